@@ -1,0 +1,1 @@
+"""Hardware, channels, designs and the rate that they give together."""

@@ -1,0 +1,143 @@
+"""A bound channel that works on paths and never forms a matrix of the IRS's size.
+
+With ``C = A_t^IR^H diag(irs) A_r^TI``, the total channel is ``A_r G[k] A_t^H``. ``G[k]`` is block
+diagonal: the direct gains, and ``G_IR[k] C G_TI[k]``.
+"""
+
+from copy import copy
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from . import _linalg
+from .aperture import SteeringAperture
+from .arrays import kron_rows, response_factors, subcarrier_gains
+from .bound import BoundChannel, Core, TotalChannel
+from .channel import Channel, Paths, map_tensors
+from .system import System
+
+
+class BoundPaths(BoundChannel):
+    has_paths = True
+    _tx: SteeringAperture
+    _rx: SteeringAperture
+
+    def __init__(self, channel: Channel, system: System) -> None:
+        real = torch.promote_types(channel.tr.gain.dtype.to_real(), torch.float32)
+        tr, ti, ir = self.channel = Channel(*(_prepared(paths, real) for paths in channel))
+        super().__init__(system, tr.gain)
+
+        def aperture(shape: tuple[int, int], links: tuple[Paths, Paths], side: str) -> SteeringAperture:
+            gain, azimuth, zenith = (
+                torch.cat([getattr(paths, field) for paths in links], 1)
+                for field in ("gain", f"{side}_az", f"{side}_zen")
+            )
+            return SteeringAperture(response_factors(shape, azimuth, zenith, system.spacing), gain != 0)
+
+        def gains(paths: Paths, scale: Tensor | float) -> Tensor:
+            return subcarrier_gains(paths.gain * scale, paths.delay, system.subcarriers, system.bandwidth_hz)
+
+        self._tx, self._rx = aperture(system.tx, (tr, ti), "aod"), aperture(system.rx, (tr, ir), "aoa")
+        self._gains = gains(tr, self._scale[:, None]), gains(ti, self._scale[:, None]), gains(ir, 1.0)
+        # Horizontal and vertical factors of the responses at the IRS; the outgoing ones are conjugated.
+        self._incoming = response_factors(system.irs, ti.aoa_az, ti.aoa_zen, system.spacing)
+        self._outgoing = response_factors(system.irs, ir.aod_az, ir.aod_zen, -system.spacing)
+
+    def strongest_pairs(self, count: int) -> tuple[Tensor, Tensor]:
+        horizontal, vertical, strength = self._pair_factors(count)
+        system, missing = self.system, count - strength.shape[1]
+        snr = (strength * system.irs_elements).square() * (system.tx_elements * system.rx_elements)
+        return (
+            torch.nn.functional.pad(kron_rows(horizontal, vertical), (0, 0, 0, missing), value=1),
+            torch.nn.functional.pad(snr, (0, missing)),
+        )
+
+    def with_reflection(self, factor: Tensor) -> Self:
+        other = copy(self)
+        other._gains = (*self._gains[:2], self._gains[2] * factor)
+        return other
+
+    def aligned(self) -> TotalChannel:
+        # These coefficients are a Kronecker product, so each side of the IRS couples on its own.
+        sides = self._pair_factors(1)[:2]
+        horizontal, vertical = (
+            (out * side) @ into.mT
+            for out, side, into in zip(self._outgoing, sides, self._incoming, strict=True)
+        )
+        return TotalChannel(self, kron_rows(*sides)[:, 0], _BlockCore(self, horizontal * vertical))
+
+    def beam_powers(self, total: TotalChannel) -> tuple[Tensor, Tensor]:
+        """``|H[k] a_t|^2`` and ``|H[k]^H a_r|^2`` for each path's response, as ``[B, K, L]``."""
+        tx_gram, rx_gram = self._tx.gram, self._rx.gram
+        with torch.no_grad():
+            core = total._core.matrix()
+            sent, heard = _linalg.right_product(core, tx_gram), _linalg.left_product(rx_gram, core)
+            both = torch.view_as_real(_linalg.left_product(rx_gram, sent))
+            tx_power = torch.view_as_real(sent).mul_(both).sum(1)
+            return tx_power[..., 0] + tx_power[..., 1], torch.view_as_real(heard).mul_(both).sum((3, 4)).mT
+
+    def _pair_factors(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        _, ti, ir = self.channel
+        found = min(count, ti.gain.shape[1], ir.gain.shape[1])
+        (into_gain, into), (out_gain, out) = (paths.gain.detach().abs().topk(found) for paths in (ti, ir))
+        strength = into_gain * self._scale[:, None] * out_gain
+        # A pair with padding in it must not depend on the padding's angles.
+        horizontal, vertical = (
+            (_linalg.take_rows(a, out) * _linalg.take_rows(b, into))
+            .conj()
+            .masked_fill(strength[..., None] == 0, 1)
+            for a, b in zip(self._outgoing, self._incoming, strict=True)
+        )
+        return horizontal.resolve_conj(), vertical.resolve_conj(), strength
+
+    @cached_property
+    def _couplers(self) -> tuple[Tensor, ...]:
+        """Row (m, j) of each couples TI path j to IR path m along one side of the IRS."""
+        return tuple(
+            (out[:, :, None] * into[:, None]).flatten(1, 2)
+            for out, into in zip(self._outgoing, self._incoming, strict=True)
+        )
+
+    def _core(self, irs: Tensor) -> Core:
+        horizontal, vertical = self._couplers
+        coupling = (horizontal @ irs.unflatten(1, self.system.irs)).mul_(vertical).sum(-1)
+        return _BlockCore(self, coupling.unflatten(1, (-1, self._incoming[0].shape[1])))
+
+
+class _BlockCore(Core):
+    def __init__(self, bound: BoundPaths, coupling: Tensor) -> None:
+        self._bound, self._coupling = bound, coupling
+
+    def matrix(self) -> Tensor:
+        tr, ti, ir = self._bound._gains
+        samples, direct, subcarriers = tr.shape
+        core = tr.new_zeros(samples, direct + ir.shape[1], subcarriers, direct + ti.shape[1])
+        core[:, :direct, :, :direct].diagonal(dim1=1, dim2=3).copy_(tr.mT)
+        core[:, direct:, :, direct:] = (self._coupling[:, :, None] * ti.mT.contiguous()[:, None]) * ir[
+            ..., None
+        ]
+        return core
+
+    def apply(self, weights: Tensor) -> Tensor:
+        tr, ti, ir = (gains[:, :, None] for gains in self._bound._gains)
+        direct, incoming = weights.resolve_conj()[..., None].split([tr.shape[1], ti.shape[1]], 1)
+        return torch.cat([tr * direct, ir * _linalg.left_product(self._coupling, ti * incoming)], 1)
+
+    def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        tr, ti, ir = (gains[:, :, None] for gains in self._bound._gains)
+        direct, outgoing = gradient.conj().resolve_conj().split([tr.shape[1], ir.shape[1]], 1)
+        outgoing = ir * outgoing
+        coupling = outgoing.flatten(2) @ (ti * weights[:, tr.shape[1] :, :, None]).flatten(2).mT
+        horizontal, vertical = self._bound._couplers
+        irs = horizontal.mT @ (coupling.flatten(1)[..., None] * vertical)
+        back = torch.cat([tr * direct, ti * _linalg.left_product(self._coupling.mT, outgoing)], 1)
+        return irs.flatten(1).conj(), back.sum(3).conj()
+
+
+def _prepared(paths: Paths, real: torch.dtype) -> Paths:
+    """One link at the precision ``real``, with at least one path."""
+    rest = (None if part is None else part.to(real) for part in paths[1:])
+    paths = Paths(paths.gain.to(real.to_complex()), *rest)  # type: ignore[arg-type]
+    return paths if paths.gain.shape[1] else map_tensors(paths, lambda x: x.new_zeros(len(x), 1))

@@ -1,0 +1,170 @@
+"""Batched small-matrix routines that stay finite, with finite gradients, at any rank.
+
+None of them branches on its data, so all run on the ``meta`` device.
+"""
+
+import torch
+from torch import Tensor
+
+# Gram matrices square the dynamic range, so they are formed and factored in double precision.
+WIDE = torch.complex128
+
+
+def abs2(z: Tensor) -> Tensor:
+    """Squared modulus, smooth at zero."""
+    return torch.addcmul(z.real.square(), z.imag, z.imag)
+
+
+def energy(z: Tensor) -> Tensor:
+    """Squared norm along the last axis."""
+    return torch.view_as_real(z.resolve_conj()).square().sum((-2, -1))
+
+
+def cis(phase: Tensor) -> Tensor:
+    """``exp(1j * phase)``; on a CPU several times faster than ``torch.polar``."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def angle(z: Tensor) -> Tensor:
+    """The phase of ``z``; zero, with a zero gradient, where ``z`` vanishes."""
+    # Adding zero turns -0.0 into 0.0, whose phase is 0 and not pi.
+    real, imag = z.real + 0.0, z.imag.contiguous()
+    if z.requires_grad:
+        flat = abs2(z) < torch.finfo(real.dtype).tiny ** 0.5
+        return torch.where(
+            flat, torch.atan2(imag, real).detach(), torch.atan2(imag, real.masked_fill(flat, 1))
+        )
+    return torch.atan2(imag, real)
+
+
+def power_or_zero(x: Tensor, exponent: float, floor: float | Tensor | None = None) -> Tensor:
+    """``x ** exponent`` above ``floor``; zero, with a zero gradient, at or below it."""
+    dead = x <= (torch.finfo(x.dtype).tiny ** 0.6 if floor is None else floor)
+    return x.masked_fill(dead, 1).pow(exponent).masked_fill(dead, 0)
+
+
+def eye(rows: int, columns: int, like: Tensor) -> Tensor:
+    return torch.eye(rows, columns, dtype=like.dtype, device=like.device)
+
+
+def gram(x: Tensor) -> Tensor:
+    """``x^H x`` in double precision."""
+    x = x.to(WIDE)
+    return x.mH @ x
+
+
+def root(product: Tensor, ridge: float) -> Tensor:
+    """Upper-triangular ``R`` with ``R^H R = product + ridge * I``."""
+    size = product.shape[-1]
+    return torch.linalg.cholesky_ex(product + ridge * eye(size, size, product)).L.mH
+
+
+def left_product(matrix: Tensor, stack: Tensor) -> Tensor:
+    """``[B, m, n]`` times ``[B, n, p, q]`` along ``n``, as one product."""
+    return (matrix @ stack.flatten(2)).unflatten(2, stack.shape[2:])
+
+
+def right_product(stack: Tensor, matrix: Tensor) -> Tensor:
+    """``[B, p, q, n]`` times ``[B, n, m]`` along ``n``, as one product."""
+    return (stack.flatten(1, 2) @ matrix).unflatten(1, stack.shape[1:3])
+
+
+def take_rows(rows: Tensor, index: Tensor) -> Tensor:
+    """``rows[b, index[b]]`` for ``[B, L, N]`` rows and a ``[B, n]`` index."""
+    offsets = torch.arange(len(rows), device=rows.device)[:, None] * rows.shape[1]
+    return rows.flatten(0, 1).index_select(0, (index + offsets).flatten()).unflatten(0, index.shape)
+
+
+def finite(z: Tensor) -> Tensor:
+    """``z`` with zeros for NaN and infinity, on which an eigensolver would raise."""
+    return torch.view_as_complex(torch.view_as_real(z).nan_to_num(0, 0, 0))
+
+
+def whitener(beams: Tensor) -> Tensor:
+    """``B`` such that ``beams @ B`` is orthonormal, for columns of about unit norm.
+
+    A column within about 1e-3 of the span of those before it fades out instead of blowing up.
+    """
+    upper = root(gram(beams), 1e-6)
+    size = upper.shape[-1]
+    return torch.linalg.solve_triangular(upper, eye(size, size, upper), upper=True).to(beams.dtype)
+
+
+def leading_eigen(hermitian: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The ``count`` largest eigenvalues, descending, and their vectors.
+
+    Gradients come from first-order perturbation theory, with the terms between equal eigenvalues left
+    out: there the built-in gradient is NaN, while a rate does not depend on the choice of basis.
+    """
+    values, vectors = torch.linalg.eigh(finite(hermitian.detach()))
+    top_values, top_vectors = values[..., -count:].flip(-1).clamp_min(0), vectors[..., -count:].flip(-1)
+    if hermitian.requires_grad:
+        change = vectors.mH @ (hermitian - hermitian.detach()) @ top_vectors
+        gap = top_values[..., None, :] - values[..., :, None]
+        blur = 1e-6 * (top_values[..., None, :] + values[..., :, None].abs()) + 1e-13 * values[..., -1:, None]
+        top_vectors = top_vectors + vectors @ (change * (gap / (gap.square() + blur.square() + 1e-100)))
+        top_values = top_values + change[..., -count:, :].flip(-2).diagonal(dim1=-2, dim2=-1).real
+    return top_values, top_vectors
+
+
+def leading_singular(matrix: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Left vectors, squared singular values and right vectors of the ``count`` strongest modes.
+
+    The left vectors are always orthonormal. A right vector is zero where its value is negligible.
+    """
+    wide = matrix.to(WIDE)
+    adjoint = wide.mH.resolve_conj()
+    values, left = leading_eigen(wide @ adjoint, count)
+    right = (adjoint @ left) * power_or_zero(values, -0.5, negligible(values))[..., None, :]
+    return left.to(matrix.dtype), values.to(matrix.dtype.to_real()), right.to(matrix.dtype)
+
+
+def negligible(values: Tensor, ratio: float = 1e-14) -> Tensor:
+    """The level below which descending eigenvalues are rounding noise."""
+    return ratio * values[..., :1].detach() + 1e-36
+
+
+def column_basis(matrix: Tensor, tolerance: float) -> Tensor:
+    """Orthonormalise columns in order; one that adds less than ``tolerance`` becomes zero."""
+    # With the batch axes last, each operation below runs over long contiguous rows.
+    columns = matrix.movedim((-1, -2), (0, 1)).contiguous()
+    basis = columns[:0]
+    for column in columns:
+        for _ in range(2 if len(basis) else 0):  # the second pass restores orthogonality lost to rounding
+            column = column - (basis * (basis.conj() * column).sum(1, keepdim=True)).sum(0)
+        column = column * power_or_zero(abs2(column).sum(0), -0.5, tolerance**2)
+        basis = torch.cat([basis, column[None]])
+    return basis.movedim((0, 1), (-1, -2)).contiguous()
+
+
+def log_det_plus_identity(matrix: Tensor) -> Tensor:
+    """``log det(I + X^H X)``, by Gram-Schmidt on ``X`` stacked over ``I``.
+
+    The product is never formed, so single precision holds from the lowest SNR to the highest.
+    """
+    rest = matrix.movedim((-1, -2), (0, 1)).contiguous()
+    terms = []
+    while len(rest):
+        first, rest = rest[0], rest[1:]
+        strength = abs2(first).sum(0)
+        terms.append(strength.log1p())
+        overlap = ((first.conj() * (1 + strength).reciprocal()) * rest).sum(1, keepdim=True)
+        rest = torch.cat([rest - overlap * first, overlap], 1)
+    return torch.stack(terms).sum(0)
+
+
+def water_fill(gains: Tensor) -> Tensor:
+    """Split unit power over parallel streams so that their summed rate is largest.
+
+    Args:
+        gains: ``[..., S]`` signal-to-noise ratios at full power, descending; zeros allowed.
+
+    Returns:
+        ``[..., S]`` shares of the power, which sum to one.
+    """
+    floors = gains.clamp_min(1e-18).reciprocal()
+    # Measured from the best stream, so that the unit of water survives rounding at low SNR.
+    floors = floors - floors[..., :1]
+    counts = torch.arange(1, gains.shape[-1] + 1, device=gains.device)
+    level = ((1 + floors.cumsum(-1)) / counts).amin(-1, keepdim=True)
+    return (level - floors).clamp_min(0)

@@ -1,0 +1,73 @@
+"""Maps between one end's antennas and the coordinates in which a channel is held."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from . import _linalg
+from .arrays import kron_rows
+
+
+class Aperture:
+    """The map for dense matrices, whose basis is the identity."""
+
+    def project(self, beams: Tensor) -> Tensor:
+        """``basis^H @ beams``."""
+        return beams
+
+    def expand(self, weights: Tensor) -> Tensor:
+        """``basis @ weights``."""
+        return weights
+
+    def compress(self, weights: Tensor) -> Tensor:
+        """``expand`` in orthonormal coordinates, of which there are no more than paths."""
+        return weights
+
+    def decompress(self, coordinates: Tensor) -> Tensor:
+        """From the coordinates of ``compress`` to antennas."""
+        return coordinates
+
+
+class SteeringAperture(Aperture):
+    """The map whose basis is the responses of the paths that touch this end, direct paths first.
+
+    Attributes:
+        real: ``[B, L]``, false for padding.
+    """
+
+    def __init__(self, factors: tuple[Tensor, Tensor], real: Tensor) -> None:
+        self._factors, self.real = factors, real
+        self._wide = factors[0].shape[2] * factors[1].shape[2] > real.shape[1]
+
+    def project(self, beams: Tensor) -> Tensor:
+        return (self.responses @ beams.conj()).conj()
+
+    def expand(self, weights: Tensor) -> Tensor:
+        return self.responses.mT @ weights
+
+    def compress(self, weights: Tensor) -> Tensor:
+        return self._root.to(weights.dtype) @ weights if self._wide else self.expand(weights)
+
+    def decompress(self, coordinates: Tensor) -> Tensor:
+        if not self._wide:
+            return coordinates
+        weights = torch.linalg.solve_triangular(self._root, coordinates.to(self._root.dtype), upper=True)
+        return self.expand(weights.to(coordinates.dtype))
+
+    @cached_property
+    def responses(self) -> Tensor:
+        """``[B, L, N]``."""
+        return kron_rows(*self._factors)
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """``basis^H @ basis``."""
+        return (self.responses @ self.responses.mH).mT
+
+    @cached_property
+    def _root(self) -> Tensor:
+        # Padding is masked so that its angles cannot reach the result, even through rounding.
+        horizontal, vertical = ((side * self.real[..., None]).mT for side in self._factors)
+        ridge = 2e-15 * self.real.shape[1] * horizontal.shape[1] * vertical.shape[1]
+        return _linalg.root(_linalg.gram(horizontal) * _linalg.gram(vertical), ridge)

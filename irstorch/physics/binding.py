@@ -1,0 +1,86 @@
+"""From a stored channel to the interface that stages use."""
+
+import math
+
+from torch import Tensor
+
+from ._bound_dense import BoundDense
+from ._bound_paths import BoundPaths
+from .bound import BoundChannel
+from .channel import LINKS, AnyChannel, Channel, DenseChannel, Paths, link_arrays
+from .system import System
+
+ChannelLike = Channel | DenseChannel | BoundChannel
+
+
+def bind(channel: ChannelLike, system: System) -> BoundChannel:
+    """Work out how ``system``'s arrays see ``channel``.
+
+    The built-in models and the rates accept the result in place of the channel, so that array responses
+    are computed once for all of them.
+    """
+    if isinstance(channel, BoundChannel):
+        if channel.system is not system:
+            raise ValueError("this channel is bound to another System; bind the original channel again")
+        return channel
+    check(channel, system)
+    return BoundPaths(channel, system) if isinstance(channel, Channel) else BoundDense(channel, system)
+
+
+def require_paths(bound: BoundChannel, user: str) -> BoundPaths:
+    if not isinstance(bound, BoundPaths):
+        raise ValueError(
+            f"{user} needs path angles, which a DenseChannel lacks. These models need none: Subspace, "
+            "Converged, ResidualRefiner and UnfoldedRefiner (model=[subspace,converged,residual,unfolded])"
+        )
+    return bound
+
+
+def check(channel: AnyChannel, system: System) -> None:
+    """Raise unless the shapes of ``channel`` agree with each other and with ``system``."""
+    if not isinstance(system, System):
+        raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")
+    if isinstance(channel, Channel):
+        check_paths(channel)
+        for name, paths in zip(LINKS, channel, strict=True):
+            if system.subcarriers > 1 and paths.delay is None:
+                raise ValueError(
+                    f"OFDM (subcarriers={system.subcarriers}) needs delays, and {name}_delay is missing"
+                )
+    elif isinstance(channel, DenseChannel):
+        _check_matrices(channel, system)
+    else:
+        raise ValueError(f"channel must be an irstorch.Channel or DenseChannel, got {type(channel).__name__}")
+    power = system.power_dbm
+    if isinstance(power, Tensor) and power.numel() not in (1, channel.samples):
+        raise ValueError(
+            f"power_dbm has {power.numel()} entries, but the batch has {channel.samples} channels"
+        )
+
+
+def check_paths(channel: Channel) -> None:
+    for name, paths in zip(LINKS, channel, strict=True):
+        if not isinstance(paths, Paths):
+            raise ValueError(f"channel.{name} must be an irstorch.Paths, got {type(paths).__name__}")
+        for field, part in paths._asdict().items():
+            if part is None and field == "delay":
+                continue
+            if not isinstance(part, Tensor):
+                raise ValueError(f"channel.{name}.{field} must be a tensor, got {type(part).__name__}")
+            if part.ndim != 2 or part.shape != (channel.samples, paths.gain.shape[-1]):
+                raise ValueError(
+                    f"channel.{name}.{field} has shape {list(part.shape)}; every field must be [B, L], with "
+                    f"one B for all links (tr.gain is {list(channel.tr.gain.shape)}) and one L for each"
+                )
+
+
+def _check_matrices(channel: DenseChannel, system: System) -> None:
+    for name, matrix, arrays in zip(LINKS, channel, link_arrays(system), strict=True):
+        if not isinstance(matrix, Tensor):
+            raise ValueError(f"channel.{name} must be a tensor, got {type(matrix).__name__}")
+        shape = [channel.samples, system.subcarriers, *map(math.prod, arrays)]
+        if list((matrix[:, None] if matrix.ndim == 3 else matrix).shape) != shape:
+            raise ValueError(
+                f"H_{name} has shape {list(matrix.shape)}, but this system needs "
+                f"[samples, subcarriers, rows, columns] = {shape}"
+            )

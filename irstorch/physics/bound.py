@@ -1,0 +1,195 @@
+"""The interface through which stages see a channel, however it is stored."""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from . import _linalg
+from .aperture import Aperture
+from .design import check_shape
+from .system import System
+
+
+class BoundChannel(ABC):
+    """A channel as one system's arrays see it. :func:`irstorch.bind` makes one.
+
+    Gains are scaled by ``sqrt(P / (K * noise))``, so a squared singular value is an SNR at full power.
+
+    Attributes:
+        system: The system that it is bound to.
+        has_paths: False for a dense channel.
+        samples: The batch size, B.
+        amplitude: ``[B]``, ``sqrt(P / K)`` in root watts. It has the channel's device and real precision.
+    """
+
+    has_paths: bool
+    _tx: Aperture
+    _rx: Aperture
+
+    def __init__(self, system: System, like: Tensor) -> None:
+        power, samples = system.power_dbm, len(like)
+        if isinstance(power, Tensor):
+            power = power.to(like.device, torch.float64).expand(samples)
+        else:
+            power = torch.full((samples,), power, dtype=torch.float64, device=like.device)
+        amplitude = 10 ** ((power - 30) / 20) / system.subcarriers**0.5
+        self.system, self.samples = system, samples
+        self.amplitude = amplitude.to(like.dtype.to_real())
+        self._scale = (amplitude / 10 ** ((system.noise_dbm - 30) / 20)).to(self.amplitude.dtype)
+
+    def reflect(self, irs: Tensor) -> "TotalChannel":
+        """The channel from TX to RX under the ``[B, M]`` IRS coefficients."""
+        check_shape("irs", irs, (self.samples, self.system.irs_elements))
+        irs = irs.to(self.amplitude.dtype.to_complex())
+        return TotalChannel(self, irs, self._core(irs))
+
+    @abstractmethod
+    def strongest_pairs(self, count: int) -> tuple[Tensor, Tensor]:
+        """Pair the i-th strongest way into the IRS with the i-th strongest way out.
+
+        Ways are paths, or singular vectors where there are no paths.
+
+        Returns:
+            ``[B, count, M]`` IRS coefficients of modulus one that align each pair, and the ``[B, count]``
+            SNR of each pair when aligned.
+        """
+
+    def continuous(self) -> Self:
+        """The same, under a system whose phase shifters have no grid."""
+        other = copy(self)
+        other.system = replace(self.system, irs_bits=None, analog_bits=None)
+        return other
+
+    @abstractmethod
+    def with_reflection(self, factor: Tensor) -> Self:
+        """The same, with the amplitude of the route via the IRS multiplied by a scalar."""
+
+    def aligned(self) -> "TotalChannel":
+        """The total channel when the IRS aligns the strongest pair, with continuous phases."""
+        return self.reflect(self.strongest_pairs(1)[0][:, 0])
+
+    @abstractmethod
+    def _core(self, irs: Tensor) -> "Core": ...
+
+
+class Core(ABC):
+    """The middle factor in ``H[k] = rx_basis @ G[k] @ tx_basis^H``, under fixed IRS coefficients."""
+
+    @abstractmethod
+    def matrix(self) -> Tensor:
+        """``G`` as ``[B, Lr, K, Lt]``."""
+
+    @abstractmethod
+    def apply(self, weights: Tensor) -> Tensor:
+        """``G[k] @ weights``, from ``[B, Lt, n]`` to ``[B, Lr, n, K]``."""
+
+    @abstractmethod
+    def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Carry a gradient in ``apply(weights)`` back to the IRS coefficients and to ``weights``."""
+
+
+class TotalChannel:
+    """``H[k] = H_tr[k] + H_ir[k] diag(irs) H_ti[k]`` in units of SNR, kept in factors.
+
+    Attributes:
+        bound: The channel that it came from.
+        irs: The ``[B, M]`` coefficients.
+    """
+
+    def __init__(self, bound: BoundChannel, irs: Tensor, core: Core) -> None:
+        self.bound, self.irs, self._core = bound, irs, core
+
+    def effective(self, precoder: Tensor, combiner: Tensor) -> Tensor:
+        """``W^H H[k] F`` as ``[B, K, r, t]``, for ``[B, Nt, t]`` and ``[B, Nr, r]`` beams."""
+        sent = self._core.apply(self.bound._tx.project(precoder))
+        return _linalg.left_product(self.bound._rx.project(combiner).mH, sent).movedim(3, 1).contiguous()
+
+    def received(self, precoder: Tensor) -> Tensor:
+        """``H[k] F`` as ``[B, K, Nr, t]``, for ``[B, Nt, t]`` beams."""
+        sent = self._core.apply(self.bound._tx.project(precoder))
+        return self.bound._rx.expand(sent.flatten(2)).unflatten(2, sent.shape[2:]).movedim(3, 1)
+
+    def pull_back(
+        self, precoder: Tensor, combiner: Tensor, gradient: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Carry a ``[B, K, r, t]`` gradient in :meth:`effective` back to the IRS, precoder and combiner."""
+        tx, rx = self.bound._tx, self.bound._rx
+        weights, gradient = tx.project(precoder), gradient.movedim(1, 3).contiguous()
+        irs, back = self._core.pull_back(weights, _linalg.left_product(rx.project(combiner), gradient))
+        return irs, tx.expand(back), rx.expand(self._core.apply(weights).flatten(2) @ gradient.flatten(2).mH)
+
+    def mode_gains(self, count: int) -> Tensor:
+        """The ``count`` largest squared singular values, descending, as ``[B, K, count]``."""
+        reduced = self._reduced().transpose(1, 2)
+        product = _linalg.gram(reduced.mH if reduced.shape[-2] <= reduced.shape[-1] else reduced)
+        values = torch.linalg.eigvalsh(_linalg.finite(product)).flip(-1)[..., :count]
+        # The last term brings back a NaN that the solver was spared.
+        values = values.masked_fill(values < _linalg.negligible(values), 0) + 0 * product[..., :1, 0].real
+        return _pad(values, count).to(self.bound.amplitude.dtype)
+
+    def modes(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Each subcarrier's leading singular triplets.
+
+        Returns:
+            ``[B, K, Nt, count]`` right vectors, ``[B, K, count]`` squared values and ``[B, K, Nr, count]``
+            left vectors. Vectors past the channel's rank are zero.
+        """
+        reduced = self._reduced().transpose(1, 2)
+        left, values, right = _linalg.leading_singular(reduced, min(count, reduced.shape[-2]))
+        live = _live(values)
+
+        def to_antennas(aperture: Aperture, vectors: Tensor) -> Tensor:
+            vectors = (vectors * live[..., None, :]).transpose(1, 2)
+            antennas = aperture.decompress(vectors.flatten(2)).unflatten(2, vectors.shape[2:])
+            return _pad(antennas.transpose(1, 2), count)
+
+        return (
+            to_antennas(self.bound._tx, right),
+            _pad(values * live, count),
+            to_antennas(self.bound._rx, left),
+        )
+
+    def subspaces(self, tx_count: int, rx_count: int) -> tuple[Tensor, Tensor]:
+        """The leading eigenvectors of ``sum(H[k]^H H[k])`` and of ``sum(H[k] H[k]^H)``.
+
+        Returns:
+            ``[B, Nt, tx_count]`` and ``[B, Nr, rx_count]``. Vectors past the channel's rank are zero.
+        """
+        if self.bound.system.subcarriers == 1:  # one decomposition serves both ends
+            right, _, left = self.modes(max(tx_count, rx_count))
+            return right[:, 0, :, :tx_count], left[:, 0, :, :rx_count]
+        reduced = self._reduced()
+        return (
+            self.bound._tx.decompress(row_space(reduced.flatten(1, 2), tx_count)[1]),
+            self.bound._rx.decompress(row_space(reduced.flatten(2).mH, rx_count)[1]),
+        )
+
+    def _reduced(self) -> Tensor:
+        """``H`` between orthonormal bases of the two ends, as ``[B, r, K, t]``."""
+        core = self._core.matrix()
+        half = self.bound._rx.compress(core.flatten(2)).unflatten(2, core.shape[2:])
+        return self.bound._tx.compress(half.flatten(1, 2).mH).mH.unflatten(1, half.shape[1:3])
+
+
+def row_space(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The leading squared singular values and right vectors, zero past the rank."""
+    found = min(count, *matrix.shape[-2:])
+    if matrix.shape[-2] < matrix.shape[-1]:
+        _, values, vectors = _linalg.leading_singular(matrix, found)
+    else:
+        values, vectors = _linalg.leading_eigen(_linalg.gram(matrix), found)
+    vectors = (vectors * _live(values)[..., None, :]).to(matrix.dtype)
+    return _pad(values.to(matrix.dtype.to_real()), count), _pad(vectors, count)
+
+
+def _live(values: Tensor) -> Tensor:
+    # Single-precision steering vectors leave modes about 120 dB below the strongest that are not there.
+    return values > _linalg.negligible(values, 1e-11)
+
+
+def _pad(x: Tensor, count: int) -> Tensor:
+    return torch.nn.functional.pad(x, (0, count - x.shape[-1]))

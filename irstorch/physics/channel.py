@@ -1,0 +1,138 @@
+"""A batch of channels, as propagation paths or as dense matrices."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .arrays import array_response, subcarrier_gains
+from .system import System
+
+LINKS = ("tr", "ti", "ir")
+ANGLES = ("aod_az", "aod_zen", "aoa_az", "aoa_zen")
+Batch = TypeVar("Batch", bound=tuple[Any, ...])
+Device = torch.device | str | None
+
+
+class Paths(NamedTuple):
+    """The paths of one link, in any order, as ``[B, L]`` tensors.
+
+    ``H[k] = sum(gain * exp(-2j pi delay k bandwidth / K) * a(aoa) a(aod)^H)``
+
+    Attributes:
+        gain: Complex gain per pair of elements; zero marks padding. The paper's alpha is
+            ``gain * sqrt(rows * columns)``.
+        aod_az, aod_zen: Departure azimuth and zenith in radians.
+        aoa_az, aoa_zen: Arrival azimuth and zenith in radians.
+        delay: Seconds; ``None`` serves narrowband systems only.
+    """
+
+    gain: Tensor
+    aod_az: Tensor
+    aod_zen: Tensor
+    aoa_az: Tensor
+    aoa_zen: Tensor
+    delay: Tensor | None = None
+
+
+class DenseChannel(NamedTuple):
+    """Channel matrices, without angles. The subcarrier axis may be left out when K is 1.
+
+    Attributes:
+        tr: ``[B, K, Nr, Nt]``, TX to RX.
+        ti: ``[B, K, M, Nt]``, TX to IRS.
+        ir: ``[B, K, Nr, M]``, IRS to RX.
+    """
+
+    tr: Tensor
+    ti: Tensor
+    ir: Tensor
+
+    @property
+    def samples(self) -> int:
+        """The batch size, B."""
+        return len(self.tr)
+
+    def take(self, rows: slice | Tensor) -> "DenseChannel":
+        """The samples at ``rows``."""
+        return map_tensors(self, lambda x: x[rows])
+
+    def to(self, device: Device = None, dtype: torch.dtype | None = None) -> "DenseChannel":
+        """The same on ``device``, at the real precision ``dtype``."""
+        return convert(self, device, dtype)
+
+
+class Channel(NamedTuple):
+    """The paths from TX to RX, TX to IRS and IRS to RX. One channel serves every array size."""
+
+    tr: Paths
+    ti: Paths
+    ir: Paths
+
+    @property
+    def samples(self) -> int:
+        """The batch size, B."""
+        return len(self.tr.gain)
+
+    def take(self, rows: slice | Tensor) -> "Channel":
+        """The samples at ``rows``."""
+        return map_tensors(self, lambda x: x[rows])
+
+    def to(self, device: Device = None, dtype: torch.dtype | None = None) -> "Channel":
+        """The same on ``device``, at the real precision ``dtype``."""
+        return convert(self, device, dtype)
+
+    def dense(self, system: System) -> DenseChannel:
+        """The matrices that ``system``'s arrays see."""
+        matrices = []
+        for paths, (arrival, departure) in zip(self, link_arrays(system), strict=True):
+            rows = array_response(arrival, paths.aoa_az, paths.aoa_zen, system.spacing)
+            columns = array_response(departure, paths.aod_az, paths.aod_zen, system.spacing)
+            gains = subcarrier_gains(paths.gain, paths.delay, system.subcarriers, system.bandwidth_hz)
+            matrices.append((gains.mT[:, :, None] * rows.mT[:, None]) @ columns.conj()[:, None])
+        return DenseChannel(*matrices)
+
+
+AnyChannel = Channel | DenseChannel
+
+
+def link_arrays(system: System) -> tuple[tuple[tuple[int, int], tuple[int, int]], ...]:
+    """The (arrival, departure) array of each link."""
+    return (system.rx, system.tx), (system.irs, system.tx), (system.rx, system.irs)
+
+
+def first_tensor(channel: AnyChannel) -> Tensor:
+    """A complex tensor with the channel's batch size, device and precision."""
+    return channel.tr.gain if isinstance(channel, Channel) else channel.tr
+
+
+def map_tensors(batch: Batch, function: Callable[[Tensor], Tensor]) -> Batch:
+    """Apply ``function`` to every tensor of a nested named tuple."""
+    parts = (
+        None if part is None else function(part) if isinstance(part, Tensor) else map_tensors(part, function)
+        for part in batch
+    )
+    return type(batch)(*parts)
+
+
+def concatenate(batches: list[Batch]) -> Batch:
+    """Join named tuples of tensors along the batch axis."""
+    if len(batches) == 1:
+        return batches[0]
+    return type(batches[0])(*(torch.cat(parts) for parts in zip(*batches, strict=True)))
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype is the real precision, torch.float32 or torch.float64; got {dtype}")
+    return dtype
+
+
+def convert(batch: Batch, device: Device, dtype: torch.dtype | None) -> Batch:
+    if isinstance(device, torch.dtype):  # channel.to(torch.float64), as with a tensor
+        device, dtype = None, device
+    if dtype is None:
+        return map_tensors(batch, lambda x: x.to(device))
+    real = real_dtype(dtype)
+    return map_tensors(batch, lambda x: x.to(device, real.to_complex() if x.is_complex() else real))

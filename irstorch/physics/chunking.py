@@ -1,0 +1,63 @@
+"""Splitting a batch so that its working memory is reused.
+
+On a CPU, mapping fresh pages for the temporaries of a large batch costs more than the arithmetic does.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from .binding import ChannelLike, bind, check
+from .bound import BoundChannel
+from .channel import AnyChannel, Channel, first_tensor
+from .system import System
+
+_CPU_CHUNK_BYTES = 40 << 20
+
+
+def working_bytes(channel: AnyChannel, system: System) -> int:
+    """Roughly the memory that designing for one channel takes, in bytes."""
+    subcarriers, elements = system.subcarriers, system.irs_elements
+    antennas, chains = system.tx_elements + system.rx_elements, max(system.tx_chains, system.rx_chains)
+    if isinstance(channel, Channel):
+        tr, ti, ir = (paths.gain.shape[-1] for paths in channel)
+        values = ti * ir * sum(system.irs) + antennas * (tr + max(ti, ir))
+        values += subcarriers * 4 * (tr + ti) * (tr + ir)
+    else:
+        values = subcarriers * (2 * elements * antennas + 4 * system.tx_elements * system.rx_elements)
+    values += 2 * elements + 2 * antennas * chains + 8 * subcarriers * chains**2
+    return values * first_tensor(channel).element_size()
+
+
+def bound_chunks(channel: ChannelLike, system: System) -> Iterator[tuple[slice, BoundChannel]]:
+    """Bind a batch piece by piece, and yield each piece with its rows."""
+    pieces = _pieces(channel, system)
+    if pieces == 1:
+        yield slice(None), bind(channel, system)
+        return
+    assert not isinstance(channel, BoundChannel)
+    size = -(-channel.samples // pieces)
+    for start in range(0, channel.samples, size):
+        rows, power = slice(start, start + size), system.power_dbm
+        per_sample = isinstance(power, Tensor) and power.numel() > 1
+        part = replace(system, power_dbm=power[rows]) if per_sample else system  # type: ignore[index]
+        yield rows, bind(channel.take(rows), part)
+
+
+def _pieces(channel: ChannelLike, system: System) -> int:
+    if isinstance(channel, BoundChannel):
+        return 1
+    check(channel, system)
+    if first_tensor(channel).device.type != "cpu":
+        return 1
+    _keep_freed_memory()
+    return max(1, -(-channel.samples * working_bytes(channel, system) // _CPU_CHUNK_BYTES))
+
+
+@cache
+def _keep_freed_memory() -> None:
+    # glibc hands freed memory back to the system unless it has seen a block this large come and go.
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")

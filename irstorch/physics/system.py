@@ -1,0 +1,106 @@
+"""The hardware and the link budget."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from . import _checks
+
+MAX_ELEMENTS = 1 << 20
+MAX_SUBCARRIERS = 1 << 16
+_DBM_RANGE = (-300.0, 300.0)
+
+
+@dataclass(frozen=True)
+class System:
+    """Hardware and link budget. The defaults are the paper's setting.
+
+    Use :func:`dataclasses.replace` to derive one system from another.
+
+    Attributes:
+        tx, rx, irs: Planar arrays as (horizontal, vertical) element counts.
+        tx_chains, rx_chains: RF chains at each end.
+        streams: Data streams, Ns.
+        subcarriers: OFDM subcarriers, K. One is narrowband.
+        bandwidth_hz: Subcarrier k lies ``k * bandwidth_hz / K`` above the carrier.
+        power_dbm: Total transmit power, split evenly over subcarriers; a number or a ``[B]`` tensor.
+        noise_dbm: Noise power on each subcarrier.
+        spacing: Element spacing in wavelengths.
+        irs_bits, analog_bits: Phase-shifter resolution; ``None`` is continuous.
+    """
+
+    tx: tuple[int, int] = (8, 8)
+    rx: tuple[int, int] = (4, 4)
+    irs: tuple[int, int] = (16, 16)
+    tx_chains: int = 4
+    rx_chains: int = 4
+    streams: int = 4
+    subcarriers: int = 1
+    bandwidth_hz: float = 200e6
+    power_dbm: float | Tensor = 40.0
+    noise_dbm: float = -91.0
+    spacing: float = 0.5
+    irs_bits: int | None = None
+    analog_bits: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, check in _FIELD_CHECKS.items():
+            object.__setattr__(self, name, check(name, getattr(self, name)))
+        for end, chains, elements in (
+            ("tx", self.tx_chains, self.tx_elements),
+            ("rx", self.rx_chains, self.rx_elements),
+        ):
+            if self.streams > chains:
+                raise ValueError(f"streams={self.streams} needs as many RF chains, but {end}_chains={chains}")
+            if chains > elements:
+                raise ValueError(f"{end}_chains={chains} exceeds the {elements} antennas of {end}")
+
+    @property
+    def tx_elements(self) -> int:
+        """Transmit antennas, Nt."""
+        return math.prod(self.tx)
+
+    @property
+    def rx_elements(self) -> int:
+        """Receive antennas, Nr."""
+        return math.prod(self.rx)
+
+    @property
+    def irs_elements(self) -> int:
+        """Reflecting elements, M."""
+        return math.prod(self.irs)
+
+
+def _array(name: str, value: object) -> tuple[int, ...]:
+    sides = _checks.entries(name, value, 2, "horizontal, vertical")
+    shape = tuple(_checks.integer(f"each side of {name}", side) for side in sides)
+    if math.prod(shape) > MAX_ELEMENTS:
+        raise ValueError(f"{name}={list(shape)} is past the limit of {MAX_ELEMENTS:,} elements")
+    return shape
+
+
+def _power(name: str, value: object) -> float | Tensor:
+    if not isinstance(value, Tensor):
+        return _checks.number(name, value, *_DBM_RANGE)
+    if value.ndim > 1 or value.is_complex():
+        raise ValueError(f"{name} must be a number or a real [B] tensor, got shape {list(value.shape)}")
+    # Reading values from any other device would wait for it on every training step.
+    if value.device.type == "cpu" and not value.isfinite().all():
+        raise ValueError(f"{name} holds a NaN or an infinity")
+    return value
+
+
+def _bits(name: str, value: object) -> int | None:
+    return None if value is None else _checks.integer(name, value, 1, 16)
+
+
+_FIELD_CHECKS = {
+    **dict.fromkeys(("tx", "rx", "irs"), _array),
+    **dict.fromkeys(("tx_chains", "rx_chains", "streams"), _checks.integer),
+    **dict.fromkeys(("bandwidth_hz", "spacing"), _checks.positive),
+    **dict.fromkeys(("irs_bits", "analog_bits"), _bits),
+    "subcarriers": lambda name, value: _checks.integer(name, value, 1, MAX_SUBCARRIERS),
+    "noise_dbm": lambda name, value: _checks.number(name, value, *_DBM_RANGE),
+    "power_dbm": _power,
+}
