@@ -1,0 +1,1 @@
+"""Where channels come from: the statistical model, files and ray tracers."""

@@ -1,0 +1,60 @@
+"""Random numbers addressed by position.
+
+A stateful generator ties a sample to the batch size, the worker and the device that drew it, and keeps
+only 32 bits of its seed on a CPU. SplitMix64 has no state: each number is a hash of its own counter.
+"""
+
+import hashlib
+import math
+
+import torch
+from torch import Tensor
+
+SPLITS = ("train", "validation", "test")
+PURPOSES = ("channel", "error", "power", "row")
+MAX_SAMPLES = 1 << 40
+_SLOT_BITS = 19
+
+
+def _signed(value: int) -> int:
+    return (value + (1 << 63)) % (1 << 64) - (1 << 63)
+
+
+def key_of(*parts: object) -> int:
+    """A signed 64-bit hash of the parts' text."""
+    return _signed(int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest(), "little"))
+
+
+def mix(counter: Tensor, key: int = 0) -> Tensor:
+    """SplitMix64's output at ``counter``: a bijection of int64."""
+    z = counter * _signed(0x9E3779B97F4A7C15) + key
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        # The mask makes the arithmetic shift a logical one.
+        z ^= (z >> shift).bitwise_and_((1 << (64 - shift)) - 1)
+        z *= _signed(factor)
+    return z
+
+
+def to_uniform(bits: Tensor) -> Tensor:
+    """int64 hashes to float64 strictly between 0 and 1."""
+    return (bits >> 12).double().add_(2.0**51 + 0.5).mul_(2.0**-52)
+
+
+def uniforms(seed: int, split: str, purpose: str, index: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """``[len(index), *shape]`` uniforms. Lengthening the first axis of ``shape`` keeps the earlier ones.
+
+    Split, purpose, sample and slot have their own bits of the counter, so no two streams share a draw.
+    """
+    stream = SPLITS.index(split) * len(PURPOSES) + PURPOSES.index(purpose)
+    rows = (stream * MAX_SAMPLES + index) << _SLOT_BITS
+    slots = torch.arange(math.prod(shape), device=index.device)
+    return to_uniform(mix(rows[:, None] + slots, key_of(seed))).view(len(index), *shape)
+
+
+def generated(
+    shape: tuple[int, ...], generator: torch.Generator | None, device: torch.device | str | None
+) -> Tensor:
+    """float64 uniforms from a stateful generator, on ``device`` or else the generator's own."""
+    source = device if generator is None else generator.device
+    draws = torch.rand(shape, generator=generator, device=source, dtype=torch.float64)
+    return draws.to(device).clamp_min(2.0**-53)

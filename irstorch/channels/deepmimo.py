@@ -1,0 +1,76 @@
+"""Channels from DeepMIMO 4, which need not be installed."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..physics.channel import ANGLES, LINKS, Channel
+from ._scene_paths import Panel, angle_triples, to_channel
+
+_KEYS = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
+
+
+def from_deepmimo(
+    tr: Any,
+    ti: Any,
+    ir: Any,
+    *,
+    tx_rotation_deg: Any = None,
+    irs_rotation_deg: Any = None,
+    rx_rotation_deg: Any = None,
+    irs_front_only: bool = False,
+    max_paths: int | None = None,
+    dtype: torch.dtype = torch.float32,
+) -> Channel:
+    """Turn three DeepMIMO datasets into a ``Channel`` with isotropic elements.
+
+    DeepMIMO's antenna ``v * horizontal + h`` is irstorch's ``h * vertical + v``, and DeepMIMO divides its
+    OFDM matrices by the root of the subcarrier count. Otherwise the matrices are equal.
+
+    Args:
+        tr, ti, ir: Each a ``Dataset`` of one transmitter, or a mapping with its ``[users, paths]`` arrays
+            ``power`` (dBW), ``phase``, ``aod_az``, ``aod_el``, ``aoa_az``, ``aoa_el`` (degrees) and
+            ``delay``. ``ti`` may have one receiver, which then serves all users.
+        tx_rotation_deg, irs_rotation_deg, rx_rotation_deg: Degrees about x, y and z, or three for each
+            user. By default, those in the datasets' channel parameters, or else none.
+        irs_front_only: Drop paths that meet the IRS from behind.
+        max_paths: Keep only this many of each link's strongest paths.
+        dtype: The real precision.
+    """
+    links = [_arrays(name, dataset) for name, dataset in zip(LINKS, (tr, ti, ir), strict=True)]
+    panels = (
+        _panel("tx_rotation_deg", tx_rotation_deg, (tr, "bs_antenna"), (ti, "bs_antenna")),
+        _panel("irs_rotation_deg", irs_rotation_deg, (ti, "ue_antenna"), (ir, "bs_antenna")),
+        _panel("rx_rotation_deg", rx_rotation_deg, (tr, "ue_antenna"), (ir, "ue_antenna")),
+    )
+    return to_channel(links, panels, irs_front_only, max_paths, dtype)
+
+
+def _arrays(name: str, dataset: Any) -> dict[str, np.ndarray]:
+    arrays = {}
+    for key in _KEYS:
+        try:
+            arrays[key] = np.atleast_2d(np.asarray(dataset[key], dtype=float))
+        except (KeyError, TypeError, IndexError) as error:
+            raise ValueError(f"{name} lacks DeepMIMO's array {key}") from error
+        if arrays[key].shape != arrays["power"].shape:
+            raise ValueError(
+                f"shapes disagree: {name}'s {key} is {list(arrays[key].shape)}, unlike its power"
+            )
+    gain = 10 ** (arrays["power"] / 20) * np.exp(1j * np.radians(arrays["phase"]))
+    angles = {field: np.radians(arrays[field.replace("zen", "el")]) for field in ANGLES}
+    return {"gain": np.where(np.isnan(arrays["power"]), 0, gain), "delay": arrays["delay"], **angles}
+
+
+def _panel(name: str, given: Any, *sources: tuple[Any, str]) -> Panel:
+    if given is None:
+        stored = [
+            angle_triples(name, data["ch_params"][end]["rotation"])
+            for data, end in sources
+            if "ch_params" in data.keys()
+        ]
+        given = max(stored, key=len, default=(0, 0, 0))
+        if any(len(other) not in (1, len(given)) or not np.allclose(other, given) for other in stored):
+            raise ValueError(f"two datasets rotate the same array differently; pass {name}")
+    return Panel(np.radians(angle_triples(name, given))[:, ::-1])

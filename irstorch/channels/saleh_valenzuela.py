@@ -1,0 +1,119 @@
+"""The paper's statistical channel model."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..physics import _checks
+from ..physics._linalg import cis
+from ..physics.channel import LINKS, Channel, Device, Paths
+from . import _random
+from ._limits import MAX_PATHS
+
+
+@dataclass(frozen=True)
+class SalehValenzuela:
+    """Sparse channels at 28 GHz. The defaults are the paper's.
+
+    A path's gain is ``CN(0, 10**(-loss / 10) / paths)``, where the loss in dB is
+    ``intercept + 10 exponent log10(distance) + shadowing * N(0, 1)``, drawn for each path. The TX-IRS and
+    IRS-RX links have one line-of-sight path each. Paths are sorted by gain, and path q is q taps late.
+
+    Attributes:
+        paths: Paths in each link, or (tr, ti, ir).
+        angle_range: The paper's nu. Azimuths are uniform on ``[0, 2 nu pi)``, zeniths on ``[0, nu pi)``.
+        ti_distance_m, ir_distance_m: Ranges of the two uniform distances.
+        tr_shortfall_m: Range of how much shorter the direct link is than their sum.
+        los_intercept_db, los_exponent, los_shadowing_db: Path loss in line of sight.
+        nlos_intercept_db, nlos_exponent, nlos_shadowing_db: Path loss of every other path.
+        penetration_db: Further loss on every direct path.
+        bandwidth_hz: A tap lasts ``1 / bandwidth_hz``. The paper's model has the system's bandwidth here.
+    """
+
+    paths: int | tuple[int, int, int] = 8
+    angle_range: float = 1.0
+    ti_distance_m: tuple[float, float] = (50.0, 60.0)
+    ir_distance_m: tuple[float, float] = (10.0, 20.0)
+    tr_shortfall_m: tuple[float, float] = (0.0, 10.0)
+    los_intercept_db: float = 61.4
+    los_exponent: float = 2.0
+    los_shadowing_db: float = 5.8
+    nlos_intercept_db: float = 72.0
+    nlos_exponent: float = 2.92
+    nlos_shadowing_db: float = 8.7
+    penetration_db: float = 40.1
+    bandwidth_hz: float = 200e6
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.paths, int):
+            many = hasattr(self.paths, "__len__")
+            paths = _checks.entries("paths", self.paths, 3, "tr, ti, ir") if many else self.paths
+            object.__setattr__(self, "paths", paths)
+        for count in self._counts:
+            _checks.integer("paths", count, 1, MAX_PATHS)
+        for name in ("ti_distance_m", "ir_distance_m", "tr_shortfall_m"):
+            object.__setattr__(self, name, _checks.interval(name, getattr(self, name)))
+        for name in ("los_exponent", "los_shadowing_db", "nlos_exponent", "nlos_shadowing_db"):
+            _checks.number(name, getattr(self, name), 0)
+        for name in ("los_intercept_db", "nlos_intercept_db", "penetration_db"):
+            _checks.number(name, getattr(self, name))
+        _checks.number("angle_range", self.angle_range, 0, 1)
+        _checks.positive("bandwidth_hz", self.bandwidth_hz)
+        shortest = _checks.positive("ti_distance_m", self.ti_distance_m[0])
+        shortest += _checks.positive("ir_distance_m", self.ir_distance_m[0])
+        if self.tr_shortfall_m[1] >= shortest:
+            raise ValueError(f"tr_shortfall_m must stay below the shortest route via the IRS, {shortest:g} m")
+
+    def sample(
+        self,
+        samples: int,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype = torch.float32,
+        device: Device = None,
+    ) -> Channel:
+        """Draw ``samples`` channels on ``device`` (by default the generator's) at real precision ``dtype``."""
+        shape = (_checks.integer("samples", samples), *self._draw_shape)
+        return self._from_uniforms(_random.generated(shape, generator, device), dtype)
+
+    @property
+    def _counts(self) -> tuple[int, int, int]:
+        return self.paths if isinstance(self.paths, tuple) else (self.paths,) * 3
+
+    @property
+    def _draw_shape(self) -> tuple[int, int, int]:
+        """A row for the distances and one for each path, by link, by quantity."""
+        return 1 + max(self._counts), len(LINKS), 7
+
+    def _from_uniforms(self, draws: Tensor, dtype: torch.dtype) -> Channel:
+        shortfall, ti, ir = (
+            low + (high - low) * draws[:, 0, link, :1]
+            for link, (low, high) in enumerate((self.tr_shortfall_m, self.ti_distance_m, self.ir_distance_m))
+        )
+        links = (
+            self._link(draws[:, 1 : 1 + count, link], distance, direct=link == 0)
+            for link, (count, distance) in enumerate(
+                zip(self._counts, (ti + ir - shortfall, ti, ir), strict=True)
+            )
+        )
+        return Channel(*links).to(dtype=dtype)
+
+    def _link(self, draws: Tensor, distance_m: Tensor, direct: bool) -> Paths:
+        draws = draws.permute(2, 0, 1).contiguous()
+        taps = torch.arange(draws.shape[2], dtype=draws.dtype, device=draws.device)
+        shadow, decades = math.sqrt(2) * torch.erfinv(2 * draws[0] - 1), 10 * distance_m.log10()
+        loss_db = self.nlos_intercept_db + self.nlos_exponent * decades + self.nlos_shadowing_db * shadow
+        if direct:
+            loss_db = loss_db + self.penetration_db
+        else:
+            los_db = self.los_intercept_db + self.los_exponent * decades + self.los_shadowing_db * shadow
+            loss_db = torch.where(taps == 0, los_db, loss_db)
+        power = -draws[1].log() * (loss_db * (-math.log(10) / 10)).exp() / len(taps)
+        power, order = power.sort(1, descending=True)
+        phase, *angles = draws[2:].gather(2, order.expand(5, -1, -1))
+        spans = (2 * math.pi * self.angle_range, math.pi * self.angle_range) * 2
+        aod_az, aod_zen, aoa_az, aoa_zen = (angle * span for angle, span in zip(angles, spans, strict=True))
+        delay = (taps / self.bandwidth_hz).repeat(len(power), 1)
+        return Paths(power.sqrt() * cis(2 * math.pi * phase), aod_az, aod_zen, aoa_az, aoa_zen, delay)

@@ -1,0 +1,83 @@
+"""Channels from Sionna RT, which need not be installed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..physics.channel import ANGLES, LINKS, Channel
+from ..physics.system import System
+from ._scene_paths import Panel, angle_triples, to_channel
+
+
+def from_sionna(
+    tr: Any,
+    ti: Any,
+    ir: Any,
+    system: System,
+    *,
+    tx_orientation: Any,
+    irs_orientation: Any,
+    rx_orientation: Any,
+    irs_front_only: bool = False,
+    max_paths: int | None = None,
+    dtype: torch.dtype = torch.float32,
+) -> Channel:
+    """Turn three traces into a ``Channel`` whose matrices equal Sionna's, in Sionna's antenna order.
+
+    Args:
+        tr, ti, ir: Each a ``sionna.rt.Paths`` from one transmitter, traced with single antennas of one
+            polarisation; or a mapping of ``[users, paths]`` arrays ``gain`` (with the carrier phase),
+            ``aod_az``, ``aod_zen``, ``aoa_az``, ``aoa_zen`` and ``delay`` in Sionna's convention.
+            ``ti`` may have one receiver, which then serves all users.
+        system: Its arrays are centred on the traced points, as Sionna's ``PlanarArray`` is.
+        tx_orientation, irs_orientation, rx_orientation: The Sionna device, or its (alpha, beta, gamma)
+            in radians; or one of either for each user. Paths do not record these, so they are required.
+        irs_front_only: Drop paths that meet the IRS from behind.
+        max_paths: Keep only this many of each link's strongest paths.
+        dtype: The real precision.
+    """
+    panels = []
+    for name, orientation, (columns, rows) in (
+        ("tx_orientation", tx_orientation, system.tx),
+        ("irs_orientation", irs_orientation, system.irs),
+        ("rx_orientation", rx_orientation, system.rx),
+    ):
+        top_left = (0.0, -system.spacing * (columns - 1) / 2, system.spacing * (rows - 1) / 2)
+        panels.append(Panel(angle_triples(name, _angles(orientation)), top_left, downward=True))
+    links = [_arrays(name, paths) for name, paths in zip(LINKS, (tr, ti, ir), strict=True)]
+    return to_channel(links, (panels[0], panels[1], panels[2]), irs_front_only, max_paths, dtype)
+
+
+def _angles(orientation: Any) -> Any:
+    if hasattr(orientation, "orientation"):
+        return np.asarray(orientation.orientation).ravel()
+    return [_angles(item) for item in orientation] if isinstance(orientation, Sequence) else orientation
+
+
+def _arrays(name: str, paths: Any) -> dict[str, np.ndarray]:
+    if isinstance(paths, Mapping):
+        if missing := [field for field in ("gain", *ANGLES) if field not in paths]:
+            raise ValueError(f"{name} lacks the array {missing[0]}")
+        return {field: np.atleast_2d(paths[field]) for field in ("gain", *ANGLES, "delay") if field in paths}
+    if not hasattr(paths, "cir"):
+        raise ValueError(
+            f"{name} must be a sionna.rt.Paths or a mapping of arrays, got {type(paths).__name__}"
+        )
+    # Unlike paths.a, the impulse response includes the carrier phase.
+    gain, delay = paths.cir(normalize_delays=False, out_type="numpy")
+    users, rx_antennas, transmitters, tx_antennas, count, _ = gain.shape
+    if transmitters != 1:
+        raise ValueError(f"{name} was traced from {transmitters} transmitters; trace one at a time")
+    if rx_antennas != 1 or tx_antennas != 1:
+        raise ValueError(
+            f"{name} was traced with {tx_antennas} and {rx_antennas} antenna ports; trace with 1 x 1 arrays of "
+            "one polarisation, and irstorch adds the system's arrays"
+        )
+    parts = (delay, paths.phi_t, paths.theta_t, paths.phi_r, paths.theta_r)
+    real = {
+        k: np.asarray(v, dtype=float).reshape(users, count)
+        for k, v in zip(("delay", *ANGLES), parts, strict=True)
+    }
+    return {"gain": gain.reshape(users, count), **real}
