@@ -1,0 +1,1 @@
+"""Complete designs, one module each, all called as ``model(channel, system)``."""

@@ -1,0 +1,25 @@
+"""What the models share."""
+
+from torch import nn
+
+from ..physics.binding import ChannelLike
+from ..physics.bound import BoundChannel
+from ..physics.channel import concatenate
+from ..physics.chunking import bound_chunks
+from ..physics.design import Design
+from ..physics.system import System
+
+
+class Model(nn.Module):
+    """A module that binds the channel and passes it to :meth:`design`, in pieces where that is faster.
+
+    Training and evaluation take any ``nn.Module`` that is called as ``model(channel, system)``.
+    Subclassing this one is a convenience.
+    """
+
+    def forward(self, channel: ChannelLike, system: System) -> Design:
+        return concatenate([self.design(bound) for _, bound in bound_chunks(channel, system)])
+
+    def design(self, bound: BoundChannel) -> Design:
+        """The design for each channel of ``bound``, under ``bound.system``."""
+        raise NotImplementedError(f"{type(self).__name__} must define design(self, bound)")

@@ -1,0 +1,16 @@
+"""The analytic design of Hong, Park, Kim and Choi (IEEE TWC 2022)."""
+
+from ..physics.binding import require_paths
+from ..physics.bound import BoundChannel
+from ..physics.design import Design
+from ..stages import reflect_aligned, select_beams, water_filled_design
+from .base import Model
+
+
+class Expert(Model):
+    """The paper's Algorithms 1 (narrowband) and 2 (OFDM). On few-bit hardware it rounds its phases."""
+
+    def design(self, bound: BoundChannel) -> Design:
+        total = reflect_aligned(require_paths(bound, "Expert"))
+        precoder, combiner = select_beams(total)
+        return water_filled_design(total, precoder, combiner)

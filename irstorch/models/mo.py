@@ -1,0 +1,40 @@
+"""The manifold-optimisation design of Wang, Fang, Dai and Li (IEEE TWC 2021)."""
+
+import torch
+
+from ..physics import _checks
+from ..physics.binding import require_paths
+from ..physics.bound import BoundChannel
+from ..physics.design import Design
+from ..stages import beams_from_phases, irs_from_phases, water_fill
+from ..stages.baseband import complete
+from ..stages.manifold import factor_phases, least_squares, share_irs
+from .base import Model
+
+
+class MO(Model):
+    """Shares the IRS among the Ns strongest path pairs, then factors the fully digital beamformers.
+
+    The IRS stage ignores the direct link; the beams do not.
+
+    Args:
+        steps: Iterations of each of its three manifold optimisations.
+    """
+
+    def __init__(self, steps: int = 100) -> None:
+        super().__init__()
+        self.steps = _checks.integer("steps", steps)
+
+    @torch.no_grad()
+    def design(self, bound: BoundChannel) -> Design:
+        system = require_paths(bound, "MO").system
+        total = bound.reflect(irs_from_phases(share_irs(bound, self.steps), system))
+        right, gains, left = total.modes(system.streams)
+        parts = []
+        for target, chains in (
+            (right * water_fill(gains).sqrt()[..., None, :], system.tx_chains),
+            (left, system.rx_chains),
+        ):
+            analog = beams_from_phases(factor_phases(target, chains, self.steps), system)
+            parts += [analog, least_squares(analog[:, None], target)]
+        return complete(total, *parts)

@@ -1,0 +1,108 @@
+"""The network inside both refiners."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..physics import _checks
+from ..physics.channel import map_tensors
+from ..stages.ascent import Phases, Point, Slope, Slopes, phase_bits
+
+
+class PhaseUpdate(nn.Module):
+    """Maps what the rate says about each phase shifter to a change of its phase.
+
+    Two small perceptrons, one for the IRS and one for the analog beams, see each phase shifter in
+    scale-free terms, so one set of weights serves any size of system. They output gates on a few
+    candidate changes, and start at zero.
+
+    Args:
+        hidden: Width of each perceptron.
+        steps: How many successive uses it tells apart.
+
+    Attributes:
+        dither: Noise on few-bit phases in training mode, in grid steps. Without it, training parks phases on
+            the rounding boundaries, where the surrogate gradient balances, and the rate decays.
+    """
+
+    dither = 0.0
+
+    def __init__(self, hidden: int = 16, steps: int = 1) -> None:
+        super().__init__()
+        _checks.integer("hidden", hidden, 1, 4096)
+        self.irs, self.beams = _Gates(hidden, steps, extra=2), _Gates(hidden, steps, extra=0)
+
+    def forward(self, point: Point, slopes: Slopes, previous: Phases | None = None, step: int = 0) -> Phases:
+        """The change of each phase in radians, given the ``previous`` change if there was one."""
+        system, level = point.bound.system, point.rate.log1p()
+        before = previous or map_tensors(point.phases, torch.zeros_like)
+        errors = point.rounding() if any(phase_bits(system)) else (None,) * 3
+        irs, precoder, combiner = zip(slopes, before, errors, strict=True)
+        change = Phases(
+            self.irs(*irs, level, step, system.irs_bits, _defocus(system.irs, level)),
+            self.beams(*precoder, level, step, system.analog_bits),
+            self.beams(*combiner, level, step, system.analog_bits),
+        )
+        if not (self.training and self.dither):
+            return change
+        cells = (2 * math.pi / 2**bits if bits else 0 for bits in phase_bits(system))
+        return change.plus(
+            Phases(*(self.dither * cell * torch.randn_like(x) for x, cell in zip(change, cells, strict=True)))
+        )
+
+
+class _Gates(nn.Module):
+    def __init__(self, hidden: int, steps: int, extra: int) -> None:
+        super().__init__()
+        self.own, self.shared = nn.Linear(5, hidden, bias=False), nn.Linear(8, hidden)
+        self.out = nn.Linear(hidden, 4 + extra)
+        self.step_bias = nn.Parameter(torch.zeros(steps, hidden))
+        nn.init.zeros_(self.out.weight)
+        nn.init.zeros_(self.out.bias)
+
+    def forward(
+        self,
+        slope: Slope,
+        previous: Tensor,
+        error: Tensor | None,
+        level: Tensor,
+        index: int,
+        bits: int | None,
+        patterns: Tensor | None = None,
+    ) -> Tensor:
+        def rows(x: Tensor) -> Tensor:
+            """``[B, groups, elements]`` at the weights' precision; a group is a beam or the surface."""
+            return (x[:, None] if x.ndim == 2 else x.mT).to(self.step_bias.dtype).contiguous()
+
+        step, previous = rows(slope.step), rows(previous)
+        along, across = (nn.functional.softsign(rows(x)) for x in (slope.pull.imag, slope.pull.real))
+        own = torch.stack([step.abs(), along.abs(), across, (4 * step * previous).tanh(), rows(slope.weight)])
+        size = (step.square().mean(2, keepdim=True) + 1e-6).log() / 4
+        level = level.to(size.dtype)[:, None, None].expand_as(size)
+        coarse = torch.full_like(size, 0.0 if bits is None else math.pi / 2**bits)
+        shared = torch.cat([own.mean(3, keepdim=True), torch.stack([size, level - 2, coarse])])
+        context = _linear(self.shared, shared) + self.step_bias[index, :, None, None, None]
+        gates = _linear(self.out, _linear(self.own, own).add_(context).relu_())
+        change = gates[0] * step + gates[1] * along + gates[2] * previous
+        if error is not None:
+            change = change + gates[3] * rows(error)
+        if patterns is not None:
+            change = change + gates[4:].mean(3).movedim(0, 2) @ patterns.to(change.dtype)
+        return (change[:, 0] if slope.step.ndim == 2 else change.mT).to(slope.step.dtype)
+
+
+def _linear(layer: nn.Linear, features: Tensor) -> Tensor:
+    """Apply ``layer`` along the first axis, which keeps each feature contiguous."""
+    flat = features.flatten(1)
+    product = (
+        layer.weight @ flat if layer.bias is None else torch.addmm(layer.bias[:, None], layer.weight, flat)
+    )
+    return product.unflatten(1, features.shape[1:])
+
+
+def _defocus(shape: tuple[int, int], like: Tensor) -> Tensor:
+    """``[2, M]`` quadratic phases that widen the IRS's beam, which pays when angles are uncertain."""
+    axes = ((torch.arange(side, device=like.device, dtype=like.dtype) * 2 + 1) / side - 1 for side in shape)
+    squares = torch.stack(torch.meshgrid(*axes, indexing="ij")).square().flatten(1)
+    return squares - squares.mean(1, keepdim=True)

@@ -1,0 +1,28 @@
+"""The steps of a design as functions, so that a network can take the place of any one of them.
+
+The expert is::
+
+    bound = irstorch.bind(channel, system)
+    total = bound.reflect(align_irs(bound))
+    design = water_filled_design(total, *select_beams(total))
+"""
+
+from ..physics._linalg import water_fill
+from .analog import select_beams, subspace_beams
+from .baseband import water_filled_design, whitened_design
+from .phases import beams_from_phases, irs_from_phases, phases_of, quantize
+from .reflection import align_irs, reflect_aligned
+
+__all__ = [
+    "align_irs",
+    "beams_from_phases",
+    "irs_from_phases",
+    "phases_of",
+    "quantize",
+    "reflect_aligned",
+    "select_beams",
+    "subspace_beams",
+    "water_fill",
+    "water_filled_design",
+    "whitened_design",
+]

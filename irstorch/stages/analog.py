@@ -1,0 +1,69 @@
+"""The analog stage."""
+
+import torch
+from torch import Tensor
+
+from ..physics._linalg import take_rows
+from ..physics.aperture import SteeringAperture
+from ..physics.binding import require_paths
+from ..physics.bound import TotalChannel
+from ..physics.system import System
+from .phases import beam_phases, beams_from_phases, phases_of
+
+
+def select_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
+    """The paper's analog stage: the paths' responses that carry the most power.
+
+    Each subcarrier votes for its strongest responses, and a tie goes to the one with more power in all.
+    A chain for which no real path is left gets a zero column, which the baseband stages treat as idle.
+
+    Returns:
+        The ``[B, Nt, Nt_RF]`` precoder and the ``[B, Nr, Nr_RF]`` combiner, on the system's grid.
+    """
+    bound = require_paths(total.bound, "Beam selection (Expert, RandomIRS, NoIRS)")
+    system = bound.system
+    tx_power, rx_power = bound.beam_powers(total)
+    return (
+        steered_beams(bound._tx, _vote(tx_power, bound._tx.real, system.tx_chains), system),
+        steered_beams(bound._rx, _vote(rx_power, bound._rx.real, system.rx_chains), system),
+    )
+
+
+def subspace_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
+    """Beams with the phases of the channel's leading singular vectors, pooled over subcarriers.
+
+    Returns:
+        The ``[B, Nt, Nt_RF]`` precoder and the ``[B, Nr, Nr_RF]`` combiner, on the system's grid.
+    """
+    precoder, combiner = (beams_from_phases(part, total.bound.system) for part in subspace_phases(total))
+    return precoder, combiner
+
+
+def subspace_phases(total: TotalChannel) -> tuple[Tensor, Tensor]:
+    system = total.bound.system
+    right, left = total.subspaces(system.tx_chains, system.rx_chains)
+    return beam_phases(right), beam_phases(left)
+
+
+def steered_beams(aperture: SteeringAperture, chosen: Tensor, system: System) -> Tensor:
+    """Beams along the ``[B, chains]`` chosen paths; zero for padding and for the index -1."""
+    index = chosen.clamp_min(0)
+    rows = take_rows(aperture.responses, index)
+    if system.analog_bits is None:
+        rows = rows * rows.shape[-1] ** -0.5
+    else:
+        rows = beams_from_phases(phases_of(rows.mT), system).mT
+    return rows.masked_fill(~(aperture.real.gather(1, index) & (chosen >= 0))[..., None], 0).mT
+
+
+def _vote(power: Tensor, real: Tensor, chains: int) -> Tensor:
+    """``[B, K, L]`` powers to the ``[B, chains]`` winners, -1 where paths run out."""
+    _, subcarriers, paths = power.shape
+    count = min(chains, paths)
+    winners = power.masked_fill(~real[:, None], -torch.inf).topk(count).indices.flatten(1)
+    if subcarriers > 1:
+        pooled = power.sum(1).masked_fill(~real, -torch.inf)
+        place = pooled.argsort(1).argsort(1)
+        votes = torch.zeros_like(place).scatter_add_(1, winners, torch.ones_like(winners))
+        winners = (votes * real * paths + place).topk(count).indices
+    return torch.nn.functional.pad(winners, (0, chains - count), value=-1)

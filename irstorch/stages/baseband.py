@@ -1,0 +1,58 @@
+"""The baseband stage, which completes a design."""
+
+import torch
+from torch import Tensor
+
+from ..physics import _linalg
+from ..physics.bound import TotalChannel
+from ..physics.design import Design
+
+
+def water_filled_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Design:
+    """The paper's baseband: water-fill the effective channel's modes, then rescale to the power budget.
+
+    It treats the analog beams as orthonormal, and loses rate where they are not.
+
+    Args:
+        precoder: ``[B, Nt, Nt_RF]``. A zero column is an idle chain, which is parked at broadside.
+        combiner: ``[B, Nr, Nr_RF]``, likewise.
+    """
+    send, receive = _water_fill_modes(total.effective(precoder, combiner), total.bound.system.streams)
+    return complete(total, precoder, send, combiner, receive)
+
+
+def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Design:
+    """The best baseband for any analog beams: whiten both ends, then water-fill.
+
+    The arguments are those of :func:`water_filled_design`.
+    """
+    tx_white, rx_white = _linalg.whitener(precoder), _linalg.whitener(combiner)
+    effective = total.effective(precoder @ tx_white, combiner @ rx_white)
+    send, receive = _water_fill_modes(effective, total.bound.system.streams)
+    return complete(total, precoder, tx_white[:, None] @ send, combiner, rx_white[:, None] @ receive)
+
+
+def complete(
+    total: TotalChannel, precoder: Tensor, send: Tensor, combiner: Tensor, receive: Tensor
+) -> Design:
+    """Park idle chains, and scale the ``[B, K, Nt_RF, Ns]`` weights ``send`` to the power budget."""
+    precoder, combiner = _park(precoder), _park(combiner)
+    # Where the channel offers nothing, the budget is still spent.
+    silent = (send == 0).flatten(2).all(2)[..., None, None]
+    send = torch.where(silent, _linalg.eye(*send.shape[-2:], send), send)
+    # Double precision, because the weights of correlated beams are large and cancel.
+    wide = send.to(_linalg.WIDE).transpose(1, 2).flatten(2)
+    power = (
+        (wide.conj() * (_linalg.gram(precoder) @ wide)).real.sum(1).unflatten(1, (send.shape[1], -1)).sum(2)
+    )
+    scale = total.bound.amplitude[:, None] * _linalg.power_or_zero(power, -0.5).to(send.dtype.to_real())
+    return Design(total.irs, precoder, send * scale[..., None, None], combiner, receive)
+
+
+def _water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
+    left, gains, right = _linalg.leading_singular(effective, streams)
+    return right * _linalg.power_or_zero(_linalg.water_fill(gains), 0.5)[..., None, :], left
+
+
+def _park(beams: Tensor) -> Tensor:
+    return beams + (beams == 0).all(-2, keepdim=True).to(beams.dtype) * beams.shape[-2] ** -0.5

@@ -1,0 +1,94 @@
+"""Optimisation over unit-modulus entries, as the MO baseline uses it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..physics import _linalg
+from ..physics.bound import BoundChannel, row_space
+from .ascent import per_channel
+from .phases import beam_phases
+
+Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def riemannian_ascent(start: Tensor, objective: Objective, steps: int) -> Tensor:
+    """Conjugate-gradient ascent on a product of circles, with a step length for each batch entry.
+
+    A step that lowers the objective is undone and tried again shorter, along the gradient.
+
+    Args:
+        start: ``[B, ...]`` entries of modulus one.
+        objective: Returns the ``[B]`` values and their gradient in the conjugate entries.
+    """
+
+    def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = objective(point)
+        return value, (point.conj() * gradient).imag  # the tangent part, as a rate of turn
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).flatten(1).sum(1)
+
+    point = start
+    value, slope = evaluate(point)
+    direction, length = slope, torch.full_like(value, 0.2)
+    tiny = torch.finfo(value.dtype).tiny
+    for _ in range(steps):
+        size = (dot(direction, direction) / point[0].numel() + tiny).sqrt()
+        trial = point * _linalg.cis(direction * per_channel(length / size, point))
+        trial_value, trial_slope = evaluate(trial)
+        rose = trial_value > value
+        keep = per_channel(rose, point)
+        memory = (dot(trial_slope, trial_slope - slope) / (dot(slope, slope) + tiny)).clamp(0, 1) * rose
+        point, value, slope = (
+            trial.where(keep, point),
+            trial_value.where(rose, value),
+            trial_slope.where(keep, slope),
+        )
+        direction = slope + per_channel(memory, point) * direction
+        length = torch.where(rose, 1.3 * length, 0.4 * length).clamp_max(1)
+    return point
+
+
+def share_irs(bound: BoundChannel, steps: int) -> Tensor:
+    """``[B, M]`` phases that maximise the summed equal-power rate of the Ns strongest path pairs."""
+    streams, elements = bound.system.streams, bound.system.irs_elements
+    pairs, snr = bound.strongest_pairs(streams)
+    snr = snr[..., None] / streams
+
+    def objective(irs: Tensor) -> tuple[Tensor, Tensor]:
+        coupling = (pairs @ irs.conj()[..., None]).conj() / elements
+        received = snr * _linalg.abs2(coupling)
+        gradient = (coupling * (snr / (1 + received))).mT @ pairs
+        return received.log1p().sum((1, 2)), gradient[:, 0]
+
+    # Each pair starts with its own block of elements. Padding gets none.
+    real = (snr > 0).sum(1, keepdim=True).clamp_min(1)
+    owner = torch.arange(elements, device=pairs.device) * real // elements
+    return _linalg.angle(riemannian_ascent(pairs.gather(1, owner)[:, 0], objective, steps))
+
+
+def factor_phases(target: Tensor, chains: int, steps: int) -> Tensor:
+    """``[B, N, chains]`` analog phases that bring the best ``analog @ baseband[k]`` close to ``target[k]``.
+
+    Args:
+        target: ``[B, K, N, Ns]``.
+    """
+    stacked = target.transpose(1, 2).flatten(2)
+    start = _linalg.cis(beam_phases(row_space(stacked.mH, chains)[1]))
+    if stacked.shape[2] > stacked.shape[1]:  # the distance depends on stacked @ stacked^H alone
+        stacked = _linalg.root(_linalg.gram(stacked.mH), 1e-10).mH.to(target.dtype)
+
+    def objective(analog: Tensor) -> tuple[Tensor, Tensor]:
+        baseband = least_squares(analog, stacked)
+        error = stacked - analog @ baseband
+        return -_linalg.energy(error.flatten(1)), error @ baseband.mH
+
+    return _linalg.angle(riemannian_ascent(start, objective, steps))
+
+
+def least_squares(analog: Tensor, target: Tensor) -> Tensor:
+    """The baseband that brings ``analog @ baseband`` closest to ``target``."""
+    white = _linalg.whitener(analog)
+    return white @ ((analog @ white).mH @ target)
