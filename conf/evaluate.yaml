@@ -1,0 +1,57 @@
+defaults:
+  - _self_
+  - model: [expert, random_irs, no_irs, subspace, residual, unfolded]
+  - system: paper
+  - data: synthetic
+  - sweep: none
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+dtype: float32          # or float64
+checkpoint: null        # a trained model, or a list of them, to compare with the rest
+checkpoint_class: null  # its class, if that is not irstorch's own
+output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S-%f}
+overwrite: false
+
+save:
+  rates: false          # each channel's rate
+  designs: false        # each model's designs
+  channels: false       # the channels that they were scored on
+  format: npz           # or mat
+
+trainer:
+  accelerator: auto     # cuda if there is one, or else cpu
+  devices: 1
+  num_nodes: 1
+
+hydra:
+  run:
+    dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}
+  output_subdir: null
+  job:
+    chdir: false
+  help:
+    template: |
+      Compare beamforming designs on the same channels. Change any setting below with key=value:
+
+        model=expert  'model=[expert,mo,converged]'   which designs; a learned one has its shipped weights
+        system.power_dbm=50  'system.irs=[32,32]'     the hardware and the link budget
+        data.samples=1000  seed=1                     the size and seed of the test set
+        data=munich  or  data=file data.path=PATH     ray-traced channels, or your own
+        checkpoint=PATH                               add a model that you trained
+        sweep=power                                   one of the paper's figures
+        sweep.key=data.paths 'sweep.values=[2,4,8]'   a sweep of any system or data setting
+        save.designs=true save.format=mat             take the designs home
+        trainer.devices=2                             share the channels among processes
+        output_dir=DIR                                the same DIR continues an interrupted sweep
+
+      Choices:
+
+      $APP_CONFIG_GROUPS
+      Settings:
+
+      $CONFIG

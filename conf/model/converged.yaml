@@ -1,0 +1,2 @@
+# @package models.converged
+_target_: irstorch.Converged

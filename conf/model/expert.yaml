@@ -1,0 +1,2 @@
+# @package models.expert
+_target_: irstorch.Expert

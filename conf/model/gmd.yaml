@@ -1,0 +1,2 @@
+# @package models.gmd
+_target_: irstorch.GMD

@@ -1,0 +1,2 @@
+# @package models.mo
+_target_: irstorch.MO

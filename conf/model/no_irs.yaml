@@ -1,0 +1,2 @@
+# @package models.no_irs
+_target_: irstorch.NoIRS

@@ -1,0 +1,3 @@
+# @package models.random_irs
+_target_: irstorch.RandomIRS
+seed: ${seed}

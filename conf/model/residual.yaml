@@ -1,0 +1,2 @@
+# @package models.residual
+_target_: irstorch.ResidualRefiner

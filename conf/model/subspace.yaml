@@ -1,0 +1,2 @@
+# @package models.subspace
+_target_: irstorch.Subspace

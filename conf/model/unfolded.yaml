@@ -1,0 +1,2 @@
+# @package models.unfolded
+_target_: irstorch.UnfoldedRefiner

@@ -1,0 +1,13 @@
+tx: [8, 8]            # horizontal, vertical
+rx: [4, 4]
+irs: [16, 16]
+tx_chains: 4
+rx_chains: 4
+streams: 4
+subcarriers: 1
+bandwidth_hz: 200.0e+6
+power_dbm: 40.0       # in all, split evenly over the subcarriers
+noise_dbm: -91.0      # on each subcarrier
+spacing: 0.5          # wavelengths
+irs_bits: null        # null is continuous
+analog_bits: null

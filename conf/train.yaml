@@ -1,0 +1,58 @@
+defaults:
+  - _self_
+  - model@model: unfolded
+  - system: paper
+  - data: synthetic
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+dtype: float32             # or float64
+train_power_dbm: [30, 65]  # drawn for each sample; null is system.power_dbm, at which the test runs
+variants: []               # changes to the system that batches take in turn, such as {irs_bits: 1}
+validation_samples: 1024
+init: null                 # start from shipped weights (residual, unfolded) or from a checkpoint
+resume: null               # continue the run of this checkpoint, with its settings
+output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S-%f}
+overwrite: false
+
+optimizer:
+  learning_rate: 0.01
+  half_life_steps: 400     # of the learning rate
+
+trainer:                   # passed to lightning.Trainer; add others with +trainer.NAME=
+  max_steps: 1500
+  val_check_interval: 100  # steps between validations, and between checkpoints
+  gradient_clip_val: 0.3
+  log_every_n_steps: 10
+  accelerator: auto        # cuda if there is one, or else cpu
+  devices: 1
+  num_nodes: 1
+
+hydra:
+  run:
+    dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}
+  output_subdir: null
+  job:
+    chdir: false
+  help:
+    template: |
+      Train a refinement on the spectral-efficiency loss. Change any setting below with key=value:
+
+        model=residual  +model.hidden=32              which refinement, and its arguments
+        model._target_=my_module.MyModel              your own nn.Module
+        trainer.max_steps=500  trainer.devices=2      length, and processes under DDP
+        data=file data.path=PATH init=unfolded        fine-tune the shipped weights on your channels
+        +experiment=csi_error                         train for angle errors of up to 5 degrees
+        system.irs_bits=1                             train through the quantiser
+        resume=DIR/checkpoints/last.ckpt              continue a run
+
+      Choices:
+
+      $APP_CONFIG_GROUPS
+      Settings:
+
+      $CONFIG

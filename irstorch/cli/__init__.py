@@ -1,0 +1,1 @@
+"""The commands: a Hydra config in, one call down."""

@@ -1,0 +1,106 @@
+"""Finding and reading YAML configs, and naming the keys that are not in them."""
+
+import codecs
+import difflib
+import io
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigResult
+from omegaconf import OmegaConf
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+# A wheel carries the configs inside the package; a checkout has them beside it.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(path: Path) -> str:
+    """A text file as editors save it: UTF-8 or UTF-16, with or without a mark, with any line ends."""
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return data.decode(encoding).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise ValueError(f"{path} is not {encoding} text (see line {line}); save it as UTF-8") from error
+
+
+class _AnyEncodingSource(FileConfigSource):
+    """Hydra's own reader fails on UTF-16, and silently misses a ``# @package`` behind a byte-order mark."""
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(os.path.realpath(Path(self.path) / self._normalize_file_name(config_path)))
+        if not path.exists():
+            return super().load_config(config_path)
+        text = decode(path)
+        stream = io.StringIO(text)
+        stream.name = str(path)  # for the parser's messages
+        return ConfigResult(
+            self.provider, f"file://{self.path}", OmegaConf.load(stream), self._get_header_dict(text)
+        )
+
+
+@contextmanager
+def read_any_encoding() -> Iterator[None]:
+    Plugins.instance()  # registers Hydra's reader
+    readers = SourcesRegistry.instance().types
+    original, readers["file"] = readers["file"], _AnyEncodingSource
+    try:
+        yield
+    finally:
+        readers["file"] = original
+
+
+def known_keys(name: str) -> list[str]:
+    """The dotted keys of the shipped configs that the command ``name`` can compose."""
+
+    def read(path: Path) -> dict[str, Any]:
+        return {k: v for k, v in yaml.safe_load(path.read_text()).items() if k not in ("defaults", "hydra")}
+
+    config = read(CONF / f"{name}.yaml")
+    config["system"] = read(CONF / "system" / "paper.yaml")
+    config["data"] = read(CONF / "data" / "synthetic.yaml") | read(CONF / "data" / "file.yaml")
+    if name == "evaluate":
+        config["sweep"] = read(CONF / "sweep" / "none.yaml")
+    return ["model", *config, *flatten(config)]
+
+
+def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in config.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat
+
+
+def check_keys(section: str, given: Any, allowed: Iterable[str]) -> None:
+    if not isinstance(given, Mapping):
+        raise ValueError(f"{section} must be a group of settings, got {given!r}")
+    prefix, allowed = f"{section}." if section else "", list(allowed)
+    if unknown := [key for key in given if key not in allowed]:
+        raise ValueError(unknown_key(f"{prefix}{unknown[0]}", [prefix + key for key in allowed]))
+
+
+def unknown_key(key: str, known: list[str]) -> str:
+    if key in known:
+        return f"{key} does not apply to this choice of data; data.path and its like need data=file"
+    if key == "experiment" or key.startswith(("model.", "models.")):
+        return f"{key} is not in the config yet; add it with a plus sign, as +{key}=..."
+    close = [name for name in known if name.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1)
+    return f"unknown config key {key}" + (
+        f"; did you mean {close[0]}?" if close else "; --help lists the keys"
+    )

@@ -1,0 +1,171 @@
+"""From the evaluation config to a sweep."""
+
+import copy
+import math
+import re
+from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import torch
+from lightning.fabric import Fabric
+from lightning.fabric.utilities.rank_zero import rank_zero_only
+from torch import nn
+
+from .._files import digest
+from ..evaluation.sweeps import Saving, Setting, Sweep, run_correlation, run_sweep
+from ..models.checkpoints import WEIGHTS, load_model, pretrained, read_checkpoint
+from ..models.registry import LEARNED, MODELS, NEED_PATHS
+from ..physics import _checks
+from . import _build
+from ._config_files import check_keys, flatten, unknown_key
+from ._folder import claim
+from ._launch import Job, check_top_level
+
+_say = rank_zero_only(print)
+
+
+def evaluate(job: Job) -> None:
+    config = job.config
+    if "model" in config:  # a user's YAML may name models as the command line does
+        config["models"] = _named(config.pop("model"), config["seed"])
+    check_top_level(config, "evaluate", ("models", "system", "data", "sweep"))
+    check_keys("trainer", config["trainer"], ("accelerator", "devices", "num_nodes"))
+    sweep, saving = _sweep(job), _saving(config["save"])
+    fabric = Fabric(**_build.hardware(config["trainer"], job.local_multirun))
+    models, weights = _models(job, sweep.settings[0])
+    _build.try_out(models, sweep.settings[0], sweep.settings[0].split)
+    identity = {
+        key: config[key] for key in ("seed", "dtype", "models", "system", "sweep", "save", "checkpoint_class")
+    }
+    identity["data"] = {
+        key: value for key, value in config["data"].items() if key not in ("batch_size", "path")
+    }
+    identity |= {
+        "order of models": list(models),
+        "set of weights": weights,
+        "channel file": _build.data_digest(config),
+    }
+    claim(job.folder, config, identity, sweep.name or "distribution", may_continue=True)
+    if sweep.name == "correlation":
+        rank_zero_only(run_correlation)(sweep, job.folder)
+    else:
+        if sweep.name:
+            _say(f"If this is interrupted, the same command with output_dir={job.folder} continues it.")
+        fabric.launch(partial(_on_each_rank, partial(run_sweep, models, sweep, job.folder, saving)))
+    _say(f"\nIntervals are 95%. Results are in {job.folder}")
+
+
+def _on_each_rank(run: Callable[[torch.device], None], fabric: Fabric) -> None:
+    run(fabric.device)
+
+
+def _models(job: Job, setting: Setting) -> tuple[dict[str, nn.Module], list[str]]:
+    """The models by name, and the digests of the weights that they were given."""
+    config, models, files = job.config, {}, []
+    specs = dict(config["models"])
+    if _build.is_dense(setting) and "model" not in job.overridden:
+        _say(
+            f"Dense channels have no angles, so these are left out: {', '.join(n for n in specs if n in NEED_PATHS)}"
+        )
+        specs = {name: spec for name, spec in specs.items() if name not in NEED_PATHS}
+    torch.manual_seed(config["seed"] % 2**63)
+    for name, spec in specs.items():
+        if not re.fullmatch(r"[A-Za-z]\w{0,40}", str(name), re.ASCII):
+            raise ValueError(
+                f"a model's name is a letter and up to 40 letters, digits or underscores; got {name!r}"
+            )
+        if name not in LEARNED:
+            models[name] = _build.build_model(f"models.{name}", spec)
+        elif spec == {"_target_": f"irstorch.{MODELS[name].__name__}"}:
+            models[name] = pretrained(name)
+            files.append(WEIGHTS / f"{name}.ckpt")
+        else:
+            raise ValueError(
+                f"models.{name} means the shipped weights and takes no settings; use another name"
+            )
+    given = config["checkpoint"]
+    paths = given if isinstance(given, list) else [] if given is None else [given]
+    own_class = None if config["checkpoint_class"] is None else _build.locate(config["checkpoint_class"])
+    for number, path in enumerate(paths, 1):
+        record = read_checkpoint(path)["irstorch"]
+        name = "checkpoint" if len(paths) == 1 else f"checkpoint_{number}"
+        models[name] = load_model(path, None if record["model"] else own_class)
+        trained_on = record.get("run", {}).get("channel_file")
+        if trained_on and trained_on == _build.data_digest(config) and setting.split != "test":
+            _say(
+                f"warning: {path} was trained on users of this file; data.split=test keeps to those it never saw"
+            )
+    if not models:
+        raise ValueError("there is no model to evaluate; choose one with model=")
+    for model in models.values():
+        _build.cast(model, _build.real_dtype(config))
+    return models, [digest(path) for path in (*files, *paths)]
+
+
+def _named(names: Any, seed: int) -> dict[str, dict[str, Any]]:
+    specs: dict[str, dict[str, Any]] = {}
+    for name in names if isinstance(names, list) else [names]:
+        if str(name) not in MODELS:
+            raise ValueError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")
+        specs[name] = {"_target_": f"irstorch.{MODELS[name].__name__}"} | (
+            {"seed": seed} if name == "random_irs" else {}
+        )
+    return specs
+
+
+def _sweep(job: Job) -> Sweep:
+    config, section = job.config, job.config["sweep"]
+    check_keys("sweep", section, ("name", "key", "values", "label", "scale"))
+    key, values, scale = section.get("key"), section.get("values"), section.get("scale", "linear")
+    if key is None and not values:
+        return Sweep([_build.build_setting(config)])
+    if not key or not isinstance(values, list) or not values:
+        raise ValueError(
+            "a sweep needs both sweep.key=system.NAME (or data.NAME) and 'sweep.values=[a,b,...]'"
+        )
+    if scale not in ("linear", "log", "category"):
+        raise ValueError(f"sweep.scale must be linear, log or category, got {scale!r}")
+    keys = [str(k) for k in (key if isinstance(key, list) else [key])]
+    sweepable = list(flatten({part: config[part] for part in ("system", "data")}))
+    for key in keys:
+        if key not in sweepable:
+            raise ValueError(f"cannot sweep {key} with this system and data: {unknown_key(key, sweepable)}")
+        if key in job.overridden:
+            raise ValueError(
+                f"{key} is being swept, so setting it has no effect; change sweep.values instead"
+            )
+    settings = []
+    for value in values:
+        point = copy.deepcopy(config)
+        for key in keys:
+            part, _, setting = key.partition(".")
+            point[part][setting] = value
+        settings.append(_build.build_setting(point, _axis_value(keys[0], value)))
+    name = str(section.get("name") or keys[0].partition(".")[2])
+    if not re.fullmatch(r"\w[\w.-]*", name):
+        raise ValueError(f"sweep.name becomes a file name, so it cannot be {name!r}")
+    return Sweep(settings, name, section.get("label") or ", ".join(keys), scale)
+
+
+def _axis_value(key: str, value: Any) -> float | str:
+    if value is None:
+        return math.inf  # continuous phases
+    if (
+        key in ("system.tx", "system.rx", "system.irs")
+        and isinstance(value, list)
+        and all(type(n) is int for n in value)
+    ):
+        return math.prod(value)
+    return value if type(value) in (int, float) else str(value)
+
+
+def _saving(section: Any) -> Saving:
+    check_keys("save", section, (field.name for field in fields(Saving)))
+    saving = Saving(**section)
+    for name in ("rates", "designs", "channels"):
+        _checks.flag(f"save.{name}", getattr(saving, name))
+    if saving.format not in ("npz", "mat"):
+        raise ValueError(f"save.format must be npz or mat, got {saving.format!r}")
+    return saving

@@ -1,0 +1,68 @@
+"""The output folder, which belongs to one run."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from shutil import rmtree
+from typing import Any
+
+import yaml
+from lightning.fabric.utilities.rank_zero import rank_zero_only
+
+from .. import __version__
+from .._files import replacing
+from ..physics import _checks
+from ._config_files import flatten
+
+_RECORD = ".irstorch-run.json"
+_OUTPUTS = ("config.yaml", "results.csv", "points", "saved", "tensorboard", "checkpoints")
+
+
+@rank_zero_only
+def claim(
+    folder: Path, config: Mapping[str, Any], identity: Mapping[str, Any], figure: str, may_continue: bool
+) -> None:
+    """Take ``folder`` for this run and write its config there.
+
+    Args:
+        identity: Whatever decides the results. A run with the same identity may be continued.
+        figure: The stem of the figure that this run writes.
+    """
+    record = {
+        "format_version": 1,
+        "figure": figure,
+        "identity": flatten({"version": __version__, **identity}),
+    }
+    record = json.loads(json.dumps(record))
+    earlier = json.loads((folder / _RECORD).read_text()) if (folder / _RECORD).exists() else {}
+    figures = (
+        f"{stem}.{kind}" for stem in {figure, earlier.get("figure", figure)} for kind in ("png", "pdf")
+    )
+    present = [folder / name for name in (*_OUTPUTS, *figures) if (folder / name).exists()]
+    if _checks.flag("overwrite", config["overwrite"]):
+        _clear(present if earlier else [], config)
+    elif present and not (may_continue and earlier == record):
+        before, now = earlier.get("identity", {}), record["identity"]
+        changed = [key for key in (now | before) if before and before.get(key) != now.get(key)]
+        what = f"a run with another {changed[0]}" if changed else "a run" if earlier else present[0].name
+        raise ValueError(f"{folder} already holds {what}; choose another output_dir, or pass overwrite=true")
+    for name, text in (
+        (_RECORD, json.dumps(record)),
+        ("config.yaml", yaml.safe_dump(dict(config), sort_keys=False, default_flow_style=None)),
+    ):
+        with replacing(folder / name) as stream:
+            stream.write(text.encode())
+
+
+def _clear(outputs: list[Path], config: Mapping[str, Any]) -> None:
+    named = [config["data"].get("path"), config.get("init"), config.get("resume"), config.get("checkpoint")]
+    inputs = [
+        Path(path) for entry in named for path in (entry if isinstance(entry, list) else [entry]) if path
+    ]
+    for output in outputs:
+        if needed := [path for path in inputs if path.resolve().is_relative_to(output.resolve())]:
+            raise ValueError(
+                f"overwrite=true would delete this run's own input, {needed[0]}; choose another output_dir"
+            )
+    for output in outputs:
+        rmtree(output) if output.is_dir() else output.unlink()

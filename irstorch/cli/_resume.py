@@ -1,0 +1,60 @@
+"""The settings of a resumed training run."""
+
+from pathlib import Path
+
+from ..models.checkpoints import read_checkpoint
+from ..models.registry import LEARNED, MODELS
+from . import _build
+from ._config_files import flatten
+from ._launch import Job
+
+# What a resumed run may do differently. Anything else would make it another run.
+MAY_CHANGE = ("trainer", "output_dir", "overwrite", "resume")
+
+
+def resumed(job: Job) -> tuple[Job, int]:
+    """The job with the settings of the run that it continues, and the steps already taken."""
+    path = job.config["resume"]
+    checkpoint = read_checkpoint(path)
+    if "optimizer_states" not in checkpoint or "run" not in checkpoint["irstorch"]:
+        raise ValueError(f"{path} holds weights but no run to continue; start from it with init= instead")
+    run, now = checkpoint["irstorch"]["run"], job.config
+    stored = now | run["config"]
+    before, asked = flatten(stored), flatten(now)
+    for key in asked:
+        explicit = any(key == name or key.startswith(f"{name}.") for name in job.overridden)
+        if (
+            explicit
+            and not key.startswith(MAY_CHANGE)
+            and key != "data.path"
+            and asked[key] != before.get(key)
+        ):
+            raise ValueError(
+                f"{path} was trained with {key}={before.get(key)}; to change that, start anew with init="
+            )
+    # A file may name any code, so only irstorch's own models are rebuilt on its word.
+    if name := checkpoint["irstorch"]["model"]:
+        arguments = _build.arguments_of(stored["model"])
+        if name not in LEARNED or not all(isinstance(value, int) for value in arguments.values()):
+            raise ValueError(f"{path} describes a model that irstorch does not have")
+        stored["model"] = {"_target_": f"irstorch.{MODELS[name].__name__}", **arguments}
+    elif stored["model"] != now["model"]:
+        raise ValueError(
+            f"{path} holds your own model; repeat its settings to resume: {flatten(stored['model'], 'model.')}"
+        )
+    if "data.path" in job.overridden:
+        stored["data"] = stored["data"] | {"path": now["data"]["path"]}
+    if _build.data_digest(stored) != run["channel_file"]:
+        raise ValueError(f"{stored['data']['path']} is not the channel file that {path} was trained on")
+    trainer = dict(stored["trainer"])
+    trainer |= {key: value for key, value in now["trainer"].items() if f"trainer.{key}" in job.overridden}
+    folder, home = job.folder, Path(path).resolve().parent
+    if "output_dir" not in job.overridden and home.name == "checkpoints" and Path(path).name == "last.ckpt":
+        folder = home.parent
+    config = stored | {
+        "trainer": trainer,
+        "resume": path,
+        "overwrite": now["overwrite"],
+        "output_dir": str(folder),
+    }
+    return job._replace(config=config, folder=folder), checkpoint["global_step"]

@@ -1,0 +1,13 @@
+"""``irstorch-train``."""
+
+from ._launch import Job, launch
+
+
+def main() -> None:
+    launch("train", _run)
+
+
+def _run(job: Job) -> None:
+    from ._training_job import train  # Lightning takes seconds to import, and --help needs none of it
+
+    train(job)

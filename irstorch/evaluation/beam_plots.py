@@ -1,0 +1,48 @@
+"""Pictures of the first design of a batch, for several models side by side."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from matplotlib.figure import Figure
+
+from ..physics.design import Design
+from ..physics.system import System
+
+
+def phase_map_figure(designs: Mapping[str, Design], system: System) -> Figure:
+    """Each IRS's phases, and how far the last lies from the first."""
+    first, *_, last = designs
+    maps = {name: design.irs[0] for name, design in designs.items()}
+    maps[f"{last} minus {first}"] = maps[last] * maps[first].conj()
+    figure = Figure(figsize=(3 * len(maps) + 1, 3.2), layout="constrained")
+    panels = figure.subplots(1, len(maps))
+    for axes, (name, irs) in zip(panels, maps.items(), strict=True):
+        phases = irs.angle().view(system.irs).T.numpy(force=True)
+        image = axes.imshow(
+            phases, cmap="twilight", vmin=-math.pi, vmax=math.pi, origin="lower", aspect="auto"
+        )
+        axes.set(title=name, xlabel="Horizontal element", ylabel="Vertical element")
+        axes.locator_params(integer=True)
+    figure.colorbar(image, ax=panels, label="IRS phase (rad)")
+    return figure
+
+
+def beam_pattern_figure(designs: Mapping[str, Design], system: System) -> Figure:
+    """The power that each precoder radiates in each direction, on the first subcarrier."""
+    azimuth, zenith = torch.linspace(-90, 90, 121).deg2rad(), torch.linspace(0, 180, 121).deg2rad()[:, None]
+    ramps = [2j * math.pi * system.spacing * torch.arange(side) for side in system.tx]
+    horizontal = ((azimuth.sin() * zenith.sin())[..., None] * ramps[0]).exp()
+    vertical = (zenith.cos() * ramps[1]).exp()
+    figure = Figure(figsize=(4 * len(designs) + 1, 3.6), layout="constrained")
+    panels = figure.subplots(1, len(designs))
+    for axes, (name, design) in zip(panels, designs.items(), strict=True):
+        precoder = (design.analog_precoder[0] @ design.baseband_precoder[0, 0]).detach().cpu().cfloat()
+        weights = (precoder / precoder.norm()).unflatten(0, system.tx)
+        field = horizontal.conj() @ torch.einsum("zv,hvs->zhs", vertical.conj(), weights)
+        gain_db = 10 * field.abs().square().sum(2).clamp_min(1e-9).log10()
+        top = 10 * math.log10(system.tx_elements)
+        image = axes.imshow(gain_db.numpy(), extent=(-90, 90, 180, 0), vmin=top - 30, vmax=top, aspect="auto")
+        axes.set(title=name, xlabel="Azimuth (degrees)", ylabel="Zenith (degrees)")
+    figure.colorbar(image, ax=panels, label="Transmit array gain (dB)")
+    return figure

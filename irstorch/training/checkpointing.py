@@ -1,0 +1,60 @@
+"""``last.ckpt`` and ``best.ckpt``, each of which is always whole."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from .._files import replacing
+from ..models.checkpoints import read_checkpoint
+
+
+class AtomicIO(TorchCheckpointIO):
+    """Writes beside the target and renames, and reads plain tensors only."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
+    ) -> None:
+        with replacing(path) as stream:
+            torch.save(checkpoint, stream)
+
+    def load_checkpoint(self, path: str | Path, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+
+class LastAndBest(Checkpoint):
+    """Saves after each validation, and records the run's settings in what it saves."""
+
+    def __init__(self, folder: Path, run: dict[str, Any]) -> None:
+        self.folder, self.run, self.best = folder, run, -math.inf
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        score = float(trainer.callback_metrics["score"])
+        if trainer.strategy.broadcast(score > self.best or not (self.folder / "best.ckpt").exists()):
+            self.best = score if math.isfinite(score) else -math.inf
+            trainer.save_checkpoint(self.folder / "best.ckpt")
+        trainer.save_checkpoint(self.folder / "last.ckpt")
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint["irstorch"] = checkpoint.get("irstorch", {}) | {"run": self.run}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict["best"]
+
+
+class ValidateAtTheEnd(Callback):
+    """Lightning validates when it is asked to stop, but not when it runs out of steps."""
+
+    def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        trainer.should_stop |= trainer.global_step >= trainer.max_steps > 0

@@ -1,0 +1,114 @@
+"""The Lightning datamodule."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset, get_worker_info
+
+from ..channels import _random
+from ..channels.sources import ChannelSource
+from ..physics import _checks
+from ..physics.channel import AnyChannel, Device
+
+_HELD_OUT_BATCH = 256
+
+
+class Batch(NamedTuple):
+    """Channels to score on, the estimates to design from, and each sample's power if that is drawn."""
+
+    channel: AnyChannel
+    estimate: AnyChannel
+    power_dbm: Tensor | None
+
+
+class ChannelDataModule(LightningDataModule):
+    """Batches from :class:`irstorch.SyntheticChannels` or :class:`irstorch.StoredChannels`.
+
+    Training batches are numbered by step and rank, so ranks differ and a resumed run continues its stream.
+    Every rank sees all validation and test channels. Without workers, channels are made on the device.
+
+    Args:
+        batch_size: Training channels for each step and rank.
+        power_dbm: The range from which each training and validation sample draws its power; ``None``
+            keeps the system's.
+        validation_samples, test_samples: At most this many.
+        num_workers: Loader processes.
+    """
+
+    def __init__(
+        self,
+        source: ChannelSource,
+        batch_size: int = 64,
+        power_dbm: Sequence[float] | None = None,
+        validation_samples: int = 1024,
+        test_samples: int = 10_000,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        self.source, self.batch_size = source, _checks.integer("batch_size", batch_size)
+        self.power_dbm = (
+            None if power_dbm is None else _checks.interval("the power range", power_dbm, -300, 300)
+        )
+        self.num_workers = _checks.integer("num_workers", num_workers, 0)
+        self._samples = {
+            split: min(_checks.integer(f"{split}_samples", count), source.size(split) or count)
+            for split, count in (("validation", validation_samples), ("test", test_samples))
+        }
+        source.size("train")
+
+    def train_dataloader(self) -> DataLoader:
+        first, ranks = 0, 1
+        if trainer := self.trainer:
+            ranks = trainer.world_size
+            first = trainer.global_step * trainer.accumulate_grad_batches * ranks + trainer.global_rank
+        starts = range(first * self.batch_size, _random.MAX_SAMPLES, ranks * self.batch_size)
+        return self._loader("train", starts, self.batch_size)
+
+    def val_dataloader(self) -> DataLoader:
+        return self._loader(
+            "validation", range(0, self._samples["validation"], _HELD_OUT_BATCH), _HELD_OUT_BATCH
+        )
+
+    def test_dataloader(self) -> DataLoader:
+        return self._loader("test", range(0, self._samples["test"], _HELD_OUT_BATCH), _HELD_OUT_BATCH)
+
+    def _loader(self, split: str, starts: range, size: int) -> DataLoader:
+        device = self.trainer.strategy.root_device if self.trainer and not self.num_workers else None
+        batches = _Batches(
+            self.source, split, starts, size, None if split == "test" else self.power_dbm, device
+        )
+        return DataLoader(batches, batch_size=None, num_workers=self.num_workers)
+
+
+class _Batches(IterableDataset):
+    def __init__(
+        self,
+        source: ChannelSource,
+        split: str,
+        starts: range,
+        size: int,
+        power_dbm: tuple[float, float] | None,
+        device: Device,
+    ) -> None:
+        self.source, self.split, self.starts, self.size = source, split, starts, size
+        self.power_dbm, self.device = power_dbm, device
+
+    def __iter__(self) -> Iterator[Batch]:
+        worker = get_worker_info()
+        for start in (
+            itertools.islice(self.starts, worker.id, None, worker.num_workers) if worker else self.starts
+        ):
+            index = torch.arange(start, min(start + self.size, self.starts.stop), device=self.device)
+            power = None
+            if self.power_dbm:
+                low, high = self.power_dbm
+                power = (
+                    low
+                    + (high - low)
+                    * _random.uniforms(self.source.seed, self.split, "power", index, (1,))[:, 0]
+                )
+            yield Batch(*self.source.draw(self.split, index), power)
