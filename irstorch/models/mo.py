@@ -7,6 +7,7 @@ from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
 from ..stages import beams_from_phases, irs_from_phases, water_fill
+from ..stages.analog import subspace_phases
 from ..stages.baseband import complete
 from ..stages.manifold import factor_phases, least_squares, share_irs
 from .base import Model
@@ -30,11 +31,8 @@ class MO(Model):
         system = require_paths(bound, "MO").system
         total = bound.reflect(irs_from_phases(share_irs(bound, self.steps), system))
         right, gains, left = total.modes(system.streams)
-        parts = []
-        for target, chains in (
-            (right * water_fill(gains).sqrt()[..., None, :], system.tx_chains),
-            (left, system.rx_chains),
-        ):
-            analog = beams_from_phases(factor_phases(target, chains, self.steps), system)
+        targets, parts = (right * water_fill(gains).sqrt()[..., None, :], left), []
+        for target, start in zip(targets, subspace_phases(total), strict=True):
+            analog = beams_from_phases(factor_phases(target, start, self.steps), system)
             parts += [analog, least_squares(analog[:, None], target)]
         return complete(total, *parts)

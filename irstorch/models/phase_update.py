@@ -58,6 +58,7 @@ class _Gates(nn.Module):
         self.own, self.shared = nn.Linear(5, hidden, bias=False), nn.Linear(8, hidden)
         self.out = nn.Linear(hidden, 4 + extra)
         self.step_bias = nn.Parameter(torch.zeros(steps, hidden))
+        nn.init.zeros_(self.shared.weight[:, -1])  # the grid means nothing to a model that never met one
         nn.init.zeros_(self.out.weight)
         nn.init.zeros_(self.out.bias)
 

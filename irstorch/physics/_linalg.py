@@ -162,7 +162,7 @@ def water_fill(gains: Tensor) -> Tensor:
     Returns:
         ``[..., S]`` shares of the power, which sum to one.
     """
-    floors = gains.clamp_min(1e-18).reciprocal()
+    floors = gains.clamp_min(torch.finfo(gains.dtype).tiny ** 0.47).reciprocal()
     # Measured from the best stream, so that the unit of water survives rounding at low SNR.
     floors = floors - floors[..., :1]
     counts = torch.arange(1, gains.shape[-1] + 1, device=gains.device)

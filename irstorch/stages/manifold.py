@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from ..physics import _linalg
-from ..physics.bound import BoundChannel, row_space
+from ..physics.bound import BoundChannel
 from .ascent import per_channel
-from .phases import beam_phases
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -69,14 +68,14 @@ def share_irs(bound: BoundChannel, steps: int) -> Tensor:
     return _linalg.angle(riemannian_ascent(pairs.gather(1, owner)[:, 0], objective, steps))
 
 
-def factor_phases(target: Tensor, chains: int, steps: int) -> Tensor:
+def factor_phases(target: Tensor, start: Tensor, steps: int) -> Tensor:
     """``[B, N, chains]`` analog phases that bring the best ``analog @ baseband[k]`` close to ``target[k]``.
 
     Args:
         target: ``[B, K, N, Ns]``.
+        start: The phases to descend from.
     """
     stacked = target.transpose(1, 2).flatten(2)
-    start = _linalg.cis(beam_phases(row_space(stacked.mH, chains)[1]))
     if stacked.shape[2] > stacked.shape[1]:  # the distance depends on stacked @ stacked^H alone
         stacked = _linalg.root(_linalg.gram(stacked.mH), 1e-10).mH.to(target.dtype)
 
@@ -85,7 +84,7 @@ def factor_phases(target: Tensor, chains: int, steps: int) -> Tensor:
         error = stacked - analog @ baseband
         return -_linalg.energy(error.flatten(1)), error @ baseband.mH
 
-    return _linalg.angle(riemannian_ascent(start, objective, steps))
+    return _linalg.angle(riemannian_ascent(_linalg.cis(start), objective, steps))
 
 
 def least_squares(analog: Tensor, target: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Timings and studies behind the figures in the docs."""

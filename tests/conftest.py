@@ -1,0 +1,45 @@
+import os
+import sys
+
+import pytest
+import torch
+
+# The tests run in parallel, and so do the processes that they start.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def command(monkeypatch, tmp_path):
+    """Runs ``evaluate`` or ``train`` in this process, from an empty folder."""
+    from irstorch.cli import evaluate, train
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(name, *overrides):
+        monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+        monkeypatch.setattr(sys, "argv", [name, *map(str, overrides)])
+        {"evaluate": evaluate, "train": train}[name].main()
+
+    return run
+
+
+@pytest.fixture
+def refusal(command):
+    """The one line with which a command stops."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            command(*arguments)
+        message = stop.value.code
+        assert message.startswith("error: ")
+        assert "\n" not in message
+        return message
+
+    return run

@@ -1,0 +1,83 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import irstorch as it
+from irstorch.models.registry import LEARNED, MODELS
+from irstorch.physics.channel import map_tensors
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+SMALL = it.System(tx=(3, 4), rx=(3, 2), irs=(4, 5), tx_chains=4, rx_chains=3, streams=2, power_dbm=75.0)
+
+
+def sample(count=4, seed=0, dtype=torch.float64, **settings):
+    return it.SalehValenzuela(**settings).sample(count, torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def build(name):
+    """Any built-in model, with few iterations and, if it learns, its shipped weights."""
+    if name in LEARNED:
+        return it.pretrained(name)
+    return MODELS[name](**{"converged": {"steps": 6}, "mo": {"steps": 8}, "random_irs": {"seed": 1}}.get(name, {}))
+
+
+def rate(model, channel, system):
+    with torch.no_grad():
+        return it.spectral_efficiency(model(channel, system), channel, system)
+
+
+def reference(column, power_dbm):
+    table = np.genfromtxt(DATA / "reference.csv", delimiter=",", names=True)
+    return torch.from_numpy(table[column][table["power_dbm"] == power_dbm].copy())
+
+
+def reference_channels(dtype=torch.float64):
+    return it.load_channels(DATA / "reference.npz", dtype)
+
+
+def scaled(channel, **factors):
+    """The channel with the gains of the named links multiplied."""
+    links = {k: getattr(channel, k)._replace(gain=getattr(channel, k).gain * v) for k, v in factors.items()}
+    return channel._replace(**links)
+
+
+def shuffled_and_padded(channel, seed=0):
+    generator, links = torch.Generator().manual_seed(seed), []
+    for extra, paths in enumerate(channel, 1):
+        junk = it.Paths(*(torch.rand(channel.samples, extra, generator=generator).to(x.dtype) for x in paths))
+        junk = junk._replace(gain=0 * junk.gain, delay=1e-8 * junk.delay)
+        order = torch.rand(channel.samples, paths.gain.shape[1] + extra, generator=generator).argsort(1)
+        links.append(it.Paths(*(torch.cat(pair, 1).gather(1, order) for pair in zip(paths, junk, strict=True))))
+    return it.Channel(*links)
+
+
+def with_gradients(batch):
+    """A copy whose tensors are leaves, and those leaves."""
+    leaves = []
+
+    def leaf(tensor):
+        leaves.append(tensor.detach().clone().requires_grad_())
+        return leaves[-1]
+
+    return map_tensors(batch, leaf), leaves
+
+
+def radiated(design):
+    """``[B, K]`` watts."""
+    precoder = design.analog_precoder.cdouble()[:, None] @ design.baseband_precoder.cdouble()
+    return precoder.abs().square().sum((2, 3))
+
+
+def results(folder):
+    with (Path(folder) / "results.csv").open() as stream:
+        return list(csv.DictReader(stream))
+
+
+def close(actual, expected, tolerance=1e-7):
+    """Equal to within ``tolerance`` of the largest expected magnitude."""
+    actual, expected = torch.as_tensor(actual), torch.as_tensor(np.asarray(expected))
+    assert actual.shape == expected.shape
+    assert (actual - expected).abs().max() <= tolerance * expected.abs().max()
