@@ -1,12 +1,14 @@
 """What the models share."""
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from ..physics.binding import ChannelLike
 from ..physics.bound import BoundChannel
 from ..physics.channel import concatenate
 from ..physics.chunking import bound_chunks
 from ..physics.design import Design
+from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 
 
@@ -19,6 +21,11 @@ class Model(nn.Module):
 
     def forward(self, channel: ChannelLike, system: System) -> Design:
         return concatenate([self.design(bound) for _, bound in bound_chunks(channel, system)])
+
+    def rate(self, channel: ChannelLike, system: System) -> Tensor:
+        """``spectral_efficiency(self(channel, system), channel, system)``, binding the channel only once."""
+        pieces = (bound for _, bound in bound_chunks(channel, system))
+        return torch.cat([spectral_efficiency(self(bound, bound.system), bound, bound.system) for bound in pieces])
 
     def design(self, bound: BoundChannel) -> Design:
         """The design for each channel of ``bound``, under ``bound.system``."""

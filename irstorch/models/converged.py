@@ -8,7 +8,7 @@ from ..physics.design import Design
 from ..stages.ascent import Phases, Point, design_from_phases, per_channel, phase_bits
 from .base import Model
 from .expert import Expert
-from .refiner import closed_form_phases
+from .refiner import closed_form
 
 _SCOUTING_STEPS = 10
 _MOMENTUM = 0.8
@@ -35,7 +35,7 @@ class Converged(Model):
         best = ascend(_best(scouts), self.steps)
         bits = phase_bits(bound.system)
         if any(bits):
-            starts = (Phases(*map(_toward_grid, best.phases, bits)), closed_form_phases(bound, Expert()))
+            starts = (Phases(*map(_toward_grid, best.phases, bits)), closed_form(bound, Expert()).latent)
             best = _best([search_grid(Point(bound, start), self.steps) for start in starts])
         return design_from_phases(bound, best.latent)
 
@@ -72,7 +72,7 @@ def _starts(bound: BoundChannel) -> list[Point]:
     first, second, third = bound.strongest_pairs(3)[0].unbind(1)
     others = (-first, second, third, first + 0.9 * second)
     totals = (bound.reflect(_linalg.cis(_linalg.angle(irs))) for irs in others)
-    return [Point(bound, closed_form_phases(bound, Expert())), *map(Point.subspace, totals)]
+    return [closed_form(bound, Expert()), *map(Point.subspace, totals)]
 
 
 def _best(points: list[Point]) -> Point:

@@ -1,7 +1,9 @@
 """The analytic design of Hong, Park, Kim and Choi (IEEE TWC 2022)."""
 
+from torch import Tensor
+
 from ..physics.binding import require_paths
-from ..physics.bound import BoundChannel
+from ..physics.bound import BoundChannel, TotalChannel
 from ..physics.design import Design
 from ..stages import reflect_aligned, select_beams, water_filled_design
 from .base import Model
@@ -12,5 +14,8 @@ class Expert(Model):
 
     def design(self, bound: BoundChannel) -> Design:
         total = reflect_aligned(require_paths(bound, "Expert"))
-        precoder, combiner = select_beams(total)
-        return water_filled_design(total, precoder, combiner)
+        return water_filled_design(total, *self.beams(total))
+
+    def beams(self, total: TotalChannel) -> tuple[Tensor, Tensor]:
+        """The analog stage alone, which is all that a refiner takes beyond the IRS."""
+        return select_beams(total)

@@ -6,6 +6,7 @@ from torch import nn
 from ..physics import _checks
 from ..physics.bound import BoundChannel
 from ..stages import phases_of, reflect_aligned
+from ..stages.analog import subspace_phases
 from ..stages.ascent import Phases, Point
 from ..stages.hedging import difference_beams
 from .base import Model
@@ -28,22 +29,21 @@ class Refiner(Model):
             self.log_trust = nn.Parameter(torch.zeros(()))
 
     def start(self, bound: BoundChannel) -> Point:
-        """The expert's IRS under the better of the expert's beams and those of ``Subspace``."""
+        """The closed-form design, as the point to refine."""
         with torch.no_grad():
-            phases = closed_form_phases(bound, self.expert)
-            if self.hedge:
-                weight = Point(bound, phases).slopes()[2].weight[:, 0]
-                phases = phases._replace(combiner=difference_beams(phases.combiner, weight, bound.system))
-        return Point(bound.with_reflection(self.log_trust.exp()) if self.hedge else bound, phases)
+            point = closed_form(bound, self.expert)
+            if not self.hedge:
+                return point
+            flanks = difference_beams(point.latent.combiner, point.slopes()[2].weight[:, 0], bound.system)
+        return Point(bound.with_reflection(self.log_trust.exp()), point.latent._replace(combiner=flanks))
 
 
-def closed_form_phases(bound: BoundChannel, expert: Expert) -> Phases:
-    subspace = Point.subspace(reflect_aligned(bound))
-    phases = subspace.latent
-    if bound.system.irs_bits is not None:  # before rounding, to show how near the next grid point is
-        phases = phases._replace(irs=phases_of(bound.strongest_pairs(1)[0][:, 0]))
+def closed_form(bound: BoundChannel, expert: Expert) -> Point:
+    """The expert's IRS, under the better of the expert's beams and those of ``Subspace``."""
+    total = reflect_aligned(bound)
+    # Before rounding, to show how near the next grid point is.
+    irs = phases_of(total.irs if bound.system.irs_bits is None else bound.strongest_pairs(1)[0][:, 0])
+    subspace = Point(bound, Phases(irs, *subspace_phases(total)), total)
     if not bound.has_paths:
-        return phases
-    design = expert(bound, bound.system)
-    beams = Phases(phases.irs, phases_of(design.analog_precoder), phases_of(design.analog_combiner))
-    return beams.where(Point(bound, beams, subspace.total).rate > subspace.rate, phases)
+        return subspace
+    return subspace.or_better(Point(bound, Phases(irs, *map(phases_of, expert.beams(total))), total))

@@ -93,17 +93,19 @@ class BoundPaths(BoundChannel):
         return horizontal.resolve_conj(), vertical.resolve_conj(), strength
 
     @cached_property
-    def _couplers(self) -> tuple[Tensor, ...]:
-        """Row (m, j) of each couples TI path j to IR path m along one side of the IRS."""
-        return tuple(
-            (out[:, :, None] * into[:, None]).flatten(1, 2)
-            for out, into in zip(self._outgoing, self._incoming, strict=True)
-        )
+    def _horizontal_pairs(self) -> Tensor:
+        """Row (m, j) couples TI path j to IR path m along the horizontal side of the IRS."""
+        return (self._outgoing[0][:, :, None] * self._incoming[0][:, None]).flatten(1, 2)
 
     def _core(self, irs: Tensor) -> Core:
-        horizontal, vertical = self._couplers
-        coupling = (horizontal @ irs.unflatten(1, self.system.irs)).mul_(vertical).sum(-1)
-        return _BlockCore(self, coupling.unflatten(1, (-1, self._incoming[0].shape[1])))
+        outgoing, incoming = self._outgoing[1], self._incoming[1]
+        columns = (self._horizontal_pairs @ irs.unflatten(1, self.system.irs)).unflatten(1, (-1, incoming.shape[1]))
+        return _BlockCore(self, (columns.mul_(incoming[:, None]) @ outgoing[..., None])[..., 0])
+
+    def _irs_adjoint(self, coupling: Tensor) -> Tensor:
+        """The transpose of the map from ``irs`` to ``C``."""
+        columns = (coupling[..., None] * self._outgoing[1][:, :, None]).mul_(self._incoming[1][:, None])
+        return (self._horizontal_pairs.mT @ columns.flatten(1, 2)).flatten(1)
 
 
 class _BlockCore(Core):
@@ -130,10 +132,8 @@ class _BlockCore(Core):
         direct, outgoing = gradient.conj().resolve_conj().split([tr.shape[1], ir.shape[1]], 1)
         outgoing = ir * outgoing
         coupling = outgoing.flatten(2) @ (ti * weights[:, tr.shape[1] :, :, None]).flatten(2).mT
-        horizontal, vertical = self._bound._couplers
-        irs = horizontal.mT @ (coupling.flatten(1)[..., None] * vertical)
         back = torch.cat([tr * direct, ti * _linalg.left_product(self._coupling.mT, outgoing)], 1)
-        return irs.flatten(1).conj(), back.sum(3).conj()
+        return self._bound._irs_adjoint(coupling).conj(), back.sum(3).conj()
 
 
 def _prepared(paths: Paths, real: torch.dtype) -> Paths:

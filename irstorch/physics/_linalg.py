@@ -28,7 +28,7 @@ def cis(phase: Tensor) -> Tensor:
 def angle(z: Tensor) -> Tensor:
     """The phase of ``z``; zero, with a zero gradient, where ``z`` vanishes."""
     # Adding zero turns -0.0 into 0.0, whose phase is 0 and not pi.
-    real, imag = z.real + 0.0, z.imag.contiguous()
+    real, imag = z.real.contiguous() + 0.0, z.imag.contiguous()
     if z.requires_grad:
         flat = abs2(z) < torch.finfo(real.dtype).tiny ** 0.5
         return torch.where(

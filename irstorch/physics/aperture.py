@@ -41,10 +41,10 @@ class SteeringAperture(Aperture):
         self._wide = factors[0].shape[2] * factors[1].shape[2] > real.shape[1]
 
     def project(self, beams: Tensor) -> Tensor:
-        return (self.responses @ beams.conj()).conj()
+        return self._adjoint @ beams
 
     def expand(self, weights: Tensor) -> Tensor:
-        return self.responses.mT @ weights
+        return (weights.mH @ self._adjoint).mH
 
     def compress(self, weights: Tensor) -> Tensor:
         return self._root.to(weights.dtype) @ weights if self._wide else self.expand(weights)
@@ -55,15 +55,20 @@ class SteeringAperture(Aperture):
         weights = torch.linalg.solve_triangular(self._root, coordinates.to(self._root.dtype), upper=True)
         return self.expand(weights.to(coordinates.dtype))
 
-    @cached_property
-    def responses(self) -> Tensor:
-        """``[B, L, N]``."""
-        return kron_rows(*self._factors)
+    def responses(self, index: Tensor | None = None) -> Tensor:
+        """``[B, n, N]``, for the ``[B, n]`` paths given or for all."""
+        sides = self._factors if index is None else (_linalg.take_rows(side, index) for side in self._factors)
+        return kron_rows(*sides)
 
     @cached_property
     def gram(self) -> Tensor:
         """``basis^H @ basis``."""
-        return (self.responses @ self.responses.mH).mT
+        horizontal, vertical = (side.conj() @ side.mT for side in self._factors)
+        return horizontal * vertical
+
+    @cached_property
+    def _adjoint(self) -> Tensor:
+        return kron_rows(*(side.conj() for side in self._factors))
 
     @cached_property
     def _root(self) -> Tensor:

@@ -15,7 +15,7 @@ from .bound import BoundChannel
 from .channel import AnyChannel, Channel, first_tensor
 from .system import System
 
-_CPU_CHUNK_BYTES = 40 << 20
+_CPU_CHUNK_BYTES = 64 << 20
 
 
 def working_bytes(channel: AnyChannel, system: System) -> int:

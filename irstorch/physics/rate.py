@@ -47,7 +47,8 @@ def _rate(design: Design, bound: BoundChannel) -> Tensor:
     weights = baseband_combiner * norms.mT[:, None]
     weights = weights * _linalg.power_or_zero(_linalg.abs2(weights.detach()).sum(2, keepdim=True), -0.5)
     outputs = _linalg.column_basis((beams.mH @ unit_combiner)[:, None] @ weights, tolerance)
-    effective = bound.reflect(irs).effective(analog_precoder / bound.amplitude[:, None, None], beams)
+    effective = bound.reflect(irs).effective(analog_precoder, beams)
+    effective = effective * bound.amplitude.reciprocal()[:, None, None, None]
     return _linalg.log_det_plus_identity(outputs.mH @ (effective @ baseband_precoder)).mean(1) / math.log(2)
 
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..physics._linalg import take_rows
 from ..physics.aperture import SteeringAperture
 from ..physics.binding import require_paths
 from ..physics.bound import TotalChannel
@@ -48,12 +47,11 @@ def subspace_phases(total: TotalChannel) -> tuple[Tensor, Tensor]:
 def steered_beams(aperture: SteeringAperture, chosen: Tensor, system: System) -> Tensor:
     """Beams along the ``[B, chains]`` chosen paths; zero for padding and for the index -1."""
     index = chosen.clamp_min(0)
-    rows = take_rows(aperture.responses, index)
+    rows = aperture.responses(index)
+    active = (aperture.real.gather(1, index) & (chosen >= 0))[..., None]
     if system.analog_bits is None:
-        rows = rows * rows.shape[-1] ** -0.5
-    else:
-        rows = beams_from_phases(phases_of(rows.mT), system).mT
-    return rows.masked_fill(~(aperture.real.gather(1, index) & (chosen >= 0))[..., None], 0).mT
+        return (rows * (active.to(rows.dtype) * rows.shape[-1] ** -0.5)).mT
+    return beams_from_phases(phases_of(rows.mT), system) * active.mT
 
 
 def _vote(power: Tensor, real: Tensor, chains: int) -> Tensor:

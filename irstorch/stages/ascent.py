@@ -4,6 +4,7 @@ Autograd is not used, so that models built on this run under inference mode.
 """
 
 import math
+from copy import copy
 from typing import NamedTuple
 
 import torch
@@ -80,6 +81,20 @@ class Point:
     def subspace(cls, total: TotalChannel) -> "Point":
         """This IRS, with the analog phases of the leading singular vectors."""
         return cls(total.bound, Phases(_linalg.angle(total.irs), *subspace_phases(total)), total)
+
+    def or_better(self, other: "Point") -> "Point":
+        """For each channel, the one with the higher rate of two points that share their IRS."""
+        keep, merged = self.rate >= other.rate, copy(self)
+
+        def pick(mine: Tensor, theirs: Tensor) -> Tensor:
+            return mine if mine is theirs else mine.where(per_channel(keep, mine), theirs)
+
+        merged.latent, merged.phases = (Phases(*map(pick, *pair)) for pair in ((self.latent, other.latent), (self.phases, other.phases)))
+        for name in ("rate", "_effective", "_gains", "_left"):
+            setattr(merged, name, pick(getattr(self, name), getattr(other, name)))
+        for name in ("_beams", "_white", "_bases"):
+            setattr(merged, name, list(map(pick, getattr(self, name), getattr(other, name))))
+        return merged
 
     def detached(self) -> "Point":
         """The same point, with no gradient to its phases."""

@@ -55,4 +55,5 @@ def _water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
 
 
 def _park(beams: Tensor) -> Tensor:
-    return beams + (beams == 0).all(-2, keepdim=True).to(beams.dtype) * beams.shape[-2] ** -0.5
+    # Entries share one modulus, so the first tells whether the column is zero.
+    return beams + (beams[:, :1] == 0).to(beams.dtype) * beams.shape[-2] ** -0.5

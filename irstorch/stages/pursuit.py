@@ -35,7 +35,7 @@ def _pursue(aperture: SteeringAperture, target: Tensor, chains: int, weighted: b
     covariance ``R = I + S S^H``, and the goal is the MMSE combiner ``R^-1 S``, whose weighted correlation
     with the responses is that of ``S`` itself.
     """
-    responses = aperture.responses.to(_linalg.WIDE)
+    responses = aperture.responses().to(_linalg.WIDE)
     correlation = _linalg.left_product(responses.conj(), target.to(_linalg.WIDE).transpose(1, 2)).transpose(
         1, 2
     )
