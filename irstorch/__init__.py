@@ -19,7 +19,9 @@ from .models.expert import Expert
 from .models.gmd import GMD
 from .models.mo import MO
 from .models.no_irs import NoIRS
+from .models.phase_update import PhaseUpdate
 from .models.random_irs import RandomIRS
+from .models.refiner import Refiner
 from .models.residual import ResidualRefiner
 from .models.subspace import Subspace
 from .models.unfolded import UnfoldedRefiner
@@ -45,7 +47,9 @@ __all__ = [
     "Model",
     "NoIRS",
     "Paths",
+    "PhaseUpdate",
     "RandomIRS",
+    "Refiner",
     "ResidualRefiner",
     "SalehValenzuela",
     "SpectralEfficiencyLoss",

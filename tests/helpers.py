@@ -21,7 +21,9 @@ def build(name):
     """Any built-in model, with few iterations and, if it learns, its shipped weights."""
     if name in LEARNED:
         return it.pretrained(name)
-    return MODELS[name](**{"converged": {"steps": 6}, "mo": {"steps": 8}, "random_irs": {"seed": 1}}.get(name, {}))
+    return MODELS[name](
+        **{"converged": {"steps": 6}, "mo": {"steps": 8}, "random_irs": {"seed": 1}}.get(name, {})
+    )
 
 
 def rate(model, channel, system):
@@ -50,7 +52,9 @@ def shuffled_and_padded(channel, seed=0):
         junk = it.Paths(*(torch.rand(channel.samples, extra, generator=generator).to(x.dtype) for x in paths))
         junk = junk._replace(gain=0 * junk.gain, delay=1e-8 * junk.delay)
         order = torch.rand(channel.samples, paths.gain.shape[1] + extra, generator=generator).argsort(1)
-        links.append(it.Paths(*(torch.cat(pair, 1).gather(1, order) for pair in zip(paths, junk, strict=True))))
+        links.append(
+            it.Paths(*(torch.cat(pair, 1).gather(1, order) for pair in zip(paths, junk, strict=True)))
+        )
     return it.Channel(*links)
 
 

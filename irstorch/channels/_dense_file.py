@@ -82,7 +82,7 @@ def _find_orders(shapes: Shapes, system: System | None, axes: str | None, ours: 
     if found:
         raise ValueError(
             f"the axis order of {listing} is ambiguous; pass axes= (data.axes= on the command line) as "
-            f"{' or '.join(orders[0] for orders in found)}, with n for samples, k subcarriers, r rows, c columns"
+            f"{' or '.join(orders[0] for orders in found)} (n samples, k subcarriers, r rows, c columns)"
         )
     sizes = "" if system is None else " with " + ", ".join(f"{k}={v}" for k, v in _sizes(system).items())
     raise ValueError(

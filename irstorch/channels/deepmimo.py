@@ -68,7 +68,7 @@ def _panel(name: str, given: Any, *sources: tuple[Any, str]) -> Panel:
         stored = [
             angle_triples(name, data["ch_params"][end]["rotation"])
             for data, end in sources
-            if "ch_params" in data.keys()
+            if "ch_params" in data
         ]
         given = max(stored, key=len, default=(0, 0, 0))
         if any(len(other) not in (1, len(given)) or not np.allclose(other, given) for other in stored):

@@ -74,7 +74,7 @@ class SalehValenzuela:
         dtype: torch.dtype = torch.float32,
         device: Device = None,
     ) -> Channel:
-        """Draw ``samples`` channels on ``device`` (by default the generator's) at real precision ``dtype``."""
+        """Draw ``samples`` channels on ``device`` (by default the generator's), in real ``dtype``."""
         shape = (_checks.integer("samples", samples), *self._draw_shape)
         return self._from_uniforms(_random.generated(shape, generator, device), dtype)
 

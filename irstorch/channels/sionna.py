@@ -72,8 +72,8 @@ def _arrays(name: str, paths: Any) -> dict[str, np.ndarray]:
         raise ValueError(f"{name} was traced from {transmitters} transmitters; trace one at a time")
     if rx_antennas != 1 or tx_antennas != 1:
         raise ValueError(
-            f"{name} was traced with {tx_antennas} and {rx_antennas} antenna ports; trace with 1 x 1 arrays of "
-            "one polarisation, and irstorch adds the system's arrays"
+            f"{name} was traced with {tx_antennas} and {rx_antennas} antennas; trace with 1 x 1 arrays "
+            "of one polarisation, and irstorch adds the system's arrays"
         )
     parts = (delay, paths.phi_t, paths.theta_t, paths.phi_r, paths.theta_r)
     real = {

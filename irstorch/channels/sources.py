@@ -105,7 +105,7 @@ class StoredChannels(ChannelSource):
         if any(self.errors):
             estimation.draw_shape(channel)
         self.channel, users = channel, channel.samples
-        validation, test = (max(share > 0, round(share * users)) for share in shares[1:])
+        validation, test = (max(int(share > 0), round(share * users)) for share in shares[1:])
         everyone = torch.arange(users)
         parts = (
             _random.mix(everyone, _random.key_of("split")).argsort().tensor_split([test, test + validation])

@@ -69,6 +69,12 @@ def build_model(section: str, config: Any) -> nn.Module:
         raise ValueError(f"cannot build {config['_target_']}: {error.__cause__ or error}") from error
     if not isinstance(model, nn.Module):
         raise ValueError(f"{config['_target_']} gives a {type(model).__name__}, not an nn.Module")
+    try:
+        inspect.signature(model.forward).bind("channel", "system")
+    except TypeError as error:
+        raise ValueError(
+            f"{config['_target_']} cannot be called as model(channel, system): {error}"
+        ) from error
     return model
 
 

@@ -81,7 +81,7 @@ def known_keys(name: str) -> list[str]:
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
@@ -98,8 +98,6 @@ def check_keys(section: str, given: Any, allowed: Iterable[str]) -> None:
 def unknown_key(key: str, known: list[str]) -> str:
     if key in known:
         return f"{key} does not apply to this choice of data; data.path and its like need data=file"
-    if key == "experiment" or key.startswith(("model.", "models.")):
-        return f"{key} is not in the config yet; add it with a plus sign, as +{key}=..."
     close = [name for name in known if name.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1)
     return f"unknown config key {key}" + (
         f"; did you mean {close[0]}?" if close else "; --help lists the keys"

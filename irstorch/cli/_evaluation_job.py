@@ -14,6 +14,7 @@ from lightning.fabric.utilities.rank_zero import rank_zero_only
 from torch import nn
 
 from .._files import digest
+from ..evaluation.comparison import require_room
 from ..evaluation.sweeps import Saving, Setting, Sweep, run_correlation, run_sweep
 from ..models.checkpoints import WEIGHTS, load_model, pretrained, read_checkpoint
 from ..models.registry import LEARNED, MODELS, NEED_PATHS
@@ -35,6 +36,9 @@ def evaluate(job: Job) -> None:
     sweep, saving = _sweep(job), _saving(config["save"])
     fabric = Fabric(**_build.hardware(config["trainer"], job.local_multirun))
     models, weights = _models(job, sweep.settings[0])
+    for setting in sweep.settings:
+        require_room(len(models), setting.system, setting.samples, saving.designs)
+        saving.require_room(setting)
     _build.try_out(models, sweep.settings[0], sweep.settings[0].split)
     identity = {
         key: config[key] for key in ("seed", "dtype", "models", "system", "sweep", "save", "checkpoint_class")
@@ -66,9 +70,7 @@ def _models(job: Job, setting: Setting) -> tuple[dict[str, nn.Module], list[str]
     config, models, files = job.config, {}, []
     specs = dict(config["models"])
     if _build.is_dense(setting) and "model" not in job.overridden:
-        _say(
-            f"Dense channels have no angles, so these are left out: {', '.join(n for n in specs if n in NEED_PATHS)}"
-        )
+        _say(f"Left out, for want of angles: {', '.join(n for n in specs if n in NEED_PATHS)}")
         specs = {name: spec for name, spec in specs.items() if name not in NEED_PATHS}
     torch.manual_seed(config["seed"] % 2**63)
     for name, spec in specs.items():
@@ -94,9 +96,7 @@ def _models(job: Job, setting: Setting) -> tuple[dict[str, nn.Module], list[str]
         models[name] = load_model(path, None if record["model"] else own_class)
         trained_on = record.get("run", {}).get("channel_file")
         if trained_on and trained_on == _build.data_digest(config) and setting.split != "test":
-            _say(
-                f"warning: {path} was trained on users of this file; data.split=test keeps to those it never saw"
-            )
+            _say(f"warning: {path} was trained on users of this file; data.split=test keeps to the others")
     if not models:
         raise ValueError("there is no model to evaluate; choose one with model=")
     for model in models.values():

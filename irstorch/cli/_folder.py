@@ -40,7 +40,8 @@ def claim(
     )
     present = [folder / name for name in (*_OUTPUTS, *figures) if (folder / name).exists()]
     if _checks.flag("overwrite", config["overwrite"]):
-        _clear(present if earlier else [], config)
+        # In a folder that is not marked as a run's, remove only what would pass for saved points.
+        _clear(present if earlier else list(folder.glob("points/[0-9][0-9][0-9].npz")), config)
     elif present and not (may_continue and earlier == record):
         before, now = earlier.get("identity", {}), record["identity"]
         changed = [key for key in (now | before) if before and before.get(key) != now.get(key)]

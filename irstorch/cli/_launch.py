@@ -39,19 +39,19 @@ class Job(NamedTuple):
 
 def launch(name: str, task: Callable[[Job], None]) -> None:
     """Run ``task`` on the config ``name``. With HYDRA_FULL_ERROR=1, errors keep their tracebacks."""
-    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    # Further ranks inherit the environment, so the user's own wish is kept apart from what is set for Hydra.
+    wants_traceback = (
+        os.environ.setdefault("_IRSTORCH_FULL_ERROR", os.environ.get("HYDRA_FULL_ERROR", "0")) == "1"
+    )
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise instead of print
 
     def run(config: DictConfig) -> None:
         _prepare_process()  # again, because a launcher may run this in a new process
-        if not wants_traceback:
-            os.environ.pop("HYDRA_FULL_ERROR", None)  # further ranks inherit the environment
-        job = _job(config)
         try:
-            task(job)
+            task(_job(config))
         finally:
             with suppress(OSError):
-                job.folder.rmdir()  # Hydra made it; only an empty one goes
+                Path(HydraConfig.get().runtime.output_dir).rmdir()  # Hydra made it; only an empty one goes
 
     try:
         _prepare_process()
@@ -72,6 +72,10 @@ def check_top_level(config: dict[str, Any], name: str, groups: tuple[str, ...]) 
     expected = [
         key for key in yaml.safe_load((CONF / f"{name}.yaml").read_text()) if key not in ("defaults", "hydra")
     ]
+    if isinstance(config.get("experiment"), dict):
+        raise ValueError(
+            "an experiment's settings would be ignored: make its first line '# @package _global_'"
+        )
     check_keys("", config, [*expected, *groups])
     if missing := [key for key in (*expected, *groups) if key not in config]:
         raise ValueError(
@@ -110,6 +114,8 @@ def _quote_path(argument: str) -> str:
 def _one_line(error: Exception, name: str) -> str:
     text = str(error)
     if match := re.match(r"Could not override '([^']+)'", text):
+        if match[1] == "experiment" or match[1].startswith(("model.", "models.")):
+            return f"{match[1]} is not in the config yet; add it with a plus sign, as +{match[1]}=..."
         return unknown_key(match[1], known_keys(name))
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} must be set: add {error.full_key}=..."

@@ -40,7 +40,7 @@ def resumed(job: Job) -> tuple[Job, int]:
         stored["model"] = {"_target_": f"irstorch.{MODELS[name].__name__}", **arguments}
     elif stored["model"] != now["model"]:
         raise ValueError(
-            f"{path} holds your own model; repeat its settings to resume: {flatten(stored['model'], 'model.')}"
+            f"{path} holds your own model; repeat its settings: {flatten(stored['model'], 'model.')}"
         )
     if "data.path" in job.overridden:
         stored["data"] = stored["data"] | {"path": now["data"]["path"]}

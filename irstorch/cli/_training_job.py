@@ -120,6 +120,5 @@ def _test(folder: Path, model: nn.Module, setting: Setting, device: torch.device
     (folder / "points" / "000.npz").unlink(missing_ok=True)  # the test of the run before it was extended
     print("\nTest of best.ckpt, on channels that training and validation never saw:")
     run_sweep(models, Sweep([setting]), folder, Saving(), device)
-    print(
-        f"\nIntervals are 95%. Checkpoints and results are in {folder}\nTo look at the run: tensorboard --logdir {folder}"
-    )
+    print(f"\nIntervals are 95%. Checkpoints and results are in {folder}")
+    print(f"To look at the run: tensorboard --logdir {folder}")

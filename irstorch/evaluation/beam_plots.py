@@ -37,7 +37,9 @@ def beam_pattern_figure(designs: Mapping[str, Design], system: System) -> Figure
     figure = Figure(figsize=(4 * len(designs) + 1, 3.6), layout="constrained")
     panels = figure.subplots(1, len(designs))
     for axes, (name, design) in zip(panels, designs.items(), strict=True):
-        precoder = (design.analog_precoder[0] @ design.baseband_precoder[0, 0]).detach().cpu().cfloat()
+        precoder = (
+            (design.analog_precoder[0] @ design.baseband_precoder[0, 0]).detach().to("cpu", torch.complex64)
+        )
         weights = (precoder / precoder.norm()).unflatten(0, system.tx)
         field = horizontal.conj() @ torch.einsum("zv,hvs->zhs", vertical.conj(), weights)
         gain_db = 10 * field.abs().square().sum(2).clamp_min(1e-9).log10()

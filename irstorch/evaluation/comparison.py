@@ -97,8 +97,7 @@ def compare(
         if batch_size is None
         else _checks.integer("batch_size", batch_size)
     )
-    values = sum(map(math.prod, expected_shapes(system, 1))) if keep_designs else 0
-    require_memory(samples * len(models) * (16 + 32 * values), f"keeping the results of {samples:,} channels")
+    require_room(len(models), system, samples, keep_designs)
     for model in models.values():
         model.to(device).eval()
     rank, world = ranks.position()
@@ -135,6 +134,11 @@ def count_samples(source: ChannelSource, split: str, samples: int | None) -> int
         return available
     samples = _checks.integer("samples", samples)
     return min(samples, available or samples)
+
+
+def require_room(models: int, system: System, samples: int, keep_designs: bool) -> None:
+    values = sum(map(math.prod, expected_shapes(system, 1))) if keep_designs else 0
+    require_memory(samples * models * (16 + 32 * values), f"keeping the results of {samples:,} channels")
 
 
 def choose_batch_size(example: AnyChannel, system: System, device: torch.device) -> int:

@@ -16,7 +16,7 @@ _BATCH = 4096
 def steering_correlation(
     source: ChannelSource, system: System, samples: int, split: str = "test"
 ) -> np.ndarray:
-    """``|a_t^H a_t|`` between the strongest direct and TX-IRS paths of each channel, for unit-norm responses."""
+    """``|a_t^H a_t|`` for the unit-norm responses of each channel's strongest direct and TX-IRS paths."""
     parts = []
     for index in torch.arange(samples).split(_BATCH):
         channel = source.draw(split, index)[0]

@@ -81,7 +81,8 @@ def sweep_figure(rows: Sequence[Mapping[str, Any]], axis: Axis, title: str) -> F
     figure = Figure(figsize=(9.0 if paired else 5.5, 4.6), layout="constrained")
     panels = figure.subplots(1, 1 + paired, squeeze=False)[0]
     positions = [lay_out(panel, axis) for panel in panels][0]  # noqa: RUF015
-    handles, limits = [], []
+    handles: list[Line2D] = []
+    limits: list[np.ndarray] = []
     for name, style in styles(list(dict.fromkeys(row["model"] for row in rows))).items():
         column = {key: np.array([row[key] for row in rows if row["model"] == name]) for key in rows[0]}
         for panel, (mean, half) in zip(panels, (("rate", "ci95"), ("gain", "gain_ci95")), strict=False):
@@ -97,10 +98,8 @@ def sweep_figure(rows: Sequence[Mapping[str, Any]], axis: Axis, title: str) -> F
         handles.append(Line2D([], [], **style))
     for panel, label in zip(panels, (RATE_LABEL, "Paired gain over the expert (bit/s/Hz)"), strict=False):
         panel.set_ylabel(label)
-    handles += [
-        Line2D([], [], color="0.3", linestyle=line, label=text)
-        for line, text in (("-", "Hybrid"), ("--", "Fully digital"))
-    ]
+    handles.append(Line2D([], [], color="0.3", label="Hybrid"))
+    handles.append(Line2D([], [], color="0.3", linestyle="--", label="Fully digital"))
     figure.legend(
         handles=handles, loc="outside lower center", ncols=6 if paired else 3, frameon=False, fontsize=9
     )

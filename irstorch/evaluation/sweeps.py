@@ -1,5 +1,6 @@
 """An evaluation of one point or many, saved point by point so that it can be continued."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +11,11 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..channels._archive import open_archive, write_archive
+from ..channels._archive import MAT_VARIABLE_BYTES, open_archive, write_archive
 from ..channels.design_files import save_designs
 from ..channels.files import save_channels
 from ..channels.sources import ChannelSource
+from ..physics.design import expected_shapes
 from ..physics.system import System
 from . import plots, ranks, report
 from .comparison import Comparison, compare
@@ -71,6 +73,14 @@ class Saving:
     designs: bool = False
     channels: bool = False
     format: str = "npz"
+
+    def require_room(self, setting: Setting) -> None:
+        """Refuse before the run what could not be written after it."""
+        largest = 16 * max(map(math.prod, expected_shapes(setting.system, setting.samples)))
+        if self.designs and self.format == "mat" and largest > MAT_VARIABLE_BYTES:
+            raise ValueError(
+                "these designs may pass the 2 GB that a .mat variable holds; use save.format=npz"
+            )
 
 
 def run_sweep(

@@ -25,7 +25,9 @@ class Model(nn.Module):
     def rate(self, channel: ChannelLike, system: System) -> Tensor:
         """``spectral_efficiency(self(channel, system), channel, system)``, binding the channel only once."""
         pieces = (bound for _, bound in bound_chunks(channel, system))
-        return torch.cat([spectral_efficiency(self(bound, bound.system), bound, bound.system) for bound in pieces])
+        return torch.cat(
+            [spectral_efficiency(self(bound, bound.system), bound, bound.system) for bound in pieces]
+        )
 
     def design(self, bound: BoundChannel) -> Design:
         """The design for each channel of ``bound``, under ``bound.system``."""

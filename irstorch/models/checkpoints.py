@@ -28,7 +28,7 @@ def load_model(
 ) -> nn.Module:
     """The trained model of a checkpoint, on the CPU and in evaluation mode.
 
-    Nothing that a checkpoint names is imported or run, so a model that is not irstorch's own needs ``model``.
+    Nothing that a checkpoint names is imported or run, so a model of your own needs ``model``.
 
     Args:
         model: Its class, to be built with the arguments that it was trained with, or an instance to fill.
@@ -38,12 +38,14 @@ def load_model(
     if model is None:
         if record["model"] not in MODELS:
             raise ValueError(
-                f"{checkpoint_path} holds a {record['class']}, which irstorch does not import by itself: pass "
-                f"the class to load_model, or give checkpoint_class={record['class']} on the command line"
+                f"{checkpoint_path} holds a {record['class']}, which irstorch does not import by itself: "
+                f"pass the class to load_model, or checkpoint_class={record['class']} on the command line"
             )
         model = MODELS[record["model"]]
     try:
         module = model if isinstance(model, nn.Module) else model(**record["arguments"])
+        if module is not model and _trained_in_double(module, checkpoint["state_dict"]):
+            module.double()
         module.load_state_dict({k.removeprefix(_PREFIX): v for k, v in checkpoint["state_dict"].items()})
     except (RuntimeError, TypeError) as error:
         reason = " ".join(str(error).split())
@@ -51,6 +53,11 @@ def load_model(
             f"{checkpoint_path} holds a {record['class']} that does not fit: {reason}"
         ) from error
     return module.eval()
+
+
+def _trained_in_double(module: nn.Module, state: dict[str, torch.Tensor]) -> bool:
+    singles = [name for name, parameter in module.named_parameters() if parameter.dtype == torch.float32]
+    return any(state[_PREFIX + name].dtype == torch.float64 for name in singles if _PREFIX + name in state)
 
 
 def read_checkpoint(path: PathLike) -> dict[str, Any]:

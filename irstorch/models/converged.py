@@ -11,7 +11,6 @@ from .expert import Expert
 from .refiner import closed_form
 
 _SCOUTING_STEPS = 10
-_MOMENTUM = 0.8
 
 
 class Converged(Model):
@@ -40,7 +39,7 @@ class Converged(Model):
         return design_from_phases(bound, best.latent)
 
 
-def ascend(point: Point, steps: int) -> Point:
+def ascend(point: Point, steps: int, momentum: float = 0.8) -> Point:
     """The best point of a heavy-ball ascent that restarts, with more damping, when the rate falls."""
     best, best_rate = point.latent, point.rate
     damping, velocity = torch.zeros_like(point.rate), Phases(*map(torch.zeros_like, point.phases))
@@ -49,7 +48,7 @@ def ascend(point: Point, steps: int) -> Point:
         point, before = Point(point.bound, point.phases.plus(velocity)), point.rate
         rose = point.rate >= before
         damping = torch.where(rose, 0.7 * damping, 2 * damping + 0.1).clamp_max(100)
-        velocity = Phases(*(part * (_MOMENTUM * per_channel(rose, part)) for part in velocity))
+        velocity = Phases(*(part * (momentum * per_channel(rose, part)) for part in velocity))
         best, best_rate = point.latent.where(point.rate > best_rate, best), point.rate.maximum(best_rate)
     return Point(point.bound, best)
 

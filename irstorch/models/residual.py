@@ -2,7 +2,7 @@
 
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
-from ..stages.ascent import design_from_phases
+from ..stages import design_from_phases
 from .phase_update import PhaseUpdate
 from .refiner import Refiner
 

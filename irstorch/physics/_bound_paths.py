@@ -99,7 +99,9 @@ class BoundPaths(BoundChannel):
 
     def _core(self, irs: Tensor) -> Core:
         outgoing, incoming = self._outgoing[1], self._incoming[1]
-        columns = (self._horizontal_pairs @ irs.unflatten(1, self.system.irs)).unflatten(1, (-1, incoming.shape[1]))
+        columns = (self._horizontal_pairs @ irs.unflatten(1, self.system.irs)).unflatten(
+            1, (-1, incoming.shape[1])
+        )
         return _BlockCore(self, (columns.mul_(incoming[:, None]) @ outgoing[..., None])[..., 0])
 
     def _irs_adjoint(self, coupling: Tensor) -> Tensor:

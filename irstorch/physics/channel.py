@@ -109,7 +109,7 @@ def first_tensor(channel: AnyChannel) -> Tensor:
 
 def map_tensors(batch: Batch, function: Callable[[Tensor], Tensor]) -> Batch:
     """Apply ``function`` to every tensor of a nested named tuple."""
-    parts = (
+    parts: Any = (
         None if part is None else function(part) if isinstance(part, Tensor) else map_tensors(part, function)
         for part in batch
     )

@@ -1,7 +1,9 @@
 """The hardware and the link budget."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -95,7 +97,7 @@ def _bits(name: str, value: object) -> int | None:
     return None if value is None else _checks.integer(name, value, 1, 16)
 
 
-_FIELD_CHECKS = {
+_FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
     **dict.fromkeys(("tx", "rx", "irs"), _array),
     **dict.fromkeys(("tx_chains", "rx_chains", "streams"), _checks.integer),
     **dict.fromkeys(("bandwidth_hz", "spacing"), _checks.positive),

@@ -9,13 +9,17 @@ The expert is::
 
 from ..physics._linalg import water_fill
 from .analog import select_beams, subspace_beams
+from .ascent import Phases, Point, design_from_phases
 from .baseband import water_filled_design, whitened_design
 from .phases import beams_from_phases, irs_from_phases, phases_of, quantize
 from .reflection import align_irs, reflect_aligned
 
 __all__ = [
+    "Phases",
+    "Point",
     "align_irs",
     "beams_from_phases",
+    "design_from_phases",
     "irs_from_phases",
     "phases_of",
     "quantize",

@@ -89,7 +89,9 @@ class Point:
         def pick(mine: Tensor, theirs: Tensor) -> Tensor:
             return mine if mine is theirs else mine.where(per_channel(keep, mine), theirs)
 
-        merged.latent, merged.phases = (Phases(*map(pick, *pair)) for pair in ((self.latent, other.latent), (self.phases, other.phases)))
+        merged.latent, merged.phases = (
+            Phases(*map(pick, *pair)) for pair in ((self.latent, other.latent), (self.phases, other.phases))
+        )
         for name in ("rate", "_effective", "_gains", "_left"):
             setattr(merged, name, pick(getattr(self, name), getattr(other, name)))
         for name in ("_beams", "_white", "_bases"):
@@ -137,7 +139,8 @@ class Point:
             _beam_slope(*arguments, bits, damping.reshape(-1, 1, 1))
             for arguments in zip(self._beams, gradients[1:], curvatures, strict=True)
         )
-        load = sum(curvature.diagonal(dim1=1, dim2=2).real.amax(1, keepdim=True) for curvature in curvatures)
+        tx_load, rx_load = (c.diagonal(dim1=1, dim2=2).real.amax(1, keepdim=True) for c in curvatures)
+        load = tx_load + rx_load
         return _irs_slope(self.total.irs, gradients.irs, load, damping.reshape(-1, 1)), precoder, combiner
 
 

@@ -39,7 +39,7 @@ def complete(
     precoder, combiner = _park(precoder), _park(combiner)
     # Where the channel offers nothing, the budget is still spent.
     silent = (send == 0).flatten(2).all(2)[..., None, None]
-    send = torch.where(silent, _linalg.eye(*send.shape[-2:], send), send)
+    send = torch.where(silent, _linalg.eye(send.shape[2], send.shape[3], send), send)
     # Double precision, because the weights of correlated beams are large and cancel.
     wide = send.to(_linalg.WIDE).transpose(1, 2).flatten(2)
     power = (

@@ -29,14 +29,18 @@ SYSTEMS = {
     "ofdm": OFDM,
     "few_bit": replace(OFDM, irs_bits=1, analog_bits=3),
     "irs_bits_only": replace(SMALL, irs_bits=2),
-    "one_antenna": it.System(tx=(1, 1), rx=(1, 1), irs=(1, 1), tx_chains=1, rx_chains=1, streams=1, power_dbm=90),
+    "one_antenna": it.System(
+        tx=(1, 1), rx=(1, 1), irs=(1, 1), tx_chains=1, rx_chains=1, streams=1, power_dbm=90
+    ),
     "all_chains": it.System(tx=(4, 1), rx=(2, 2), irs=(2, 9), power_dbm=80, spacing=0.3),
 }
 
 
 def identical_angles(channel):
     def flatten(paths):
-        return it.Paths(paths.gain, *(torch.full_like(paths.aod_az, x) for x in (0.3, 1.1, 0.7, 2.0)), paths.delay)
+        return it.Paths(
+            paths.gain, *(torch.full_like(paths.aod_az, x) for x in (0.3, 1.1, 0.7, 2.0)), paths.delay
+        )
 
     return it.Channel(*map(flatten, channel))
 
@@ -63,7 +67,10 @@ def check_design(name, design, channel, system):
         assert ((beams.abs() * math.prod(shape) ** 0.5 - 1).abs() < 1e-5).all()
     watts = 10 ** (torch.as_tensor(system.power_dbm).reshape(-1, 1) / 10 - 3) / system.subcarriers
     assert ((radiated(design) / watts - 1).abs() < 1e-4).all()
-    hybrid, digital = it.spectral_efficiency(design, channel, system), it.digital_rate(design.irs, channel, system)
+    hybrid, digital = (
+        it.spectral_efficiency(design, channel, system),
+        it.digital_rate(design.irs, channel, system),
+    )
     assert (hybrid >= 0).all()
     assert (hybrid <= digital * (1 + 2e-5) + 1e-12).all()
     return hybrid
@@ -120,7 +127,10 @@ def test_order_and_padding_of_paths_change_nothing(name, system, paths):
 def test_samples_do_not_affect_each_other(name, monkeypatch):
     powers, model = torch.tensor([60.0, 70.0, 80.0]), build(name)
     channel = scaled(sample(3), **dict.fromkeys(("tr", "ti", "ir"), torch.tensor([[1], [0], [1]])))
-    alone = [rate(model, channel.take(slice(i, i + 1)), replace(OFDM, power_dbm=float(p))) for i, p in enumerate(powers)]
+    alone = [
+        rate(model, channel.take(slice(i, i + 1)), replace(OFDM, power_dbm=float(p)))
+        for i, p in enumerate(powers)
+    ]
     system = replace(OFDM, power_dbm=powers)
     close(rate(model, channel, system), torch.cat(alone), 1e-6)
     monkeypatch.setattr(chunking, "_CPU_CHUNK_BYTES", 2 * chunking.working_bytes(channel, system))
@@ -141,7 +151,11 @@ def test_runs_on_the_meta_device(name, system):
     channel = it.SalehValenzuela().sample(2, device="meta")
     model = MODELS[name](steps=1) if name in ("mo", "converged", "unfolded") else build(name)
     design = model.to("meta")(channel, replace(system, power_dbm=torch.empty(2, device="meta")))
-    outputs = (*design, it.spectral_efficiency(design, channel, system), it.digital_rate(design.irs, channel, system))
+    outputs = (
+        *design,
+        it.spectral_efficiency(design, channel, system),
+        it.digital_rate(design.irs, channel, system),
+    )
     assert all(part.is_meta and len(part) == 2 for part in outputs)
 
 
@@ -183,7 +197,9 @@ def test_there_is_no_loop_over_channels_or_subcarriers(name):
 def test_dense_channels_work_or_are_refused_by_name(name, system):
     dense = sample().dense(system)
     if name in NEED_PATHS:
-        with pytest.raises(ValueError, match=f"{MODELS[name].__name__} needs path angles.*Subspace, Converged"):
+        with pytest.raises(
+            ValueError, match=f"{MODELS[name].__name__} needs path angles.*Subspace, Converged"
+        ):
             build(name)(dense, system)
     else:
         assert (check_design(name, build(name)(dense, system), dense, system) > 0).all()

@@ -63,9 +63,16 @@ def test_random_systems_agree_with_dense_numpy(seed):
     rng = np.random.default_rng(seed)
     tx_chains, rx_chains = draw(1, 5, 2)
     system = it.System(
-        tx=draw(3, 7, 2), rx=draw(3, 5, 2), irs=draw(2, 9, 2), tx_chains=tx_chains, rx_chains=rx_chains,
-        streams=draw(1, min(tx_chains, rx_chains)), subcarriers=(1, 2, 5, 16)[seed % 4],
-        power_dbm=rng.uniform(20, 80), spacing=rng.uniform(0.4, 0.7), bandwidth_hz=rng.uniform(1e8, 4e8),
+        tx=draw(3, 7, 2),
+        rx=draw(3, 5, 2),
+        irs=draw(2, 9, 2),
+        tx_chains=tx_chains,
+        rx_chains=rx_chains,
+        streams=draw(1, min(tx_chains, rx_chains)),
+        subcarriers=(1, 2, 5, 16)[seed % 4],
+        power_dbm=rng.uniform(20, 80),
+        spacing=rng.uniform(0.4, 0.7),
+        bandwidth_hz=rng.uniform(1e8, 4e8),
     )
     channel = sample(3, seed, paths=(draw(5, 9), *draw(1, 7, 2)))
     singles = numpy_reference.split(channel)
@@ -89,7 +96,9 @@ def test_spare_chains_stay_idle():
 @pytest.mark.parametrize("power_dbm", [-40, 40, 100])
 def test_paths_with_identical_angles_add_to_one_mode(power_dbm):
     channel, system = scaled(sample(), ti=0), it.System(power_dbm=power_dbm)
-    channel = channel._replace(tr=it.Paths(channel.tr.gain, *(x[:, :1].expand(-1, 8) for x in channel.tr[1:])))
+    channel = channel._replace(
+        tr=it.Paths(channel.tr.gain, *(x[:, :1].expand(-1, 8) for x in channel.tr[1:]))
+    )
     snr = channel.tr.gain.sum(1).abs() ** 2 * 64 * 16 * 10 ** ((power_dbm + 91) / 10)
     for dtype, tolerance in ((torch.float64, 1e-7), (torch.float32, 1e-4)):
         for model in (it.Expert(), it.Subspace()):
@@ -101,18 +110,25 @@ def test_stages_compose_to_the_expert_and_pass_exact_gradients():
 
     def through_stages(shift, baseband=stages.water_filled_design):
         bound = it.bind(channel, SMALL)
-        total = bound.reflect(stages.irs_from_phases(stages.phases_of(stages.align_irs(bound)) + shift, SMALL))
+        total = bound.reflect(
+            stages.irs_from_phases(stages.phases_of(stages.align_irs(bound)) + shift, SMALL)
+        )
         return it.spectral_efficiency(baseband(total, *stages.select_beams(total)), bound, SMALL)
 
     shift = torch.zeros(2, 20, dtype=torch.float64, requires_grad=True)
     close(through_stages(shift).detach(), rate(it.Expert(), channel, SMALL))
     assert torch.autograd.gradcheck(through_stages, shift, fast_mode=True)
-    assert torch.autograd.gradcheck(lambda x: through_stages(x, stages.whitened_design), shift, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda x: through_stages(x, stages.whitened_design), shift, fast_mode=True
+    )
 
 
 def test_a_one_bit_irs_costs_the_expert_22_percent():
     channel = sample(4000, dtype=torch.float32)
-    share = rate(it.Expert(), channel, it.System(irs_bits=1)).mean() / rate(it.Expert(), channel, it.System()).mean()
+    share = (
+        rate(it.Expert(), channel, it.System(irs_bits=1)).mean()
+        / rate(it.Expert(), channel, it.System()).mean()
+    )
     assert 0.76 < share < 0.80
 
 
@@ -120,5 +136,7 @@ def test_random_irs_phases_are_uniform_and_follow_the_seed():
     channel, system = sample(200), it.System()
     for model in (it.RandomIRS(), it.RandomIRS(seed=1)):
         irs = model(channel, system).irs
-        assert max(irs.mean().abs(), irs.square().mean().abs(), (irs[1:] * irs[:-1].conj()).mean().abs()) < 0.02
+        assert (
+            max(irs.mean().abs(), irs.square().mean().abs(), (irs[1:] * irs[:-1].conj()).mean().abs()) < 0.02
+        )
     assert not torch.equal(irs, it.RandomIRS(seed=2)(channel, system).irs)

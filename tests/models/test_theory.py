@@ -60,7 +60,10 @@ def test_proposition_2_responses_become_eigenvectors():
     for side in SIDES:
         system, channel, _, _, total = setting(side, direct=side**2 / 8)  # keeps the two routes comparable
         cascade = channel.ti.gain[:, :1] * channel.ir.gain[:, :1] * system.irs_elements
-        for errors, paths, gain in ((reflected, channel.ir, cascade), (direct, channel.tr, channel.tr.gain[:, :1])):
+        for errors, paths, gain in (
+            (reflected, channel.ir, cascade),
+            (direct, channel.tr, channel.tr.gain[:, :1]),
+        ):
             vector, value = arrivals(system.rx, paths)[..., :1], (gain.abs() ** 2 * side**4)[..., None]
             errors.append((total @ (total.mH @ vector) / value - vector).norm(dim=1))
     assert_vanishes(reflected, 0.05)
@@ -86,10 +89,14 @@ def test_the_expert_approaches_fully_digital_beamforming():
     gaps = []
     for side in (4, 16, 64):
         # The direct link grows and the power falls with the arrays, so that only their resolution changes.
-        system = it.System(tx=(side, side), rx=(side, side), irs=(side, side), power_dbm=110 - 80 * math.log10(side))
+        system = it.System(
+            tx=(side, side), rx=(side, side), irs=(side, side), power_dbm=110 - 80 * math.log10(side)
+        )
         channel = scaled(sample(40, paths=3), tr=side**2 / 32)
         design = it.Expert()(channel, system)
-        gaps.append(1 - it.spectral_efficiency(design, channel, system) / it.digital_rate(design.irs, channel, system))
+        gaps.append(
+            1 - it.spectral_efficiency(design, channel, system) / it.digital_rate(design.irs, channel, system)
+        )
     assert_vanishes(gaps, 1e-4)
 
 

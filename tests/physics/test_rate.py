@@ -22,10 +22,19 @@ def random_design(system, count, dtype=torch.cdouble):
 
 def by_the_formula(design, channel, system, columns=slice(None)):
     rates = []
-    for links, *parts in zip(numpy_reference.split(channel), *(part.cdouble().numpy() for part in design), strict=True):
+    for links, *parts in zip(
+        numpy_reference.split(channel), *(part.cdouble().numpy() for part in design), strict=True
+    ):
         irs, f_rf, f_bb, w_rf, w_bb = parts
         total, noise = numpy_reference.total_channel(links, system, irs)[2], numpy_reference.budget(system)[1]
-        rates.append(np.mean([numpy_reference.rate(h, f_rf @ f, w_rf @ w[:, columns], noise) for h, f, w in zip(total, f_bb, w_bb, strict=True)]))
+        rates.append(
+            np.mean(
+                [
+                    numpy_reference.rate(h, f_rf @ f, w_rf @ w[:, columns], noise)
+                    for h, f, w in zip(total, f_bb, w_bb, strict=True)
+                ]
+            )
+        )
     return rates
 
 
@@ -48,8 +57,14 @@ def test_a_singular_combiner_counts_by_its_column_space(flaw, dtype, tolerance):
     if flaw == "dependent_beams":
         design.analog_combiner[..., 1:] = design.analog_combiner[..., :1] * torch.tensor([0.3j, -2])
     else:
-        design.baseband_combiner[..., 1] = design.baseband_combiner[..., 0] * (flaw == "dependent_streams") * 0.3j
-    close(it.spectral_efficiency(design, channel, system), by_the_formula(design, channel, system, slice(1)), tolerance)
+        design.baseband_combiner[..., 1] = (
+            design.baseband_combiner[..., 0] * (flaw == "dependent_streams") * 0.3j
+        )
+    close(
+        it.spectral_efficiency(design, channel, system),
+        by_the_formula(design, channel, system, slice(1)),
+        tolerance,
+    )
 
 
 @pytest.mark.parametrize("dense", [False, True])
@@ -60,10 +75,18 @@ def test_gradcheck_in_design_and_channel(dense):
 
     def rates(*inputs):
         parts = [x * unit for x, unit in zip(inputs[5:], units, strict=True)]
-        rebuilt = it.DenseChannel(*parts) if dense else it.Channel(*(it.Paths(*parts[i : i + 6]) for i in (0, 6, 12)))
-        return it.SpectralEfficiencyLoss()(it.Design(*inputs[:5]), rebuilt, OFDM), it.digital_rate(inputs[0], rebuilt, OFDM)
+        rebuilt = (
+            it.DenseChannel(*parts)
+            if dense
+            else it.Channel(*(it.Paths(*parts[i : i + 6]) for i in (0, 6, 12)))
+        )
+        return it.SpectralEfficiencyLoss()(it.Design(*inputs[:5]), rebuilt, OFDM), it.digital_rate(
+            inputs[0], rebuilt, OFDM
+        )
 
-    inputs = [x.clone().requires_grad_() for x in (*design, *(x / u for x, u in zip(form, units, strict=True)))]
+    inputs = [
+        x.clone().requires_grad_() for x in (*design, *(x / u for x, u in zip(form, units, strict=True)))
+    ]
     assert torch.autograd.gradcheck(rates, inputs, fast_mode=True)
 
 
@@ -72,7 +95,9 @@ def test_zeros_anywhere_give_finite_gradients():
         design = random_design(OFDM, 2, torch.cfloat)
         design, leaves = with_gradients(design._replace(**{zeroed: 0 * getattr(design, zeroed)}))
         for channel in (sample(2, dtype=torch.float32), scaled(sample(2, dtype=torch.float32), tr=0, ti=0)):
-            (it.spectral_efficiency(design, channel, OFDM) + it.digital_rate(design.irs, channel, OFDM)).sum().backward()
+            (
+                it.spectral_efficiency(design, channel, OFDM) + it.digital_rate(design.irs, channel, OFDM)
+            ).sum().backward()
             assert all(leaf.grad.isfinite().all() for leaf in leaves)
 
 
@@ -84,10 +109,14 @@ def test_a_nan_in_a_design_is_not_hidden(part):
     assert it.digital_rate(design.irs, sample(2), SMALL).isnan().tolist() == [part == "irs", False]
 
 
-@pytest.mark.parametrize("gains", [[9.0, 4.0, 0.5], [300.0, 200.0, 100.0], [2.0, 0.0, 0.0], [0.3, 0.29, 0.01]])
+@pytest.mark.parametrize(
+    "gains", [[9.0, 4.0, 0.5], [300.0, 200.0, 100.0], [2.0, 0.0, 0.0], [0.3, 0.29, 0.01]]
+)
 def test_water_filling_agrees_with_a_general_optimiser(gains):
     budget = {"type": "eq", "fun": lambda p: p.sum() - 1}
-    best = minimize(lambda p: -np.log1p(p * gains).sum(), [1 / 3] * 3, bounds=[(0, 1)] * 3, constraints=budget, tol=1e-14)
+    best = minimize(
+        lambda p: -np.log1p(p * gains).sum(), [1 / 3] * 3, bounds=[(0, 1)] * 3, constraints=budget, tol=1e-14
+    )
     close(stages.water_fill(torch.tensor(gains)), best.x, 1e-4)
 
 
@@ -105,7 +134,10 @@ def test_mismatched_inputs_are_named():
         ((design, SMALL, channel), "system must be"),
         ((design, channel, replace(SMALL, power_dbm=torch.ones(3))), "power_dbm has 3 entries"),
         ((design, channel._replace(ti=channel.ti._replace(delay=None)), OFDM), "ti_delay is missing"),
-        ((design, channel._replace(ir=channel.ir._replace(aod_az=channel.ir.aod_az[:, :2])), SMALL), "ir.aod_az"),
+        (
+            (design, channel._replace(ir=channel.ir._replace(aod_az=channel.ir.aod_az[:, :2])), SMALL),
+            "ir.aod_az",
+        ),
         ((design, channel.dense(OFDM), SMALL), "H_tr has shape"),
         ((design, it.bind(channel, OFDM), SMALL), "another System"),
     ):

@@ -1,0 +1,36 @@
+"""Timing, and tables ready for the docs."""
+
+import itertools
+import statistics
+import time
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import TypeVar
+
+import torch
+
+from irstorch.evaluation.comparison import synchronize
+
+Key = TypeVar("Key", bound=Hashable)
+Task = tuple[Callable[[], object], int]
+
+
+def microseconds(tasks: Mapping[Key, Task], device: torch.device, rounds: int) -> dict[Key, float]:
+    """The median time per channel of each (function, channel count).
+
+    The tasks take turns, so that a slow spell of the machine falls on all alike.
+    """
+    times: dict[Key, list[float]] = {name: [] for name in tasks}
+    for _ in range(rounds + 1):
+        for name, (function, channels) in tasks.items():
+            synchronize(device)
+            began = time.perf_counter()
+            function()
+            synchronize(device)
+            times[name].append((time.perf_counter() - began) / channels * 1e6)
+    return {name: statistics.median(values[1:]) for name, values in times.items()}  # the first round warms up
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    print(f"\n{title}\n")
+    for cells in itertools.chain([header, ["---"] + ["---:"] * (len(header) - 1)], rows):
+        print(f"| {' | '.join(cells)} |", flush=True)

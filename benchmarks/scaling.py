@@ -1,0 +1,49 @@
+"""Time and peak memory of the default evaluation as the job grows: ``make scaling``. Needs Linux."""
+
+import csv
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from .measure import print_table
+
+CASES = (
+    "",
+    "data.samples=100000",
+    "system.irs=[64,40]",
+    "system.subcarriers=16 data.samples=1000",
+    "system.subcarriers=160 data.samples=1000",
+    "system.irs=[128,128] data.samples=2000",
+    "system.subcarriers=1024 data.samples=200",
+    "data.samples=1000000",
+)
+
+
+def measure(overrides: str) -> list[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        script = Path(__file__).parent.parent / "evaluate.py"
+        command = [sys.executable, str(script), *overrides.split(), f"output_dir={folder}"]
+        began = time.perf_counter()
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - began
+        if status:
+            raise subprocess.CalledProcessError(status, command)
+        with Path(folder, "results.csv").open() as stream:
+            times = {row["model"]: float(row["seconds_per_channel"]) * 1e6 for row in csv.DictReader(stream)}
+    memory = f"{usage.ru_maxrss * 1024 / 1e9:.2f}"
+    return [
+        f"`{overrides}`" if overrides else "none",
+        f"{seconds:.0f}",
+        memory,
+        f"{times['expert']:,.0f}",
+        f"{times['unfolded']:,.0f}",
+    ]
+
+
+if __name__ == "__main__":
+    header = ["Overrides", "Seconds", "Peak GB", "`expert`, µs a channel", "`unfolded`, µs a channel"]
+    print_table("python evaluate.py", header, map(measure, sys.argv[1:] or CASES))

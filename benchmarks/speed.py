@@ -1,0 +1,182 @@
+"""Time irstorch against a NumPy loop and a dense PyTorch port, in one run: ``make benchmark``."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import nn
+
+import irstorch
+from irstorch import Channel, System
+from irstorch.evaluation import plots
+from irstorch.models.registry import LEARNED, MODELS
+
+from . import dense_torch, numpy_reference
+from .measure import Task, microseconds, print_table
+
+LOOP = "NumPy loop"
+POWERS_DBM = (40, 60)
+
+
+def draw(count: int, device: torch.device) -> Channel:
+    channel = irstorch.SyntheticChannels().draw("test", torch.arange(count, device=device))[0]
+    assert isinstance(channel, Channel)
+    return channel
+
+
+def loop_task(system: System, count: int) -> Task:
+    singles = numpy_reference.split(draw(count, torch.device("cpu")))
+    return lambda: [numpy_reference.expert_rate(links, system) for links in singles], count
+
+
+def two_calls(model: nn.Module, channel: Channel, system: System) -> torch.Tensor:
+    return irstorch.spectral_efficiency(model(channel, system), channel, system)
+
+
+@torch.inference_mode()
+def expert_table(device: torch.device, rounds: int) -> None:
+    rows, expert = [], irstorch.Expert()
+    for subcarriers, count in ((1, 8192), (64, 512)):
+        system, channel = System(subcarriers=subcarriers), draw(count, device)
+        fewer = channel.take(slice(count // (4 if subcarriers == 1 else 16)))
+        sizes = {
+            size: (partial(dense_torch.expert_rate, fewer, system, size), fewer.samples)
+            for size in (max(1, n // subcarriers) for n in (64, 128, 256, 2048))
+        }
+        trial = microseconds(sizes, device, 1)
+        tasks: dict[str, Task] = {
+            LOOP: loop_task(system, count // 32),
+            "Batched dense PyTorch": sizes[min(trial, key=trial.__getitem__)],
+            "`spectral_efficiency(model(...), ...)`": (partial(two_calls, expert, channel, system), count),
+            "`model.rate(...)`": (partial(expert.rate, channel, system), count),
+        }
+        times = microseconds(tasks, device, rounds)
+        loop, dense, *_ = times.values()
+        rows += [
+            [name, str(subcarriers), f"{t:,.1f}", f"{loop / t:.1f}", f"{dense / t:.2f}"]
+            for name, t in times.items()
+        ]
+    print_table(
+        "Expert plus rate",
+        ["Code", "Subcarriers", "µs a channel", "Times the loop", "Times the dense port"],
+        rows,
+    )
+
+
+def training_table(device: torch.device, rounds: int) -> None:
+    system, loss, source = System(), irstorch.SpectralEfficiencyLoss(), irstorch.SyntheticChannels()
+    index, channel = torch.arange(64, device=device), draw(1024, device)
+    design = irstorch.Design(*(part.clone().requires_grad_() for part in irstorch.Expert()(channel, system)))
+
+    def step(model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
+        truth, estimate = source.draw("train", index)
+        optimizer.zero_grad()
+        loss(model(estimate, system), truth, system).backward()
+        optimizer.step()
+
+    tasks: dict[str, Task] = {
+        "Loss and its backward pass, batch of 1,024": (
+            lambda: loss(design, channel, system).backward(),
+            1024,
+        ),
+        "Generating channels, batch of 4,096": (partial(draw, 4096, device), 4096),
+        "Generating channels, batch of 64": (partial(draw, 64, device), 64),
+    }
+    for name in LEARNED:
+        model = irstorch.pretrained(name).to(device).train()
+        tasks[f"Training step of `{name}`, batch of 64"] = (
+            partial(step, model, torch.optim.Adam(model.parameters())),
+            64,
+        )
+    times = microseconds(tasks, device, 3 * rounds)
+    generation = times["Generating channels, batch of 64"]
+    rows = [
+        [name, f"{t:,.1f}", f"{generation / t:.1%}" if "step" in name else ""] for name, t in times.items()
+    ]
+    print_table("Training", ["Work", "µs a channel", "Spent on generating"], rows)
+
+
+@torch.inference_mode()
+def model_table(device: torch.device, rounds: int, figure_stem: Path) -> None:
+    channel, system = draw(2048, device), System()
+    models = {
+        name: (irstorch.pretrained(name) if name in LEARNED else kind()).to(device)
+        for name, kind in MODELS.items()
+    }
+    tasks: dict[str, Task] = {LOOP: loop_task(system, 256)}
+    for name, model in models.items():
+        batch = channel.take(slice(1024)) if name in ("mo", "converged") else channel
+        tasks[name] = partial(two_calls, model, batch, system), batch.samples
+    times = microseconds(tasks, device, rounds)
+    rates = {
+        name: [float(two_calls(m, channel, System(power_dbm=p)).mean()) for p in POWERS_DBM]
+        for name, m in models.items()
+    }
+    rows = [
+        [
+            f"`{name}`",
+            f"{times[name]:,.0f}",
+            f"{times[name] / times[LOOP]:.2f}",
+            *(f"{rate:.2f}" for rate in rates[name]),
+        ]
+        for name in models
+    ]
+    header = [
+        "Model",
+        "µs a channel",
+        "Share of the loop's time",
+        *(f"Rate at {power} dBm" for power in POWERS_DBM),
+    ]
+    print_table(f"Each model plus its rate; the loop took {times[LOOP]:,.0f} µs", header, rows)
+    plots.save(
+        rate_against_time(rates, times, f"{channel.samples:,} channels, {describe(device)}"), figure_stem
+    )
+    print(f"\nwrote {figure_stem}.png")
+
+
+def rate_against_time(rates: dict[str, list[float]], times: dict[str, float], title: str) -> Figure:
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    for column, (axes, power) in enumerate(zip(figure.subplots(1, 2), POWERS_DBM, strict=True)):
+        for name, style in plots.styles(list(rates)).items():
+            bold = {"markersize": 1.5 * style["markersize"], "markeredgewidth": 1.6, "linestyle": ""}
+            axes.plot(times[name], rates[name][column], **style | bold)
+        axes.plot(times[LOOP], rates["expert"][column], "ko", markersize=8, label="Expert as a NumPy loop")
+        axes.set(xscale="log", xlabel="Time to design and score one channel (µs)", ylabel=plots.RATE_LABEL)
+        axes.set_title(f"{power} dBm", fontsize=10)
+        axes.grid(alpha=0.3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.suptitle(title, fontsize=9)
+    return figure
+
+
+def describe(device: torch.device) -> str:
+    return (
+        torch.cuda.get_device_name(device)
+        if device.type == "cuda"
+        else f"{torch.get_num_threads()} CPU threads"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--device", default="cpu", choices=["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+    )
+    parser.add_argument(
+        "--rounds", type=int, default=7, choices=range(1, 100), metavar="N", help="timings of each task"
+    )
+    parser.add_argument(
+        "--figure", type=Path, default=Path("outputs/benchmark/rate_against_time"), help="without suffix"
+    )
+    arguments = parser.parse_args()
+    device = torch.device(arguments.device)
+    print(f"torch {torch.__version__} on {describe(device)}; median of {arguments.rounds} rounds")
+    expert_table(device, arguments.rounds)
+    training_table(device, arguments.rounds)
+    model_table(device, arguments.rounds, arguments.figure)
+
+
+if __name__ == "__main__":
+    main()

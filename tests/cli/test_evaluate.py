@@ -1,0 +1,295 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from scipy import stats
+from scipy.io import loadmat
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import irstorch as it
+from irstorch.cli._config_files import CONF
+from irstorch.evaluation import sweeps
+from irstorch.models.registry import MODELS
+from tests.helpers import ROOT, close, results, sample
+
+QUICK = ("model=expert", "data.samples=8")
+
+
+def numbers(folder):
+    return [
+        {key: value for key, value in row.items() if key != "seconds_per_channel"} for row in results(folder)
+    ]
+
+
+def test_default_outputs_and_their_statistics(command, capsys):
+    command("evaluate", "data.samples=40", "save.rates=true")
+    (folder,) = Path("outputs/evaluate").iterdir()
+    rows, saved = results(folder), np.load(folder / "saved" / "rates.npz")
+    assert ",".join(rows[0]) == "model,sweep,value,rate,ci95,digital_rate,gain,gain_ci95,seconds_per_channel"
+    assert [row["model"] for row in rows] == [
+        "expert",
+        "random_irs",
+        "no_irs",
+        "subspace",
+        "residual",
+        "unfolded",
+    ]
+    printed = capsys.readouterr().out
+    for row in rows[1:]:
+        rates = saved[f"rate_{row['model']}"]
+        for values, mean, half in (
+            (rates, "rate", "ci95"),
+            (rates - saved["rate_expert"], "gain", "gain_ci95"),
+        ):
+            interval = stats.ttest_1samp(values, 0).confidence_interval()
+            close([float(row[mean]) - float(row[half]), float(row[mean]) + float(row[half])], interval, 1e-6)
+        assert f"{float(row['rate']):.3f} +/-" in printed
+    assert (folder / "distribution.png").read_bytes()[1:4] == b"PNG"
+    assert yaml.safe_load((folder / "config.yaml").read_text())["data"]["samples"] == 40
+    events = EventAccumulator(str(folder / "tensorboard/results/unfolded")).Reload()
+    close(events.Scalars("test/rate")[0].value, float(rows[-1]["rate"]), 1e-6)
+
+
+def test_the_shipped_configs_are_the_defaults_of_the_library():
+    assert it.System(**yaml.safe_load((CONF / "system/paper.yaml").read_text())) == it.System()
+    data = yaml.safe_load((CONF / "data/synthetic.yaml").read_text())
+    assert (
+        it.SalehValenzuela(**{k: v for k, v in data.items() if hasattr(it.SalehValenzuela, k)})
+        == it.SalehValenzuela()
+    )
+    assert {path.stem for path in (CONF / "model").iterdir()} == set(MODELS)
+
+
+def test_munich_from_a_path_with_accents(command):
+    Path("München (1).npz").write_bytes(it.munich_path().read_bytes())
+    command(
+        "evaluate",
+        "model=expert",
+        "data=file",
+        "data.path=München (1).npz",
+        "system.power_dbm=30",
+        "output_dir=é 1",
+    )
+    close(float(results("é 1")[0]["rate"]), 12.03, 0.002)
+
+
+def test_gain_is_paired_even_without_the_expert_and_ignores_the_batch_size(command):
+    common = ("data.samples=30", "data.angle_error_deg=2", "dtype=float64")
+    command("evaluate", "model=[expert,random_irs]", *common, "output_dir=a")
+    command("evaluate", "model=random_irs", *common, "data.batch_size=7", "output_dir=b")
+    for column in ("rate", "gain", "gain_ci95"):
+        close(float(results("b")[0][column]), float(results("a")[1][column]), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", [path.stem for path in sorted((CONF / "sweep").iterdir()) if path.stem != "none"]
+)
+def test_every_sweep_runs(command, name):
+    command("evaluate", f"sweep={name}", "model=[expert,no_irs]", "data.samples=24", "output_dir=out")
+    rows = [row for row in results("out") if row.get("model", "expert") == "expert"]
+    values = [float(row.get("rate") or row["correlation"]) for row in rows]
+    assert len(set(values)) == len({row["value"] for row in rows}) >= 5
+    assert Path(f"out/{name}.pdf").read_bytes()[:4] == b"%PDF"
+    if name in ("power", "elements", "ofdm16", "ofdm64", "bits"):
+        assert values == sorted(values)
+    if name in ("paths", "correlation"):
+        assert values[0] > values[-1]
+
+
+def test_any_setting_can_be_swept_on_the_same_draws(command):
+    command(
+        "evaluate",
+        "model=[no_irs,expert]",
+        "data.samples=8",
+        "sweep.key=data.los_intercept_db",
+        "sweep.values=[50,70]",
+        "output_dir=out",
+    )
+    first, strong, second, weak = (float(row["rate"]) for row in results("out"))
+    close(first, second, 1e-6)
+    assert strong > weak
+
+
+def test_an_interrupted_sweep_continues(command, monkeypatch):
+    arguments, compare, powers = (
+        ("evaluate", *QUICK, "sweep=power", "sweep.values=[20,30,40]"),
+        sweeps.compare,
+        [],
+    )
+
+    def interrupted_once(models, source, system, *rest, **options):
+        powers.append(system.power_dbm)
+        if len(powers) == 2:
+            raise KeyboardInterrupt
+        return compare(models, source, system, *rest, **options)
+
+    command(*arguments, "output_dir=whole")
+    monkeypatch.setattr(sweeps, "compare", interrupted_once)
+    with pytest.raises(SystemExit):
+        command(*arguments, "output_dir=broken")
+    assert len(results("broken")) == 1
+    command(*arguments, "output_dir=broken")
+    assert powers == [20, 30, 30, 40]
+    assert numbers("broken") == numbers("whole")
+
+
+def test_results_are_overwritten_only_on_request(command, refusal):
+    command("evaluate", *QUICK, "output_dir=out", "save.channels=true")
+    Path("out/notes.txt").write_text("mine")
+    before = {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
+    assert "another seed" in refusal("evaluate", *QUICK, "output_dir=out", "seed=1")
+    assert "already holds" in refusal("train", "output_dir=out")
+    assert "streams" in refusal("evaluate", *QUICK, "output_dir=out", "overwrite=true", "system.streams=9")
+    assert "own input" in refusal(
+        "evaluate", "output_dir=out", "overwrite=true", "data=file", "data.path=out/saved/channels.npz"
+    )
+    assert before == {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
+    command("evaluate", *QUICK, "output_dir=out", "seed=1", "overwrite=true")
+    assert Path("out/results.csv").read_bytes() != before[Path("out/results.csv")]
+    assert Path("out/notes.txt").exists()
+    assert not Path("out/saved").exists()
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_saved_phase_codes_give_the_reported_rate_in_plain_numpy(command, suffix):
+    settings = (
+        "system=few_bit",
+        "system.subcarriers=2",
+        "system.irs=[6,4]",
+        "system.power_dbm=60",
+        "data.batch_size=2",
+    )
+    command(
+        "evaluate",
+        "model=unfolded",
+        "data.samples=3",
+        *settings,
+        "save.designs=true",
+        "save.channels=true",
+        f"save.format={suffix}",
+        "output_dir=out",
+    )
+    design, paths = (
+        (np.load if suffix == "npz" else loadmat)(f"out/saved/{name}.{suffix}")
+        for name in ("designs_unfolded", "channels")
+    )
+
+    def matrix(link, rows, columns, i, k):
+        def responses(shape, side):
+            h, v = np.divmod(np.arange(shape[0] * shape[1]), shape[1])
+            az, zen = paths[f"{link}_{side}_az"][i], paths[f"{link}_{side}_zen"][i]
+            return np.exp(1j * np.pi * (np.outer(h, np.sin(az) * np.sin(zen)) + np.outer(v, np.cos(zen))))
+
+        gains = paths[f"{link}_gain"][i] * np.exp(-2j * np.pi * paths[f"{link}_delay"][i] * k * 1e8)
+        return responses(rows, "aoa") * gains @ responses(columns, "aod").conj().T
+
+    rates = np.zeros((3, 2))
+    for i, k in np.ndindex(3, 2):
+        cascade = (
+            matrix("ir", (4, 4), (6, 4), i, k)
+            * (-1.0) ** design["irs_code"][i]
+            @ matrix("ti", (6, 4), (8, 8), i, k)
+        )
+        f = np.exp(2j * np.pi * design["analog_precoder_code"][i] / 8) / 8 @ design["baseband_precoder"][i, k]
+        w = np.exp(2j * np.pi * design["analog_combiner_code"][i] / 8) / 4 @ design["baseband_combiner"][i, k]
+        signal = w.conj().T @ (matrix("tr", (4, 4), (8, 8), i, k) + cascade) @ f
+        rates[i, k] = np.log2(
+            np.linalg.det(
+                np.eye(4) + np.linalg.solve(10**-12.1 * w.conj().T @ w, signal @ signal.conj().T)
+            ).real
+        )
+    close(rates.mean(1), design["rate"].ravel(), 1e-5)
+    close(rates.mean(), float(results("out")[0]["rate"]), 1e-5)
+
+
+def test_dense_files(command, refusal):
+    it.save_channels(sample(3).dense(it.System(irs=(4, 4))), "h.mat")
+    arguments = ("evaluate", "data=file", "data.path=h.mat", "system.irs=[4,4]", "output_dir=out")
+    assert "Expert needs path angles" in refusal(*arguments, "model=expert")
+    command(*arguments, "sweep=power", "sweep.values=[40]")
+    assert [(row["model"], row["gain"]) for row in results("out")] == [
+        (name, "") for name in ("subspace", "residual", "unfolded", "converged")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("system.streams=5", "streams=5 needs as many RF chains"),
+        ("system.irs=[0,4]", "each side of irs"),
+        ("system.powr_dbm=3", "did you mean system.power_dbm"),
+        ("power_dbm=3", "did you mean system.power_dbm"),
+        ("+system.foo=3", "unknown config key system.foo"),
+        ("+sed=3", "did you mean seed"),
+        ("model=exprt", "choose from converged, expert"),
+        ("data=file", "data.path must be set"),
+        ("data.path=x.npz", "need data=file"),
+        ("data=file data.path=absent.npz", "no channel file at absent.npz"),
+        ("checkpoint=absent.ckpt", "no checkpoint at absent.ckpt"),
+        ("data.samples=0", "samples must be"),
+        ("data.samples=100000000000000", "memory holds"),
+        ("data.batch_size=-1", "batch_size must be"),
+        ("seed=abc", "seed must be"),
+        ("dtype=half", "dtype must be"),
+        ("system.irs=[4,", "cannot parse"),
+        ("sweep.key=system.streams", "needs both"),
+        ("sweep.key=system.stream sweep.values=[1]", "did you mean system.streams"),
+        ("sweep.key=system.streams sweep.values=[1,9]", "streams=9"),
+        ("sweep=power system.power_dbm=3", "is being swept"),
+        ("sweep=paths data=munich", "cannot sweep data.paths"),
+        ("save.format=csv", "save.format"),
+        ("trainer.devices=0", "trainer.devices"),
+        ("+models.mine._target_=nowhere.Model", "cannot import nowhere.Model"),
+        ("+models.unfolded.steps=2", "shipped weights"),
+    ],
+)
+def test_mistakes_get_one_line_and_leave_nothing_behind(refusal, overrides, message):
+    assert message in refusal("evaluate", *overrides.split(), "output_dir=out")
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("encoding", "newline"),
+    [("utf-8-sig", "\n"), ("utf-16", "\r\n"), ("utf-16-be", "\n"), ("utf-8", "\r\n"), ("utf-8", "\r")],
+)
+def test_a_users_yaml_in_any_encoding(command, encoding, newline):
+    Path("mine/experiment").mkdir(parents=True)
+    text = "# @package _global_\n# réglage\nmodel: [no_irs]\nsystem:\n  power_dbm: 55\n"
+    Path("mine/experiment/loud.yaml").write_text(text, encoding, newline=newline)
+    command("evaluate", "--config-dir", "mine", "+experiment=loud", "data.samples=4", "output_dir=a")
+    command("evaluate", "model=no_irs", "system.power_dbm=55", "data.samples=4", "output_dir=b")
+    assert numbers("a") == numbers("b")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("# @package _global_\n# réglage\n".encode("cp1252"), "save it as UTF-8"),
+        (b"system:\n  power_dbm: 55\n", "@package _global_"),
+        (b"# @package _global_\nsystem:\n\tpower_dbm: 55\n", "line 3"),
+    ],
+)
+def test_a_users_yaml_is_never_silently_ignored(refusal, content, message):
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/loud.yaml").write_bytes(content)
+    assert message in refusal("evaluate", "--config-dir", "mine", "+experiment=loud")
+
+
+def test_multirun_gives_each_job_a_folder(command):
+    command("evaluate", "--multirun", "model=expert,no_irs", "data.samples=4", "output_dir=out")
+    assert [results(f"out/{job}")[0]["model"] for job in (0, 1)] == ["expert", "no_irs"]
+
+
+def test_two_processes_give_the_table_of_one(command):
+    arguments = ["data.samples=45", "data.batch_size=10", "save.designs=true", "trainer.accelerator=cpu"]
+    command("evaluate", *arguments, "output_dir=one")
+    subprocess.run(
+        [sys.executable, ROOT / "evaluate.py", *arguments, "trainer.devices=2", "output_dir=two"],
+        check=True,
+        timeout=300,
+    )
+    assert numbers("two") == numbers("one")
+    close(*(np.load(f"{run}/saved/designs_random_irs.npz")["irs"] for run in ("two", "one")))

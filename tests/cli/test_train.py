@@ -1,0 +1,256 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import irstorch as it
+from tests.helpers import ROOT, close, results, sample
+
+SIZES = ("system.irs=[4,4]", "system.tx=[4,2]", "system.rx=[2,3]", "data.samples=12")
+QUICK = (
+    *SIZES,
+    "data.batch_size=4",
+    "validation_samples=8",
+    "trainer.log_every_n_steps=1",
+    "trainer.accelerator=cpu",
+)
+OWN = "model._target_=own.Own"
+OWN_SOURCE = """
+import os, signal, torch, irstorch
+from irstorch import stages
+
+class Own(torch.nn.Module):
+    def __init__(self, width=3):
+        super().__init__()
+        middle = torch.nn.BatchNorm1d(width), torch.nn.Dropout(0.2)
+        self.net = torch.nn.Sequential(torch.nn.Linear(1, width), *middle, torch.nn.Linear(width, 1))
+        self.calls = 0
+
+    def forward(self, channel, system):
+        bound = irstorch.bind(channel, system)
+        phases = stages.phases_of(stages.align_irs(bound))
+        features = phases.reshape(-1, 1)
+        if self.training:
+            self.calls += 1
+            with open(f"seen{os.environ.get('LOCAL_RANK', 0)}.txt", "a") as log:
+                print(*channel.tr.aod_az[:, 0].tolist(), file=log)
+            if str(self.calls) == os.environ.get("KILL_AT"):
+                os.kill(os.getpid(), signal.SIGKILL)
+            last_rank = os.environ.get("LOCAL_RANK", "1") == "1"
+            if last_rank and str(self.calls) in os.environ.get("NAN_AT", "").split():
+                features = features * torch.nan
+        total = bound.reflect(stages.irs_from_phases(phases + self.net(features).view_as(phases), system))
+        return stages.whitened_design(total, *stages.select_beams(total))
+"""
+
+
+@pytest.fixture(autouse=True)
+def own_model(tmp_path):
+    (tmp_path / "own.py").write_text(OWN_SOURCE)
+
+
+def weights(folder, name="last"):
+    return torch.load(f"{folder}/checkpoints/{name}.ckpt", weights_only=True)["state_dict"]
+
+
+def assert_same_weights(a, b):
+    torch.testing.assert_close(weights(a), weights(b), rtol=0, atol=0)
+
+
+def test_a_run_writes_checkpoints_a_dashboard_and_a_test_table(command):
+    command(
+        "train",
+        *QUICK,
+        "+model.steps=2",
+        "trainer.max_steps=3",
+        "trainer.val_check_interval=2",
+        "output_dir=run",
+    )
+    assert torch.load("run/checkpoints/last.ckpt", weights_only=True)["global_step"] == 3
+    assert it.load_model("run/checkpoints/best.ckpt").steps == 2
+    command("evaluate", *SIZES, "model=expert", "checkpoint=run/checkpoints/best.ckpt", "output_dir=test")
+    assert [row["model"] for row in results("run")] == ["expert", "subspace", "learned"]
+    close(float(results("test")[-1]["gain"]), float(results("run")[-1]["gain"]), 1e-6)
+    events = {
+        name: EventAccumulator(f"run/tensorboard/{name}").Reload()
+        for name in ("learned", "expert", "no_irs", "digital_limit")
+    }
+    assert all(
+        [point.step for point in run.Scalars("validation/rate")] == [0, 2, 3] for run in events.values()
+    )
+    learned, expert = (events[name].Scalars("validation/rate")[-1].value for name in ("learned", "expert"))
+    close(events["learned"].Scalars("validation/gain_over_expert")[-1].value, learned - expert, 1e-4)
+    close(events["learned"].Scalars("unfolded/rate_after_step_2")[-1].value, learned, 1e-5)
+    tags = events["learned"].Tags()
+    assert "gradient_norm/total" in tags["scalars"]
+    assert set(tags["images"]) == {"design/irs_phases", "design/beam_patterns", "rates/distribution"}
+    assert tags["histograms"] == ["validation/rate_distribution"]
+    assert "_hparams_/session_start_info" in events["learned"].PluginTagToContent("hparams")
+
+
+def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(command, monkeypatch):
+    arguments = [*QUICK, OWN, "trainer.max_steps=7", "trainer.val_check_interval=3"]
+    command("train", *arguments, "output_dir=whole")
+    with monkeypatch.context() as patch:
+        patch.setenv("KILL_AT", "6")
+        assert (
+            subprocess.run(
+                [sys.executable, ROOT / "train.py", *arguments, "output_dir=killed"], timeout=300
+            ).returncode
+            == -9
+        )
+    command("train", OWN, "resume=killed/checkpoints/last.ckpt")
+    assert_same_weights("killed", "whole")
+    steps = [
+        [
+            point.step
+            for point in EventAccumulator(f"{run}/tensorboard/learned").Reload().Scalars("validation/rate")
+        ]
+        for run in ("killed", "whole")
+    ]
+    assert steps[0] == steps[1]
+
+
+def test_a_finished_run_can_be_extended_but_not_altered(command, refusal):
+    arguments = ("train", *QUICK, "model=residual", "variants=[{},{irs_bits:1}]", "data.gain_error=0.1")
+    command(*arguments, "trainer.max_steps=5", "output_dir=whole")
+    command(*arguments, "trainer.max_steps=3", "output_dir=part")
+    assert "seed=0" in refusal("train", "resume=part/checkpoints/last.ckpt", "seed=1")
+    assert "already holds a run" in refusal(*arguments, "trainer.max_steps=3", "output_dir=part")
+    command("train", "resume=part/checkpoints/last.ckpt", "trainer.max_steps=5", "output_dir=more")
+    assert_same_weights("more", "whole")
+    command("train", "resume=more/checkpoints/last.ckpt")
+    assert_same_weights("more", "whole")
+
+
+def test_a_failure_in_mid_save_leaves_the_last_checkpoint_whole(command, refusal, monkeypatch):
+    command("train", *QUICK, "model=residual", "trainer.max_steps=1", "output_dir=run")
+    before = Path("run/checkpoints/last.ckpt").read_bytes()
+
+    def half_a_save(content, stream):
+        stream.write(b"PK")
+        stream.flush()
+        assert Path("run/checkpoints/last.ckpt").read_bytes() == before  # what a kill would leave
+        raise OSError("disk full")
+
+    monkeypatch.setattr(torch, "save", half_a_save)
+    assert "disk full" in refusal("train", "resume=run/checkpoints/last.ckpt", "trainer.max_steps=2")
+    assert Path("run/checkpoints/last.ckpt").read_bytes() == before
+
+
+def test_a_non_finite_loss_never_reaches_the_weights(command, monkeypatch):
+    command("train", *QUICK, OWN, "trainer.max_steps=2", "output_dir=clean")
+    monkeypatch.setenv("NAN_AT", "3 4")
+    command("train", *QUICK, OWN, "trainer.max_steps=4", "output_dir=spoiled")
+    assert_same_weights("spoiled", "clean")
+
+
+def test_two_ranks_share_one_stream_and_skip_a_bad_step_together(command, monkeypatch):
+    command("train", *QUICK, OWN, "trainer.max_steps=6", "output_dir=one")
+    alone = Path("seen0.txt").read_text().splitlines()
+    Path("seen0.txt").unlink()
+    monkeypatch.setenv("NAN_AT", "2")
+    subprocess.run(
+        [
+            sys.executable,
+            ROOT / "train.py",
+            *QUICK,
+            OWN,
+            "trainer.max_steps=3",
+            "trainer.devices=2",
+            "output_dir=two",
+        ],
+        check=True,
+        timeout=300,
+    )
+    assert [Path(f"seen{rank}.txt").read_text().splitlines() for rank in (0, 1)] == [alone[::2], alone[1::2]]
+    assert all(value.isfinite().all() for value in weights("two").values())
+    assert results("two")[0]["rate"] == results("one")[0]["rate"]
+
+
+def test_an_own_model_is_rebuilt_only_from_a_class_that_the_caller_gives(command, refusal):
+    command("train", *QUICK, OWN, "+model.width=5", "trainer.max_steps=1", "output_dir=run")
+    with pytest.raises(ValueError, match=r"own\.Own, which irstorch does not import"):
+        it.load_model("run/checkpoints/best.ckpt")
+    assert it.load_model("run/checkpoints/best.ckpt", sys.modules["own"].Own).net[0].out_features == 5
+    assert "repeat its settings" in refusal("train", "resume=run/checkpoints/last.ckpt")
+    command(
+        "evaluate",
+        *SIZES,
+        "model=expert",
+        "checkpoint=run/checkpoints/best.ckpt",
+        "checkpoint_class=own.Own",
+        "output_dir=test",
+    )
+    assert results("test")[-1]["rate"] == results("run")[-1]["rate"]
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_fine_tuning_on_a_file_tests_on_held_out_users(command, capsys, dense):
+    channel, system = sample(20), it.System(irs=(4, 4), tx=(4, 2), rx=(2, 3))
+    it.save_channels(channel.dense(system) if dense else channel, "mine.npz")
+    file = ("data=file", "data.path=mine.npz")
+    command(
+        "train",
+        *QUICK,
+        *file,
+        "init=unfolded",
+        "optimizer.learning_rate=1e-6",
+        "trainer.max_steps=2",
+        "output_dir=run",
+    )
+    close(
+        weights("run")["model.update.irs.out.weight"],
+        it.pretrained("unfolded").update.irs.out.weight.detach(),
+        1e-4,
+    )
+    evaluation = ("evaluate", *SIZES, *file, "model=subspace", "checkpoint=run/checkpoints/best.ckpt")
+    command(*evaluation, "data.split=test", "output_dir=held_out")
+    assert results("held_out")[-1]["rate"] == results("run")[-1]["rate"]
+    assert "was trained on users of this file" not in capsys.readouterr().out
+    command(*evaluation, "output_dir=everyone")
+    assert "was trained on users of this file" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("experiment", ["shipped", "csi_error"])
+def test_experiments_run_in_double_precision(command, experiment):
+    command(
+        "train",
+        *QUICK,
+        "model=residual",
+        f"+experiment={experiment}",
+        "dtype=float64",
+        "trainer.max_steps=2",
+        "output_dir=run",
+    )
+    model = it.load_model("run/checkpoints/last.ckpt")
+    assert model.hedge == (experiment == "csi_error")
+    torch.testing.assert_close(
+        {f"model.{k}": v for k, v in model.state_dict().items()}, weights("run"), rtol=0, atol=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("model=expert", "nothing to train"),
+        ("+model.stps=3", "did you mean model.steps"),
+        ("model.steps=3", "+model.steps"),
+        ("+model.hidden=0", "hidden must be"),
+        ("model._target_=torch.nn.LazyBatchNorm1d", "model(channel, system)"),
+        ("trainer.max_step=3", "did you mean trainer.max_steps"),
+        ("+trainer.nonsense=3", "unknown config key trainer.nonsense"),
+        ("trainer.max_steps=0", "trainer.max_steps"),
+        ("optimizer.learning_rate=-1", "learning_rate"),
+        ("train_power_dbm=[60,30]", "in that order"),
+        ("variants=[{bits:1}]", "variants must be"),
+        ("resume=absent.ckpt", "no checkpoint at"),
+        ("init=residual", "does not fit"),
+    ],
+)
+def test_mistakes_get_one_line(refusal, overrides, message):
+    assert message in refusal("train", *overrides.split(), "output_dir=out")
+    assert not Path("out").exists()

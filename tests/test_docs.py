@@ -1,0 +1,75 @@
+"""The docs against the code."""
+
+import ast
+import importlib
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT, results
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_python_examples_print_what_the_page_says(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), namespace)
+        assert capsys.readouterr().out.splitlines() == re.findall(r"# prints (.*)", block)
+
+
+def test_the_worked_example_trains_and_beats_its_start(command):
+    page = ROOT / "docs" / "own-refinement.md"
+    Path("my_refiner.py").write_text(blocks(page, "python")[0])
+    for line in blocks(page, "sh")[0].replace("\\\n", " ").splitlines():
+        _, script, *overrides = shlex.split(line)
+        command(script.removesuffix(".py"), *overrides)
+    rows = {row["model"]: float(row["rate"]) for row in results("outputs/mine-test")}
+    assert rows["checkpoint"] > 1.002 * rows["subspace"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_imports_go_down_the_table_of_the_architecture_page():
+    layers = re.findall(
+        r"^\| `irstorch/(\w+)/`", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.M
+    )
+    assert set(layers) == {path.parent.name for path in ROOT.glob("irstorch/*/__init__.py")}
+    for path in ROOT.glob("irstorch/*/*.py"):
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        used = {node.module.split(".")[0] for node in nodes if node.level == 2 and node.module}
+        assert used <= {"_files", *layers[layers.index(path.parent.name) + 1 :]}, path
+
+
+def test_the_public_names_are_those_of_the_architecture_page():
+    rows = re.findall(
+        r"^\| `(irstorch[\w.]*)` \|(.*)", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.M
+    )
+    assert len(rows) == 4
+    for module, names in rows:
+        assert set(re.findall(r"`(\w+)`", names)) == set(importlib.import_module(module).__all__)
+
+
+def test_importing_the_package_loads_no_framework():
+    heavy = "{'lightning', 'hydra', 'matplotlib', 'scipy', 'h5py'}"
+    subprocess.run(
+        [sys.executable, "-c", f"import sys, irstorch; assert not {heavy} & set(sys.modules)"],
+        check=True,
+        cwd=ROOT,
+    )

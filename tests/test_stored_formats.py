@@ -1,0 +1,79 @@
+"""What users stored must keep opening. The files in data/format_1 are never regenerated."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import irstorch as it
+from tests.helpers import DATA, SMALL, close, rate, sample
+
+OLD = DATA / "format_1"
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+@pytest.mark.parametrize("channels", ["paths", "matrices"])
+def test_stored_designs_keep_their_rate_on_stored_channels(channels, suffix):
+    design, system = it.load_designs(OLD / f"designs.{suffix}")
+    assert system == replace(SMALL, subcarriers=2, irs_bits=2)
+    channel = it.load_channels(OLD / f"{channels}.{suffix}")
+    close(it.spectral_efficiency(design, channel, system), np.load(OLD / "designs.npz")["rate"], 1e-5)
+
+
+@pytest.mark.parametrize("name", ["residual", "unfolded"])
+def test_stored_checkpoints_keep_their_rate_and_resume(name, command):
+    channel = it.load_channels(OLD / "paths.npz", torch.float64)
+    close(
+        rate(it.load_model(OLD / f"{name}.ckpt"), channel, SMALL),
+        json.loads((OLD / "rates.json").read_text())[name],
+        1e-5,
+    )
+    command(
+        "train",
+        f"resume={OLD / name}.ckpt",
+        "trainer.max_steps=21",
+        "trainer.accelerator=cpu",
+        "output_dir=out",
+    )
+    assert torch.load("out/checkpoints/last.ckpt", weights_only=True)["global_step"] == 21
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_design_round_trip(tmp_path, suffix):
+    system = replace(SMALL, streams=1, irs_bits=3, power_dbm=torch.tensor([0.0, 41.5], dtype=torch.float64))
+    design = it.NoIRS()(sample(2), system)
+    it.save_designs(design, system, tmp_path / f"d.{suffix}")
+    loaded, loaded_system = it.load_designs(tmp_path / f"d.{suffix}", torch.float64)
+    torch.testing.assert_close(loaded, design, rtol=0, atol=0)
+    assert repr(loaded_system) == repr(system)
+
+
+def test_phases_off_the_grid_get_no_codes(tmp_path):
+    with pytest.raises(ValueError, match="not on the system's 1-bit grid"):
+        it.save_designs(it.Expert()(sample(), SMALL), replace(SMALL, irs_bits=1), tmp_path / "d.npz")
+
+
+def test_bad_checkpoints_are_named_and_nothing_in_them_runs(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return (tmp_path / "ran").touch, ()
+
+    good, path = torch.load(OLD / "residual.ckpt", weights_only=True), tmp_path / "bad.ckpt"
+    for content, message in (
+        (good | {"irstorch": good["irstorch"] | {"format_version": 2}}, "format version 2"),
+        (good | {"irstorch": good["irstorch"] | {"model": "os.system"}}, "does not import"),
+        (good | {"extra": Trap()}, "plain tensors"),
+        (good["state_dict"], "not an irstorch checkpoint"),
+    ):
+        torch.save(content, path)
+        with pytest.raises(ValueError, match=message):
+            it.load_model(path)
+    assert not (tmp_path / "ran").exists()
+    for data in (b"", b"text", (OLD / "residual.ckpt").read_bytes()[:5000]):
+        path.write_bytes(data)
+        with pytest.raises(ValueError, match="cut short"):
+            it.load_model(path)
+    with pytest.raises(ValueError, match="residual, unfolded"):
+        it.pretrained("expert")
