@@ -1,7 +1,6 @@
 """Timing, and tables ready for the docs."""
 
 import itertools
-import statistics
 import time
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TypeVar
@@ -15,19 +14,20 @@ Task = tuple[Callable[[], object], int]
 
 
 def microseconds(tasks: Mapping[Key, Task], device: torch.device, rounds: int) -> dict[Key, float]:
-    """The median time per channel of each (function, channel count).
+    """The shortest time per channel of each (function, channel count).
 
     The tasks take turns, so that a slow spell of the machine falls on all alike.
     """
     times: dict[Key, list[float]] = {name: [] for name in tasks}
-    for _ in range(rounds + 1):
+    for _ in range(rounds):
         for name, (function, channels) in tasks.items():
+            time.sleep(0.2)  # NumPy's and torch's idle threads spin for a while, and would slow each other
             synchronize(device)
             began = time.perf_counter()
             function()
             synchronize(device)
             times[name].append((time.perf_counter() - began) / channels * 1e6)
-    return {name: statistics.median(values[1:]) for name, values in times.items()}  # the first round warms up
+    return {name: min(values) for name, values in times.items()}
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

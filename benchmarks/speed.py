@@ -45,7 +45,7 @@ def expert_table(device: torch.device, rounds: int) -> None:
             size: (partial(dense_torch.expert_rate, fewer, system, size), fewer.samples)
             for size in (max(1, n // subcarriers) for n in (64, 128, 256, 2048))
         }
-        trial = microseconds(sizes, device, 1)
+        trial = microseconds(sizes, device, 2)
         tasks: dict[str, Task] = {
             LOOP: loop_task(system, count // 32),
             "Batched dense PyTorch": sizes[min(trial, key=trial.__getitem__)],
@@ -165,14 +165,14 @@ def main() -> None:
         "--device", default="cpu", choices=["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
     )
     parser.add_argument(
-        "--rounds", type=int, default=7, choices=range(1, 100), metavar="N", help="timings of each task"
+        "--rounds", type=int, default=9, choices=range(1, 100), metavar="N", help="timings of each task"
     )
     parser.add_argument(
         "--figure", type=Path, default=Path("outputs/benchmark/rate_against_time"), help="without suffix"
     )
     arguments = parser.parse_args()
     device = torch.device(arguments.device)
-    print(f"torch {torch.__version__} on {describe(device)}; median of {arguments.rounds} rounds")
+    print(f"torch {torch.__version__} on {describe(device)}; best of {arguments.rounds} rounds")
     expert_table(device, arguments.rounds)
     training_table(device, arguments.rounds)
     model_table(device, arguments.rounds, arguments.figure)
