@@ -6,6 +6,7 @@ from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel, TotalChannel
 from ..physics.design import Design
 from ..stages import reflect_aligned, select_beams, water_filled_design
+from ..stages.analog import select_projected_beams
 from .base import Model
 
 
@@ -14,7 +15,8 @@ class Expert(Model):
 
     def design(self, bound: BoundChannel) -> Design:
         total = reflect_aligned(require_paths(bound, "Expert"))
-        return water_filled_design(total, *self.beams(total))
+        precoder, combiner = select_projected_beams(total)
+        return water_filled_design(total, precoder, combiner)
 
     def beams(self, total: TotalChannel) -> tuple[Tensor, Tensor]:
         """The analog stage alone, which is all that a refiner takes beyond the IRS."""

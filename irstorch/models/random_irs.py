@@ -11,7 +11,8 @@ from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.channel import Channel
 from ..physics.design import Design
-from ..stages import irs_from_phases, select_beams, water_filled_design
+from ..stages import irs_from_phases, water_filled_design
+from ..stages.analog import select_projected_beams
 from .base import Model
 
 
@@ -33,7 +34,7 @@ class RandomIRS(Model):
             2 * math.pi * self._uniforms(bound.channel, bound.system.irs_elements).to(bound.amplitude.dtype)
         )
         total = bound.reflect(irs_from_phases(phases, bound.system))
-        return water_filled_design(total, *select_beams(total))
+        return water_filled_design(total, *select_projected_beams(total))
 
     def _uniforms(self, channel: Channel, elements: int) -> Tensor:
         device = channel.tr.gain.device

@@ -17,7 +17,7 @@ def abs2(z: Tensor) -> Tensor:
 
 def energy(z: Tensor) -> Tensor:
     """Squared norm along the last axis."""
-    return torch.view_as_real(z.resolve_conj()).square().sum((-2, -1))
+    return torch.view_as_real(z.resolve_conj()).flatten(-2).square().sum(-1)
 
 
 def cis(phase: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Maps between one end's antennas and the coordinates in which a channel is held."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,12 +10,26 @@ from . import _linalg
 from .arrays import kron_rows
 
 
+class ProjectedBeams(NamedTuple):
+    """Beams whose projection on an aperture's basis is already known."""
+
+    matrix: Tensor
+    projection: Tensor
+
+
+Beams = Tensor | ProjectedBeams
+
+
+def matrix_of(beams: Beams) -> Tensor:
+    return beams.matrix if isinstance(beams, ProjectedBeams) else beams
+
+
 class Aperture:
     """The map for dense matrices, whose basis is the identity."""
 
-    def project(self, beams: Tensor) -> Tensor:
+    def project(self, beams: Beams) -> Tensor:
         """``basis^H @ beams``."""
-        return beams
+        return matrix_of(beams)
 
     def expand(self, weights: Tensor) -> Tensor:
         """``basis @ weights``."""
@@ -40,8 +55,8 @@ class SteeringAperture(Aperture):
         self._factors, self.real = factors, real
         self._wide = factors[0].shape[2] * factors[1].shape[2] > real.shape[1]
 
-    def project(self, beams: Tensor) -> Tensor:
-        return self._adjoint @ beams
+    def project(self, beams: Beams) -> Tensor:
+        return beams.projection if isinstance(beams, ProjectedBeams) else self._adjoint @ beams
 
     def expand(self, weights: Tensor) -> Tensor:
         return (weights.mH @ self._adjoint).mH

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import _linalg
-from .aperture import Aperture
+from .aperture import Aperture, Beams
 from .design import check_shape
 from .system import System
 
@@ -103,7 +103,7 @@ class TotalChannel:
     def __init__(self, bound: BoundChannel, irs: Tensor, core: Core) -> None:
         self.bound, self.irs, self._core = bound, irs, core
 
-    def effective(self, precoder: Tensor, combiner: Tensor) -> Tensor:
+    def effective(self, precoder: Beams, combiner: Beams) -> Tensor:
         """``W^H H[k] F`` as ``[B, K, r, t]``, for ``[B, Nt, t]`` and ``[B, Nr, r]`` beams."""
         sent = self._core.apply(self.bound._tx.project(precoder))
         return _linalg.left_product(self.bound._rx.project(combiner).mH, sent).movedim(3, 1).contiguous()

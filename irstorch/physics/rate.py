@@ -39,17 +39,27 @@ def _rate(design: Design, bound: BoundChannel) -> Tensor:
     irs, analog_precoder, baseband_precoder, analog_combiner, baseband_combiner = (
         part.to(bound.amplitude.dtype.to_complex()) for part in design
     )
-    tolerance = RANK_TOLERANCE[bound.amplitude.dtype]
-    # Orthonormal bases stand in for the noise covariance's inverse, first for W_RF and then within its span.
-    norms = _linalg.power_or_zero(_linalg.abs2(analog_combiner.detach()).sum(1, keepdim=True), 0.5)
-    unit_combiner = analog_combiner * _linalg.power_or_zero(norms, -1)
-    beams = _linalg.column_basis(unit_combiner, tolerance)
-    weights = baseband_combiner * norms.mT[:, None]
-    weights = weights * _linalg.power_or_zero(_linalg.abs2(weights.detach()).sum(2, keepdim=True), -0.5)
-    outputs = _linalg.column_basis((beams.mH @ unit_combiner)[:, None] @ weights, tolerance)
-    effective = bound.reflect(irs).effective(analog_precoder, beams)
-    effective = effective * bound.amplitude.reciprocal()[:, None, None, None]
-    return _linalg.log_det_plus_identity(outputs.mH @ (effective @ baseband_precoder)).mean(1) / math.log(2)
+    beams, outputs = _combiner_bases(analog_combiner, baseband_combiner)
+    signal = bound.reflect(irs).effective(analog_precoder, beams) @ baseband_precoder
+    signal = signal if outputs is None else outputs.mH @ signal
+    signal = signal * bound.amplitude.reciprocal()[:, None, None, None]
+    return _linalg.log_det_plus_identity(signal).mean(1) / math.log(2)
+
+
+def _combiner_bases(analog: Tensor, baseband: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Factors of an orthonormal basis of each ``analog @ baseband[k]``, which whitens the noise.
+
+    The first is shared by all subcarriers. With one subcarrier there is no second.
+    """
+    tolerance = RANK_TOLERANCE[analog.dtype.to_real()]
+    # Both factors get columns of norm one, so that the tolerance is relative.
+    norms = _linalg.power_or_zero(_linalg.abs2(analog.detach()).sum(1, keepdim=True), 0.5)
+    analog, baseband = analog * _linalg.power_or_zero(norms, -1), baseband * norms.mT[:, None]
+    baseband = baseband * _linalg.power_or_zero(_linalg.abs2(baseband.detach()).sum(2, keepdim=True), -0.5)
+    if baseband.shape[1] == 1:
+        return _linalg.column_basis(analog @ baseband[:, 0], tolerance), None
+    beams = _linalg.column_basis(analog, tolerance)
+    return beams, _linalg.column_basis((beams.mH @ analog)[:, None] @ baseband, tolerance)
 
 
 def digital_rate(irs: Tensor, channel: ChannelLike, system: System) -> Tensor:

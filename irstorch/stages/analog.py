@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..physics.aperture import SteeringAperture
+from ..physics._linalg import take_rows
+from ..physics.aperture import Beams, ProjectedBeams, SteeringAperture, matrix_of
 from ..physics.binding import require_paths
 from ..physics.bound import TotalChannel
 from ..physics.system import System
@@ -19,7 +20,13 @@ def select_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
     Returns:
         The ``[B, Nt, Nt_RF]`` precoder and the ``[B, Nr, Nr_RF]`` combiner, on the system's grid.
     """
-    bound = require_paths(total.bound, "Beam selection (Expert, RandomIRS, NoIRS)")
+    precoder, combiner = select_projected_beams(total)
+    return matrix_of(precoder), matrix_of(combiner)
+
+
+def select_projected_beams(total: TotalChannel) -> tuple[Beams, Beams]:
+    """:func:`select_beams`, in a form that spares the baseband stage some work."""
+    bound = require_paths(total.bound, "Beam selection")
     system = bound.system
     tx_power, rx_power = bound.beam_powers(total)
     return (
@@ -44,14 +51,15 @@ def subspace_phases(total: TotalChannel) -> tuple[Tensor, Tensor]:
     return beam_phases(right), beam_phases(left)
 
 
-def steered_beams(aperture: SteeringAperture, chosen: Tensor, system: System) -> Tensor:
+def steered_beams(aperture: SteeringAperture, chosen: Tensor, system: System) -> Beams:
     """Beams along the ``[B, chains]`` chosen paths; zero for padding and for the index -1."""
     index = chosen.clamp_min(0)
     rows = aperture.responses(index)
     active = (aperture.real.gather(1, index) & (chosen >= 0))[..., None]
-    if system.analog_bits is None:
-        return (rows * (active.to(rows.dtype) * rows.shape[-1] ** -0.5)).mT
-    return beams_from_phases(phases_of(rows.mT), system) * active.mT
+    if system.analog_bits is not None:
+        return beams_from_phases(phases_of(rows.mT), system) * active.mT
+    scale = active.to(rows.dtype) * rows.shape[-1] ** -0.5
+    return ProjectedBeams((rows * scale).mT, (take_rows(aperture.gram, index) * scale).mH)
 
 
 def _vote(power: Tensor, real: Tensor, chains: int) -> Tensor:

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from ..physics import _linalg
+from ..physics.aperture import Beams, matrix_of
 from ..physics.bound import TotalChannel
 from ..physics.design import Design
 
 
-def water_filled_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Design:
+def water_filled_design(total: TotalChannel, precoder: Beams, combiner: Beams) -> Design:
     """The paper's baseband: water-fill the effective channel's modes, then rescale to the power budget.
 
     It treats the analog beams as orthonormal, and loses rate where they are not.
@@ -18,7 +19,7 @@ def water_filled_design(total: TotalChannel, precoder: Tensor, combiner: Tensor)
         combiner: ``[B, Nr, Nr_RF]``, likewise.
     """
     send, receive = _water_fill_modes(total.effective(precoder, combiner), total.bound.system.streams)
-    return complete(total, precoder, send, combiner, receive)
+    return complete(total, matrix_of(precoder), send, matrix_of(combiner), receive)
 
 
 def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Design:
@@ -40,13 +41,19 @@ def complete(
     # Where the channel offers nothing, the budget is still spent.
     silent = (send == 0).flatten(2).all(2)[..., None, None]
     send = torch.where(silent, _linalg.eye(send.shape[2], send.shape[3], send), send)
-    # Double precision, because the weights of correlated beams are large and cancel.
-    wide = send.to(_linalg.WIDE).transpose(1, 2).flatten(2)
-    power = (
-        (wide.conj() * (_linalg.gram(precoder) @ wide)).real.sum(1).unflatten(1, (send.shape[1], -1)).sum(2)
-    )
+    power = _radiated(precoder, send)
     scale = total.bound.amplitude[:, None] * _linalg.power_or_zero(power, -0.5).to(send.dtype.to_real())
     return Design(total.irs, precoder, send * scale[..., None, None], combiner, receive)
+
+
+def _radiated(precoder: Tensor, send: Tensor) -> Tensor:
+    """``[B, K]`` squared norms of ``precoder @ send[k]``."""
+    if send.shape[1] == 1:
+        return _linalg.energy((precoder @ send[:, 0]).flatten(1))[:, None]
+    # One Gram matrix serves all subcarriers, in double precision as the weights of close beams cancel.
+    wide = send.to(_linalg.WIDE).transpose(1, 2).flatten(2)
+    columns = (wide.conj() * (_linalg.gram(precoder) @ wide)).real.sum(1)
+    return columns.unflatten(1, (send.shape[1], -1)).sum(2)
 
 
 def _water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..physics import _linalg
-from ..physics.aperture import SteeringAperture
+from ..physics.aperture import SteeringAperture, matrix_of
 from ..physics.binding import require_paths
 from ..physics.bound import TotalChannel
 from .analog import steered_beams
@@ -20,12 +20,12 @@ def pursue_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
     bound = require_paths(total.bound, "GMD")
     system = bound.system
     target = total.modes(system.streams)[0]
-    precoder = steered_beams(bound._tx, _pursue(bound._tx, target, system.tx_chains), system)
+    precoder = matrix_of(steered_beams(bound._tx, _pursue(bound._tx, target, system.tx_chains), system))
     baseband = least_squares(precoder[:, None], target)
     power = _linalg.abs2(precoder[:, None] @ baseband).sum((2, 3), keepdim=True)
     signal = total.received(precoder) @ (baseband * _linalg.power_or_zero(power, -0.5))
     chosen = _pursue(bound._rx, signal, system.rx_chains, weighted=True)
-    return precoder, steered_beams(bound._rx, chosen, system)
+    return precoder, matrix_of(steered_beams(bound._rx, chosen, system))
 
 
 def _pursue(aperture: SteeringAperture, target: Tensor, chains: int, weighted: bool = False) -> Tensor:

@@ -132,4 +132,6 @@ def test_deepmimos_own_dataset_objects():
     torch.testing.assert_close(it.from_deepmimo(*datasets), it.from_deepmimo(*links))
     for dataset in datasets[:2]:
         dataset.set_channel_params(deepmimo.ChannelParameters(bs_antenna={"rotation": [10, 20, 30]}))
-    torch.testing.assert_close(it.from_deepmimo(*datasets), it.from_deepmimo(*links, tx_rotation_deg=(10, 20, 30)))
+    torch.testing.assert_close(
+        it.from_deepmimo(*datasets), it.from_deepmimo(*links, tx_rotation_deg=(10, 20, 30))
+    )

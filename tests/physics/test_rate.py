@@ -50,8 +50,9 @@ def test_any_design_is_scored_by_the_formula_on_paths_and_on_matrices(system):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-7), (torch.float32, 1e-4)])
 @pytest.mark.parametrize("flaw", ["dependent_streams", "zero_stream", "dependent_beams"])
-def test_a_singular_combiner_counts_by_its_column_space(flaw, dtype, tolerance):
-    system = replace(OFDM, power_dbm=100)
+@pytest.mark.parametrize("subcarriers", [1, 3])
+def test_a_singular_combiner_counts_by_its_column_space(subcarriers, flaw, dtype, tolerance):
+    system = replace(SMALL, subcarriers=subcarriers, power_dbm=100)
     channel, design = sample(16, dtype=dtype), random_design(system, 16, dtype.to_complex())
     design.baseband_precoder.mul_(30)
     if flaw == "dependent_beams":
