@@ -4,6 +4,7 @@ import ast
 import importlib
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -37,7 +38,17 @@ def test_the_worked_example_trains_and_beats_its_start(command):
         _, script, *overrides = shlex.split(line)
         command(script.removesuffix(".py"), *overrides)
     rows = {row["model"]: float(row["rate"]) for row in results("outputs/mine-test")}
-    assert rows["checkpoint"] > 1.002 * rows["subspace"]
+    assert rows["checkpoint"] > 1.003 * rows["untrained"]
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
+@pytest.mark.parametrize("settings", ["system=few_bit", "system.subcarriers=3 system.irs=[6,4]"])
+def test_octave_recomputes_the_rates_of_saved_designs(command, settings):
+    saving = "save.designs=true save.channels=true save.format=mat output_dir=home"
+    command("evaluate", "model=unfolded", "data.samples=4", *settings.split(), *saving.split())
+    script = f"addpath('{ROOT / 'examples'}'); rates = check_design('home/saved', 'unfolded'); disp(mean(rates))"
+    run = subprocess.run(["octave", "--eval", script], check=True, capture_output=True, text=True)
+    assert float(run.stdout.split()[-1]) == pytest.approx(float(results("home")[0]["rate"]), abs=2e-4)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -83,21 +83,27 @@ def sweep_figure(rows: Sequence[Mapping[str, Any]], axis: Axis, title: str) -> F
     positions = [lay_out(panel, axis) for panel in panels][0]  # noqa: RUF015
     handles: list[Line2D] = []
     limits: list[np.ndarray] = []
-    for name, style in styles(list(dict.fromkeys(row["model"] for row in rows))).items():
+    # Models that never reach the expert are plain to see on the left, and would flatten the rest.
+    names = list(dict.fromkeys(row["model"] for row in rows))
+    ahead = {row["model"] for row in rows if row["gain"] > 0}
+    close = ahead | {"expert"} if ahead else set(names)
+    for name, style in styles(names).items():
         column = {key: np.array([row[key] for row in rows if row["model"] == name]) for key in rows[0]}
-        for panel, (mean, half) in zip(panels, (("rate", "ci95"), ("gain", "gain_ci95")), strict=False):
+        shown = panels if name in close else panels[:1]
+        for panel, (mean, half) in zip(shown, (("rate", "ci95"), ("gain", "gain_ci95")), strict=False):
             panel.errorbar(positions, column[mean], column[half], elinewidth=0.7, capsize=1.5, **style)
-        if not any(
-            np.allclose(column["digital_rate"], limit) for limit in limits
-        ):  # one curve for a shared IRS
+        # Models that share an IRS share one fully digital curve.
+        if not any(np.allclose(column["digital_rate"], limit) for limit in limits):
             limits.append(column["digital_rate"])
             dashed = style | {"linestyle": "--", "linewidth": 0.8, "markersize": 3, "zorder": 1}
             panels[0].plot(positions, limits[-1], **dashed)
-            if paired:
-                panels[1].plot(positions, limits[-1] - column["rate"] + column["gain"], **dashed)
+            for panel in shown[1:]:
+                panel.plot(positions, limits[-1] - column["rate"] + column["gain"], **dashed)
         handles.append(Line2D([], [], **style))
     for panel, label in zip(panels, (RATE_LABEL, "Paired gain over the expert (bit/s/Hz)"), strict=False):
         panel.set_ylabel(label)
+    if not close.issuperset(names):
+        panels[1].set_title("Without the models that never reach the expert", fontsize=9)
     handles.append(Line2D([], [], color="0.3", label="Hybrid"))
     handles.append(Line2D([], [], color="0.3", linestyle="--", label="Fully digital"))
     figure.legend(
