@@ -46,7 +46,9 @@ def test_the_worked_example_trains_and_beats_its_start(command):
 def test_octave_recomputes_the_rates_of_saved_designs(command, settings):
     saving = "save.designs=true save.channels=true save.format=mat output_dir=home"
     command("evaluate", "model=unfolded", "data.samples=4", *settings.split(), *saving.split())
-    script = f"addpath('{ROOT / 'examples'}'); rates = check_design('home/saved', 'unfolded'); disp(mean(rates))"
+    script = (
+        f"addpath('{ROOT / 'examples'}'); rates = check_design('home/saved', 'unfolded'); disp(mean(rates))"
+    )
     run = subprocess.run(["octave", "--eval", script], check=True, capture_output=True, text=True)
     assert float(run.stdout.split()[-1]) == pytest.approx(float(results("home")[0]["rate"]), abs=2e-4)
 

@@ -93,7 +93,7 @@ def compare(
         raise ValueError("a comparison needs one power_dbm for all channels")
     example = source.draw(split, torch.arange(1, device=device))[1]
     size = (
-        choose_batch_size(example, system, device)
+        choose_batch_size(example, system, device, len(models))
         if batch_size is None
         else _checks.integer("batch_size", batch_size)
     )
@@ -120,6 +120,7 @@ def compare(
                 table[:, start:stop] = _score(list(models.values()), designs, truth, estimate, system)
                 if keep_designs:
                     kept[start] = [map_tensors(design, Tensor.cpu) for design in designs]
+                del timed, designs  # or two batches of designs would be in memory at once
                 bar.update(min(world * size, samples - start))
     table, seconds = ranks.total(table, device), ranks.total(seconds, device)
     kept = {start: designs for share in ranks.gather(kept) for start, designs in share.items()}
@@ -141,8 +142,8 @@ def require_room(models: int, system: System, samples: int, keep_designs: bool) 
     require_memory(samples * models * (16 + 32 * values), f"keeping the results of {samples:,} channels")
 
 
-def choose_batch_size(example: AnyChannel, system: System, device: torch.device) -> int:
-    each = working_bytes(example, system)
+def choose_batch_size(example: AnyChannel, system: System, device: torch.device, models: int = 1) -> int:
+    each = working_bytes(example, system, per_phase=2 * models)  # all designs are held until they are scored
     require_memory(4 * each, "one channel of this size")
     return max(1, min(_LARGEST_BATCH.get(device.type, 16384), _BATCH_BYTES // each))
 

@@ -19,12 +19,15 @@ class Model(nn.Module):
     Subclassing this one is a convenience.
     """
 
+    _values_per_phase = 2  # of working memory, which sets the size of the pieces
+
     def forward(self, channel: ChannelLike, system: System) -> Design:
-        return concatenate([self.design(bound) for _, bound in bound_chunks(channel, system)])
+        pieces = bound_chunks(channel, system, self._values_per_phase)
+        return concatenate([self.design(bound) for _, bound in pieces])
 
     def rate(self, channel: ChannelLike, system: System) -> Tensor:
         """``spectral_efficiency(self(channel, system), channel, system)``, binding the channel only once."""
-        pieces = (bound for _, bound in bound_chunks(channel, system))
+        pieces = (bound for _, bound in bound_chunks(channel, system, self._values_per_phase))
         return torch.cat(
             [spectral_efficiency(self(bound, bound.system), bound, bound.system) for bound in pieces]
         )

@@ -21,6 +21,8 @@ class Refiner(Model):
             reflection to count on, and turns idle receive chains to the flanks of its main beam.
     """
 
+    _values_per_phase = 12
+
     def __init__(self, hedge: bool = False) -> None:
         super().__init__()
         self.expert = Expert()

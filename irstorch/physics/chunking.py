@@ -18,8 +18,12 @@ from .system import System
 _CPU_CHUNK_BYTES = 64 << 20
 
 
-def working_bytes(channel: AnyChannel, system: System) -> int:
-    """Roughly the memory that designing for one channel takes, in bytes."""
+def working_bytes(channel: AnyChannel, system: System, per_phase: int = 2) -> int:
+    """Roughly the memory that designing for one channel takes, in bytes.
+
+    Args:
+        per_phase: Complex values that the design holds for each phase shifter.
+    """
     subcarriers, elements = system.subcarriers, system.irs_elements
     antennas, chains = system.tx_elements + system.rx_elements, max(system.tx_chains, system.rx_chains)
     if isinstance(channel, Channel):
@@ -28,13 +32,15 @@ def working_bytes(channel: AnyChannel, system: System) -> int:
         values += subcarriers * 4 * (tr + ti) * (tr + ir)
     else:
         values = subcarriers * (2 * elements * antennas + 4 * system.tx_elements * system.rx_elements)
-    values += 2 * elements + 2 * antennas * chains + 8 * subcarriers * chains**2
+    values += per_phase * (elements + antennas * chains) + 8 * subcarriers * chains**2
     return values * first_tensor(channel).element_size()
 
 
-def bound_chunks(channel: ChannelLike, system: System) -> Iterator[tuple[slice, BoundChannel]]:
+def bound_chunks(
+    channel: ChannelLike, system: System, per_phase: int = 2
+) -> Iterator[tuple[slice, BoundChannel]]:
     """Bind a batch piece by piece, and yield each piece with its rows."""
-    pieces = _pieces(channel, system)
+    pieces = _pieces(channel, system, per_phase)
     if pieces == 1:
         yield slice(None), bind(channel, system)
         return
@@ -47,14 +53,14 @@ def bound_chunks(channel: ChannelLike, system: System) -> Iterator[tuple[slice, 
         yield rows, bind(channel.take(rows), part)
 
 
-def _pieces(channel: ChannelLike, system: System) -> int:
+def _pieces(channel: ChannelLike, system: System, per_phase: int) -> int:
     if isinstance(channel, BoundChannel):
         return 1
     check(channel, system)
     if first_tensor(channel).device.type != "cpu":
         return 1
     _keep_freed_memory()
-    return max(1, -(-channel.samples * working_bytes(channel, system) // _CPU_CHUNK_BYTES))
+    return max(1, -(-channel.samples * working_bytes(channel, system, per_phase) // _CPU_CHUNK_BYTES))
 
 
 @cache
