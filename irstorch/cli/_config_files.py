@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
@@ -40,8 +40,11 @@ def decode(path: Path) -> str:
         raise ValueError(f"{path} is not {encoding} text (see line {line}); save it as UTF-8") from error
 
 
-class _AnyEncodingSource(FileConfigSource):
-    """Hydra's own reader fails on UTF-16, and silently misses a ``# @package`` behind a byte-order mark."""
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Hydra's own reader fails on UTF-16, and silently misses a ``# @package`` behind a byte-order mark.
+
+    This one keeps its name, because a launcher's worker refuses a reader by any other.
+    """
 
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(os.path.realpath(Path(self.path) / self._normalize_file_name(config_path)))
@@ -59,7 +62,7 @@ class _AnyEncodingSource(FileConfigSource):
 def read_any_encoding() -> Iterator[None]:
     Plugins.instance()  # registers Hydra's reader
     readers = SourcesRegistry.instance().types
-    original, readers["file"] = readers["file"], _AnyEncodingSource
+    original, readers["file"] = readers["file"], FileConfigSource
     try:
         yield
     finally:

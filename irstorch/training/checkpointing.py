@@ -10,7 +10,6 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from .._files import replacing
-from ..models.checkpoints import read_checkpoint
 
 
 class AtomicIO(TorchCheckpointIO):
@@ -23,7 +22,7 @@ class AtomicIO(TorchCheckpointIO):
             torch.save(checkpoint, stream)
 
     def load_checkpoint(self, path: str | Path, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return read_checkpoint(path)
+        return torch.load(path, map_location="cpu", weights_only=True)
 
 
 class LastAndBest(Checkpoint):

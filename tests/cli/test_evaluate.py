@@ -283,6 +283,14 @@ def test_multirun_gives_each_job_a_folder(command):
     assert [results(f"out/{job}")[0]["model"] for job in (0, 1)] == ["expert", "no_irs"]
 
 
+def test_hydras_launcher_runs_a_job_in_another_process(command):
+    arguments = ["data=munich", *QUICK]
+    command("evaluate", *arguments, "output_dir=here")
+    launch = [sys.executable, ROOT / "evaluate.py", "--multirun", "hydra/launcher=submitit_local"]
+    subprocess.run([*launch, *arguments, "output_dir=there"], check=True, timeout=300)
+    assert numbers("there/0") == numbers("here")
+
+
 def test_two_processes_give_the_table_of_one(command):
     arguments = ["data.samples=45", "data.batch_size=10", "save.designs=true", "trainer.accelerator=cpu"]
     command("evaluate", *arguments, "output_dir=one")

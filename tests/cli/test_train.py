@@ -171,6 +171,15 @@ def test_two_ranks_share_one_stream_and_skip_a_bad_step_together(command, monkey
     assert results("two")[0]["rate"] == results("one")[0]["rate"]
 
 
+def test_two_ranks_in_a_multirun_train_like_one_with_twice_the_batch(command):
+    arguments = ["model=residual", *QUICK, "trainer.max_steps=3", "dtype=float64"]
+    command("train", *arguments, "data.batch_size=8", "output_dir=one")
+    launch = [sys.executable, ROOT / "train.py", "--multirun", "trainer.devices=2"]
+    subprocess.run([*launch, *arguments, "output_dir=two"], check=True, timeout=300)
+    two, one = (it.load_model(f"{run}/checkpoints/last.ckpt").state_dict() for run in ("two/0", "one"))
+    torch.testing.assert_close(two, one, rtol=0, atol=1e-6)
+
+
 def test_an_own_model_is_rebuilt_only_from_a_class_that_the_caller_gives(command, refusal):
     command("train", *QUICK, OWN, "+model.width=5", "trainer.max_steps=1", "output_dir=run")
     with pytest.raises(ValueError, match=r"own\.Own, which irstorch does not import"):
