@@ -89,7 +89,7 @@ def what_learning_adds(columns: dict[str, Rates]) -> None:
     timed |= {name: irstorch.pretrained(name) for name in ("residual", "unfolded")}
     with torch.inference_mode():
         times = microseconds(
-            {k: (partial(m, channel, system), 1024) for k, m in timed.items()}, torch.device("cpu"), 7
+            {k: (partial(m, channel, system), 1024) for k, m in timed.items()}, torch.device("cpu"), 15
         )
     rows = []
     for name in ("residual", "unfolded"):

@@ -1,5 +1,5 @@
 function rates = check_design(folder, model)
-% CHECK_DESIGN  Recompute the rates of saved designs from the saved paths, in MATLAB or Octave.
+% CHECK_DESIGN  Recompute the rates of saved designs from the saved channels, in MATLAB or Octave.
 %   FOLDER is the saved/ folder of a run with save.designs=true save.channels=true save.format=mat.
   c = load(fullfile(folder, 'channels.mat'));
   d = load(fullfile(folder, ['designs_' model '.mat']));
@@ -7,8 +7,7 @@ function rates = check_design(folder, model)
   rates = zeros(size(d.irs, 1), d.system_subcarriers);
   for n = 1:size(rates, 1)
     for k = 1:size(rates, 2)
-      hz = (k - 1) * d.system_bandwidth_hz / d.system_subcarriers;
-      link = @(name, to, from) link_matrix(c, name, n, hz, to, from, d.system_spacing);
+      link = @(name, to, from) link_matrix(c, d, name, n, k, to, from);
       H = link('tr', d.system_rx, d.system_tx) ...
           + link('ir', d.system_rx, d.system_irs) * diag(d.irs(n, :)) * link('ti', d.system_irs, d.system_tx);
       F = hybrid(d.analog_precoder, d.baseband_precoder, n, k);
@@ -29,7 +28,13 @@ function product = hybrid(analog, baseband, n, k)
   product = reshape(double(analog(n, :, :)), [], chains) * reshape(double(baseband(n, k, :, :)), chains, []);
 end
 
-function H = link_matrix(c, name, n, hz, to, from, spacing)
+function H = link_matrix(c, d, name, n, k, to, from)
+  if isfield(c, 'H_tr')
+    H = reshape(double(c.(['H_' name])(n, k, :, :)), prod(to), prod(from));
+    return
+  end
+  hz = (k - 1) * d.system_bandwidth_hz / d.system_subcarriers;
+  spacing = d.system_spacing;
   row = @(field) double(c.([name '_' field])(n, :));
   gain = row('gain');
   if hz > 0

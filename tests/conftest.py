@@ -31,7 +31,7 @@ def command(monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def refusal(command):
+def refusal(command, capsys):
     """The one line with which a command stops."""
 
     def run(*arguments):
@@ -40,6 +40,7 @@ def refusal(command):
         message = stop.value.code
         assert message.startswith("error: ")
         assert "\n" not in message
+        assert "Error" not in capsys.readouterr().err
         return message
 
     return run

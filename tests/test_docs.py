@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import ROOT, results
+import irstorch as it
+from tests.helpers import ROOT, results, sample
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -42,8 +43,11 @@ def test_the_worked_example_trains_and_beats_its_start(command):
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
-@pytest.mark.parametrize("settings", ["system=few_bit", "system.subcarriers=3 system.irs=[6,4]"])
+@pytest.mark.parametrize(
+    "settings", ["system=few_bit", "system.subcarriers=3 system.irs=[6,4]", "data=file data.path=dense.npz"]
+)
 def test_octave_recomputes_the_rates_of_saved_designs(command, settings):
+    it.save_channels(sample().dense(it.System()), "dense.npz")
     saving = "save.designs=true save.channels=true save.format=mat output_dir=home"
     command("evaluate", "model=unfolded", "data.samples=4", *settings.split(), *saving.split())
     script = (

@@ -6,6 +6,6 @@ angle_error_deg: 0.0
 
 path: ???             # .npz or .mat, with paths or with H_tr, H_ti and H_ir
 degrees: false        # the file's angles are in degrees
-axes: null            # order of the matrices' axes, such as rckn, where their sizes leave it open
+axes: null            # order of the axes where their sizes leave it open: such as rckn, or ln for paths
 split: all            # the users to evaluate: all, train, validation or test
 fractions: [0.7, 0.1, 0.2]   # shares of the users for training, validation and test

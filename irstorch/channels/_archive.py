@@ -27,9 +27,14 @@ class _Entry(NamedTuple):
 
 
 class Archive:
-    """A file's arrays, looked up by name in any letter case."""
+    """A file's arrays, looked up by name in any letter case.
 
-    def __init__(self, entries: Iterable[_Entry]) -> None:
+    Attributes:
+        has_vectors: False for MATLAB, where a vector is a matrix of one row or one column.
+    """
+
+    def __init__(self, entries: Iterable[_Entry], has_vectors: bool) -> None:
+        self.has_vectors = has_vectors
         self._entries: dict[str, list[_Entry]] = {}
         for entry in entries:
             self._entries.setdefault(entry.name.strip().lower(), []).append(entry)
@@ -98,7 +103,7 @@ def open_archive(path: PathLike, what: str) -> Iterator[Archive]:
                 raise ValueError("this is not an .npz file or a .mat file (in Octave, save with -v7)")
             stream.seek(0)
             with _decoding("the list of arrays cannot be read"):
-                archive = Archive(lister(stream, stack))
+                archive = Archive(lister(stream, stack), has_vectors=lister is _npz_entries)
             yield archive
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error

@@ -14,14 +14,16 @@ REQUIRED = [f"{link}_{field}" for link in LINKS for field in ("gain", *ANGLES)]
 LARGEST_RADIANS = 2 * math.pi + 1
 
 
-def read_paths(archive: Archive, dtype: torch.dtype, degrees: bool) -> Channel:
+def read_paths(archive: Archive, dtype: torch.dtype, degrees: bool, axes: str | None) -> Channel:
     names = REQUIRED + [f"{link}_delay" for link in LINKS if f"{link}_delay" in archive]
-    shapes = {name: _shape(archive, name) for name in names}
+    sample_last = _is_sample_last(archive, names, axes)
+    shapes = {name: _shape(archive, name, sample_last) for name in names}
     samples = _count_samples(shapes)
     archive.reserve(names)
     links = []
     for link in LINKS:
-        arrays = {name[3:]: archive.read(name).reshape(shapes[name]) for name in names if name[:2] == link}
+        stored = {name: archive.read(name) for name in names if name[:2] == link}
+        arrays = {name[3:]: (x.T if sample_last else x).reshape(shapes[name]) for name, x in stored.items()}
         links.append(Paths(**{k: torch.from_numpy(v) for k, v in clean(link, arrays, degrees).items()}))
     if degrees:
         _require_degrees(links)
@@ -71,9 +73,9 @@ def _check_units(name: str, field: str, values: np.ndarray, degrees: bool) -> No
     if field == "gain":
         check_linear(name, values)
     elif field == "delay":
-        if largest > 0.5:
+        if largest > 1e-3:  # 300 km
             raise ValueError(
-                f"{name} reaches {largest:.3g}, which looks like nanoseconds or taps; store seconds"
+                f"{name} reaches {largest:.3g}, which looks like micro- or nanoseconds; store seconds"
             )
     elif largest > LARGEST_RADIANS:
         if degrees:
@@ -90,13 +92,36 @@ def _require_degrees(links: list[Paths]) -> None:
         raise ValueError(
             "degrees=True was given, but no angle exceeds a turn in radians; leave the option out"
         )
+    for link, paths in zip(LINKS, links, strict=True):
+        for name in ("aod_zen", "aoa_zen"):  # no link has all its paths within 3 degrees of the vertical
+            zenith = getattr(paths, name).abs()
+            if zenith.any() and zenith.max() <= math.radians(math.pi):
+                raise ValueError(
+                    f"{link}_{name} looks like radians among degrees; store all angles in one unit"
+                )
 
 
-def _shape(archive: Archive, name: str) -> tuple[int, int]:
+def _is_sample_last(archive: Archive, names: list[str], axes: str | None) -> bool:
+    if axes is not None:
+        if axes not in ("nl", "ln"):
+            raise ValueError(f"axes of a path file must be nl or ln (n samples, l paths); got {axes!r}")
+        return axes == "ln"
+    if archive.has_vectors or "format_version" in archive or any(archive.shape(n)[1:] != (1,) for n in names):
+        return False
+    tr, ti, ir = (archive.shape(f"{link}_gain")[0] for link in LINKS)
+    if tr > 1 and ir == tr and ti in (1, tr):
+        raise ValueError(
+            "every array is a column, which is ambiguous; pass axes= (data.axes= on the command line) "
+            f"as nl for {tr} samples of one path, or ln for one sample of {tr} paths"
+        )
+    return True
+
+
+def _shape(archive: Archive, name: str, sample_last: bool) -> tuple[int, int]:
     shape = archive.shape(name)
     if len(shape) > 2:
         raise ValueError(f"{name} has shape {list(shape)}, and must be [samples, paths] or [paths]")
-    samples, paths = (1, 1, *shape)[-2:]
+    samples, paths = (1, 1, *(shape[::-1] if sample_last else shape))[-2:]
     if samples > MAX_FILE_SAMPLES:
         raise ValueError(f"{name} has {samples:,} samples, past the limit of {MAX_FILE_SAMPLES:,}")
     if paths > MAX_PATHS:
@@ -104,7 +129,7 @@ def _shape(archive: Archive, name: str) -> tuple[int, int]:
             f"{name} has {paths:,} paths, past the limit of {MAX_PATHS:,}; is it [samples, paths]?"
         )
     if samples == 0:
-        raise ValueError(f"{name} is empty; a missing link is one path with a zero gain")
+        raise ValueError(f"{name} is empty; a missing link has one path of zero gain in each sample")
     return samples, paths
 
 
@@ -116,7 +141,7 @@ def _count_samples(shapes: dict[str, tuple[int, int]]) -> int:
             raise ValueError(f"shapes disagree: {name} is {list(shape)}, but {gain} is {list(shapes[gain])}")
         if shape[0] != samples and not (gain == "ti_gain" and shape[0] == 1):
             raise ValueError(
-                f"shapes disagree: {name} has {shape[0]} samples (rows), but tr_gain has {samples}; "
-                "only the ti link may be stored once, as one row"
+                f"shapes disagree: tr_gain has {samples} samples, but {name} has {shape[0]}; "
+                "only the ti link may be stored once, and the others need a row for each sample"
             )
     return samples

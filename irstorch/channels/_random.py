@@ -55,6 +55,8 @@ def generated(
     shape: tuple[int, ...], generator: torch.Generator | None, device: torch.device | str | None
 ) -> Tensor:
     """float64 uniforms from a stateful generator, on ``device`` or else the generator's own."""
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise ValueError(f"generator must be like torch.Generator().manual_seed(0), got {generator!r}")
     source = device if generator is None else generator.device
     draws = torch.rand(shape, generator=generator, device=source, dtype=torch.float64)
     return draws.to(device).clamp_min(2.0**-53)

@@ -39,7 +39,8 @@ def load_channels(
         system: If given, the file is checked against it, and its sizes tell the matrices' axes apart.
         degrees: The file's angles are in degrees.
         axes: The order of the matrices' axes, from ``n`` (sample), ``k`` (subcarrier), ``r`` (row) and
-            ``c`` (column). It is needed only where their sizes leave the order open.
+            ``c`` (column). It is needed only where their sizes leave the order open. Path arrays are
+            ``"nl"`` (sample, path) unless this is ``"ln"``.
 
     Raises:
         FileNotFoundError: There is no such file.
@@ -52,7 +53,7 @@ def load_channels(
         has_paths = all(name in archive for name in _path_file.REQUIRED)
         if not has_paths and any(name in archive for name in _dense_file.NAMES):
             return _dense_file.read_matrices(archive, dtype, system, axes)
-        channel = _path_file.read_paths(archive, dtype, degrees)
+        channel = _path_file.read_paths(archive, dtype, degrees, axes)
         if system is not None:
             check(channel, system)
         return channel

@@ -69,17 +69,19 @@ def read_any_encoding() -> Iterator[None]:
         readers["file"] = original
 
 
+def shipped(name: str) -> dict[str, Any]:
+    """The settings in one of the shipped config files."""
+    config = yaml.safe_load((CONF / f"{name}.yaml").read_text(encoding="utf-8"))
+    return {key: value for key, value in config.items() if key not in ("defaults", "hydra")}
+
+
 def known_keys(name: str) -> list[str]:
     """The dotted keys of the shipped configs that the command ``name`` can compose."""
-
-    def read(path: Path) -> dict[str, Any]:
-        return {k: v for k, v in yaml.safe_load(path.read_text()).items() if k not in ("defaults", "hydra")}
-
-    config = read(CONF / f"{name}.yaml")
-    config["system"] = read(CONF / "system" / "paper.yaml")
-    config["data"] = read(CONF / "data" / "synthetic.yaml") | read(CONF / "data" / "file.yaml")
+    config = shipped(name)
+    config["system"] = shipped("system/paper")
+    config["data"] = shipped("data/synthetic") | shipped("data/file")
     if name == "evaluate":
-        config["sweep"] = read(CONF / "sweep" / "none.yaml")
+        config["sweep"] = shipped("sweep/none")
     return ["model", *config, *flatten(config)]
 
 
@@ -100,7 +102,8 @@ def check_keys(section: str, given: Any, allowed: Iterable[str]) -> None:
 
 def unknown_key(key: str, known: list[str]) -> str:
     if key in known:
-        return f"{key} does not apply to this choice of data; data.path and its like need data=file"
+        source = "file" if key.removeprefix("data.") in shipped("data/file") else "synthetic"
+        return f"{key} does not apply to this choice of data; it needs data={source}"
     close = [name for name in known if name.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1)
     return f"unknown config key {key}" + (
         f"; did you mean {close[0]}?" if close else "; --help lists the keys"

@@ -15,12 +15,13 @@ from torch import nn
 
 from .._files import digest
 from ..evaluation.comparison import require_room
+from ..evaluation.plots import check_label
 from ..evaluation.sweeps import Saving, Setting, Sweep, run_correlation, run_sweep
 from ..models.checkpoints import WEIGHTS, load_model, pretrained, read_checkpoint
 from ..models.registry import LEARNED, MODELS, NEED_PATHS
 from ..physics import _checks
 from . import _build
-from ._config_files import check_keys, flatten, unknown_key
+from ._config_files import check_keys, flatten, known_keys, shipped, unknown_key
 from ._folder import claim
 from ._launch import Job, check_top_level
 
@@ -30,7 +31,10 @@ _say = rank_zero_only(print)
 def evaluate(job: Job) -> None:
     config = job.config
     if "model" in config:  # a user's YAML may name models as the command line does
-        config["models"] = _named(config.pop("model"), config["seed"])
+        named, composed = _named(config.pop("model"), config["seed"]), config.get("models", {})
+        if "model" not in job.overridden:
+            added = {name: spec for name, spec in composed.items() if name not in MODELS}
+            config["models"] = {name: spec | composed.get(name, {}) for name, spec in named.items()} | added
     check_top_level(config, "evaluate", ("models", "system", "data", "sweep"))
     check_keys("trainer", config["trainer"], ("accelerator", "devices", "num_nodes"))
     sweep, saving = _sweep(job), _saving(config["save"])
@@ -40,18 +44,17 @@ def evaluate(job: Job) -> None:
         require_room(len(models), setting.system, setting.samples, saving.designs)
         saving.require_room(setting)
     _build.try_out(models, sweep.settings[0], sweep.settings[0].split)
-    identity = {
-        key: config[key] for key in ("seed", "dtype", "models", "system", "sweep", "save", "checkpoint_class")
-    }
+    identity = {key: config[key] for key in ("seed", "dtype", "models", "system", "save", "checkpoint_class")}
     identity["data"] = {
         key: value for key, value in config["data"].items() if key not in ("batch_size", "path")
     }
+    identity["sweep"] = {key: config["sweep"].get(key) for key in ("name", "key", "values")}
     identity |= {
         "order of models": list(models),
         "set of weights": weights,
         "channel file": _build.data_digest(config),
     }
-    claim(job.folder, config, identity, sweep.name or "distribution", may_continue=True)
+    claim("evaluate", job.folder, config, identity, sweep.name or "distribution", may_continue=True)
     if sweep.name == "correlation":
         rank_zero_only(run_correlation)(sweep, job.folder)
     else:
@@ -94,14 +97,24 @@ def _models(job: Job, setting: Setting) -> tuple[dict[str, nn.Module], list[str]
         record = read_checkpoint(path)["irstorch"]
         name = "checkpoint" if len(paths) == 1 else f"checkpoint_{number}"
         models[name] = load_model(path, None if record["model"] else own_class)
-        trained_on = record.get("run", {}).get("channel_file")
-        if trained_on and trained_on == _build.data_digest(config) and setting.split != "test":
-            _say(f"warning: {path} was trained on users of this file; data.split=test keeps to the others")
+        _warn_of_training_users(path, record.get("run", {}), config)
     if not models:
         raise ValueError("there is no model to evaluate; choose one with model=")
     for model in models.values():
         _build.cast(model, _build.real_dtype(config))
     return models, [digest(path) for path in (*files, *paths)]
+
+
+def _warn_of_training_users(path: str, run: dict[str, Any], config: dict[str, Any]) -> None:
+    if not run.get("channel_file") or run["channel_file"] != _build.data_digest(config):
+        return
+    usual = shipped("data/file")["fractions"]
+    then, now = (data.get("fractions", usual) for data in (run["config"]["data"], config["data"]))
+    if config["data"].get("split") != "test" or now[2] > then[2]:  # a smaller test share is a subset
+        _say(
+            f"warning: {path} was trained on users of this file; "
+            f"data.split=test 'data.fractions={then}' keeps to the others"
+        )
 
 
 def _named(names: Any, seed: int) -> dict[str, dict[str, Any]]:
@@ -131,22 +144,31 @@ def _sweep(job: Job) -> Sweep:
     sweepable = list(flatten({part: config[part] for part in ("system", "data")}))
     for key in keys:
         if key not in sweepable:
-            raise ValueError(f"cannot sweep {key} with this system and data: {unknown_key(key, sweepable)}")
+            known = [name for name in known_keys("evaluate") if name.startswith(("system.", "data."))]
+            raise ValueError(f"cannot sweep {key}: {unknown_key(key, known)}")
         if key in job.overridden:
             raise ValueError(
                 f"{key} is being swept, so setting it has no effect; change sweep.values instead"
             )
-    settings = []
-    for value in values:
+    settings, positions = [], [_axis_value(keys[0], value) for value in values]
+    if len(set(positions)) < len(positions):  # arrays of one size in several shapes
+        positions = [str(value) for value in values]
+    if scale == "log" and any(not isinstance(x, str) and x <= 0 for x in positions):
+        raise ValueError("sweep.scale=log needs positive sweep.values")
+    for value, position in zip(values, positions, strict=True):
         point = copy.deepcopy(config)
         for key in keys:
             part, _, setting = key.partition(".")
             point[part][setting] = value
-        settings.append(_build.build_setting(point, _axis_value(keys[0], value)))
+        settings.append(_build.build_setting(point, position))
+    if _build.is_dense(settings[0]) and {"system.spacing", "system.bandwidth_hz"}.intersection(keys):
+        raise ValueError("the spacing and the bandwidth are fixed in dense matrices, and cannot be swept")
     name = str(section.get("name") or keys[0].partition(".")[2])
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise ValueError(f"sweep.name becomes a file name, so it cannot be {name!r}")
-    return Sweep(settings, name, section.get("label") or ", ".join(keys), scale)
+    label = str(section.get("label") or ", ".join(keys))
+    check_label(label)
+    return Sweep(settings, name, label, scale)
 
 
 def _axis_value(key: str, value: Any) -> float | str:

@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from shutil import rmtree
 from typing import Any
 
 import yaml
@@ -15,12 +15,37 @@ from ..physics import _checks
 from ._config_files import flatten
 
 _RECORD = ".irstorch-run.json"
-_OUTPUTS = ("config.yaml", "results.csv", "points", "saved", "tensorboard", "checkpoints")
+_POINTS = "points/[0-9][0-9][0-9].npz"
+# What each command writes, and so all that it may delete.
+_SHARED = ("config.yaml", "results.csv", _POINTS, "tensorboard/results/*/events.out.tfevents.*")
+_OUTPUTS = {
+    "evaluate": (
+        *_SHARED,
+        *(
+            f"saved/{point}{stem}.{suffix}"
+            for point in ("", "point_*/")
+            for stem in ("rates", "channels", "designs_*")
+            for suffix in ("npz", "mat")
+        ),
+    ),
+    "train": (
+        *_SHARED,
+        "checkpoints/last.ckpt",
+        "checkpoints/best.ckpt",
+        "tensorboard/*/events.out.tfevents.*",
+        "tensorboard/learned/hparams.yaml",
+    ),
+}
 
 
 @rank_zero_only
 def claim(
-    folder: Path, config: Mapping[str, Any], identity: Mapping[str, Any], figure: str, may_continue: bool
+    command: str,
+    folder: Path,
+    config: Mapping[str, Any],
+    identity: Mapping[str, Any],
+    figure: str,
+    may_continue: bool,
 ) -> None:
     """Take ``folder`` for this run and write its config there.
 
@@ -30,18 +55,21 @@ def claim(
     """
     record = {
         "format_version": 1,
+        "command": command,
         "figure": figure,
         "identity": flatten({"version": __version__, **identity}),
     }
     record = json.loads(json.dumps(record))
     earlier = json.loads((folder / _RECORD).read_text()) if (folder / _RECORD).exists() else {}
+    if earlier.get("command", command) != command:
+        raise ValueError(f"{folder} already holds a run of {earlier['command']}; choose another output_dir")
     figures = (
         f"{stem}.{kind}" for stem in {figure, earlier.get("figure", figure)} for kind in ("png", "pdf")
     )
-    present = [folder / name for name in (*_OUTPUTS, *figures) if (folder / name).exists()]
+    present = [path for pattern in (*_OUTPUTS[command], *figures) for path in folder.glob(pattern)]
     if _checks.flag("overwrite", config["overwrite"]):
         # In a folder that is not marked as a run's, remove only what would pass for saved points.
-        _clear(present if earlier else list(folder.glob("points/[0-9][0-9][0-9].npz")), config)
+        _clear(folder, present if earlier else list(folder.glob(_POINTS)), config)
     elif present and not (may_continue and earlier == record):
         before, now = earlier.get("identity", {}), record["identity"]
         changed = [key for key in (now | before) if before and before.get(key) != now.get(key)]
@@ -55,15 +83,18 @@ def claim(
             stream.write(text.encode())
 
 
-def _clear(outputs: list[Path], config: Mapping[str, Any]) -> None:
+def _clear(folder: Path, outputs: list[Path], config: Mapping[str, Any]) -> None:
     named = [config["data"].get("path"), config.get("init"), config.get("resume"), config.get("checkpoint")]
     inputs = [
         Path(path) for entry in named for path in (entry if isinstance(entry, list) else [entry]) if path
     ]
     for output in outputs:
-        if needed := [path for path in inputs if path.resolve().is_relative_to(output.resolve())]:
+        if needed := [path for path in inputs if path.resolve() == output.resolve()]:
             raise ValueError(
                 f"overwrite=true would delete this run's own input, {needed[0]}; choose another output_dir"
             )
     for output in outputs:
-        rmtree(output) if output.is_dir() else output.unlink()
+        output.unlink()
+        with suppress(OSError):  # only empty folders go
+            for parent in output.relative_to(folder).parents[:-1]:
+                (folder / parent).rmdir()

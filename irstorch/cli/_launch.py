@@ -18,9 +18,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ..channels.files import munich_path
-from ._config_files import CONF, check_keys, known_keys, read_any_encoding, unknown_key
+from ._config_files import CONF, check_keys, known_keys, read_any_encoding, shipped, unknown_key
 
 _PATH_KEYS = ("data.path", "output_dir", "checkpoint", "resume", "init")
+_MISTAKES = (ValueError, OSError, HydraException, OmegaConfBaseException, yaml.YAMLError)
 
 
 class Job(NamedTuple):
@@ -49,6 +50,11 @@ def launch(name: str, task: Callable[[Job], None]) -> None:
         _prepare_process()  # again, because a launcher may run this in a new process
         try:
             task(_job(config))
+        except _MISTAKES as error:
+            # Hydra would add a line of its own, which is of use only to tell the jobs of a multirun apart.
+            if wants_traceback or HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            sys.exit(f"error: {_one_line(error, name)}")
         finally:
             with suppress(OSError):
                 Path(HydraConfig.get().runtime.output_dir).rmdir()  # Hydra made it; only an empty one goes
@@ -58,7 +64,7 @@ def launch(name: str, task: Callable[[Job], None]) -> None:
         sys.argv[1:] = map(_quote_path, sys.argv[1:])
         with read_any_encoding():
             hydra.main(str(CONF), name, version_base="1.3")(run)()
-    except (ValueError, OSError, HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+    except _MISTAKES as error:
         if wants_traceback:
             raise
         sys.exit(f"error: {_one_line(error, name)}")
@@ -69,9 +75,7 @@ def launch(name: str, task: Callable[[Job], None]) -> None:
 
 def check_top_level(config: dict[str, Any], name: str, groups: tuple[str, ...]) -> None:
     """Refuse keys that nothing would read, and a config that was not built on the shipped one."""
-    expected = [
-        key for key in yaml.safe_load((CONF / f"{name}.yaml").read_text()) if key not in ("defaults", "hydra")
-    ]
+    expected = list(shipped(name))
     if isinstance(config.get("experiment"), dict):
         raise ValueError(
             "an experiment's settings would be ignored: make its first line '# @package _global_'"

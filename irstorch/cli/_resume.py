@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+from lightning.fabric.utilities.rank_zero import rank_zero_only
+
+from .._files import replacing
 from ..models.checkpoints import read_checkpoint
 from ..models.registry import LEARNED, MODELS
 from . import _build
-from ._config_files import flatten
+from ._config_files import flatten, shipped
 from ._launch import Job
 
 # What a resumed run may do differently. Anything else would make it another run.
@@ -21,14 +24,9 @@ def resumed(job: Job) -> tuple[Job, int]:
     run, now = checkpoint["irstorch"]["run"], job.config
     stored = now | run["config"]
     before, asked = flatten(stored), flatten(now)
-    for key in asked:
-        explicit = any(key == name or key.startswith(f"{name}.") for name in job.overridden)
-        if (
-            explicit
-            and not key.startswith(MAY_CHANGE)
-            and key != "data.path"
-            and asked[key] != before.get(key)
-        ):
+    chosen = chosen_keys(job)
+    for key in chosen:
+        if not key.startswith(MAY_CHANGE) and key != "data.path" and asked[key] != before.get(key):
             raise ValueError(
                 f"{path} was trained with {key}={before.get(key)}; to change that, start anew with init="
             )
@@ -42,15 +40,19 @@ def resumed(job: Job) -> tuple[Job, int]:
         raise ValueError(
             f"{path} holds your own model; repeat its settings: {flatten(stored['model'], 'model.')}"
         )
-    if "data.path" in job.overridden:
+    if "data.path" in chosen:
         stored["data"] = stored["data"] | {"path": now["data"]["path"]}
     if _build.data_digest(stored) != run["channel_file"]:
         raise ValueError(f"{stored['data']['path']} is not the channel file that {path} was trained on")
     trainer = dict(stored["trainer"])
-    trainer |= {key: value for key, value in now["trainer"].items() if f"trainer.{key}" in job.overridden}
+    trainer |= {key: value for key, value in now["trainer"].items() if f"trainer.{key}" in chosen}
     folder, home = job.folder, Path(path).resolve().parent
-    if "output_dir" not in job.overridden and home.name == "checkpoints" and Path(path).name == "last.ckpt":
+    if "output_dir" not in chosen and home.name == "checkpoints" and Path(path).name == "last.ckpt":
         folder = home.parent
+    last = folder / "checkpoints" / "last.ckpt"
+    step = read_checkpoint(last).get("global_step", 0) if last.exists() and not now["overwrite"] else 0
+    if step > checkpoint["global_step"]:
+        raise ValueError(f"{last} is further on, at step {step}; resume it, or choose another output_dir")
     config = stored | {
         "trainer": trainer,
         "resume": path,
@@ -58,3 +60,28 @@ def resumed(job: Job) -> tuple[Job, int]:
         "output_dir": str(folder),
     }
     return job._replace(config=config, folder=folder), checkpoint["global_step"]
+
+
+def chosen_keys(job: Job) -> list[str]:
+    """The dotted keys that the user set, on the command line or in a config file."""
+    groups = {"model": "model/unfolded", "system": "system/paper", "data": "data/synthetic"}
+    defaults = flatten(shipped("train") | {group: shipped(name) for group, name in groups.items()})
+    asked = flatten(job.config)
+    if str(asked["output_dir"]).startswith(defaults["output_dir"].partition("$")[0]):  # a dated folder
+        defaults["output_dir"] = asked["output_dir"]
+    return [
+        key
+        for key, value in asked.items()
+        if value != defaults.get(key) or any(f"{key}.".startswith(f"{name}.") for name in job.overridden)
+    ]
+
+
+@rank_zero_only
+def carry_over_best(resumed_from: str, folder: Path) -> None:
+    """A run that continues in a new folder takes along the best weights that it had found."""
+    source, target = Path(resumed_from).with_name("best.ckpt"), folder / "checkpoints" / "best.ckpt"
+    if target.exists() or not source.exists():
+        return
+    if read_checkpoint(source).get("callbacks") == read_checkpoint(resumed_from).get("callbacks"):
+        with replacing(target) as stream:
+            stream.write(source.read_bytes())

@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import nn
 
 from ..evaluation.sweeps import Saving, Setting, Sweep, run_sweep
-from ..models.checkpoints import WEIGHTS, load_model
+from ..models.checkpoints import WEIGHTS, load_model, read_checkpoint
 from ..models.registry import LEARNED, MODELS
 from ..physics import _checks
 from ..training import BeamformingModule, ChannelDataModule
@@ -23,7 +23,7 @@ from . import _build
 from ._config_files import check_keys, flatten
 from ._folder import claim
 from ._launch import Job, check_top_level
-from ._resume import MAY_CHANGE, resumed
+from ._resume import MAY_CHANGE, carry_over_best, chosen_keys, resumed
 
 
 def train(job: Job) -> None:
@@ -31,6 +31,8 @@ def train(job: Job) -> None:
     done = 0
     if job.config["resume"] is not None:
         job, done = resumed(job)
+    elif job.config["init"] is not None and not any(key.startswith("model.") for key in chosen_keys(job)):
+        job.config["model"] = _model_of(_initial_weights(job.config["init"])) or job.config["model"]
     config = job.config
     setting = _build.build_setting(config)
     if config["data"].get("split", "all") not in ("all", "test"):
@@ -58,7 +60,9 @@ def train(job: Job) -> None:
     run = {"config": config, "channel_file": _build.data_digest(config)}
     trainer = _trainer(job, run, done)
     identity = {key: value for key, value in config.items() if key not in MAY_CHANGE}
-    claim(job.folder, config, identity, "distribution", may_continue=config["resume"] is not None)
+    claim("train", job.folder, config, identity, "distribution", may_continue=config["resume"] is not None)
+    if config["resume"] is not None:
+        carry_over_best(config["resume"], job.folder)
     trainer.fit(module, data, ckpt_path=config["resume"])
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()
@@ -70,8 +74,20 @@ def _model(config: dict[str, Any]) -> nn.Module:
     torch.manual_seed(config["seed"] % 2**63)
     model = _build.build_model("model", config["model"])
     if config["init"] is not None and config["resume"] is None:
-        load_model(WEIGHTS / f"{config['init']}.ckpt" if config["init"] in LEARNED else config["init"], model)
+        load_model(_initial_weights(config["init"]), model)
     return _build.cast(model, _build.real_dtype(config))
+
+
+def _initial_weights(init: Any) -> Any:
+    return WEIGHTS / f"{init}.ckpt" if init in LEARNED else init
+
+
+def _model_of(checkpoint: Any) -> dict[str, Any] | None:
+    """The config of the checkpoint's model, if that is one of irstorch's own."""
+    if read_checkpoint(checkpoint)["irstorch"]["model"] not in LEARNED:
+        return None
+    model: Any = load_model(checkpoint)
+    return {"_target_": f"irstorch.{type(model).__name__}", **model.arguments}
 
 
 def _trainer(job: Job, run: dict[str, Any], done: int) -> Trainer:

@@ -88,6 +88,8 @@ def compare(
         batch_size: By default as many as fit in a few hundred megabytes.
         progress: The label of a progress bar, or ``None`` for no bar.
     """
+    if not isinstance(source, ChannelSource):
+        raise ValueError("source must be irstorch.SyntheticChannels(...) or irstorch.StoredChannels(channel)")
     samples, device = count_samples(source, split, samples), torch.device(device or "cpu")
     if isinstance(system.power_dbm, Tensor) and system.power_dbm.numel() > 1:
         raise ValueError("a comparison needs one power_dbm for all channels")

@@ -130,6 +130,16 @@ def lay_out(axes: Axes, axis: Axis) -> list[float]:
     return positions
 
 
+def check_label(label: str) -> None:
+    """Refuse before a sweep the mathematics that would fail in its figure."""
+    figure = Figure(figsize=(1, 1))
+    figure.text(0, 0, label)
+    try:
+        pixels(figure)
+    except ValueError as error:
+        raise ValueError(f"cannot draw the label {label}: {error}") from error
+
+
 def save(figure: Figure, stem: Path) -> None:
     """Write ``stem`` as PNG and as PDF, with the embedded fonts that publishers ask for."""
     for kind in ("png", "pdf"):

@@ -111,7 +111,10 @@ def test_harmless_differences_give_the_clean_result(write, case):
     [
         (changed(ir_aoa_zen=None), "ir_aoa_zen is missing"),
         (changed(ti_aod_az=lambda x: x[:, :3]), "shapes disagree: ti_aod_az"),
-        ({k: v[:1] if k.startswith("ir") else v for k, v in changed().items()}, "ir_gain has 1 samples"),
+        (
+            {k: v[:1] if k.startswith("ir") else v for k, v in changed().items()},
+            "3 samples, but ir_gain has 1;",
+        ),
         (changed(tr_gain=lambda x: x[None, None]), "tr_gain has shape"),
         (changed(tr_gain=lambda x: x[:0]), "tr_gain is empty"),
         (changed(tr_aoa_az=spoiled(np.nan)), r"tr_aoa_az holds a NaN.*sample 1, path 2"),
@@ -124,6 +127,7 @@ def test_harmless_differences_give_the_clean_result(write, case):
         (changed(tr_delay=lambda x: x * 1e9), "tr_delay.*nanoseconds"),
         (changed(tr_aod_az=lambda x: x * 1j), "tr_aod_az is complex"),
         (changed(tr_gain=lambda x: np.array("abc")), "tr_gain .*not .*num"),
+        (changed(tr_delay=lambda x: x * 1e6), "tr_delay.*micro"),
         (changed(ir_delay=None), "OFDM.*ir_delay is missing"),
         (changed() | {"TR_GAIN": np.ones((3, 5))}, "twice"),
         (changed() | {"format_version": np.array(2)}, "format_version is 2.*upgrade"),
@@ -140,6 +144,28 @@ def test_degrees_are_accepted_on_request(write):
     close(it.load_channels(write(arrays), torch.float64, degrees=True).ir.aoa_zen, CHANNEL.ir.aoa_zen)
     with pytest.raises(ValueError, match="leave the option out"):
         it.load_channels(write(changed()), degrees=True)
+
+
+def test_sample_last_paths(write):
+    path = write({name: array.T for name, array in changed().items()})
+    torch.testing.assert_close(it.load_channels(path, torch.float64, axes="ln"), CHANNEL)
+
+
+@pytest.mark.parametrize("save", [savemat, save_v73])
+def test_matlab_columns_are_one_sample_unless_that_is_ambiguous(tmp_path, save):
+    path, first = tmp_path / "columns.mat", CHANNEL.take(slice(1))
+    save(path, {name: array.T for name, array in arrays_of(first).items()})
+    torch.testing.assert_close(it.load_channels(path, torch.float64), first)
+    save(path, {name: array[:, :4].T for name, array in arrays_of(first).items()})
+    with pytest.raises(ValueError, match="nl for 4 samples of one path, or ln for one sample"):
+        it.load_channels(path)
+    assert [it.load_channels(path, axes=axes).tr.gain.shape for axes in ("nl", "ln")] == [(4, 1), (1, 4)]
+
+
+def test_a_link_left_in_radians_among_degrees_is_refused(write):
+    path = write(changed(tr_aod_az=np.degrees, tr_aod_zen=np.degrees))
+    with pytest.raises(ValueError, match="tr_aoa_zen looks like radians"):
+        it.load_channels(path, degrees=True)
 
 
 def test_narrowband_needs_no_delays(write):

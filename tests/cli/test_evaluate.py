@@ -138,10 +138,13 @@ def test_an_interrupted_sweep_continues(command, monkeypatch):
 
 def test_results_are_overwritten_only_on_request(command, refusal):
     command("evaluate", *QUICK, "output_dir=out", "save.channels=true")
-    Path("out/notes.txt").write_text("mine")
+    mine = [Path("out", folder, "measured.npz") for folder in ("", "saved", "checkpoints", "tensorboard")]
+    for path in mine:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("mine")
     before = {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
     assert "another seed" in refusal("evaluate", *QUICK, "output_dir=out", "seed=1")
-    assert "already holds" in refusal("train", "output_dir=out")
+    assert "already holds" in refusal("train", "output_dir=out", "overwrite=true")
     assert "streams" in refusal("evaluate", *QUICK, "output_dir=out", "overwrite=true", "system.streams=9")
     assert "own input" in refusal(
         "evaluate", "output_dir=out", "overwrite=true", "data=file", "data.path=out/saved/channels.npz"
@@ -149,8 +152,8 @@ def test_results_are_overwritten_only_on_request(command, refusal):
     assert before == {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
     command("evaluate", *QUICK, "output_dir=out", "seed=1", "overwrite=true")
     assert Path("out/results.csv").read_bytes() != before[Path("out/results.csv")]
-    assert Path("out/notes.txt").exists()
-    assert not Path("out/saved").exists()
+    assert all(path.exists() for path in mine)
+    assert not Path("out/saved/channels.npz").exists()
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
@@ -226,7 +229,7 @@ def test_dense_files(command, refusal):
         ("+sed=3", "did you mean seed"),
         ("model=exprt", "choose from converged, expert"),
         ("data=file", "data.path must be set"),
-        ("data.path=x.npz", "need data=file"),
+        ("data.path=x.npz", "needs data=file"),
         ("data=file data.path=absent.npz", "no channel file at absent.npz"),
         ("checkpoint=absent.ckpt", "no checkpoint at absent.ckpt"),
         ("data.samples=0", "samples must be"),
@@ -239,7 +242,9 @@ def test_dense_files(command, refusal):
         ("sweep.key=system.stream sweep.values=[1]", "did you mean system.streams"),
         ("sweep.key=system.streams sweep.values=[1,9]", "streams=9"),
         ("sweep=power system.power_dbm=3", "is being swept"),
-        ("sweep=paths data=munich", "cannot sweep data.paths"),
+        ("sweep=paths data=munich", "needs data=synthetic"),
+        ("sweep=power sweep.scale=log sweep.values=[0,10]", "positive"),
+        ("sweep=power sweep.label='$x^$'", "cannot draw"),
         ("save.format=csv", "save.format"),
         ("trainer.devices=0", "trainer.devices"),
         ("+models.mine._target_=nowhere.Model", "cannot import nowhere.Model"),
@@ -276,6 +281,22 @@ def test_a_users_yaml_is_never_silently_ignored(refusal, content, message):
     Path("mine/experiment").mkdir(parents=True)
     Path("mine/experiment/loud.yaml").write_bytes(content)
     assert message in refusal("evaluate", "--config-dir", "mine", "+experiment=loud")
+
+
+def test_the_command_line_goes_before_a_users_yaml(command):
+    Path("mine.yaml").write_text("defaults: [evaluate, _self_]\nmodel: [no_irs]\ndata: {samples: 2}\n")
+    mine = ("evaluate", "--config-dir", ".", "--config-name", "mine")
+    command(*mine, "model=gmd", "output_dir=a")
+    command(*mine, "+models.extra._target_=irstorch.GMD", "output_dir=b")
+    assert [[row["model"] for row in results(run)] for run in "ab"] == [["gmd"], ["no_irs", "extra"]]
+
+
+def test_shapes_of_one_size_are_told_apart_and_can_be_relabelled(command, capsys):
+    arguments = ("evaluate", *QUICK, "sweep=elements", "sweep.values=[[2,8],[4,4]]", "output_dir=out")
+    command(*arguments)
+    command(*arguments, "sweep.label=Shape")
+    assert [row["value"] for row in results("out")] == ["[2, 8]", "[4, 4]"]
+    assert capsys.readouterr().out.count("kept from an earlier run") == 2
 
 
 def test_multirun_gives_each_job_a_folder(command):

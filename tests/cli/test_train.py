@@ -126,6 +126,24 @@ def test_a_finished_run_can_be_extended_but_not_altered(command, refusal):
     assert_same_weights("more", "whole")
 
 
+def test_resuming_heeds_config_files_and_loses_no_checkpoint(command, refusal):
+    command("train", *QUICK, "init=residual", "trainer.max_steps=1", "output_dir=first")
+    resume = "resume=first/checkpoints/last.ckpt"
+    assert "start anew" in refusal("train", resume, "+experiment=csi_error")
+    # A best score that no later step can reach.
+    for name in ("best", "last"):
+        checkpoint = torch.load(f"first/checkpoints/{name}.ckpt", weights_only=True)
+        checkpoint["callbacks"]["LastAndBest"]["best"] = 1e3
+        torch.save(checkpoint, f"first/checkpoints/{name}.ckpt")
+    Path("mine.yaml").write_text("defaults: [train, _self_]\ntrainer: {max_steps: 3}\noutput_dir: second\n")
+    command("train", "--config-dir", ".", "--config-name", "mine", resume)
+    assert torch.load("second/checkpoints/last.ckpt", weights_only=True)["global_step"] == 3
+    assert isinstance(it.load_model("second/checkpoints/last.ckpt"), it.ResidualRefiner)
+    torch.testing.assert_close(weights("second", "best"), weights("first", "best"), rtol=0, atol=0)
+    assert "further on" in refusal("train", resume, "output_dir=second")
+    assert "run of train" in refusal("evaluate", "output_dir=second", "overwrite=true")
+
+
 def test_a_failure_in_mid_save_leaves_the_last_checkpoint_whole(command, refusal, monkeypatch):
     command("train", *QUICK, "model=residual", "trainer.max_steps=1", "output_dir=run")
     before = Path("run/checkpoints/last.ckpt").read_bytes()
@@ -220,8 +238,9 @@ def test_fine_tuning_on_a_file_tests_on_held_out_users(command, capsys, dense):
     command(*evaluation, "data.split=test", "output_dir=held_out")
     assert results("held_out")[-1]["rate"] == results("run")[-1]["rate"]
     assert "was trained on users of this file" not in capsys.readouterr().out
-    command(*evaluation, "output_dir=everyone")
-    assert "was trained on users of this file" in capsys.readouterr().out
+    for leak in ([], ["data.split=test", "data.fractions=[0.4,0.1,0.5]"]):
+        command(*evaluation, *leak)
+        assert "was trained on users of this file" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("experiment", ["shipped", "csi_error"])
@@ -257,7 +276,7 @@ def test_experiments_run_in_double_precision(command, experiment):
         ("train_power_dbm=[60,30]", "in that order"),
         ("variants=[{bits:1}]", "variants must be"),
         ("resume=absent.ckpt", "no checkpoint at"),
-        ("init=residual", "does not fit"),
+        ("init=residual model=unfolded", "does not fit"),
     ],
 )
 def test_mistakes_get_one_line(refusal, overrides, message):
