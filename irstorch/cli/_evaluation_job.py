@@ -17,8 +17,8 @@ from .._files import digest
 from ..evaluation.comparison import require_room
 from ..evaluation.plots import check_label
 from ..evaluation.sweeps import Saving, Setting, Sweep, run_correlation, run_sweep
-from ..models.checkpoints import WEIGHTS, load_model, pretrained, read_checkpoint
-from ..models.registry import LEARNED, MODELS, NEED_PATHS
+from ..models.checkpoints import load_model, pretrained, read_checkpoint, shipped_weights
+from ..models.registry import LEARNED, MODELS, NEED_PATHS, target_of
 from ..physics import _checks
 from . import _build
 from ._config_files import check_keys, flatten, known_keys, shipped, unknown_key
@@ -39,7 +39,8 @@ def evaluate(job: Job) -> None:
     check_keys("trainer", config["trainer"], ("accelerator", "devices", "num_nodes"))
     sweep, saving = _sweep(job), _saving(config["save"])
     fabric = Fabric(**_build.hardware(config["trainer"], job.local_multirun))
-    models, weights = _models(job, sweep.settings[0])
+    channel_file = _build.data_digest(config)
+    models, weights = _models(job, sweep.settings[0], channel_file)
     for setting in sweep.settings:
         require_room(len(models), setting.system, setting.samples, saving.designs)
         saving.require_room(setting)
@@ -52,7 +53,7 @@ def evaluate(job: Job) -> None:
     identity |= {
         "order of models": list(models),
         "set of weights": weights,
-        "channel file": _build.data_digest(config),
+        "channel file": channel_file,
     }
     claim("evaluate", job.folder, config, identity, sweep.name or "distribution", may_continue=True)
     if sweep.name == "correlation":
@@ -68,7 +69,7 @@ def _on_each_rank(run: Callable[[torch.device], None], fabric: Fabric) -> None:
     run(fabric.device)
 
 
-def _models(job: Job, setting: Setting) -> tuple[dict[str, nn.Module], list[str]]:
+def _models(job: Job, setting: Setting, channel_file: str | None) -> tuple[dict[str, nn.Module], list[str]]:
     """The models by name, and the digests of the weights that they were given."""
     config, models, files = job.config, {}, []
     specs = dict(config["models"])
@@ -83,9 +84,9 @@ def _models(job: Job, setting: Setting) -> tuple[dict[str, nn.Module], list[str]
             )
         if name not in LEARNED:
             models[name] = _build.build_model(f"models.{name}", spec)
-        elif spec == {"_target_": f"irstorch.{MODELS[name].__name__}"}:
+        elif spec == {"_target_": target_of(name)}:
             models[name] = pretrained(name)
-            files.append(WEIGHTS / f"{name}.ckpt")
+            files.append(shipped_weights(name))
         else:
             raise ValueError(
                 f"models.{name} means the shipped weights and takes no settings; use another name"
@@ -97,7 +98,8 @@ def _models(job: Job, setting: Setting) -> tuple[dict[str, nn.Module], list[str]
         record = read_checkpoint(path)["irstorch"]
         name = "checkpoint" if len(paths) == 1 else f"checkpoint_{number}"
         models[name] = load_model(path, None if record["model"] else own_class)
-        _warn_of_training_users(path, record.get("run", {}), config)
+        if channel_file and record.get("run", {}).get("channel_file") == channel_file:
+            _warn_of_training_users(path, record["run"], config)
     if not models:
         raise ValueError("there is no model to evaluate; choose one with model=")
     for model in models.values():
@@ -106,8 +108,6 @@ def _models(job: Job, setting: Setting) -> tuple[dict[str, nn.Module], list[str]
 
 
 def _warn_of_training_users(path: str, run: dict[str, Any], config: dict[str, Any]) -> None:
-    if not run.get("channel_file") or run["channel_file"] != _build.data_digest(config):
-        return
     usual = shipped("data/file")["fractions"]
     then, now = (data.get("fractions", usual) for data in (run["config"]["data"], config["data"]))
     if config["data"].get("split") != "test" or now[2] > then[2]:  # a smaller test share is a subset
@@ -122,9 +122,7 @@ def _named(names: Any, seed: int) -> dict[str, dict[str, Any]]:
     for name in names if isinstance(names, list) else [names]:
         if str(name) not in MODELS:
             raise ValueError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")
-        specs[name] = {"_target_": f"irstorch.{MODELS[name].__name__}"} | (
-            {"seed": seed} if name == "random_irs" else {}
-        )
+        specs[name] = {"_target_": target_of(name)} | ({"seed": seed} if name == "random_irs" else {})
     return specs
 
 

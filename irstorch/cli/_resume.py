@@ -6,7 +6,7 @@ from lightning.fabric.utilities.rank_zero import rank_zero_only
 
 from .._files import replacing
 from ..models.checkpoints import read_checkpoint
-from ..models.registry import LEARNED, MODELS
+from ..models.registry import LEARNED, target_of
 from . import _build
 from ._config_files import flatten, shipped
 from ._launch import Job
@@ -35,7 +35,7 @@ def resumed(job: Job) -> tuple[Job, int]:
         arguments = _build.arguments_of(stored["model"])
         if name not in LEARNED or not all(isinstance(value, int) for value in arguments.values()):
             raise ValueError(f"{path} describes a model that irstorch does not have")
-        stored["model"] = {"_target_": f"irstorch.{MODELS[name].__name__}", **arguments}
+        stored["model"] = {"_target_": target_of(name), **arguments}
     elif stored["model"] != now["model"]:
         raise ValueError(
             f"{path} holds your own model; repeat its settings: {flatten(stored['model'], 'model.')}"

@@ -12,8 +12,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import nn
 
 from ..evaluation.sweeps import Saving, Setting, Sweep, run_sweep
-from ..models.checkpoints import WEIGHTS, load_model, read_checkpoint
-from ..models.registry import LEARNED, MODELS
+from ..models.checkpoints import load_model, read_checkpoint, shipped_weights
+from ..models.registry import LEARNED, MODELS, target_of
 from ..physics import _checks
 from ..training import BeamformingModule, ChannelDataModule
 from ..training.checkpointing import AtomicIO, LastAndBest, ValidateAtTheEnd
@@ -79,15 +79,16 @@ def _model(config: dict[str, Any]) -> nn.Module:
 
 
 def _initial_weights(init: Any) -> Any:
-    return WEIGHTS / f"{init}.ckpt" if init in LEARNED else init
+    return shipped_weights(init) if init in LEARNED else init
 
 
 def _model_of(checkpoint: Any) -> dict[str, Any] | None:
     """The config of the checkpoint's model, if that is one of irstorch's own."""
-    if read_checkpoint(checkpoint)["irstorch"]["model"] not in LEARNED:
+    name = read_checkpoint(checkpoint)["irstorch"]["model"]
+    if name not in LEARNED:
         return None
     model: Any = load_model(checkpoint)
-    return {"_target_": f"irstorch.{type(model).__name__}", **model.arguments}
+    return {"_target_": target_of(name), **model.arguments}
 
 
 def _trainer(job: Job, run: dict[str, Any], done: int) -> Trainer:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import torch
 from matplotlib.figure import Figure
 
+from ..physics.arrays import response_factors
 from ..physics.design import Design
 from ..physics.system import System
 
@@ -31,9 +32,7 @@ def phase_map_figure(designs: Mapping[str, Design], system: System) -> Figure:
 def beam_pattern_figure(designs: Mapping[str, Design], system: System) -> Figure:
     """The power that each precoder radiates in each direction, on the first subcarrier."""
     azimuth, zenith = torch.linspace(-90, 90, 121).deg2rad(), torch.linspace(0, 180, 121).deg2rad()[:, None]
-    ramps = [2j * math.pi * system.spacing * torch.arange(side) for side in system.tx]
-    horizontal = ((azimuth.sin() * zenith.sin())[..., None] * ramps[0]).exp()
-    vertical = (zenith.cos() * ramps[1]).exp()
+    horizontal, vertical = response_factors(system.tx, azimuth, zenith, system.spacing)
     figure = Figure(figsize=(4 * len(designs) + 1, 3.6), layout="constrained")
     panels = figure.subplots(1, len(designs))
     for axes, (name, design) in zip(panels, designs.items(), strict=True):
@@ -41,7 +40,7 @@ def beam_pattern_figure(designs: Mapping[str, Design], system: System) -> Figure
             (design.analog_precoder[0] @ design.baseband_precoder[0, 0]).detach().to("cpu", torch.complex64)
         )
         weights = (precoder / precoder.norm()).unflatten(0, system.tx)
-        field = horizontal.conj() @ torch.einsum("zv,hvs->zhs", vertical.conj(), weights)
+        field = horizontal.conj() @ torch.einsum("zv,hvs->zhs", vertical[:, 0].conj(), weights)
         gain_db = 10 * field.abs().square().sum(2).clamp_min(1e-9).log10()
         top = 10 * math.log10(system.tx_elements)
         image = axes.imshow(gain_db.numpy(), extent=(-90, 90, 180, 0), vmin=top - 30, vmax=top, aspect="auto")

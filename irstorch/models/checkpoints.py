@@ -9,18 +9,21 @@ import torch
 from torch import nn
 
 from .._files import PathLike, existing_file
-from .registry import LEARNED, MODELS
+from .registry import LEARNED, MODELS, target_of
 
 FORMAT_VERSION = 1
-WEIGHTS = Path(__file__).parent.parent / "weights"
 _PREFIX = "model."
+
+
+def shipped_weights(name: str) -> Path:
+    return Path(__file__).parent.parent / "weights" / f"{name}.ckpt"
 
 
 def pretrained(name: str) -> nn.Module:
     """The ``"residual"`` or ``"unfolded"`` refiner with its shipped weights, in evaluation mode."""
     if name not in LEARNED:
         raise ValueError(f"no weights ship for {name!r}; choose from {', '.join(LEARNED)}")
-    return load_model(WEIGHTS / f"{name}.ckpt")
+    return load_model(shipped_weights(name))
 
 
 def load_model(
@@ -85,7 +88,7 @@ def describe(model: nn.Module, arguments: dict[str, Any]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "model": name,
-        "class": f"{kind.__module__}.{kind.__qualname__}" if name is None else f"irstorch.{kind.__name__}",
+        "class": f"{kind.__module__}.{kind.__qualname__}" if name is None else target_of(name),
         # A built-in model lists its defaults too, so that the checkpoint outlives a change in them.
         "arguments": arguments if name is None else model.arguments,
     }

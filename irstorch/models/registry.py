@@ -24,3 +24,8 @@ MODELS: dict[str, type[Model]] = {
 }
 LEARNED = ("residual", "unfolded")
 NEED_PATHS = ("expert", "random_irs", "no_irs", "mo", "gmd")
+
+
+def target_of(name: str) -> str:
+    """The import path by which configs and checkpoints name a built-in model."""
+    return f"irstorch.{MODELS[name].__name__}"
