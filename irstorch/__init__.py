@@ -5,13 +5,13 @@ The public interface is what this module, ``irstorch.stages``, ``irstorch.evalua
 """
 
 from . import stages
-from .channels.deepmimo import from_deepmimo
-from .channels.design_files import load_designs, save_designs
 from .channels.estimation import perturb
-from .channels.files import load_channels, munich_path, save_channels
 from .channels.saleh_valenzuela import SalehValenzuela
-from .channels.sionna import from_sionna
 from .channels.sources import StoredChannels, SyntheticChannels
+from .io.channel_files import load_channels, munich_path, save_channels
+from .io.deepmimo import from_deepmimo
+from .io.design_files import load_designs, save_designs
+from .io.sionna import from_sionna
 from .models.base import Model
 from .models.checkpoints import load_model, pretrained
 from .models.converged import Converged

@@ -1,1 +1,1 @@
-"""Where channels come from: the statistical model, files and ray tracers."""
+"""Where channels come from: statistical models, numbered sources, estimation error and pilots."""

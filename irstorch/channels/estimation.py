@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..physics import _checks
+from ..numerics import checks, draws
 from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel
-from . import _random
 
 
 def perturb(
@@ -20,8 +19,8 @@ def perturb(
         angle_error_deg: Each angle moves by up to this many degrees.
     """
     shape = draw_shape(channel)
-    draws = _random.generated((channel.samples, *shape), generator, channel.tr.gain.device)
-    return perturb_with(channel, gain_error, angle_error_deg, draws)
+    uniforms = draws.generated((channel.samples, *shape), generator, channel.tr.gain.device)
+    return perturb_with(channel, gain_error, angle_error_deg, uniforms)
 
 
 def draw_shape(channel: AnyChannel) -> tuple[int, int, int]:
@@ -30,12 +29,12 @@ def draw_shape(channel: AnyChannel) -> tuple[int, int, int]:
     return max(paths.gain.shape[1] for paths in channel), len(LINKS), 1 + len(ANGLES)
 
 
-def perturb_with(channel: Channel, gain_error: float, angle_error_deg: float, draws: Tensor) -> Channel:
-    gain_error = _checks.number("gain_error", gain_error, 0)
-    angle_error = math.radians(_checks.number("angle_error_deg", angle_error_deg, 0))
+def perturb_with(channel: Channel, gain_error: float, angle_error_deg: float, uniforms: Tensor) -> Channel:
+    gain_error = checks.number("gain_error", gain_error, 0)
+    angle_error = math.radians(checks.number("angle_error_deg", angle_error_deg, 0))
     links = []
     for link, paths in enumerate(channel):
-        gain, *angles = (2 * draws[:, : paths.gain.shape[1], link] - 1).to(paths.aod_az.dtype).unbind(-1)
+        gain, *angles = (2 * uniforms[:, : paths.gain.shape[1], link] - 1).to(paths.aod_az.dtype).unbind(-1)
         moved = {name: getattr(paths, name) + angle_error * a for name, a in zip(ANGLES, angles, strict=True)}
         links.append(paths._replace(gain=paths.gain * (1 + gain_error * gain), **moved))
     return Channel(*links)

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..physics import _checks
-from ..physics._linalg import cis
+from ..numerics import checks, draws
+from ..numerics.limits import MAX_PATHS
+from ..numerics.linalg import cis
 from ..physics.channel import LINKS, Channel, Device, Paths
-from . import _random
-from ._limits import MAX_PATHS
 
 
 @dataclass(frozen=True)
@@ -49,20 +48,20 @@ class SalehValenzuela:
     def __post_init__(self) -> None:
         if not isinstance(self.paths, int):
             many = hasattr(self.paths, "__len__")
-            paths = _checks.entries("paths", self.paths, 3, "tr, ti, ir") if many else self.paths
+            paths = checks.entries("paths", self.paths, 3, "tr, ti, ir") if many else self.paths
             object.__setattr__(self, "paths", paths)
         for count in self._counts:
-            _checks.integer("paths", count, 1, MAX_PATHS)
+            checks.integer("paths", count, 1, MAX_PATHS)
         for name in ("ti_distance_m", "ir_distance_m", "tr_shortfall_m"):
-            object.__setattr__(self, name, _checks.interval(name, getattr(self, name)))
+            object.__setattr__(self, name, checks.interval(name, getattr(self, name)))
         for name in ("los_exponent", "los_shadowing_db", "nlos_exponent", "nlos_shadowing_db"):
-            _checks.number(name, getattr(self, name), 0)
+            checks.number(name, getattr(self, name), 0)
         for name in ("los_intercept_db", "nlos_intercept_db", "penetration_db"):
-            _checks.number(name, getattr(self, name))
-        _checks.number("angle_range", self.angle_range, 0, 1)
-        _checks.positive("bandwidth_hz", self.bandwidth_hz)
-        shortest = _checks.positive("ti_distance_m", self.ti_distance_m[0])
-        shortest += _checks.positive("ir_distance_m", self.ir_distance_m[0])
+            checks.number(name, getattr(self, name))
+        checks.number("angle_range", self.angle_range, 0, 1)
+        checks.positive("bandwidth_hz", self.bandwidth_hz)
+        shortest = checks.positive("ti_distance_m", self.ti_distance_m[0])
+        shortest += checks.positive("ir_distance_m", self.ir_distance_m[0])
         if self.tr_shortfall_m[1] >= shortest:
             raise ValueError(f"tr_shortfall_m must stay below the shortest route via the IRS, {shortest:g} m")
 
@@ -75,44 +74,44 @@ class SalehValenzuela:
         device: Device = None,
     ) -> Channel:
         """Draw ``samples`` channels on ``device`` (by default the generator's), in real ``dtype``."""
-        shape = (_checks.integer("samples", samples), *self._draw_shape)
-        return self._from_uniforms(_random.generated(shape, generator, device), dtype)
+        shape = (checks.integer("samples", samples), *self.draw_shape)
+        return self.from_uniforms(draws.generated(shape, generator, device), dtype)
 
     @property
     def _counts(self) -> tuple[int, int, int]:
         return self.paths if isinstance(self.paths, tuple) else (self.paths,) * 3
 
     @property
-    def _draw_shape(self) -> tuple[int, int, int]:
+    def draw_shape(self) -> tuple[int, int, int]:
         """A row for the distances and one for each path, by link, by quantity."""
         return 1 + max(self._counts), len(LINKS), 7
 
-    def _from_uniforms(self, draws: Tensor, dtype: torch.dtype) -> Channel:
+    def from_uniforms(self, uniforms: Tensor, dtype: torch.dtype) -> Channel:
         shortfall, ti, ir = (
-            low + (high - low) * draws[:, 0, link, :1]
+            low + (high - low) * uniforms[:, 0, link, :1]
             for link, (low, high) in enumerate((self.tr_shortfall_m, self.ti_distance_m, self.ir_distance_m))
         )
         links = (
-            self._link(draws[:, 1 : 1 + count, link], distance, direct=link == 0)
+            self._link(uniforms[:, 1 : 1 + count, link], distance, direct=link == 0)
             for link, (count, distance) in enumerate(
                 zip(self._counts, (ti + ir - shortfall, ti, ir), strict=True)
             )
         )
         return Channel(*links).to(dtype=dtype)
 
-    def _link(self, draws: Tensor, distance_m: Tensor, direct: bool) -> Paths:
-        draws = draws.permute(2, 0, 1).contiguous()
-        taps = torch.arange(draws.shape[2], dtype=draws.dtype, device=draws.device)
-        shadow, decades = math.sqrt(2) * torch.erfinv(2 * draws[0] - 1), 10 * distance_m.log10()
+    def _link(self, uniforms: Tensor, distance_m: Tensor, direct: bool) -> Paths:
+        uniforms = uniforms.permute(2, 0, 1).contiguous()
+        taps = torch.arange(uniforms.shape[2], dtype=uniforms.dtype, device=uniforms.device)
+        shadow, decades = math.sqrt(2) * torch.erfinv(2 * uniforms[0] - 1), 10 * distance_m.log10()
         loss_db = self.nlos_intercept_db + self.nlos_exponent * decades + self.nlos_shadowing_db * shadow
         if direct:
             loss_db = loss_db + self.penetration_db
         else:
             los_db = self.los_intercept_db + self.los_exponent * decades + self.los_shadowing_db * shadow
             loss_db = torch.where(taps == 0, los_db, loss_db)
-        power = -draws[1].log() * (loss_db * (-math.log(10) / 10)).exp() / len(taps)
+        power = -uniforms[1].log() * (loss_db * (-math.log(10) / 10)).exp() / len(taps)
         power, order = power.sort(1, descending=True)
-        phase, *angles = draws[2:].gather(2, order.expand(5, -1, -1))
+        phase, *angles = uniforms[2:].gather(2, order.expand(5, -1, -1))
         spans = (2 * math.pi * self.angle_range, math.pi * self.angle_range) * 2
         aod_az, aod_zen, aoa_az, aoa_zen = (angle * span for angle, span in zip(angles, spans, strict=True))
         delay = (taps / self.bandwidth_hz).repeat(len(power), 1)

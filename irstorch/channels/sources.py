@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..physics import _checks
+from ..numerics import checks, draws
 from ..physics.channel import AnyChannel, first_tensor, real_dtype
-from . import _random, estimation
+from . import estimation
 from .saleh_valenzuela import SalehValenzuela
 
 
@@ -24,10 +24,10 @@ class ChannelSource(ABC):
     """
 
     def __init__(self, seed: int, gain_error: float, angle_error_deg: float) -> None:
-        self.seed = _checks.integer("seed", seed, 0)
+        self.seed = checks.integer("seed", seed, 0)
         self.errors = (
-            _checks.number("gain_error", gain_error, 0),
-            _checks.number("angle_error_deg", angle_error_deg, 0),
+            checks.number("gain_error", gain_error, 0),
+            checks.number("angle_error_deg", angle_error_deg, 0),
         )
 
     @abstractmethod
@@ -41,8 +41,8 @@ class ChannelSource(ABC):
         if not any(self.errors):
             return truth, truth
         stream = "test" if split == "all" else split
-        draws = _random.uniforms(self.seed, stream, "error", index, estimation.draw_shape(truth))
-        return truth, estimation.perturb_with(truth, *self.errors, draws)  # type: ignore[arg-type]
+        uniforms = draws.uniforms(self.seed, stream, "error", index, estimation.draw_shape(truth))
+        return truth, estimation.perturb_with(truth, *self.errors, uniforms)  # type: ignore[arg-type]
 
     @abstractmethod
     def _channels(self, split: str, index: Tensor) -> AnyChannel: ...
@@ -69,11 +69,11 @@ class SyntheticChannels(ChannelSource):
         self.model, self.dtype = model or SalehValenzuela(), real_dtype(dtype)
 
     def size(self, split: str) -> None:
-        _check_split(split, _random.SPLITS)
+        _check_split(split, draws.SPLITS)
 
     def _channels(self, split: str, index: Tensor) -> AnyChannel:
-        draws = _random.uniforms(self.seed, split, "channel", index, self.model._draw_shape)
-        return self.model._from_uniforms(draws, self.dtype)
+        uniforms = draws.uniforms(self.seed, split, "channel", index, self.model.draw_shape)
+        return self.model.from_uniforms(uniforms, self.dtype)
 
 
 class StoredChannels(ChannelSource):
@@ -97,8 +97,8 @@ class StoredChannels(ChannelSource):
     ) -> None:
         super().__init__(seed, gain_error, angle_error_deg)
         shares = [
-            _checks.number("fractions", x, 0, 1)
-            for x in _checks.entries("fractions", fractions, 3, "train, validation, test")
+            checks.number("fractions", x, 0, 1)
+            for x in checks.entries("fractions", fractions, 3, "train, validation, test")
         ]
         if abs(sum(shares) - 1) > 1e-6:
             raise ValueError(f"fractions must sum to 1, got {shares}")
@@ -107,11 +107,9 @@ class StoredChannels(ChannelSource):
         self.channel, users = channel, channel.samples
         validation, test = (max(int(share > 0), round(share * users)) for share in shares[1:])
         everyone = torch.arange(users)
-        parts = (
-            _random.mix(everyone, _random.key_of("split")).argsort().tensor_split([test, test + validation])
-        )
+        parts = draws.mix(everyone, draws.key_of("split")).argsort().tensor_split([test, test + validation])
         self._rows = {"all": everyone} | {
-            k: v.sort().values for k, v in zip(_random.SPLITS[::-1], parts, strict=True)
+            k: v.sort().values for k, v in zip(draws.SPLITS[::-1], parts, strict=True)
         }
 
     def rows(self, split: str) -> Tensor:
@@ -127,7 +125,7 @@ class StoredChannels(ChannelSource):
     def _channels(self, split: str, index: Tensor) -> AnyChannel:
         rows, position = self.rows(split), index.cpu()
         if split == "train":  # past the first pass, which is in order, users come at random
-            chance = _random.uniforms(self.seed, split, "row", position, (1,))[:, 0]
+            chance = draws.uniforms(self.seed, split, "row", position, (1,))[:, 0]
             position = position.where(position < len(rows), (chance * len(rows)).long())
         return self.channel.take(rows[position].to(first_tensor(self.channel).device)).to(index.device)
 

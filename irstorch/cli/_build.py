@@ -13,13 +13,13 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 from torch import nn
 
-from .._files import digest, existing_file
-from ..channels.files import load_channels
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource, StoredChannels, SyntheticChannels
 from ..evaluation.comparison import choose_batch_size, count_samples
 from ..evaluation.sweeps import Setting
-from ..physics import _checks
+from ..io.channel_files import load_channels
+from ..io.disk import digest, existing_file
+from ..numerics import checks
 from ..physics.channel import AnyChannel, DenseChannel
 from ..physics.design import check_shapes
 from ..physics.system import System
@@ -44,7 +44,7 @@ def build_setting(config: Mapping[str, Any], value: float | str = "") -> Setting
         source,
         split,
         samples,
-        batch_size if batch_size is None else _checks.integer("batch_size", batch_size),
+        batch_size if batch_size is None else checks.integer("batch_size", batch_size),
         value,
     )
 
@@ -126,13 +126,13 @@ def hardware(trainer: Mapping[str, Any], local_multirun: bool) -> dict[str, Any]
     count = (
         len(devices)
         if isinstance(devices, list) and accelerator != "cpu"
-        else _checks.integer("trainer.devices", devices)
+        else checks.integer("trainer.devices", devices)
     )
     if accelerator != "cpu" and count > torch.cuda.device_count():
         raise ValueError(
             f"{count} CUDA devices were asked for, and this machine has {torch.cuda.device_count()}"
         )
-    nodes = _checks.integer("trainer.num_nodes", trainer["num_nodes"])
+    nodes = checks.integer("trainer.num_nodes", trainer["num_nodes"])
     # Plain DDP starts its ranks by running the command again, which would repeat a whole multirun.
     strategy = "auto" if count * nodes == 1 else "ddp_spawn" if local_multirun else "ddp"
     return {"accelerator": accelerator, "devices": devices, "num_nodes": nodes, "strategy": strategy}
@@ -166,7 +166,7 @@ def _source(config: Mapping[str, Any], system: System) -> tuple[ChannelSource, s
         file.stat().st_mtime_ns,
         dtype,
         sizes,
-        _checks.flag("data.degrees", data.get("degrees", False)),
+        checks.flag("data.degrees", data.get("degrees", False)),
         axes,
     )
     if "fractions" in data:

@@ -13,13 +13,13 @@ from lightning.fabric import Fabric
 from lightning.fabric.utilities.rank_zero import rank_zero_only
 from torch import nn
 
-from .._files import digest
 from ..evaluation.comparison import require_room
 from ..evaluation.plots import check_label
 from ..evaluation.sweeps import Saving, Setting, Sweep, run_correlation, run_sweep
+from ..io.disk import digest
 from ..models.checkpoints import load_model, pretrained, read_checkpoint, shipped_weights
 from ..models.registry import LEARNED, MODELS, NEED_PATHS, target_of
-from ..physics import _checks
+from ..numerics import checks
 from . import _build
 from ._config_files import check_keys, flatten, known_keys, shipped, unknown_key
 from ._folder import claim
@@ -185,7 +185,7 @@ def _saving(section: Any) -> Saving:
     check_keys("save", section, (field.name for field in fields(Saving)))
     saving = Saving(**section)
     for name in ("rates", "designs", "channels"):
-        _checks.flag(f"save.{name}", getattr(saving, name))
+        checks.flag(f"save.{name}", getattr(saving, name))
     if saving.format not in ("npz", "mat"):
         raise ValueError(f"save.format must be npz or mat, got {saving.format!r}")
     return saving

@@ -10,8 +10,8 @@ import yaml
 from lightning.fabric.utilities.rank_zero import rank_zero_only
 
 from .. import __version__
-from .._files import replacing
-from ..physics import _checks
+from ..io.disk import replacing
+from ..numerics import checks
 from ._config_files import flatten
 
 _RECORD = ".irstorch-run.json"
@@ -67,7 +67,7 @@ def claim(
         f"{stem}.{kind}" for stem in {figure, earlier.get("figure", figure)} for kind in ("png", "pdf")
     )
     present = [path for pattern in (*_OUTPUTS[command], *figures) for path in folder.glob(pattern)]
-    if _checks.flag("overwrite", config["overwrite"]):
+    if checks.flag("overwrite", config["overwrite"]):
         # In a folder that is not marked as a run's, remove only what would pass for saved points.
         _clear(folder, present if earlier else list(folder.glob(_POINTS)), config)
     elif present and not (may_continue and earlier == record):

@@ -17,7 +17,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from ..channels.files import munich_path
+from ..io.channel_files import munich_path
 from ._config_files import CONF, check_keys, known_keys, read_any_encoding, shipped, unknown_key
 
 _PATH_KEYS = ("data.path", "output_dir", "checkpoint", "resume", "init")

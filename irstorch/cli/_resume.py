@@ -4,7 +4,7 @@ from pathlib import Path
 
 from lightning.fabric.utilities.rank_zero import rank_zero_only
 
-from .._files import replacing
+from ..io.disk import replacing
 from ..models.checkpoints import read_checkpoint
 from ..models.registry import LEARNED, target_of
 from . import _build

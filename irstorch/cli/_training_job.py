@@ -14,7 +14,7 @@ from torch import nn
 from ..evaluation.sweeps import Saving, Setting, Sweep, run_sweep
 from ..models.checkpoints import load_model, read_checkpoint, shipped_weights
 from ..models.registry import LEARNED, MODELS, target_of
-from ..physics import _checks
+from ..numerics import checks
 from ..training import BeamformingModule, ChannelDataModule
 from ..training.checkpointing import AtomicIO, LastAndBest, ValidateAtTheEnd
 from ..training.dashboard import Dashboard
@@ -94,8 +94,8 @@ def _model_of(checkpoint: Any) -> dict[str, Any] | None:
 def _trainer(job: Job, run: dict[str, Any], done: int) -> Trainer:
     section = job.config["trainer"]
     check_keys("trainer", section, inspect.signature(Trainer).parameters)
-    _checks.integer("trainer.val_check_interval", section["val_check_interval"])
-    if _checks.integer("trainer.max_steps", section["max_steps"]) < done:
+    checks.integer("trainer.val_check_interval", section["val_check_interval"])
+    if checks.integer("trainer.max_steps", section["max_steps"]) < done:
         raise ValueError(f"the checkpoint is at step {done}, past trainer.max_steps={section['max_steps']}")
     hardware = _build.hardware(section, job.local_multirun)
     if hardware["strategy"] != "auto":  # a model need not use all its parameters under every variant

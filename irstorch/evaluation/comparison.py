@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ..channels._limits import require_memory
 from ..channels.sources import ChannelSource
 from ..models.expert import Expert
-from ..physics import _checks
+from ..numerics import checks
+from ..numerics.limits import require_memory
 from ..physics.channel import AnyChannel, Channel, Device, concatenate, map_tensors
 from ..physics.chunking import working_bytes
 from ..physics.design import Design, expected_shapes
@@ -97,7 +97,7 @@ def compare(
     size = (
         choose_batch_size(example, system, device, len(models))
         if batch_size is None
-        else _checks.integer("batch_size", batch_size)
+        else checks.integer("batch_size", batch_size)
     )
     require_room(len(models), system, samples, keep_designs)
     for model in models.values():
@@ -135,7 +135,7 @@ def count_samples(source: ChannelSource, split: str, samples: int | None) -> int
     available = source.size(split)
     if samples is None and available:
         return available
-    samples = _checks.integer("samples", samples)
+    samples = checks.integer("samples", samples)
     return min(samples, available or samples)
 
 

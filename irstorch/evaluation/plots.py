@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._files import replacing
+from ..io.disk import replacing
 
 RATE_LABEL = "Spectral efficiency (bit/s/Hz)"
 _STYLES = {

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from .._files import replacing
+from ..io.disk import replacing
 from . import plots
 
 COLUMNS = (

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..channels._archive import MAT_VARIABLE_BYTES, open_archive, write_archive
-from ..channels.design_files import save_designs
-from ..channels.files import save_channels
 from ..channels.sources import ChannelSource
+from ..io.archive import MAT_VARIABLE_BYTES, open_archive, write_archive
+from ..io.channel_files import save_channels
+from ..io.design_files import save_designs
 from ..physics.design import expected_shapes
 from ..physics.system import System
 from . import plots, ranks, report

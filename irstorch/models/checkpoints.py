@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._files import PathLike, existing_file
+from ..io.disk import PathLike, existing_file
 from .registry import LEARNED, MODELS, target_of
 
 FORMAT_VERSION = 1

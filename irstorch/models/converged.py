@@ -2,7 +2,7 @@
 
 import torch
 
-from ..physics import _checks, _linalg
+from ..numerics import checks, linalg
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
 from ..stages.ascent import Phases, Point, design_from_phases, per_channel, phase_bits
@@ -25,7 +25,7 @@ class Converged(Model):
 
     def __init__(self, steps: int = 100) -> None:
         super().__init__()
-        self.steps = _checks.integer("steps", steps)
+        self.steps = checks.integer("steps", steps)
 
     @torch.no_grad()
     def design(self, bound: BoundChannel) -> Design:
@@ -70,7 +70,7 @@ def search_grid(point: Point, steps: int) -> Point:
 def _starts(bound: BoundChannel) -> list[Point]:
     first, second, third = bound.strongest_pairs(3)[0].unbind(1)
     others = (-first, second, third, first + 0.9 * second)
-    totals = (bound.reflect(_linalg.cis(_linalg.angle(irs))) for irs in others)
+    totals = (bound.reflect(linalg.cis(linalg.angle(irs))) for irs in others)
     return [closed_form(bound, Expert()), *map(Point.subspace, totals)]
 
 
@@ -85,4 +85,4 @@ def _toward_grid(phases: torch.Tensor, bits: int | None) -> torch.Tensor:
     """Turn each beam, or the whole IRS, by the common phase that leaves the least to round."""
     if bits is None:
         return phases
-    return phases - _linalg.angle(_linalg.cis(phases * 2**bits).sum(1, keepdim=True)) / 2**bits
+    return phases - linalg.angle(linalg.cis(phases * 2**bits).sum(1, keepdim=True)) / 2**bits

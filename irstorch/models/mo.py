@@ -2,7 +2,7 @@
 
 import torch
 
-from ..physics import _checks
+from ..numerics import checks
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
@@ -24,7 +24,7 @@ class MO(Model):
 
     def __init__(self, steps: int = 100) -> None:
         super().__init__()
-        self.steps = _checks.integer("steps", steps)
+        self.steps = checks.integer("steps", steps)
 
     @torch.no_grad()
     def design(self, bound: BoundChannel) -> Design:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..physics import _checks
+from ..numerics import checks
 from ..physics.channel import map_tensors
 from ..stages.ascent import Phases, Point, Slope, Slopes, phase_bits
 
@@ -30,7 +30,7 @@ class PhaseUpdate(nn.Module):
 
     def __init__(self, hidden: int = 16, steps: int = 1) -> None:
         super().__init__()
-        _checks.integer("hidden", hidden, 1, 4096)
+        checks.integer("hidden", hidden, 1, 4096)
         self.irs, self.beams = _Gates(hidden, steps, extra=2), _Gates(hidden, steps, extra=0)
 
     def forward(self, point: Point, slopes: Slopes, previous: Phases | None = None, step: int = 0) -> Phases:

@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..channels import _random
-from ..physics import _checks
+from ..numerics import checks, draws
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.channel import Channel
@@ -26,7 +25,7 @@ class RandomIRS(Model):
 
     def __init__(self, seed: int | None = None) -> None:
         super().__init__()
-        self.seed = None if seed is None else _checks.integer("seed", seed, 0)
+        self.seed = None if seed is None else checks.integer("seed", seed, 0)
 
     def design(self, bound: BoundChannel) -> Design:
         bound = require_paths(bound, "RandomIRS")
@@ -43,6 +42,6 @@ class RandomIRS(Model):
         state = torch.zeros(channel.samples, dtype=torch.int64, device=device)
         for paths in channel:
             # The largest real part is blind to the paths' order, to padding and to the precision.
-            state = _random.mix(state + paths.gain.detach().real.abs().amax(1).float().view(torch.int32))
+            state = draws.mix(state + paths.gain.detach().real.abs().amax(1).float().view(torch.int32))
         counters = state[:, None] + torch.arange(elements, device=device)
-        return _random.to_uniform(_random.mix(counters, _random.key_of("random_irs", self.seed)))
+        return draws.to_uniform(draws.mix(counters, draws.key_of("random_irs", self.seed)))

@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from ..physics import _checks
+from ..numerics import checks
 from ..physics.bound import BoundChannel
 from ..stages import phases_of, reflect_aligned
 from ..stages.analog import subspace_phases
@@ -26,7 +26,7 @@ class Refiner(Model):
     def __init__(self, hedge: bool = False) -> None:
         super().__init__()
         self.expert = Expert()
-        self.hedge = _checks.flag("hedge", hedge)
+        self.hedge = checks.flag("hedge", hedge)
         if hedge:
             self.log_trust = nn.Parameter(torch.zeros(()))
 

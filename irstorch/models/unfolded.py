@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import torch
 
-from ..physics import _checks
+from ..numerics import checks
 from ..physics.binding import ChannelLike, bind
 from ..physics.bound import BoundChannel
 from ..physics.channel import map_tensors
@@ -31,7 +31,7 @@ class UnfoldedRefiner(Refiner):
 
     def __init__(self, steps: int = 5, hidden: int = 16, hedge: bool = False) -> None:
         super().__init__(hedge)
-        self.steps = _checks.integer("steps", steps, 1, 1000)
+        self.steps = checks.integer("steps", steps, 1, 1000)
         self.update = PhaseUpdate(hidden, self.steps)
         self.arguments = {"steps": steps, "hidden": hidden, "hedge": hedge}
 

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from . import _linalg
+from ..numerics import linalg
 from .aperture import Aperture
 from .bound import BoundChannel, Core, row_space
 from .channel import DenseChannel
@@ -21,7 +21,7 @@ class BoundDense(BoundChannel):
         tr, ti, ir = ((matrix[:, None] if matrix.ndim == 3 else matrix).to(dtype) for matrix in channel)
         super().__init__(system, tr)
         scale = self._scale[:, None, None, None]
-        self._tx = self._rx = Aperture()
+        self.tx_aperture = self.rx_aperture = Aperture()
         self._tr, self._ti, self._ir = tr * scale, ti * scale, ir
 
     def strongest_pairs(self, count: int) -> tuple[Tensor, Tensor]:
@@ -29,9 +29,9 @@ class BoundDense(BoundChannel):
         out_power, out = row_space(self._ir.flatten(1, 2), count)
         pairs = (out * into.conj()).mT
         # The first element is the phase reference, as in an array response.
-        phases = _linalg.angle(pairs * pairs[..., :1].conj())
+        phases = linalg.angle(pairs * pairs[..., :1].conj())
         snr = into_power * out_power * (pairs.abs().sum(-1) / self.system.subcarriers).square()
-        return _linalg.cis(phases), snr
+        return linalg.cis(phases), snr
 
     def with_reflection(self, factor: Tensor) -> Self:
         other = copy(self)
@@ -50,10 +50,10 @@ class _DenseCore(Core):
         return self._total.transpose(1, 2)
 
     def apply(self, weights: Tensor) -> Tensor:
-        return _linalg.right_product(self._total, weights).movedim(1, 3)
+        return linalg.right_product(self._total, weights).movedim(1, 3)
 
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         gradient = gradient.movedim(3, 1)
-        incoming = _linalg.right_product(self._bound._ti, weights)
+        incoming = linalg.right_product(self._bound._ti, weights)
         irs = ((self._bound._ir.mH @ gradient) * incoming.conj()).sum((1, 3))
         return irs, self._total.flatten(1, 2).mH @ gradient.flatten(1, 2)

@@ -11,7 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from . import _linalg
+from ..numerics import linalg
 from .aperture import SteeringAperture
 from .arrays import kron_rows, response_factors, subcarrier_gains
 from .bound import BoundChannel, Core, TotalChannel
@@ -21,8 +21,8 @@ from .system import System
 
 class BoundPaths(BoundChannel):
     has_paths = True
-    _tx: SteeringAperture
-    _rx: SteeringAperture
+    tx_aperture: SteeringAperture
+    rx_aperture: SteeringAperture
 
     def __init__(self, channel: Channel, system: System) -> None:
         real = torch.promote_types(channel.tr.gain.dtype.to_real(), torch.float32)
@@ -39,7 +39,10 @@ class BoundPaths(BoundChannel):
         def gains(paths: Paths, scale: Tensor | float) -> Tensor:
             return subcarrier_gains(paths.gain * scale, paths.delay, system.subcarriers, system.bandwidth_hz)
 
-        self._tx, self._rx = aperture(system.tx, (tr, ti), "aod"), aperture(system.rx, (tr, ir), "aoa")
+        self.tx_aperture, self.rx_aperture = (
+            aperture(system.tx, (tr, ti), "aod"),
+            aperture(system.rx, (tr, ir), "aoa"),
+        )
         self._gains = gains(tr, self._scale[:, None]), gains(ti, self._scale[:, None]), gains(ir, 1.0)
         # Horizontal and vertical factors of the responses at the IRS; the outgoing ones are conjugated.
         self._incoming = response_factors(system.irs, ti.aoa_az, ti.aoa_zen, system.spacing)
@@ -70,11 +73,11 @@ class BoundPaths(BoundChannel):
 
     def beam_powers(self, total: TotalChannel) -> tuple[Tensor, Tensor]:
         """``|H[k] a_t|^2`` and ``|H[k]^H a_r|^2`` for each path's response, as ``[B, K, L]``."""
-        tx_gram, rx_gram = self._tx.gram, self._rx.gram
+        tx_gram, rx_gram = self.tx_aperture.gram, self.rx_aperture.gram
         with torch.no_grad():
-            core = total._core.matrix()
-            sent, heard = _linalg.right_product(core, tx_gram), _linalg.left_product(rx_gram, core)
-            both = torch.view_as_real(_linalg.left_product(rx_gram, sent))
+            core = total.core.matrix()
+            sent, heard = linalg.right_product(core, tx_gram), linalg.left_product(rx_gram, core)
+            both = torch.view_as_real(linalg.left_product(rx_gram, sent))
             tx_power = torch.view_as_real(sent).mul_(both).sum(1)
             return tx_power[..., 0] + tx_power[..., 1], torch.view_as_real(heard).mul_(both).sum((3, 4)).mT
 
@@ -85,7 +88,7 @@ class BoundPaths(BoundChannel):
         strength = into_gain * self._scale[:, None] * out_gain
         # A pair with padding in it must not depend on the padding's angles.
         horizontal, vertical = (
-            (_linalg.take_rows(a, out) * _linalg.take_rows(b, into))
+            (linalg.take_rows(a, out) * linalg.take_rows(b, into))
             .conj()
             .masked_fill(strength[..., None] == 0, 1)
             for a, b in zip(self._outgoing, self._incoming, strict=True)
@@ -127,14 +130,14 @@ class _BlockCore(Core):
     def apply(self, weights: Tensor) -> Tensor:
         tr, ti, ir = (gains[:, :, None] for gains in self._bound._gains)
         direct, incoming = weights.resolve_conj()[..., None].split([tr.shape[1], ti.shape[1]], 1)
-        return torch.cat([tr * direct, ir * _linalg.left_product(self._coupling, ti * incoming)], 1)
+        return torch.cat([tr * direct, ir * linalg.left_product(self._coupling, ti * incoming)], 1)
 
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         tr, ti, ir = (gains[:, :, None] for gains in self._bound._gains)
         direct, outgoing = gradient.conj().resolve_conj().split([tr.shape[1], ir.shape[1]], 1)
         outgoing = ir * outgoing
         coupling = outgoing.flatten(2) @ (ti * weights[:, tr.shape[1] :, :, None]).flatten(2).mT
-        back = torch.cat([tr * direct, ti * _linalg.left_product(self._coupling.mT, outgoing)], 1)
+        back = torch.cat([tr * direct, ti * linalg.left_product(self._coupling.mT, outgoing)], 1)
         return self._bound._irs_adjoint(coupling).conj(), back.sum(3).conj()
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import _linalg
+from ..numerics import linalg
 from .arrays import kron_rows
 
 
@@ -72,7 +72,7 @@ class SteeringAperture(Aperture):
 
     def responses(self, index: Tensor | None = None) -> Tensor:
         """``[B, n, N]``, for the ``[B, n]`` paths given or for all."""
-        sides = self._factors if index is None else (_linalg.take_rows(side, index) for side in self._factors)
+        sides = self._factors if index is None else (linalg.take_rows(side, index) for side in self._factors)
         return kron_rows(*sides)
 
     @cached_property
@@ -90,4 +90,4 @@ class SteeringAperture(Aperture):
         # Padding is masked so that its angles cannot reach the result, even through rounding.
         horizontal, vertical = ((side * self.real[..., None]).mT for side in self._factors)
         ridge = 2e-15 * self.real.shape[1] * horizontal.shape[1] * vertical.shape[1]
-        return _linalg.root(_linalg.gram(horizontal) * _linalg.gram(vertical), ridge)
+        return linalg.root(linalg.gram(horizontal) * linalg.gram(vertical), ridge)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._linalg import cis
+from ..numerics.linalg import cis
 
 
 def array_response(shape: tuple[int, int], azimuth: Tensor, zenith: Tensor, spacing: float = 0.5) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from . import _linalg
+from ..numerics import linalg
 from .aperture import Aperture, Beams
 from .design import check_shape
 from .system import System
@@ -27,8 +27,8 @@ class BoundChannel(ABC):
     """
 
     has_paths: bool
-    _tx: Aperture
-    _rx: Aperture
+    tx_aperture: Aperture
+    rx_aperture: Aperture
 
     def __init__(self, system: System, like: Tensor) -> None:
         power, samples = system.power_dbm, len(like)
@@ -101,34 +101,36 @@ class TotalChannel:
     """
 
     def __init__(self, bound: BoundChannel, irs: Tensor, core: Core) -> None:
-        self.bound, self.irs, self._core = bound, irs, core
+        self.bound, self.irs, self.core = bound, irs, core
 
     def effective(self, precoder: Beams, combiner: Beams) -> Tensor:
         """``W^H H[k] F`` as ``[B, K, r, t]``, for ``[B, Nt, t]`` and ``[B, Nr, r]`` beams."""
-        sent = self._core.apply(self.bound._tx.project(precoder))
-        return _linalg.left_product(self.bound._rx.project(combiner).mH, sent).movedim(3, 1).contiguous()
+        sent = self.core.apply(self.bound.tx_aperture.project(precoder))
+        return (
+            linalg.left_product(self.bound.rx_aperture.project(combiner).mH, sent).movedim(3, 1).contiguous()
+        )
 
     def received(self, precoder: Tensor) -> Tensor:
         """``H[k] F`` as ``[B, K, Nr, t]``, for ``[B, Nt, t]`` beams."""
-        sent = self._core.apply(self.bound._tx.project(precoder))
-        return self.bound._rx.expand(sent.flatten(2)).unflatten(2, sent.shape[2:]).movedim(3, 1)
+        sent = self.core.apply(self.bound.tx_aperture.project(precoder))
+        return self.bound.rx_aperture.expand(sent.flatten(2)).unflatten(2, sent.shape[2:]).movedim(3, 1)
 
     def pull_back(
         self, precoder: Tensor, combiner: Tensor, gradient: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Carry a ``[B, K, r, t]`` gradient in :meth:`effective` back to the IRS, precoder and combiner."""
-        tx, rx = self.bound._tx, self.bound._rx
+        tx, rx = self.bound.tx_aperture, self.bound.rx_aperture
         weights, gradient = tx.project(precoder), gradient.movedim(1, 3).contiguous()
-        irs, back = self._core.pull_back(weights, _linalg.left_product(rx.project(combiner), gradient))
-        return irs, tx.expand(back), rx.expand(self._core.apply(weights).flatten(2) @ gradient.flatten(2).mH)
+        irs, back = self.core.pull_back(weights, linalg.left_product(rx.project(combiner), gradient))
+        return irs, tx.expand(back), rx.expand(self.core.apply(weights).flatten(2) @ gradient.flatten(2).mH)
 
     def mode_gains(self, count: int) -> Tensor:
         """The ``count`` largest squared singular values, descending, as ``[B, K, count]``."""
         reduced = self._reduced().transpose(1, 2)
-        product = _linalg.gram(reduced.mH if reduced.shape[-2] <= reduced.shape[-1] else reduced)
-        values = torch.linalg.eigvalsh(_linalg.finite(product)).flip(-1)[..., :count]
+        product = linalg.gram(reduced.mH if reduced.shape[-2] <= reduced.shape[-1] else reduced)
+        values = torch.linalg.eigvalsh(linalg.finite(product)).flip(-1)[..., :count]
         # The last term brings back a NaN that the solver was spared.
-        values = values.masked_fill(values < _linalg.negligible(values), 0) + 0 * product[..., :1, 0].real
+        values = values.masked_fill(values < linalg.negligible(values), 0) + 0 * product[..., :1, 0].real
         return _pad(values, count).to(self.bound.amplitude.dtype)
 
     def modes(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -139,7 +141,7 @@ class TotalChannel:
             left vectors. Vectors past the channel's rank are zero.
         """
         reduced = self._reduced().transpose(1, 2)
-        left, values, right = _linalg.leading_singular(reduced, min(count, reduced.shape[-2]))
+        left, values, right = linalg.leading_singular(reduced, min(count, reduced.shape[-2]))
         live = _live(values)
 
         def to_antennas(aperture: Aperture, vectors: Tensor) -> Tensor:
@@ -148,9 +150,9 @@ class TotalChannel:
             return _pad(antennas.transpose(1, 2), count)
 
         return (
-            to_antennas(self.bound._tx, right),
+            to_antennas(self.bound.tx_aperture, right),
             _pad(values * live, count),
-            to_antennas(self.bound._rx, left),
+            to_antennas(self.bound.rx_aperture, left),
         )
 
     def subspaces(self, tx_count: int, rx_count: int) -> tuple[Tensor, Tensor]:
@@ -164,31 +166,31 @@ class TotalChannel:
             return right[:, 0, :, :tx_count], left[:, 0, :, :rx_count]
         reduced = self._reduced()
         return (
-            self.bound._tx.decompress(row_space(reduced.flatten(1, 2), tx_count)[1]),
-            self.bound._rx.decompress(row_space(reduced.flatten(2).mH, rx_count)[1]),
+            self.bound.tx_aperture.decompress(row_space(reduced.flatten(1, 2), tx_count)[1]),
+            self.bound.rx_aperture.decompress(row_space(reduced.flatten(2).mH, rx_count)[1]),
         )
 
     def _reduced(self) -> Tensor:
         """``H`` between orthonormal bases of the two ends, as ``[B, r, K, t]``."""
-        core = self._core.matrix()
-        half = self.bound._rx.compress(core.flatten(2)).unflatten(2, core.shape[2:])
-        return self.bound._tx.compress(half.flatten(1, 2).mH).mH.unflatten(1, half.shape[1:3])
+        core = self.core.matrix()
+        half = self.bound.rx_aperture.compress(core.flatten(2)).unflatten(2, core.shape[2:])
+        return self.bound.tx_aperture.compress(half.flatten(1, 2).mH).mH.unflatten(1, half.shape[1:3])
 
 
 def row_space(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The leading squared singular values and right vectors, zero past the rank."""
     found = min(count, *matrix.shape[-2:])
     if matrix.shape[-2] < matrix.shape[-1]:
-        _, values, vectors = _linalg.leading_singular(matrix, found)
+        _, values, vectors = linalg.leading_singular(matrix, found)
     else:
-        values, vectors = _linalg.leading_eigen(_linalg.gram(matrix), found)
+        values, vectors = linalg.leading_eigen(linalg.gram(matrix), found)
     vectors = (vectors * _live(values)[..., None, :]).to(matrix.dtype)
     return _pad(values.to(matrix.dtype.to_real()), count), _pad(vectors, count)
 
 
 def _live(values: Tensor) -> Tensor:
     # Single-precision steering vectors leave modes about 120 dB below the strongest that are not there.
-    return values > _linalg.negligible(values, 1e-11)
+    return values > linalg.negligible(values, 1e-11)
 
 
 def _pad(x: Tensor, count: int) -> Tensor:

@@ -6,7 +6,7 @@ from operator import itemgetter
 import torch
 from torch import Tensor, nn
 
-from . import _linalg
+from ..numerics import linalg
 from .binding import ChannelLike
 from .bound import BoundChannel
 from .channel import map_tensors
@@ -43,7 +43,7 @@ def _rate(design: Design, bound: BoundChannel) -> Tensor:
     signal = bound.reflect(irs).effective(analog_precoder, beams) @ baseband_precoder
     signal = signal if outputs is None else outputs.mH @ signal
     signal = signal * bound.amplitude.reciprocal()[:, None, None, None]
-    return _linalg.log_det_plus_identity(signal).mean(1) / math.log(2)
+    return linalg.log_det_plus_identity(signal).mean(1) / math.log(2)
 
 
 def _combiner_bases(analog: Tensor, baseband: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -53,13 +53,13 @@ def _combiner_bases(analog: Tensor, baseband: Tensor) -> tuple[Tensor, Tensor | 
     """
     tolerance = RANK_TOLERANCE[analog.dtype.to_real()]
     # Both factors get columns of norm one, so that the tolerance is relative.
-    norms = _linalg.power_or_zero(_linalg.abs2(analog.detach()).sum(1, keepdim=True), 0.5)
-    analog, baseband = analog * _linalg.power_or_zero(norms, -1), baseband * norms.mT[:, None]
-    baseband = baseband * _linalg.power_or_zero(_linalg.abs2(baseband.detach()).sum(2, keepdim=True), -0.5)
+    norms = linalg.power_or_zero(linalg.abs2(analog.detach()).sum(1, keepdim=True), 0.5)
+    analog, baseband = analog * linalg.power_or_zero(norms, -1), baseband * norms.mT[:, None]
+    baseband = baseband * linalg.power_or_zero(linalg.abs2(baseband.detach()).sum(2, keepdim=True), -0.5)
     if baseband.shape[1] == 1:
-        return _linalg.column_basis(analog @ baseband[:, 0], tolerance), None
-    beams = _linalg.column_basis(analog, tolerance)
-    return beams, _linalg.column_basis((beams.mH @ analog)[:, None] @ baseband, tolerance)
+        return linalg.column_basis(analog @ baseband[:, 0], tolerance), None
+    beams = linalg.column_basis(analog, tolerance)
+    return beams, linalg.column_basis((beams.mH @ analog)[:, None] @ baseband, tolerance)
 
 
 def digital_rate(irs: Tensor, channel: ChannelLike, system: System) -> Tensor:
@@ -80,7 +80,7 @@ def digital_rate(irs: Tensor, channel: ChannelLike, system: System) -> Tensor:
 
 def water_filled_rate(gains: Tensor) -> Tensor:
     """``[B, K, S]`` descending SNRs to ``[B]`` bit/s/Hz."""
-    return (gains * _linalg.water_fill(gains)).log1p().sum(-1).mean(-1) / math.log(2)
+    return (gains * linalg.water_fill(gains)).log1p().sum(-1).mean(-1) / math.log(2)
 
 
 class SpectralEfficiencyLoss(nn.Module):

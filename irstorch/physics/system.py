@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from . import _checks
+from ..numerics import checks
 
 MAX_ELEMENTS = 1 << 20
 MAX_SUBCARRIERS = 1 << 16
@@ -75,8 +75,8 @@ class System:
 
 
 def _array(name: str, value: object) -> tuple[int, ...]:
-    sides = _checks.entries(name, value, 2, "horizontal, vertical")
-    shape = tuple(_checks.integer(f"each side of {name}", side) for side in sides)
+    sides = checks.entries(name, value, 2, "horizontal, vertical")
+    shape = tuple(checks.integer(f"each side of {name}", side) for side in sides)
     if math.prod(shape) > MAX_ELEMENTS:
         raise ValueError(f"{name}={list(shape)} is past the limit of {MAX_ELEMENTS:,} elements")
     return shape
@@ -84,7 +84,7 @@ def _array(name: str, value: object) -> tuple[int, ...]:
 
 def _power(name: str, value: object) -> float | Tensor:
     if not isinstance(value, Tensor):
-        return _checks.number(name, value, *_DBM_RANGE)
+        return checks.number(name, value, *_DBM_RANGE)
     if value.ndim > 1 or value.is_complex():
         raise ValueError(f"{name} must be a number or a real [B] tensor, got shape {list(value.shape)}")
     # Reading values from any other device would wait for it on every training step.
@@ -94,15 +94,15 @@ def _power(name: str, value: object) -> float | Tensor:
 
 
 def _bits(name: str, value: object) -> int | None:
-    return None if value is None else _checks.integer(name, value, 1, 16)
+    return None if value is None else checks.integer(name, value, 1, 16)
 
 
 _FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
     **dict.fromkeys(("tx", "rx", "irs"), _array),
-    **dict.fromkeys(("tx_chains", "rx_chains", "streams"), _checks.integer),
-    **dict.fromkeys(("bandwidth_hz", "spacing"), _checks.positive),
+    **dict.fromkeys(("tx_chains", "rx_chains", "streams"), checks.integer),
+    **dict.fromkeys(("bandwidth_hz", "spacing"), checks.positive),
     **dict.fromkeys(("irs_bits", "analog_bits"), _bits),
-    "subcarriers": lambda name, value: _checks.integer(name, value, 1, MAX_SUBCARRIERS),
-    "noise_dbm": lambda name, value: _checks.number(name, value, *_DBM_RANGE),
+    "subcarriers": lambda name, value: checks.integer(name, value, 1, MAX_SUBCARRIERS),
+    "noise_dbm": lambda name, value: checks.number(name, value, *_DBM_RANGE),
     "power_dbm": _power,
 }

@@ -7,7 +7,7 @@ The expert is::
     design = water_filled_design(total, *select_beams(total))
 """
 
-from ..physics._linalg import water_fill
+from ..numerics.linalg import water_fill
 from .analog import select_beams, subspace_beams
 from .ascent import Phases, Point, design_from_phases
 from .baseband import water_filled_design, whitened_design

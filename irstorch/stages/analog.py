@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..physics._linalg import take_rows
+from ..numerics.linalg import take_rows
 from ..physics.aperture import Beams, ProjectedBeams, SteeringAperture, matrix_of
 from ..physics.binding import require_paths
 from ..physics.bound import TotalChannel
@@ -30,8 +30,8 @@ def select_projected_beams(total: TotalChannel) -> tuple[Beams, Beams]:
     system = bound.system
     tx_power, rx_power = bound.beam_powers(total)
     return (
-        steered_beams(bound._tx, _vote(tx_power, bound._tx.real, system.tx_chains), system),
-        steered_beams(bound._rx, _vote(rx_power, bound._rx.real, system.rx_chains), system),
+        steered_beams(bound.tx_aperture, _vote(tx_power, bound.tx_aperture.real, system.tx_chains), system),
+        steered_beams(bound.rx_aperture, _vote(rx_power, bound.rx_aperture.real, system.rx_chains), system),
     )
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..physics import _linalg
+from ..numerics import linalg
 from ..physics.bound import BoundChannel, TotalChannel
 from ..physics.channel import map_tensors
 from ..physics.design import Design
@@ -70,17 +70,17 @@ class Point:
         self.phases = Phases(*map(quantize, phases, phase_bits(system)))
         self.total = bound.reflect(irs_from_phases(phases.irs, system)) if total is None else total
         self._beams = [beams_from_phases(part, system) for part in phases[1:]]
-        self._white = [_linalg.whitener(beams) for beams in self._beams]
+        self._white = [linalg.whitener(beams) for beams in self._beams]
         self._bases = [beams @ white for beams, white in zip(self._beams, self._white, strict=True)]
         self._effective = self.total.effective(*self._bases)
-        gains, left = _linalg.leading_eigen(_linalg.gram(self._effective.mH), system.streams)
+        gains, left = linalg.leading_eigen(linalg.gram(self._effective.mH), system.streams)
         self._gains, self._left = gains.to(bound.amplitude.dtype), left.to(self._effective.dtype)
         self.rate = water_filled_rate(self._gains)
 
     @classmethod
     def subspace(cls, total: TotalChannel) -> "Point":
         """This IRS, with the analog phases of the leading singular vectors."""
-        return cls(total.bound, Phases(_linalg.angle(total.irs), *subspace_phases(total)), total)
+        return cls(total.bound, Phases(linalg.angle(total.irs), *subspace_phases(total)), total)
 
     def or_better(self, other: "Point") -> "Point":
         """For each channel, the one with the higher rate of two points that share their IRS."""
@@ -119,7 +119,7 @@ class Point:
         Also, for precoder and combiner, the ``[B, chains, chains]`` curvature ``S``: moving one antenna's
         row by ``d`` changes the rate by about ``2 Re(gradient d^H) - d S d^H``.
         """
-        shares = _linalg.water_fill(self._gains)
+        shares = linalg.water_fill(self._gains)
         # The baseband is optimal, so its own change adds nothing to first order.
         weights = (shares / (1 + shares * self._gains))[..., None, :]
         inner = (self._left * weights) @ (self._left.mH @ self._effective)
@@ -171,11 +171,11 @@ _FLOOR = 1e-15
 
 def _irs_slope(irs: Tensor, gradient: Tensor, load: Tensor, damping: Tensor) -> Slope:
     pull = irs.conj() * gradient
-    size = _linalg.power_or_zero(_linalg.abs2(pull).mean(1, keepdim=True), 0.5)
+    size = linalg.power_or_zero(linalg.abs2(pull).mean(1, keepdim=True), 0.5)
     pull = pull * (size + _FLOOR).reciprocal()
     weight = size * irs.shape[1]
     weight = weight / (weight + load + _FLOOR)
-    return Slope(_linalg.angle(pull + (0.25 + damping)), pull, weight.expand_as(irs))
+    return Slope(linalg.angle(pull + (0.25 + damping)), pull, weight.expand_as(irs))
 
 
 def _beam_slope(
@@ -195,7 +195,7 @@ def _beam_slope(
         left = force[:, chain]
         for earlier, move in enumerate(moves):
             left = left - coupling[:, chain, earlier, None] * move
-        steps.append(_linalg.angle(row.conj() * left + (1 + damping[:, 0])))
+        steps.append(linalg.angle(row.conj() * left + (1 + damping[:, 0])))
         if chain + 1 < rows.shape[1]:
-            moves.append(row * (_linalg.cis(quantize(steps[-1], bits)) - 1))
+            moves.append(row * (linalg.cis(quantize(steps[-1], bits)) - 1))
     return Slope(torch.stack(steps, 1).mT, pull.mT, (diagonal / top).mT.expand_as(beams))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..physics import _linalg
+from ..numerics import linalg
 from ..physics.aperture import Beams, matrix_of
 from ..physics.bound import TotalChannel
 from ..physics.design import Design
@@ -27,7 +27,7 @@ def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> 
 
     The arguments are those of :func:`water_filled_design`.
     """
-    tx_white, rx_white = _linalg.whitener(precoder), _linalg.whitener(combiner)
+    tx_white, rx_white = linalg.whitener(precoder), linalg.whitener(combiner)
     effective = total.effective(precoder @ tx_white, combiner @ rx_white)
     send, receive = _water_fill_modes(effective, total.bound.system.streams)
     return complete(total, precoder, tx_white[:, None] @ send, combiner, rx_white[:, None] @ receive)
@@ -40,25 +40,25 @@ def complete(
     precoder, combiner = _park(precoder), _park(combiner)
     # Where the channel offers nothing, the budget is still spent.
     silent = (send == 0).flatten(2).all(2)[..., None, None]
-    send = torch.where(silent, _linalg.eye(send.shape[2], send.shape[3], send), send)
+    send = torch.where(silent, linalg.eye(send.shape[2], send.shape[3], send), send)
     power = _radiated(precoder, send)
-    scale = total.bound.amplitude[:, None] * _linalg.power_or_zero(power, -0.5).to(send.dtype.to_real())
+    scale = total.bound.amplitude[:, None] * linalg.power_or_zero(power, -0.5).to(send.dtype.to_real())
     return Design(total.irs, precoder, send * scale[..., None, None], combiner, receive)
 
 
 def _radiated(precoder: Tensor, send: Tensor) -> Tensor:
     """``[B, K]`` squared norms of ``precoder @ send[k]``."""
     if send.shape[1] == 1:
-        return _linalg.energy((precoder @ send[:, 0]).flatten(1))[:, None]
+        return linalg.energy((precoder @ send[:, 0]).flatten(1))[:, None]
     # One Gram matrix serves all subcarriers, in double precision as the weights of close beams cancel.
-    wide = send.to(_linalg.WIDE).transpose(1, 2).flatten(2)
-    columns = (wide.conj() * (_linalg.gram(precoder) @ wide)).real.sum(1)
+    wide = send.to(linalg.WIDE).transpose(1, 2).flatten(2)
+    columns = (wide.conj() * (linalg.gram(precoder) @ wide)).real.sum(1)
     return columns.unflatten(1, (send.shape[1], -1)).sum(2)
 
 
 def _water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
-    left, gains, right = _linalg.leading_singular(effective, streams)
-    return right * _linalg.power_or_zero(_linalg.water_fill(gains), 0.5)[..., None, :], left
+    left, gains, right = linalg.leading_singular(effective, streams)
+    return right * linalg.power_or_zero(linalg.water_fill(gains), 0.5)[..., None, :], left
 
 
 def _park(beams: Tensor) -> Tensor:

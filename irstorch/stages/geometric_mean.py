@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..physics import _linalg
+from ..numerics import linalg
 from ..physics.bound import TotalChannel
 from ..physics.design import Design
 from .baseband import complete
@@ -15,7 +15,7 @@ def geometric_mean_design(total: TotalChannel, precoder: Tensor, combiner: Tenso
     The effective channel is taken between orthonormalised beams, so that equal weights are equal powers.
     """
     tx_white, rx_white = (
-        _linalg.whitener(beams) * (beams != 0).any(1)[..., None] for beams in (precoder, combiner)
+        linalg.whitener(beams) * (beams != 0).any(1)[..., None] for beams in (precoder, combiner)
     )
     effective = total.effective(precoder @ tx_white, combiner @ rx_white)
     left, right = geometric_mean_decomposition(effective, total.bound.system.streams)
@@ -27,7 +27,7 @@ def geometric_mean_decomposition(matrix: Tensor, count: int) -> tuple[Tensor, Te
 
     Its diagonal entries all equal the geometric mean of the ``count`` largest singular values.
     """
-    u, values, vh = torch.linalg.svd(matrix.to(_linalg.WIDE), full_matrices=False)
+    u, values, vh = torch.linalg.svd(matrix.to(linalg.WIDE), full_matrices=False)
     values = (values[..., :count] / values[..., :1].clamp_min(1e-150)).clamp_min(1e-12)
     mean = values.log().mean(-1, keepdim=True).exp()
     left, right = u[..., :count], vh.mH[..., :count]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..physics import _linalg
+from ..numerics import linalg
 from ..physics.bound import BoundChannel
 from .ascent import per_channel
 
@@ -35,7 +35,7 @@ def riemannian_ascent(start: Tensor, objective: Objective, steps: int) -> Tensor
     tiny = torch.finfo(value.dtype).tiny
     for _ in range(steps):
         size = (dot(direction, direction) / point[0].numel() + tiny).sqrt()
-        trial = point * _linalg.cis(direction * per_channel(length / size, point))
+        trial = point * linalg.cis(direction * per_channel(length / size, point))
         trial_value, trial_slope = evaluate(trial)
         rose = trial_value > value
         keep = per_channel(rose, point)
@@ -58,14 +58,14 @@ def share_irs(bound: BoundChannel, steps: int) -> Tensor:
 
     def objective(irs: Tensor) -> tuple[Tensor, Tensor]:
         coupling = (pairs @ irs.conj()[..., None]).conj() / elements
-        received = snr * _linalg.abs2(coupling)
+        received = snr * linalg.abs2(coupling)
         gradient = (coupling * (snr / (1 + received))).mT @ pairs
         return received.log1p().sum((1, 2)), gradient[:, 0]
 
     # Each pair starts with its own block of elements. Padding gets none.
     real = (snr > 0).sum(1, keepdim=True).clamp_min(1)
     owner = torch.arange(elements, device=pairs.device) * real // elements
-    return _linalg.angle(riemannian_ascent(pairs.gather(1, owner)[:, 0], objective, steps))
+    return linalg.angle(riemannian_ascent(pairs.gather(1, owner)[:, 0], objective, steps))
 
 
 def factor_phases(target: Tensor, start: Tensor, steps: int) -> Tensor:
@@ -77,17 +77,17 @@ def factor_phases(target: Tensor, start: Tensor, steps: int) -> Tensor:
     """
     stacked = target.transpose(1, 2).flatten(2)
     if stacked.shape[2] > stacked.shape[1]:  # the distance depends on stacked @ stacked^H alone
-        stacked = _linalg.root(_linalg.gram(stacked.mH), 1e-10).mH.to(target.dtype)
+        stacked = linalg.root(linalg.gram(stacked.mH), 1e-10).mH.to(target.dtype)
 
     def objective(analog: Tensor) -> tuple[Tensor, Tensor]:
         baseband = least_squares(analog, stacked)
         error = stacked - analog @ baseband
-        return -_linalg.energy(error.flatten(1)), error @ baseband.mH
+        return -linalg.energy(error.flatten(1)), error @ baseband.mH
 
-    return _linalg.angle(riemannian_ascent(_linalg.cis(start), objective, steps))
+    return linalg.angle(riemannian_ascent(linalg.cis(start), objective, steps))
 
 
 def least_squares(analog: Tensor, target: Tensor) -> Tensor:
     """The baseband that brings ``analog @ baseband`` closest to ``target``."""
-    white = _linalg.whitener(analog)
+    white = linalg.whitener(analog)
     return white @ ((analog @ white).mH @ target)

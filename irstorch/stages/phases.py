@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..physics._linalg import angle, cis
+from ..numerics.linalg import angle, cis
 from ..physics.system import System
 
 

@@ -9,7 +9,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from .._files import replacing
+from ..io.disk import replacing
 
 
 class AtomicIO(TorchCheckpointIO):

@@ -9,9 +9,8 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from ..channels import _random
 from ..channels.sources import ChannelSource
-from ..physics import _checks
+from ..numerics import checks, draws
 from ..physics.channel import AnyChannel, Device
 
 _HELD_OUT_BATCH = 256
@@ -49,13 +48,13 @@ class ChannelDataModule(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
-        self.source, self.batch_size = source, _checks.integer("batch_size", batch_size)
+        self.source, self.batch_size = source, checks.integer("batch_size", batch_size)
         self.power_dbm = (
-            None if power_dbm is None else _checks.interval("the power range", power_dbm, -300, 300)
+            None if power_dbm is None else checks.interval("the power range", power_dbm, -300, 300)
         )
-        self.num_workers = _checks.integer("num_workers", num_workers, 0)
+        self.num_workers = checks.integer("num_workers", num_workers, 0)
         self._samples = {
-            split: min(_checks.integer(f"{split}_samples", count), source.size(split) or count)
+            split: min(checks.integer(f"{split}_samples", count), source.size(split) or count)
             for split, count in (("validation", validation_samples), ("test", test_samples))
         }
         source.size("train")
@@ -65,7 +64,7 @@ class ChannelDataModule(LightningDataModule):
         if trainer := self.trainer:
             ranks = trainer.world_size
             first = trainer.global_step * trainer.accumulate_grad_batches * ranks + trainer.global_rank
-        starts = range(first * self.batch_size, _random.MAX_SAMPLES, ranks * self.batch_size)
+        starts = range(first * self.batch_size, draws.MAX_SAMPLES, ranks * self.batch_size)
         return self._loader("train", starts, self.batch_size)
 
     def val_dataloader(self) -> DataLoader:
@@ -108,7 +107,6 @@ class _Batches(IterableDataset):
                 low, high = self.power_dbm
                 power = (
                     low
-                    + (high - low)
-                    * _random.uniforms(self.source.seed, self.split, "power", index, (1,))[:, 0]
+                    + (high - low) * draws.uniforms(self.source.seed, self.split, "power", index, (1,))[:, 0]
                 )
             yield Batch(*self.source.draw(self.split, index), power)

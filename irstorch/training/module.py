@@ -9,10 +9,10 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from ..channels._random import key_of
 from ..models.checkpoints import describe
 from ..models.phase_update import PhaseUpdate
-from ..physics import _checks
+from ..numerics import checks
+from ..numerics.draws import key_of
 from ..physics.rate import SpectralEfficiencyLoss, spectral_efficiency
 from ..physics.system import System
 from .data import Batch
@@ -57,8 +57,8 @@ class BeamformingModule(LightningModule):
             raise ValueError(f"variants must be a list of changes to fields of System, got {variants!r}")
         self.model, self.loss, self.system = model, SpectralEfficiencyLoss(), system
         self._systems = [replace(system, **variant) for variant in variants] or [system]
-        self._learning_rate = _checks.positive("learning_rate", learning_rate)
-        self._decay = 0.5 ** (1 / _checks.positive("half_life_steps", half_life_steps))
+        self._learning_rate = checks.positive("learning_rate", learning_rate)
+        self._decay = 0.5 ** (1 / checks.positive("half_life_steps", half_life_steps))
         self._record, self._seed = describe(model, dict(model_arguments or {})), seed
         self._buffers_before: list[Tensor] = []
         self._skips_in_a_row = 0

@@ -5,13 +5,13 @@ import torch
 from scipy import stats
 
 import irstorch as it
-from irstorch.channels import _random
+from irstorch.numerics import draws
 from irstorch.training import ChannelDataModule
 from tests.helpers import SMALL, close, sample
 
 
 def test_the_hash_is_splitmix64():
-    outputs = _random.mix(torch.arange(1, 4), 1234567)
+    outputs = draws.mix(torch.arange(1, 4), 1234567)
     assert [value % 2**64 for value in outputs.tolist()] == [
         6457827717110365317,
         3203168211198807973,
@@ -55,7 +55,7 @@ def test_a_sample_depends_on_the_seed_alone():
     for whole, part in zip(gains(range(40)), gains([33, 5]), strict=True):
         assert torch.equal(whole[[33, 5]], part)
     assert torch.equal(gains([3], dtype=torch.float64)[0].cfloat(), gains([3])[0])
-    streams = [gains(range(500), split, seed=seed)[0] for split in _random.SPLITS for seed in (0, 1, 2**32)]
+    streams = [gains(range(500), split, seed=seed)[0] for split in draws.SPLITS for seed in (0, 1, 2**32)]
     assert torch.view_as_real(torch.cat(streams)).flatten(1).unique(dim=0).shape[0] == 9 * 500
 
 
@@ -91,7 +91,7 @@ def test_loaders_give_one_stream_for_any_batch_size_and_workers(stored):
 def test_stored_channels_are_split_by_user_whatever_the_seed():
     channel = sample(50)
     source = it.StoredChannels(channel, seed=3)
-    rows = [source.rows(split) for split in _random.SPLITS]
+    rows = [source.rows(split) for split in draws.SPLITS]
     assert [len(part) for part in rows] == [35, 5, 10]
     assert torch.cat(rows).sort().values.tolist() == list(range(50))
     assert torch.equal(it.StoredChannels(channel, seed=4).rows("test"), rows[2])

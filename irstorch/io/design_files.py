@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._files import PathLike
 from ..physics.design import Design, check_shapes, expected_shapes
 from ..physics.system import System
-from ._archive import open_archive, write_archive
+from .archive import open_archive, write_archive
+from .disk import PathLike
 
 FORMAT_VERSION = 1
 _ELEMENT_ORDER = "index = horizontal * vertical_count + vertical, counted from 0"

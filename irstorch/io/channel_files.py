@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .._files import PathLike
-from ..physics import _checks
+from ..numerics import checks
 from ..physics.binding import check, check_paths
 from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel, real_dtype
 from ..physics.system import System
 from . import _dense_file, _path_file
-from ._archive import open_archive, write_archive
+from .archive import open_archive, write_archive
+from .disk import PathLike
 
 FORMAT_VERSION = 1
 
@@ -47,7 +47,7 @@ def load_channels(
         ValueError: The content cannot be used; the message names the array and the cause.
     """
     real_dtype(dtype)
-    _checks.flag("degrees", degrees)
+    checks.flag("degrees", degrees)
     with open_archive(path, "channel file") as archive:
         archive.check_version(FORMAT_VERSION)
         has_paths = all(name in archive for name in _path_file.REQUIRED)

@@ -12,8 +12,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._files import PathLike, existing_file, replacing
-from ._limits import require_memory
+from ..numerics.limits import require_memory
+from .disk import PathLike, existing_file, replacing
 
 MAT_VARIABLE_BYTES = 2**31 - 1024
 _MAT_NUMBERS = ("double", "single", "int", "uint", "logical")

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import torch
 
+from ..numerics.limits import MAX_FILE_SAMPLES, MAX_PATHS
 from ..physics.channel import ANGLES, LINKS, Channel, Paths
-from ._archive import Archive
-from ._limits import MAX_FILE_SAMPLES, MAX_PATHS
+from .archive import Archive
 
 REQUIRED = [f"{link}_{field}" for link in LINKS for field in ("gain", *ANGLES)]
 # A full turn, and room for an estimation error on top.

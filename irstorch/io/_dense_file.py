@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
+from ..numerics.limits import MAX_FILE_SAMPLES
 from ..physics.channel import LINKS, DenseChannel
 from ..physics.system import MAX_ELEMENTS, MAX_SUBCARRIERS, System
-from ._archive import Archive
-from ._limits import MAX_FILE_SAMPLES
 from ._path_file import check_linear
+from .archive import Archive
 
 NAMES = [f"H_{link}" for link in LINKS]
 # n: sample, k: subcarrier, r: row (the receiving side), c: column.

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..physics import _checks
+from ..numerics import checks
+from ..numerics.limits import MAX_PATHS
 from ..physics.channel import LINKS, Channel, Paths
-from ._limits import MAX_PATHS
 from ._path_file import clean
 
 
@@ -39,7 +39,7 @@ def to_channel(
 ) -> Channel:
     """Convert the tr, ti and ir links, seen by the TX, IRS and RX panels."""
     tx, irs, rx = panels
-    limit = MAX_PATHS if max_paths is None else _checks.integer("max_paths", max_paths, 1, MAX_PATHS)
+    limit = MAX_PATHS if max_paths is None else checks.integer("max_paths", max_paths, 1, MAX_PATHS)
     samples = len(links[0]["gain"])
     converted = []
     for name, link, ends in zip(LINKS, links, ((tx, rx), (tx, irs), (irs, rx)), strict=True):
