@@ -2,6 +2,7 @@ defaults:
   - _self_
   - model: [expert, random_irs, no_irs, subspace, residual, unfolded]
   - system: paper
+  - data_options
   - data: synthetic
   - sweep: none
   - override hydra/job_logging: none
@@ -9,10 +10,20 @@ defaults:
 
 seed: 0
 dtype: float32          # or float64
-checkpoint: null        # a trained model, or a list of them, to compare with the rest
-checkpoint_class: null  # its class, if that is not irstorch's own
+backend: auto           # native kernels where they serve; or native, or torch
+checkpoint: null        # a trained model to compare with the rest; a list of them; or {NAME: PATH, ...}
+checkpoint_class: null  # its class, if that is not irstorch's own; for several, a list or {NAME: CLASS, ...}
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S-%f}
 overwrite: false
+
+pilots:                 # for beam_sweep, omp and active
+  slots: null           # null is each model's own, by default 16
+  symbols: null         # in one slot; by default 64
+  coherence_symbols: 10000   # of which the pilots take their share in net_rate
+
+figure:
+  style: default        # or ieee: one column of a paper
+  kind: mean            # or cdf: the distribution at each point of a sweep
 
 save:
   rates: false          # each channel's rate
@@ -42,9 +53,14 @@ hydra:
         system.power_dbm=50  'system.irs=[32,32]'     the hardware and the link budget
         data.samples=1000  seed=1                     the size and seed of the test set
         data=munich  or  data=file data.path=PATH     ray-traced channels, or your own
+        data=rician system.snr_db=-20                 fading matrices
+        data.block_direct=true                        let the IRS carry the link
+        'model=[omp,active]' pilots.slots=8           designs from pilots
+        data.users=4 system=single_antenna            several users
         checkpoint=PATH                               add a model that you trained
         sweep=power                                   one of the paper's figures
         sweep.key=data.paths 'sweep.values=[2,4,8]'   a sweep of any system or data setting
+        figure.style=ieee                             a figure for one column of a paper
         save.designs=true save.format=mat             take the designs home
         trainer.devices=2                             share the channels among processes
         output_dir=DIR                                the same DIR continues an interrupted sweep

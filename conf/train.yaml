@@ -2,16 +2,21 @@ defaults:
   - _self_
   - model@model: unfolded
   - system: paper
+  - data_options
   - data: synthetic
+  - optimizer: adam
+  - schedule: halving
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 seed: 0
 dtype: float32             # or float64
-train_power_dbm: [30, 65]  # drawn for each sample; null is system.power_dbm, at which the test runs
+backend: auto              # native kernels where they serve; or native, or torch
+objective: sum_rate        # or, for groups, proportional_fair
+train_power_dbm: [30, 65]  # drawn for each sample; one number; or null for the system's, at which the test runs
 variants: []               # changes to the system that batches take in turn, such as {irs_bits: 1}
 validation_samples: 1024
-init: null                 # start from shipped weights (residual, unfolded) or from a checkpoint
+init: null                 # start from shipped weights, such as unfolded, or from a checkpoint
 resume: null               # continue the run of this checkpoint, with its settings
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S-%f}
 overwrite: false
@@ -40,13 +45,16 @@ hydra:
     chdir: false
   help:
     template: |
-      Train a refinement on the spectral-efficiency loss. Change any setting below with key=value:
+      Train a model. Change any setting below with key=value:
 
-        model=residual  +model.hidden=32              which refinement, and its arguments
+        model=residual  +model.hidden=32              which model, and its arguments
         model._target_=my_module.MyModel              your own nn.Module
         trainer.max_steps=500  trainer.devices=2      length, and processes under DDP
         data=file data.path=PATH init=unfolded        fine-tune the shipped weights on your channels
         +experiment=csi_error                         train for angle errors of up to 5 degrees
+        +experiment=pilots data=file data.path=PATH   learn to find the users of your site from pilots
+        data.users=4 system=single_antenna            train for groups of users
+        optimizer=adamw schedule=cosine               or any class, by optimizer._target_ and schedule._target_
         system.irs_bits=1                             train through the quantiser
         resume=DIR/checkpoints/last.ckpt              continue a run
 

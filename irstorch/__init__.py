@@ -6,72 +6,106 @@ The public interface is what this module, ``irstorch.stages``, ``irstorch.evalua
 
 from . import stages
 from .channels.estimation import perturb
+from .channels.geometry import Geometry
+from .channels.rician import Rician
 from .channels.saleh_valenzuela import SalehValenzuela
+from .channels.sounder import Link, Sounder
 from .channels.sources import StoredChannels, SyntheticChannels
-from .io.channel_files import load_channels, munich_path, save_channels
+from .channels.two_hop import TwoHop
+from .io.channel_files import load_channels, munich_path, munich_site_path, save_channels
 from .io.deepmimo import from_deepmimo
 from .io.design_files import load_designs, save_designs
 from .io.sionna import from_sionna
+from .models.active import ActiveSensing
 from .models.base import Model
+from .models.beam_sweep import BeamSweep
 from .models.checkpoints import load_model, pretrained
 from .models.converged import Converged
 from .models.expert import Expert
 from .models.gmd import GMD
 from .models.mo import MO
+from .models.multiuser import MultiUserRefiner
 from .models.no_irs import NoIRS
+from .models.omp import OMP
 from .models.phase_update import PhaseUpdate
+from .models.pilot_model import PilotModel
 from .models.random_irs import RandomIRS
 from .models.refiner import Refiner
 from .models.residual import ResidualRefiner
 from .models.subspace import Subspace
 from .models.unfolded import UnfoldedRefiner
+from .models.wmmse import WMMSE
+from .models.zero_forcing import ZeroForcing
+from .numerics.notices import IrstorchWarning
 from .physics.arrays import array_response
 from .physics.binding import bind
 from .physics.bound import BoundChannel, TotalChannel
 from .physics.channel import Channel, DenseChannel, Paths
-from .physics.design import Design
-from .physics.rate import SpectralEfficiencyLoss, digital_rate, spectral_efficiency
+from .physics.constraints import check_design
+from .physics.design import Design, MultiUserDesign
+from .physics.groups import MultiUserChannel, group_users
+from .physics.rate import SpectralEfficiencyLoss, digital_rate, jain_index, spectral_efficiency, user_rates
 from .physics.system import System
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GMD",
     "MO",
+    "OMP",
+    "WMMSE",
+    "ActiveSensing",
+    "BeamSweep",
     "BoundChannel",
     "Channel",
     "Converged",
     "DenseChannel",
     "Design",
     "Expert",
+    "Geometry",
+    "IrstorchWarning",
+    "Link",
     "Model",
+    "MultiUserChannel",
+    "MultiUserDesign",
+    "MultiUserRefiner",
     "NoIRS",
     "Paths",
     "PhaseUpdate",
+    "PilotModel",
     "RandomIRS",
     "Refiner",
     "ResidualRefiner",
+    "Rician",
     "SalehValenzuela",
+    "Sounder",
     "SpectralEfficiencyLoss",
     "StoredChannels",
     "Subspace",
     "SyntheticChannels",
     "System",
     "TotalChannel",
+    "TwoHop",
     "UnfoldedRefiner",
+    "ZeroForcing",
     "array_response",
     "bind",
+    "check_design",
     "digital_rate",
     "from_deepmimo",
     "from_sionna",
+    "group_users",
+    "jain_index",
     "load_channels",
     "load_designs",
     "load_model",
     "munich_path",
+    "munich_site_path",
     "perturb",
     "pretrained",
     "save_channels",
     "save_designs",
     "spectral_efficiency",
     "stages",
+    "user_rates",
 ]

@@ -1,8 +1,5 @@
 source: synthetic
 samples: 10000        # test channels
-batch_size: null      # null: chosen to fit memory in evaluation, 64 in training
-gain_error: 0.0       # estimation error: models see the estimate, rates use the truth
-angle_error_deg: 0.0
 
 # The fields of irstorch.SalehValenzuela. A tap lasts 1 / system.bandwidth_hz.
 paths: 8

@@ -3,3 +3,5 @@ key: null             # a system.* or data.* setting, or a list of them that mov
 values: []
 label: null           # of the horizontal axis
 scale: linear         # linear, log, or category for evenly spaced points
+by: null              # a second setting, for a grid
+by_values: []

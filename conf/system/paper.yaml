@@ -8,6 +8,7 @@ subcarriers: 1
 bandwidth_hz: 200.0e+6
 power_dbm: 40.0       # in all, split evenly over the subcarriers
 noise_dbm: -91.0      # on each subcarrier
+snr_db: null          # if set, power_dbm becomes noise_dbm + snr_db
 spacing: 0.5          # wavelengths
 irs_bits: null        # null is continuous
 analog_bits: null

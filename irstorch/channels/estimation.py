@@ -1,40 +1,97 @@
-"""The paper's model of channel estimation error."""
+"""Channel estimation error: the paper's model for paths, and white error for matrices."""
 
 import math
+from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ..numerics import checks, draws
-from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel
+from ..numerics import checks, draws, linalg
+from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel, first_tensor
+
+Kind = TypeVar("Kind", Channel, DenseChannel)
 
 
 def perturb(
-    channel: Channel, gain_error: float, angle_error_deg: float, generator: torch.Generator | None = None
-) -> Channel:
-    """An estimate of ``channel``, with an independent uniform error in each gain and each angle.
+    channel: Kind,
+    gain_error: float = 0.0,
+    angle_error_deg: float = 0.0,
+    generator: torch.Generator | None = None,
+    *,
+    nmse: float = 0.0,
+) -> Kind:
+    """An estimate of ``channel``, with independent errors.
 
     Args:
-        gain_error: Each gain is multiplied by ``1 + delta``, with ``|delta| <= gain_error``.
-        angle_error_deg: Each angle moves by up to this many degrees.
+        gain_error: Each path's gain is multiplied by ``1 + delta``, with ``delta`` uniform up to this size.
+        angle_error_deg: Each angle moves uniformly by up to this many degrees.
+        nmse: For matrices. Each entry gets a complex normal error, whose power is this linear share of the
+            mean power of the entries of its link in its sample.
     """
-    shape = draw_shape(channel)
-    uniforms = draws.generated((channel.samples, *shape), generator, channel.tr.gain.device)
-    return perturb_with(channel, gain_error, angle_error_deg, uniforms)
+    errors, device = Errors(gain_error, angle_error_deg, nmse), first_tensor(channel).device
+    errors.check(type(channel))
+    if isinstance(channel, DenseChannel):
+        return errors.on_matrices(channel, draws.Streams.seeded(channel.samples, generator, device))
+    uniforms = draws.generated((channel.samples, *_draw_shape(channel)), generator, device)
+    return errors.on_paths(channel, uniforms)
 
 
-def draw_shape(channel: AnyChannel) -> tuple[int, int, int]:
-    if not isinstance(channel, Channel):
-        raise ValueError("estimation error acts on path gains and angles, which a DenseChannel lacks")
+@dataclass(frozen=True)
+class Errors:
+    """The arguments of :func:`perturb`."""
+
+    gain_error: float
+    angle_error_deg: float
+    nmse: float
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            checks.number(name, value, 0)
+
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
+
+    def check(self, kind: type) -> None:
+        """Raise unless these errors apply to channels of the class ``kind``."""
+        if kind is DenseChannel and (self.gain_error or self.angle_error_deg):
+            raise ValueError(
+                "gain_error and angle_error_deg act on path gains and angles, which a DenseChannel lacks; "
+                "use nmse (data.nmse on the command line)"
+            )
+        if kind is Channel and self.nmse:
+            raise ValueError("nmse acts on matrices; for paths use gain_error and angle_error_deg")
+
+    def numbered(self, channel: AnyChannel, seed: int, split: str, index: Tensor) -> AnyChannel:
+        """The estimates of the channels that a source holds at ``index``."""
+        if not self:
+            return channel
+        if isinstance(channel, DenseChannel):
+            return self.on_matrices(channel, draws.Streams.numbered(index, seed, split, "error"))
+        return self.on_paths(channel, draws.uniforms(seed, split, "error", index, _draw_shape(channel)))
+
+    def on_paths(self, channel: Channel, uniforms: Tensor) -> Channel:
+        angle_error, links = math.radians(self.angle_error_deg), []
+        for link, paths in enumerate(channel):
+            gain, *angles = (
+                (2 * uniforms[:, : paths.gain.shape[1], link] - 1).to(paths.aod_az.dtype).unbind(-1)
+            )
+            moved = {
+                name: getattr(paths, name) + angle_error * a for name, a in zip(ANGLES, angles, strict=True)
+            }
+            links.append(paths._replace(gain=paths.gain * (1 + self.gain_error * gain), **moved))
+        return Channel(*links)
+
+    def on_matrices(self, channel: DenseChannel, streams: draws.Streams) -> DenseChannel:
+        matrices = []
+        for link, matrix in zip(LINKS, channel, strict=True):
+            power = linalg.abs2(matrix.detach().to(linalg.WIDE)).mean(
+                tuple(range(1, matrix.ndim)), keepdim=True
+            )
+            error = (self.nmse * power).sqrt() * streams.complex_normal(link, *matrix.shape[1:])
+            matrices.append(matrix + error.to(torch.promote_types(matrix.dtype, torch.complex64)))
+        return DenseChannel(*matrices)
+
+
+def _draw_shape(channel: Channel) -> tuple[int, int, int]:
     return max(paths.gain.shape[1] for paths in channel), len(LINKS), 1 + len(ANGLES)
-
-
-def perturb_with(channel: Channel, gain_error: float, angle_error_deg: float, uniforms: Tensor) -> Channel:
-    gain_error = checks.number("gain_error", gain_error, 0)
-    angle_error = math.radians(checks.number("angle_error_deg", angle_error_deg, 0))
-    links = []
-    for link, paths in enumerate(channel):
-        gain, *angles = (2 * uniforms[:, : paths.gain.shape[1], link] - 1).to(paths.aod_az.dtype).unbind(-1)
-        moved = {name: getattr(paths, name) + angle_error * a for name, a in zip(ANGLES, angles, strict=True)}
-        links.append(paths._replace(gain=paths.gain * (1 + gain_error * gain), **moved))
-    return Channel(*links)

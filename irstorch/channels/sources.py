@@ -5,14 +5,33 @@ Sample i of a split depends on the seed alone: not on the batch, the worker, the
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import fields, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..numerics import checks, draws
-from ..physics.channel import AnyChannel, first_tensor, real_dtype
-from . import estimation
+from ..physics.channel import (
+    AnyChannel,
+    Channel,
+    DenseChannel,
+    map_tensors,
+    real_dtype,
+    tensors_of,
+    without_direct,
+)
+from ..physics.groups import Channels, MultiUserChannel, Weights, check_weights, group_users
+from ..physics.system import System
+from .estimation import Errors
+from .geometry import Geometry
+from .rician import Rician
 from .saleh_valenzuela import SalehValenzuela
+from .two_hop import TwoHop
+
+ChannelModel = SalehValenzuela | Rician | Geometry | TwoHop
+MAX_USERS = 1024
 
 
 class ChannelSource(ABC):
@@ -20,93 +39,163 @@ class ChannelSource(ABC):
 
     Args:
         seed: Fixes every draw.
-        gain_error, angle_error_deg: As in :func:`irstorch.perturb`.
+        gain_error, angle_error_deg, nmse: As in :func:`irstorch.perturb`.
+        block_direct: Take away the TX-RX link. The other two links stay as they were.
+        users: Make each sample a group of this many users.
+        weights: One for each user of a group.
+
+    Attributes:
+        has_paths: False for matrices.
     """
 
-    def __init__(self, seed: int, gain_error: float, angle_error_deg: float) -> None:
-        self.seed = checks.integer("seed", seed, 0)
-        self.errors = (
-            checks.number("gain_error", gain_error, 0),
-            checks.number("angle_error_deg", angle_error_deg, 0),
-        )
+    _arguments: dict[str, Any]
+
+    def __init__(
+        self,
+        has_paths: bool,
+        *,
+        seed: int = 0,
+        gain_error: float = 0.0,
+        angle_error_deg: float = 0.0,
+        nmse: float = 0.0,
+        block_direct: bool = False,
+        users: int | None = None,
+        weights: Weights = None,
+    ) -> None:
+        self.has_paths, self.seed = has_paths, checks.integer("seed", seed, 0)
+        self.errors = Errors(gain_error, angle_error_deg, nmse)
+        self.errors.check(Channel if has_paths else DenseChannel)
+        self.block_direct = checks.flag("block_direct", block_direct)
+        self.users = None if users is None else checks.integer("users", users, 1, MAX_USERS)
+        if weights is not None and self.users is None:
+            raise ValueError("weights are those of the users in a group, so they need users=")
+        self.weights = None if weights is None else check_weights(weights, self.users or 1)
 
     @abstractmethod
     def size(self, split: str) -> int | None:
-        """The channels in ``"train"``, ``"validation"`` or ``"test"``; ``None`` is without end."""
+        """The samples in ``"train"``, ``"validation"`` or ``"test"``; ``None`` is without end."""
 
-    def draw(self, split: str, index: Tensor) -> tuple[AnyChannel, AnyChannel]:
+    def draw(self, split: str, index: Tensor) -> tuple[Any, Any]:
         """The true channels at ``index`` and their estimates, on the device of ``index``."""
         self.size(split)
-        truth = self._channels(split, index)
-        if not any(self.errors):
-            return truth, truth
-        stream = "test" if split == "all" else split
-        uniforms = draws.uniforms(self.seed, stream, "error", index, estimation.draw_shape(truth))
-        return truth, estimation.perturb_with(truth, *self.errors, uniforms)  # type: ignore[arg-type]
+        members = index if self.users is None else self._members(index, self.users).flatten()
+        truth, weights = self._channels(split, members)
+        truth = without_direct(truth) if self.block_direct else truth
+        estimate = self.errors.numbered(truth, self.seed, "test" if split == "all" else split, members)
+        if self.users is None:
+            return truth, estimate
+        weights = weights if self.weights is None else self.weights
+        return group_users(truth, self.users, weights), group_users(estimate, self.users, weights)
+
+    def sized_for(self, system: System) -> Self:
+        """The same source, with matrices of ``system``'s sizes if it makes any."""
+        return self
+
+    def settings(self) -> list[str]:
+        """The names that :meth:`changed` takes."""
+        return ["gain_error", "angle_error_deg", "nmse", "block_direct", "users", "weights"]
+
+    def changed(self, **changes: Any) -> Self:
+        """The same source, with other arguments of its own or of its model."""
+        return type(self)(**self._arguments | changes)
 
     @abstractmethod
-    def _channels(self, split: str, index: Tensor) -> AnyChannel: ...
+    def _members(self, index: Tensor, users: int) -> Tensor:
+        """``[B, U]`` numbers of the users in the groups at ``index``."""
+
+    @abstractmethod
+    def _channels(self, split: str, index: Tensor) -> tuple[AnyChannel, Tensor | None]:
+        """Single users, and the weights that their groups were stored with."""
 
 
 class SyntheticChannels(ChannelSource):
     """Endless channels from a statistical model. The three splits never share a draw.
 
+    A group's first user is the single user of its number, and a larger group adds users to a smaller one.
+
     Args:
-        model: By default the paper's.
+        model: A ``SalehValenzuela``, which is the default, a ``Rician``, a ``Geometry`` or a ``TwoHop``.
         dtype: The real precision. It does not change which channels are drawn.
+        system: The sizes of matrices. Evaluation and training fill in their own.
+        options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users`` and
+            ``weights``, as for any source.
     """
 
     def __init__(
         self,
-        model: SalehValenzuela | None = None,
+        model: ChannelModel | None = None,
         *,
-        seed: int = 0,
-        gain_error: float = 0.0,
-        angle_error_deg: float = 0.0,
         dtype: torch.dtype = torch.float32,
+        system: System | None = None,
+        **options: Any,
     ) -> None:
-        super().__init__(seed, gain_error, angle_error_deg)
-        self.model, self.dtype = model or SalehValenzuela(), real_dtype(dtype)
+        if not isinstance(model, ChannelModel | None):
+            raise ValueError(
+                f"model must be a SalehValenzuela, a Rician, a Geometry or a TwoHop, got {model!r}"
+            )
+        super().__init__(not isinstance(model, Rician | TwoHop), **options)
+        self.model, self.dtype, self.system = model or SalehValenzuela(), real_dtype(dtype), system
+        self._arguments = {"model": self.model, "dtype": dtype, "system": system, **options}
 
     def size(self, split: str) -> None:
         _check_split(split, draws.SPLITS)
 
-    def _channels(self, split: str, index: Tensor) -> AnyChannel:
-        uniforms = draws.uniforms(self.seed, split, "channel", index, self.model.draw_shape)
-        return self.model.from_uniforms(uniforms, self.dtype)
+    def sized_for(self, system: System) -> Self:
+        other = copy(self)
+        other.system = system
+        return other
+
+    def settings(self) -> list[str]:
+        return [*super().settings(), *(field.name for field in fields(self.model))]
+
+    def changed(self, **changes: Any) -> Self:
+        own = {field.name: changes.pop(field.name) for field in fields(self.model) if field.name in changes}
+        return super().changed(model=replace(self.model, **own), **changes)
+
+    def _members(self, index: Tensor, users: int) -> Tensor:
+        return index[:, None] + torch.arange(users, device=index.device) * (draws.MAX_SAMPLES // MAX_USERS)
+
+    def _channels(self, split: str, index: Tensor) -> tuple[AnyChannel, None]:
+        if isinstance(self.model, SalehValenzuela):
+            uniforms = draws.uniforms(self.seed, split, "channel", index, self.model.draw_shape)
+            return self.model.from_uniforms(uniforms, self.dtype), None
+        return self.model.draw(draws.Streams.numbered(index, self.seed, split), self.system, self.dtype), None
 
 
 class StoredChannels(ChannelSource):
     """Given channels, one for each user, split by user. The further split ``"all"`` keeps their order.
 
     Who is in which split depends on the number of users and on ``fractions``, never on the seed, so a
-    later evaluation finds the same test users. Training draws its users with replacement.
+    later evaluation finds the same test users. Training draws its users with replacement. With ``users``,
+    groups are formed within a split. The groups of a ``MultiUserChannel`` stay whole, and are split instead.
 
     Args:
         fractions: Shares of the users for training, validation and test.
+        options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users`` and
+            ``weights``, as for any source.
     """
 
     def __init__(
-        self,
-        channel: AnyChannel,
-        *,
-        fractions: Sequence[float] = (0.7, 0.1, 0.2),
-        seed: int = 0,
-        gain_error: float = 0.0,
-        angle_error_deg: float = 0.0,
+        self, channel: Channels, *, fractions: Sequence[float] = (0.7, 0.1, 0.2), **options: Any
     ) -> None:
-        super().__init__(seed, gain_error, angle_error_deg)
-        shares = [
-            checks.number("fractions", x, 0, 1)
-            for x in checks.entries("fractions", fractions, 3, "train, validation, test")
-        ]
+        if not isinstance(channel, Channels):
+            raise ValueError(f"channel must be one of irstorch's channels, got {type(channel).__name__}")
+        self._arguments = {"channel": channel, "fractions": fractions, **options}
+        links: Channels = channel
+        if isinstance(channel, MultiUserChannel):
+            links, options = channel.links, options | {"users": options.get("users") or channel.users}
+            if checks.integer("users", options["users"]) > channel.users:
+                raise ValueError(
+                    f"users={options['users']}, but the stored groups have {channel.users} users"
+                )
+        super().__init__(isinstance(links, Channel), **options)
+        shares = checks.triple("fractions", fractions, "train, validation, test", 0, 1)
         if abs(sum(shares) - 1) > 1e-6:
-            raise ValueError(f"fractions must sum to 1, got {shares}")
-        if any(self.errors):
-            estimation.draw_shape(channel)
-        self.channel, users = channel, channel.samples
-        validation, test = (max(int(share > 0), round(share * users)) for share in shares[1:])
-        everyone = torch.arange(users)
+            raise ValueError(f"fractions must sum to 1, got {list(shares)}")
+        self.channel, count = channel, channel.samples
+        self._rows_per_sample = 1 if isinstance(channel, MultiUserChannel) else self.users or 1
+        validation, test = (max(int(share > 0), round(share * count)) for share in shares[1:])
+        everyone = torch.arange(count)
         parts = draws.mix(everyone, draws.key_of("split")).argsort().tensor_split([test, test + validation])
         self._rows = {"all": everyone} | {
             k: v.sort().values for k, v in zip(draws.SPLITS[::-1], parts, strict=True)
@@ -115,19 +204,33 @@ class StoredChannels(ChannelSource):
     def rows(self, split: str) -> Tensor:
         """The users of a split, as rows of the channel."""
         _check_split(split, self._rows)
-        if not len(self._rows[split]):
-            raise ValueError(f"{self.channel.samples} users leave none for the {split} split")
+        if len(self._rows[split]) < self._rows_per_sample:
+            lack = "none" if self._rows_per_sample == 1 else f"no group of {self.users}"
+            raise ValueError(f"{self.channel.samples} users leave {lack} for the {split} split")
         return self._rows[split]
 
     def size(self, split: str) -> int:
-        return len(self.rows(split))
+        return len(self.rows(split)) // self._rows_per_sample
 
-    def _channels(self, split: str, index: Tensor) -> AnyChannel:
-        rows, position = self.rows(split), index.cpu()
+    def left_over(self, split: str) -> int:
+        """The users of a split who do not fill a last group."""
+        return len(self.rows(split)) % self._rows_per_sample
+
+    def _members(self, index: Tensor, users: int) -> Tensor:
+        return index[:, None] * users + torch.arange(users, device=index.device)
+
+    def _channels(self, split: str, index: Tensor) -> tuple[AnyChannel, Tensor | None]:
+        rows, position, users = self.rows(split), index.cpu(), self.users or 1
+        if isinstance(self.channel, MultiUserChannel):
+            position = position[::users] // users
         if split == "train":  # past the first pass, which is in order, users come at random
             chance = draws.uniforms(self.seed, split, "row", position, (1,))[:, 0]
             position = position.where(position < len(rows), (chance * len(rows)).long())
-        return self.channel.take(rows[position].to(first_tensor(self.channel).device)).to(index.device)
+        taken = self.channel.take(rows[position].to(next(tensors_of(self.channel)).device)).to(index.device)
+        if not isinstance(taken, MultiUserChannel):
+            return taken, None
+        taken = map_tensors(taken, lambda x: x[:, :users])
+        return taken.flat(), taken.weights
 
 
 def _check_split(split: str, known: Sequence[str] | dict[str, Tensor]) -> None:

@@ -3,22 +3,34 @@
 import codecs
 import difflib
 import io
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import deepcopy
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import yaml
 from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.config_store import ConfigStore
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 
+from ..models.registry import config_of
+
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries the configs inside the package; a checkout has them beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+# The files of the user's that this launch has read, with their top-level keys.
+USERS_FILES: dict[Path, list[Any]] = {}
+DATA_CHOICES = ("synthetic", "file", "rician", "geometry", "two_hop")
+_DEFAULT_GROUPS = {
+    "evaluate": {"system": "paper", "data": "synthetic", "sweep": "none"},
+    "train": {"system": "paper", "data": "synthetic", "optimizer": "adam", "schedule": "halving"},
+}
+_SUFFIXES = (".yaml", ".yml")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -41,25 +53,38 @@ def decode(path: Path) -> str:
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
-    """Hydra's own reader fails on UTF-16, and silently misses a ``# @package`` behind a byte-order mark.
+    """Hydra's own reader fails on UTF-16 and on other spellings of ``.yaml``, and silently misses a
+    ``# @package`` behind a byte-order mark.
 
     This one keeps its name, because a launcher's worker refuses a reader by any other.
     """
 
+    def is_config(self, config_path: str) -> bool:
+        return self._file(config_path) is not None
+
     def load_config(self, config_path: str) -> ConfigResult:
-        path = Path(os.path.realpath(Path(self.path) / self._normalize_file_name(config_path)))
-        if not path.exists():
+        path = self._file(config_path)
+        if path is None:
             return super().load_config(config_path)
         text = decode(path)
         stream = io.StringIO(text)
         stream.name = str(path)  # for the parser's messages
-        return ConfigResult(
-            self.provider, f"file://{self.path}", OmegaConf.load(stream), self._get_header_dict(text)
-        )
+        content, header = OmegaConf.load(stream), self._get_header_dict(text)
+        if CONF not in path.parents and not header.get("package"):
+            USERS_FILES[path] = list(content)
+        return ConfigResult(self.provider, f"file://{self.path}", content, header)
+
+    def _file(self, name: str) -> Path | None:
+        given = Path(self.path) / name
+        stem = given.stem if given.suffix.lower() in _SUFFIXES else given.name
+        endings = (*_SUFFIXES, *map(str.upper, _SUFFIXES), *map(str.title, _SUFFIXES))
+        found = [given] * (stem != given.name) + [given.parent / f"{stem}{ending}" for ending in endings]
+        return next((path.resolve() for path in found if path.is_file()), None)
 
 
 @contextmanager
 def read_any_encoding() -> Iterator[None]:
+    USERS_FILES.clear()
     Plugins.instance()  # registers Hydra's reader
     readers = SourcesRegistry.instance().types
     original, readers["file"] = readers["file"], FileConfigSource
@@ -71,18 +96,36 @@ def read_any_encoding() -> Iterator[None]:
 
 def shipped(name: str) -> dict[str, Any]:
     """The settings in one of the shipped config files."""
-    config = yaml.safe_load((CONF / f"{name}.yaml").read_text(encoding="utf-8"))
-    return {key: value for key, value in config.items() if key not in ("defaults", "hydra")}
+    return {key: deepcopy(value) for key, value in _read(name).items() if key not in ("defaults", "hydra")}
+
+
+@cache
+def _read(name: str) -> dict[str, Any]:
+    return yaml.safe_load((CONF / f"{name}.yaml").read_text(encoding="utf-8"))
+
+
+def defaults_of(name: str) -> dict[str, Any]:
+    """The config of the command ``name`` without any override, and without its models."""
+    config = shipped(name) | {"data": shipped("data_options")}
+    for group, choice in _DEFAULT_GROUPS[name].items():
+        config[group] = config.get(group, {}) | shipped(f"{group}/{choice}")
+    return config
 
 
 def known_keys(name: str) -> list[str]:
     """The dotted keys of the shipped configs that the command ``name`` can compose."""
-    config = shipped(name)
-    config["system"] = shipped("system/paper")
-    config["data"] = shipped("data/synthetic") | shipped("data/file")
-    if name == "evaluate":
-        config["sweep"] = shipped("sweep/none")
+    config = defaults_of(name)
+    for choice in DATA_CHOICES:
+        config["data"] |= shipped(f"data/{choice}")
     return ["model", *config, *flatten(config)]
+
+
+def register_models(names: Iterable[str]) -> None:
+    """Make these built-in models, and no others, the choices of the group ``model``."""
+    store = ConfigStore.instance()
+    store.repo.pop("model", None)
+    for name in names:
+        store.store(name, config_of(name), group="model", package=f"models.{name}")
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -102,8 +145,10 @@ def check_keys(section: str, given: Any, allowed: Iterable[str]) -> None:
 
 def unknown_key(key: str, known: list[str]) -> str:
     if key in known:
-        source = "file" if key.removeprefix("data.") in shipped("data/file") else "synthetic"
-        return f"{key} does not apply to this choice of data; it needs data={source}"
+        fitting = [f"data={c}" for c in DATA_CHOICES if key.removeprefix("data.") in shipped(f"data/{c}")]
+        if fitting:
+            return f"{key} does not apply to this choice of data; it needs {' or '.join(fitting)}"
+        return f"{key} is not in this config; add it with a plus sign, as +{key}=..."
     close = [name for name in known if name.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1)
     return f"unknown config key {key}" + (
         f"; did you mean {close[0]}?" if close else "; --help lists the keys"

@@ -7,17 +7,23 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from lightning.fabric.utilities.rank_zero import rank_zero_only
 
 from .. import __version__
 from ..io.disk import replacing
 from ..numerics import checks
 from ._config_files import flatten
+from ._job import is_first_rank
 
 _RECORD = ".irstorch-run.json"
 _POINTS = "points/[0-9][0-9][0-9].npz"
 # What each command writes, and so all that it may delete.
-_SHARED = ("config.yaml", "results.csv", _POINTS, "tensorboard/results/*/events.out.tfevents.*")
+_SHARED = (
+    "config.yaml",
+    "results.csv",
+    "results.tex",
+    _POINTS,
+    "tensorboard/results/*/events.out.tfevents.*",
+)
 _OUTPUTS = {
     "evaluate": (
         *_SHARED,
@@ -38,7 +44,6 @@ _OUTPUTS = {
 }
 
 
-@rank_zero_only
 def claim(
     command: str,
     folder: Path,
@@ -53,6 +58,8 @@ def claim(
         identity: Whatever decides the results. A run with the same identity may be continued.
         figure: The stem of the figure that this run writes.
     """
+    if not is_first_rank():
+        return
     record = {
         "format_version": 1,
         "command": command,
@@ -70,7 +77,7 @@ def claim(
     if checks.flag("overwrite", config["overwrite"]):
         # In a folder that is not marked as a run's, remove only what would pass for saved points.
         _clear(folder, present if earlier else list(folder.glob(_POINTS)), config)
-    elif present and not (may_continue and earlier == record):
+    elif present and not (may_continue and _is_same_run(earlier, record)):
         before, now = earlier.get("identity", {}), record["identity"]
         changed = [key for key in (now | before) if before and before.get(key) != now.get(key)]
         what = f"a run with another {changed[0]}" if changed else "a run" if earlier else present[0].name
@@ -83,11 +90,21 @@ def claim(
             stream.write(text.encode())
 
 
+def _is_same_run(earlier: dict[str, Any], record: dict[str, Any]) -> bool:
+    """Training continues under a later release, which has more keys. Evaluation does not mix releases."""
+    before, now = earlier.get("identity"), record["identity"]
+    if before and record["command"] == "train" and before["version"] != now["version"]:
+        return all(value == now.get(key) for key, value in before.items() if key != "version")
+    return earlier == record
+
+
 def _clear(folder: Path, outputs: list[Path], config: Mapping[str, Any]) -> None:
     named = [config["data"].get("path"), config.get("init"), config.get("resume"), config.get("checkpoint")]
-    inputs = [
-        Path(path) for entry in named for path in (entry if isinstance(entry, list) else [entry]) if path
-    ]
+    listed = (
+        entry.values() if isinstance(entry, dict) else entry if isinstance(entry, list) else [entry]
+        for entry in named
+    )
+    inputs = [Path(path) for paths in listed for path in paths if path]
     for output in outputs:
         if needed := [path for path in inputs if path.resolve() == output.resolve()]:
             raise ValueError(

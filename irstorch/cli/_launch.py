@@ -3,12 +3,14 @@
 import os
 import re
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import hydra
+import torch
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -17,25 +19,15 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from ..io.channel_files import munich_path
-from ._config_files import CONF, check_keys, known_keys, read_any_encoding, shipped, unknown_key
+from ..io.channel_files import munich_path, munich_site_path
+from ..models.registry import ENTRIES, LEARNED, SHIPPED
+from ..numerics.backends import backend
+from ..numerics.notices import IrstorchWarning
+from ._config_files import CONF, USERS_FILES, known_keys, read_any_encoding, register_models, unknown_key
+from ._job import Job, say
 
-_PATH_KEYS = ("data.path", "output_dir", "checkpoint", "resume", "init")
-_MISTAKES = (ValueError, OSError, HydraException, OmegaConfBaseException, yaml.YAMLError)
-
-
-class Job(NamedTuple):
-    """A composed config, with what Hydra knows about it.
-
-    Attributes:
-        overridden: The keys and groups set on the command line.
-        local_multirun: It is one of several jobs that share this process.
-    """
-
-    config: dict[str, Any]
-    folder: Path
-    overridden: frozenset[str]
-    local_multirun: bool
+_PATH_KEYS = re.compile(r"\+*(data\.path|output_dir|checkpoint(\.\w+)?|resume|init)")
+_MISTAKES = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException, yaml.YAMLError)
 
 
 def launch(name: str, task: Callable[[Job], None]) -> None:
@@ -49,7 +41,9 @@ def launch(name: str, task: Callable[[Job], None]) -> None:
     def run(config: DictConfig) -> None:
         _prepare_process()  # again, because a launcher may run this in a new process
         try:
-            task(_job(config))
+            job = Job.of(name, config)
+            with _plain_warnings(), _memory_errors(), backend(job.config["backend"]):
+                task(job)
         except _MISTAKES as error:
             # Hydra would add a line of its own, which is of use only to tell the jobs of a multirun apart.
             if wants_traceback or HydraConfig.get().mode == RunMode.MULTIRUN:
@@ -61,7 +55,8 @@ def launch(name: str, task: Callable[[Job], None]) -> None:
 
     try:
         _prepare_process()
-        sys.argv[1:] = map(_quote_path, sys.argv[1:])
+        register_models(SHIPPED if name == "train" else ENTRIES)
+        sys.argv[1:] = map(_for_hydra, sys.argv[1:])
         with read_any_encoding():
             hydra.main(str(CONF), name, version_base="1.3")(run)()
     except _MISTAKES as error:
@@ -73,59 +68,98 @@ def launch(name: str, task: Callable[[Job], None]) -> None:
         sys.exit(130)
 
 
-def check_top_level(config: dict[str, Any], name: str, groups: tuple[str, ...]) -> None:
-    """Refuse keys that nothing would read, and a config that was not built on the shipped one."""
-    expected = list(shipped(name))
-    if isinstance(config.get("experiment"), dict):
-        raise ValueError(
-            "an experiment's settings would be ignored: make its first line '# @package _global_'"
-        )
-    check_keys("", config, [*expected, *groups])
-    if missing := [key for key in (*expected, *groups) if key not in config]:
-        raise ValueError(
-            f"the config lacks {missing[0]}; begin your own file with 'defaults: [{name}, _self_]'"
-        )
-
-
 def _prepare_process() -> None:
     OmegaConf.register_new_resolver("munich_path", lambda: str(munich_path()), replace=True)
+    OmegaConf.register_new_resolver("munich_site_path", lambda: str(munich_site_path()), replace=True)
     if os.getcwd() not in sys.path:  # for a user's _target_
         sys.path.append(os.getcwd())
 
 
-def _job(config: DictConfig) -> Job:
-    settings = HydraConfig.get()
-    plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    keys = frozenset(override.split("=")[0].lstrip("+~") for override in settings.overrides.task)
-    local = settings.mode == RunMode.MULTIRUN and settings.launcher["_target_"].endswith("BasicLauncher")
-    return Job(plain, Path(settings.runtime.output_dir), keys, local)
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each of irstorch's warnings once, without the line of code that raised it."""
+    usual, seen = warnings.showwarning, set()
+
+    def show(message: Any, category: type[Warning], *rest: Any, **options: Any) -> None:
+        if not issubclass(category, IrstorchWarning):
+            usual(message, category, *rest, **options)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            say(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", IrstorchWarning)
+        warnings.showwarning = show
+        yield
 
 
-def _quote_path(argument: str) -> str:
-    """Hydra's grammar rejects accents and brackets, which paths are free to hold."""
+@contextmanager
+def _memory_errors() -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if not isinstance(error, MemoryError | torch.OutOfMemoryError) and "allocate memory" not in str(
+            error
+        ):
+            raise
+        raise MemoryError("memory ran out; lower data.batch_size") from error
+
+
+def _for_hydra(argument: str) -> str:
+    """The argument as Hydra's grammar needs it."""
     key, _, value = argument.partition("=")
-    if key not in _PATH_KEYS or not value:
+    if key == "model":
+        return f"model={re.sub(r'[a-z0-9_-]+', lambda word: _model_name(word[0]), value)}"
+    if key.startswith(("data.names.", "checkpoint.", "checkpoint_class.")):  # their keys are the user's own
+        key, argument = f"++{key}", f"++{argument}"
+    if not _PATH_KEYS.fullmatch(key) or not value:
         return argument
+    # The grammar rejects accents and brackets, which paths are free to hold.
     value = os.path.expanduser(value)
     with suppress(HydraException):
         parsed = OverridesParser.create().parse_override(f"{key}={value}")
-        is_number = not parsed.is_sweep_override() and isinstance(parsed.value(), int | float)
-        if not is_number and not os.path.exists(value):
+        read = None if parsed.is_sweep_override() else parsed.value()
+        # It also takes a backslash for an escape, and Windows paths begin with two.
+        mangled = isinstance(read, str) and "\\" in value and value[0] not in "'\""
+        if not isinstance(read, int | float) and not mangled and not os.path.exists(value):
             return f"{key}={value}"
-    return "{}='{}'".format(key, value.replace("'", r"\'"))
+    escaped = re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * bool(found[2]), value)
+    return f"{key}='{escaped}'"
+
+
+def _model_name(word: str) -> str:
+    return word.replace("-", "_") if word.replace("-", "_") in ENTRIES else word
 
 
 def _one_line(error: Exception, name: str) -> str:
     text = str(error)
+    if re.match("Could not override|the config lacks|an experiment's|unknown config key", text):
+        for path, keys in USERS_FILES.items():
+            if not keys:
+                return f"{path} is empty"
+            if "defaults" not in keys and not {"seed", "dtype", "trainer"} <= set(keys) and _is_primary(path):
+                return f"{path} has no defaults list; begin it with 'defaults: [{name}, _self_]'"
     if match := re.match(r"Could not override '([^']+)'", text):
-        if match[1] == "experiment" or match[1].startswith(("model.", "models.")):
-            return f"{match[1]} is not in the config yet; add it with a plus sign, as +{match[1]}=..."
+        if match[1] == "experiment" or match[1].startswith(("model.", "models.", "optimizer.", "schedule.")):
+            close = unknown_key(match[1], known_keys(name)) if match[1].startswith("optimizer.") else ""
+            advice = f"{match[1]} is not in the config yet; add it with a plus sign, as +{match[1]}=..."
+            return close if "did you mean" in close else advice
         return unknown_key(match[1], known_keys(name))
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} must be set: add {error.full_key}=..."
     if isinstance(error, MissingConfigException):
+        if (model := str(error.missing_cfg_file).removeprefix("model/")) in ENTRIES:
+            return f"{model} has nothing to train; choose from {', '.join(LEARNED)}"
         choices = f"; choose from {', '.join(error.options)}" if error.options else ""
         return f"there is no config {error.missing_cfg_file}{choices}"
     if type(error).__name__ == "OverrideParseException":
         return f"cannot parse the override {getattr(error, 'override', '')!r}: {text.splitlines()[0]}"
     return " ".join(text.split("Config search path")[0].split())
+
+
+def _is_primary(path: Path) -> bool:
+    words = [part for word in sys.argv for part in word.split("=", 1)]
+    return any(
+        a in ("--config-name", "-cn") and Path(b).stem == path.stem
+        for a, b in zip(words, words[1:], strict=False)
+    )

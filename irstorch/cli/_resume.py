@@ -1,18 +1,17 @@
 """The settings of a resumed training run."""
 
+import re
 from pathlib import Path
-
-from lightning.fabric.utilities.rank_zero import rank_zero_only
 
 from ..io.disk import replacing
 from ..models.checkpoints import read_checkpoint
-from ..models.registry import LEARNED, target_of
-from . import _build
-from ._config_files import flatten, shipped
-from ._launch import Job
+from ..models.registry import LEARNED, config_of, target_of
+from . import _build, _data
+from ._config_files import defaults_of, flatten, shipped
+from ._job import Job, is_first_rank
 
 # What a resumed run may do differently. Anything else would make it another run.
-MAY_CHANGE = ("trainer", "output_dir", "overwrite", "resume")
+MAY_CHANGE = ("trainer", "output_dir", "overwrite", "resume", "backend")
 
 
 def resumed(job: Job) -> tuple[Job, int]:
@@ -22,7 +21,12 @@ def resumed(job: Job) -> tuple[Job, int]:
     if "optimizer_states" not in checkpoint or "run" not in checkpoint["irstorch"]:
         raise ValueError(f"{path} holds weights but no run to continue; start from it with init= instead")
     run, now = checkpoint["irstorch"]["run"], job.config
-    stored = now | run["config"]
+    stored, usual = dict(run["config"]), defaults_of("train")
+    for key, value in usual.items():  # what an earlier release did not have was as it is by default
+        if key in ("system", "optimizer"):
+            stored[key] = value | stored[key]
+        stored.setdefault(key, value)
+    stored["data"] = shipped("data_options") | stored["data"]
     before, asked = flatten(stored), flatten(now)
     chosen = chosen_keys(job)
     for key in chosen:
@@ -33,16 +37,24 @@ def resumed(job: Job) -> tuple[Job, int]:
     # A file may name any code, so only irstorch's own models are rebuilt on its word.
     if name := checkpoint["irstorch"]["model"]:
         arguments = _build.arguments_of(stored["model"])
-        if name not in LEARNED or not all(isinstance(value, int) for value in arguments.values()):
+        if name not in LEARNED or not all(_is_plain(value) for value in arguments.values()):
             raise ValueError(f"{path} describes a model that irstorch does not have")
         stored["model"] = {"_target_": target_of(name), **arguments}
     elif stored["model"] != now["model"]:
         raise ValueError(
             f"{path} holds your own model; repeat its settings: {flatten(stored['model'], 'model.')}"
         )
+    for section in ("optimizer", "schedule"):
+        target = stored[section].get("_target_")
+        if (
+            target
+            and not re.fullmatch(r"torch\.optim\.(lr_scheduler\.)?[A-Z]\w+", target)
+            and target != now[section].get("_target_")
+        ):
+            raise ValueError(f"{path} was trained with your own class; repeat {section}._target_={target}")
     if "data.path" in chosen:
         stored["data"] = stored["data"] | {"path": now["data"]["path"]}
-    if _build.data_digest(stored) != run["channel_file"]:
+    if _data.data_digest(stored) != run["channel_file"]:
         raise ValueError(f"{stored['data']['path']} is not the channel file that {path} was trained on")
     trainer = dict(stored["trainer"])
     trainer |= {key: value for key, value in now["trainer"].items() if f"trainer.{key}" in chosen}
@@ -57,15 +69,20 @@ def resumed(job: Job) -> tuple[Job, int]:
         "trainer": trainer,
         "resume": path,
         "overwrite": now["overwrite"],
+        "backend": now["backend"],
         "output_dir": str(folder),
     }
     return job._replace(config=config, folder=folder), checkpoint["global_step"]
 
 
+def _is_plain(value: object) -> bool:
+    """Hydra would resolve an interpolation, and build what a nested config names."""
+    return isinstance(value, int) or (isinstance(value, str) and value.isidentifier())
+
+
 def chosen_keys(job: Job) -> list[str]:
     """The dotted keys that the user set, on the command line or in a config file."""
-    groups = {"model": "model/unfolded", "system": "system/paper", "data": "data/synthetic"}
-    defaults = flatten(shipped("train") | {group: shipped(name) for group, name in groups.items()})
+    defaults = flatten(defaults_of("train") | {"model": config_of("unfolded")})
     asked = flatten(job.config)
     if str(asked["output_dir"]).startswith(defaults["output_dir"].partition("$")[0]):  # a dated folder
         defaults["output_dir"] = asked["output_dir"]
@@ -76,11 +93,10 @@ def chosen_keys(job: Job) -> list[str]:
     ]
 
 
-@rank_zero_only
 def carry_over_best(resumed_from: str, folder: Path) -> None:
     """A run that continues in a new folder takes along the best weights that it had found."""
     source, target = Path(resumed_from).with_name("best.ckpt"), folder / "checkpoints" / "best.ckpt"
-    if target.exists() or not source.exists():
+    if not is_first_rank() or target.exists() or not source.exists():
         return
     if read_checkpoint(source).get("callbacks") == read_checkpoint(resumed_from).get("callbacks"):
         with replacing(target) as stream:

@@ -1,73 +1,139 @@
 """From the training config to a fitted model and its test table."""
 
 import inspect
+import signal
+import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.loggers import TensorBoardLogger
 from torch import nn
 
-from ..evaluation.sweeps import Saving, Setting, Sweep, run_sweep
+from ..evaluation.plans import Plan, Setting
+from ..evaluation.saving import Saving
+from ..evaluation.sweeps import run_in_folder
 from ..models.checkpoints import load_model, read_checkpoint, shipped_weights
-from ..models.registry import LEARNED, MODELS, target_of
+from ..models.registry import LEARNED, SHIPPED, config_of, target_of
 from ..numerics import checks
+from ..numerics.backends import backend_in_use
 from ..training import BeamformingModule, ChannelDataModule
+from ..training.baselines import baselines_for
 from ..training.checkpointing import AtomicIO, LastAndBest, ValidateAtTheEnd
-from ..training.dashboard import Dashboard
+from ..training.dashboard import Dashboard, StepLogger
+from ..training.memory import require_room_to_train
 from ..training.progress import StepBar
-from . import _build
+from . import _build, _data
 from ._config_files import check_keys, flatten
 from ._folder import claim
-from ._launch import Job, check_top_level
+from ._job import Job, say
 from ._resume import MAY_CHANGE, carry_over_best, chosen_keys, resumed
+
+# A design from pilots takes milliseconds, so its final test is shorter unless data.samples is set.
+_PILOT_TEST_SAMPLES = 1000
 
 
 def train(job: Job) -> None:
-    check_top_level(job.config, "train", ("model", "system", "data"))
-    done = 0
-    if job.config["resume"] is not None:
-        job, done = resumed(job)
-    elif job.config["init"] is not None and not any(key.startswith("model.") for key in chosen_keys(job)):
-        job.config["model"] = _model_of(_initial_weights(job.config["init"])) or job.config["model"]
-    config = job.config
-    setting = _build.build_setting(config)
-    if config["data"].get("split", "all") not in ("all", "test"):
-        raise ValueError("training always tests on the test users; data.split is for evaluation")
-    setting = (
-        _build.build_setting(config | {"data": config["data"] | {"split": "test"}})
-        if setting.split == "all"
-        else setting
-    )
+    _build.quieten_lightning()
+    job, done = (job, 0) if job.config["resume"] is None else resumed(job)
+    config, setting = job.config, _test_setting(job)
+    if config["resume"] is None:
+        setting = _follow_choices(job, setting)
     model = _model(config)
-    check_keys("optimizer", config["optimizer"], ("learning_rate", "half_life_steps"))
     module = BeamformingModule(
         model,
         setting.system,
-        **config["optimizer"],
+        **_optimisation(config),
         variants=config["variants"],
         model_arguments=_build.arguments_of(config["model"]),
         seed=config["seed"],
+        objective=config["objective"],
     )
     data = ChannelDataModule(
         setting.source, setting.batch_size or 64, config["train_power_dbm"], config["validation_samples"]
     )
-    _build.try_out({"the model": model}, setting, "validation")
-    model.train()
-    run = {"config": config, "channel_file": _build.data_digest(config)}
-    trainer = _trainer(job, run, done)
+    _build.try_out(replace(setting, models={"the model": model}, split="validation"))
+    trainer = _trainer(job, {"config": config, "channel_file": _data.data_digest(config)}, done)
+    if trainer.strategy.root_device.type == "cpu":
+        require_room_to_train(model, setting.source, setting.system, data.batch_size)
     identity = {key: value for key, value in config.items() if key not in MAY_CHANGE}
     claim("train", job.folder, config, identity, "distribution", may_continue=config["resume"] is not None)
     if config["resume"] is not None:
         carry_over_best(config["resume"], job.folder)
-    trainer.fit(module, data, ckpt_path=config["resume"])
+    _fit(trainer, module, data, job)
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()
     if trainer.is_global_zero:
-        _test(job.folder, model, replace(setting, batch_size=None), trainer.strategy.root_device)
+        device = trainer.strategy.root_device
+        _test(job.folder, model, replace(setting, batch_size=None), device)
+        print(f"\nIntervals are 95%. Backend: {backend_in_use(device.type, _data.real_dtype(config))}.")
+        print(
+            f"Checkpoints and results are in {job.folder}\nTo look at the run: tensorboard --logdir {job.folder}"
+        )
+
+
+def _test_setting(job: Job) -> Setting:
+    config = job.config
+    if config["data"].get("split", "all") not in ("all", "test"):
+        raise ValueError("training always tests on the test users; data.split is for evaluation")
+    tested = {"split": "test"} if "path" in config["data"] else {}
+    return _data.build_setting(config | {"data": config["data"] | tested}, job.overridden)
+
+
+def _follow_choices(job: Job, setting: Setting) -> Setting:
+    """Fit what the user left at its default to what they chose."""
+    config, chosen, grouped = job.config, chosen_keys(job), (setting.source.users or 1) > 1
+    if not any(key.startswith("model.") for key in chosen):
+        started = None if config["init"] is None else _model_of(_initial_weights(config["init"]))
+        config["model"] = started or (config_of("multiuser") if grouped else config["model"])
+    if "train_power_dbm" not in chosen and config["system"].get("snr_db") is not None:
+        config["train_power_dbm"] = None
+    target = config["model"].get("_target_") if isinstance(config["model"], dict) else None
+    if target == target_of("multiuser"):  # it climbs what it is trained on
+        own = config["objective"] if "objective" in chosen else config["model"].get("objective", "sum_rate")
+        config["objective"] = config["model"]["objective"] = own
+    if config["objective"] == "proportional_fair" and setting.source.users is None:
+        raise ValueError("objective=proportional_fair needs groups of users: data.users=N")
+    if target == target_of("active") and "data.samples" not in chosen and setting.source.size("test") is None:
+        config["data"]["samples"] = _PILOT_TEST_SAMPLES
+        return replace(setting, samples=_PILOT_TEST_SAMPLES)
+    return setting
+
+
+def _optimisation(config: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of ``BeamformingModule`` that the sections ``optimizer`` and ``schedule`` give."""
+    arguments = {}
+    for name, own in (("optimizer", ("learning_rate", "half_life_steps")), ("schedule", ())):
+        section = config[name] or {}
+        target = section.get("_target_") if isinstance(section, dict) else None
+        kind = None if target is None else _build.locate(target)
+        taken = [] if kind is None else list(inspect.signature(kind).parameters)[1:]
+        check_keys(name, section, [*own, "_target_", *(key for key in taken if key != "lr")])
+        given = _build.arguments_of(section)
+        arguments |= {key: given.pop(key) for key in own if key in given}
+        arguments[name] = None if kind is None else partial(kind, **given)
+    return arguments
+
+
+def _fit(trainer: Trainer, module: BeamformingModule, data: ChannelDataModule, job: Job) -> None:
+    try:
+        trainer.fit(module, data, ckpt_path=job.config["resume"])
+    except (SystemExit, KeyboardInterrupt):  # Lightning exits with 0 after SIGTERM, which reads as finished
+        last = job.folder / "checkpoints" / "last.ckpt"
+        if last.exists():
+            again = job.command_line(("resume", "overwrite", "output_dir"), f"resume={last}")
+            say(f"\nTraining was interrupted. This command resumes it:\n{again}")
+        else:
+            again = job.command_line(
+                ("overwrite", "output_dir"), f"output_dir={job.folder}", "overwrite=true"
+            )
+            say(
+                f"\nTraining was interrupted before it saved a checkpoint. This command runs it again:\n{again}"
+            )
+        sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
 
 
 def _model(config: dict[str, Any]) -> nn.Module:
@@ -75,11 +141,11 @@ def _model(config: dict[str, Any]) -> nn.Module:
     model = _build.build_model("model", config["model"])
     if config["init"] is not None and config["resume"] is None:
         load_model(_initial_weights(config["init"]), model)
-    return _build.cast(model, _build.real_dtype(config))
+    return _build.cast(model, _data.real_dtype(config)).train()
 
 
 def _initial_weights(init: Any) -> Any:
-    return shipped_weights(init) if init in LEARNED else init
+    return shipped_weights(init) if str(init).replace("-", "_") in SHIPPED else init
 
 
 def _model_of(checkpoint: Any) -> dict[str, Any] | None:
@@ -94,7 +160,9 @@ def _model_of(checkpoint: Any) -> dict[str, Any] | None:
 def _trainer(job: Job, run: dict[str, Any], done: int) -> Trainer:
     section = job.config["trainer"]
     check_keys("trainer", section, inspect.signature(Trainer).parameters)
-    checks.integer("trainer.val_check_interval", section["val_check_interval"])
+    steps = checks.integer("trainer.val_check_interval", section["val_check_interval"])
+    batches = checks.integer("trainer.accumulate_grad_batches", section.get("accumulate_grad_batches", 1))
+    section = section | {"val_check_interval": steps * batches}  # Lightning counts batches
     if checks.integer("trainer.max_steps", section["max_steps"]) < done:
         raise ValueError(f"the checkpoint is at step {done}, past trainer.max_steps={section['max_steps']}")
     hardware = _build.hardware(section, job.local_multirun)
@@ -109,7 +177,7 @@ def _trainer(job: Job, run: dict[str, Any], done: int) -> Trainer:
     callbacks = [ValidateAtTheEnd(), Dashboard(hyperparameters), LastAndBest(job.folder / "checkpoints", run)]
     if section.get("enable_progress_bar", True):
         callbacks.append(StepBar(refresh_rate=5))
-    logger = TensorBoardLogger(
+    logger = StepLogger(
         job.folder / "tensorboard",
         "",
         "learned",
@@ -131,11 +199,9 @@ def _trainer(job: Job, run: dict[str, Any], done: int) -> Trainer:
 
 def _test(folder: Path, model: nn.Module, setting: Setting, device: torch.device) -> None:
     best = folder / "checkpoints" / "best.ckpt"
-    names = ["subspace"] if _build.is_dense(setting) else ["expert", "subspace"]
-    models: dict[str, nn.Module] = {name: MODELS[name]() for name in names}
+    example = setting.source.draw("test", torch.arange(1))[0]
+    models = baselines_for(model, example, floors=False)
     models["learned"] = load_model(best, model) if best.exists() else model
     (folder / "points" / "000.npz").unlink(missing_ok=True)  # the test of the run before it was extended
     print("\nTest of best.ckpt, on channels that training and validation never saw:")
-    run_sweep(models, Sweep([setting]), folder, Saving(), device)
-    print(f"\nIntervals are 95%. Checkpoints and results are in {folder}")
-    print(f"To look at the run: tensorboard --logdir {folder}")
+    run_in_folder(Plan([replace(setting, models=models)]), folder, Saving(), device)

@@ -1,6 +1,7 @@
 """``irstorch-evaluate``."""
 
-from ._launch import Job, launch
+from ._job import Job
+from ._launch import launch
 
 
 def main() -> None:
@@ -8,6 +9,6 @@ def main() -> None:
 
 
 def _run(job: Job) -> None:
-    from ._evaluation_job import evaluate  # Lightning takes seconds to import, and --help needs none of it
+    from ._evaluation_job import evaluate  # --help needs no matplotlib
 
     evaluate(job)

@@ -1,6 +1,7 @@
 """``irstorch-train``."""
 
-from ._launch import Job, launch
+from ._job import Job
+from ._launch import launch
 
 
 def main() -> None:

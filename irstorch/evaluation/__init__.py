@@ -1,6 +1,9 @@
-"""Comparing models on the same channels."""
+"""Comparing models on the same channels, and the tables and figures of a paper."""
 
-from .comparison import Comparison, compare
+from .comparison import compare
+from .probe_plots import probe_figure
+from .results import Comparison
 from .statistics import mean_and_ci95
+from .sweeps import SweepResult, sweep
 
-__all__ = ["Comparison", "compare", "mean_and_ci95"]
+__all__ = ["Comparison", "SweepResult", "compare", "mean_and_ci95", "probe_figure", "sweep"]

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,59 +11,26 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ..channels.sources import ChannelSource
+from ..channels.sources import ChannelSource, StoredChannels
 from ..models.expert import Expert
+from ..models.pilot_model import input_for, pilot_symbols
 from ..numerics import checks
 from ..numerics.limits import require_memory
-from ..physics.channel import AnyChannel, Channel, Device, concatenate, map_tensors
+from ..numerics.notices import warn
+from ..numerics.precision import full_precision
+from ..physics.channel import Channel, Device, concatenate, map_tensors, tensors_of
 from ..physics.chunking import working_bytes
-from ..physics.design import Design, expected_shapes
-from ..physics.rate import digital_rate, spectral_efficiency
+from ..physics.constraints import Violation, violations
+from ..physics.design import expected_shapes
+from ..physics.groups import Channels, MultiUserChannel
+from ..physics.rate import digital_rate, spectral_efficiency, user_rates
 from ..physics.system import System
 from . import ranks
-from .statistics import mean_and_ci95
+from .results import COHERENCE_SYMBOLS, Comparison
+from .snr import median_snr_db, warn_if_absurd
 
 _BATCH_BYTES = 256 << 20
 _LARGEST_BATCH = {"cpu": 2048}
-
-
-@dataclass
-class Comparison:
-    """Each model's results on the same channels, by name.
-
-    Attributes:
-        rates, digital_rates: ``[N]`` bit/s/Hz: hybrid, and fully digital under the same IRS.
-        seconds: The time to design for one channel, without scoring it.
-        expert: The expert's rates, whether or not it was asked for; ``None`` on dense channels.
-        designs: Empty unless they were asked for.
-    """
-
-    rates: dict[str, np.ndarray]
-    digital_rates: dict[str, np.ndarray]
-    seconds: dict[str, float]
-    expert: np.ndarray | None
-    designs: dict[str, Design] = field(default_factory=dict)
-
-    def rows(self) -> list[dict[str, Any]]:
-        """A summary for each model. ``gain`` is the paired difference from the expert."""
-        rows = []
-        for name, rates in self.rates.items():
-            rate, ci95 = mean_and_ci95(rates)
-            gain, gain_ci95 = (
-                (math.nan, math.nan) if self.expert is None else mean_and_ci95(rates - self.expert)
-            )
-            rows.append(
-                {
-                    "model": name,
-                    "rate": rate,
-                    "ci95": ci95,
-                    "digital_rate": float(self.digital_rates[name].mean()),
-                    "gain": gain,
-                    "gain_ci95": gain_ci95,
-                    "seconds_per_channel": self.seconds[name],
-                }
-            )
-        return rows
 
 
 def compare(
@@ -77,74 +44,104 @@ def compare(
     device: Device = "cpu",
     keep_designs: bool = False,
     progress: str | None = None,
+    coherence_symbols: int = COHERENCE_SYMBOLS,
 ) -> Comparison:
-    """Design from each estimate, and score on the truth. Memory grows only with what is kept.
+    """Design from each estimate, check the design, and score it on the truth.
 
-    The models are moved to ``device`` and put in evaluation mode. Inside a ``torch.distributed`` group,
-    every process must call this: they share the batches, and each gets the whole result.
+    Memory grows only with what is kept. The models are moved to ``device``, and run in evaluation mode.
+    Inside a ``torch.distributed`` group, every process must call this: they share the batches, and each gets
+    the whole result.
 
     Args:
-        samples: The first so many channels of the split; by default all that a stored source has.
+        samples: The first so many channels of the split; by default all that a stored source has in it.
+        split: ``"all"`` takes every user of a stored source.
         batch_size: By default as many as fit in a few hundred megabytes.
         progress: The label of a progress bar, or ``None`` for no bar.
+        coherence_symbols: The symbols for which a channel stays the same. Pilots take their share of these.
     """
-    if not isinstance(source, ChannelSource):
-        raise ValueError("source must be irstorch.SyntheticChannels(...) or irstorch.StoredChannels(channel)")
-    samples, device = count_samples(source, split, samples), torch.device(device or "cpu")
-    if isinstance(system.power_dbm, Tensor) and system.power_dbm.numel() > 1:
-        raise ValueError("a comparison needs one power_dbm for all channels")
-    example = source.draw(split, torch.arange(1, device=device))[1]
+    check_arguments(models, source, system)
+    source, device = source.sized_for(system), torch.device(device or "cpu")
+    samples = count_samples(source, split, samples, loudly=True)
+    checks.integer("coherence_symbols", coherence_symbols)
+    example = source.draw(split, torch.arange(1, device=device))
     size = (
-        choose_batch_size(example, system, device, len(models))
+        choose_batch_size(example[0], system, device, len(models))
         if batch_size is None
         else checks.integer("batch_size", batch_size)
     )
-    require_room(len(models), system, samples, keep_designs)
-    for model in models.values():
-        model.to(device).eval()
+    require_room(len(models), system, samples, keep_designs, source.users)
     rank, world = ranks.position()
-
-    # Rows: each model's hybrid and digital rates, then the expert's. Another rank's columns stay zero.
-    table = torch.zeros(2 * len(models) + 1, samples, dtype=torch.float64)
-    seconds, kept = torch.zeros(len(models), dtype=torch.float64), {}
-    with torch.inference_mode():
-        for model in models.values():  # fails early, and keeps one-off costs out of the timing
-            spectral_efficiency(model(example, system), example, system)
-        with tqdm(
-            total=samples, desc=progress, unit="channel", disable=progress is None or rank > 0, leave=False
-        ) as bar:
+    tally = _Tally(list(models.values()), system, samples, source.users, keep_designs)
+    with evaluating(tally.models, device), full_precision(), torch.inference_mode():
+        for model in tally.models:  # fails early, and keeps one-off costs out of the timing
+            spectral_efficiency(model(input_for(model, *example), system), example[0], system)
+        snr_db = median_snr_db(source, system, split, samples, size, device)
+        if rank == 0:
+            warn_if_absurd(snr_db, system)
+        hidden = progress is None or rank > 0
+        with tqdm(total=samples, desc=progress, unit="channel", disable=hidden, leave=False) as bar:
             for start in range(rank * size, samples, world * size):
-                stop = min(start + size, samples)
-                truth, estimate = source.draw(split, torch.arange(start, stop, device=device))
-                timed = [_timed(model, estimate, system, device) for model in models.values()]
-                seconds += torch.tensor([elapsed for _, elapsed in timed])
-                designs = [design for design, _ in timed]
-                table[:, start:stop] = _score(list(models.values()), designs, truth, estimate, system)
-                if keep_designs:
-                    kept[start] = [map_tensors(design, Tensor.cpu) for design in designs]
-                del timed, designs  # or two batches of designs would be in memory at once
+                tally.add(
+                    start, *source.draw(split, torch.arange(start, min(start + size, samples), device=device))
+                )
                 bar.update(min(world * size, samples - start))
-    table, seconds = ranks.total(table, device), ranks.total(seconds, device)
-    kept = {start: designs for share in ranks.gather(kept) for start, designs in share.items()}
-    return _assemble(
-        list(models), table.numpy(), (seconds / samples).tolist(), kept, isinstance(example, Channel)
-    )
+    result = tally.result(list(models), isinstance(example[0], Channel), device)
+    result.snr_db, result.coherence_symbols = snr_db, coherence_symbols
+    for name, breach in result.violations.items() if rank == 0 else ():
+        warn(f"{name} is infeasible, so its rate is not one that hardware could reach. {breach}")
+    return result
 
 
-def count_samples(source: ChannelSource, split: str, samples: int | None) -> int:
+def check_arguments(models: Mapping[str, nn.Module], source: ChannelSource, system: System) -> None:
+    if (
+        not isinstance(models, Mapping)
+        or not models
+        or not all(isinstance(m, nn.Module) for m in models.values())
+    ):
+        raise ValueError('models must name at least one model, as in {"expert": irstorch.Expert()}')
+    if not isinstance(source, ChannelSource):
+        raise ValueError("source must be irstorch.SyntheticChannels(...) or irstorch.StoredChannels(channel)")
+    if not isinstance(system, System):
+        raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")
+    if isinstance(system.power_dbm, Tensor) and system.power_dbm.numel() > 1:
+        raise ValueError("a comparison needs one power_dbm for all channels")
+
+
+@contextmanager
+def evaluating(models: list[nn.Module], device: torch.device | None = None) -> Iterator[None]:
+    """Evaluation mode, after which every module is back in the mode that it was in."""
+    modes = [(module, module.training) for model in models for module in model.modules()]
+    try:
+        for model in models:
+            model.to(device).eval()
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+def count_samples(source: ChannelSource, split: str, samples: int | None, loudly: bool = False) -> int:
+    """How many of the ``samples`` that were asked for there are; ``loudly`` warns of any that are left out."""
     available = source.size(split)
     if samples is None and available:
-        return available
-    samples = checks.integer("samples", samples)
+        samples = available
+    samples = checks.integer("samples", checks.whole(samples))
+    if loudly and isinstance(source, StoredChannels) and available:
+        if samples > available:
+            others = "" if split == "all" else f'; split="all" has {source.size("all"):,}'
+            warn(f"samples={samples:,} was asked for, and the {split} split has only {available:,}{others}")
+        if samples >= available and (left := source.left_over(split)):
+            warn(f"the last {left} users do not fill a group of {source.users}, and are left out")
     return min(samples, available or samples)
 
 
-def require_room(models: int, system: System, samples: int, keep_designs: bool) -> None:
-    values = sum(map(math.prod, expected_shapes(system, 1))) if keep_designs else 0
-    require_memory(samples * models * (16 + 32 * values), f"keeping the results of {samples:,} channels")
+def require_room(models: int, system: System, samples: int, keep_designs: bool, users: int | None) -> None:
+    values = sum(map(math.prod, expected_shapes(system, 1, users))) if keep_designs else 0
+    each = 16 + 8 * (users or 0) + 32 * values
+    require_memory(samples * models * each, f"keeping the results of {samples:,} channels")
 
 
-def choose_batch_size(example: AnyChannel, system: System, device: torch.device, models: int = 1) -> int:
+def choose_batch_size(example: Channels, system: System, device: torch.device, models: int = 1) -> int:
     each = working_bytes(example, system, per_phase=2 * models)  # all designs are held until they are scored
     require_memory(4 * each, "one channel of this size")
     return max(1, min(_LARGEST_BATCH.get(device.type, 16384), _BATCH_BYTES // each))
@@ -156,52 +153,74 @@ def synchronize(device: torch.device) -> None:
         torch.accelerator.synchronize(device)
 
 
-def _timed(
-    model: nn.Module, estimate: AnyChannel, system: System, device: torch.device
-) -> tuple[Design, float]:
-    synchronize(device)
-    began = time.perf_counter()
-    design = model(estimate, system)
-    synchronize(device)
-    return design, time.perf_counter() - began
+class _Tally:
+    """One rank's share of the results. The columns of the other ranks' channels stay zero."""
 
+    def __init__(
+        self, models: list[nn.Module], system: System, samples: int, users: int | None, keep_designs: bool
+    ) -> None:
+        self.models, self.system, self.keep_designs = models, system, keep_designs
+        # For each model its rate, then its digital rate or each user's rate.
+        self.table = torch.zeros(len(models), samples, 1 + (users or 1), dtype=torch.float64)
+        self.expert, self.grouped = torch.zeros(samples, dtype=torch.float64), users is not None
+        self.seconds = torch.zeros(len(models), dtype=torch.float64)
+        self.kept: dict[int, list[Any]] = {}
+        self.breaches: list[tuple[int, Violation]] = []
 
-def _score(
-    models: list[nn.Module], designs: list[Design], truth: AnyChannel, estimate: AnyChannel, system: System
-) -> Tensor:
-    rates = [spectral_efficiency(design, truth, system) for design in designs]
-    digital: list[Tensor] = []
-    for design in designs:  # several models share the expert's IRS
-        twins = (
-            limit
-            for other, limit in zip(designs, digital, strict=False)
-            if torch.equal(other.irs, design.irs)
+    def add(self, start: int, truth: Channels, estimate: Channels) -> None:
+        rows, system, designs = slice(start, start + truth.samples), self.system, []
+        device = next(tensors_of(truth)).device
+        for index, model in enumerate(self.models):
+            synchronize(device)
+            began = time.perf_counter()
+            design = model(input_for(model, truth, estimate), system)
+            synchronize(device)
+            self.seconds[index] += time.perf_counter() - began
+            self.table[index, rows, 0] = spectral_efficiency(design, truth, system).cpu()
+            if isinstance(truth, MultiUserChannel):
+                self.table[index, rows, 1:] = user_rates(design, truth, system).cpu()
+            else:  # several models share the expert's IRS
+                twin = next(
+                    (i for i, other in enumerate(designs) if torch.equal(other.irs, design.irs)), None
+                )
+                limit = digital_rate(design.irs, truth, system) if twin is None else self.table[twin, rows, 1]
+                self.table[index, rows, 1] = limit.cpu()
+            self.breaches += [
+                (index, v._replace(sample=start + v.sample)) for v in violations(design, system)
+            ]
+            designs.append(design)
+        if isinstance(truth, Channel):
+            own = next((i for i, model in enumerate(self.models) if type(model) is Expert), None)
+            if own is None:
+                self.expert[rows] = spectral_efficiency(Expert()(estimate, system), truth, system).cpu()
+            else:
+                self.expert[rows] = self.table[own, rows, 0]
+        if self.keep_designs:
+            self.kept[start] = [map_tensors(design, Tensor.cpu) for design in designs]
+
+    def result(self, names: list[str], has_expert: bool, device: torch.device) -> Comparison:
+        table, expert, seconds = (
+            ranks.total(x, device).numpy() for x in (self.table, self.expert, self.seconds)
         )
-        twin = next(twins, None)
-        digital.append(digital_rate(design.irs, truth, system) if twin is None else twin)
-    expert = next((rate for model, rate in zip(models, rates, strict=True) if type(model) is Expert), None)
-    if expert is None:
-        paths = isinstance(truth, Channel)
-        expert = spectral_efficiency(Expert()(estimate, system), truth, system) if paths else rates[0]
-    return torch.stack([*rates, *digital, expert]).cpu()
-
-
-def _assemble(
-    names: list[str], table: np.ndarray, seconds: list[float], kept: dict[int, list[Design]], has_expert: bool
-) -> Comparison:
-    for name, rates in zip(names, table, strict=False):
-        if len(bad := np.flatnonzero(~np.isfinite(rates))):
-            raise ValueError(
-                f"the rate of {name} is not finite on {len(bad)} channels, first on channel {bad[0]}"
-            )
-    batches = [kept[start] for start in sorted(kept)]
-    return Comparison(
-        rates=dict(zip(names, table, strict=False)),
-        digital_rates=dict(zip(names, table[len(names) :], strict=False)),
-        seconds=dict(zip(names, seconds, strict=True)),
-        expert=table[-1] if has_expert else None,
-        designs={
-            name: concatenate(list(parts))
-            for name, parts in zip(names, zip(*batches, strict=True), strict=False)
-        },
-    )
+        for name, rates in zip(names, table[..., 0], strict=True):
+            if len(bad := np.flatnonzero(~np.isfinite(rates))):
+                raise ValueError(
+                    f"the rate of {name} is not finite on {len(bad)} channels, first on channel {bad[0]}"
+                )
+        kept = {start: designs for share in ranks.gather(self.kept) for start, designs in share.items()}
+        parts = zip(*(kept[start] for start in sorted(kept)), strict=True)
+        worst: dict[str, dict[str, Violation]] = {}
+        breaches = [breach for share in ranks.gather(self.breaches) for breach in share]
+        for index, breach in sorted(breaches, key=lambda pair: (pair[1].excess, -pair[1].sample)):
+            worst.setdefault(names[index], {})[breach.constraint] = breach
+        digital = np.full_like(table[..., 0], math.nan) if self.grouped else table[..., 1].copy()
+        return Comparison(
+            rates=dict(zip(names, table[..., 0].copy(), strict=True)),
+            digital_rates=dict(zip(names, digital, strict=True)),
+            seconds=dict(zip(names, (seconds / table.shape[1]).tolist(), strict=True)),
+            expert=expert if has_expert else None,
+            designs={name: concatenate(list(own)) for name, own in zip(names, parts, strict=False)},
+            user_rates=dict(zip(names, table[..., 1:], strict=True)) if self.grouped else {},
+            violations={name: "; ".join(map(str, worst[name].values())) for name in names if name in worst},
+            pilots={n: used for n, m in zip(names, self.models, strict=True) if (used := pilot_symbols(m))},
+        )

@@ -3,38 +3,23 @@
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
-from ..io.disk import replacing
+from ..models.registry import ENTRIES
+from .canvas import COLUMN_INCHES, Canvas, finish, is_ieee
+from .tables import Rows
 
 RATE_LABEL = "Spectral efficiency (bit/s/Hz)"
-_STYLES = {
-    "expert": ("Expert", "#000000", "o"),
-    "random_irs": ("Random IRS", "#999999", "x"),
-    "no_irs": ("No IRS", "#8c6d31", "+"),
-    "mo": ("MO", "#009E73", "^"),
-    "gmd": ("GMD", "#CC79A7", "v"),
-    "subspace": ("Subspace", "#56B4E9", "s"),
-    "residual": ("Residual", "#E69F00", "D"),
-    "unfolded": ("Unfolded", "#D55E00", "*"),
-    "converged": ("Converged", "#0072B2", "p"),
-}
-_SPARE = (
-    ("#882255", "h"),
-    ("#332288", "<"),
-    ("#117733", ">"),
-    ("#AA4499", "P"),
-    ("#44AA99", "X"),
-    ("#661100", "d"),
-)
+_SPARE = (("#882255", "3"), ("#6699CC", "4"), ("#999933", "|"), ("#661100", "_"), ("#555555", "."))
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (7, 2)), (0, (2, 1)))
+Styles = dict[str, dict[str, Any]]
 
 
 class Axis(NamedTuple):
@@ -45,72 +30,89 @@ class Axis(NamedTuple):
     values: Sequence[float | str]
 
 
-def styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
+class _Panel(NamedTuple):
+    mean: str
+    half: str | None
+    label: str
+
+
+def styles(names: Sequence[str], ieee: bool = False, infeasible: Mapping[str, str] | None = None) -> Styles:
     """Line properties by model name."""
-    spare, chosen = list(_SPARE), {}
-    for name in names:
-        if name in _STYLES:
-            label, color, marker = _STYLES[name]
+    unused = [(e.color, e.marker) for name, e in ENTRIES.items() if name not in names]
+    spare, chosen = unused[9:] + unused[:9] + list(_SPARE), {}
+    for name, dashes in zip(names, cycle(_DASHES)):
+        if name in ENTRIES:
+            label, color, marker = ENTRIES[name][1:4]
         else:
             spare = spare or list(_SPARE)
-            label, (color, marker) = name, spare.pop(zlib.crc32(name.encode()) % len(spare))
-        size = 8 if marker == "*" else 5.5
+            label = str(name).replace("$", r"\$")
+            color, marker = spare.pop(zlib.crc32(label.encode()) % min(6, len(spare)))
+        if breach := (infeasible or {}).get(name):
+            label += " (infeasible)" if ieee else f" (infeasible: {breach.partition(' (sample')[0]})"
+        size = (8 if marker == "*" else 5.5) * (0.75 if ieee else 1)
         chosen[name] = {"label": label, "color": color, "marker": marker, "markersize": size}
-        chosen[name] |= {"markerfacecolor": "none", "linewidth": 1.2}
+        chosen[name] |= {"markerfacecolor": "none", "linewidth": 0.9 if ieee else 1.2}
+        chosen[name] |= {"linestyle": dashes, "markeredgewidth": 0.7} if ieee else {}
     return chosen
 
 
-def distribution_figure(rates: Mapping[str, np.ndarray], title: str = "") -> Figure:
-    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    axes = figure.subplots()
-    shares = np.linspace(0, 1, 501)
-    for index, (name, style) in enumerate(styles(list(rates)).items()):
-        quantiles = np.quantile(rates[name], shares, method="inverted_cdf")
-        axes.plot(quantiles, shares, markevery=(20 + 9 * index, 90), **style)
-    axes.set(xlabel=RATE_LABEL, ylabel="Share of channels at or below", ylim=(0, 1))
-    axes.set_xlim(left=0)
-    axes.set_title(title, fontsize=9)
-    axes.grid(alpha=0.3)
-    axes.legend(loc="lower right", fontsize=9)
-    return figure
-
-
-def sweep_figure(rows: Sequence[Mapping[str, Any]], axis: Axis, title: str) -> Figure:
-    """Rates, and beside them the paired gains, which tell apart curves that lie close together."""
-    paired = not all(math.isnan(row["gain"]) for row in rows)
-    figure = Figure(figsize=(9.0 if paired else 5.5, 4.6), layout="constrained")
-    panels = figure.subplots(1, 1 + paired, squeeze=False)[0]
-    positions = [lay_out(panel, axis) for panel in panels][0]  # noqa: RUF015
-    handles: list[Line2D] = []
-    limits: list[np.ndarray] = []
-    # Models that never reach the expert are plain to see on the left, and would flatten the rest.
-    names = list(dict.fromkeys(row["model"] for row in rows))
-    ahead = {row["model"] for row in rows if row["gain"] > 0}
-    close = ahead | {"expert"} if ahead else set(names)
-    for name, style in styles(names).items():
-        column = {key: np.array([row[key] for row in rows if row["model"] == name]) for key in rows[0]}
-        shown = panels if name in close else panels[:1]
-        for panel, (mean, half) in zip(shown, (("rate", "ci95"), ("gain", "gain_ci95")), strict=False):
-            panel.errorbar(positions, column[mean], column[half], elinewidth=0.7, capsize=1.5, **style)
-        # Models that share an IRS share one fully digital curve.
-        if not any(np.allclose(column["digital_rate"], limit) for limit in limits):
-            limits.append(column["digital_rate"])
-            dashed = style | {"linestyle": "--", "linewidth": 0.8, "markersize": 3, "zorder": 1}
-            panels[0].plot(positions, limits[-1], **dashed)
-            for panel in shown[1:]:
-                panel.plot(positions, limits[-1] - column["rate"] + column["gain"], **dashed)
-        handles.append(Line2D([], [], **style))
-    for panel, label in zip(panels, (RATE_LABEL, "Paired gain over the expert (bit/s/Hz)"), strict=False):
-        panel.set_ylabel(label)
-    if not close.issuperset(names):
-        panels[1].set_title("Without the models that never reach the expert", fontsize=9)
-    handles.append(Line2D([], [], color="0.3", label="Hybrid"))
-    handles.append(Line2D([], [], color="0.3", linestyle="--", label="Fully digital"))
-    figure.legend(
-        handles=handles, loc="outside lower center", ncols=6 if paired else 3, frameon=False, fontsize=9
+def distribution_figure(
+    points: Mapping[str, Mapping[str, np.ndarray]],
+    title: str = "",
+    style: str | None = None,
+    infeasible: Mapping[str, str] | None = None,
+) -> Figure:
+    """The CDF of each model's rates, with a panel for each of the titled ``points``."""
+    ieee, columns = is_ieee(style), min(3, len(points))
+    columns = 1 if ieee else columns
+    lines = styles(list(next(iter(points.values()))), ieee, infeasible)
+    figure, grid = _figure(
+        ieee, math.ceil(len(points) / columns), columns, 6.4 if columns == 1 else 3.8, lines
     )
-    figure.suptitle(f"{title}; bars are 95% intervals", fontsize=9)
-    return figure
+    shares = np.linspace(0, 1, 501)
+    for axes, (heading, rates) in zip(grid.flat, points.items(), strict=False):
+        for index, (name, line) in enumerate(lines.items()):
+            quantiles = np.quantile(rates[name], shares, method="inverted_cdf")
+            axes.plot(quantiles, shares, markevery=(20 + 9 * index, 90), **line)
+        axes.set(xlabel=RATE_LABEL, ylabel="Share of channels at or below", ylim=(0, 1))
+        axes.set_xlim(left=0)
+        axes.set_title(heading, fontsize=9)
+        axes.grid(alpha=0.3)
+    for axes in grid.flat[len(points) :]:
+        axes.remove()
+    return _close(figure, [Line2D([], [], **line) for line in lines.values()], title, ieee)
+
+
+def sweep_figure(rows: Rows, axis: Axis, title: str, style: str | None = None) -> Figure:
+    """Rates along a sweep, with a row of panels for each value of a grid's second key."""
+    ieee = is_ieee(style)
+    breaches = {row["model"]: row["violation"] for row in rows if not row["feasible"]}
+    lines = styles(list(dict.fromkeys(row["model"] for row in rows)), ieee, breaches)
+    slices = list(dict.fromkeys(row.get("by_value") for row in rows))
+    panels = _panels(rows)[: 1 if ieee or len(slices) > 1 else None]
+    across = 1 if ieee else min(3, len(slices))
+    shape = (math.ceil(len(slices) / across), across) if len(slices) > 1 else (1, len(panels))
+    figure, grid = _figure(ieee, *shape, 5.5 if shape[1] == 1 else 4.5, lines, share=len(slices) > 1)
+    places, digital = iter(grid.flat), not ieee and "net_rate" not in rows[0]
+    for value in slices:
+        own = [row for row in rows if row.get("by_value") == value]
+        for panel in panels:
+            axes = next(places)
+            _draw(axes, own, panel, lines, lay_out(axes, axis), digital)
+            if value is not None:
+                axes.set_title(f"{own[0]['by']} = {value}", fontsize=9)
+    for axes in list(places):
+        axes.remove()
+    handles = [Line2D([], [], **line) for line in lines.values()]
+    if digital and not math.isnan(rows[0]["digital_rate"]):
+        handles += [
+            Line2D([], [], color="0.3", linestyle=s, label=k)
+            for s, k in (("-", "Hybrid"), ("--", "Fully digital"))
+        ]
+    for handle, name in zip(handles, lines, strict=False):
+        if all(row.get("pilot_symbols") == 0 for row in rows if row["model"] == name):
+            handle.set_label(f"{handle.get_label()}, perfect knowledge")
+    return _close(figure, handles, f"{title}; bars are 95% intervals".removeprefix("; "), ieee)
 
 
 def lay_out(axes: Axes, axis: Axis) -> list[float]:
@@ -125,32 +127,86 @@ def lay_out(axes: Axes, axis: Axis) -> list[float]:
         axes.set_xticks(
             positions, [v if isinstance(v, str) else f"{v:g}".replace("inf", "∞") for v in axis.values]
         )
+    elif all(float(value).is_integer() for value in numeric):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
     axes.set_xlabel(axis.label)
     axes.grid(alpha=0.3)
     return positions
 
 
-def check_label(label: str) -> None:
-    """Refuse before a sweep the mathematics that would fail in its figure."""
-    figure = Figure(figsize=(1, 1))
-    figure.text(0, 0, label)
-    try:
-        pixels(figure)
-    except ValueError as error:
-        raise ValueError(f"cannot draw the label {label}: {error}") from error
+def _panels(rows: Rows) -> list[_Panel]:
+    if "jain" in rows[0]:
+        weakest = _Panel("min_rate", None, "Rate of the weakest user (bit/s/Hz)")
+        return [_Panel("rate", "ci95", "Sum rate (bit/s/Hz)"), weakest, _Panel("jain", None, "Jain's index")]
+    rate = _Panel("rate", "ci95", RATE_LABEL)
+    if "net_rate" in rows[0]:
+        return [rate, _Panel("net_rate", None, "Net of the pilots' share (bit/s/Hz)")]
+    # The paired gains tell apart curves that lie close together.
+    gain = _Panel("gain", "gain_ci95", "Paired gain over the expert (bit/s/Hz)")
+    return [rate] if math.isnan(rows[0]["gain"]) else [rate, gain]
 
 
-def save(figure: Figure, stem: Path) -> None:
-    """Write ``stem`` as PNG and as PDF, with the embedded fonts that publishers ask for."""
-    for kind in ("png", "pdf"):
-        with rc_context({"pdf.fonttype": 42}), replacing(f"{stem}.{kind}") as stream:
-            figure.savefig(
-                stream, format=kind, dpi=160, metadata={"CreationDate": None} if kind == "pdf" else None
+def _draw(
+    axes: Axes, rows: Rows, panel: _Panel, lines: Styles, positions: list[float], digital: bool
+) -> None:
+    names, limits = list(lines), []
+    # Models that never reach the expert are plain to see on the left, and would flatten the rest.
+    ahead = {row["model"] for row in rows if row["gain"] > 0}
+    if panel.mean == "gain" and ahead and not (ahead | {"expert"}).issuperset(names):
+        names = [name for name in names if name in ahead | {"expert"}]
+        axes.set_title("Without the models that never reach the expert", fontsize=9)
+    order = np.argsort(positions, kind="stable")
+    x = np.array(positions)[order]
+    for name in names:
+        own = [row for row in rows if row["model"] == name]
+        column = {
+            key: np.array([row.get(key, math.nan) for row in own])[order] for key in (*own[0], panel.mean)
+        }
+        (line,) = axes.plot(x, column[panel.mean], **lines[name])
+        if panel.half:
+            axes.errorbar(
+                x,
+                column[panel.mean],
+                column[panel.half],
+                fmt="none",
+                ecolor=line.get_color(),
+                elinewidth=0.7,
+                capsize=1.5,
             )
+        # Models that share an IRS share one fully digital curve.
+        limit = column["digital_rate"]
+        if digital and panel.half and not any(np.allclose(limit, other) for other in limits):
+            limits.append(limit)
+            dashed = lines[name] | {
+                "linestyle": "--",
+                "linewidth": 0.8,
+                "markersize": 3,
+                "zorder": 1,
+                "label": None,
+            }
+            axes.plot(x, limit - column["rate"] + column[panel.mean], **dashed)
+    axes.set_ylabel(panel.label)
 
 
-def pixels(figure: Figure) -> np.ndarray:
-    """``[3, height, width]``, for TensorBoard."""
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3].transpose(2, 0, 1)
+def _figure(
+    ieee: bool, rows: int, columns: int, width: float, lines: Styles, share: bool = False
+) -> tuple[Figure, np.ndarray]:
+    if ieee:
+        size = COLUMN_INCHES, (2.3 if rows == 1 else 1.9) * rows + 0.16 * math.ceil(len(lines) / 2)
+    else:
+        size = width * columns, (4.6 if rows == 1 else 3.4 * rows + 0.8)
+    figure = Canvas(figsize=size, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, sharey=share)
+
+
+def _close(figure: Figure, handles: list[Line2D], title: str, ieee: bool) -> Figure:
+    labels = [str(handle.get_label()) for handle in handles]
+    each = (0.5 + 0.055 * max(map(len, labels))) if ieee else (0.65 + 0.07 * max(map(len, labels)))
+    columns = max(1, min(len(labels), int(figure.get_figwidth() / each)))
+    # A leading underscore would hide a label.
+    shown = [f" {label}" if label.startswith("_") else label for label in labels]
+    spacing = {"columnspacing": 1, "handlelength": 2.6, "fontsize": 8} if ieee else {"fontsize": 9}
+    figure.legend(handles, shown, loc="outside lower center", ncols=columns, frameon=False, **spacing)  # type: ignore[call-overload]
+    if title and not ieee:  # a paper has its caption
+        figure.suptitle(title, fontsize=9)
+    return finish(figure, ieee)

@@ -1,210 +1,147 @@
-"""An evaluation of one point or many, saved point by point so that it can be continued."""
+"""An evaluation of one point or many, and everything that a paper needs of it."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from shutil import rmtree
 from typing import Any
 
-import numpy as np
 import torch
+from matplotlib.figure import Figure
 from torch import nn
 
 from ..channels.sources import ChannelSource
-from ..io.archive import MAT_VARIABLE_BYTES, open_archive, write_archive
-from ..io.channel_files import save_channels
-from ..io.design_files import save_designs
-from ..physics.design import expected_shapes
+from ..io.disk import PathLike, write_text
+from ..physics.channel import Device
 from ..physics.system import System
-from . import plots, ranks, report
-from .comparison import Comparison, compare
-from .correlation import correlation_figure, steering_correlation
-from .statistics import mean_and_ci95
+from . import canvas, plots, ranks, tables
+from .comparison import check_arguments, compare, count_samples
+from .events import write_events
+from .plans import Plan, Setting, make_plan
+from .results import COHERENCE_SYMBOLS, Comparison, Tabular
+from .saving import Saving, load_point, save_point
 
-FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True)
-class Setting:
-    """One point: what to evaluate on, and the swept value that it stands for."""
-
-    system: System
-    source: ChannelSource
-    split: str
-    samples: int
-    batch_size: int | None
-    value: float | str = ""
+FIGURE_KINDS = ("mean", "cdf")
 
 
-@dataclass(frozen=True)
-class Sweep:
-    """Settings along one axis. Without a name, it is a single setting."""
+@dataclass(repr=False)
+class SweepResult(Tabular):
+    """What :func:`sweep` returns.
 
-    settings: Sequence[Setting]
-    name: str | None = None
-    label: str = ""
-    scale: str = "linear"
+    Attributes:
+        points: A ``Comparison`` for each value. In a grid, the second key changes slowest.
+    """
 
-    @property
-    def axis(self) -> plots.Axis:
-        return plots.Axis(self.label, self.scale, [setting.value for setting in self.settings])
+    plan: Plan
+    points: list[Comparison]
 
-    @property
-    def title(self) -> str:
-        """What all points have in common."""
-        facts = [
-            (
-                f"{s.samples:,} channels",
-                f"{s.system.power_dbm:g} dBm",
-                "{} x {} IRS".format(*s.system.irs),
-                f"{s.system.subcarriers} subcarriers" if s.system.subcarriers > 1 else "narrowband",
-            )
-            for s in self.settings
-        ]
-        return ", ".join(column[0] for column in zip(*facts, strict=True) if len(set(column)) == 1)
+    def rows(self) -> list[dict[str, Any]]:
+        """A row for each point and model, with the columns of ``results.csv``."""
+        return [row | self.plan.marks(i) for i, point in enumerate(self.points) for row in point.rows()]
 
+    def figure(self, style: str | None = None, kind: str = "mean") -> Figure:
+        """The mean rates along the sweep, or with ``kind="cdf"`` their distribution at each point.
 
-@dataclass(frozen=True)
-class Saving:
-    """What to take home, besides the summary."""
+        Args:
+            style: ``"ieee"`` is one column of 3.5 inches, with 8-point text and lines that differ in grey.
+        """
+        check_figure(style, kind)
+        title = self.plan.title(len(next(iter(point.rates.values()))) for point in self.points)
+        if len({point.snr_db for point in self.points}) == 1:
+            title += f", median SNR {self.points[0].snr_db:.0f} dB"
+        if self.plan.name and kind == "mean":
+            return plots.sweep_figure(self.rows(), self.plan.axis, title, style)
+        panels = {self.plan.heading(i): point.rates for i, point in enumerate(self.points)}
+        breaches = {name: breach for point in self.points for name, breach in point.violations.items()}
+        return plots.distribution_figure(panels, title, style, breaches)
 
-    rates: bool = False
-    designs: bool = False
-    channels: bool = False
-    format: str = "npz"
-
-    def require_room(self, setting: Setting) -> None:
-        """Refuse before the run what could not be written after it."""
-        largest = 16 * max(map(math.prod, expected_shapes(setting.system, setting.samples)))
-        if self.designs and self.format == "mat" and largest > MAT_VARIABLE_BYTES:
-            raise ValueError(
-                "these designs may pass the 2 GB that a .mat variable holds; use save.format=npz"
-            )
+    def save(self, folder: PathLike, style: str | None = None, kind: str = "mean") -> None:
+        """Write ``results.csv``, ``results.tex``, the figure as PNG and PDF, and events for TensorBoard."""
+        folder, figure, rows = Path(folder).expanduser(), self.figure(style, kind), self.rows()
+        write_text(folder / "results.csv", tables.comma_separated(rows))
+        write_text(folder / "results.tex", self.latex())
+        canvas.save(figure, folder / (self.plan.name or "distribution"))
+        rates = None if self.plan.name else self.points[0].rates
+        write_events(folder / "tensorboard" / "results", figure, repr(self), rows, rates)
 
 
-def run_sweep(
-    models: Mapping[str, nn.Module], sweep: Sweep, folder: Path, saving: Saving, device: torch.device
-) -> None:
-    """Evaluate every point that ``folder`` lacks. Among several ranks, the first writes and prints."""
-    rows: list[dict[str, Any]] = []
-    first = ranks.position()[0] == 0
-    for index, setting in enumerate(sweep.settings):
-        heading = f"{sweep.name} = {setting.value}" if sweep.name else sweep.title
-        point = folder / "points" / f"{index:03d}.npz"
-        if ranks.gather(point.exists())[0]:
+def sweep(
+    models: Mapping[str, nn.Module],
+    source: ChannelSource,
+    system: System,
+    key: str | Sequence[str],
+    values: Iterable[Any],
+    samples: int | None = None,
+    *,
+    by: str | Sequence[str] | None = None,
+    by_values: Iterable[Any] | None = None,
+    name: str | None = None,
+    label: str | None = None,
+    scale: str = "linear",
+    split: str = "test",
+    batch_size: int | None = None,
+    device: Device = "cpu",
+    coherence_symbols: int = COHERENCE_SYMBOLS,
+    progress: bool = False,
+) -> SweepResult:
+    """:func:`compare` at each value of a setting, on the same random draws.
+
+    Args:
+        key: As on the command line, such as ``"system.power_dbm"``, ``"data.paths"`` or ``"pilots.slots"``;
+            or several keys that move together.
+        samples: At each point. By default 1,000 generated channels, or all of a stored source's split.
+        by, by_values: A second key and its values, for a grid.
+        name: For the rows and the figure's file; by default the key's last part.
+        label, scale: Of the horizontal axis, which is ``"linear"``, ``"log"`` or ``"category"``.
+        progress: Show a bar for each point.
+    """
+    check_arguments(models, source, system)
+    samples = 1000 if samples is None and source.size(split) is None else samples
+    base = Setting(models, system, source, split, samples, batch_size, coherence_symbols)
+    plan = make_plan(
+        base.changed, key, values, by=by, by_values=by_values, name=name, label=label, scale=scale
+    )
+    place = torch.device(device or "cpu")
+    headings = (plan.heading(index) if progress else None for index in range(len(plan.settings)))
+    return SweepResult(plan, [_run(s, place, False, h) for s, h in zip(plan.settings, headings, strict=True)])
+
+
+def run_in_folder(plan: Plan, folder: Path, saving: Saving, device: torch.device, **figure: Any) -> None:
+    """Evaluate and print every point that ``folder`` lacks. Among several ranks, the first writes and prints."""
+    result, first = SweepResult(plan, []), ranks.position()[0] == 0
+    for index, setting in enumerate(plan.settings):
+        samples = count_samples(setting.source, setting.split, setting.samples)
+        heading, path = plan.heading(index) or plan.title([samples]), folder / "points" / f"{index:03d}.npz"
+        if ranks.gather(path.exists())[0]:
             heading += " (kept from an earlier run; overwrite=true computes it again)"
         else:
-            result = compare(
-                models,
-                setting.source,
-                setting.system,
-                setting.samples,
-                split=setting.split,
-                batch_size=setting.batch_size,
-                device=device,
-                keep_designs=saving.designs,
-                progress=heading,
-            )
+            point = _run(setting, device, saving.designs, heading)
             if first:
-                _take_home(
-                    result, setting, folder / "saved" / (f"point_{index}" if sweep.name else ""), saving
-                )
-                _save_point(result, point)
+                saving.take_home(point, setting, folder / "saved" / (f"point_{index}" if plan.name else ""))
+                save_point(point, path)
         if first:
-            result = _load_point(point, list(models))
-            rows += [row | {"sweep": sweep.name or "none", "value": setting.value} for row in result.rows()]
-            report.write_csv(folder / "results.csv", rows)
-            print(f"\n{heading}\n{report.format_table(rows[-len(models) :])}", flush=True)
-    if not first:
-        return
-    if sweep.name:
-        figure = plots.sweep_figure(rows, sweep.axis, sweep.title)
-    else:
-        figure = plots.distribution_figure(result.rates, sweep.title)
-    curves = {
-        name: {
-            f"{sweep.name or 'test'}/{key}": [row[key] for row in rows if row["model"] == name]
-            for key in ("rate", "digital_rate", "gain")
-        }
-        for name in models
-    }
-    _publish(folder, sweep, figure, curves, None if sweep.name else result.rates)
+            result.points.append(load_point(path, list(setting.models)))
+            write_text(folder / "results.csv", tables.comma_separated(result.rows()))
+            print(f"\n{heading}\n{result.points[-1]!r}", flush=True)
+    if first:
+        result.save(folder, **figure)
 
 
-def run_correlation(sweep: Sweep, folder: Path) -> None:
-    rows: list[dict[str, Any]] = []
-    for setting in sweep.settings:
-        values = steering_correlation(setting.source, setting.system, setting.samples, setting.split)
-        mean, half = mean_and_ci95(values)
-        rows.append(
-            {
-                "value": setting.value,
-                "correlation": mean,
-                "ci95": half,
-                "percentile_95": float(np.quantile(values, 0.95)),
-            }
-        )
-    report.write_csv(folder / "results.csv", rows, list(rows[0]))
-    print(
-        report.align(
-            [
-                list(rows[0]),
-                *(
-                    [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row.values()]
-                    for row in rows
-                ),
-            ]
-        )
+def check_figure(style: str | None, kind: str) -> None:
+    canvas.is_ieee(style)
+    if kind not in FIGURE_KINDS:
+        raise ValueError(f"a figure's kind must be {' or '.join(FIGURE_KINDS)}, got {kind!r}")
+
+
+def _run(setting: Setting, device: torch.device, keep_designs: bool, progress: str | None) -> Comparison:
+    return compare(
+        setting.models,
+        setting.source,
+        setting.system,
+        setting.samples,
+        split=setting.split,
+        batch_size=setting.batch_size,
+        device=device,
+        keep_designs=keep_designs,
+        progress=progress,
+        coherence_symbols=setting.coherence_symbols,
     )
-    figure = correlation_figure(rows, sweep.axis, f"{sweep.settings[0].samples:,} channels")
-    _publish(
-        folder, sweep, figure, {"channel": {"correlation/mean": [row["correlation"] for row in rows]}}, None
-    )
-
-
-def _publish(
-    folder: Path, sweep: Sweep, figure: Any, curves: Mapping[str, Any], rates: Mapping[str, Any] | None
-) -> None:
-    plots.save(figure, folder / (sweep.name or "distribution"))
-    rmtree(folder / "tensorboard" / "results", ignore_errors=True)  # a continued run writes all its points
-    report.write_events(folder / "tensorboard" / "results", curves, sweep.axis.values, figure, rates)
-
-
-def _take_home(result: Comparison, setting: Setting, folder: Path, saving: Saving) -> None:
-    if saving.rates:
-        arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
-        arrays |= {f"rate_{name}": rates for name, rates in result.rates.items()}
-        arrays |= {f"digital_rate_{name}": rates for name, rates in result.digital_rates.items()}
-        write_archive(folder / f"rates.{saving.format}", arrays)
-    for name, design in result.designs.items():
-        save_designs(
-            design,
-            setting.system,
-            folder / f"designs_{name}.{saving.format}",
-            torch.from_numpy(result.rates[name]),
-        )
-    if saving.channels:
-        channel = setting.source.draw(setting.split, torch.arange(setting.samples))[0]
-        save_channels(channel, folder / f"channels.{saving.format}")
-
-
-def _save_point(result: Comparison, path: Path) -> None:
-    arrays = {
-        "format_version": FORMAT_VERSION,
-        "rates": list(result.rates.values()),
-        "digital_rates": list(result.digital_rates.values()),
-        "seconds": list(result.seconds.values()),
-    }
-    write_archive(path, arrays if result.expert is None else arrays | {"expert": result.expert})
-
-
-def _load_point(path: Path, names: list[str]) -> Comparison:
-    with open_archive(path, "saved point") as archive:
-        archive.check_version(FORMAT_VERSION)
-        return Comparison(
-            rates=dict(zip(names, archive.read("rates"), strict=True)),
-            digital_rates=dict(zip(names, archive.read("digital_rates"), strict=True)),
-            seconds=dict(zip(names, archive.read("seconds").tolist(), strict=True)),
-            expert=archive.read("expert") if "expert" in archive else None,
-        )

@@ -1,49 +1,58 @@
 """Named arrays in ``.npz`` and ``.mat`` files. Headers are read first, and nothing is unpickled."""
 
 import math
-import struct
 import warnings
-import zipfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..numerics.limits import require_memory
+from ..numerics.notices import warn
+from ._containers import Entry, lister_for, npz_entries
 from .disk import PathLike, existing_file, replacing
 
 MAT_VARIABLE_BYTES = 2**31 - 1024
-_MAT_NUMBERS = ("double", "single", "int", "uint", "logical")
-
-
-class _Entry(NamedTuple):
-    name: str
-    shape: tuple[int, ...]
-    problem: str | None  # why it cannot be read as numbers
-    read: Callable[[], np.ndarray]
+_DEEPEST_STRUCT = 8
 
 
 class Archive:
-    """A file's arrays, looked up by name in any letter case.
+    """A file's arrays by name. A dot enters a struct, and an exact match wins over another letter case.
 
     Attributes:
         has_vectors: False for MATLAB, where a vector is a matrix of one row or one column.
     """
 
-    def __init__(self, entries: Iterable[_Entry], has_vectors: bool) -> None:
-        self.has_vectors = has_vectors
-        self._entries: dict[str, list[_Entry]] = {}
-        for entry in entries:
-            self._entries.setdefault(entry.name.strip().lower(), []).append(entry)
+    def __init__(self, path: PathLike, entries: Iterable[Entry], has_vectors: bool) -> None:
+        self.path, self.has_vectors, self._top = path, has_vectors, list(entries)
 
     def __contains__(self, name: str) -> bool:
-        return name.lower() in self._entries
+        return bool(self._matches(name))
+
+    @property
+    def ours(self) -> bool:
+        """Whether irstorch wrote it."""
+        return "format_version" in self
 
     def shape(self, name: str) -> tuple[int, ...]:
         return self._entry(name).shape
+
+    def numeric_shapes(self, without: Iterable[str] = ()) -> dict[str, tuple[int, ...]]:
+        used = {self._entry(name).name for name in without}
+        return {e.name: e.shape for e in self._everything if not e.problem and e.name not in used}
+
+    def may_be_a_link(self, name: str) -> bool:
+        """Whether an array is complex, or holds anything but the whole numbers of a setting or an index."""
+        array = self.read(name)
+        return np.iscomplexobj(array) or not np.array_equal(array, array.round())
+
+    def missing(self, name: str) -> str:
+        """The complaint that there is no such array, with all that there is."""
+        held = (f"{e.name} {'(not numbers)' if e.problem else list(e.shape)}" for e in self._everything)
+        return f"the array {name} is missing; the file holds: {', '.join(held) or 'nothing'}"
 
     def reserve(self, names: Iterable[str]) -> None:
         """Refuse at once if these arrays, with the copies made while checking them, cannot fit in memory."""
@@ -63,21 +72,41 @@ class Archive:
 
     def check_version(self, supported: int) -> None:
         """A file without a version is a user's own, and is read as the first format."""
-        if "format_version" in self and (found := self.read("format_version").ravel().tolist()) != [
-            supported
-        ]:
+        if self.ours and (found := self.read("format_version").ravel().tolist()) != [supported]:
             text = ", ".join(f"{value:g}" for value in found)
             raise ValueError(
                 f"format_version is {text}, and this irstorch reads version {supported}; upgrade irstorch"
             )
 
-    def _entry(self, name: str) -> _Entry:
-        found = self._entries.get(name.lower())
+    def warn_of_twins(self, names: Iterable[str]) -> None:
+        """Say so where an array that nobody named has a twin in another letter case."""
+        for name in names:
+            twins = {entry.name for entry in self._top if entry.name.lower() == name.lower()}
+            if name in twins and len(twins) > 1:
+                warn(f"{self.path} has {name} twice; {name} is read, and {min(twins - {name})} is not")
+
+    @cached_property
+    def _everything(self) -> list[Entry]:
+        """Every entry, with the fields of structs in place of the structs."""
+        entries = self._top
+        with _decoding("a struct cannot be read"):
+            for _ in range(_DEEPEST_STRUCT):
+                entries = [inner for entry in entries for inner in list(entry.fields()) or [entry]]
+        return entries
+
+    def _matches(self, name: str) -> list[Entry]:
+        entries = self._everything if "." in name else self._top
+        exact = [entry for entry in entries if entry.name == name]
+        return exact or [entry for entry in entries if entry.name.strip().lower() == name.lower()]
+
+    def _entry(self, name: str) -> Entry:
+        found = self._matches(name)
         if not found:
-            held = ", ".join(entries[0].name for entries in list(self._entries.values())[:24])
-            raise ValueError(f"the array {name} is missing; the file holds: {held or 'nothing'}")
+            raise ValueError(self.missing(name))
         if len(found) > 1:
-            raise ValueError(f"{name} is there twice, as {found[0].name} and {found[1].name}; keep one")
+            raise ValueError(
+                f"{name} is there twice, as {found[0].name} and {found[1].name}; name one exactly"
+            )
         if found[0].problem:
             raise ValueError(f"{name} {found[0].problem}")
         return found[0]
@@ -89,21 +118,11 @@ def open_archive(path: PathLike, what: str) -> Iterator[Archive]:
     file = existing_file(path, what)
     with ExitStack() as stack:
         stream = stack.enter_context(file.open("rb"))
-        head = stream.read(128)
         try:
-            if head[:2] == b"PK":
-                lister = _npz_entries
-            elif head[:10] == b"MATLAB 7.3" or head[:4] == b"\x89HDF":
-                lister = _hdf5_entries
-            elif head[:6] == b"MATLAB" or head[126:] in (b"IM", b"MI"):
-                lister = _mat5_entries
-            elif len(head) < 6:
-                raise ValueError("the file is empty or truncated")
-            else:
-                raise ValueError("this is not an .npz file or a .mat file (in Octave, save with -v7)")
+            lister = lister_for(stream.read(520))
             stream.seek(0)
             with _decoding("the list of arrays cannot be read"):
-                archive = Archive(lister(stream, stack), has_vectors=lister is _npz_entries)
+                archive = Archive(path, lister(stream, stack), has_vectors=lister is npz_entries)
             yield archive
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
@@ -134,72 +153,3 @@ def _decoding(failure: str) -> Iterator[None]:
             yield
     except Exception as error:  # each of the three parsers has its own assortment for damaged input
         raise ValueError(f"{failure}: the file is truncated or damaged ({error})") from error
-
-
-def _npz_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[_Entry]:
-    archive = stack.enter_context(zipfile.ZipFile(stream))
-
-    def read(member: zipfile.ZipInfo) -> np.ndarray:
-        with archive.open(member) as data:
-            return np.lib.format.read_array(data, allow_pickle=False)
-
-    for member in archive.infolist():
-        if not member.filename.endswith(".npy"):
-            continue
-        with archive.open(member) as data:
-            first = np.lib.format.read_magic(data) == (1, 0)
-            shape, _, dtype = (
-                np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-            )(data)
-        problem = None
-        if dtype.hasobject:
-            problem = "holds pickled objects, which are never loaded; pad ragged rows with zeros or NaN"
-        elif dtype.kind not in "biufc":
-            problem = f"holds {dtype} values, not numbers"
-        elif math.prod(shape) * dtype.itemsize > member.file_size:
-            problem = f"is truncated: its header promises {list(shape)}, more than the file holds"
-        yield _Entry(member.filename[:-4], shape, problem, partial(read, member))
-
-
-def _mat5_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[_Entry]:
-    from scipy.io import loadmat, whosmat
-
-    def read(name: str) -> np.ndarray:
-        stream.seek(0)
-        return loadmat(stream, variable_names=[name])[name]
-
-    # SciPy lists a cut file without complaint, so follow the variables' lengths to its end first.
-    order, size, position = "<" if stream.read(128)[126:] == b"IM" else ">", stream.seek(0, 2), 128
-    while position < size:
-        stream.seek(position)
-        position += 8 + struct.unpack(f"{order}II", stream.read(8))[1]
-    if position > size:
-        raise EOFError(f"{position - size:,} bytes are missing")
-    stream.seek(0)
-    for name, shape, kind in whosmat(stream):
-        problem = None if kind.startswith(_MAT_NUMBERS) else f"is a MATLAB {kind}, not a full numeric array"
-        yield _Entry(name, tuple(shape), problem, partial(read, name))
-
-
-def _hdf5_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[_Entry]:
-    import h5py
-
-    matlab = stream.read(6) == b"MATLAB"
-    file = stack.enter_context(h5py.File(stream, "r"))
-
-    def read(node: Any) -> np.ndarray:
-        array = node[()]
-        array = array["real"] + 1j * array["imag"] if array.dtype.names else array
-        return array.T if matlab or "MATLAB_class" in node.attrs else array  # MATLAB stores axes reversed
-
-    for name in file:
-        node = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
-        if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual or node.shape is None:
-            yield _Entry(name, (), "is a struct or a link, not a numeric array", partial(np.zeros, 0))
-        elif node.attrs.get("MATLAB_empty", 0) and node.size <= 8:
-            yield _Entry(name, tuple(int(n) for n in node[()].ravel()), None, partial(np.zeros, 0))
-        else:
-            numeric = node.dtype.kind in "biufc" or set(node.dtype.names or ()) == {"real", "imag"}
-            numeric = numeric and node.attrs.get("MATLAB_class") not in (b"char", "char")
-            shape = node.shape[::-1] if matlab or "MATLAB_class" in node.attrs else node.shape
-            yield _Entry(name, shape, None if numeric else "is not a numeric array", partial(read, node))

@@ -1,17 +1,23 @@
 """Channel files."""
 
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..numerics import checks
+from ..numerics.notices import warn
 from ..physics.binding import check, check_paths
-from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel, real_dtype
+from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel
+from ..physics.groups import Channels, MultiUserChannel, group_users
 from ..physics.system import System
 from . import _dense_file, _path_file
-from .archive import open_archive, write_archive
+from ._options import Options
+from .archive import Archive, open_archive, write_archive
 from .disk import PathLike
 
 FORMAT_VERSION = 1
@@ -22,6 +28,25 @@ def munich_path() -> Path:
     return Path(__file__).parent.parent / "data" / "munich.npz"
 
 
+def munich_site_path() -> Path:
+    """The path file of 5,000 users of the same site, enough to train on. The same credit applies."""
+    return munich_path().with_name("munich_site.npz")
+
+
+class Contents(NamedTuple):
+    """What a channel file holds.
+
+    Attributes:
+        everyone: All users, group after group.
+        users: In each of the file's groups; ``None`` if it has no users axis.
+        weights: The file's array ``weights``, if it has one for each user of a group.
+    """
+
+    everyone: AnyChannel
+    users: int | None
+    weights: Tensor | None
+
+
 def load_channels(
     path: PathLike,
     dtype: torch.dtype = torch.float32,
@@ -29,7 +54,11 @@ def load_channels(
     system: System | None = None,
     degrees: bool = False,
     axes: str | None = None,
-) -> AnyChannel:
+    names: Mapping[str, str | None] | None = None,
+    hermitian: Sequence[str] = (),
+    elevation: bool = False,
+    users: int | None = None,
+) -> Any:
     """Read an ``.npz`` or ``.mat`` file of paths, or of the matrices ``H_tr``, ``H_ti`` and ``H_ir``.
 
     A file that holds both gives its paths. A link stored once comes back as a view shared by all samples.
@@ -38,30 +67,90 @@ def load_channels(
         dtype: The real precision; gains get the matching complex type.
         system: If given, the file is checked against it, and its sizes tell the matrices' axes apart.
         degrees: The file's angles are in degrees.
-        axes: The order of the matrices' axes, from ``n`` (sample), ``k`` (subcarrier), ``r`` (row) and
-            ``c`` (column). It is needed only where their sizes leave the order open. Path arrays are
-            ``"nl"`` (sample, path) unless this is ``"ln"``.
+        axes: The order of the matrices' axes, from ``n`` (sample), ``u`` (user), ``k`` (subcarrier), ``r``
+            (row), ``c`` (column) and ``z`` (real and imaginary part). It is needed only where their sizes
+            leave the order open. Path arrays are ``"nl"`` (sample, path) unless this is ``"ln"``.
+        names: The file's own names for irstorch's. A dot enters a struct, and ``None`` is an absent link.
+        hermitian: The matrices that are stored as conjugate transposes.
+        elevation: The ``*_zen`` angles are measured from the horizon.
+        users: Return groups of this size: consecutive samples, or the first so many of each stored group.
+
+    Returns:
+        A ``Channel`` or a ``DenseChannel``; with ``users``, or with a users axis, a ``MultiUserChannel``.
 
     Raises:
         FileNotFoundError: There is no such file.
         ValueError: The content cannot be used; the message names the array and the cause.
     """
-    real_dtype(dtype)
-    checks.flag("degrees", degrees)
+    options = {
+        "degrees": degrees,
+        "axes": axes,
+        "names": names,
+        "hermitian": hermitian,
+        "elevation": elevation,
+    }
+    everyone, stored, weights = read_channels(path, dtype, system, users=users, **options)
+    size = stored or users
+    return everyone if size is None else group_users(everyone, size, weights)
+
+
+def read_channels(
+    path: PathLike,
+    dtype: torch.dtype,
+    system: System | None,
+    degrees: Any = False,
+    axes: Any = None,
+    names: Any = None,
+    hermitian: Any = (),
+    elevation: Any = False,
+    users: int | None = None,
+) -> Contents:
+    options = Options(dtype, system, degrees, axes, names, hermitian, elevation, users)
     with open_archive(path, "channel file") as archive:
         archive.check_version(FORMAT_VERSION)
-        has_paths = all(name in archive for name in _path_file.REQUIRED)
-        if not has_paths and any(name in archive for name in _dense_file.NAMES):
-            return _dense_file.read_matrices(archive, dtype, system, axes)
-        channel = _path_file.read_paths(archive, dtype, degrees, axes)
+        reader: Any = _path_file.read_paths if _holds_paths(archive, options) else _dense_file.read_matrices
+        archive.warn_of_twins(set(_path_file.NAMES + _dense_file.NAMES) - set(options.names))
+        everyone, on_axis = reader(archive, options)
         if system is not None:
-            check(channel, system)
-        return channel
+            check(everyone, replace(system, power_dbm=0))
+        stored = on_axis if on_axis > 1 else None
+        if archive.ours and "group_size" in archive:
+            stored = int(archive.read("group_size").item())
+        weights = _weights(archive, stored or users, everyone.samples)
+        if stored and users and users != stored:
+            if users > stored:
+                raise ValueError(f"users={users}, but the file's groups have {stored} users")
+            rows = torch.arange(everyone.samples).view(-1, stored)[:, :users].flatten()
+            return Contents(everyone.take(rows), users, None if weights is None else weights[..., :users])
+        return Contents(everyone, stored, weights)
 
 
-def save_channels(channel: AnyChannel, path: PathLike) -> None:
+def _holds_paths(archive: Archive, options: Options) -> bool:
+    named = {name for name, source in options.names.items() if source}
+    if named:
+        return not named & set(_dense_file.NAMES)
+    if any(name in archive for name in _dense_file.NAMES):
+        needed = _path_file.REQUIRED + (_path_file.NAMES[:5] if "H_tr" in archive else [])
+        return all(name in archive for name in needed)
+    return any(name in archive for name in _path_file.NAMES)
+
+
+def _weights(archive: Archive, users: int | None, samples: int) -> Tensor | None:
+    if users is None or "weights" not in archive or "weights" not in archive.numeric_shapes():
+        return None
+    shape, values = archive.shape("weights"), torch.from_numpy(archive.read("weights"))
+    if math.prod(shape) == users or shape == (samples // users, users):
+        return values.reshape(-1, users)
+    warn(f"{archive.path}: weights {list(shape)} does not fit groups of {users} users, and is not used")
+    return None
+
+
+def save_channels(channel: Channels, path: PathLike) -> None:
     """Write ``channel`` as ``.npz`` or ``.mat``, by suffix. What could not be read back is refused."""
     arrays: dict[str, np.ndarray | int] = {"format_version": FORMAT_VERSION}
+    if isinstance(channel, MultiUserChannel):
+        arrays |= {"group_size": channel.users, "weights": channel.weights.numpy(force=True)}
+        channel = channel.flat()
     if isinstance(channel, DenseChannel):
         for name, matrix in zip(_dense_file.NAMES, channel, strict=True):
             full = (matrix[:, None] if matrix.ndim == 3 else matrix).to(

@@ -1,10 +1,12 @@
 """Channels from DeepMIMO 4, which need not be installed."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..numerics.notices import warn
 from ..physics.channel import ANGLES, LINKS, Channel
 from ._scene_paths import Panel, angle_triples, to_channel
 
@@ -21,12 +23,14 @@ def from_deepmimo(
     rx_rotation_deg: Any = None,
     irs_front_only: bool = False,
     max_paths: int | None = None,
+    spacing: float = 0.5,
     dtype: torch.dtype = torch.float32,
 ) -> Channel:
     """Turn three DeepMIMO datasets into a ``Channel`` with isotropic elements.
 
     DeepMIMO's antenna ``v * horizontal + h`` is irstorch's ``h * vertical + v``, and DeepMIMO divides its
-    OFDM matrices by the root of the subcarrier count. Otherwise the matrices are equal.
+    OFDM matrices by the root of the subcarrier count. Otherwise the matrices are equal, or a warning names
+    the channel parameter under which they are not.
 
     Args:
         tr, ti, ir: Each a ``Dataset`` of one transmitter, or a mapping with its ``[users, paths]`` arrays
@@ -36,15 +40,51 @@ def from_deepmimo(
             user. By default, those in the datasets' channel parameters, or else none.
         irs_front_only: Drop paths that meet the IRS from behind.
         max_paths: Keep only this many of each link's strongest paths.
+        spacing: That of the ``System`` to be used, in wavelengths. It only decides whether to warn.
         dtype: The real precision.
     """
-    links = [_arrays(name, dataset) for name, dataset in zip(LINKS, (tr, ti, ir), strict=True)]
+    tr, ti, ir = datasets = [_single(name, data) for name, data in zip(LINKS, (tr, ti, ir), strict=True)]
+    links = [_arrays(name, dataset) for name, dataset in zip(LINKS, datasets, strict=True)]
+    for name, dataset, link in zip(LINKS, datasets, links, strict=True):
+        if "ch_params" in dataset and (found := list(_differences(dataset["ch_params"], link, spacing))):
+            warn(f"DeepMIMO's own matrices of {name} will differ from irstorch's: {'; '.join(found)}")
     panels = (
         _panel("tx_rotation_deg", tx_rotation_deg, (tr, "bs_antenna"), (ti, "bs_antenna")),
         _panel("irs_rotation_deg", irs_rotation_deg, (ti, "ue_antenna"), (ir, "bs_antenna")),
         _panel("rx_rotation_deg", rx_rotation_deg, (tr, "ue_antenna"), (ir, "ue_antenna")),
     )
     return to_channel(links, panels, irs_front_only, max_paths, dtype)
+
+
+def _single(name: str, dataset: Any) -> Any:
+    """The one ``Dataset`` inside a ``MacroDataset``, which hands out its arrays but not its parameters."""
+    while not isinstance(dataset, Mapping) and hasattr(dataset, "datasets"):
+        if len(dataset.datasets) != 1:
+            raise ValueError(f"{name} holds {len(dataset.datasets)} datasets; pass one of them, as {name}[0]")
+        dataset = dataset.datasets[0]
+    return dataset
+
+
+def _differences(parameters: Any, link: dict[str, np.ndarray], spacing: float) -> Iterator[str]:
+    """The channel parameters that would change DeepMIMO's matrices, and that a ``Channel`` cannot hold."""
+    for end in ("bs_antenna", "ue_antenna"):
+        antenna = parameters.get(end, {})
+        if not np.isclose(own := antenna.get("spacing", spacing), spacing):
+            yield f"its {end} spacing is {own:g} wavelengths; give that to System and as spacing="
+        if (pattern := antenna.get("radiation_pattern")) not in (None, "isotropic"):
+            yield f"its {end} has a {pattern} pattern, and irstorch's elements are isotropic"
+    real = link["gain"] != 0
+    if (limit := parameters.get("num_paths")) is not None and real[:, int(limit) :].any():
+        yield f"it keeps only the first num_paths={limit} paths; compare max_paths="
+    ofdm = parameters.get("ofdm", {})
+    if parameters.get("freq_domain", True) and "subcarriers" in ofdm and "bandwidth" in ofdm:
+        longest = ofdm["subcarriers"] / ofdm["bandwidth"]
+        if late := int((link["delay"][real] >= longest).sum()):
+            yield f"it drops the {late:,} paths whose delay is past its OFDM symbol of {longest:.3g} s"
+        if ofdm.get("rx_filter"):
+            yield "it applies a receive filter"
+    if parameters.get("doppler"):
+        yield "it applies Doppler shifts"
 
 
 def _arrays(name: str, dataset: Any) -> dict[str, np.ndarray]:

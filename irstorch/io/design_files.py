@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..physics.design import Design, check_shapes, expected_shapes
+from ..physics.design import AnyDesign, Design, MultiUserDesign, check_shapes, expected_shapes
 from ..physics.system import System
 from .archive import open_archive, write_archive
 from .disk import PathLike
@@ -18,14 +18,16 @@ _ELEMENT_ORDER = "index = horizontal * vertical_count + vertical, counted from 0
 _REAL_FIELDS = ("bandwidth_hz", "power_dbm", "noise_dbm", "spacing")
 
 
-def save_designs(design: Design, system: System, path: PathLike, rate: Tensor | None = None) -> None:
+def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor | None = None) -> None:
     """Write designs, their system and optionally their ``[B]`` rates as ``.npz`` or ``.mat``, by suffix.
 
     On few-bit hardware the file also holds integer codes: a phase is ``2 pi code / 2**bits``, and the
     code -1 marks an IRS that is switched off.
     """
-    check_shapes(design, system, len(design.irs))
+    users = design.analog_combiner.shape[1] if isinstance(design, MultiUserDesign) else None
+    check_shapes(design, system, len(design.irs), users)
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "element_order": _ELEMENT_ORDER}
+    arrays |= {} if users is None else {"group_size": users}
     arrays |= {name: part.numpy(force=True) for name, part in design._asdict().items()}
     for name in ("irs", "analog_precoder", "analog_combiner"):
         if bits := system.irs_bits if name == "irs" else system.analog_bits:
@@ -42,7 +44,7 @@ def save_designs(design: Design, system: System, path: PathLike, rate: Tensor | 
     write_archive(path, arrays)
 
 
-def load_designs(path: PathLike, dtype: torch.dtype = torch.float32) -> tuple[Design, System]:
+def load_designs(path: PathLike, dtype: torch.dtype = torch.float32) -> tuple[Any, System]:
     """The designs and the system in a file from :func:`save_designs`, at the real precision ``dtype``."""
     with open_archive(path, "design file") as archive:
         archive.check_version(FORMAT_VERSION)
@@ -54,11 +56,12 @@ def load_designs(path: PathLike, dtype: torch.dtype = torch.float32) -> tuple[De
         if isinstance(settings["power_dbm"], list):
             settings["power_dbm"] = torch.tensor(settings["power_dbm"], dtype=torch.float64)
         system = System(**settings)
-        parts = []
-        for name, shape in zip(Design._fields, expected_shapes(system, archive.shape("irs")[0]), strict=True):
+        users = int(archive.read("group_size").item()) if "group_size" in archive else None
+        parts, shapes = [], expected_shapes(system, archive.shape("irs")[0], users)
+        for name, shape in zip(Design._fields, shapes, strict=True):
             part = torch.from_numpy(archive.read(name)).to(dtype.to_complex())
             # MATLAB drops trailing axes of size one.
             parts.append(part.reshape(*part.shape, *[1] * (len(shape) - part.ndim)))
-        design = Design(*parts)
-        check_shapes(design, system, len(design.irs))
+        design = Design(*parts) if users is None else MultiUserDesign(*parts)
+        check_shapes(design, system, len(design.irs), users)
         return design, system

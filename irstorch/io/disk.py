@@ -40,3 +40,8 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 def digest(path: PathLike) -> str:
     with Path(path).expanduser().open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as stream:
+        stream.write(text.encode())

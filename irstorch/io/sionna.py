@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..numerics.notices import warn
 from ..physics.channel import ANGLES, LINKS, Channel
 from ..physics.system import System
 from ._scene_paths import Panel, angle_triples, to_channel
@@ -45,15 +46,26 @@ def from_sionna(
         ("rx_orientation", rx_orientation, system.rx),
     ):
         top_left = (0.0, -system.spacing * (columns - 1) / 2, system.spacing * (rows - 1) / 2)
-        panels.append(Panel(angle_triples(name, _angles(orientation)), top_left, downward=True))
+        panels.append(Panel(_radians(name, orientation), top_left, downward=True))
     links = [_arrays(name, paths) for name, paths in zip(LINKS, (tr, ti, ir), strict=True)]
     return to_channel(links, (panels[0], panels[1], panels[2]), irs_front_only, max_paths, dtype)
 
 
 def _angles(orientation: Any) -> Any:
-    if hasattr(orientation, "orientation"):
-        return np.asarray(orientation.orientation).ravel()
-    return [_angles(item) for item in orientation] if isinstance(orientation, Sequence) else orientation
+    orientation = getattr(orientation, "orientation", orientation)
+    if all(hasattr(orientation, axis) for axis in "xyz"):  # a Mitsuba point, which keeps its components first
+        return np.stack([np.ravel(getattr(orientation, axis)) for axis in "xyz"], 1).squeeze()
+    if isinstance(orientation, Sequence) and not isinstance(orientation, str):
+        return [np.squeeze(_angles(item)) for item in orientation]
+    return orientation
+
+
+def _radians(name: str, orientation: Any) -> np.ndarray:
+    angles = _angles(orientation)
+    angles = angle_triples(name, np.transpose(angles) if np.shape(angles) == (3, 1) else angles)
+    if (largest := np.abs(angles).max()) > 2 * np.pi + 1e-3:
+        warn(f"{name} reaches {largest:.4g}, which looks like degrees; Sionna's orientations are in radians")
+    return angles
 
 
 def _arrays(name: str, paths: Any) -> dict[str, np.ndarray]:

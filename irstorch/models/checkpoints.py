@@ -8,21 +8,21 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..io.disk import PathLike, existing_file
-from .registry import LEARNED, MODELS, target_of
+from ..io.disk import PathLike, existing_file, replacing
+from .registry import LEARNED, MODELS, SHIPPED, target_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PREFIX = "model."
 
 
 def shipped_weights(name: str) -> Path:
-    return Path(__file__).parent.parent / "weights" / f"{name}.ckpt"
+    return Path(__file__).parent.parent / "weights" / f"{name.replace('-', '_')}.ckpt"
 
 
 def pretrained(name: str) -> nn.Module:
-    """The ``"residual"`` or ``"unfolded"`` refiner with its shipped weights, in evaluation mode."""
-    if name not in LEARNED:
-        raise ValueError(f"no weights ship for {name!r}; choose from {', '.join(LEARNED)}")
+    """A model with its shipped weights, in evaluation mode. Hyphens and underscores in ``name`` are alike."""
+    if not isinstance(name, str) or name.replace("-", "_") not in SHIPPED:
+        raise ValueError(f"no weights ship for {name!r}; choose from {', '.join(SHIPPED)}")
     return load_model(shipped_weights(name))
 
 
@@ -36,7 +36,13 @@ def load_model(
     Args:
         model: Its class, to be built with the arguments that it was trained with, or an instance to fill.
     """
-    checkpoint = read_checkpoint(checkpoint_path)
+    return model_of(read_checkpoint(checkpoint_path), checkpoint_path, model)
+
+
+def model_of(
+    checkpoint: dict[str, Any], checkpoint_path: PathLike, model: nn.Module | Callable[..., nn.Module] | None
+) -> nn.Module:
+    """:func:`load_model`, for a checkpoint that has been read."""
     record = checkpoint["irstorch"]
     if model is None:
         if record["model"] not in MODELS:
@@ -73,12 +79,29 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
     record = checkpoint.get("irstorch") if isinstance(checkpoint, dict) else None
     if not isinstance(record, dict) or "state_dict" not in checkpoint:
         raise ValueError(f"{path} is not an irstorch checkpoint")
-    if record.get("format_version") != FORMAT_VERSION:
+    if record.get("format_version") not in (1, FORMAT_VERSION):
         raise ValueError(
-            f"{path} has format version {record.get('format_version')}, and this irstorch reads version "
-            f"{FORMAT_VERSION}; upgrade irstorch"
+            f"{path} has format version {record.get('format_version')}, and this irstorch reads versions "
+            f"1 to {FORMAT_VERSION}; upgrade irstorch"
         )
+    if record["format_version"] == 1:
+        _upgrade(record)
     return checkpoint
+
+
+def _upgrade(record: dict[str, Any]) -> None:
+    """The refiners of format 1 have no sharing network, which their arguments now have to say."""
+    without = getattr(MODELS.get(record["model"]), "WITHOUT_SHARING", {})
+    record["arguments"] = record["arguments"] | without
+    if "run" in record:
+        record["run"]["config"]["model"] |= without
+
+
+def save_weights(model: nn.Module, path: PathLike) -> None:
+    """Write a built-in model as a checkpoint that holds no run."""
+    state = {_PREFIX + name: value for name, value in model.state_dict().items()}
+    with replacing(path) as stream:
+        torch.save({"irstorch": describe(model, {}), "state_dict": state}, stream)
 
 
 def describe(model: nn.Module, arguments: dict[str, Any]) -> dict[str, Any]:

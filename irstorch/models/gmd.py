@@ -1,7 +1,5 @@
 """The geometric-mean-decomposition design of Ying, Gao, Lyu, Wu, Wang and Alouini (IEEE Access 2020)."""
 
-import torch
-
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
@@ -14,7 +12,6 @@ from .base import Model
 class GMD(Model):
     """The expert's IRS, beams by matching pursuit, and streams of equal power and equal gain."""
 
-    @torch.no_grad()
     def design(self, bound: BoundChannel) -> Design:
-        total = reflect_aligned(require_paths(bound, "GMD"))
+        total = reflect_aligned(require_paths(bound.detached(), "GMD"))
         return geometric_mean_design(total, *pursue_beams(total))

@@ -1,7 +1,5 @@
 """The manifold-optimisation design of Wang, Fang, Dai and Li (IEEE TWC 2021)."""
 
-import torch
-
 from ..numerics import checks
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
@@ -26,9 +24,9 @@ class MO(Model):
         super().__init__()
         self.steps = checks.integer("steps", steps)
 
-    @torch.no_grad()
     def design(self, bound: BoundChannel) -> Design:
-        system = require_paths(bound, "MO").system
+        bound = require_paths(bound.detached(), "MO")
+        system = bound.system
         total = bound.reflect(irs_from_phases(share_irs(bound, self.steps), system))
         right, gains, left = total.modes(system.streams)
         targets, parts = (right * water_fill(gains).sqrt()[..., None, :], left), []

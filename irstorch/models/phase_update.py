@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics import checks
-from ..physics.channel import map_tensors
 from ..stages.ascent import Phases, Point, Slope, Slopes, phase_bits
+from ..stages.group_ascent import GroupPoint
 
 
 class PhaseUpdate(nn.Module):
@@ -33,10 +33,12 @@ class PhaseUpdate(nn.Module):
         checks.integer("hidden", hidden, 1, 4096)
         self.irs, self.beams = _Gates(hidden, steps, extra=2), _Gates(hidden, steps, extra=0)
 
-    def forward(self, point: Point, slopes: Slopes, previous: Phases | None = None, step: int = 0) -> Phases:
+    def forward(
+        self, point: Point | GroupPoint, slopes: Slopes, previous: Phases | None = None, step: int = 0
+    ) -> Phases:
         """The change of each phase in radians, given the ``previous`` change if there was one."""
         system, level = point.bound.system, point.rate.log1p()
-        before = previous or map_tensors(point.phases, torch.zeros_like)
+        before = previous or Phases(*map(torch.zeros_like, point.phases[:3]))
         errors = point.rounding() if any(phase_bits(system)) else (None,) * 3
         irs, precoder, combiner = zip(slopes, before, errors, strict=True)
         change = Phases(
@@ -84,7 +86,7 @@ class _Gates(nn.Module):
         coarse = torch.full_like(size, 0.0 if bits is None else math.pi / 2**bits)
         shared = torch.cat([own.mean(3, keepdim=True), torch.stack([size, level - 2, coarse])])
         context = _linear(self.shared, shared) + self.step_bias[index, :, None, None, None]
-        gates = _linear(self.out, _linear(self.own, own).add_(context).relu_())
+        gates = _linear(self.out, _linear(self.own, own).add(context).relu_())
         change = gates[0] * step + gates[1] * along + gates[2] * previous
         if error is not None:
             change = change + gates[3] * rows(error)

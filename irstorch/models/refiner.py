@@ -1,16 +1,19 @@
 """What the two refiners share: the design that they start from."""
 
+from typing import Any
+
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..numerics import checks
 from ..physics.bound import BoundChannel
-from ..stages import phases_of, reflect_aligned
+from ..stages import irs_from_phases, phases_of, reflect_aligned
 from ..stages.analog import subspace_phases
 from ..stages.ascent import Phases, Point
 from ..stages.hedging import difference_beams
 from .base import Model
 from .expert import Expert
+from .sharing import Sharing
 
 
 class Refiner(Model):
@@ -32,20 +35,45 @@ class Refiner(Model):
 
     def start(self, bound: BoundChannel) -> Point:
         """The closed-form design, as the point to refine."""
-        with torch.no_grad():
-            point = closed_form(bound, self.expert)
-            if not self.hedge:
-                return point
-            flanks = difference_beams(point.latent.combiner, point.slopes()[2].weight[:, 0], bound.system)
+        point = self._first_point(bound)
+        if not self.hedge:
+            return point
+        load = point.slopes()[2].weight[:, 0].detach()
+        flanks = difference_beams(point.latent.combiner, load, bound.system)
         return Point(bound.with_reflection(self.log_trust.exp()), point.latent._replace(combiner=flanks))
 
+    def _first_point(self, bound: BoundChannel) -> Point:
+        return closed_form(bound.detached(), self.expert).under(bound)
 
-def closed_form(bound: BoundChannel, expert: Expert) -> Point:
-    """The expert's IRS, under the better of the expert's beams and those of ``Subspace``."""
-    total = reflect_aligned(bound)
-    # Before rounding, to show how near the next grid point is.
-    irs = phases_of(total.irs if bound.system.irs_bits is None else bound.strongest_pairs(1)[0][:, 0])
-    subspace = Point(bound, Phases(irs, *subspace_phases(total)), total)
+
+class SharingRefiner(Refiner):
+    """A refiner with a :class:`Sharing` network, which it drops when it is given weights that have none."""
+
+    sharing: Sharing | None
+    arguments: dict[str, Any]
+    WITHOUT_SHARING: dict[str, Any]
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        parts = {key.removeprefix(prefix).partition(".")[0] for key in state_dict if key.startswith(prefix)}
+        if "update" in parts and "sharing" not in parts:
+            self.sharing, self.arguments = None, self.arguments | self.WITHOUT_SHARING
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def closed_form(bound: BoundChannel, expert: Expert, irs: Tensor | None = None) -> Point:
+    """An IRS, by default the expert's, under the better of the expert's beams and those of ``Subspace``.
+
+    Args:
+        irs: ``[B, M]`` phases. No gradient passes through the choice of the beams.
+    """
+    if irs is None:
+        total = reflect_aligned(bound)
+        # Before rounding, to show how near the next grid point is.
+        irs = phases_of(total.irs if bound.system.irs_bits is None else bound.strongest_pairs(1)[0][:, 0])
+    else:
+        total = bound.reflect(irs_from_phases(irs, bound.system))
+    fixed = total.detached()
+    subspace = Point(bound, Phases(irs, *subspace_phases(fixed)), total)
     if not bound.has_paths:
         return subspace
-    return subspace.or_better(Point(bound, Phases(irs, *map(phases_of, expert.beams(total))), total))
+    return subspace.or_better(Point(bound, Phases(irs, *map(phases_of, expert.beams(fixed))), total))

@@ -1,31 +1,95 @@
-"""The built-in models by config name, in the order of tables and legends."""
+"""The built-in models. An entry here gives a model its config name, its place in tables, its style in
+figures and its contract tests."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from .active import ActiveSensing
 from .base import Model
+from .beam_sweep import BeamSweep
 from .converged import Converged
 from .expert import Expert
 from .gmd import GMD
 from .mo import MO
+from .multiuser import MultiUserRefiner
 from .no_irs import NoIRS
+from .omp import OMP
 from .random_irs import RandomIRS
 from .residual import ResidualRefiner
 from .subspace import Subspace
 from .unfolded import UnfoldedRefiner
+from .wmmse import WMMSE
+from .zero_forcing import ZeroForcing
 
-MODELS: dict[str, type[Model]] = {
-    "expert": Expert,
-    "random_irs": RandomIRS,
-    "no_irs": NoIRS,
-    "mo": MO,
-    "gmd": GMD,
-    "subspace": Subspace,
-    "residual": ResidualRefiner,
-    "unfolded": UnfoldedRefiner,
-    "converged": Converged,
+
+class Entry(NamedTuple):
+    """One name.
+
+    Attributes:
+        groups: It serves groups of users.
+        shipped: The name stands for the weights in ``weights/NAME.ckpt``.
+        arguments: What the name sets in the model's config.
+    """
+
+    kind: type[Model]
+    label: str
+    color: str
+    marker: str
+    needs_paths: bool = False
+    groups: bool = False
+    shipped: bool = False
+    arguments: Mapping[str, Any] = MappingProxyType({})
+
+
+ENTRIES = {
+    "expert": Entry(Expert, "Expert", "#000000", "o", needs_paths=True),
+    "random_irs": Entry(RandomIRS, "Random IRS", "#999999", "x", groups=True, arguments={"seed": "${seed}"}),
+    "no_irs": Entry(NoIRS, "No IRS", "#8c6d31", "+", groups=True),
+    "mo": Entry(MO, "MO", "#009E73", "^", needs_paths=True),
+    "gmd": Entry(GMD, "GMD", "#CC79A7", "v", needs_paths=True),
+    "subspace": Entry(Subspace, "Subspace", "#56B4E9", "s"),
+    "residual": Entry(ResidualRefiner, "Residual", "#E69F00", "D", shipped=True),
+    "unfolded": Entry(UnfoldedRefiner, "Unfolded", "#D55E00", "*", shipped=True),
+    "converged": Entry(Converged, "Converged", "#0072B2", "p", groups=True),
+    "beam_sweep": Entry(BeamSweep, "Beam sweep", "#117733", "<"),
+    "omp": Entry(OMP, "OMP", "#AA4499", ">"),
+    "active": Entry(ActiveSensing, "Active sensing", "#CC3311", "P", shipped=True),
+    "zero_forcing": Entry(ZeroForcing, "Zero forcing", "#332288", "h", groups=True),
+    "wmmse": Entry(WMMSE, "WMMSE", "#44AA99", "8", groups=True),
+    "multiuser": Entry(MultiUserRefiner, "Multi-user, learned", "#EE3377", "H", groups=True, shipped=True),
+    # Further weights of the classes above.
+    "residual_v1": Entry(
+        ResidualRefiner, "Residual v1", "#B8860B", "d", shipped=True, arguments={"share": False}
+    ),
+    "unfolded_v1": Entry(
+        UnfoldedRefiner, "Unfolded v1", "#A0410D", "X", shipped=True, arguments={"scout_steps": 0}
+    ),
+    "active_munich": Entry(ActiveSensing, "Active sensing, Munich", "#EE7733", "1", shipped=True),
+    "active_two_hop": Entry(
+        ActiveSensing,
+        "Active sensing, two-hop",
+        "#997700",
+        "2",
+        shipped=True,
+        arguments={"slots": 9, "symbols": 1, "train_on": "gain"},
+    ),
 }
-LEARNED = ("residual", "unfolded")
-NEED_PATHS = ("expert", "random_irs", "no_irs", "mo", "gmd")
+_FIRST_NAMES = {entry.kind: name for name, entry in reversed(ENTRIES.items())}
+# Each class under its first name, which is the one that checkpoints record.
+MODELS = {name: entry.kind for name, entry in ENTRIES.items() if _FIRST_NAMES[entry.kind] == name}
+SHIPPED = tuple(name for name, entry in ENTRIES.items() if entry.shipped)
+LEARNED = tuple(name for name in SHIPPED if name in MODELS)
+NEED_PATHS = tuple(name for name, entry in ENTRIES.items() if entry.needs_paths)
 
 
 def target_of(name: str) -> str:
     """The import path by which configs and checkpoints name a built-in model."""
-    return f"irstorch.{MODELS[name].__name__}"
+    import irstorch
+
+    kind = ENTRIES[name].kind
+    return f"{'irstorch' if kind.__name__ in irstorch.__all__ else kind.__module__}.{kind.__name__}"
+
+
+def config_of(name: str) -> dict[str, Any]:
+    return {"_target_": target_of(name), **ENTRIES[name].arguments}

@@ -11,29 +11,34 @@ from ..physics.bound import BoundChannel
 from ..physics.channel import map_tensors
 from ..physics.design import Design
 from ..physics.system import System
-from ..stages.ascent import Phases, Point, design_from_phases, phase_bits
+from ..stages.ascent import Best, Phases, Point, design_from_phases, phase_bits
 from .phase_update import PhaseUpdate
-from .refiner import Refiner
+from .refiner import SharingRefiner
+from .sharing import Sharing
 
 
-class UnfoldedRefiner(Refiner):
-    """A few ascent steps on the IRS and analog phases, each corrected by a network.
+class UnfoldedRefiner(SharingRefiner):
+    """A scout for the IRS, then a few ascent steps on all phases. Networks steer both.
 
-    Untrained, it takes the closed-form steps. Each channel keeps its best step, so the result is never
-    below ``Subspace`` or the expert.
+    Untrained, it takes the closed-form steps. Each channel starts from the better of the scout's result and
+    the closed-form design, and keeps its best step, so it is never below ``Subspace`` or the expert.
 
     Args:
-        steps: Ascent steps.
-        hidden: Width of the network.
+        steps: Ascent steps on all phases.
+        hidden: Width of their network.
         hedge: Allow for angle errors in the channel given. The best step on an estimate need not be the
             best on the truth, so a hedging model keeps its last.
+        scout_steps: Steps of the scout. With none, the IRS starts aligned with the strongest pair of paths.
     """
 
-    def __init__(self, steps: int = 5, hidden: int = 16, hedge: bool = False) -> None:
+    WITHOUT_SHARING = {"scout_steps": 0}  # noqa: RUF012
+
+    def __init__(self, steps: int = 5, hidden: int = 16, hedge: bool = False, scout_steps: int = 10) -> None:
         super().__init__(hedge)
         self.steps = checks.integer("steps", steps, 1, 1000)
         self.update = PhaseUpdate(hidden, self.steps)
-        self.arguments = {"steps": steps, "hidden": hidden, "hedge": hedge}
+        self.sharing = Sharing(scout_steps) if checks.integer("scout_steps", scout_steps, 0) else None
+        self.arguments = {"steps": steps, "hidden": hidden, "hedge": hedge, "scout_steps": scout_steps}
 
     def design(self, bound: BoundChannel) -> Design:
         return design_from_phases(*deque(self._ascend(bound), maxlen=1)[0])
@@ -42,10 +47,16 @@ class UnfoldedRefiner(Refiner):
         """The design before the first step and after each one."""
         return [design_from_phases(*state) for state in self._ascend(bind(channel, system))]
 
+    def _first_point(self, bound: BoundChannel) -> Point:
+        point = super()._first_point(bound)
+        if self.sharing is None:
+            return point
+        return point.or_better(self.sharing.scout(bound.detached()).point(bound))
+
     def _ascend(self, bound: BoundChannel) -> Iterator[tuple[BoundChannel, Phases]]:
         point, move = self.start(bound), None
-        best, best_rate = point.latent, point.rate
-        yield point.bound, best
+        best = Best.of(point)
+        yield point.bound, best.phases
         on_grid = any(phase_bits(bound.system))
         for step in range(self.steps):
             # Surrogate gradients explode when chained, so on a grid each step answers for itself.
@@ -54,6 +65,5 @@ class UnfoldedRefiner(Refiner):
             slopes = point.slopes()
             move = point.step(slopes).plus(self.update(point, slopes, move, step))
             point = Point(point.bound, point.phases.plus(move))
-            best = point.latent.where((point.rate > best_rate) | self.hedge, best)
-            best_rate = torch.maximum(point.rate, best_rate)
-            yield point.bound, best
+            best = Best.of(point) if self.hedge else best.after(Best.of(point))
+            yield point.bound, best.phases

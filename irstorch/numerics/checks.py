@@ -46,3 +46,20 @@ def interval(name: str, value: Any, low: float = -math.inf, high: float = math.i
     if start > stop:
         raise ValueError(f"{name} must be [low, high] in that order, got {value!r}")
     return start, stop
+
+
+def triple(
+    name: str, value: Any, meaning: str, low: float = -math.inf, high: float = math.inf
+) -> tuple[float, float, float]:
+    first, second, third = (number(name, x, low, high) for x in entries(name, value, 3, meaning))
+    return first, second, third
+
+
+def per_link(name: str, value: Any, low: float = -math.inf) -> tuple[float, float, float]:
+    """One number for all three links, or one for each."""
+    return triple(name, (value,) * 3 if isinstance(value, Real | str) else value, "tr, ti, ir", low)
+
+
+def whole(value: Any) -> Any:
+    """``1e4`` as the integer that it stands for; anything else as it is."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value

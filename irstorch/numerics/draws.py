@@ -60,3 +60,45 @@ def generated(
     source = device if generator is None else generator.device
     draws = torch.rand(shape, generator=generator, device=source, dtype=torch.float64)
     return draws.to(device).clamp_min(2.0**-53)
+
+
+class Streams:
+    """An endless supply of random numbers for each sample, addressed by label and position.
+
+    Args:
+        states: ``[B]`` int64. Samples with equal states get equal numbers.
+    """
+
+    def __init__(self, states: Tensor) -> None:
+        self.states = states
+
+    @classmethod
+    def numbered(cls, index: Tensor, *key: object) -> "Streams":
+        """The streams of the samples at ``index`` among those that ``key`` names."""
+        return cls(mix(index, key_of(*key)))
+
+    @classmethod
+    def seeded(
+        cls, samples: int, generator: torch.Generator | None, device: torch.device | str | None
+    ) -> "Streams":
+        """Fresh streams from a stateful generator."""
+        return cls(mix(generated((samples,), generator, device).view(torch.int64)))
+
+    def uniform(self, label: object, *shape: int) -> Tensor:
+        """``[B, *shape]`` float64, strictly between 0 and 1."""
+        return to_uniform(self._bits(label, shape))
+
+    def normal(self, label: object, *shape: int) -> Tensor:
+        """``[B, *shape]`` float64 standard normals."""
+        return torch.special.ndtri(self.uniform(label, *shape))
+
+    def complex_normal(self, label: object, *shape: int) -> Tensor:
+        """``[B, *shape]`` complex128 ``CN(0, 1)``, from the two halves of one hash each."""
+        bits = self._bits(label, shape)
+        radius = (bits >> 32).double().add_(2.0**31 + 0.5).mul_(2.0**-32).log_().neg_().sqrt_()
+        phase = bits.bitwise_and_((1 << 32) - 1).double().mul_(2 * math.pi * 2.0**-32)
+        return torch.complex(radius * phase.cos(), radius * phase.sin())
+
+    def _bits(self, label: object, shape: tuple[int, ...]) -> Tensor:
+        slots = torch.arange(math.prod(shape), device=self.states.device)
+        return mix(mix(self.states, key_of(label))[:, None] + slots).view(len(self.states), *shape)

@@ -3,11 +3,18 @@
 None of them branches on its data, so all run on the ``meta`` device.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from .transforms import tracked
+
 # Gram matrices square the dynamic range, so they are formed and factored in double precision.
 WIDE = torch.complex128
+# CUDA's batched solvers are reported to fail from about 32,000 matrices, and to take 270 KB for each.
+SOLVER_BATCH = 4096
 
 
 def abs2(z: Tensor) -> Tensor:
@@ -25,11 +32,16 @@ def cis(phase: Tensor) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
+def unit(z: Tensor) -> Tensor:
+    """``z / |z|`` for entries of about unit size. It fades smoothly to zero below 1e-8."""
+    return z * (abs2(z) + 1e-16).rsqrt()
+
+
 def angle(z: Tensor) -> Tensor:
     """The phase of ``z``; zero, with a zero gradient, where ``z`` vanishes."""
     # Adding zero turns -0.0 into 0.0, whose phase is 0 and not pi.
     real, imag = z.real.contiguous() + 0.0, z.imag.contiguous()
-    if z.requires_grad:
+    if tracked(z):
         flat = abs2(z) < torch.finfo(real.dtype).tiny ** 0.5
         return torch.where(
             flat, torch.atan2(imag, real).detach(), torch.atan2(imag, real.masked_fill(flat, 1))
@@ -90,15 +102,23 @@ def whitener(beams: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(upper, eye(size, size, upper), upper=True).to(beams.dtype)
 
 
+def decompose(solver: Callable[[Tensor], Any], matrices: Tensor) -> tuple[Tensor, ...]:
+    """The results of an eigenvalue or singular value ``solver``, which gets a limited batch at a time."""
+    batch = matrices.shape[:-2]
+    results = [solver(piece) for piece in matrices.flatten(0, -3).split(SOLVER_BATCH)]
+    parts = zip(*([result] if isinstance(result, Tensor) else result for result in results), strict=True)
+    return tuple((part[0] if len(part) == 1 else torch.cat(part)).unflatten(0, batch) for part in parts)
+
+
 def leading_eigen(hermitian: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The ``count`` largest eigenvalues, descending, and their vectors.
 
     Gradients come from first-order perturbation theory, with the terms between equal eigenvalues left
     out: there the built-in gradient is NaN, while a rate does not depend on the choice of basis.
     """
-    values, vectors = torch.linalg.eigh(finite(hermitian.detach()))
+    values, vectors = decompose(torch.linalg.eigh, finite(hermitian.detach()))
     top_values, top_vectors = values[..., -count:].flip(-1).clamp_min(0), vectors[..., -count:].flip(-1)
-    if hermitian.requires_grad:
+    if tracked(hermitian):
         change = vectors.mH @ (hermitian - hermitian.detach()) @ top_vectors
         gap = top_values[..., None, :] - values[..., :, None]
         blur = 1e-6 * (top_values[..., None, :] + values[..., :, None].abs()) + 1e-13 * values[..., -1:, None]

@@ -15,11 +15,13 @@ from .system import System
 
 class BoundDense(BoundChannel):
     has_paths = False
+    channel: DenseChannel
 
     def __init__(self, channel: DenseChannel, system: System) -> None:
         dtype = torch.promote_types(channel.tr.dtype, torch.complex64)
         tr, ti, ir = ((matrix[:, None] if matrix.ndim == 3 else matrix).to(dtype) for matrix in channel)
         super().__init__(system, tr)
+        self.channel = DenseChannel(tr, ti, ir)
         scale = self._scale[:, None, None, None]
         self.tx_aperture = self.rx_aperture = Aperture()
         self._tr, self._ti, self._ir = tr * scale, ti * scale, ir
@@ -33,27 +35,48 @@ class BoundDense(BoundChannel):
         snr = into_power * out_power * (pairs.abs().sum(-1) / self.system.subcarriers).square()
         return linalg.cis(phases), snr
 
+    def direct_snr(self) -> Tensor:
+        return linalg.energy(self._tr.flatten(1)) / self.system.subcarriers
+
     def with_reflection(self, factor: Tensor) -> Self:
         other = copy(self)
         other._ir = self._ir * factor
+        other.channel = self.channel._replace(ir=other._ir)
         return other
 
+    def _rebuilt(self, channel: DenseChannel, system: System) -> Self:
+        return type(self)(channel, system)
+
     def _core(self, irs: Tensor) -> Core:
-        return _DenseCore(self, self._tr + (self._ir * irs[:, None, None]) @ self._ti)
+        return _DenseCore(self, irs)
 
 
 class _DenseCore(Core):
-    def __init__(self, bound: BoundDense, total: Tensor) -> None:
-        self._bound, self._total = bound, total
+    """Beams pass through the three links in turn, which costs less than forming their sum."""
+
+    def __init__(self, bound: BoundDense, irs: Tensor) -> None:
+        self._bound, self._irs = bound, irs
 
     def matrix(self) -> Tensor:
-        return self._total.transpose(1, 2)
+        bound = self._bound
+        return (bound._tr + (bound._ir * self._irs[:, None, None]) @ bound._ti).transpose(1, 2)
 
     def apply(self, weights: Tensor) -> Tensor:
-        return linalg.right_product(self._total, weights).movedim(1, 3)
+        bound = self._bound
+        reflected = linalg.right_product(bound._ti, weights) * self._irs[:, None, :, None]
+        return (linalg.right_product(bound._tr, weights) + bound._ir @ reflected).movedim(1, 3)
+
+    def adjoint(self, weights: Tensor) -> Tensor:
+        return self._back(weights)[1]
 
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        gradient = gradient.movedim(3, 1)
-        incoming = linalg.right_product(self._bound._ti, weights)
-        irs = ((self._bound._ir.mH @ gradient) * incoming.conj()).sum((1, 3))
-        return irs, self._total.flatten(1, 2).mH @ gradient.flatten(1, 2)
+        outgoing, back = self._back(gradient)
+        return (outgoing * linalg.right_product(self._bound._ti, weights)).sum((1, 3)).conj(), back
+
+    def _back(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The conjugate of what reaches the IRS on the way back, and the adjoint itself."""
+        bound, gradient = self._bound, gradient.movedim(3, 1).conj().resolve_conj()
+        outgoing = bound._ir.mT @ gradient
+        reflected = (outgoing * self._irs[:, None, :, None]).flatten(1, 2)
+        back = bound._tr.flatten(1, 2).mT @ gradient.flatten(1, 2) + bound._ti.flatten(1, 2).mT @ reflected
+        return outgoing, back.conj()

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.transforms import times
 from .aperture import SteeringAperture
 from .arrays import kron_rows, response_factors, subcarrier_gains
 from .bound import BoundChannel, Core, TotalChannel
@@ -21,6 +22,7 @@ from .system import System
 
 class BoundPaths(BoundChannel):
     has_paths = True
+    channel: Channel
     tx_aperture: SteeringAperture
     rx_aperture: SteeringAperture
 
@@ -57,8 +59,12 @@ class BoundPaths(BoundChannel):
             torch.nn.functional.pad(snr, (0, missing)),
         )
 
+    def direct_snr(self) -> Tensor:
+        return linalg.energy(self._gains[0][..., 0]) * (self.system.tx_elements * self.system.rx_elements)
+
     def with_reflection(self, factor: Tensor) -> Self:
-        other = copy(self)
+        other, ir = copy(self), self.channel.ir
+        other.channel = self.channel._replace(ir=ir._replace(gain=ir.gain * factor))
         other._gains = (*self._gains[:2], self._gains[2] * factor)
         return other
 
@@ -73,13 +79,15 @@ class BoundPaths(BoundChannel):
 
     def beam_powers(self, total: TotalChannel) -> tuple[Tensor, Tensor]:
         """``|H[k] a_t|^2`` and ``|H[k]^H a_r|^2`` for each path's response, as ``[B, K, L]``."""
-        tx_gram, rx_gram = self.tx_aperture.gram, self.rx_aperture.gram
-        with torch.no_grad():
-            core = total.core.matrix()
-            sent, heard = linalg.right_product(core, tx_gram), linalg.left_product(rx_gram, core)
-            both = torch.view_as_real(linalg.left_product(rx_gram, sent))
-            tx_power = torch.view_as_real(sent).mul_(both).sum(1)
-            return tx_power[..., 0] + tx_power[..., 1], torch.view_as_real(heard).mul_(both).sum((3, 4)).mT
+        tx_gram, rx_gram = self.tx_aperture.gram.detach(), self.rx_aperture.gram.detach()
+        core = total.core.matrix().detach()
+        sent, heard = linalg.right_product(core, tx_gram), linalg.left_product(rx_gram, core)
+        both = torch.view_as_real(linalg.left_product(rx_gram, sent))
+        tx_power = times(torch.view_as_real(sent), both).sum(1)
+        return tx_power[..., 0] + tx_power[..., 1], times(torch.view_as_real(heard), both).sum((3, 4)).mT
+
+    def _rebuilt(self, channel: Channel, system: System) -> Self:
+        return type(self)(channel, system)
 
     def _pair_factors(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         _, ti, ir = self.channel
@@ -105,11 +113,11 @@ class BoundPaths(BoundChannel):
         columns = (self._horizontal_pairs @ irs.unflatten(1, self.system.irs)).unflatten(
             1, (-1, incoming.shape[1])
         )
-        return _BlockCore(self, (columns.mul_(incoming[:, None]) @ outgoing[..., None])[..., 0])
+        return _BlockCore(self, (times(columns, incoming[:, None]) @ outgoing[..., None])[..., 0])
 
     def _irs_adjoint(self, coupling: Tensor) -> Tensor:
         """The transpose of the map from ``irs`` to ``C``."""
-        columns = (coupling[..., None] * self._outgoing[1][:, :, None]).mul_(self._incoming[1][:, None])
+        columns = times(coupling[..., None] * self._outgoing[1][:, :, None], self._incoming[1][:, None])
         return (self._horizontal_pairs.mT @ columns.flatten(1, 2)).flatten(1)
 
 
@@ -119,26 +127,32 @@ class _BlockCore(Core):
 
     def matrix(self) -> Tensor:
         tr, ti, ir = self._bound._gains
-        samples, direct, subcarriers = tr.shape
-        core = tr.new_zeros(samples, direct + ir.shape[1], subcarriers, direct + ti.shape[1])
-        core[:, :direct, :, :direct].diagonal(dim1=1, dim2=3).copy_(tr.mT)
-        core[:, direct:, :, direct:] = (self._coupling[:, :, None] * ti.mT.contiguous()[:, None]) * ir[
-            ..., None
-        ]
-        return core
+        direct = torch.diag_embed(tr.mT, dim1=1, dim2=3)
+        reflected = (self._coupling[:, :, None] * ti.mT.contiguous()[:, None]) * ir[..., None]
+        pad = torch.nn.functional.pad
+        return torch.cat([pad(direct, (0, ti.shape[1])), pad(reflected, (tr.shape[1], 0))], 1)
 
     def apply(self, weights: Tensor) -> Tensor:
         tr, ti, ir = (gains[:, :, None] for gains in self._bound._gains)
         direct, incoming = weights.resolve_conj()[..., None].split([tr.shape[1], ti.shape[1]], 1)
         return torch.cat([tr * direct, ir * linalg.left_product(self._coupling, ti * incoming)], 1)
 
+    def adjoint(self, weights: Tensor) -> Tensor:
+        return self._back(weights)[1]
+
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        tr, ti, _ = self._bound._gains
+        outgoing, back = self._back(gradient)
+        coupling = outgoing.flatten(2) @ (ti[:, :, None] * weights[:, tr.shape[1] :, :, None]).flatten(2).mT
+        return self._bound._irs_adjoint(coupling).conj(), back
+
+    def _back(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The conjugate of what reaches the IRS on the way back, and the adjoint itself."""
         tr, ti, ir = (gains[:, :, None] for gains in self._bound._gains)
         direct, outgoing = gradient.conj().resolve_conj().split([tr.shape[1], ir.shape[1]], 1)
         outgoing = ir * outgoing
-        coupling = outgoing.flatten(2) @ (ti * weights[:, tr.shape[1] :, :, None]).flatten(2).mT
         back = torch.cat([tr * direct, ti * linalg.left_product(self._coupling.mT, outgoing)], 1)
-        return self._bound._irs_adjoint(coupling).conj(), back.sum(3).conj()
+        return outgoing, back.sum(3).conj()
 
 
 def _prepared(paths: Paths, real: torch.dtype) -> Paths:

@@ -35,6 +35,10 @@ class Aperture:
         """``basis @ weights``."""
         return weights
 
+    def overlap(self, weights: Tensor) -> Tensor:
+        """``project(expand(weights))``, without going to the antennas."""
+        return weights
+
     def compress(self, weights: Tensor) -> Tensor:
         """``expand`` in orthonormal coordinates, of which there are no more than paths."""
         return weights
@@ -60,6 +64,9 @@ class SteeringAperture(Aperture):
 
     def expand(self, weights: Tensor) -> Tensor:
         return (weights.mH @ self._adjoint).mH
+
+    def overlap(self, weights: Tensor) -> Tensor:
+        return self.gram @ weights
 
     def compress(self, weights: Tensor) -> Tensor:
         return self._root.to(weights.dtype) @ weights if self._wide else self.expand(weights)

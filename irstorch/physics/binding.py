@@ -1,29 +1,44 @@
 """From a stored channel to the interface that stages use."""
 
 import math
+from dataclasses import replace
+from typing import overload
 
 from torch import Tensor
 
 from ._bound_dense import BoundDense
 from ._bound_paths import BoundPaths
 from .bound import BoundChannel
-from .channel import LINKS, AnyChannel, Channel, DenseChannel, Paths, link_arrays
+from .bound_group import BoundGroup
+from .channel import LINKS, Channel, DenseChannel, Paths, link_arrays
+from .groups import Channels, MultiUserChannel
 from .system import System
 
 ChannelLike = Channel | DenseChannel | BoundChannel
+GroupLike = MultiUserChannel | BoundGroup
+Bound = BoundChannel | BoundGroup
 
 
-def bind(channel: ChannelLike, system: System) -> BoundChannel:
+@overload
+def bind(channel: ChannelLike, system: System) -> BoundChannel: ...
+@overload
+def bind(channel: GroupLike, system: System) -> BoundGroup: ...
+def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
     """Work out how ``system``'s arrays see ``channel``.
 
     The built-in models and the rates accept the result in place of the channel, so that array responses
     are computed once for all of them.
     """
-    if isinstance(channel, BoundChannel):
+    if isinstance(channel, Bound):
         if channel.system is not system:
             raise ValueError("this channel is bound to another System; bind the original channel again")
         return channel
     check(channel, system)
+    if isinstance(channel, MultiUserChannel):
+        power = system.power_dbm
+        if isinstance(power, Tensor):
+            power = power.reshape(-1, 1).expand(channel.weights.shape).flatten()
+        return BoundGroup(bind(channel.flat(), replace(system, power_dbm=power)), channel.weights, system)
     return BoundPaths(channel, system) if isinstance(channel, Channel) else BoundDense(channel, system)
 
 
@@ -31,16 +46,18 @@ def require_paths(bound: BoundChannel, user: str) -> BoundPaths:
     if not isinstance(bound, BoundPaths):
         raise ValueError(
             f"{user} needs path angles, which a DenseChannel lacks. These models need none: Subspace, "
-            "Converged, ResidualRefiner and UnfoldedRefiner (model=[subspace,converged,residual,unfolded])"
+            "Converged, RandomIRS, NoIRS and the refiners (model=[subspace,converged,unfolded], for example)"
         )
     return bound
 
 
-def check(channel: AnyChannel, system: System) -> None:
+def check(channel: Channels, system: System) -> None:
     """Raise unless the shapes of ``channel`` agree with each other and with ``system``."""
     if not isinstance(system, System):
         raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")
-    if isinstance(channel, Channel):
+    if isinstance(channel, MultiUserChannel):
+        check(channel.user(0), system)
+    elif isinstance(channel, Channel):
         check_paths(channel)
         for name, paths in zip(LINKS, channel, strict=True):
             if system.subcarriers > 1 and paths.delay is None:
@@ -50,7 +67,10 @@ def check(channel: AnyChannel, system: System) -> None:
     elif isinstance(channel, DenseChannel):
         _check_matrices(channel, system)
     else:
-        raise ValueError(f"channel must be an irstorch.Channel or DenseChannel, got {type(channel).__name__}")
+        raise ValueError(
+            f"channel must be an irstorch.Channel, DenseChannel or MultiUserChannel, got "
+            f"{type(channel).__name__}"
+        )
     power = system.power_dbm
     if isinstance(power, Tensor) and power.numel() not in (1, channel.samples):
         raise ValueError(

@@ -3,13 +3,15 @@
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.transforms import tracked
 from .aperture import Aperture, Beams
+from .channel import AnyChannel, map_tensors, tensors_of
 from .design import check_shape
 from .system import System
 
@@ -21,12 +23,14 @@ class BoundChannel(ABC):
 
     Attributes:
         system: The system that it is bound to.
+        channel: The channel as it was given, without that scaling.
         has_paths: False for a dense channel.
         samples: The batch size, B.
         amplitude: ``[B]``, ``sqrt(P / K)`` in root watts. It has the channel's device and real precision.
     """
 
     has_paths: bool
+    channel: AnyChannel
     tx_aperture: Aperture
     rx_aperture: Aperture
 
@@ -58,6 +62,18 @@ class BoundChannel(ABC):
             SNR of each pair when aligned.
         """
 
+    @abstractmethod
+    def direct_snr(self) -> Tensor:
+        """``[B]``, about the squared norm of the TX-RX link on one subcarrier."""
+
+    def detached(self) -> Self:
+        """The same, with no derivative in the channel or in the power."""
+        if not any(map(tracked, (self._scale, *tensors_of(self.channel)))):
+            return self
+        power = self.system.power_dbm
+        system = replace(self.system, power_dbm=power.detach()) if isinstance(power, Tensor) else self.system
+        return self._rebuilt(map_tensors(self.channel, Tensor.detach), system)
+
     def continuous(self) -> Self:
         """The same, under a system whose phase shifters have no grid."""
         other = copy(self)
@@ -71,6 +87,9 @@ class BoundChannel(ABC):
     def aligned(self) -> "TotalChannel":
         """The total channel when the IRS aligns the strongest pair, with continuous phases."""
         return self.reflect(self.strongest_pairs(1)[0][:, 0])
+
+    @abstractmethod
+    def _rebuilt(self, channel: Any, system: System) -> Self: ...
 
     @abstractmethod
     def _core(self, irs: Tensor) -> "Core": ...
@@ -88,6 +107,10 @@ class Core(ABC):
         """``G[k] @ weights``, from ``[B, Lt, n]`` to ``[B, Lr, n, K]``."""
 
     @abstractmethod
+    def adjoint(self, weights: Tensor) -> Tensor:
+        """``sum(G[k]^H @ weights[k])``, from ``[B, Lr, n, K]`` to ``[B, Lt, n]``."""
+
+    @abstractmethod
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """Carry a gradient in ``apply(weights)`` back to the IRS coefficients and to ``weights``."""
 
@@ -102,6 +125,11 @@ class TotalChannel:
 
     def __init__(self, bound: BoundChannel, irs: Tensor, core: Core) -> None:
         self.bound, self.irs, self.core = bound, irs, core
+
+    def detached(self) -> "TotalChannel":
+        """The same, with no derivative in the IRS or in the channel."""
+        bound = self.bound.detached()
+        return self if bound is self.bound and not tracked(self.irs) else bound.reflect(self.irs.detach())
 
     def effective(self, precoder: Beams, combiner: Beams) -> Tensor:
         """``W^H H[k] F`` as ``[B, K, r, t]``, for ``[B, Nt, t]`` and ``[B, Nr, r]`` beams."""
@@ -128,7 +156,7 @@ class TotalChannel:
         """The ``count`` largest squared singular values, descending, as ``[B, K, count]``."""
         reduced = self._reduced().transpose(1, 2)
         product = linalg.gram(reduced.mH if reduced.shape[-2] <= reduced.shape[-1] else reduced)
-        values = torch.linalg.eigvalsh(linalg.finite(product)).flip(-1)[..., :count]
+        values = linalg.decompose(torch.linalg.eigvalsh, linalg.finite(product))[0].flip(-1)[..., :count]
         # The last term brings back a NaN that the solver was spared.
         values = values.masked_fill(values < linalg.negligible(values), 0) + 0 * product[..., :1, 0].real
         return _pad(values, count).to(self.bound.amplitude.dtype)

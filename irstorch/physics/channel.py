@@ -1,11 +1,12 @@
 """A batch of channels, as propagation paths or as dense matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..numerics.draws import mix
 from .arrays import array_response, subcarrier_gains
 from .system import System
 
@@ -107,6 +108,24 @@ def first_tensor(channel: AnyChannel) -> Tensor:
     return channel.tr.gain if isinstance(channel, Channel) else channel.tr
 
 
+def without_direct(channel: AnyChannel) -> AnyChannel:
+    """The same channel with its TX-RX link blocked."""
+    if isinstance(channel, Channel):
+        return channel._replace(tr=channel.tr._replace(gain=torch.zeros_like(channel.tr.gain)))
+    return channel._replace(tr=torch.zeros_like(channel.tr))
+
+
+def fingerprint(channel: AnyChannel) -> Tensor:
+    """``[B]`` int64 hashes, from which a channel gets the same random numbers in any batch or process."""
+    state = torch.zeros(channel.samples, dtype=torch.int64, device=first_tensor(channel).device)
+    for link in channel:
+        gains = (link.gain if isinstance(link, Paths) else link).detach().flatten(1)
+        # The largest real part is blind to the paths' order, to padding and to the precision.
+        largest = torch.nn.functional.pad(gains.real.abs(), (0, 1)).amax(1)
+        state = mix(state + largest.float().view(torch.int32))
+    return state
+
+
 def map_tensors(batch: Batch, function: Callable[[Tensor], Tensor]) -> Batch:
     """Apply ``function`` to every tensor of a nested named tuple."""
     parts: Any = (
@@ -114,6 +133,13 @@ def map_tensors(batch: Batch, function: Callable[[Tensor], Tensor]) -> Batch:
         for part in batch
     )
     return type(batch)(*parts)
+
+
+def tensors_of(batch: tuple[Any, ...]) -> Iterator[Tensor]:
+    """Every tensor of a nested named tuple."""
+    for part in batch:
+        if part is not None:
+            yield from [part] if isinstance(part, Tensor) else tensors_of(part)
 
 
 def concatenate(batches: list[Batch]) -> Batch:

@@ -3,27 +3,32 @@
 On a CPU, mapping fresh pages for the temporaries of a large batch costs more than the arithmetic does.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from .binding import ChannelLike, bind, check
-from .bound import BoundChannel
-from .channel import AnyChannel, Channel, first_tensor
+from ..numerics.precision import full_precision
+from .binding import Bound, ChannelLike, GroupLike, bind, check
+from .channel import Channel, concatenate, first_tensor
+from .groups import Channels, MultiUserChannel
 from .system import System
 
+Result = TypeVar("Result", Tensor, Any)
 _CPU_CHUNK_BYTES = 64 << 20
 
 
-def working_bytes(channel: AnyChannel, system: System, per_phase: int = 2) -> int:
+def working_bytes(channel: Channels, system: System, per_phase: int = 2) -> int:
     """Roughly the memory that designing for one channel takes, in bytes.
 
     Args:
         per_phase: Complex values that the design holds for each phase shifter.
     """
+    if isinstance(channel, MultiUserChannel):
+        return channel.users * working_bytes(channel.user(0), system, per_phase)
     subcarriers, elements = system.subcarriers, system.irs_elements
     antennas, chains = system.tx_elements + system.rx_elements, max(system.tx_chains, system.rx_chains)
     if isinstance(channel, Channel):
@@ -36,28 +41,36 @@ def working_bytes(channel: AnyChannel, system: System, per_phase: int = 2) -> in
     return values * first_tensor(channel).element_size()
 
 
-def bound_chunks(
-    channel: ChannelLike, system: System, per_phase: int = 2
-) -> Iterator[tuple[slice, BoundChannel]]:
-    """Bind a batch piece by piece, and yield each piece with its rows."""
+def in_chunks(
+    work: Callable[[slice, Any], Result], channel: ChannelLike | GroupLike, system: System, per_phase: int = 2
+) -> Result:
+    """Bind a batch piece by piece, call ``work(rows, bound)`` on each, and join the results."""
+    with full_precision():
+        results = [work(rows, bind(part, own)) for rows, part, own in chunks(channel, system, per_phase)]
+    if len(results) == 1:
+        return results[0]
+    return torch.cat(results) if isinstance(results[0], Tensor) else concatenate(results)
+
+
+def chunks(channel: Any, system: System, per_phase: int = 2) -> Iterator[tuple[slice, Any, System]]:
+    """The rows, the channels and the system of each piece."""
     pieces = _pieces(channel, system, per_phase)
     if pieces == 1:
-        yield slice(None), bind(channel, system)
+        yield slice(None), channel, system
         return
-    assert not isinstance(channel, BoundChannel)
     size = -(-channel.samples // pieces)
     for start in range(0, channel.samples, size):
         rows, power = slice(start, start + size), system.power_dbm
         per_sample = isinstance(power, Tensor) and power.numel() > 1
         part = replace(system, power_dbm=power[rows]) if per_sample else system  # type: ignore[index]
-        yield rows, bind(channel.take(rows), part)
+        yield rows, channel.take(rows), part
 
 
-def _pieces(channel: ChannelLike, system: System, per_phase: int) -> int:
-    if isinstance(channel, BoundChannel):
+def _pieces(channel: ChannelLike | GroupLike, system: System, per_phase: int) -> int:
+    if isinstance(channel, Bound):
         return 1
     check(channel, system)
-    if first_tensor(channel).device.type != "cpu":
+    if first_tensor(channel.links if isinstance(channel, MultiUserChannel) else channel).device.type != "cpu":
         return 1
     _keep_freed_memory()
     return max(1, -(-channel.samples * working_bytes(channel, system, per_phase) // _CPU_CHUNK_BYTES))

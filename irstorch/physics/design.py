@@ -25,20 +25,46 @@ class Design(NamedTuple):
     baseband_combiner: Tensor
 
 
-def expected_shapes(system: System, samples: int) -> tuple[tuple[int, ...], ...]:
+class MultiUserDesign(NamedTuple):
+    """A design for groups of U users, under the constraints of :class:`Design` and one power budget.
+
+    Attributes:
+        irs: ``[B, M]``.
+        analog_precoder: ``[B, Nt, Nt_RF]``.
+        baseband_precoder: ``[B, K, Nt_RF, U * Ns]``, user by user.
+        analog_combiner: ``[B, U, Nr, Nr_RF]``.
+        baseband_combiner: ``[B, U, K, Nr_RF, Ns]``.
+    """
+
+    irs: Tensor
+    analog_precoder: Tensor
+    baseband_precoder: Tensor
+    analog_combiner: Tensor
+    baseband_combiner: Tensor
+
+
+AnyDesign = Design | MultiUserDesign
+
+
+def expected_shapes(system: System, samples: int, users: int | None = None) -> tuple[tuple[int, ...], ...]:
+    receivers = (samples,) if users is None else (samples, users)
     return (
         (samples, system.irs_elements),
         (samples, system.tx_elements, system.tx_chains),
-        (samples, system.subcarriers, system.tx_chains, system.streams),
-        (samples, system.rx_elements, system.rx_chains),
-        (samples, system.subcarriers, system.rx_chains, system.streams),
+        (samples, system.subcarriers, system.tx_chains, (users or 1) * system.streams),
+        (*receivers, system.rx_elements, system.rx_chains),
+        (*receivers, system.subcarriers, system.rx_chains, system.streams),
     )
 
 
-def check_shapes(design: Design, system: System, samples: int) -> None:
-    if not isinstance(design, Design):
-        raise ValueError(f"a model must return an irstorch.Design, got {type(design).__name__}")
-    for name, part, shape in zip(Design._fields, design, expected_shapes(system, samples), strict=True):
+def check_shapes(design: AnyDesign, system: System, samples: int, users: int | None = None) -> None:
+    kind = Design if users is None else MultiUserDesign
+    if not isinstance(design, kind):
+        served = "" if users is None else "for groups of users, "
+        raise ValueError(
+            f"{served}a model must return an irstorch.{kind.__name__}, got {type(design).__name__}"
+        )
+    for name, part, shape in zip(kind._fields, design, expected_shapes(system, samples, users), strict=True):
         check_shape(f"design.{name}", part, shape)
 
 

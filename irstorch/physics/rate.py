@@ -7,43 +7,78 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics import linalg
-from .binding import ChannelLike
-from .bound import BoundChannel
+from .binding import ChannelLike, GroupLike
+from .bound import BoundChannel, TotalChannel
+from .bound_group import BoundGroup
 from .channel import map_tensors
-from .chunking import bound_chunks
-from .design import Design, check_shape, check_shapes
+from .chunking import in_chunks
+from .design import AnyDesign, Design, MultiUserDesign, check_shape, check_shapes
+from .groups import users_of
 from .system import System
 
 # A combiner column that adds less than this to the span of the others adds nothing.
 RANK_TOLERANCE = {torch.float32: 2e-6, torch.float64: 1e-10}
+# Added to each rate under the logarithm, in bit/s/Hz, so that a user with no path leaves it finite.
+FAIRNESS_FLOOR = 1e-3
 
 
-def spectral_efficiency(design: Design, channel: ChannelLike, system: System) -> Tensor:
+def spectral_efficiency(design: AnyDesign, channel: ChannelLike | GroupLike, system: System) -> Tensor:
     """The rate of any design in bit/s/Hz, averaged over subcarriers.
 
     ``R = log2 det(I + (noise W^H W)^-1 W^H H F F^H H^H W)``, with ``F = F_RF F_BB`` and ``W = W_RF W_BB``.
-    A singular ``W`` counts by its column space. The design is scored as it is: keeping to the moduli and
-    the power budget is its maker's job.
+    A singular ``W`` counts by its column space. For groups it is the weighted sum of :func:`user_rates`.
+    The design is scored as it is; :func:`irstorch.check_design` tells whether hardware could carry it out.
 
     Returns:
         ``[B]``, differentiable in every part of the design and of the channel.
     """
-    rates = []
-    for rows, bound in bound_chunks(channel, system):
+    if isinstance(channel, GroupLike):
+        rates = user_rates(design, channel, system)  # type: ignore[arg-type]
+        return (rates * channel.weights.to(rates.dtype)).sum(1)
+
+    def score(rows: slice, bound: BoundChannel) -> Tensor:
         check_shapes(design, system, channel.samples)
-        rates.append(_rate(map_tensors(design, itemgetter(rows)), bound))
-    return torch.cat(rates)
+        irs, *beams = _cast(map_tensors(design, itemgetter(rows)), bound)
+        return linalg.log_det_plus_identity(_signal(bound.reflect(irs), *beams)).mean(1) / math.log(2)
+
+    return in_chunks(score, channel, system)
 
 
-def _rate(design: Design, bound: BoundChannel) -> Tensor:
-    irs, analog_precoder, baseband_precoder, analog_combiner, baseband_combiner = (
-        part.to(bound.amplitude.dtype.to_complex()) for part in design
-    )
-    beams, outputs = _combiner_bases(analog_combiner, baseband_combiner)
-    signal = bound.reflect(irs).effective(analog_precoder, beams) @ baseband_precoder
+def user_rates(design: MultiUserDesign, channel: GroupLike, system: System) -> Tensor:
+    """``[B, U]`` bit/s/Hz, unweighted. Each user hears the other users' streams as noise."""
+    if not isinstance(channel, GroupLike):
+        raise ValueError(f"user_rates needs groups from group_users, got a {type(channel).__name__}")
+
+    def score(rows: slice, group: BoundGroup) -> Tensor:
+        check_shapes(design, system, channel.samples, users_of(channel))
+        irs, *parts = _cast(map_tensors(design, itemgetter(rows)), group.everyone)
+        shared, own = map(group.to_each, parts[:2]), (part.flatten(0, 1) for part in parts[2:])
+        return rates_amid_interference(group.by_group(_signal(group.reflect(irs), *shared, *own)))
+
+    return in_chunks(score, channel, system)
+
+
+def rates_amid_interference(signal: Tensor) -> Tensor:
+    """``[B, U]`` bit/s/Hz, from ``[B, U, K, r, U * Ns]`` gains between streams and white outputs."""
+    users, streams = signal.shape[1], signal.shape[4]
+    owner = torch.arange(streams, device=signal.device) // (streams // users)
+    others = (owner != torch.arange(users, device=signal.device)[:, None])[:, None, :, None]
+    # Double precision, because a weak user's rate is the difference of two large numbers.
+    heard = signal.to(linalg.WIDE).mH
+    nats = linalg.log_det_plus_identity(heard) - linalg.log_det_plus_identity(heard * others)
+    return ((nats - nats.detach().clamp_max(0)).mean(2) / math.log(2)).to(signal.dtype.to_real())
+
+
+def _cast(design: Design | MultiUserDesign, bound: BoundChannel) -> list[Tensor]:
+    return [part.to(bound.amplitude.dtype.to_complex()) for part in design]
+
+
+def _signal(total: TotalChannel, precoder: Tensor, send: Tensor, combiner: Tensor, receive: Tensor) -> Tensor:
+    """``[B, K, Ns, streams sent]`` amplitudes over the noise, which is white at these outputs."""
+    beams, outputs = _combiner_bases(combiner, receive)
+    signal = total.effective(precoder, beams) @ send
     signal = signal if outputs is None else outputs.mH @ signal
-    signal = signal * bound.amplitude.reciprocal()[:, None, None, None]
-    return linalg.log_det_plus_identity(signal).mean(1) / math.log(2)
+    return signal * total.bound.amplitude.reciprocal()[:, None, None, None]
 
 
 def _combiner_bases(analog: Tensor, baseband: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -71,11 +106,14 @@ def digital_rate(irs: Tensor, channel: ChannelLike, system: System) -> Tensor:
     Returns:
         ``[B]`` bit/s/Hz, averaged over subcarriers. No hybrid design with the same IRS exceeds it.
     """
-    rates = []
-    for rows, bound in bound_chunks(channel, system):
+    if isinstance(channel, GroupLike):
+        raise ValueError("digital_rate is for single users; channel.user(u) gives one of each group")
+
+    def score(rows: slice, bound: BoundChannel) -> Tensor:
         check_shape("irs", irs, (channel.samples, system.irs_elements))
-        rates.append(water_filled_rate(bound.reflect(irs[rows]).mode_gains(system.streams)))
-    return torch.cat(rates)
+        return water_filled_rate(bound.reflect(irs[rows]).mode_gains(system.streams))
+
+    return in_chunks(score, channel, system)
 
 
 def water_filled_rate(gains: Tensor) -> Tensor:
@@ -83,8 +121,39 @@ def water_filled_rate(gains: Tensor) -> Tensor:
     return (gains * linalg.water_fill(gains)).log1p().sum(-1).mean(-1) / math.log(2)
 
 
-class SpectralEfficiencyLoss(nn.Module):
-    """Minus the mean of :func:`spectral_efficiency`."""
+def fair_utility(rates: Tensor, weights: Tensor) -> Tensor:
+    """Proportional fairness, ``[B, U]`` to ``[B]``: the weighted sum of the logarithms of the rates."""
+    return (weights * (rates + FAIRNESS_FLOOR).log()).sum(1)
 
-    def forward(self, design: Design, channel: ChannelLike, system: System) -> Tensor:
-        return -spectral_efficiency(design, channel, system).mean()
+
+def jain_index(rates: Tensor) -> Tensor:
+    """``[B, U]`` rates to ``[B]``: 1 if all are equal, even at zero, and ``1 / U`` if one user has all."""
+    shares = rates * linalg.power_or_zero(rates.amax(-1, keepdim=True), -1)
+    squares = shares.square().mean(-1)
+    return torch.where(squares == 0, 1, shares.mean(-1).square() * linalg.power_or_zero(squares, -1))
+
+
+def check_objective(objective: str) -> str:
+    if objective not in ("sum_rate", "proportional_fair"):
+        raise ValueError(f"objective must be sum_rate or proportional_fair, got {objective!r}")
+    return objective
+
+
+class SpectralEfficiencyLoss(nn.Module):
+    """Minus the mean of :func:`spectral_efficiency`.
+
+    Args:
+        objective: With ``"proportional_fair"``, for groups, minus the mean weighted sum of the logarithms
+            of the users' rates instead.
+    """
+
+    def __init__(self, objective: str = "sum_rate") -> None:
+        super().__init__()
+        self.objective = check_objective(objective)
+
+    def forward(self, design: AnyDesign, channel: ChannelLike | GroupLike, system: System) -> Tensor:
+        if self.objective == "sum_rate":
+            return -spectral_efficiency(design, channel, system).mean()
+        if not isinstance(channel, GroupLike):
+            raise ValueError("proportional fairness needs groups of users: group_users, or data.users=N")
+        return -fair_utility(user_rates(design, channel, system), channel.weights).mean()  # type: ignore[arg-type]

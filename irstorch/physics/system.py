@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from typing import Any
 
 from torch import Tensor
 
 from ..numerics import checks
+from ..numerics.transforms import transformed
 
 MAX_ELEMENTS = 1 << 20
 MAX_SUBCARRIERS = 1 << 16
@@ -30,6 +31,7 @@ class System:
         noise_dbm: Noise power on each subcarrier.
         spacing: Element spacing in wavelengths.
         irs_bits, analog_bits: Phase-shifter resolution; ``None`` is continuous.
+        snr_db: If given, it sets ``power_dbm`` to ``noise_dbm + snr_db``, and is not kept.
     """
 
     tx: tuple[int, int] = (8, 8)
@@ -45,8 +47,12 @@ class System:
     spacing: float = 0.5
     irs_bits: int | None = None
     analog_bits: int | None = None
+    snr_db: InitVar[float | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, snr_db: float | None) -> None:
+        if snr_db is not None:
+            power = checks.number("noise_dbm", self.noise_dbm) + checks.number("snr_db", snr_db)
+            object.__setattr__(self, "power_dbm", power)
         for name, check in _FIELD_CHECKS.items():
             object.__setattr__(self, name, check(name, getattr(self, name)))
         for end, chains, elements in (
@@ -88,7 +94,7 @@ def _power(name: str, value: object) -> float | Tensor:
     if value.ndim > 1 or value.is_complex():
         raise ValueError(f"{name} must be a number or a real [B] tensor, got shape {list(value.shape)}")
     # Reading values from any other device would wait for it on every training step.
-    if value.device.type == "cpu" and not value.isfinite().all():
+    if value.device.type == "cpu" and not transformed() and not value.isfinite().all():
         raise ValueError(f"{name} holds a NaN or an infinity")
     return value
 

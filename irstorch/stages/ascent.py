@@ -4,13 +4,15 @@ Autograd is not used, so that models built on this run under inference mode.
 """
 
 import math
+from collections.abc import Callable
 from copy import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.transforms import tracked
 from ..physics.bound import BoundChannel, TotalChannel
 from ..physics.channel import map_tensors
 from ..physics.design import Design
@@ -83,7 +85,7 @@ class Point:
         return cls(total.bound, Phases(linalg.angle(total.irs), *subspace_phases(total)), total)
 
     def or_better(self, other: "Point") -> "Point":
-        """For each channel, the one with the higher rate of two points that share their IRS."""
+        """For each channel, the one of two points that has the higher rate."""
         keep, merged = self.rate >= other.rate, copy(self)
 
         def pick(mine: Tensor, theirs: Tensor) -> Tensor:
@@ -92,26 +94,33 @@ class Point:
         merged.latent, merged.phases = (
             Phases(*map(pick, *pair)) for pair in ((self.latent, other.latent), (self.phases, other.phases))
         )
+        if other.total is not self.total:
+            merged.total = self.bound.reflect(pick(self.total.irs, other.total.irs))
         for name in ("rate", "_effective", "_gains", "_left"):
             setattr(merged, name, pick(getattr(self, name), getattr(other, name)))
         for name in ("_beams", "_white", "_bases"):
             setattr(merged, name, list(map(pick, getattr(self, name), getattr(other, name))))
         return merged
 
+    def at(self, phases: Phases) -> "Point":
+        """Other phases, on the same channel."""
+        return Point(self.bound, phases)
+
+    def under(self, bound: BoundChannel) -> "Point":
+        """These phases on ``bound``, which may differ from this point's channel in its derivatives."""
+        return self if bound is self.bound else Point(bound, self.latent)
+
     def detached(self) -> "Point":
         """The same point, with no gradient to its phases."""
-        return Point(self.bound, map_tensors(self.latent, Tensor.detach)) if self.rate.requires_grad else self
+        return Point(self.bound, map_tensors(self.latent, Tensor.detach)) if tracked(self.rate) else self
 
     def rounding(self) -> Phases:
         """What rounding took from each phase."""
-        return Phases(*(wrap(a - b).detach() for a, b in zip(self.latent, self.phases, strict=True)))
+        return rounding(self.latent, self.phases)
 
     def step(self, slopes: Slopes, carry: float = 0.6) -> Phases:
         """The closed-form move from ``phases``. On a grid it includes a share of the last rounding error."""
-        steps = Phases(*(slope.step for slope in slopes))
-        if not any(phase_bits(self.bound.system)):
-            return steps
-        return steps.plus(Phases(*(carry * error for error in self.rounding())))
+        return with_carry(slopes, self.rounding, carry, self.bound.system)
 
     def gradients(self) -> tuple[Phases, list[Tensor]]:
         """The gradient of the nats summed over subcarriers in each conjugate coefficient.
@@ -136,12 +145,27 @@ class Point:
         gradients, curvatures = self.gradients()
         bits, damping = self.bound.system.analog_bits, torch.as_tensor(damping).to(self.rate)
         precoder, combiner = (
-            _beam_slope(*arguments, bits, damping.reshape(-1, 1, 1))
+            beam_slope(*arguments, bits, damping.reshape(-1, 1, 1))
             for arguments in zip(self._beams, gradients[1:], curvatures, strict=True)
         )
         tx_load, rx_load = (c.diagonal(dim1=1, dim2=2).real.amax(1, keepdim=True) for c in curvatures)
         load = tx_load + rx_load
-        return _irs_slope(self.total.irs, gradients.irs, load, damping.reshape(-1, 1)), precoder, combiner
+        return irs_slope(self.total.irs, gradients.irs, load, damping.reshape(-1, 1)), precoder, combiner
+
+
+class Best(NamedTuple):
+    """For each channel, the phases with the highest rate so far. It serves the points of groups too."""
+
+    phases: Any
+    rate: Tensor
+
+    @classmethod
+    def of(cls, point: Any) -> "Best":
+        return cls(point.latent, point.rate)
+
+    def after(self, other: "Best") -> "Best":
+        """Take in one more candidate. A tie goes to the earlier."""
+        return Best(other.phases.where(other.rate > self.rate, self.phases), other.rate.maximum(self.rate))
 
 
 def design_from_phases(bound: BoundChannel, phases: Phases) -> Design:
@@ -149,6 +173,15 @@ def design_from_phases(bound: BoundChannel, phases: Phases) -> Design:
     system = bound.system
     total = bound.reflect(irs_from_phases(phases.irs, system))
     return whitened_design(total, *(beams_from_phases(part, system) for part in phases[1:]))
+
+
+def rounding(latent: Phases, rounded: Phases) -> Phases:
+    return Phases(*(wrap(a - b).detach() for a, b in zip(latent, rounded, strict=True)))
+
+
+def with_carry(slopes: Slopes, errors: Callable[[], Phases], carry: float, system: System) -> Phases:
+    steps = Phases(*(slope.step for slope in slopes))
+    return steps.plus(Phases(*(carry * error for error in errors()))) if any(phase_bits(system)) else steps
 
 
 def phase_bits(system: System) -> tuple[int | None, ...]:
@@ -169,7 +202,7 @@ def wrap(phases: Tensor) -> Tensor:
 _FLOOR = 1e-15
 
 
-def _irs_slope(irs: Tensor, gradient: Tensor, load: Tensor, damping: Tensor) -> Slope:
+def irs_slope(irs: Tensor, gradient: Tensor, load: Tensor, damping: Tensor) -> Slope:
     pull = irs.conj() * gradient
     size = linalg.power_or_zero(linalg.abs2(pull).mean(1, keepdim=True), 0.5)
     pull = pull * (size + _FLOOR).reciprocal()
@@ -178,7 +211,7 @@ def _irs_slope(irs: Tensor, gradient: Tensor, load: Tensor, damping: Tensor) -> 
     return Slope(linalg.angle(pull + (0.25 + damping)), pull, weight.expand_as(irs))
 
 
-def _beam_slope(
+def beam_slope(
     beams: Tensor, gradient: Tensor, curvature: Tensor, bits: int | None, damping: Tensor
 ) -> Slope:
     diagonal = curvature.diagonal(dim1=1, dim2=2).real[..., None]

@@ -7,6 +7,7 @@ from ..numerics import linalg
 from ..physics.aperture import Beams, matrix_of
 from ..physics.bound import TotalChannel
 from ..physics.design import Design
+from .analog import select_projected_beams, subspace_beams
 
 
 def water_filled_design(total: TotalChannel, precoder: Beams, combiner: Beams) -> Design:
@@ -33,17 +34,30 @@ def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> 
     return complete(total, precoder, tx_white[:, None] @ send, combiner, rx_white[:, None] @ receive)
 
 
+def design_for(total: TotalChannel) -> Design:
+    """The expert's beams and baseband under any IRS; on matrices, which have no angles, ``Subspace``'s."""
+    if total.bound.has_paths:
+        return water_filled_design(total, *select_projected_beams(total))
+    return whitened_design(total, *subspace_beams(total))
+
+
 def complete(
     total: TotalChannel, precoder: Tensor, send: Tensor, combiner: Tensor, receive: Tensor
 ) -> Design:
     """Park idle chains, and scale the ``[B, K, Nt_RF, Ns]`` weights ``send`` to the power budget."""
     precoder, combiner = _park(precoder), _park(combiner)
+    return Design(total.irs, precoder, to_budget(total.bound.amplitude, precoder, send), combiner, receive)
+
+
+def to_budget(amplitude: Tensor, precoder: Tensor, send: Tensor) -> Tensor:
+    """``send``, scaled so that each ``precoder @ send[k]`` has the ``[B]`` norm ``amplitude``."""
     # Where the channel offers nothing, the budget is still spent.
     silent = (send == 0).flatten(2).all(2)[..., None, None]
     send = torch.where(silent, linalg.eye(send.shape[2], send.shape[3], send), send)
-    power = _radiated(precoder, send)
-    scale = total.bound.amplitude[:, None] * linalg.power_or_zero(power, -0.5).to(send.dtype.to_real())
-    return Design(total.irs, precoder, send * scale[..., None, None], combiner, receive)
+    scale = amplitude[:, None] * linalg.power_or_zero(_radiated(precoder, send), -0.5).to(
+        send.dtype.to_real()
+    )
+    return send * scale[..., None, None]
 
 
 def _radiated(precoder: Tensor, send: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The geometric mean decomposition, and the baseband built on it."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -27,7 +29,7 @@ def geometric_mean_decomposition(matrix: Tensor, count: int) -> tuple[Tensor, Te
 
     Its diagonal entries all equal the geometric mean of the ``count`` largest singular values.
     """
-    u, values, vh = torch.linalg.svd(matrix.to(linalg.WIDE), full_matrices=False)
+    u, values, vh = linalg.decompose(partial(torch.linalg.svd, full_matrices=False), matrix.to(linalg.WIDE))
     values = (values[..., :count] / values[..., :1].clamp_min(1e-150)).clamp_min(1e-12)
     mean = values.log().mean(-1, keepdim=True).exp()
     left, right = u[..., :count], vh.mH[..., :count]

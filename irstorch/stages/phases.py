@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.linalg import angle, cis
+from ..numerics.transforms import tracked
 from ..physics.system import System
 
 
@@ -15,7 +16,7 @@ def quantize(phases: Tensor, bits: int | None) -> Tensor:
         return phases
     step = 2 * math.pi / 2**bits
     rounded = (phases.detach() / step).round().remainder(2**bits) * step
-    return rounded + (phases - phases.detach()) if phases.requires_grad else rounded
+    return rounded + (phases - phases.detach()) if tracked(phases) else rounded
 
 
 def phases_of(values: Tensor) -> Tensor:
@@ -37,7 +38,7 @@ def _phasors(phases: Tensor, bits: int | None) -> Tensor:
     if bits is None:
         return cis(phases)
     rounded = cis(quantize(phases.detach(), bits))
-    if not phases.requires_grad:
+    if not tracked(phases):
         return rounded
     # The surrogate gradient runs along the chord between the two nearest grid points, and mostly where
     # the choice between them is close. A straight-through one never settles: on a grid point the rate's

@@ -4,23 +4,38 @@ Each baseline is a TensorBoard run of its own with the learned model's tag, whic
 """
 
 from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
-from ..evaluation import plots
+from ..evaluation import canvas, plots
 from ..evaluation.beam_plots import beam_pattern_figure, phase_map_figure
-from ..models.registry import MODELS
+from ..evaluation.events import OVERVIEW
+from ..evaluation.probe_plots import probe_figure
+from ..models.pilot_model import input_for
 from ..models.unfolded import UnfoldedRefiner
-from ..physics.channel import Channel
-from ..physics.rate import digital_rate, spectral_efficiency
+from ..physics.groups import MultiUserChannel
+from ..physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
+from ..physics.system import System
+from .baselines import baselines_for
 from .data import Batch
 from .module import BeamformingModule, powered
+
+# TensorBoard opens on the tags that sort first.
+_RATE_TAGS = (f"{OVERVIEW}/rate", "validation/rate")
+
+
+class StepLogger(TensorBoardLogger):
+    """Leaves out Lightning's ``epoch``, which is always zero here."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        super().log_metrics({key: value for key, value in metrics.items() if key != "epoch"}, step)
 
 
 class Dashboard(Callback):
@@ -44,22 +59,15 @@ class Dashboard(Callback):
         assert isinstance(module, BeamformingModule)
         model, system = module.model, powered(module.system, batch)
         self._learned["learned"].append(outputs.cpu())
-        irs = model(batch.estimate, system).irs
-        self._learned["digital_limit"].append(digital_rate(irs, batch.channel, system).cpu())
-        if isinstance(model, UnfoldedRefiner):
-            for step, design in enumerate(model.trajectory(batch.estimate, system)):
-                self._learned[f"step_{step}"].append(spectral_efficiency(design, batch.channel, system).cpu())
-        names = (
-            ["expert", "subspace", "random_irs", "no_irs"]
-            if isinstance(batch.channel, Channel)
-            else ["subspace"]
-        )
-        for name in names:
+        for name, values in _details(model, batch, system).items():
+            self._learned[name].append(values.cpu())
+        baselines = baselines_for(model, batch.channel, floors=True)
+        for name, other in baselines.items():
             if len(self._baselines[name]) == batch_idx:  # the validation set is fixed, so once is enough
-                design = MODELS[name]()(batch.estimate, system)
+                design = other(input_for(other, *batch[:2]), system)
                 self._baselines[name].append(spectral_efficiency(design, batch.channel, system).cpu())
         if batch_idx == 0:
-            self._draw_designs(trainer, module, batch, names[0])
+            self._draw_designs(trainer, module, batch, *next(iter(baselines.items())))
 
     def on_validation_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         if not trainer.is_global_zero:
@@ -78,15 +86,17 @@ class Dashboard(Callback):
             logger.log_hyperparams(self._hyperparameters, summary, step)
             self._hyperparameters = None
         for name, values in rates.items():
-            if name.startswith("step_"):
-                logger.experiment.add_scalar(f"unfolded/rate_after_{name}", values.mean(), step)
-            elif name != "learned":
-                self._writer(logger, name).add_scalar("validation/rate", values.mean(), step)
+            if "/" in name:
+                logger.experiment.add_scalar(name, values.mean(), step)
+            else:
+                writer = logger.experiment if name == "learned" else self._writer(logger, name)
+                for tag in _RATE_TAGS[: 1 if name == "learned" else None]:
+                    writer.add_scalar(tag, values.mean(), step)
         if rates["learned"].isfinite().all():
             logger.experiment.add_histogram("validation/rate_distribution", rates["learned"], step)
             shown = {name: rates[name].numpy() for name in (*self._baselines, "learned")}
             logger.experiment.add_image(
-                "rates/distribution", plots.pixels(plots.distribution_figure(shown)), step
+                "rates/distribution", canvas.pixels(plots.distribution_figure({"": shown})), step
             )
         for writer in (logger.experiment, *self._writers.values()):
             writer.flush()
@@ -96,21 +106,41 @@ class Dashboard(Callback):
             self._writers.popitem()[1].close()
 
     def _draw_designs(
-        self, trainer: Trainer, module: BeamformingModule, batch: Batch, reference: str
+        self, trainer: Trainer, module: BeamformingModule, batch: Batch, name: str, reference: nn.Module
     ) -> None:
-        estimate, system = batch.estimate.take(slice(1)), module.system
-        designs = {
-            reference: MODELS[reference]()(estimate, system),
-            "learned": module.model(estimate, system),
+        first, system = [channel.take(slice(1)) for channel in batch[:2]], module.system
+        models = {name: reference, "learned": module.model}
+        designs = {key: model(input_for(model, *first), system) for key, model in models.items()}
+        figures = {
+            "irs_phases": phase_map_figure(designs, system),
+            "beam_patterns": beam_pattern_figure(designs, system),
         }
-        for tag, draw in (("irs_phases", phase_map_figure), ("beam_patterns", beam_pattern_figure)):
-            image = plots.pixels(draw(designs, system))
-            _logger(trainer).experiment.add_image(f"design/{tag}", image, trainer.global_step)
+        if all(hasattr(module.model, member) for member in ("acquire", "slots", "symbols")):
+            figures["probes"] = probe_figure(module.model, first[0], system)  # type: ignore[arg-type]
+        for tag, figure in figures.items():
+            _logger(trainer).experiment.add_image(f"design/{tag}", canvas.pixels(figure), trainer.global_step)
 
     def _writer(self, logger: TensorBoardLogger, name: str) -> SummaryWriter:
         if name not in self._writers:
             self._writers[name] = SummaryWriter(str(Path(logger.log_dir).parent / name))
         return self._writers[name]
+
+
+def _details(model: nn.Module, batch: Batch, system: System) -> dict[str, Tensor]:
+    """Further ``[B]`` figures: by tag, or by the name of a run on the chart of the rate."""
+    channel, estimate = batch[:2]
+    if hasattr(model, "acquire"):
+        return {}
+    if isinstance(channel, MultiUserChannel):
+        rates = user_rates(model(estimate, system), channel, system)
+        each = {f"users/rate_{user}": own for user, own in enumerate(rates.unbind(1), 1)}
+        return {"validation/min_rate": rates.amin(1), "validation/jain": jain_index(rates), **each}
+    details = {"digital_limit": digital_rate(model(estimate, system).irs, channel, system)}
+    for step, design in enumerate(
+        model.trajectory(estimate, system) if isinstance(model, UnfoldedRefiner) else ()
+    ):  # type: ignore[arg-type]
+        details[f"unfolded/rate_after_step_{step}"] = spectral_efficiency(design, channel, system)
+    return details
 
 
 def _logger(trainer: Trainer) -> TensorBoardLogger:

@@ -11,7 +11,9 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from ..channels.sources import ChannelSource
 from ..numerics import checks, draws
-from ..physics.channel import AnyChannel, Device
+from ..physics.channel import Device
+from ..physics.groups import Channels
+from ..physics.system import System
 
 _HELD_OUT_BATCH = 256
 
@@ -19,8 +21,8 @@ _HELD_OUT_BATCH = 256
 class Batch(NamedTuple):
     """Channels to score on, the estimates to design from, and each sample's power if that is drawn."""
 
-    channel: AnyChannel
-    estimate: AnyChannel
+    channel: Channels
+    estimate: Channels
     power_dbm: Tensor | None
 
 
@@ -32,8 +34,8 @@ class ChannelDataModule(LightningDataModule):
 
     Args:
         batch_size: Training channels for each step and rank.
-        power_dbm: The range from which each training and validation sample draws its power; ``None``
-            keeps the system's.
+        power_dbm: The range from which each training and validation sample draws its power, or one
+            power for all; ``None`` keeps the system's.
         validation_samples, test_samples: At most this many.
         num_workers: Loader processes.
     """
@@ -42,13 +44,14 @@ class ChannelDataModule(LightningDataModule):
         self,
         source: ChannelSource,
         batch_size: int = 64,
-        power_dbm: Sequence[float] | None = None,
+        power_dbm: Sequence[float] | float | None = None,
         validation_samples: int = 1024,
         test_samples: int = 10_000,
         num_workers: int = 0,
     ) -> None:
         super().__init__()
         self.source, self.batch_size = source, checks.integer("batch_size", batch_size)
+        power_dbm = (power_dbm, power_dbm) if isinstance(power_dbm, int | float) else power_dbm
         self.power_dbm = (
             None if power_dbm is None else checks.interval("the power range", power_dbm, -300, 300)
         )
@@ -77,8 +80,14 @@ class ChannelDataModule(LightningDataModule):
 
     def _loader(self, split: str, starts: range, size: int) -> DataLoader:
         device = self.trainer.strategy.root_device if self.trainer and not self.num_workers else None
+        system = getattr(self.trainer.lightning_module, "system", None) if self.trainer else None
         batches = _Batches(
-            self.source, split, starts, size, None if split == "test" else self.power_dbm, device
+            self.source.sized_for(system) if isinstance(system, System) else self.source,
+            split,
+            starts,
+            size,
+            None if split == "test" else self.power_dbm,
+            device,
         )
         return DataLoader(batches, batch_size=None, num_workers=self.num_workers)
 

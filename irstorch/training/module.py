@@ -1,18 +1,23 @@
 """The Lightning module: a model, the loss and the optimiser."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import torch
 from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ExponentialLR, LRScheduler, ReduceLROnPlateau
 
 from ..models.checkpoints import describe
 from ..models.phase_update import PhaseUpdate
+from ..models.pilot_model import input_for
 from ..numerics import checks
 from ..numerics.draws import key_of
+from ..numerics.notices import warn
+from ..physics.constraints import violations
 from ..physics.rate import SpectralEfficiencyLoss, spectral_efficiency
 from ..physics.system import System
 from .data import Batch
@@ -22,10 +27,12 @@ _MOST_SKIPS_IN_A_ROW = 50
 
 
 class BeamformingModule(LightningModule):
-    """Trains any ``model(channel, system)`` on the spectral-efficiency loss, with Adam.
+    """Trains any ``model(channel, system)`` on the spectral-efficiency loss.
 
     The model sees the estimate, and the loss the truth. A step whose loss or gradient is not finite
-    leaves the model as it was. Checkpoints open with :func:`irstorch.load_model`.
+    leaves the model as it was. Each validation checks the designs, and logs ``validation/feasible``. A model
+    with a method ``training_loss(channel, system)`` is trained on that. Checkpoints open with
+    :func:`irstorch.load_model`.
 
     Args:
         learning_rate: At the first step.
@@ -33,6 +40,9 @@ class BeamformingModule(LightningModule):
         variants: Changes to ``system`` that batches take in turn. Validation averages over them.
         model_arguments: Plain values that rebuild a model of your own class.
         seed: With the step and rank, it fixes the random numbers that the model draws.
+        objective: For groups, ``"sum_rate"`` or ``"proportional_fair"``.
+        optimizer: Called as ``optimizer(parameters, lr=learning_rate)``; by default Adam.
+        schedule: Called as ``schedule(optimizer)``, and stepped with it, in place of the halving.
     """
 
     def __init__(
@@ -44,6 +54,10 @@ class BeamformingModule(LightningModule):
         variants: Sequence[Mapping[str, Any]] = (),
         model_arguments: Mapping[str, Any] | None = None,
         seed: int = 0,
+        *,
+        objective: str = "sum_rate",
+        optimizer: Callable[..., torch.optim.Optimizer] | None = None,
+        schedule: Callable[..., LRScheduler] | None = None,
     ) -> None:
         super().__init__()
         if not any(parameter.requires_grad for parameter in model.parameters()):
@@ -55,17 +69,30 @@ class BeamformingModule(LightningModule):
             isinstance(v, Mapping) and set(v) <= known for v in variants
         ):
             raise ValueError(f"variants must be a list of changes to fields of System, got {variants!r}")
-        self.model, self.loss, self.system = model, SpectralEfficiencyLoss(), system
+        self.model, self.loss, self.system = model, SpectralEfficiencyLoss(objective), system
         self._systems = [replace(system, **variant) for variant in variants] or [system]
         self._learning_rate = checks.positive("learning_rate", learning_rate)
-        self._decay = 0.5 ** (1 / checks.positive("half_life_steps", half_life_steps))
+        decay = 0.5 ** (1 / checks.positive("half_life_steps", half_life_steps))
+        self._optimizer, self._schedule = (
+            optimizer or torch.optim.Adam,
+            schedule or partial(ExponentialLR, gamma=decay),
+        )
+        self.configure_optimizers()  # fails before anything is written
+        self._breaches: dict[str, str] = {}
         self._record, self._seed = describe(model, dict(model_arguments or {})), seed
         self._buffers_before: list[Tensor] = []
         self._skips_in_a_row = 0
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        optimizer = torch.optim.Adam(self.model.parameters(), self._learning_rate)
-        schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, self._decay)
+        try:
+            optimizer = self._optimizer(self.model.parameters(), lr=self._learning_rate)
+            schedule = self._schedule(optimizer)
+        except TypeError as error:
+            raise ValueError(f"cannot build the optimizer or its schedule: {error}") from error
+        if not isinstance(schedule, LRScheduler) or isinstance(schedule, ReduceLROnPlateau):
+            raise ValueError(
+                f"the schedule must follow the steps alone, and {type(schedule).__name__} does not"
+            )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_train_start(self) -> None:
@@ -80,10 +107,17 @@ class BeamformingModule(LightningModule):
         torch.manual_seed(key_of(self._seed, self.global_step, self.global_rank) % 2**63)
         self._buffers_before = [buffer.clone() for buffer in self.model.buffers()]
         system = powered(self._systems[self.global_step % len(self._systems)], batch)
-        loss = self.loss(self.model(batch.estimate, system), batch.channel, system)
+        model: Any = self.model
+        if hasattr(model, "training_loss"):
+            loss = model.training_loss(batch.channel, system)
+        else:
+            loss = self.loss(model(input_for(model, *batch[:2]), system), batch.channel, system)
         if not loss.requires_grad:
             raise ValueError(f"the design of {type(self.model).__name__} does not depend on its parameters")
-        self.log("train/rate", -loss.detach(), prog_bar=True, batch_size=1)
+        if hasattr(model, "training_loss") or self.loss.objective != "sum_rate":
+            self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1)
+        else:
+            self.log("train/rate", -loss.detach(), prog_bar=True, batch_size=1)
         # A bad loss poisons its gradients, which DDP averages, so that all ranks skip the step together.
         return loss * torch.where(loss.isfinite(), 1.0, torch.nan)
 
@@ -110,31 +144,40 @@ class BeamformingModule(LightningModule):
     def validation_step(self, batch: Batch) -> Tensor:
         """Returns the ``[B]`` rates under the system itself."""
         distinct = [s for i, s in enumerate(self._systems) if not any(_same(s, t) for t in self._systems[:i])]
-        rates = [self._rates(batch, system) for system in distinct]
+        scores, rates = zip(*(self._score(batch, system) for system in distinct), strict=True)
+        size = batch.channel.samples
         self.log(
-            "score",
-            torch.stack(rates).mean(),
-            batch_size=len(rates[0]),
-            logger=False,
-            prog_bar=True,
-            sync_dist=True,
+            "score", torch.stack(scores).mean(), batch_size=size, logger=False, prog_bar=True, sync_dist=True
         )
-        return rates[0] if _same(distinct[0], self.system) else self._rates(batch, self.system)
+        return rates[0] if _same(distinct[0], self.system) else self._score(batch, self.system)[1]
+
+    def on_validation_epoch_end(self) -> None:
+        breaches, self._breaches = self._breaches, {}
+        if self.logger is not None:
+            self.logger.log_metrics({"validation/feasible": float(not breaches)}, self.global_step)
+        if breaches and self.trainer.is_global_zero:
+            warn(
+                f"at step {self.global_step} the design of {type(self.model).__name__} is infeasible, so its rate is not one that hardware could reach. {'; '.join(breaches.values())}"
+            )
 
     def test_step(self, batch: Batch) -> None:
-        self.log(
-            "test/rate",
-            self._rates(batch, self.system).mean(),
-            batch_size=batch.channel.samples,
-            sync_dist=True,
-        )
+        rates = self._score(batch, self.system)[1]
+        self.log("test/rate", rates.mean(), batch_size=batch.channel.samples, sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["irstorch"] = checkpoint.get("irstorch", {}) | self._record
 
-    def _rates(self, batch: Batch, system: System) -> Tensor:
+    def _score(self, batch: Batch, system: System) -> tuple[Tensor, Tensor]:
+        """The mean objective, and the ``[B]`` rates."""
         system = powered(system, batch)
-        return spectral_efficiency(self.model(batch.estimate, system), batch.channel, system)
+        design = self.model(input_for(self.model, *batch[:2]), system)
+        rates = spectral_efficiency(design, batch.channel, system)
+        self._breaches = {
+            found.constraint: str(found) for found in violations(design, system)
+        } | self._breaches
+        return rates.mean() if self.loss.objective == "sum_rate" else -self.loss(
+            design, batch.channel, system
+        ), rates
 
     def _set_dither(self, dither: float) -> None:
         for module in self.model.modules():

@@ -1,0 +1,15 @@
+# @package _global_
+# Teach active sensing where the paths of the chosen data tend to be, at system.power_dbm.
+defaults:
+  - override /model: active
+
+data:
+  batch_size: 24
+train_power_dbm: null
+validation_samples: 128
+trainer:
+  max_steps: 300
+  gradient_clip_val: 5.0
+optimizer:
+  learning_rate: 0.05
+  half_life_steps: 100

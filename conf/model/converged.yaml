@@ -1,2 +1,0 @@
-# @package models.converged
-_target_: irstorch.Converged

@@ -1,2 +1,0 @@
-# @package models.expert
-_target_: irstorch.Expert

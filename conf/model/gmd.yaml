@@ -1,2 +1,0 @@
-# @package models.gmd
-_target_: irstorch.GMD

@@ -1,2 +1,0 @@
-# @package models.mo
-_target_: irstorch.MO

@@ -1,2 +1,0 @@
-# @package models.no_irs
-_target_: irstorch.NoIRS

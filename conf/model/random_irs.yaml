@@ -1,3 +1,0 @@
-# @package models.random_irs
-_target_: irstorch.RandomIRS
-seed: ${seed}

@@ -1,2 +1,0 @@
-# @package models.residual
-_target_: irstorch.ResidualRefiner

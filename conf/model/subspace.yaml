@@ -1,2 +1,0 @@
-# @package models.subspace
-_target_: irstorch.Subspace

@@ -1,2 +1,0 @@
-# @package models.unfolded
-_target_: irstorch.UnfoldedRefiner

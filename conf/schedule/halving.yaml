@@ -1,0 +1,1 @@
+_target_: null   # halves every optimizer.half_life_steps, so a run can be extended

@@ -1,0 +1,13 @@
+# @package _global_
+defaults:
+  - override /model: [beam_sweep, omp, active, converged]
+
+sweep:
+  name: pilots
+  key: pilots.slots
+  values: [2, 4, 8, 16, 32, 64]
+  label: Pilot slots
+  scale: log
+
+data:
+  samples: 500

@@ -1,0 +1,167 @@
+"""Paths that follow from where the TX, the IRS and the users stand."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..numerics import checks
+from ..numerics.draws import Streams
+from ..numerics.limits import MAX_PATHS
+from ..numerics.linalg import cis
+from ..physics.channel import LINKS, Channel, Device, Paths
+from ..physics.system import System
+
+LIGHT_SPEED = 299_792_458.0
+Triple = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A line of sight on each link, with scattered paths around it.
+
+    The frame is right-handed, with z up. An array faces +x, with its horizontal index along +y and its
+    vertical index along +z, until it is turned by (yaw, pitch, roll) about its z, y and x axes in turn. Its
+    position is that of its first element. The IRS reflects only what meets its front.
+
+    A link of length ``d`` has the mean power ``(wavelength / (4 pi))**2 / d**exponent``, less
+    ``extra_loss_db``. Its line of sight carries ``K / (K + 1)`` of that, with the delay and the carrier
+    phase of ``d``. The other paths share the rest, with complex normal gains.
+
+    Attributes:
+        user_center_m, user_region_m: Users are uniform in a box with this centre and these side lengths.
+        user_distance_m: If given, it takes the place of the centre's x, which moves the users past the IRS.
+        rx_orientation_deg: ``None`` turns each user a random way about the vertical.
+        exponent, extra_loss_db, k_factor: For all links or as (tr, ti, ir). K is linear.
+        paths: In each link, with the line of sight. A single path carries all the power.
+        angle_spread_deg: Standard deviation of a scattered path's angles about the line of sight.
+        delay_spread_s: Mean of a scattered path's exponential excess delay.
+    """
+
+    tx_position_m: Triple = (0.0, 0.0, 10.0)
+    irs_position_m: Triple = (50.0, 6.0, 4.0)
+    user_center_m: Triple = (45.0, 0.0, 1.5)
+    user_region_m: Triple = (4.0, 4.0, 0.0)
+    user_distance_m: float | None = None
+    tx_orientation_deg: Triple = (0.0, 0.0, 0.0)
+    irs_orientation_deg: Triple = (-90.0, 0.0, 0.0)
+    rx_orientation_deg: Triple | None = None
+    carrier_hz: float = 28e9
+    exponent: float | Triple = (3.5, 2.0, 2.0)
+    extra_loss_db: float | Triple = (30.0, 0.0, 0.0)
+    k_factor: float | Triple = (1.0, 10.0, 10.0)
+    paths: int = 8
+    angle_spread_deg: float = 15.0
+    delay_spread_s: float = 20e-9
+
+    def __post_init__(self) -> None:
+        checked = {name: checks.triple(name, getattr(self, name), "x, y, z") for name in _POSITIONS}
+        checked["user_region_m"] = checks.triple("user_region_m", self.user_region_m, "x, y, z", 0)
+        for name in _ORIENTATIONS[: 2 if self.rx_orientation_deg is None else 3]:
+            checked[name] = checks.triple(name, getattr(self, name), "yaw, pitch, roll")
+        for name, low in (("exponent", 0), ("extra_loss_db", -100), ("k_factor", 0)):
+            checked[name] = checks.per_link(name, getattr(self, name), low)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.user_distance_m is not None:
+            checks.number("user_distance_m", self.user_distance_m)
+        checks.positive("carrier_hz", self.carrier_hz)
+        checks.integer("paths", self.paths, 1, MAX_PATHS)
+        checks.number("angle_spread_deg", self.angle_spread_deg, 0, 360)
+        checks.number("delay_spread_s", self.delay_spread_s, 0, 1e-5)
+        self._check_layout()
+
+    def sample(
+        self,
+        samples: int,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype = torch.float32,
+        device: Device = None,
+    ) -> Channel:
+        """Draw ``samples`` users on ``device`` (by default the generator's), in real ``dtype``."""
+        return self.draw(Streams.seeded(checks.integer("samples", samples), generator, device), None, dtype)
+
+    def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> Channel:
+        spot = streams.uniform("user", 4)
+
+        def fixed(values: Triple) -> Tensor:
+            return spot.new_tensor(values).expand(len(spot), 3)
+
+        user = fixed(self._center) + fixed(self.user_region_m) * (spot[:, :3] - 0.5)
+        turn = fixed(self.rx_orientation_deg) if self.rx_orientation_deg else fixed((360, 0, 0)) * spot[:, 3:]
+        tx = fixed(self.tx_position_m), _axes(fixed(self.tx_orientation_deg))
+        irs = fixed(self.irs_position_m), _axes(fixed(self.irs_orientation_deg))
+        rx = user, _axes(turn)
+        ends = ((tx, rx), (tx, irs), (irs, rx))
+        return Channel(*(self._link(streams, i, *pair) for i, pair in enumerate(ends))).to(dtype=dtype)
+
+    @property
+    def _center(self) -> Triple:
+        x, y, z = self.user_center_m
+        return (x if self.user_distance_m is None else self.user_distance_m), y, z
+
+    def _link(
+        self, streams: Streams, index: int, start: tuple[Tensor, Tensor], end: tuple[Tensor, Tensor]
+    ) -> Paths:
+        link, scattered = LINKS[index], self.paths - 1
+        exponent, loss_db, factor = (
+            checks.per_link("", x)[index] for x in (self.exponent, self.extra_loss_db, self.k_factor)
+        )
+        line, wavelength = end[0] - start[0], LIGHT_SPEED / self.carrier_hz
+        distance = line.norm(dim=1, keepdim=True)
+        gain = cis(-2 * math.pi / wavelength * distance)
+        if scattered:
+            others = streams.complex_normal((link, "gain"), scattered) / scattered**0.5
+            gain = torch.cat([gain * factor**0.5, others], 1) / (1 + factor) ** 0.5
+        gain = gain * (wavelength / (4 * math.pi) * 10 ** (-loss_db / 20) * distance ** (-exponent / 2))
+        excess = -self.delay_spread_s * streams.uniform((link, "delay"), scattered).log()
+        delay = distance / LIGHT_SPEED + torch.nn.functional.pad(excess, (1, 0))
+        spread = math.radians(self.angle_spread_deg) * streams.normal((link, "angle"), scattered, 2, 2)
+        offsets = torch.nn.functional.pad(spread, (0, 0, 0, 0, 1, 0))
+        angles = []
+        for side, (axes, toward) in enumerate(((start[1], line), (end[1], -line))):
+            azimuth = torch.atan2(toward[:, 1:2], toward[:, :1]) + offsets[..., side, 0]
+            zenith = (toward[:, 2:] / distance).acos() + offsets[..., side, 1]
+            away = torch.stack([zenith.sin() * azimuth.cos(), zenith.sin() * azimuth.sin(), zenith.cos()], 2)
+            x, y, z = (away @ axes).unbind(2)
+            if (link, side) in (("ir", 0), ("ti", 1)):
+                gain = gain * (x > -1e-12)
+            sign = 1 if side else -1  # a channel conjugates the departure response
+            angles += [torch.atan2(sign * y, x), (sign * z).clamp(-1, 1).acos()]
+        return Paths(gain, *angles, delay)  # type: ignore[call-arg]
+
+    def _check_layout(self) -> None:
+        """Refuse arrays that can meet, and an IRS that could never serve anyone."""
+        if math.dist(self.tx_position_m, self.irs_position_m) < _NEAREST_M:
+            raise ValueError(f"tx_position_m and irs_position_m must be at least {_NEAREST_M} m apart")
+        for name in _POSITIONS[:2]:
+            sides = zip(getattr(self, name), self._center, self.user_region_m, strict=True)
+            if math.hypot(*(max(0, abs(at - middle) - side / 2) for at, middle, side in sides)) < _NEAREST_M:
+                raise ValueError(f"users can stand within {_NEAREST_M} m of {name}; move their region")
+        yaw, pitch, _ = map(math.radians, self.irs_orientation_deg)
+        normal = math.cos(yaw) * math.cos(pitch), math.sin(yaw) * math.cos(pitch), -math.sin(pitch)
+        parts = zip(normal, self.tx_position_m, self.irs_position_m, strict=True)
+        if sum(n * (tx - irs) for n, tx, irs in parts) < -1e-9:
+            raise ValueError(
+                f"the TX is behind the IRS under irs_orientation_deg={list(self.irs_orientation_deg)}; "
+                "a yaw of 0 faces +x, and 90 faces +y"
+            )
+
+
+_NEAREST_M = 0.1
+_POSITIONS = ("tx_position_m", "irs_position_m", "user_center_m")
+_ORIENTATIONS = ("tx_orientation_deg", "irs_orientation_deg", "rx_orientation_deg")
+
+
+def _axes(yaw_pitch_roll_deg: Tensor) -> Tensor:
+    """``[B, 3, 3]`` matrices whose columns are a turned array's axes."""
+    angles = yaw_pitch_roll_deg.deg2rad()
+    (cy, cp, cr), (sy, sp, sr) = angles.cos().unbind(1), angles.sin().unbind(1)
+    rows = (
+        (cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr),
+        (sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr),
+        (-sp, cp * sr, cp * cr),
+    )
+    return torch.stack([torch.stack(row, 1) for row in rows], 1)

@@ -1,0 +1,114 @@
+"""Rician and Rayleigh fading."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from ..numerics import checks
+from ..numerics.draws import Streams
+from ..numerics.limits import require_memory
+from ..numerics.linalg import cis
+from ..physics.arrays import array_response
+from ..physics.channel import LINKS, DenseChannel, Device, link_arrays, real_dtype
+from ..physics.system import System
+
+
+@dataclass(frozen=True)
+class Rician:
+    """Matrices ``10**(-loss / 20) * (sqrt(K / (K + 1)) * line_of_sight + sqrt(1 / (K + 1)) * scattered)``.
+
+    The line of sight is ``a(aoa) a(aod)^H`` with a uniform phase. Each sample draws its own azimuths on
+    ``(-pi / 2, pi / 2)`` and zeniths on ``(0, pi)``. Scattered entries are ``CN(0, 1)``.
+
+    Attributes:
+        k_factor: Linear, for all links or as (tr, ti, ir). Zero is Rayleigh fading.
+        path_loss_db: For all links or as (tr, ti, ir). Without it, every entry has unit mean power.
+        irs_correlation: Of the scattered part across the IRS. A number ``r`` gives ``r ** (columns apart +
+            rows apart)``, and ``"isotropic"`` gives ``sinc(2 * distance in wavelengths)``.
+        taps: In OFDM, the scattered part has this many taps of equal power, and no more than subcarriers.
+    """
+
+    k_factor: float | tuple[float, float, float] = 3.0
+    path_loss_db: float | tuple[float, float, float] = 0.0
+    irs_correlation: float | str = 0.0
+    taps: int = 4
+
+    def __post_init__(self) -> None:
+        for name, low in (("k_factor", 0), ("path_loss_db", -100)):
+            values = checks.per_link(name, getattr(self, name), low)
+            object.__setattr__(self, name, values[0] if len(set(values)) == 1 else values)
+        if not isinstance(self.irs_correlation, str):
+            checks.number("irs_correlation", self.irs_correlation, 0, 1)
+        elif self.irs_correlation != "isotropic":
+            raise ValueError(
+                f"irs_correlation must be from 0 to 1, or isotropic; got {self.irs_correlation!r}"
+            )
+        checks.integer("taps", self.taps)
+
+    def sample(
+        self,
+        samples: int,
+        system: System,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype = torch.float32,
+        device: Device = None,
+    ) -> DenseChannel:
+        """Draw ``samples`` channels of ``system``'s sizes on ``device`` (by default the generator's)."""
+        return self.draw(Streams.seeded(checks.integer("samples", samples), generator, device), system, dtype)
+
+    def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> DenseChannel:
+        if not isinstance(system, System):
+            raise ValueError(
+                "Rician matrices have the sizes of a System: call sample(count, system, generator), or "
+                "SyntheticChannels(Rician(), system=system)"
+            )
+        entries = sum(math.prod(rows) * math.prod(columns) for rows, columns in link_arrays(system))
+        require_memory(48 * len(streams.states) * system.subcarriers * entries, "drawing these matrices")
+        factors, losses = (checks.per_link("", x) for x in (self.k_factor, self.path_loss_db))
+        kind, matrices = real_dtype(dtype).to_complex(), []
+        for link, arrays, factor, loss_db in zip(LINKS, link_arrays(system), factors, losses, strict=True):
+            matrix = self._scattered(streams, link, arrays, system)
+            if factor:
+                matrix = matrix + math.sqrt(factor) * _line_of_sight(streams, link, arrays, system)
+            matrices.append((matrix * (10 ** (-loss_db / 20) / math.sqrt(1 + factor))).to(kind))
+        return DenseChannel(*matrices)
+
+    def _scattered(
+        self, streams: Streams, link: str, arrays: tuple[tuple[int, int], ...], system: System
+    ) -> Tensor:
+        count = min(self.taps, system.subcarriers)
+        taps = streams.complex_normal((link, "scattered"), count, *map(math.prod, arrays))
+        if self.irs_correlation and link != "tr":
+            root = _correlation_root(system.irs, system.spacing, self.irs_correlation).to(taps)
+            taps = root @ taps if link == "ti" else taps @ root
+        return taps if system.subcarriers == 1 else torch.fft.fft(taps, system.subcarriers, 1) / count**0.5
+
+
+def _line_of_sight(
+    streams: Streams, link: str, arrays: tuple[tuple[int, int], ...], system: System
+) -> Tensor:
+    phase, *angles = (math.pi * streams.uniform((link, "line of sight"), 5)).unbind(1)
+    rows, columns = (
+        array_response(shape, azimuth - math.pi / 2, zenith, system.spacing)
+        for shape, azimuth, zenith in zip(arrays, angles[::2], angles[1::2], strict=True)
+    )
+    return ((cis(2 * phase)[:, None] * rows)[:, :, None] * columns.conj()[:, None])[:, None]
+
+
+@lru_cache(maxsize=2)
+@torch.inference_mode(False)
+def _correlation_root(shape: tuple[int, int], spacing: float, correlation: float | str) -> Tensor:
+    """The symmetric root of the ``[M, M]`` correlation matrix."""
+    require_memory(64 * math.prod(shape) ** 2, "the correlation matrix of this IRS")
+    grid = torch.cartesian_prod(*(torch.arange(side, dtype=torch.float64, device="cpu") for side in shape))
+    apart = (grid[:, None] - grid).abs()
+    if isinstance(correlation, str):
+        matrix = torch.sinc(2 * spacing * apart.norm(dim=2))
+    else:
+        matrix = correlation ** apart.sum(2)
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.clamp_min(0).sqrt()) @ vectors.T

@@ -1,0 +1,53 @@
+"""The channels of Sohrabi, Jiang, Cui and Yu, "Active Sensing for Communications by Learning" (JSAC 2022)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from ..numerics import checks
+from ..numerics.draws import Streams
+from ..physics.arrays import array_response
+from ..physics.channel import DenseChannel, Device, real_dtype
+from ..physics.system import System
+
+
+@dataclass(frozen=True)
+class TwoHop:
+    """One antenna at each end and no direct link, narrowband.
+
+    Each hop is ``sqrt(K / (K + 1)) g a + sqrt(1 / (K + 1)) n``, with ``g`` and the entries of ``n`` drawn
+    from ``CN(0, 1)``. The IRS response ``a`` has a zenith on ``(0, pi)``, and an azimuth on ``(0, pi / 2)``
+    for the hop from the TX and on ``(-pi / 2, 0)`` for the other.
+    """
+
+    k_factor: float = 10.0
+
+    def __post_init__(self) -> None:
+        checks.number("k_factor", self.k_factor, 0)
+
+    def sample(
+        self,
+        samples: int,
+        system: System,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype = torch.float32,
+        device: Device = None,
+    ) -> DenseChannel:
+        """Draw ``samples`` channels for ``system``'s IRS on ``device`` (by default the generator's)."""
+        return self.draw(Streams.seeded(checks.integer("samples", samples), generator, device), system, dtype)
+
+    def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> DenseChannel:
+        if system is None or system.tx_elements * system.rx_elements * system.subcarriers > 1:
+            raise ValueError(
+                "two-hop channels need a narrowband system with one antenna at each end: system=two_hop"
+            )
+        azimuth, zenith = (math.pi * streams.uniform("angles", 2, 2)).unbind(1)
+        sight = array_response(system.irs, azimuth * azimuth.new_tensor([0.5, -0.5]), zenith, system.spacing)
+        hops = self.k_factor**0.5 * streams.complex_normal("gain", 2, 1) * sight
+        hops = (hops + streams.complex_normal("scattered", 2, system.irs_elements)) / (
+            1 + self.k_factor
+        ) ** 0.5
+        into, out = hops.to(real_dtype(dtype).to_complex()).unbind(1)
+        return DenseChannel(into.new_zeros(len(into), 1, 1, 1), into[:, None, :, None], out[:, None, None])

@@ -1,0 +1,98 @@
+"""From the ``system`` and ``data`` sections to what models are run on."""
+
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import fields
+from functools import lru_cache
+from typing import Any
+
+import torch
+
+from ..channels.geometry import Geometry
+from ..channels.rician import Rician
+from ..channels.saleh_valenzuela import SalehValenzuela
+from ..channels.sources import ChannelSource, StoredChannels, SyntheticChannels
+from ..channels.two_hop import TwoHop
+from ..evaluation.comparison import count_samples
+from ..evaluation.plans import Setting
+from ..io.channel_files import Contents, read_channels
+from ..io.disk import digest, existing_file
+from ..numerics import checks
+from ..physics.groups import group_users
+from ..physics.system import System
+from ._config_files import DATA_CHOICES, check_keys, shipped, unknown_key
+
+_GENERATORS: dict[str, Any] = {
+    "synthetic": SalehValenzuela,
+    "rician": Rician,
+    "geometry": Geometry,
+    "two_hop": TwoHop,
+}
+_READING = ("degrees", "axes", "names", "hermitian", "elevation", "users")
+
+
+def build_setting(config: Mapping[str, Any], chosen: Collection[str]) -> Setting:
+    """A setting without models. ``chosen`` has the keys that the user set or sweeps."""
+    check_keys("system", config["system"], shipped("system/paper"))
+    if config["system"].get("snr_db") is not None and "system.power_dbm" in chosen:
+        raise ValueError("system.snr_db sets system.power_dbm, so give only one of them")
+    system, data = System(**config["system"]), config["data"]
+    source, split = _source(config, system), data.get("split", "all" if "path" in data else "test")
+    usual = 10_000 if source.size(split) is None else None
+    samples, batch_size = count_samples(source, split, data.get("samples", usual)), data.get("batch_size")
+    batch_size = batch_size if batch_size is None else checks.integer("batch_size", batch_size)
+    return Setting({}, system, source.sized_for(system), split, samples, batch_size)
+
+
+def data_digest(config: Mapping[str, Any]) -> str | None:
+    return digest(config["data"]["path"]) if "path" in config["data"] else None
+
+
+def real_dtype(config: Mapping[str, Any]) -> torch.dtype:
+    if config["dtype"] not in ("float32", "float64"):
+        raise ValueError(f"dtype must be float32 or float64, got {config['dtype']!r}")
+    return getattr(torch, config["dtype"])
+
+
+def _source(config: Mapping[str, Any], system: System) -> ChannelSource:
+    data, dtype, common = config["data"], real_dtype(config), shipped("data_options")
+    known = [*common, *(key for choice in DATA_CHOICES for key in shipped(f"data/{choice}"))]
+    check_keys("data", data, known)
+    kind = data.get("source", "file" if "path" in data else "synthetic")
+    if kind not in DATA_CHOICES:
+        raise ValueError(f"data.source must be one of {', '.join(DATA_CHOICES)}; got {kind!r}")
+    if stray := [f"data.{key}" for key in data if key not in common | shipped(f"data/{kind}")]:
+        raise ValueError(unknown_key(stray[0], stray))
+    options = {"seed": config["seed"]} | {
+        key: data[key] for key in common if key in data and key != "batch_size"
+    }
+    if kind == "file":
+        return _stored(data, dtype, system, options)
+    own = {field.name: data[field.name] for field in fields(_GENERATORS[kind]) if field.name in data}
+    own |= {"bandwidth_hz": system.bandwidth_hz} if kind == "synthetic" else {}
+    return SyntheticChannels(_GENERATORS[kind](**own), dtype=dtype, **options)
+
+
+def _stored(
+    data: Mapping[str, Any], dtype: torch.dtype, system: System, options: dict[str, Any]
+) -> StoredChannels:
+    file = existing_file(data.get("path"), "channel file")
+    sizes = System(system.tx, system.rx, system.irs, 1, 1, 1, system.subcarriers)
+    reading = {key: data[key] for key in _READING if data.get(key) is not None}
+    for key in {"degrees", "elevation"} & set(reading):
+        checks.flag(f"data.{key}", reading[key])
+    reading |= {"axes": str(reading["axes"])} if "axes" in reading else {}
+    everyone, users, weights = _read(
+        str(data["path"]), file.stat().st_mtime_ns, dtype, sizes, json.dumps(reading)
+    )
+    options |= {"fractions": data["fractions"]} if "fractions" in data else {}
+    if users or (weights is not None and len(weights) > 1):  # the file's own groups stay whole
+        return StoredChannels(group_users(everyone, users or options["users"], weights), **options)
+    if weights is not None and options.get("weights") is None:
+        options["weights"] = weights[0]
+    return StoredChannels(everyone, **options)
+
+
+@lru_cache(maxsize=1)  # the points of a sweep share one copy
+def _read(path: str, modified: int, dtype: torch.dtype, sizes: System, reading: str) -> Contents:
+    return read_channels(path, dtype, sizes, **json.loads(reading))

@@ -1,0 +1,179 @@
+"""The models of an evaluation: built-in ones, the user's own, and checkpoints."""
+
+import json
+import re
+from collections.abc import Mapping
+from copy import copy
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..io.disk import PathLike, digest
+from ..models.checkpoints import model_of, read_checkpoint, shipped_weights
+from ..models.pilot_model import with_pilots
+from ..models.registry import ENTRIES, SHIPPED, config_of
+from ..numerics.notices import warn
+from ..physics.rate import check_objective
+from . import _build, _data
+from ._config_files import shipped
+from ._job import Job, say
+
+_FOR_GROUPS = ("zero_forcing", "wmmse", "multiuser")
+
+
+class Lineup:
+    """Builds each model once, however many points of a sweep it serves.
+
+    Args:
+        has_paths, grouped: What the data is like. Unless the command line names the models, those that
+            cannot serve it are left out.
+
+    Attributes:
+        weights: The digests of the files that the models were given.
+    """
+
+    def __init__(self, job: Job, has_paths: bool, grouped: bool) -> None:
+        self._named, self._has_paths, self._grouped = "model" in job.overridden, has_paths, grouped
+        self._built: dict[str, nn.Module] = {}
+        self._channel_file = _data.data_digest(job.config)
+        self.weights: list[str] = []
+        if left_out := [name for name in self._asked(job.config) if name not in self.specs(job.config)]:
+            say(
+                f"Left out, {'as they serve one user' if grouped else 'for want of angles'}: {', '.join(left_out)}"
+            )
+        torch.manual_seed(job.config["seed"] % 2**63)
+
+    def specs(self, config: Mapping[str, Any]) -> dict[str, Any]:
+        """The config of each model by name, without the checkpoints."""
+        asked = self._asked(config)
+        if self._named:
+            return asked
+        kept = {name: spec for name, spec in asked.items() if self._serves(name)}
+        replaced = self._grouped and len(kept) < len(asked)
+        return {name: config_of(name) for name in _FOR_GROUPS if replaced} | kept
+
+    def models(self, config: Mapping[str, Any]) -> dict[str, nn.Module]:
+        models = {}
+        for name, spec in self.specs(config).items():
+            key = json.dumps([_checked(name), spec])
+            if key not in self._built:
+                build = self._shipped if name in SHIPPED else _own
+                self._built[key] = build(name, spec, config)
+            models[name] = self._built[key]
+        for name, (path, kind) in _checkpoints(config).items():
+            if _checked(name) in models:
+                raise ValueError(f"the checkpoint {name} has the name of another model; choose another")
+            if name not in self._built:
+                self._built[name] = self._load(path, kind, config)
+            models[name] = self._built[name]
+        if not models:
+            raise ValueError("the list of models is empty; name one with model=, or give a checkpoint=")
+        budget = {
+            key: value for key in ("slots", "symbols") if (value := config["pilots"].get(key)) is not None
+        }
+        if budget and not any(hasattr(model, "acquire") for model in models.values()):
+            raise ValueError("none of these models uses pilots; those that do are beam_sweep, omp and active")
+        dtype = _data.real_dtype(config)
+        return {name: with_pilots(_build.cast(model, dtype), **budget) for name, model in models.items()}
+
+    def _asked(self, config: Mapping[str, Any]) -> dict[str, Any]:
+        composed = dict(config.get("models") or {})
+        if "model" not in config:
+            return composed
+        # A user's YAML may name models as the command line does.
+        names, named = config["model"], {}
+        for name in (str(name).replace("-", "_") for name in (names if isinstance(names, list) else [names])):
+            if name not in ENTRIES:
+                raise ValueError(f"there is no model {name!r}; choose from {', '.join(ENTRIES)}")
+            named[name] = _seeded(name, config) | composed.get(name, {})
+        return composed if self._named else named | {k: v for k, v in composed.items() if k not in ENTRIES}
+
+    def _serves(self, name: str) -> bool:
+        entry = ENTRIES.get(name)
+        return entry is None or (
+            (self._has_paths or not entry.needs_paths) and (entry.groups or not self._grouped)
+        )
+
+    def _shipped(self, name: str, spec: Any, config: Mapping[str, Any]) -> nn.Module:
+        usual = config_of(name)
+        if (
+            isinstance(spec, Mapping)
+            and spec.get("_target_") not in (None, usual["_target_"])
+            and name not in ("residual", "unfolded")
+        ):
+            return _own(name, spec, config)  # the user had the name first
+        model: Any = copy(self._load(shipped_weights(name), None, config, name))
+        changes = (
+            {k: v for k, v in spec.items() if v != usual.get(k)} if isinstance(spec, Mapping) else {"": spec}
+        )
+        for key, value in changes.items():
+            if key not in ("slots", "symbols", "objective") or not hasattr(model, key):
+                raise ValueError(
+                    f"models.{name} means the shipped weights, which fix {key}; use another name"
+                )
+            if key == "objective":
+                model.objective = check_objective(value)
+            else:
+                model = with_pilots(model, **{key: value})
+        return model
+
+    def _load(
+        self, path: PathLike, kind: Any, config: Mapping[str, Any], name: str | None = None
+    ) -> nn.Module:
+        checkpoint = read_checkpoint(path)
+        record = checkpoint["irstorch"]
+        if self._channel_file and record.get("run", {}).get("channel_file") == self._channel_file:
+            _warn_of_training_users(name or path, record["run"], config)
+        self.weights.append(digest(path))
+        return model_of(checkpoint, path, None if record["model"] else _class_for(record["class"], kind))
+
+
+def _own(name: str, spec: Any, config: Mapping[str, Any]) -> nn.Module:
+    return _build.build_model(f"models.{name}", spec)
+
+
+def _seeded(name: str, config: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: config["seed"] if value == "${seed}" else value for key, value in config_of(name).items()}
+
+
+def _checked(name: Any) -> str:
+    if not re.fullmatch(r"[A-Za-z]\w{0,40}", str(name), re.ASCII):
+        raise ValueError(
+            f"a model's name is a letter and up to 40 letters, digits or underscores; got {name!r}"
+        )
+    return name
+
+
+def _checkpoints(config: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """Each checkpoint's path by name, with the class or classes that the user offers for it."""
+    given, classes = config["checkpoint"], config["checkpoint_class"]
+    if not isinstance(given, dict):
+        paths = given if isinstance(given, list) else [] if given is None else [given]
+        given = {
+            "checkpoint" if len(paths) == 1 else f"checkpoint_{n}": path for n, path in enumerate(paths, 1)
+        }
+    if classes and not given:
+        raise ValueError("checkpoint_class names the class of a checkpoint, so it needs checkpoint=PATH")
+    if isinstance(classes, dict):
+        if stray := [name for name in classes if name not in given]:
+            raise ValueError(f"checkpoint_class has {stray[0]}, but the checkpoints are {', '.join(given)}")
+        return {name: (path, classes.get(name)) for name, path in given.items()}
+    return {name: (path, classes) for name, path in given.items()}
+
+
+def _class_for(recorded: str, offered: Any) -> Any:
+    """The one class that was offered; or of a list, the one with the name that the checkpoint records."""
+    if isinstance(offered, list):
+        alike = [name for name in offered if str(name).rpartition(".")[2] == recorded.rpartition(".")[2]]
+        offered = recorded if recorded in offered else alike[0] if len(alike) == 1 else None
+    return None if offered is None else _build.locate(offered)
+
+
+def _warn_of_training_users(what: PathLike, run: dict[str, Any], config: Mapping[str, Any]) -> None:
+    usual = shipped("data/file")["fractions"]
+    then, now = (data.get("fractions", usual) for data in (run["config"]["data"], config["data"]))
+    if config["data"].get("split") != "test" or now[2] > then[2]:  # a smaller test share is a subset
+        warn(
+            f"{what} was trained on users of this file; data.split=test 'data.fractions={then}' keeps to the others"
+        )

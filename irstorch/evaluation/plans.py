@@ -1,0 +1,173 @@
+"""What a sweep evaluates: its points, and the keys that they vary."""
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from torch import nn
+
+from ..channels.saleh_valenzuela import SalehValenzuela
+from ..channels.sources import ChannelSource
+from ..models.pilot_model import with_pilots
+from ..physics.system import System
+from .canvas import check_label
+from .plots import Axis
+from .results import COHERENCE_SYMBOLS
+
+PILOT_KEYS = ("slots", "symbols", "coherence_symbols")
+Position = float | str
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One point: which models to evaluate, and on what."""
+
+    models: Mapping[str, nn.Module]
+    system: System
+    source: ChannelSource
+    split: str
+    samples: int | None
+    batch_size: int | None = None
+    coherence_symbols: int = COHERENCE_SYMBOLS
+
+    def keys(self) -> list[str]:
+        """What :meth:`changed` takes."""
+        system = [f"system.{name}" for name in (*(field.name for field in fields(System)), "snr_db")]
+        data = [f"data.{name}" for name in (*self.source.settings(), "samples", "split", "batch_size")]
+        return [*system, *data, *(f"pilots.{name}" for name in PILOT_KEYS)]
+
+    def changed(self, changes: Mapping[str, Any]) -> "Setting":
+        """The setting with other values for keys as on the command line."""
+        known = self.keys()
+        for key in (key for key in changes if key not in known):
+            close = [k for k in known if k.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1)
+            advice = f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
+            raise ValueError(f"cannot sweep {key} with this source; {advice}")
+        system, data, pilots = (
+            {key.partition(".")[2]: value for key, value in changes.items() if key.startswith(part)}
+            for part in ("system.", "data.", "pilots.")
+        )
+        own = {k: part.pop(k) for part in (data, pilots) for k in list(part) if k in vars(self)}
+        model = getattr(self.source, "model", None)
+        if "bandwidth_hz" in system and isinstance(model, SalehValenzuela):  # its taps follow the system's
+            data.setdefault(
+                "bandwidth_hz", system["bandwidth_hz"] * model.bandwidth_hz / self.system.bandwidth_hz
+            )
+        models = {name: with_pilots(model, **pilots) for name, model in self.models.items()}
+        source = self.source.changed(**data) if data else self.source
+        return replace(self, models=models, system=replace(self.system, **system), source=source, **own)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Settings along one axis, for each value of an optional second key. Without a name, a single setting."""
+
+    settings: Sequence[Setting]
+    name: str | None = None
+    axis: Axis = field(default_factory=lambda: Axis("", "linear", [""]))
+    by: str | None = None
+    by_values: Sequence[Position] = ()
+
+    def marks(self, index: int) -> dict[str, Any]:
+        """The columns that tell a point's rows from the others."""
+        outer, inner = divmod(index, len(self.axis.values))
+        marks = {"sweep": self.name or "none", "value": self.axis.values[inner]}
+        return marks | ({"by": self.by, "by_value": self.by_values[outer]} if self.by else {})
+
+    def heading(self, index: int) -> str:
+        marks = self.marks(index)
+        outer = f"{self.by} = {marks['by_value']}, " if self.by else ""
+        return f"{outer}{self.name} = {marks['value']}" if self.name else ""
+
+    def title(self, samples: Iterable[int]) -> str:
+        """What all points have in common."""
+        facts = [
+            (
+                f"{count:,} " + (f"groups of {s.source.users}" if s.source.users else "channels"),
+                f"{float(s.system.power_dbm):g} dBm",
+                "{} x {} IRS".format(*s.system.irs),
+                f"{s.system.subcarriers} subcarriers" if s.system.subcarriers > 1 else "narrowband",
+                "direct link blocked" * s.source.block_direct,
+            )
+            for s, count in zip(self.settings, samples, strict=False)
+        ]
+        return ", ".join(
+            column[0] for column in zip(*facts, strict=True) if len(set(column)) == 1 and column[0]
+        )
+
+
+def make_plan(
+    build: Callable[[dict[str, Any]], Setting],
+    key: Any,
+    values: Any,
+    *,
+    by: Any = None,
+    by_values: Any = None,
+    name: str | None = None,
+    label: str | None = None,
+    scale: str = "linear",
+) -> Plan:
+    """The points that ``build`` makes of each set of changes. Everything is checked before any of them runs."""
+    (keys, values), (outer_keys, outer_values) = _line(key, values, ""), _line(by, by_values, "by")
+    if not keys:
+        raise ValueError(
+            "a sweep needs both sweep.key=system.NAME (or data.NAME) and 'sweep.values=[a,b,...]'"
+        )
+    if set(keys) & set(outer_keys) or {"system.power_dbm", "system.snr_db"} <= {*keys, *outer_keys}:
+        raise ValueError(f"{', '.join(keys + outer_keys)} set the same thing twice")
+    if scale not in ("linear", "log", "category"):
+        raise ValueError(f"sweep.scale must be linear, log or category, got {scale!r}")
+    positions = _positions(keys[0], values)
+    if scale == "log" and any(not isinstance(x, str) and x <= 0 for x in positions):
+        raise ValueError("sweep.scale=log needs positive sweep.values")
+    settings = [
+        build(dict.fromkeys(outer_keys, outer) | dict.fromkeys(keys, value))
+        for outer in outer_values or [None]
+        for value in values
+    ]
+    first, swept = settings[0], {*keys, *outer_keys}
+    fixed = {"system.bandwidth_hz"} | (set() if hasattr(first.source, "model") else {"system.spacing"})
+    if not first.source.has_paths and fixed & swept:
+        raise ValueError("the spacing and the bandwidth are fixed in dense matrices, and cannot be swept")
+    sounding = [hasattr(model, "acquire") for model in first.models.values()]
+    if any(key.startswith("pilots.") for key in swept) and sounding and not any(sounding):
+        raise ValueError("none of these models uses pilots; those that do are beam_sweep, omp and active")
+    name = str(name or keys[0].partition(".")[2])
+    if not re.fullmatch(r"\w[\w.-]*", name):
+        raise ValueError(f"sweep.name becomes a file name, so it cannot be {name!r}")
+    axis = Axis(str(label or ", ".join(keys)), scale, positions)
+    check_label(axis.label)
+    if not outer_keys:
+        return Plan(settings, name, axis)
+    return Plan(
+        settings, name, axis, outer_keys[0].partition(".")[2], _positions(outer_keys[0], outer_values)
+    )
+
+
+def _line(key: Any, values: Any, which: str) -> tuple[list[str], list[Any]]:
+    values = values.tolist() if hasattr(values, "tolist") else values
+    listed = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    values = [v.tolist() if hasattr(v, "tolist") else v for v in values] if listed else []
+    if which and bool(key) != bool(values):
+        raise ValueError(
+            "a grid needs both sweep.by=system.NAME (or data.NAME) and 'sweep.by_values=[a,b,...]'"
+        )
+    keys = [str(k) for k in (key if isinstance(key, list | tuple) else [key])]
+    return (keys, values) if key and values else ([], [])
+
+
+def _positions(key: str, values: list[Any]) -> list[Position]:
+    def position(value: Any) -> Position:
+        if value is None:
+            return math.inf if key.endswith("bits") else "none"  # continuous phases
+        sides = isinstance(value, list | tuple) and all(type(n) is int for n in value)
+        if sides and key in ("system.tx", "system.rx", "system.irs"):
+            return math.prod(value)
+        return value if type(value) in (int, float) else str(value)
+
+    positions = list(map(position, values))
+    # Arrays of one size in several shapes are told apart by those.
+    return positions if len(set(positions)) == len(set(map(str, values))) else list(map(str, values))

@@ -1,0 +1,72 @@
+"""A picture of how a model's probes close in on one user."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ..channels.sounder import Sounder
+from ..numerics import linalg
+from ..physics.channel import AnyChannel, Channel
+from ..physics.system import System
+from ..stages.directions import Grid, frequencies_of
+from .canvas import Canvas
+
+_MOST_PANELS, _POINTS = 11, 96
+
+
+class _Recorder(Sounder):
+    """Keeps each slot's IRS and first TX beam."""
+
+    probes: list[tuple[Tensor, Tensor]]
+
+    def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+        self.probes.append((irs, precoder[..., 0]))
+        return super().measure(irs, precoder, combiner)
+
+
+@torch.no_grad()
+def probe_figure(model: Any, channel: AnyChannel, system: System) -> Figure:
+    """Where the IRS sends the pilots in each slot, and then the data, for the first user of ``channel``.
+
+    Args:
+        model: Any model with ``acquire``, ``slots`` and ``symbols``.
+    """
+    channel = channel.take(slice(1))
+    link = _Recorder(channel, system, model.slots, model.symbols)
+    link.probes = []
+    design = model.acquire(link)
+    shown = torch.linspace(0, link.used - 1, min(link.used, _MOST_PANELS)).round().long().tolist()
+    panels = {f"Slot {slot + 1}": link.probes[slot] for slot in shown}
+    beam = (design.analog_precoder @ design.baseband_precoder[:, 0])[..., 0]
+    panels["The design"] = design.irs, beam / beam.norm()
+    ti = (channel.dense(replace(system, subcarriers=1)) if isinstance(channel, Channel) else channel).ti
+    ti = ti.reshape(-1, *ti.shape[-2:])[0].to(beam.dtype)
+    axis = (torch.arange(_POINTS, device=beam.device).to(link.dtype) + 0.5) / _POINTS - 0.5
+    grid, edge = Grid(system.irs, axis, axis), 0.5 / system.spacing
+    fields = torch.stack([irs * (ti @ sent[0]) for irs, sent in panels.values()], 1)
+    power = linalg.abs2(grid.pattern(fields)[0]).cpu()
+    levels = 10 * (power / power.max().clamp_min(1e-30)).clamp_min(1e-6).log10()
+    rows, columns = math.ceil(len(panels) / 4), min(4, len(panels))
+    figure = Canvas(figsize=(2.2 * columns + 1.2, 2.2 * rows + 0.6), layout="constrained")
+    places = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
+    for axes, title, level in zip(places.flat, panels, levels, strict=False):
+        picture = level.view(_POINTS, _POINTS).T.numpy()
+        image = axes.imshow(picture, extent=(-edge, edge, -edge, edge), origin="lower", vmin=-30, vmax=0)
+        axes.set_title(title, fontsize=9)
+        if isinstance(channel, Channel):
+            best = channel.ir.gain[0].abs().argmax()
+            at = frequencies_of(channel.ir.aod_az[0, best], channel.ir.aod_zen[0, best], system.spacing)
+            axes.plot(
+                *((at - at.round()) / system.spacing).tolist(), "ro", markerfacecolor="none", markersize=11
+            )
+    for axes in places.flat[len(panels) :]:
+        axes.remove()
+    mark = "; the ring is the user's strongest path" * isinstance(channel, Channel)
+    figure.supxlabel(f"Horizontal direction cosine at the IRS{mark}", fontsize=9)
+    figure.supylabel("Vertical direction cosine", fontsize=9)
+    figure.colorbar(image, ax=figure.axes, label="Reflected power (dB)", shrink=0.8)
+    return figure

@@ -1,0 +1,97 @@
+"""The result of one comparison."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from ..physics.rate import jain_index
+from . import tables
+from .statistics import mean_and_ci95
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+COHERENCE_SYMBOLS = 10_000
+
+
+class Tabular:
+    """A result that shows as a table: in a terminal, in a notebook and in a paper."""
+
+    def rows(self) -> list[dict[str, Any]]:
+        raise NotImplementedError
+
+    def latex(self) -> str:
+        """A ``tabular`` that needs no package."""
+        return tables.latex(self.rows())
+
+    def __repr__(self) -> str:
+        return tables.text(self.rows())
+
+    def _repr_html_(self) -> str:
+        return tables.html(self.rows())
+
+
+@dataclass(repr=False)
+class Comparison(Tabular):
+    """Each model's results on the same channels, by name.
+
+    Attributes:
+        rates, digital_rates: ``[N]`` bit/s/Hz: hybrid, and fully digital under the same IRS. For groups, the
+            weighted sum, and NaN.
+        seconds: The time to design for one channel, without scoring it.
+        expert: The expert's rates, whether or not it was asked for; ``None`` on dense channels and groups.
+        designs: Empty unless they were asked for.
+        user_rates: ``[N, U]``, for groups.
+        violations: For each infeasible model, the constraints that it breaks, and by how much.
+        pilots: For each model that needs pilots, the symbols that they take.
+        snr_db: The channels' median SNR.
+    """
+
+    rates: dict[str, np.ndarray]
+    digital_rates: dict[str, np.ndarray]
+    seconds: dict[str, float]
+    expert: np.ndarray | None
+    designs: dict[str, Any] = field(default_factory=dict)
+    user_rates: dict[str, np.ndarray] = field(default_factory=dict)
+    violations: dict[str, str] = field(default_factory=dict)
+    pilots: dict[str, int] = field(default_factory=dict)
+    snr_db: float = math.nan
+    coherence_symbols: int = COHERENCE_SYMBOLS
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A summary for each model, with the columns of ``results.csv``."""
+        return [self._row(name, rates) for name, rates in self.rates.items()]
+
+    def figure(self, style: str | None = None) -> "Figure":
+        """Each model's distribution of rates. ``style="ieee"`` fits one column of a paper."""
+        from .plots import distribution_figure
+
+        return distribution_figure({"": self.rates}, style=style, infeasible=self.violations)
+
+    def _row(self, name: str, rates: np.ndarray) -> dict[str, Any]:
+        rate, ci95 = mean_and_ci95(rates)
+        gain, gain_ci95 = (math.nan, math.nan) if self.expert is None else mean_and_ci95(rates - self.expert)
+        row = {
+            "model": name,
+            "rate": rate,
+            "ci95": ci95,
+            "digital_rate": float(self.digital_rates[name].mean()),
+            "gain": gain,
+            "gain_ci95": gain_ci95,
+            "seconds_per_channel": self.seconds[name],
+            "outage": float(np.quantile(rates, 0.05)),
+            "snr_db": self.snr_db,
+            "feasible": name not in self.violations,
+            "violation": self.violations.get(name, ""),
+        }
+        if self.pilots:
+            row["net_rate"] = rate * max(0, 1 - self.pilots.get(name, 0) / self.coherence_symbols)
+            row["pilot_symbols"] = self.pilots.get(name, 0)
+        if (each := self.user_rates.get(name)) is not None:
+            row["min_rate"] = float(each.min(1).mean())
+            row["jain"] = float(jain_index(torch.from_numpy(each)).mean())
+            row |= {f"rate_user_{user}": float(mean) for user, mean in enumerate(each.mean(0), 1)}
+        return row

@@ -1,0 +1,87 @@
+"""The files of one point: those that a user takes home, and the one from which a sweep continues."""
+
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..io.archive import MAT_VARIABLE_BYTES, open_archive, write_archive
+from ..io.channel_files import save_channels
+from ..io.design_files import save_designs
+from ..numerics import checks
+from ..physics.design import expected_shapes
+from .plans import Setting
+from .results import Comparison
+
+FORMAT_VERSION = 1
+_NOTES = ("violations", "pilots", "snr_db", "coherence_symbols")
+
+
+@dataclass(frozen=True)
+class Saving:
+    """What to take home, besides the summary."""
+
+    rates: bool = False
+    designs: bool = False
+    channels: bool = False
+    format: str = "npz"
+
+    def __post_init__(self) -> None:
+        for name in ("rates", "designs", "channels"):
+            checks.flag(f"save.{name}", getattr(self, name))
+        if self.format not in ("npz", "mat"):
+            raise ValueError(f"save.format must be npz or mat, got {self.format!r}")
+
+    def require_room(self, setting: Setting) -> None:
+        """Refuse before the run what could not be written after it."""
+        shapes = expected_shapes(setting.system, setting.samples or 1, setting.source.users)
+        if self.designs and self.format == "mat" and 16 * max(map(math.prod, shapes)) > MAT_VARIABLE_BYTES:
+            raise ValueError(
+                "these designs may pass the 2 GB that a .mat variable holds; use save.format=npz"
+            )
+
+    def take_home(self, result: Comparison, setting: Setting, folder: Path) -> None:
+        if self.rates:
+            arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
+            kinds = {
+                "rate": result.rates,
+                "digital_rate": result.digital_rates,
+                "user_rates": result.user_rates,
+            }
+            arrays |= {
+                f"{kind}_{name}": rates for kind, each in kinds.items() for name, rates in each.items()
+            }
+            write_archive(folder / f"rates.{self.format}", arrays)
+        for name, design in result.designs.items():
+            rates = torch.from_numpy(result.rates[name])
+            save_designs(design, setting.system, folder / f"designs_{name}.{self.format}", rates)
+        if self.channels:
+            index = torch.arange(len(next(iter(result.rates.values()))))
+            channel = setting.source.sized_for(setting.system).draw(setting.split, index)[0]
+            save_channels(channel, folder / f"channels.{self.format}")
+
+
+def save_point(result: Comparison, path: Path) -> None:
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    for kind in ("rates", "digital_rates", "seconds", "user_rates"):
+        arrays[kind] = list(getattr(result, kind).values())
+    notes = json.dumps({name: getattr(result, name) for name in _NOTES})
+    arrays["notes"] = np.frombuffer(notes.encode(), np.uint8)
+    write_archive(path, arrays if result.expert is None else arrays | {"expert": result.expert})
+
+
+def load_point(path: Path, names: list[str]) -> Comparison:
+    with open_archive(path, "saved point") as archive:
+        archive.check_version(FORMAT_VERSION)
+        return Comparison(
+            rates=dict(zip(names, archive.read("rates"), strict=True)),
+            digital_rates=dict(zip(names, archive.read("digital_rates"), strict=True)),
+            seconds=dict(zip(names, archive.read("seconds").tolist(), strict=True)),
+            expert=archive.read("expert") if "expert" in archive else None,
+            user_rates=dict(zip(names, archive.read("user_rates"), strict=False)),
+            **json.loads(archive.read("notes").astype(np.uint8).tobytes()),
+        )

@@ -1,0 +1,124 @@
+"""Rows of results as text, HTML, LaTeX and CSV."""
+
+import csv
+import io
+import math
+from collections.abc import Callable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+Row = Mapping[str, Any]
+Rows = Sequence[Row]
+Lines = list[list[str]]
+
+COLUMNS = (
+    "model",
+    "sweep",
+    "value",
+    "rate",
+    "ci95",
+    "digital_rate",
+    "gain",
+    "gain_ci95",
+    "seconds_per_channel",
+)
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after a line break it would open an argument
+    "*": "{*}",
+    "\n": " ",
+}
+
+
+def text(rows: Rows) -> str:
+    return "\n".join([align(_cells(rows, "+/-", str, " (!)", timed=True)), *_notes(rows, "(!) ")])
+
+
+def html(rows: Rows) -> str:
+    header, *body = _cells(rows, "&plusmn;", escape, " (!)", timed=True)
+    lines = [f"<tr><th>{'</th><th>'.join(header)}</th></tr>"]
+    lines += [f"<tr><td>{'</td><td>'.join(line)}</td></tr>" for line in body]
+    return f"<table>{''.join(lines)}</table>" + "".join(f"<p>{escape(n)}</p>" for n in _notes(rows, "(!) "))
+
+
+def latex(rows: Rows) -> str:
+    header, *body = _cells(rows, r"$\pm$", _escape_latex, r"$^\dagger$", timed=False)
+    lines = [" & ".join(_minus(cell) for cell in line) + r" \\" for line in (header, *body)]
+    offenders = dict.fromkeys(_escape_latex(str(row["model"])) for row in rows if not row["feasible"])
+    note = rf"\multicolumn{{{len(header)}}}{{l}}{{$^\dagger$ Infeasible: {', '.join(offenders)}}} \\"
+    parts = [rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\hline", lines[0], r"\hline", *lines[1:]]
+    return "\n".join([*parts, r"\hline", *[note] * bool(offenders), r"\end{tabular}", ""])
+
+
+def comma_separated(rows: Rows, first: Sequence[str] = COLUMNS) -> str:
+    """A value that does not exist is an empty cell."""
+
+    def cell(value: Any) -> Any:
+        missing = isinstance(value, float) and math.isnan(value)
+        return "" if missing else str(value).lower() if isinstance(value, bool) else value
+
+    columns, stream = list(dict.fromkeys([*first, *(key for row in rows for key in row)])), io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerows([columns, *([cell(row.get(column, "")) for column in columns] for row in rows)])
+    return stream.getvalue()
+
+
+def align(lines: Sequence[Sequence[str]]) -> str:
+    """A header and rows of cells as columns: the first to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    ruled = [lines[0], ["-" * width for width in widths], *lines[1:]]
+    return "\n".join(
+        "   ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in ruled
+    )
+
+
+def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, timed: bool) -> Lines:
+    def interval(mean: float, half: float = math.nan, sign: str = "") -> str:
+        digits = 3 if mean == 0 or abs(mean) >= 0.01 else 5
+        shown = "n/a" if math.isnan(mean) else f"{mean:{sign}.{digits}f}"
+        return shown if math.isnan(half) else f"{shown} {plus_minus} {half:.{digits}f}"
+
+    def has(key: str) -> bool:
+        return any(not math.isnan(row.get(key, math.nan)) for row in rows)
+
+    columns: dict[str, Callable[[Row], str]] = {
+        "model": lambda row: quote(str(row["model"])) + ("" if row["feasible"] else mark)
+    }
+    for name, value in (("by", "by_value"), ("sweep", "value")):
+        if len({row.get(value) for row in rows}) > 1:
+            columns[quote(rows[0][name])] = lambda row, key=value: quote(str(row[key]))  # type: ignore[misc]
+    grouped = has("jain")
+    columns[f"{'sum ' * grouped}rate (bit/s/Hz)"] = lambda row: interval(row["rate"], row["ci95"])
+    if has("gain"):
+        columns["gain over expert"] = lambda row: interval(row["gain"], row["gain_ci95"], "+")
+    plain = {"digital_rate": "fully digital", "net_rate": "net of pilots", "outage": "5% outage"}
+    for key, title in (plain | {"min_rate": "weakest user", "jain": "Jain"}).items():
+        if has(key):
+            columns[quote(title)] = lambda row, key=key: interval(row.get(key, math.nan))  # type: ignore[misc]
+    if grouped and timed:
+        columns["each user"] = lambda row: " ".join(f"{v:.2f}" for k, v in row.items() if "_user_" in k)
+    if len({row["snr_db"] for row in rows}) > 1 and has("snr_db"):
+        columns["SNR (dB)"] = lambda row: f"{row['snr_db']:.1f}"
+    if timed:
+        columns["us/channel"] = lambda row: f"{row['seconds_per_channel'] * 1e6:,.0f}"
+    return [list(columns), *([cell(row) for cell in columns.values()] for row in rows)]
+
+
+def _notes(rows: Rows, mark: str) -> list[str]:
+    levels = {row["snr_db"] for row in rows if not math.isnan(row["snr_db"])}
+    notes = [f"Median SNR: {level:.1f} dB" for level in levels if len(levels) == 1]
+    breaches = {row["model"]: row["violation"] for row in reversed(rows) if not row["feasible"]}
+    return notes + [f"{mark}{name} is infeasible. {breach}" for name, breach in reversed(breaches.items())]
+
+
+def _escape_latex(words: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in words)
+
+
+def _minus(cell: str) -> str:
+    return "$-$" + cell[1:] if cell[:1] == "-" and cell[1:2].isdigit() else cell

@@ -1,0 +1,139 @@
+"""Codebook search: the beam-training baseline."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..channels.sounder import Link
+from ..numerics import linalg
+from ..physics.design import Design
+from ..stages.baseband import to_budget
+from ..stages.directions import wide_beam
+from ..stages.fitting import fit_phases
+from ..stages.phases import beams_from_phases, irs_from_phases
+from ..stages.recovery import hear_all
+from ..stages.soundings import Soundings
+from .pilot_model import PilotModel
+
+# From this budget on, a quarter of the slots search the direct link.
+_FEWEST_FOR_DIRECT = 64
+
+
+class _Sector(NamedTuple):
+    """A ``[B, 2]`` centre in spatial frequencies, and how many such sectors cover each side of an array."""
+
+    shape: tuple[int, int]
+    center: Tensor
+    counts: tuple[int, int] = (1, 1)
+
+    def beam(self, center: Tensor | None = None) -> Tensor:
+        widths = 1 / self.counts[0], 1 / self.counts[1]
+        return wide_beam(self.shape, self.center if center is None else center, widths)
+
+    def halvings(self, oversampling: int = 1) -> int:
+        """How many more take it down to this share of a beamwidth."""
+        sides = zip(self.shape, self.counts, strict=True)
+        return sum(max(0, math.ceil(math.log2(oversampling * n / count))) for n, count in sides if n > 1)
+
+    def split(self, halvings: int) -> tuple["_Sector", Tensor]:
+        """A sector of the size of its parts, and the ``[B, parts, 2]`` centres of those."""
+        counts = list(self.counts)
+        for _ in range(halvings):
+            axis = max((0, 1), key=lambda i: (self.shape[i] > 1, self.shape[i] / counts[i]))
+            counts[axis] *= 2
+        steps = [
+            (torch.arange(new // old, device=self.center.device) + 0.5) / new - 0.5 / old
+            for new, old in zip(counts, self.counts, strict=True)
+        ]
+        offsets = torch.cartesian_prod(*steps).to(self.center.dtype)
+        return self._replace(counts=(counts[0], counts[1])), self.center[:, None] + offsets
+
+
+class _Winner(NamedTuple):
+    departure: _Sector
+    arrival: _Sector
+    snr: Tensor
+
+
+class BeamSweep(PilotModel):
+    """Tries the beams of a codebook and keeps the strongest, at the IRS and at the RX together.
+
+    The first sweep uses the narrowest beams that the budget allows, since they hear a weak path best. The
+    other slots halve the winning sector in turn, down to half a beamwidth. The TX aims at the IRS, and a
+    long budget also searches the direct link, which then carries a second stream or takes over.
+    """
+
+    def acquire(self, link: Link) -> Design:
+        soundings, system = Soundings(link), link.system
+        spare = soundings.left // 4 if soundings.left >= _FEWEST_FOR_DIRECT else 0
+        winners = [_search(soundings, True, soundings.left - spare)]
+        winners += [_search(soundings, False, soundings.left)] if spare else []
+        beams = [soundings.feed, *(w.departure.beam() * system.tx_elements**-0.5 for w in winners[1:])]
+        snr, order = torch.stack([winner.snr for winner in winners], 1).sort(1, descending=True)
+        used = order[:, : system.streams]
+        shares = linalg.water_fill(snr[:, : used.shape[1]] / link.symbols)
+        wanted = linalg.take_rows(torch.stack(beams, 1), used).mT * shares.sqrt()[:, None]
+        precoder = beams_from_phases(fit_phases(wanted, system.tx_chains), system)
+        white = linalg.whitener(precoder)
+        send = torch.nn.functional.pad(
+            white @ (precoder @ white).mH @ wanted, (0, system.streams - used.shape[1])
+        )
+        send = send[:, None].expand(-1, system.subcarriers, -1, -1)
+        amplitude = soundings.scale * 10 ** (system.noise_dbm / 20 - 1.5) / link.symbols**0.5
+        # The chains that are left listen around the winning sectors.
+        around = [w.arrival.beam(w.arrival.split(2)[1]).mT * 0.3 for w in winners]
+        hearing = torch.cat([torch.stack([w.arrival.beam() for w in winners], 2), *around], 2)
+        combiner = beams_from_phases(fit_phases(hearing, system.rx_chains), system)
+        irs = irs_from_phases(soundings.irs_for(winners[0].departure.beam()), system)
+        blank = send.new_empty(link.samples, system.subcarriers, system.rx_chains, system.streams)
+        return hear_all(Design(irs, precoder, to_budget(amplitude, precoder, send), combiner, blank), hearing)
+
+
+def _search(soundings: Soundings, via_irs: bool, budget: int) -> _Winner:
+    system, origin = soundings.system, soundings.scale.new_zeros(soundings.samples, 2)
+    departure, arrival = _Sector(system.irs if via_irs else system.tx, origin), _Sector(system.rx, origin)
+    at_once = min(int(math.log2(system.rx_chains)), arrival.halvings())
+    # A halving takes two slots. The first sweep is as wide as leaves enough to reach a beamwidth.
+    needed = departure.halvings()
+    first = max((n for n in range(1, needed + 1) if 2**n + 2 * (needed - n) <= budget), default=0)
+    first = first or min(2, needed, int(math.log2(budget)))
+    extra = min(
+        arrival.halvings() - at_once,
+        int(math.log2(max(1, (budget - 4) // 2**first))) if first == needed else 0,
+    )
+    winner = _best_of(soundings, via_irs, departure, first, arrival, at_once + extra)
+    budget -= 2 ** (first + extra)
+    while budget >= 2 and winner.departure.halvings(2):
+        winner = _best_of(
+            soundings, via_irs, winner.departure, 1, winner.arrival, min(at_once, winner.arrival.halvings(2))
+        )
+        budget -= 2
+    return winner
+
+
+def _best_of(
+    soundings: Soundings, via_irs: bool, departure: _Sector, halvings: int, arrival: _Sector, rx_halvings: int
+) -> _Winner:
+    """Measure every pair of the parts of two sectors."""
+    system = soundings.system
+    (departure, leaving), (arrival, coming) = departure.split(halvings), arrival.split(rx_halvings)
+    combiners = beams_from_phases(linalg.angle(arrival.beam(coming)).mT, system)
+    idle, powers = soundings.random_phases("idle", system.irs_elements), []
+    for center in leaving.unbind(1):
+        field = departure.beam(center)
+        irs, beam = (soundings.irs_for(field), soundings.feed) if via_irs else (idle, field)
+        probe = irs_from_phases(irs, system), beams_from_phases(linalg.angle(beam)[..., None], system)
+        for combiner in combiners.split(2 ** int(math.log2(system.rx_chains)), 2):
+            powers.append(linalg.abs2(soundings.measure(*probe, combiner)).mean(1)[..., 0])
+    power, best = torch.cat(powers, 1).max(1, keepdim=True)
+    centers = (
+        linalg.take_rows(leaving, best // coming.shape[1]),
+        linalg.take_rows(coming, best % coming.shape[1]),
+    )
+    sectors = (
+        sector._replace(center=center[:, 0])
+        for sector, center in zip((departure, arrival), centers, strict=True)
+    )
+    return _Winner(*sectors, (power[:, 0] - 1).clamp_min(1e-6))  # type: ignore[call-arg]

@@ -1,0 +1,100 @@
+"""The learned design for several users."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..numerics import checks, linalg
+from ..physics.bound_group import BoundGroup
+from ..physics.design import MultiUserDesign
+from ..physics.rate import check_objective
+from ..stages.ascent import Phases, Slopes, phase_bits
+from ..stages.climbing import ascend, search_grid
+from ..stages.group_ascent import GroupPhases, GroupPoint, Task
+from ..stages.group_starts import Aims, zero_forcing_point
+from ..stages.precoding import DualUplink
+from .group_model import GroupModel
+from .phase_update import PhaseUpdate
+
+_LEADERS, _AIMING_STEPS, _POWER_PASSES, _MOMENTUM = 3, 4, 2, 0.6
+
+
+class MultiUserRefiner(GroupModel):
+    """Chooses whom the IRS serves first, then takes a few ascent steps that networks correct.
+
+    Its networks see one user at a time beside a summary of all, so it treats the users alike in any order,
+    and one set of weights serves any number of them and any array sizes. Untrained, it is a plain ascent.
+
+    Args:
+        steps: Ascent steps.
+        hidden: Width of the networks.
+        objective: ``"sum_rate"`` or ``"proportional_fair"``.
+    """
+
+    def __init__(self, steps: int = 10, hidden: int = 16, objective: str = "sum_rate") -> None:
+        super().__init__()
+        self.steps, self.objective = checks.integer("steps", steps, 1, 1000), check_objective(objective)
+        self.update = PhaseUpdate(hidden, steps)
+        self.opening, self.powers = _AcrossUsers(5, 2 * hidden, 2), _AcrossUsers(7, 2 * hidden, 3)
+        self.arguments = {"steps": steps, "hidden": hidden, "objective": objective}
+
+    def design_group(self, group: BoundGroup) -> MultiUserDesign:
+        task = Task(group.continuous(), DualUplink, self.objective == "proportional_fair")
+        aims = Aims(task.group, _AIMING_STEPS)
+        marks = aims.leaders(_LEADERS)
+        with torch.no_grad():
+            trials = torch.stack([ascend(self._start(task, aims, mark), 1).rate for mark in marks], 1)
+        mark = linalg.take_rows(torch.stack(marks, 1), trials.argmax(1, keepdim=True))[:, 0]
+        point = self._start(task, aims, mark)
+        best = ascend(point, self.steps, _MOMENTUM, self._corrected)
+        if any(phase_bits(group.system)):
+            point = GroupPoint(task._replace(group=group), best.phases).settled(_POWER_PASSES)
+            best = search_grid(point, self.steps)
+        return point.at(best.phases).design()
+
+    def _start(self, task: Task, aims: Aims, mark: Tensor) -> GroupPoint:
+        weights = task.group.weights.detach()
+        weights = weights * linalg.power_or_zero(weights.amax(1, keepdim=True), -1)
+        levels = [snr.clamp_max(1e9).log1p() / 4 - 1 for snr in (aims.snr, aims.direct_snr)]
+        chains = torch.full_like(mark, min(2, task.group.system.tx_chains / task.group.users) - 1)
+        share, favour = self.opening(torch.stack([*levels, weights, mark, chains], 2)).unbind(2)
+        irs = aims.shared((mark + 0.1) * (3 * share).exp())
+        return zero_forcing_point(task, irs, (0.3 + mark) * (3 * favour).exp(), spare=0.1).settled(
+            _POWER_PASSES
+        )
+
+    def _corrected(
+        self, point: GroupPoint, slopes: Slopes, move: GroupPhases, last: Any, step: int
+    ) -> GroupPhases:
+        """``move``, as the networks would have it. ``last`` is the momentum that it includes."""
+        change = self.update(point, slopes, Phases(*last[:3]), step)
+        state, plain = point.latent.baseband, move.baseband - last.baseband
+        power = linalg.abs2(state).sum((3, 4)).mean(1)
+        growth, before = (
+            (state.conj() * x).real.sum((3, 4)).mean(1) / (power + 1e-9) for x in (plain, last.baseband)
+        )
+        own = [point.user_rates.log1p() - 1, power.sqrt(), (power + 1e-6).log() / 6, point.priorities]
+        own += [(4 * growth).tanh(), (4 * before).tanh(), torch.full_like(power, 2 * step / self.steps - 1)]
+        gates = self.powers(torch.stack([x.to(power.dtype) for x in own], 2))[:, None, :, None, None].unbind(
+            5
+        )
+        extra = 2 * gates[0] * plain + gates[1] * last.baseband + gates[2] * state
+        return move.plus(GroupPhases(*change, extra))
+
+
+class _AcrossUsers(nn.Module):
+    """``[B, U, inputs]`` to ``[B, U, outputs]`` between -1 and 1, equivariant in the users. It starts at zero."""
+
+    def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
+        super().__init__()
+        self.own, self.mixed = nn.Linear(inputs, hidden), nn.Linear(3 * hidden, hidden)
+        self.out = nn.Linear(hidden, outputs)
+        nn.init.zeros_(self.out.weight)
+        nn.init.zeros_(self.out.bias)
+
+    def forward(self, features: Tensor) -> Tensor:
+        own = nn.functional.silu(self.own(features.to(self.out.bias.dtype)))
+        summaries = (x.expand_as(own) for x in (own.mean(1, keepdim=True), own.amax(1, keepdim=True)))
+        mixed = nn.functional.silu(self.mixed(torch.cat([own, *summaries], 2)))
+        return (self.out(mixed) / 2).tanh().to(features.dtype)

@@ -1,0 +1,51 @@
+"""A group of users as one system's arrays see it."""
+
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
+from torch import Tensor
+
+from .bound import BoundChannel, TotalChannel
+from .design import check_shape
+from .system import System
+
+
+class BoundGroup:
+    """What :func:`irstorch.bind` makes of a ``MultiUserChannel``.
+
+    Attributes:
+        everyone: The ``B * U`` users as one bound channel, each at the full power.
+        weights: ``[B, U]``.
+        amplitude: ``[B]``, as in ``BoundChannel``.
+    """
+
+    def __init__(self, everyone: BoundChannel, weights: Tensor, system: System) -> None:
+        self.everyone, self.system = everyone, system
+        self.samples, self.users = weights.shape
+        self.amplitude = everyone.amplitude[:: self.users]
+        self.weights, self.has_paths = weights.to(self.amplitude.dtype), everyone.has_paths
+
+    def reflect(self, irs: Tensor) -> TotalChannel:
+        """The total channels of all ``B * U`` users, under their groups' ``[B, M]`` coefficients."""
+        check_shape("irs", irs, (self.samples, self.system.irs_elements))
+        return self.everyone.reflect(self.to_each(irs))
+
+    def to_each(self, shared: Tensor) -> Tensor:
+        """``[B, ...]`` to ``[B * U, ...]``."""
+        return shared[:, None].expand(-1, self.users, *shared.shape[1:]).flatten(0, 1)
+
+    def by_group(self, each: Tensor) -> Tensor:
+        """``[B * U, ...]`` to ``[B, U, ...]``."""
+        return each.unflatten(0, (self.samples, self.users))
+
+    def detached(self) -> Self:
+        """The same, with no derivative in the channel, the weights or the power."""
+        return type(self)(self.everyone.detached(), self.weights.detach(), self.system)
+
+    def continuous(self) -> Self:
+        """The same, under a system whose phase shifters have no grid."""
+        other = copy(self)
+        other.everyone = self.everyone.continuous()
+        other.system = replace(self.system, irs_bits=None, analog_bits=None)
+        return other

@@ -1,0 +1,108 @@
+"""Whether hardware could carry out a design. The rates never ask."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from .design import AnyDesign, MultiUserDesign, check_shapes
+from .system import System
+
+# Relative for moduli and power, and radians for phases. Single precision rounds a thousand times finer.
+TOLERANCE = 1e-4
+
+
+class Violation(NamedTuple):
+    """The worst breach of one constraint.
+
+    Attributes:
+        constraint: Such as ``"IRS modulus"``.
+        excess: Relative for a modulus or the power, and radians for a grid.
+        detail: The excess in words.
+    """
+
+    constraint: str
+    sample: int
+    excess: float
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.constraint}: {self.detail} (sample {self.sample})"
+
+
+def check_design(design: AnyDesign, system: System) -> None:
+    """Raise unless every sample keeps to the moduli, the phase grids and the power budget.
+
+    Using less than the budget is allowed, and so is an IRS that is wholly off.
+
+    Raises:
+        ValueError: It names each broken constraint, its worst sample and the excess there.
+    """
+    if found := violations(design, system):
+        raise ValueError(f"the design is infeasible. {'; '.join(map(str, found))}")
+
+
+def violations(design: AnyDesign, system: System) -> list[Violation]:
+    if not isinstance(system, System):
+        raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")
+    grouped = isinstance(design, MultiUserDesign)
+    samples = len(design[0]) if isinstance(design, tuple) and isinstance(design[0], Tensor) else 0
+    check_shapes(design, system, samples, design.analog_combiner.shape[1] if grouped else None)
+    if not samples:
+        return []
+    for name, part in design._asdict().items():
+        if not part.sum().isfinite() and (bad := ~part.isfinite().flatten(1).all(1)).any():
+            return [
+                Violation("finite values", int(bad.int().argmax()), math.inf, f"{name} has a NaN or an inf")
+            ]
+    irs, precoder, baseband, combiner, _ = (part.detach() for part in design)
+    on = (irs != 0).any(1, keepdim=True)
+    return [
+        *phase_shifters("IRS", irs.where(on, 1), 1, system.irs_bits),
+        *phase_shifters("analog precoder", precoder, system.tx_elements, system.analog_bits),
+        *phase_shifters("analog combiner", combiner, system.rx_elements, system.analog_bits),
+        *_power(precoder, baseband, system),
+    ]
+
+
+def phase_shifters(name: str, values: Tensor, elements: int, bits: int | None) -> Iterator[Violation]:
+    """The breaches among ``[B, ...]`` values whose modulus should be ``1 / sqrt(elements)``."""
+    values = values.detach().flatten(1).to(torch.promote_types(values.dtype, torch.complex64))
+    ratio = (linalg.abs2(values) * elements).sqrt().nan_to_num(math.inf)
+    sample, index, excess = _worst((ratio - 1).abs())
+    if excess > TOLERANCE:
+        detail = f"{float(ratio[sample, index]):.5g} times what it must be, off by {100 * excess:.3g}%"
+        yield Violation(f"{name} modulus", sample, excess, detail)
+    if bits is not None:
+        step = 2 * math.pi / 2**bits
+        sample, _, excess = _worst(((linalg.angle(values) + step / 2).remainder(step) - step / 2).abs())
+        if excess > min(TOLERANCE, step / 4):
+            yield Violation(f"{name} phase grid", sample, excess, f"{excess:.3g} rad off the {bits}-bit grid")
+
+
+def _power(analog: Tensor, baseband: Tensor, system: System) -> Iterator[Violation]:
+    power_dbm = (
+        torch.as_tensor(system.power_dbm, dtype=torch.float64).detach().to(analog.device).reshape(-1, 1)
+    )
+    if len(power_dbm) not in (1, len(analog)):
+        raise ValueError(f"power_dbm has {len(power_dbm)} entries, but the design has {len(analog)} samples")
+    budget, wide = 10 ** (power_dbm / 10 - 3) / system.subcarriers, baseband.to(linalg.WIDE)
+    ratio = (wide.conj() * (linalg.gram(analog)[:, None] @ wide)).real.sum((2, 3)) / budget
+    # The weights of nearly parallel beams are large and cancel, which magnifies their rounding.
+    slack = TOLERANCE + (1e-6 * (linalg.abs2(wide).sum((2, 3)) / budget).sqrt()).clamp_max(1e-2)
+    sample, subcarrier, beyond = _worst(ratio - 1 - slack)
+    if beyond > 0:
+        times = float(ratio[sample, subcarrier])
+        where = f" of subcarrier {subcarrier}" if system.subcarriers > 1 else ""
+        detail = f"{times:.5g} times the budget{where}, {10 * math.log10(times):.3g} dB over"
+        yield Violation("transmit power", sample, times - 1, detail)
+
+
+def _worst(excess: Tensor) -> tuple[int, int, float]:
+    """The row, column and value of the largest entry."""
+    sample = int(excess.amax(1).argmax())
+    value, index = excess[sample].max(0)
+    return sample, int(index), float(value)

@@ -1,0 +1,24 @@
+"""What a model in training is held against."""
+
+from torch import nn
+
+from ..models.pilot_model import with_pilots
+from ..models.registry import MODELS
+from ..physics.channel import Channel
+from ..physics.groups import Channels, MultiUserChannel
+
+
+def baselines_for(model: nn.Module, example: Channels, floors: bool) -> dict[str, nn.Module]:
+    """The unlearned models that do the job of ``model`` on channels like ``example``. The first is the reference.
+
+    Args:
+        floors: Add the designs that do not steer the surface.
+    """
+    if hasattr(model, "acquire"):
+        budget = {key: getattr(model, key) for key in ("slots", "symbols") if hasattr(model, key)}
+        return {name: with_pilots(MODELS[name](), **budget) for name in ("omp", "beam_sweep", "converged")}
+    if isinstance(example, MultiUserChannel):
+        names = ["zero_forcing", "wmmse"]
+    else:
+        names = ["expert", "subspace"] if isinstance(example, Channel) else ["subspace"]
+    return {name: MODELS[name]() for name in names + ["random_irs", "no_irs"] * floors}

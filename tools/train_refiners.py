@@ -1,0 +1,70 @@
+"""Train the shipped refiners: ``python -m tools.train_refiners residual|unfolded|multiuser``.
+
+Batches differ in their arrays and in their kind of channel, which ``train.py`` does not offer. The two
+single-user models start from the phase network of the ``_v1`` weights. In each, the last step is kept.
+"""
+
+import math
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import irstorch
+from irstorch.models.checkpoints import save_weights, shipped_weights
+
+from .channel_mix import batch, group_batch
+
+
+def fit(
+    parameters: Iterable[Tensor],
+    rates: Callable[[Any], Tensor],
+    steps: int,
+    size: int,
+    peak: float,
+    draw: Callable[..., Any] = batch,
+) -> None:
+    parameters = list(parameters)
+    optimizer = torch.optim.Adam(parameters, peak)
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = peak * min(
+            (step + 1) / 50, (1 + math.cos(math.pi * step / steps)) / 2
+        )
+        rate = rates(irstorch.bind(*draw("train", step, size)))
+        optimizer.zero_grad()
+        (-rate.mean() / rate.mean().detach()).backward()  # every kind of channel counts alike
+        if torch.nn.utils.clip_grad_norm_(parameters, 0.02).isfinite():
+            optimizer.step()
+        if step % 100 == 0:
+            print(f"step {step} of {steps}", flush=True)
+
+
+def train_for_groups() -> None:
+    model = irstorch.MultiUserRefiner()
+    fit(model.parameters(), lambda group: model.rate(group, group.system), 1800, 16, 4e-3, group_batch)
+    save_weights(model, shipped_weights("multiuser"))
+
+
+def train(name: str) -> None:
+    torch.manual_seed(0)
+    if name == "multiuser":
+        return train_for_groups()
+    model: Any = irstorch.UnfoldedRefiner() if name == "unfolded" else irstorch.ResidualRefiner()
+    model.update.load_state_dict(irstorch.pretrained(f"{name}_v1").update.state_dict())  # type: ignore[union-attr]
+    model.update.dither = 0.1
+    if name == "unfolded":  # the scout learns from its own rate, at a fifth of the cost
+        fit(model.sharing.parameters(), lambda bound: model.sharing.scout(bound).rate, 2600, 48, 4e-3)
+        save_weights(model, shipped_weights(name))
+        model.sharing.requires_grad_(False)
+        fit(model.update.parameters(), lambda bound: model.rate(bound, bound.system), 3900, 32, 6e-3)
+    else:
+        with torch.no_grad():  # the aligned start is a saddle, at which the mix would get no gradient
+            model.sharing.out.bias.fill_(1.2)
+        fit(model.parameters(), lambda bound: model.rate(bound, bound.system), 3900, 48, 4e-3)
+    save_weights(model, shipped_weights(name))
+
+
+if __name__ == "__main__":
+    train(sys.argv[1])
