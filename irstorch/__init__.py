@@ -36,6 +36,7 @@ from .models.subspace import Subspace
 from .models.unfolded import UnfoldedRefiner
 from .models.wmmse import WMMSE
 from .models.zero_forcing import ZeroForcing
+from .numerics.backends import backend
 from .numerics.notices import IrstorchWarning
 from .physics.arrays import array_response
 from .physics.binding import bind
@@ -89,6 +90,7 @@ __all__ = [
     "UnfoldedRefiner",
     "ZeroForcing",
     "array_response",
+    "backend",
     "bind",
     "check_design",
     "digital_rate",

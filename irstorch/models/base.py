@@ -21,6 +21,7 @@ class Model(nn.Module):
     """
 
     _values_per_phase = 2  # of working memory, which sets the size of the pieces
+    _native_values_per_phase: int | None = None  # the same, for a model whose stages all have kernels
 
     def forward(self, channel: ChannelLike | GroupLike, system: System) -> Any:
         """A ``Design``, or for groups of users a ``MultiUserDesign``."""
@@ -28,7 +29,7 @@ class Model(nn.Module):
         def design(_: slice, bound: Bound) -> Any:
             return self.design_group(bound) if isinstance(bound, BoundGroup) else self.design(bound)
 
-        return in_chunks(design, channel, system, self._values_per_phase)
+        return in_chunks(design, channel, system, self._values_per_phase, self._native_values_per_phase)
 
     def rate(self, channel: ChannelLike | GroupLike, system: System) -> Tensor:
         """``spectral_efficiency(self(channel, system), channel, system)``, binding the channel only once."""
@@ -36,7 +37,7 @@ class Model(nn.Module):
         def score(_: slice, bound: Bound) -> Tensor:
             return spectral_efficiency(self(bound, bound.system), bound, bound.system)
 
-        return in_chunks(score, channel, system, self._values_per_phase)
+        return in_chunks(score, channel, system, self._values_per_phase, self._native_values_per_phase)
 
     def design(self, bound: BoundChannel) -> Design:
         """The design for each channel of ``bound``, under ``bound.system``."""
@@ -49,6 +50,5 @@ class Model(nn.Module):
             return MultiUserDesign(irs, precoder, send, combiner[:, None], receive[:, None])
         raise ValueError(
             f"{type(self).__name__} serves one user. These models serve groups: ZeroForcing, WMMSE, "
-            f"Converged, "
-            "RandomIRS, NoIRS and MultiUserRefiner (model=[zero_forcing,wmmse,multiuser], for example)"
+            "Converged, RandomIRS, NoIRS and MultiUserRefiner (model=[zero_forcing,wmmse,multiuser], for example)"
         )

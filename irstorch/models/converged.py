@@ -44,6 +44,8 @@ class Converged(Model):
         objective: For groups, ``"sum_rate"`` or ``"proportional_fair"``.
     """
 
+    _native_values_per_phase = 24
+
     def __init__(self, steps: int = 100, starts: int = 24, objective: str = "sum_rate") -> None:
         super().__init__()
         self.steps, self.starts = checks.integer("steps", steps), checks.integer("starts", starts, 1, 10_000)

@@ -5,18 +5,18 @@ from torch import Tensor
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel, TotalChannel
 from ..physics.design import Design
-from ..stages import reflect_aligned, select_beams, water_filled_design
-from ..stages.analog import select_projected_beams
+from ..stages import reflect_aligned, select_beams
+from ..stages.baseband import design_for
 from .base import Model
 
 
 class Expert(Model):
     """The paper's Algorithms 1 (narrowband) and 2 (OFDM). On few-bit hardware it rounds its phases."""
 
+    _native_values_per_phase = 1
+
     def design(self, bound: BoundChannel) -> Design:
-        total = reflect_aligned(require_paths(bound, "Expert"))
-        precoder, combiner = select_projected_beams(total)
-        return water_filled_design(total, precoder, combiner)
+        return design_for(reflect_aligned(require_paths(bound, "Expert")))
 
     def beams(self, total: TotalChannel) -> tuple[Tensor, Tensor]:
         """The analog stage alone, which is all that a refiner takes beyond the IRS."""

@@ -9,11 +9,12 @@ from ..numerics import checks, linalg
 from ..physics.bound_group import BoundGroup
 from ..physics.design import MultiUserDesign
 from ..physics.rate import check_objective
-from ..stages.ascent import Phases, Slopes, phase_bits
+from ..stages.ascent import Phases, phase_bits
 from ..stages.climbing import ascend, search_grid
 from ..stages.group_ascent import GroupPhases, GroupPoint, Task
 from ..stages.group_starts import Aims, zero_forcing_point
 from ..stages.precoding import DualUplink
+from ..stages.slopes import Slopes
 from .group_model import GroupModel
 from .phase_update import PhaseUpdate
 

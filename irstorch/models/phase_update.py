@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics import checks
-from ..stages.ascent import Phases, Point, Slope, Slopes, phase_bits
+from ..stages.ascent import Phases, Point, phase_bits
 from ..stages.group_ascent import GroupPoint
+from ..stages.slopes import Slope, Slopes
 
 
 class PhaseUpdate(nn.Module):

@@ -49,6 +49,7 @@ class Refiner(Model):
 class SharingRefiner(Refiner):
     """A refiner with a :class:`Sharing` network, which it drops when it is given weights that have none."""
 
+    _native_values_per_phase = 12
     sharing: Sharing | None
     arguments: dict[str, Any]
     WITHOUT_SHARING: dict[str, Any]

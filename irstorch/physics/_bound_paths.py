@@ -4,32 +4,67 @@ With ``C = A_t^IR^H diag(irs) A_r^TI``, the total channel is ``A_r G[k] A_t^H``.
 diagonal: the direct gains, and ``G_IR[k] C G_TI[k]``.
 """
 
+import math
 from copy import copy
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics import linalg, native
+from ..numerics.limits import MAX_PATHS
 from ..numerics.transforms import times
 from .aperture import SteeringAperture
 from .arrays import kron_rows, response_factors, subcarrier_gains
 from .bound import BoundChannel, Core, TotalChannel
-from .channel import Channel, Paths, map_tensors
+from .channel import Channel, Paths, map_tensors, tensors_of
 from .system import System
+
+
+class _Factors(NamedTuple):
+    """What PyTorch's path works from.
+
+    Attributes:
+        gains: ``[B, L, K]`` for each link, scaled.
+        incoming, outgoing: Horizontal and vertical factors of the responses at the IRS. The outgoing ones are
+            conjugated.
+    """
+
+    tx: SteeringAperture
+    rx: SteeringAperture
+    gains: tuple[Tensor, Tensor, Tensor]
+    incoming: tuple[Tensor, Tensor]
+    outgoing: tuple[Tensor, Tensor]
 
 
 class BoundPaths(BoundChannel):
     has_paths = True
     channel: Channel
-    tx_aperture: SteeringAperture
-    rx_aperture: SteeringAperture
 
     def __init__(self, channel: Channel, system: System) -> None:
         real = torch.promote_types(channel.tr.gain.dtype.to_real(), torch.float32)
-        tr, ti, ir = self.channel = Channel(*(_prepared(paths, real) for paths in channel))
-        super().__init__(system, tr.gain)
+        self.channel = Channel(*(_prepared(paths, real) for paths in channel))
+        super().__init__(system, self.channel.tr.gain)
+        self.given = self._given()
+        if self.given is None:
+            self._factors = self._make_factors()
+
+    @cached_property
+    def _factors(self) -> _Factors:
+        with torch.inference_mode(False):  # they may first be read in that mode, and later under autograd
+            return self._make_factors()
+
+    @property
+    def tx_aperture(self) -> SteeringAperture:  # type: ignore[override]
+        return self._factors.tx
+
+    @property
+    def rx_aperture(self) -> SteeringAperture:  # type: ignore[override]
+        return self._factors.rx
+
+    def _make_factors(self) -> _Factors:
+        system, (tr, ti, ir) = self.system, self.channel
 
         def aperture(shape: tuple[int, int], links: tuple[Paths, Paths], side: str) -> SteeringAperture:
             gain, azimuth, zenith = (
@@ -41,16 +76,35 @@ class BoundPaths(BoundChannel):
         def gains(paths: Paths, scale: Tensor | float) -> Tensor:
             return subcarrier_gains(paths.gain * scale, paths.delay, system.subcarriers, system.bandwidth_hz)
 
-        self.tx_aperture, self.rx_aperture = (
+        return _Factors(
             aperture(system.tx, (tr, ti), "aod"),
             aperture(system.rx, (tr, ir), "aoa"),
+            (gains(tr, self._scale[:, None]), gains(ti, self._scale[:, None]), gains(ir, 1.0)),
+            response_factors(system.irs, ti.aoa_az, ti.aoa_zen, system.spacing),
+            response_factors(system.irs, ir.aod_az, ir.aod_zen, -system.spacing),
         )
-        self._gains = gains(tr, self._scale[:, None]), gains(ti, self._scale[:, None]), gains(ir, 1.0)
-        # Horizontal and vertical factors of the responses at the IRS; the outgoing ones are conjugated.
-        self._incoming = response_factors(system.irs, ti.aoa_az, ti.aoa_zen, system.spacing)
-        self._outgoing = response_factors(system.irs, ir.aod_az, ir.aod_zen, -system.spacing)
+
+    def _given(self) -> native.Given | None:
+        """In the order in which ``kernels/paths.h`` reads it. The kernels have no derivative in the channel."""
+        system = self.system
+        if not kernels_serve(self.channel, system):
+            return None
+        options: list[float] = [*system.tx, *system.rx, *system.irs, system.tx_chains, system.rx_chains]
+        options += [system.streams, system.subcarriers, system.irs_bits or 0, system.analog_bits or 0]
+        options += [2 * math.pi * system.spacing, -2 * math.pi * system.bandwidth_hz]
+        options += [paths.gain.shape[1] for paths in self.channel]
+        fields: Any = [x for paths in self.channel for x in paths[: 5 if system.subcarriers == 1 else 6]]
+        return native.Given(self.samples, options, [self.amplitude, self._scale, *fields])
+
+    def continuous(self) -> Self:
+        other = super().continuous()
+        other.given = self.given and other._given()
+        return other
 
     def strongest_pairs(self, count: int) -> tuple[Tensor, Tensor]:
+        shapes = [native.complex_(count, self.system.irs_elements), native.real(count)]
+        if count and (found := native.call("strongest_pairs", self.given, [], shapes, [count])):
+            return found[0], found[1]
         horizontal, vertical, strength = self._pair_factors(count)
         system, missing = self.system, count - strength.shape[1]
         snr = (strength * system.irs_elements).square() * (system.tx_elements * system.rx_elements)
@@ -60,20 +114,25 @@ class BoundPaths(BoundChannel):
         )
 
     def direct_snr(self) -> Tensor:
-        return linalg.energy(self._gains[0][..., 0]) * (self.system.tx_elements * self.system.rx_elements)
+        return linalg.energy(self.channel.tr.gain * self._scale[:, None]) * (
+            self.system.tx_elements * self.system.rx_elements
+        )
 
     def with_reflection(self, factor: Tensor) -> Self:
         other, ir = copy(self), self.channel.ir
         other.channel = self.channel._replace(ir=ir._replace(gain=ir.gain * factor))
-        other._gains = (*self._gains[:2], self._gains[2] * factor)
+        tr, ti, out = self._factors.gains
+        other._factors, other.given = self._factors._replace(gains=(tr, ti, out * factor)), other._given()
         return other
 
     def aligned(self) -> TotalChannel:
+        if self.has_kernels():
+            return super().aligned()
         # These coefficients are a Kronecker product, so each side of the IRS couples on its own.
         sides = self._pair_factors(1)[:2]
         horizontal, vertical = (
             (out * side) @ into.mT
-            for out, side, into in zip(self._outgoing, sides, self._incoming, strict=True)
+            for out, side, into in zip(self._factors.outgoing, sides, self._factors.incoming, strict=True)
         )
         return TotalChannel(self, kron_rows(*sides)[:, 0], _BlockCore(self, horizontal * vertical))
 
@@ -99,17 +158,17 @@ class BoundPaths(BoundChannel):
             (linalg.take_rows(a, out) * linalg.take_rows(b, into))
             .conj()
             .masked_fill(strength[..., None] == 0, 1)
-            for a, b in zip(self._outgoing, self._incoming, strict=True)
+            for a, b in zip(self._factors.outgoing, self._factors.incoming, strict=True)
         )
         return horizontal.resolve_conj(), vertical.resolve_conj(), strength
 
     @cached_property
     def _horizontal_pairs(self) -> Tensor:
         """Row (m, j) couples TI path j to IR path m along the horizontal side of the IRS."""
-        return (self._outgoing[0][:, :, None] * self._incoming[0][:, None]).flatten(1, 2)
+        return (self._factors.outgoing[0][:, :, None] * self._factors.incoming[0][:, None]).flatten(1, 2)
 
     def _core(self, irs: Tensor) -> Core:
-        outgoing, incoming = self._outgoing[1], self._incoming[1]
+        outgoing, incoming = self._factors.outgoing[1], self._factors.incoming[1]
         columns = (self._horizontal_pairs @ irs.unflatten(1, self.system.irs)).unflatten(
             1, (-1, incoming.shape[1])
         )
@@ -117,7 +176,9 @@ class BoundPaths(BoundChannel):
 
     def _irs_adjoint(self, coupling: Tensor) -> Tensor:
         """The transpose of the map from ``irs`` to ``C``."""
-        columns = times(coupling[..., None] * self._outgoing[1][:, :, None], self._incoming[1][:, None])
+        columns = times(
+            coupling[..., None] * self._factors.outgoing[1][:, :, None], self._factors.incoming[1][:, None]
+        )
         return (self._horizontal_pairs.mT @ columns.flatten(1, 2)).flatten(1)
 
 
@@ -126,14 +187,14 @@ class _BlockCore(Core):
         self._bound, self._coupling = bound, coupling
 
     def matrix(self) -> Tensor:
-        tr, ti, ir = self._bound._gains
+        tr, ti, ir = self._bound._factors.gains
         direct = torch.diag_embed(tr.mT, dim1=1, dim2=3)
         reflected = (self._coupling[:, :, None] * ti.mT.contiguous()[:, None]) * ir[..., None]
         pad = torch.nn.functional.pad
         return torch.cat([pad(direct, (0, ti.shape[1])), pad(reflected, (tr.shape[1], 0))], 1)
 
     def apply(self, weights: Tensor) -> Tensor:
-        tr, ti, ir = (gains[:, :, None] for gains in self._bound._gains)
+        tr, ti, ir = (gains[:, :, None] for gains in self._bound._factors.gains)
         direct, incoming = weights.resolve_conj()[..., None].split([tr.shape[1], ti.shape[1]], 1)
         return torch.cat([tr * direct, ir * linalg.left_product(self._coupling, ti * incoming)], 1)
 
@@ -141,18 +202,30 @@ class _BlockCore(Core):
         return self._back(weights)[1]
 
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        tr, ti, _ = self._bound._gains
+        tr, ti, _ = self._bound._factors.gains
         outgoing, back = self._back(gradient)
         coupling = outgoing.flatten(2) @ (ti[:, :, None] * weights[:, tr.shape[1] :, :, None]).flatten(2).mT
         return self._bound._irs_adjoint(coupling).conj(), back
 
     def _back(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The conjugate of what reaches the IRS on the way back, and the adjoint itself."""
-        tr, ti, ir = (gains[:, :, None] for gains in self._bound._gains)
+        tr, ti, ir = (gains[:, :, None] for gains in self._bound._factors.gains)
         direct, outgoing = gradient.conj().resolve_conj().split([tr.shape[1], ir.shape[1]], 1)
         outgoing = ir * outgoing
         back = torch.cat([tr * direct, ti * linalg.left_product(self._coupling.mT, outgoing)], 1)
         return outgoing, back.sum(3).conj()
+
+
+def kernels_serve(channel: Channel, system: System) -> bool:
+    tensors = [*tensors_of(channel)]
+    if not native.active() or not native.fit(*tensors):
+        return False
+    tr, ti, ir = (paths.gain.shape[1] for paths in channel)
+    values = ti * ir * sum(system.irs) + 12 * system.irs_elements + 8 * (tr + max(ti, ir)) ** 2
+    values += (system.tx_elements + system.rx_elements) * (3 * (tr + max(ti, ir)) + 12 * system.tx_chains)
+    values += system.subcarriers * 3 * (tr + ti + system.tx_chains) * (tr + ir + system.rx_chains)
+    tracked = any(isinstance(x, Tensor) and x.requires_grad for x in (system.power_dbm, *tensors))
+    return not tracked and values <= native.MOST_VALUES and max(tr, ti, ir) <= MAX_PATHS
 
 
 def _prepared(paths: Paths, real: torch.dtype) -> Paths:

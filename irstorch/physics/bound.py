@@ -1,14 +1,16 @@
 """The interface through which stages see a channel, however it is stored."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics import linalg, native
 from ..numerics.transforms import tracked
 from .aperture import Aperture, Beams
 from .channel import AnyChannel, map_tensors, tensors_of
@@ -27,8 +29,10 @@ class BoundChannel(ABC):
         has_paths: False for a dense channel.
         samples: The batch size, B.
         amplitude: ``[B]``, ``sqrt(P / K)`` in root watts. It has the channel's device and real precision.
+        given: The channel as native kernels take it, or ``None`` if they cannot.
     """
 
+    given: native.Given | None = None
     has_paths: bool
     channel: AnyChannel
     tx_aperture: Aperture
@@ -45,11 +49,15 @@ class BoundChannel(ABC):
         self.amplitude = amplitude.to(like.dtype.to_real())
         self._scale = (amplitude / 10 ** ((system.noise_dbm - 30) / 20)).to(self.amplitude.dtype)
 
+    def has_kernels(self) -> bool:
+        """Whether the stages can run natively now, in which case PyTorch's factors are made only on demand."""
+        return self.given is not None and native.active()
+
     def reflect(self, irs: Tensor) -> "TotalChannel":
         """The channel from TX to RX under the ``[B, M]`` IRS coefficients."""
         check_shape("irs", irs, (self.samples, self.system.irs_elements))
         irs = irs.to(self.amplitude.dtype.to_complex())
-        return TotalChannel(self, irs, self._core(irs))
+        return TotalChannel(self, irs, None if self.has_kernels() else self._core(irs))
 
     @abstractmethod
     def strongest_pairs(self, count: int) -> tuple[Tensor, Tensor]:
@@ -123,8 +131,33 @@ class TotalChannel:
         irs: The ``[B, M]`` coefficients.
     """
 
-    def __init__(self, bound: BoundChannel, irs: Tensor, core: Core) -> None:
-        self.bound, self.irs, self.core = bound, irs, core
+    def __init__(self, bound: BoundChannel, irs: Tensor, core: Core | None) -> None:
+        self.bound, self.irs = bound, irs
+        if core is not None:
+            self.core = core
+
+    @cached_property
+    def core(self) -> Core:
+        with torch.inference_mode(
+            False
+        ):  # which also records gradients, whatever mode the first reader is in
+            return self.bound._core(self.irs.clone() if self.irs.is_inference() else self.irs)
+
+    def kernel(
+        self,
+        name: str,
+        inputs: list[Tensor],
+        outputs: list[native.Output],
+        *options: float,
+        reference: Callable[..., Any] | None = None,
+    ) -> tuple[Tensor, ...] | None:
+        """``native.call`` with this channel and IRS first. ``reference`` takes a total channel and ``inputs``."""
+        bound = self.bound
+
+        def of_irs(irs: Tensor, *rest: Tensor) -> Any:
+            return reference and reference(bound.reflect(irs), *rest)
+
+        return native.call(name, bound.given, [self.irs, *inputs], outputs, options, reference and of_irs)
 
     def detached(self) -> "TotalChannel":
         """The same, with no derivative in the IRS or in the channel."""
@@ -154,6 +187,8 @@ class TotalChannel:
 
     def mode_gains(self, count: int) -> Tensor:
         """The ``count`` largest squared singular values, descending, as ``[B, K, count]``."""
+        if found := self.kernel("mode_gains", [], [native.real(self.bound.system.subcarriers, count)], count):
+            return found[0]
         reduced = self._reduced().transpose(1, 2)
         product = linalg.gram(reduced.mH if reduced.shape[-2] <= reduced.shape[-1] else reduced)
         values = linalg.decompose(torch.linalg.eigvalsh, linalg.finite(product))[0].flip(-1)[..., :count]
@@ -189,7 +224,14 @@ class TotalChannel:
         Returns:
             ``[B, Nt, tx_count]`` and ``[B, Nr, rx_count]``. Vectors past the channel's rank are zero.
         """
-        if self.bound.system.subcarriers == 1:  # one decomposition serves both ends
+        system = self.bound.system
+        shapes = [
+            native.complex_(system.tx_elements, tx_count),
+            native.complex_(system.rx_elements, rx_count),
+        ]
+        if found := self.kernel("subspaces", [], shapes, tx_count, rx_count):
+            return found[0], found[1]
+        if system.subcarriers == 1:  # one decomposition serves both ends
             right, _, left = self.modes(max(tx_count, rx_count))
             return right[:, 0, :, :tx_count], left[:, 0, :, :rx_count]
         reduced = self._reduced()

@@ -3,6 +3,7 @@
 On a CPU, mapping fresh pages for the temporaries of a large batch costs more than the arithmetic does.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
@@ -12,8 +13,10 @@ import torch
 from torch import Tensor
 
 from ..numerics.precision import full_precision
+from ._bound_paths import kernels_serve
 from .binding import Bound, ChannelLike, GroupLike, bind, check
 from .channel import Channel, concatenate, first_tensor
+from .design import expected_shapes
 from .groups import Channels, MultiUserChannel
 from .system import System
 
@@ -42,19 +45,27 @@ def working_bytes(channel: Channels, system: System, per_phase: int = 2) -> int:
 
 
 def in_chunks(
-    work: Callable[[slice, Any], Result], channel: ChannelLike | GroupLike, system: System, per_phase: int = 2
+    work: Callable[[slice, Any], Result],
+    channel: ChannelLike | GroupLike,
+    system: System,
+    per_phase: int = 2,
+    native_per_phase: int | None = None,
 ) -> Result:
-    """Bind a batch piece by piece, call ``work(rows, bound)`` on each, and join the results."""
+    """Bind a batch piece by piece, call ``work(rows, bound)`` on each, and join the results.
+
+    Args:
+        native_per_phase: If kernels can do all of the work that grows with the paths, ``per_phase`` for them.
+    """
+    pieces = _pieces(channel, system, per_phase, native_per_phase)
     with full_precision():
-        results = [work(rows, bind(part, own)) for rows, part, own in chunks(channel, system, per_phase)]
+        results = [work(rows, bind(part, own)) for rows, part, own in _split(channel, system, pieces)]
     if len(results) == 1:
         return results[0]
     return torch.cat(results) if isinstance(results[0], Tensor) else concatenate(results)
 
 
-def chunks(channel: Any, system: System, per_phase: int = 2) -> Iterator[tuple[slice, Any, System]]:
+def _split(channel: Any, system: System, pieces: int) -> Iterator[tuple[slice, Any, System]]:
     """The rows, the channels and the system of each piece."""
-    pieces = _pieces(channel, system, per_phase)
     if pieces == 1:
         yield slice(None), channel, system
         return
@@ -66,14 +77,19 @@ def chunks(channel: Any, system: System, per_phase: int = 2) -> Iterator[tuple[s
         yield rows, channel.take(rows), part
 
 
-def _pieces(channel: ChannelLike | GroupLike, system: System, per_phase: int) -> int:
+def _pieces(
+    channel: ChannelLike | GroupLike, system: System, per_phase: int, native_per_phase: int | None
+) -> int:
     if isinstance(channel, Bound):
         return 1
     check(channel, system)
     if first_tensor(channel.links if isinstance(channel, MultiUserChannel) else channel).device.type != "cpu":
         return 1
     _keep_freed_memory()
-    return max(1, -(-channel.samples * working_bytes(channel, system, per_phase) // _CPU_CHUNK_BYTES))
+    each = working_bytes(channel, system, per_phase)
+    if native_per_phase is not None and isinstance(channel, Channel) and kernels_serve(channel, system):
+        each = 8 * native_per_phase * sum(map(math.prod, expected_shapes(system, 1)))
+    return max(1, -(-channel.samples * each // _CPU_CHUNK_BYTES))
 
 
 @cache

@@ -6,7 +6,7 @@ from operator import itemgetter
 import torch
 from torch import Tensor, nn
 
-from ..numerics import linalg
+from ..numerics import linalg, native
 from .binding import ChannelLike, GroupLike
 from .bound import BoundChannel, TotalChannel
 from .bound_group import BoundGroup
@@ -39,9 +39,15 @@ def spectral_efficiency(design: AnyDesign, channel: ChannelLike | GroupLike, sys
     def score(rows: slice, bound: BoundChannel) -> Tensor:
         check_shapes(design, system, channel.samples)
         irs, *beams = _cast(map_tensors(design, itemgetter(rows)), bound)
-        return linalg.log_det_plus_identity(_signal(bound.reflect(irs), *beams)).mean(1) / math.log(2)
+        total, tolerance = bound.reflect(irs), RANK_TOLERANCE[torch.float32]
+        found = total.kernel("rate", beams, [native.real()], tolerance, reference=_rate)
+        return (found or _rate(total, *beams))[0]
 
-    return in_chunks(score, channel, system)
+    return in_chunks(score, channel, system, native_per_phase=0)
+
+
+def _rate(total: TotalChannel, *beams: Tensor) -> tuple[Tensor]:
+    return (linalg.log_det_plus_identity(_signal(total, *beams)).mean(1) / math.log(2),)
 
 
 def user_rates(design: MultiUserDesign, channel: GroupLike, system: System) -> Tensor:

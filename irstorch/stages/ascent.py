@@ -1,7 +1,4 @@
-"""The rate's gradient in the phases, in closed form, and the steps that it suggests.
-
-Autograd is not used, so that models built on this run under inference mode.
-"""
+"""A setting of all phases, and the steps that its slopes suggest."""
 
 import math
 from collections.abc import Callable
@@ -15,12 +12,12 @@ from ..numerics import linalg
 from ..numerics.transforms import tracked
 from ..physics.bound import BoundChannel, TotalChannel
 from ..physics.channel import map_tensors
-from ..physics.design import Design
-from ..physics.rate import water_filled_rate
+from ..physics.design import Design, expected_shapes
 from ..physics.system import System
 from .analog import subspace_phases
 from .baseband import whitened_design
 from .phases import beams_from_phases, irs_from_phases, quantize
+from .slopes import Analysis, Slopes, native_rate, native_slopes
 
 
 class Phases(NamedTuple):
@@ -39,23 +36,6 @@ class Phases(NamedTuple):
         return Phases(*(torch.where(per_channel(keep, a), a, b) for a, b in zip(self, other, strict=True)))
 
 
-class Slope(NamedTuple):
-    """What the rate says about each phase of one part of a design. All have the part's shape.
-
-    Attributes:
-        step: Radians to the best phase under a local model of the rate.
-        pull: The gradient over its curvature, turned so that the imaginary part points along the phase.
-        weight: How much of the power passes through this phase's beam, from 0 to about 1.
-    """
-
-    step: Tensor
-    pull: Tensor
-    weight: Tensor
-
-
-Slopes = tuple[Slope, Slope, Slope]
-
-
 class Point:
     """A setting of all phases, rounded to the system's grids, with its rate under the exact baseband.
 
@@ -72,12 +52,10 @@ class Point:
         self.phases = Phases(*map(quantize, phases, phase_bits(system)))
         self.total = bound.reflect(irs_from_phases(phases.irs, system)) if total is None else total
         self._beams = [beams_from_phases(part, system) for part in phases[1:]]
-        self._white = [linalg.whitener(beams) for beams in self._beams]
-        self._bases = [beams @ white for beams, white in zip(self._beams, self._white, strict=True)]
-        self._effective = self.total.effective(*self._bases)
-        gains, left = linalg.leading_eigen(linalg.gram(self._effective.mH), system.streams)
-        self._gains, self._left = gains.to(bound.amplitude.dtype), left.to(self._effective.dtype)
-        self.rate = water_filled_rate(self._gains)
+        fitting = tuple(x.shape for x in self._beams) == expected_shapes(system, bound.samples)[1::2]
+        rate = native_rate(self.total, self._beams) if fitting else None
+        self._analysis = Analysis(self.total, *self._beams) if rate is None else None
+        self.rate = self._analysed().rate if rate is None else rate
 
     @classmethod
     def subspace(cls, total: TotalChannel) -> "Point":
@@ -96,10 +74,9 @@ class Point:
         )
         if other.total is not self.total:
             merged.total = self.bound.reflect(pick(self.total.irs, other.total.irs))
-        for name in ("rate", "_effective", "_gains", "_left"):
-            setattr(merged, name, pick(getattr(self, name), getattr(other, name)))
-        for name in ("_beams", "_white", "_bases"):
-            setattr(merged, name, list(map(pick, getattr(self, name), getattr(other, name))))
+        merged.rate, merged._beams = pick(self.rate, other.rate), list(map(pick, self._beams, other._beams))
+        if self._analysis:
+            merged._analysis = self._analysis.merged(other._analysed(), merged.total, pick)
         return merged
 
     def at(self, phases: Phases) -> "Point":
@@ -128,29 +105,17 @@ class Point:
         Also, for precoder and combiner, the ``[B, chains, chains]`` curvature ``S``: moving one antenna's
         row by ``d`` changes the rate by about ``2 Re(gradient d^H) - d S d^H``.
         """
-        shares = linalg.water_fill(self._gains)
-        # The baseband is optimal, so its own change adds nothing to first order.
-        weights = (shares / (1 + shares * self._gains))[..., None, :]
-        inner = (self._left * weights) @ (self._left.mH @ self._effective)
-        irs, *outer = self.total.pull_back(self._bases[0], self._bases[1], inner)
-        loads = ((self._effective.mH @ inner).sum(1), (self._effective @ inner.mH).sum(1))
-        beams, curvatures = [], []
-        for gradient, load, basis, white in zip(outer, loads, self._bases, self._white, strict=True):
-            beams.append((gradient - basis @ load) @ white.mH)  # a move within the span changes nothing
-            curvatures.append(white @ load @ white.mH)
-        return Phases(irs, *beams), curvatures
+        gradients, curvatures = self._analysed().gradients()
+        return Phases(*gradients), curvatures
 
     def slopes(self, damping: Tensor | float = 0.0) -> Slopes:
         """The slopes of the IRS, precoder and combiner. A ``[B]`` damping shortens their steps."""
-        gradients, curvatures = self.gradients()
-        bits, damping = self.bound.system.analog_bits, torch.as_tensor(damping).to(self.rate)
-        precoder, combiner = (
-            beam_slope(*arguments, bits, damping.reshape(-1, 1, 1))
-            for arguments in zip(self._beams, gradients[1:], curvatures, strict=True)
-        )
-        tx_load, rx_load = (c.diagonal(dim1=1, dim2=2).real.amax(1, keepdim=True) for c in curvatures)
-        load = tx_load + rx_load
-        return irs_slope(self.total.irs, gradients.irs, load, damping.reshape(-1, 1)), precoder, combiner
+        damping = torch.as_tensor(damping).to(self.rate).reshape(-1)
+        found = None if self._analysis else native_slopes(self.total, self._beams, damping)
+        return found or self._analysed().slopes(damping)
+
+    def _analysed(self) -> Analysis:
+        return self._analysis or Analysis(self.total, *self._beams)
 
 
 class Best(NamedTuple):
@@ -197,38 +162,3 @@ def per_channel(values: Tensor, like: Tensor) -> Tensor:
 def wrap(phases: Tensor) -> Tensor:
     """The same phases between -pi and pi."""
     return (phases + math.pi).remainder(2 * math.pi) - math.pi
-
-
-_FLOOR = 1e-15
-
-
-def irs_slope(irs: Tensor, gradient: Tensor, load: Tensor, damping: Tensor) -> Slope:
-    pull = irs.conj() * gradient
-    size = linalg.power_or_zero(linalg.abs2(pull).mean(1, keepdim=True), 0.5)
-    pull = pull * (size + _FLOOR).reciprocal()
-    weight = size * irs.shape[1]
-    weight = weight / (weight + load + _FLOOR)
-    return Slope(linalg.angle(pull + (0.25 + damping)), pull, weight.expand_as(irs))
-
-
-def beam_slope(
-    beams: Tensor, gradient: Tensor, curvature: Tensor, bits: int | None, damping: Tensor
-) -> Slope:
-    diagonal = curvature.diagonal(dim1=1, dim2=2).real[..., None]
-    top = diagonal.amax(1, keepdim=True) + _FLOOR
-    scale = (diagonal + 1e-3 * top).reciprocal()
-    # One chain a row, with entries of modulus one.
-    root = math.sqrt(beams.shape[1])
-    rows, force = beams.mT.contiguous() * root, gradient.mT.contiguous() * (scale * root)
-    coupling, pull = curvature.mT * scale, rows.conj() * force
-    # Chains move one after another, each allowing for the moves before it.
-    steps: list[Tensor] = []
-    moves: list[Tensor] = []
-    for chain, row in enumerate(rows.unbind(1)):
-        left = force[:, chain]
-        for earlier, move in enumerate(moves):
-            left = left - coupling[:, chain, earlier, None] * move
-        steps.append(linalg.angle(row.conj() * left + (1 + damping[:, 0])))
-        if chain + 1 < rows.shape[1]:
-            moves.append(row * (linalg.cis(quantize(steps[-1], bits)) - 1))
-    return Slope(torch.stack(steps, 1).mT, pull.mT, (diagonal / top).mT.expand_as(beams))

@@ -1,12 +1,14 @@
 """The baseband stage, which completes a design."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics import linalg, native
 from ..physics.aperture import Beams, matrix_of
 from ..physics.bound import TotalChannel
-from ..physics.design import Design
+from ..physics.design import Design, expected_shapes
 from .analog import select_projected_beams, subspace_beams
 
 
@@ -19,6 +21,8 @@ def water_filled_design(total: TotalChannel, precoder: Beams, combiner: Beams) -
         precoder: ``[B, Nt, Nt_RF]``. A zero column is an idle chain, which is parked at broadside.
         combiner: ``[B, Nr, Nr_RF]``, likewise.
     """
+    if design := _natively(total, matrix_of(precoder), matrix_of(combiner), whitened=False):
+        return design
     send, receive = _water_fill_modes(total.effective(precoder, combiner), total.bound.system.streams)
     return complete(total, matrix_of(precoder), send, matrix_of(combiner), receive)
 
@@ -28,6 +32,8 @@ def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> 
 
     The arguments are those of :func:`water_filled_design`.
     """
+    if design := _natively(total, precoder, combiner, whitened=True):
+        return design
     tx_white, rx_white = linalg.whitener(precoder), linalg.whitener(combiner)
     effective = total.effective(precoder @ tx_white, combiner @ rx_white)
     send, receive = _water_fill_modes(effective, total.bound.system.streams)
@@ -36,6 +42,8 @@ def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> 
 
 def design_for(total: TotalChannel) -> Design:
     """The expert's beams and baseband under any IRS; on matrices, which have no angles, ``Subspace``'s."""
+    if parts := total.kernel("steered_design", [], _outputs(total)):
+        return Design(total.irs, *parts)
     if total.bound.has_paths:
         return water_filled_design(total, *select_projected_beams(total))
     return whitened_design(total, *subspace_beams(total))
@@ -58,6 +66,21 @@ def to_budget(amplitude: Tensor, precoder: Tensor, send: Tensor) -> Tensor:
         send.dtype.to_real()
     )
     return send * scale[..., None, None]
+
+
+def _natively(total: TotalChannel, precoder: Tensor, combiner: Tensor, whitened: bool) -> Design | None:
+    def reference(*arguments: Any) -> tuple[Tensor, ...]:
+        return (whitened_design if whitened else water_filled_design)(*arguments)[1:]
+
+    beams, shapes = [precoder, combiner], list(expected_shapes(total.bound.system, total.bound.samples)[1::2])
+    if [x.shape for x in beams] != shapes or not all(map(torch.is_complex, beams)):
+        return None
+    parts = total.kernel("baseband", beams, _outputs(total), whitened, reference=reference)
+    return Design(total.irs, *parts) if parts else None
+
+
+def _outputs(total: TotalChannel) -> list[native.Output]:
+    return [native.complex_(*shape[1:]) for shape in expected_shapes(total.bound.system, 1)[1:]]
 
 
 def _radiated(precoder: Tensor, send: Tensor) -> Tensor:

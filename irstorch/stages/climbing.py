@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics import linalg, native
 from ..physics.channel import map_tensors
-from .ascent import Best, per_channel
+from .ascent import Best, Phases, Point, per_channel, phase_bits
 
 
 def ascend(point: Any, steps: int, momentum: float = 0.8, correct: Callable[..., Any] | None = None) -> Best:
@@ -17,6 +17,10 @@ def ascend(point: Any, steps: int, momentum: float = 0.8, correct: Callable[...,
     Args:
         correct: Called as ``correct(point, slopes, move, momentum in that move, step)`` for a better move.
     """
+    if type(point) is Point and correct is None and not any(phase_bits(point.bound.system)):
+        outputs = [*(native.real(*part.shape[1:]) for part in point.latent), native.real()]
+        if found := native.call("ascend", point.bound.given, point.latent, outputs, (steps, momentum)):
+            return Best(Phases(*found[:3]), found[3])
     best = Best.of(point)
     damping, velocity = torch.zeros_like(point.rate), map_tensors(point.phases, torch.zeros_like)
     for step in range(steps):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics import linalg, native
 from .phases import dft_phases
 
 _AIMING_STEPS = 3
@@ -18,11 +18,15 @@ def fit_phases(target: Tensor, chains: int) -> Tensor:
     """
     if target.shape[2] > target.shape[1]:  # only target @ target^H counts
         target = linalg.root(linalg.gram(target.mH), 1e-10).mH.to(target.dtype)
-    rows = target.mT * linalg.power_or_zero(linalg.energy(target.flatten(1)), -0.5)[:, None, None]
+    samples, elements, columns = target.shape
     # Where nothing is left to fit, a chain falls back on a fixed beam of its own.
-    spare = (
-        1e-4 * linalg.cis(dft_phases(target.new_empty(target.shape[1], chains))).T / target.shape[1] ** 0.5
-    )
+    spare = 1e-4 * linalg.cis(dft_phases(target.new_empty(elements, chains))).T / elements**0.5
+    given = native.Given(samples, (elements, columns, chains, _AIMING_STEPS, _SWEEPS))
+    if 4 * elements * (columns + chains) <= native.MOST_VALUES and (
+        found := native.call("fit_phases", given, [target, spare[None]], [native.real(elements, chains)])
+    ):
+        return found[0]
+    rows = target.mT * linalg.power_or_zero(linalg.energy(target.flatten(1)), -0.5)[:, None, None]
     beams = _sweep(_greedy(rows.contiguous(), spare), rows)
     phases = linalg.angle(beams).mT
     return phases - phases[:, :1]

@@ -12,20 +12,11 @@ from ..physics.bound import TotalChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.design import MultiUserDesign
 from ..physics.rate import FAIRNESS_FLOOR, fair_utility
-from .ascent import (
-    Phases,
-    Slope,
-    Slopes,
-    beam_slope,
-    irs_slope,
-    per_channel,
-    phase_bits,
-    rounding,
-    with_carry,
-)
+from .ascent import Phases, per_channel, phase_bits, rounding, with_carry
 from .baseband import to_budget
 from .phases import beams_from_phases, irs_from_phases, quantize
 from .precoding import Precoding, mmse_receivers
+from .slopes import Slope, Slopes, beam_slope, irs_slope
 
 
 class GroupPhases(NamedTuple):

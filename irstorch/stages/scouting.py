@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics import linalg, native
 from ..physics.bound import BoundChannel, TotalChannel
 from .ascent import Phases, Point
 from .fitting import fit_phases
@@ -46,7 +46,7 @@ class Scouted(NamedTuple):
     Attributes:
         total: The channel under its IRS.
         rate: ``[B]`` bit/s/Hz under its precoder, which all subcarriers share.
-        precoder, combiner: ``[B, L, n]`` in the apertures' coordinates. Columns are weighted by their use.
+        precoder, combiner: ``[B, N, n]`` digital beams, weighted by their use. They have no derivative.
     """
 
     total: TotalChannel
@@ -57,8 +57,8 @@ class Scouted(NamedTuple):
     def point(self, bound: BoundChannel) -> Point:
         """This IRS, with analog beams that imitate the digital ones, on the grids of ``bound``."""
         system = bound.system
-        precoder = fit_phases(bound.tx_aperture.expand(self.precoder.detach()).detach(), system.tx_chains)
-        combiner = fit_phases(bound.rx_aperture.expand(self.combiner.detach()).detach(), system.rx_chains)
+        precoder = fit_phases(self.precoder, system.tx_chains)
+        combiner = fit_phases(self.combiner, system.rx_chains)
         return Point(bound, Phases(linalg.angle(self.total.irs), precoder, combiner))
 
 
@@ -80,8 +80,26 @@ def share_pairs(pairs: Tensor, snr: Tensor, weights: Tensor) -> Tensor:
 
 def scout(bound: BoundChannel, irs: Tensor, schedule: Tensor) -> Scouted:
     """Climb from the ``[B, M]`` coefficients ``irs``, by a ``[B or 1, steps, fields]`` schedule of paces."""
-    total = bound.reflect(irs)
-    precoder = before = _first_precoder(total)
+    system, total = bound.system, bound.reflect(irs)
+    # Fixed, wide receive beams, from which the first precoder follows.
+    columns = system.streams if system.subcarriers == 1 else min(system.tx_chains, system.rx_chains)
+    index = torch.arange(max(system.rx_elements, columns), dtype=torch.float64, device=irs.device)
+    chirps = linalg.cis(index[: system.rx_elements, None].square() * (index[:columns] + 1) * 2.399963)
+    outputs = [
+        native.complex_(system.irs_elements),
+        native.real(),
+        native.complex_(system.tx_elements, columns, constant=True),
+        native.complex_(system.rx_elements, system.subcarriers * columns, constant=True),
+    ]
+    inputs, options = [schedule, chirps.to(total.irs.dtype)[None]], (schedule.shape[1], columns, WARM_UP)
+    found = total.kernel("scout", inputs, outputs, *options, Pace().beam_step, reference=_scout)
+    irs, rate, precoder, combiner = found or _scout(total, *inputs)
+    return Scouted(bound.reflect(irs), rate, precoder, combiner)
+
+
+def _scout(total: TotalChannel, schedule: Tensor, chirps: Tensor) -> tuple[Tensor, ...]:
+    bound, irs = total.bound, total.irs
+    precoder = before = _first_precoder(total, chirps)
     for _ in range(WARM_UP):
         _, pull = _pulls(total, precoder, schedule[:, 0, 0])
         precoder = before = _normalised(precoder + Pace().beam_step * (pull - precoder))
@@ -96,7 +114,9 @@ def scout(bound: BoundChannel, irs: Tensor, schedule: Tensor) -> Scouted:
     root = torch.linalg.cholesky_ex(covariance).L
     nats = 2 * root.diagonal(dim1=2, dim2=3).real.log().sum(2) - (root.shape[2] - 1) * floor.log()
     combiner = torch.linalg.solve_triangular(root.mH, sent, upper=True, left=False)
-    return Scouted(total, nats.mean(1) / math.log(2), precoder[0], combiner.transpose(1, 2).flatten(2))
+    sending = bound.tx_aperture.expand(precoder[0].detach()).detach()
+    hearing = bound.rx_aperture.expand(combiner.detach().transpose(1, 2).flatten(2)).detach()
+    return irs, nats.mean(1) / math.log(2), sending, hearing
 
 
 def _moved(
@@ -114,13 +134,10 @@ def _moved(
 # A precoder is ``[2, B, L, n]``: its weights on the TX aperture's basis, and its projection on that basis.
 
 
-def _first_precoder(total: TotalChannel) -> Tensor:
-    """Equal power on the directions that fixed, wide receive beams would ask for."""
-    bound, system = total.bound, total.bound.system
-    columns = system.streams if system.subcarriers == 1 else min(system.tx_chains, system.rx_chains)
-    index = torch.arange(max(system.rx_elements, columns), dtype=torch.float64, device=total.irs.device)
-    chirps = linalg.cis(index[: system.rx_elements, None].square() * (index[:columns] + 1) * 2.399963)
-    heard = bound.rx_aperture.project(chirps.to(total.irs.dtype).expand(bound.samples, -1, -1))
+def _first_precoder(total: TotalChannel, chirps: Tensor) -> Tensor:
+    """Equal power on the directions that the ``[1, Nr, n]`` receive beams would ask for."""
+    bound, system, columns = total.bound, total.bound.system, chirps.shape[2]
+    heard = bound.rx_aperture.project(chirps.expand(bound.samples, -1, -1))
     weights = total.core.adjoint(heard[..., None].expand(-1, -1, -1, system.subcarriers))
     weights = weights * linalg.power_or_zero(weights.detach().abs().amax((1, 2), keepdim=True), -1)
     precoder = _with_projection(bound, weights)

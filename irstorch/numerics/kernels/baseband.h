@@ -1,0 +1,111 @@
+// The baseband stages of stages/baseband.py, and the rate of physics/rate.py.
+#pragma once
+#include "closed_form.h"
+
+// W^H H[k] F for fixed beams.
+template <class T>
+struct Effective {
+    Complexes<T> sending, hearing;  // the beams, projected on the paths
+
+    Effective(const Paths& paths, const Complexes<T>& precoder, const Complexes<T>& combiner)
+        : sending(paths.tx.basis().H() * precoder), hearing(paths.rx.basis().H() * combiner) {}
+
+    Complexes<T> operator()(const Core<T>& core, int k) const { return hearing.H() * core.apply(k, sending); }
+};
+
+template <class E>
+void set_rows(Matrix<E>& stack, int k, const Matrix<E>& part) {
+    std::copy_n(part.data, part.size(), &stack(k * part.rows, 0));
+}
+
+template <class T>
+Complexes<T> parked(Complexes<T> beams) {
+    for (int n = 0; n < beams.columns; ++n) {
+        Real idle = where(abs2(value(beams(0, n))) == 0, splat(1 / std::sqrt(float(beams.rows))), Real{});
+        for (int i = 0; i < beams.rows; ++i) beams(i, n).re += idle;
+    }
+    return beams;
+}
+
+// Water-fill each subcarrier, scale it to the budget, and give the four parts of a design beside its IRS.
+template <class T>
+void complete(Exchange<T>& io, const Paths& paths, const Core<T>& core, Complexes<T> precoder, Complexes<T> combiner, bool whitened) {
+    Whitened<T> tx, rx;
+    if (whitened) tx = whiten(precoder), rx = whiten(combiner);
+    Effective<T> effective(paths, whitened ? tx.basis : precoder, whitened ? rx.basis : combiner);
+    precoder = parked(std::move(precoder)), combiner = parked(std::move(combiner));
+    // A triangular factor radiates as the precoder does, at less cost. Its derivative is less well behaved.
+    Complexes<T> radiating = precoder;
+    if constexpr (!RECORDS<T>)
+        if (paths.subcarriers > 1) radiating = triangular(precoder);
+    Complexes<T> sends(paths.subcarriers * paths.tx.chains, paths.streams);
+    Complexes<T> receives(paths.subcarriers * paths.rx.chains, paths.streams);
+    for (int k = 0; k < paths.subcarriers; ++k) {
+        auto h = effective(core, k);
+        Modes<T> modes = leading_modes(h, paths.streams);
+        auto shares = water_fill(modes.gains);
+        Real floor = 1e-14f * value(modes.gains[0]) + 1e-36f;
+        auto send = columns_scaled(h.H() * modes.left, tabulate(1, paths.streams, [&](int, int n) {
+                                       return inverse_root_or_zero(modes.gains[n], floor) * root_or_zero(shares[n]);
+                                   }));
+        if (whitened) send = tx.white * send, modes.left = rx.white * modes.left;
+        // Where the channel offers nothing, the budget is still spent.
+        send = where(energy(values(send)) == 0, identity<T>(send.rows, send.columns), send);
+        set_rows(sends, k, scaled(send, inverse_root_or_zero(energy(radiating * send)) * paths.amplitude));
+        set_rows(receives, k, modes.left);
+    }
+    io.give(precoder), io.give(sends), io.give(combiner), io.give(receives);
+}
+
+// stages.water_filled_design, or with its option set stages.whitened_design
+template <class T>
+void baseband(Exchange<T>& io) {
+    const Paths& paths = io.template keep<Paths>(io);
+    Core<T> core(paths, io.complexes(1, paths.irs.elements()));
+    auto precoder = io.complexes(paths.tx.shape.elements(), paths.tx.chains);
+    auto combiner = io.complexes(paths.rx.shape.elements(), paths.rx.chains);
+    complete(io, paths, core, std::move(precoder), std::move(combiner), io.size(0, 1));
+}
+
+// stages.baseband.design_for
+inline void steered_design(Exchange<Real>& io) {
+    Paths paths(io);
+    Core core(paths, io.complexes(1, paths.irs.elements()));
+    auto [precoder, combiner] = selected_beams(paths, core);
+    complete(io, paths, core, std::move(precoder), std::move(combiner), false);
+}
+
+template <class T>
+Matrix<Real> column_norms(const Complexes<T>& matrix) {
+    auto plain = values(matrix);
+    return tabulate(1, matrix.columns, [&](int, int n) { return root_or_zero(energy(plain.T().row(n))); });
+}
+
+// spectral_efficiency
+template <class T>
+void rate(Exchange<T>& io) {
+    const Paths& paths = io.template keep<Paths>(io);
+    const int count = paths.subcarriers, tx_chains = paths.tx.chains, rx_chains = paths.rx.chains;
+    const float tolerance = io.number();
+    Core<T> core(paths, io.complexes(1, paths.irs.elements()));
+    auto precoder = io.complexes(paths.tx.shape.elements(), tx_chains), sends = io.complexes(count * tx_chains, paths.streams);
+    auto analog = io.complexes(paths.rx.shape.elements(), rx_chains), receives = io.complexes(count * rx_chains, paths.streams);
+    // Both factors of the combiner get columns of norm one, so that the tolerance is relative.
+    auto inverses = [](const Matrix<Real>& norms) { return each(norms, [](Real x) { return inverse_or_zero(x); }); };
+    auto norms = column_norms(analog);
+    analog = columns_scaled(analog, inverses(norms));
+    auto receive = [&](int k) {
+        auto own = tabulate(rx_chains, paths.streams, [&](int i, int n) { return receives(k * rx_chains + i, n) * norms[i]; });
+        return columns_scaled(own, inverses(column_norms(own)));
+    };
+    auto beams = column_basis(count == 1 ? analog * receive(0) : analog, tolerance);
+    Complexes<T> coordinates = count == 1 ? Complexes<T>() : beams.H() * analog;
+    Effective<T> effective(paths, precoder, beams);
+    T nats{};
+    for (int k = 0; k < count; ++k) {
+        auto signal = effective(core, k) * sends.some_rows(k * tx_chains, tx_chains);
+        if (count > 1) signal = column_basis(coordinates * receive(k), tolerance).H() * signal;
+        nats += log_det_plus_identity(scaled(signal, 1 / paths.amplitude));
+    }
+    io.give(nats / (float(count) * LN2));
+}
