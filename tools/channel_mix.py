@@ -13,8 +13,8 @@ from irstorch.channels.sources import ChannelModel
 from irstorch.physics.channel import AnyChannel
 
 SEED = 7001
-KINDS = ("paper", "fading", "few_bit", "clusters", "fading", "few_bit", "rich", "paper", "fading", "few_bit")
-KINDS += ("blocked", "ofdm", "few_bit_hard")
+KINDS = ["paper", "fading", "few_bit", "clusters", "fading", "few_bit", "rich", "paper", "fading", "few_bit"]
+KINDS += ["blocked", "ofdm", "few_bit_hard"]
 _BITS = ((1, 3), (2, 2), (1, 1), (3, 4), (1, 3))
 
 

@@ -1,4 +1,4 @@
-"""Copy a checkpoint's model into the package: ``python tools/export_weights.py CHECKPOINT``."""
+"""Copy a checkpoint's model into the package: ``python tools/export_weights.py CHECKPOINT NAME``."""
 
 import sys
 
@@ -7,8 +7,11 @@ import torch
 from irstorch.models.checkpoints import read_checkpoint, shipped_weights
 
 if __name__ == "__main__":
-    checkpoint = read_checkpoint(sys.argv[1])
-    record = {key: value for key, value in checkpoint["irstorch"].items() if key != "run"}
-    target = shipped_weights(record["model"])
+    checkpoint, target = read_checkpoint(sys.argv[1]), shipped_weights(sys.argv[2])
+    record = checkpoint["irstorch"]
+    run = record.pop("run")
+    if run["channel_file"]:  # enough for an evaluation to warn when it meets the training users
+        fractions = {"fractions": run["config"]["data"]["fractions"]}
+        record["run"] = {"channel_file": run["channel_file"], "config": {"data": fractions}}
     torch.save({"irstorch": record, "state_dict": checkpoint["state_dict"]}, target)
     print(f"wrote {target} from step {checkpoint['global_step']}")

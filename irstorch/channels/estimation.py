@@ -1,8 +1,9 @@
 """Channel estimation error: the paper's model for paths, and white error for matrices."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -93,5 +94,5 @@ class Errors:
         return DenseChannel(*matrices)
 
 
-def _draw_shape(channel: Channel) -> tuple[int, int, int]:
+def _draw_shape(channel: Iterable[Any]) -> tuple[int, int, int]:
     return max(paths.gain.shape[1] for paths in channel), len(LINKS), 1 + len(ANGLES)

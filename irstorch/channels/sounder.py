@@ -1,6 +1,6 @@
 """Pilots through the hybrid hardware: all that a model without channel knowledge gets to see."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -118,15 +118,16 @@ class Sounder:
 
 
 def _identity(channel: AnyChannel) -> Tensor:
-    """``[B]`` int64 hashes of gains and angles, blind to the paths' order, to padding and to the precision."""
+    """``[B]`` int64 hashes of gains and angles, blind to the paths' order, padding and precision."""
 
     def hashed(values: Tensor, label: int) -> Tensor:
         return draws.mix((values.detach().float() + 0.0).view(torch.int32).long(), draws.key_of(label))
 
     parts = []
+    link: Any
     for index, link in enumerate(channel):
         if isinstance(link, Paths):
-            fields = torch.stack([link.gain.real, link.gain.imag, *link[1:5]], 2)  # type: ignore[list-item]
+            fields = torch.stack([link.gain.real, link.gain.imag, *link[1:5]], 2)
             parts.append((hashed(fields, index).sum(2) * (link.gain != 0)).sum(1))
         else:
             entries = torch.view_as_real(link.resolve_conj()).flatten(1)

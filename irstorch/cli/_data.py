@@ -76,7 +76,7 @@ def _source(config: Mapping[str, Any], system: System) -> ChannelSource:
 def _stored(
     data: Mapping[str, Any], dtype: torch.dtype, system: System, options: dict[str, Any]
 ) -> StoredChannels:
-    file = existing_file(data.get("path"), "channel file")
+    file = existing_file(data["path"], "channel file")
     sizes = System(system.tx, system.rx, system.irs, 1, 1, 1, system.subcarriers)
     reading = {key: data[key] for key in _READING if data.get(key) is not None}
     for key in {"degrees", "elevation"} & set(reading):

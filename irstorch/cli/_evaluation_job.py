@@ -14,7 +14,7 @@ from ..evaluation.results import COHERENCE_SYMBOLS
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import check_figure, run_in_folder
 from ..numerics import checks
-from ..numerics.backends import backend, backend_in_use
+from ..numerics.backends import backend_in_use
 from . import _build, _data
 from ._config_files import check_keys, defaults_of, flatten, known_keys, unknown_key
 from ._folder import claim
@@ -48,23 +48,22 @@ def evaluate(job: Job) -> None:
     else:
         if plan.name:
             say(f"If this is interrupted, the same command with output_dir={job.folder} continues it.")
-        _launch(partial(run_in_folder, plan, job.folder, saving, **figure), hardware, config["backend"])
+        _launch(partial(run_in_folder, plan, job.folder, saving, **figure), hardware)
     say(f"\nIntervals are 95%. Backend: {backend_in_use(hardware['accelerator'], _data.real_dtype(config))}.")
     say(f"Results are in {job.folder}")
 
 
-def _launch(run: Callable[[torch.device], None], hardware: dict[str, Any], choice: str) -> None:
+def _launch(run: Callable[[torch.device], None], hardware: dict[str, Any]) -> None:
     if hardware["accelerator"] == "cpu" and hardware["strategy"] == "auto":
         return run(torch.device("cpu"))
     from lightning.fabric import Fabric  # takes seconds, which one process on a CPU can do without
 
     _build.quieten_lightning()
-    Fabric(**hardware).launch(partial(_on_each_rank, run, choice))
+    Fabric(**hardware).launch(partial(_on_each_rank, run))
 
 
-def _on_each_rank(run: Callable[[torch.device], None], choice: str, fabric: Any) -> None:
-    with backend(choice):
-        run(fabric.device)
+def _on_each_rank(run: Callable[[torch.device], None], fabric: Any) -> None:
+    run(fabric.device)
 
 
 def _plan(job: Job) -> tuple[Plan, Lineup]:

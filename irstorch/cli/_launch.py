@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ..io.channel_files import munich_path, munich_site_path
 from ..models.registry import ENTRIES, LEARNED, SHIPPED
-from ..numerics.backends import backend
+from ..numerics.backends import VARIABLE, backend
 from ..numerics.notices import IrstorchWarning
 from ._config_files import CONF, USERS_FILES, known_keys, read_any_encoding, register_models, unknown_key
 from ._job import Job, say
@@ -42,7 +43,7 @@ def launch(name: str, task: Callable[[Job], None]) -> None:
         _prepare_process()  # again, because a launcher may run this in a new process
         try:
             job = Job.of(name, config)
-            with _plain_warnings(), _memory_errors(), backend(job.config["backend"]):
+            with _plain_warnings(), _memory_errors(), _backend_of_all_ranks(job.config["backend"]):
                 task(job)
         except _MISTAKES as error:
             # Hydra would add a line of its own, which is of use only to tell the jobs of a multirun apart.
@@ -76,6 +77,18 @@ def _prepare_process() -> None:
 
 
 @contextmanager
+def _backend_of_all_ranks(name: str) -> Iterator[None]:
+    """Ranks that Lightning spawns learn of the choice from their environment."""
+    before = os.environ.get(VARIABLE, "auto")
+    with backend(name):
+        os.environ[VARIABLE] = before if name == "auto" else name
+        try:
+            yield
+        finally:
+            os.environ[VARIABLE] = before
+
+
+@contextmanager
 def _plain_warnings() -> Iterator[None]:
     """Print each of irstorch's warnings once, without the line of code that raised it."""
     usual, seen = warnings.showwarning, set()
@@ -98,9 +111,7 @@ def _memory_errors() -> Iterator[None]:
     try:
         yield
     except (RuntimeError, MemoryError) as error:
-        if not isinstance(error, MemoryError | torch.OutOfMemoryError) and "allocate memory" not in str(
-            error
-        ):
+        if not (isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error)):
             raise
         raise MemoryError("memory ran out; lower data.batch_size") from error
 
@@ -159,7 +170,4 @@ def _one_line(error: Exception, name: str) -> str:
 
 def _is_primary(path: Path) -> bool:
     words = [part for word in sys.argv for part in word.split("=", 1)]
-    return any(
-        a in ("--config-name", "-cn") and Path(b).stem == path.stem
-        for a, b in zip(words, words[1:], strict=False)
-    )
+    return any(a in ("--config-name", "-cn") and Path(b).stem == path.stem for a, b in pairwise(words))

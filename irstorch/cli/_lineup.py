@@ -39,9 +39,8 @@ class Lineup:
         self._channel_file = _data.data_digest(job.config)
         self.weights: list[str] = []
         if left_out := [name for name in self._asked(job.config) if name not in self.specs(job.config)]:
-            say(
-                f"Left out, {'as they serve one user' if grouped else 'for want of angles'}: {', '.join(left_out)}"
-            )
+            reason = "as they serve one user" if grouped else "for want of angles"
+            say(f"Left out, {reason}: {', '.join(left_out)}")
         torch.manual_seed(job.config["seed"] % 2**63)
 
     def specs(self, config: Mapping[str, Any]) -> dict[str, Any]:
@@ -175,5 +174,6 @@ def _warn_of_training_users(what: PathLike, run: dict[str, Any], config: Mapping
     then, now = (data.get("fractions", usual) for data in (run["config"]["data"], config["data"]))
     if config["data"].get("split") != "test" or now[2] > then[2]:  # a smaller test share is a subset
         warn(
-            f"{what} was trained on users of this file; data.split=test 'data.fractions={then}' keeps to the others"
+            f"{what} was trained on users of this file; "
+            f"data.split=test 'data.fractions={then}' keeps to the others"
         )

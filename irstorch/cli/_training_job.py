@@ -70,9 +70,8 @@ def train(job: Job) -> None:
         device = trainer.strategy.root_device
         _test(job.folder, model, replace(setting, batch_size=None), device)
         print(f"\nIntervals are 95%. Backend: {backend_in_use(device.type, _data.real_dtype(config))}.")
-        print(
-            f"Checkpoints and results are in {job.folder}\nTo look at the run: tensorboard --logdir {job.folder}"
-        )
+        print(f"Checkpoints and results are in {job.folder}")
+        print(f"To look at the run: tensorboard --logdir {job.folder}")
 
 
 def _test_setting(job: Job) -> Setting:
@@ -105,7 +104,7 @@ def _follow_choices(job: Job, setting: Setting) -> Setting:
 
 def _optimisation(config: dict[str, Any]) -> dict[str, Any]:
     """The arguments of ``BeamformingModule`` that the sections ``optimizer`` and ``schedule`` give."""
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for name, own in (("optimizer", ("learning_rate", "half_life_steps")), ("schedule", ())):
         section = config[name] or {}
         target = section.get("_target_") if isinstance(section, dict) else None
@@ -130,9 +129,7 @@ def _fit(trainer: Trainer, module: BeamformingModule, data: ChannelDataModule, j
             again = job.command_line(
                 ("overwrite", "output_dir"), f"output_dir={job.folder}", "overwrite=true"
             )
-            say(
-                f"\nTraining was interrupted before it saved a checkpoint. This command runs it again:\n{again}"
-            )
+            say(f"\nTraining was interrupted before any checkpoint. This command runs it again:\n{again}")
         sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
 
 

@@ -20,7 +20,7 @@ _FONTS = {False: "DejaVu Sans", True: "STIXGeneral"}  # both come with matplotli
 
 
 class Canvas(Figure):
-    """A figure that shows in a notebook without pyplot, and that embeds TrueType fonts however it is saved."""
+    """A figure that shows in a notebook without pyplot, and embeds TrueType fonts however it is saved."""
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:
         with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
@@ -91,8 +91,9 @@ def _find_fonts(text: Text, first: str) -> None:
     text.set_fontfamily(families)
     if missing:
         warn(
-            f"the font {first} cannot draw {''.join(map(chr, sorted(missing)))} in the label {words}; install a "
-            "font that can, such as Noto Sans CJK, clear matplotlib's font cache, and leave out any $...$"
+            f"the font {first} cannot draw {''.join(map(chr, sorted(missing)))} in the label {words}; "
+            "install a font that can, such as Noto Sans CJK, clear matplotlib's font cache, and leave out "
+            "any $...$"
         )
 
 

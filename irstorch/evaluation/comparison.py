@@ -121,7 +121,7 @@ def evaluating(models: list[nn.Module], device: torch.device | None = None) -> I
 
 
 def count_samples(source: ChannelSource, split: str, samples: int | None, loudly: bool = False) -> int:
-    """How many of the ``samples`` that were asked for there are; ``loudly`` warns of any that are left out."""
+    """How many of the ``samples`` asked for there are; ``loudly`` warns of any that are left out."""
     available = source.size(split)
     if samples is None and available:
         samples = available
@@ -168,7 +168,8 @@ class _Tally:
         self.breaches: list[tuple[int, Violation]] = []
 
     def add(self, start: int, truth: Channels, estimate: Channels) -> None:
-        rows, system, designs = slice(start, start + truth.samples), self.system, []
+        rows, system = slice(start, start + truth.samples), self.system
+        designs: list[Any] = []
         device = next(tensors_of(truth)).device
         for index, model in enumerate(self.models):
             synchronize(device)

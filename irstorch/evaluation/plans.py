@@ -110,7 +110,7 @@ def make_plan(
     label: str | None = None,
     scale: str = "linear",
 ) -> Plan:
-    """The points that ``build`` makes of each set of changes. Everything is checked before any of them runs."""
+    """The points that ``build`` makes of each set of changes. All are checked before any runs."""
     (keys, values), (outer_keys, outer_values) = _line(key, values, ""), _line(by, by_values, "by")
     if not keys:
         raise ValueError(

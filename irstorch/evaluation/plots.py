@@ -39,7 +39,8 @@ class _Panel(NamedTuple):
 def styles(names: Sequence[str], ieee: bool = False, infeasible: Mapping[str, str] | None = None) -> Styles:
     """Line properties by model name."""
     unused = [(e.color, e.marker) for name, e in ENTRIES.items() if name not in names]
-    spare, chosen = unused[9:] + unused[:9] + list(_SPARE), {}
+    spare = unused[9:] + unused[:9] + list(_SPARE)
+    chosen: Styles = {}
     for name, dashes in zip(names, cycle(_DASHES)):
         if name in ENTRIES:
             label, color, marker = ENTRIES[name][1:4]
@@ -106,8 +107,8 @@ def sweep_figure(rows: Rows, axis: Axis, title: str, style: str | None = None) -
     handles = [Line2D([], [], **line) for line in lines.values()]
     if digital and not math.isnan(rows[0]["digital_rate"]):
         handles += [
-            Line2D([], [], color="0.3", linestyle=s, label=k)
-            for s, k in (("-", "Hybrid"), ("--", "Fully digital"))
+            Line2D([], [], color="0.3", label="Hybrid"),
+            Line2D([], [], color="0.3", linestyle="--", label="Fully digital"),
         ]
     for handle, name in zip(handles, lines, strict=False):
         if all(row.get("pilot_symbols") == 0 for row in rows if row["model"] == name):
@@ -149,7 +150,8 @@ def _panels(rows: Rows) -> list[_Panel]:
 def _draw(
     axes: Axes, rows: Rows, panel: _Panel, lines: Styles, positions: list[float], digital: bool
 ) -> None:
-    names, limits = list(lines), []
+    names = list(lines)
+    limits: list[np.ndarray] = []
     # Models that never reach the expert are plain to see on the left, and would flatten the rest.
     ahead = {row["model"] for row in rows if row["gain"] > 0}
     if panel.mean == "gain" and ahead and not (ahead | {"expert"}).issuperset(names):
@@ -177,7 +179,7 @@ def _draw(
         limit = column["digital_rate"]
         if digital and panel.half and not any(np.allclose(limit, other) for other in limits):
             limits.append(limit)
-            dashed = lines[name] | {
+            dashed: dict[str, Any] = lines[name] | {
                 "linestyle": "--",
                 "linewidth": 0.8,
                 "markersize": 3,
@@ -206,7 +208,7 @@ def _close(figure: Figure, handles: list[Line2D], title: str, ieee: bool) -> Fig
     # A leading underscore would hide a label.
     shown = [f" {label}" if label.startswith("_") else label for label in labels]
     spacing = {"columnspacing": 1, "handlelength": 2.6, "fontsize": 8} if ieee else {"fontsize": 9}
-    figure.legend(handles, shown, loc="outside lower center", ncols=columns, frameon=False, **spacing)  # type: ignore[call-overload]
+    figure.legend(handles, shown, loc="outside lower center", ncols=columns, frameon=False, **spacing)
     if title and not ieee:  # a paper has its caption
         figure.suptitle(title, fontsize=9)
     return finish(figure, ieee)

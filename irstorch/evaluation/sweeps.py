@@ -106,7 +106,7 @@ def sweep(
 
 
 def run_in_folder(plan: Plan, folder: Path, saving: Saving, device: torch.device, **figure: Any) -> None:
-    """Evaluate and print every point that ``folder`` lacks. Among several ranks, the first writes and prints."""
+    """Evaluate and print every point that ``folder`` lacks. Only the first rank writes and prints."""
     result, first = SweepResult(plan, []), ranks.position()[0] == 0
     for index, setting in enumerate(plan.settings):
         samples = count_samples(setting.source, setting.split, setting.samples)

@@ -92,9 +92,8 @@ def suggestion(archive: Archive, options: Options) -> str:
             pairs = [{"H_ti": ti, "H_ir": ir} for ti in into for ir in out if ti != ir]
             for pair in (pair for pair in pairs if fits(pair, hermitian)):
                 others = [{"H_tr": name} | pair for name in direct if name not in pair.values()]
-                found += [(n, hermitian) for n in others if fits(n, hermitian)] or [
-                    ({"H_tr": None} | pair, hermitian)
-                ]
+                whole: list[Mapping[str, str | None]] = [n for n in others if fits(n, hermitian)]
+                found += [(names, hermitian) for names in whole or [{"H_tr": None, **pair}]]
         found = [way for way in found if way[0]["H_tr"]] or [
             way for way in found if "H_tr" not in way[1] or way[1] == given
         ]

@@ -57,7 +57,7 @@ def _shared(paths: Paths, stored: tuple[int, ...], wanted: tuple[int, int], dtyp
 
 def _sources(archive: Archive, options: Options) -> dict[str, str]:
     """What the file calls each array that it has, or must have."""
-    sources = {}
+    sources: dict[str, str] = {}
     shapes = link_arrays(options.system) if options.system else [None] * 3
     for link, ends in zip(LINKS, shapes, strict=True):
         own = [name for name in NAMES if name[:2] == link]

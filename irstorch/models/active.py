@@ -1,7 +1,6 @@
 """Probes chosen from what has been heard, under a learned prior."""
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,25 +8,26 @@ import torch
 from torch import Tensor, nn
 
 from ..channels.sounder import Link, Sounder
-from ..numerics import linalg
+from ..numerics import checks, linalg
 from ..physics.binding import ChannelLike, bind
-from ..physics.bound import BoundChannel
 from ..physics.design import Design
-from ..physics.rate import spectral_efficiency
 from ..physics.system import System
+from ..stages.ascent import per_channel
 from ..stages.beliefs import Belief, Evidence, Route, strongest_delay
 from ..stages.probing import covering_beams, telling_field
 from ..stages.recovery import design_from_paths, explained_by, recover
 from ..stages.soundings import Soundings
 from ..stages.true_paths import true_direction
 from .pilot_model import PilotModel
+from .probe_network import ProbeNetwork
 from .site_prior import SitePrior
 
 _HIDDEN = 24
-_OPENINGS, _OPENING_SIDE = 10, 8
 # A slot is worth more to the route via the IRS, which also has more to lose from being left half searched.
 _DIRECT_DISCOUNT = 0.5
-_TRAINED_ON = ("likelihood", "rate", "gain")
+_CAUTION = {"rate": 1.0, "gain": 0.0}
+# A gain and a direction are four real unknowns, which fewer slots leave open.
+_FEWEST_TO_LEARN_PROBES = 3
 
 
 class Probe(NamedTuple):
@@ -43,33 +43,38 @@ class ActiveSensing(PilotModel):
     """Keeps a posterior over the directions of the path via the IRS and of the direct path, and spends each
     slot on the probe that should tell most about either.
 
-    It learns where paths tend to be and how strong, how far to trust each measurement, and how boldly to
-    probe. One set of weights serves any number of slots and any array sizes.
+    It learns where paths tend to be and how strong, and how far to trust each measurement, from the
+    likelihood of the true directions. One set of weights serves any number of slots and any array sizes.
 
     Args:
-        train_on: ``"likelihood"`` of the true directions, which learns a site in minutes. ``"rate"`` and
-            ``"gain"``, the mean SNR, add that payoff through every probe. This tunes the probing too, and is
-            affordable for small arrays and few slots.
+        learned_probes: A network chooses this many probes at the start, and is trained through them. That
+            pays for a surface of about 8 x 8 elements and a handful of slots.
+        aim: Where the user's direction is still in doubt, the IRS raises the mean ``"rate"``, or with
+            ``"gain"`` the mean SNR.
     """
 
     _values_per_phase = 100
 
-    def __init__(self, slots: int = 16, symbols: int = 64, train_on: str = "likelihood") -> None:
+    def __init__(
+        self, slots: int = 16, symbols: int = 64, learned_probes: int = 0, aim: str = "rate"
+    ) -> None:
         super().__init__(slots, symbols)
-        if train_on not in _TRAINED_ON:
-            raise ValueError(f"train_on must be one of {', '.join(_TRAINED_ON)}; got {train_on!r}")
-        self.train_on = train_on
-        self.arguments = {"slots": slots, "symbols": symbols, "train_on": train_on}
+        if aim not in _CAUTION:
+            raise ValueError(f"aim must be rate or gain, got {aim!r}")
+        self.learned_probes, self.aim = checks.integer("learned_probes", learned_probes, 0, 1000), aim
+        self.arguments = {"slots": slots, "symbols": symbols, "learned_probes": learned_probes, "aim": aim}
         # Without the TX-IRS paths, the unknown hop is the whole cascade, which has a prior of its own.
         self.reflected, self.cascade, self.direct = SitePrior(-90), SitePrior(-190), SitePrior(-160)
-        self.clutter, self.policy = _network(6, 2), _network(8, 3)
-        self.openings = nn.Parameter(torch.zeros(_OPENINGS, 2, _OPENING_SIDE, _OPENING_SIDE))
+        self.clutter = nn.Sequential(nn.Linear(6, _HIDDEN), nn.Tanh(), nn.Linear(_HIDDEN, 2))
+        for parameter in self.clutter[2].parameters():
+            nn.init.zeros_(parameter)
+        self.proposer = ProbeNetwork(learned_probes) if learned_probes else None
 
     def acquire(self, link: Link) -> Design:
         routes = self.routes(Soundings(link))
         for _ in self.probe(routes):
             pass
-        return self._conclude(routes)
+        return design_from_paths(recover(routes, self._judge), _CAUTION[self.aim])
 
     def routes(self, soundings: Soundings) -> list[Route]:
         system = soundings.system
@@ -87,18 +92,16 @@ class ActiveSensing(PilotModel):
             best, *others = map(self._propose, beliefs)
             for other in others:
                 keep = best.worth >= other.worth
-                best = Probe(
-                    *(
-                        a.where(keep.view(-1, *[1] * (a.ndim - 1)), b)
-                        for a, b in zip(best, other, strict=True)
-                    )
-                )
+                best = Probe(*(a.where(per_channel(keep, a), b) for a, b in zip(best, other, strict=True)))
             soundings.probe(*best[:3])
 
     def training_loss(self, channel: ChannelLike, system: System) -> Tensor:
         """What training minimises in place of minus the rate. The budget varies from batch to batch."""
         bound = bind(channel, system)
-        slots = int(torch.randint(1, self.slots + 1, (), device="cpu"))
+        share = float(torch.rand((), device="cpu"))
+        slots = 1 + int(self.slots * share)
+        if self.proposer is not None:  # the first probes have most to learn
+            slots = max(_FEWEST_TO_LEARN_PROBES, 1 + int(self.slots * share**2))
         # A stored user comes up again and again, and should not bring the same noise each time.
         seed = int(torch.randint(2**62, (), device="cpu"))
         soundings = Soundings(Sounder(bound, system, slots, self.symbols, seed=seed))
@@ -106,26 +109,17 @@ class ActiveSensing(PilotModel):
         for via_irs, truth in zip((True, False), truths, strict=True):
             if self.training:
                 self._site(soundings, via_irs).observe(truth.squared_gain)
-        end_to_end = self.train_on != "likelihood"
-        with torch.set_grad_enabled(end_to_end and torch.is_grad_enabled()):
-            routes = self.routes(soundings)
-            (last,) = deque(self.probe(routes), maxlen=1)
-        loss = (
-            -100 * self._payoff(self._conclude(routes), bound)
-            if end_to_end
-            else soundings.scale.new_zeros(())
-        )
-        routes = self.routes(soundings)
-        for route, truth, posterior in zip(routes, truths, self._update(last, routes), strict=False):
+        with torch.set_grad_enabled(self.proposer is not None and torch.is_grad_enabled()):
+            history = list(self.probe(self.routes(soundings)))
+        routes, loss = self.routes(soundings), soundings.scale.new_zeros(())
+        if self.aim == "gain":  # strong users count for more
+            truths = [truth._replace(weight=truth.squared_gain.sqrt()) for truth in truths]
+        for route, truth, posterior in zip(routes, truths, self._update(history[-1], routes), strict=False):
             loss = loss + truth.surprise(Belief(route, None)) + truth.gain_surprise(route)
             loss = loss + truth.surprise(posterior) + 1e-4 * self._site(soundings, route.via_irs).roughness()
+        for beliefs in history[_FEWEST_TO_LEARN_PROBES:] if self.proposer is not None else ():
+            loss = loss + truths[0].surprise(beliefs[0])
         return loss
-
-    def _payoff(self, design: Design, bound: BoundChannel) -> Tensor:
-        """The mean rate or SNR, as a share of its own value."""
-        rates = spectral_efficiency(design, bound, bound.system)
-        mean = (rates if self.train_on == "rate" else rates.exp2()).mean()
-        return mean * linalg.power_or_zero(mean.detach(), -1)
 
     def _site(self, soundings: Soundings, via_irs: bool) -> SitePrior:
         return (self.reflected if soundings.knows_ti else self.cascade) if via_irs else self.direct
@@ -149,19 +143,23 @@ class ActiveSensing(PilotModel):
         spread = 1 + excess / (powers.amax(2).sum(1) * route.soundings.system.rx_elements + 1e-20)
         shared = [energy.mean(1), energy.amax(1), expected.mean(1), torch.full_like(spread, energy.shape[1])]
         features = torch.stack(torch.broadcast_tensors(energy, expected, *(x[:, None] for x in shared)), 2)
-        clutter, wider = _apply(self.clutter, features.clamp_max(1e8).log1p() / 3 - 1).unbind(2)
+        features = (features.detach().clamp_max(1e8).log1p() / 3 - 1).to(self.direct.presence.dtype)
+        clutter, wider = (5 * (self.clutter(features) / 10).tanh()).to(energy.dtype).unbind(2)
         noise = 1 + (0.02 * energy + 0.002 * energy.mean(1, keepdim=True)) * clutter.exp()
-        return Evidence(combined, delay, noise.reciprocal(), spread * wider.mean(1).exp())
+        heavy_tails = self.proposer is not None
+        return Evidence(combined, delay, noise.reciprocal(), spread * wider.mean(1).exp(), heavy_tails)
 
     def _propose(self, belief: Belief) -> Probe:
         route, soundings = belief.route, belief.route.soundings
         system, slot = soundings.system, len(soundings.heard)
-        log_eagerness, hold, _ = self._steer(belief).unbind(1)
         combiner, caught = covering_beams(route, belief.arrivals.detach(), system.rx_chains)
         elements = math.prod(route.departures.shape)
-        lit = soundings.illumination(soundings.feed).abs() if route.via_irs else elements**-0.5
-        opening = self._opening(route, slot)
-        field, worth = telling_field(belief, caught, lit, opening, log_eagerness.exp(), hold)
+        if route.via_irs and self.proposer is not None and slot < self.learned_probes:
+            field, worth = self.proposer(belief, slot), torch.full_like(soundings.scale, math.inf)
+        else:
+            amplitude = soundings.lit.abs() if route.via_irs else elements**-0.5
+            start = linalg.cis(soundings.random_phases(("opening", slot), elements)[:1])
+            field, worth = telling_field(belief, caught, amplitude, start.expand(soundings.samples, -1))
         if route.via_irs:
             return Probe(
                 soundings.irs_for(field), linalg.angle(soundings.feed), linalg.angle(combiner), worth
@@ -169,41 +167,3 @@ class ActiveSensing(PilotModel):
         idle = soundings.random_phases(("idle", slot), system.irs_elements)
         worth = worth * _DIRECT_DISCOUNT * self.direct.presence
         return Probe(idle, linalg.angle(field), linalg.angle(combiner), worth)
-
-    def _opening(self, route: Route, slot: int) -> Tensor:
-        """``[B, N]`` phasors from which a probe is shaped: random ones, which the first slots learn to bend."""
-        shape = route.departures.shape
-        field = linalg.cis(route.soundings.random_phases(("opening", slot), math.prod(shape)))
-        if not route.via_irs or slot >= _OPENINGS:
-            return field
-        learned = nn.functional.interpolate(self.openings[slot][None], shape, mode="bilinear")[0].flatten(1)
-        return linalg.unit(field + 8 * torch.complex(*learned.to(field.real.dtype)))
-
-    def _steer(self, belief: Belief) -> Tensor:
-        route, soundings = belief.route, belief.route.soundings
-        chances = belief.departures.detach()
-        snr = (chances * belief.energy.detach() * route.size.detach().square()).sum(1)
-        snr = (
-            snr * route.soundings.illumination(soundings.feed).abs().sum(1).square() if route.via_irs else snr
-        )
-        slot = len(soundings.heard)
-        facts = (slot == 0, slot == 1, math.log1p(slot) - 1, math.log1p(soundings.left) - 1, route.via_irs)
-        entropy = -(chances * chances.log()).sum(1)
-        own = torch.stack([entropy / 2 - 1, 2 * chances.amax(1), snr.clamp_max(1e9).log1p() / 4 - 2], 1)
-        return _apply(self.policy, torch.cat([own, own.new_tensor(facts).expand(len(own), -1)], 1))
-
-    def _conclude(self, routes: list[Route]) -> Design:
-        found = recover(routes, self._judge)
-        return design_from_paths(found, (4 * self._steer(found[0].belief)[:, 2:]).exp())
-
-
-def _network(inputs: int, outputs: int) -> nn.Sequential:
-    last = nn.Linear(_HIDDEN, outputs)
-    nn.init.zeros_(last.weight)
-    nn.init.zeros_(last.bias)
-    return nn.Sequential(nn.Linear(inputs, _HIDDEN), nn.Tanh(), last)
-
-
-def _apply(network: nn.Sequential, features: Tensor) -> Tensor:
-    """The network's outputs, between -5 and 5, at the precision of ``features``."""
-    return 5 * (network(features.to(next(network.parameters()).dtype)) / 10).tanh().to(features.dtype)

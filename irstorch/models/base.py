@@ -50,5 +50,6 @@ class Model(nn.Module):
             return MultiUserDesign(irs, precoder, send, combiner[:, None], receive[:, None])
         raise ValueError(
             f"{type(self).__name__} serves one user. These models serve groups: ZeroForcing, WMMSE, "
-            "Converged, RandomIRS, NoIRS and MultiUserRefiner (model=[zero_forcing,wmmse,multiuser], for example)"
+            "Converged, RandomIRS, NoIRS and MultiUserRefiner "
+            "(model=[zero_forcing,wmmse,multiuser], for example)"
         )

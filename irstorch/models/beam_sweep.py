@@ -128,12 +128,6 @@ def _best_of(
         for combiner in combiners.split(2 ** int(math.log2(system.rx_chains)), 2):
             powers.append(linalg.abs2(soundings.measure(*probe, combiner)).mean(1)[..., 0])
     power, best = torch.cat(powers, 1).max(1, keepdim=True)
-    centers = (
-        linalg.take_rows(leaving, best // coming.shape[1]),
-        linalg.take_rows(coming, best % coming.shape[1]),
-    )
-    sectors = (
-        sector._replace(center=center[:, 0])
-        for sector, center in zip((departure, arrival), centers, strict=True)
-    )
-    return _Winner(*sectors, (power[:, 0] - 1).clamp_min(1e-6))  # type: ignore[call-arg]
+    departure = departure._replace(center=linalg.take_rows(leaving, best // coming.shape[1])[:, 0])
+    arrival = arrival._replace(center=linalg.take_rows(coming, best % coming.shape[1])[:, 0])
+    return _Winner(departure, arrival, (power[:, 0] - 1).clamp_min(1e-6))

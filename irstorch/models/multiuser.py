@@ -81,11 +81,11 @@ class MultiUserRefiner(GroupModel):
             5
         )
         extra = 2 * gates[0] * plain + gates[1] * last.baseband + gates[2] * state
-        return move.plus(GroupPhases(*change, extra))
+        return move.plus(GroupPhases(change.irs, change.precoder, change.combiner, extra))
 
 
 class _AcrossUsers(nn.Module):
-    """``[B, U, inputs]`` to ``[B, U, outputs]`` between -1 and 1, equivariant in the users. It starts at zero."""
+    """``[B, U, inputs]`` to ``[B, U, outputs]`` between -1 and 1, equivariant in the users; zero at first."""
 
     def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
         super().__init__()

@@ -17,7 +17,7 @@ _FEWEST_FOR_DIRECT, _DIRECT_EVERY = 48, 4
 
 
 class OMP(PilotModel):
-    """Orthogonal matching pursuit over pairs of directions, refined off the grid, from probes fixed in advance.
+    """Orthogonal matching pursuit over pairs of directions, refined off the grid, from fixed probes.
 
     The IRS takes random phases, and the RX goes through a DFT codebook. The TX aims at the IRS, except in
     every fourth slot of a long budget, when a random beam sounds the direct link. The design from the

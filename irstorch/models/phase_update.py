@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..numerics import checks
 from ..stages.ascent import Phases, Point, phase_bits
+from ..stages.gating import Perceptron, gated_change
 from ..stages.group_ascent import GroupPoint
 from ..stages.slopes import Slope, Slopes
 
@@ -77,32 +78,20 @@ class _Gates(nn.Module):
     ) -> Tensor:
         def rows(x: Tensor) -> Tensor:
             """``[B, groups, elements]`` at the weights' precision; a group is a beam or the surface."""
-            return (x[:, None] if x.ndim == 2 else x.mT).to(self.step_bias.dtype).contiguous()
+            return (x[:, None] if x.ndim == 2 else x.mT).to(kind.to_complex() if x.is_complex() else kind)
 
-        step, previous = rows(slope.step), rows(previous)
-        along, across = (nn.functional.softsign(rows(x)) for x in (slope.pull.imag, slope.pull.real))
-        own = torch.stack([step.abs(), along.abs(), across, (4 * step * previous).tanh(), rows(slope.weight)])
-        size = (step.square().mean(2, keepdim=True) + 1e-6).log() / 4
-        level = level.to(size.dtype)[:, None, None].expand_as(size)
-        coarse = torch.full_like(size, 0.0 if bits is None else math.pi / 2**bits)
-        shared = torch.cat([own.mean(3, keepdim=True), torch.stack([size, level - 2, coarse])])
-        context = _linear(self.shared, shared) + self.step_bias[index, :, None, None, None]
-        gates = _linear(self.out, _linear(self.own, own).add(context).relu_())
-        change = gates[0] * step + gates[1] * along + gates[2] * previous
-        if error is not None:
-            change = change + gates[3] * rows(error)
-        if patterns is not None:
-            change = change + gates[4:].mean(3).movedim(0, 2) @ patterns.to(change.dtype)
+        kind, coarse = self.step_bias.dtype, 0.0 if bits is None else math.pi / 2**bits
+        moves = (
+            rows(slope.step).contiguous(),
+            rows(previous).contiguous(),
+            None if error is None else rows(error),
+        )
+        facts = torch.stack([level - 2, torch.full_like(level, coarse)], 1).to(kind)
+        bias = self.shared.bias + self.step_bias[index]
+        perceptron = Perceptron(self.own.weight, self.shared.weight, bias, self.out.weight, self.out.bias)
+        patterns = None if patterns is None else patterns.to(kind)
+        change = gated_change(moves, rows(slope.pull), rows(slope.weight), facts, perceptron, patterns)
         return (change[:, 0] if slope.step.ndim == 2 else change.mT).to(slope.step.dtype)
-
-
-def _linear(layer: nn.Linear, features: Tensor) -> Tensor:
-    """Apply ``layer`` along the first axis, which keeps each feature contiguous."""
-    flat = features.flatten(1)
-    product = (
-        layer.weight @ flat if layer.bias is None else torch.addmm(layer.bias[:, None], layer.weight, flat)
-    )
-    return product.unflatten(1, features.shape[1:])
 
 
 def _defocus(shape: tuple[int, int], like: Tensor) -> Tensor:

@@ -72,7 +72,7 @@ ENTRIES = {
         "#997700",
         "2",
         shipped=True,
-        arguments={"slots": 9, "symbols": 1, "train_on": "gain"},
+        arguments={"slots": 9, "symbols": 1, "learned_probes": 9, "aim": "gain"},
     ),
 }
 _FIRST_NAMES = {entry.kind: name for name, entry in reversed(ENTRIES.items())}

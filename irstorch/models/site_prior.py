@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..stages.beliefs import Prior
+from ..stages.beliefs import Map, Prior
 
 # The share of a prior that is spread evenly, so that a user in a new place can still be found.
 _DOUBT = 0.02
@@ -36,13 +36,19 @@ class SitePrior(nn.Module):
         for name, value in (("log_gain", gain_db * math.log(10) / 10), ("presence", 1.0), ("seen", 0.0)):
             self.register_buffer(name, torch.tensor(value))
 
-    def prior(self, spacing: float, log_gain: Tensor | float | None = None) -> Prior:
-        """The maps as functions of frequency. ``log_gain`` takes the place of the learned mean."""
-        level = self.log_gain if log_gain is None else log_gain
+    def prior(self, spacing: float) -> Prior:
+        """The maps as functions of frequency."""
+
+        def log_density(table: Tensor) -> Map:
+            """Relative to the even density."""
+            table = table - table.logsumexp((0, 1)) + math.log(table.numel())
+            return lambda at: (_look_up(table, at / spacing).exp() + _DOUBT).log()
+
+        gain = self.gain() + self.log_gain
         return Prior(
-            lambda at: self.departure.log_density(at / spacing),
-            lambda at: self.arrival.log_density(at / spacing),
-            lambda at: self.gain(at / spacing) + level,
+            log_density(self.departure()),
+            log_density(self.arrival()),
+            lambda at: _look_up(gain, at / spacing),
         )
 
     @torch.no_grad()
@@ -66,24 +72,27 @@ class _Map(nn.Module):
         super().__init__()
         self.levels = nn.ParameterList(torch.zeros(side, side) for side in sides)
 
-    def forward(self, cosines: Tensor) -> Tensor:
-        total = torch.zeros_like(cosines[..., 0])
-        for level in self.levels:
-            side, table = len(level), level.to(cosines.dtype).flatten()
-            place = (cosines + 1) * (side / 2)
-            low = place.detach().floor()
-            (across, down), (column, row) = (place - low).unbind(-1), low.long().unbind(-1)
-            for right, lower in ((0, 0), (0, 1), (1, 0), (1, 1)):
-                weight = (across if right else 1 - across) * (down if lower else 1 - down)
-                total = total + weight * table[(column + right) % side * side + (row + lower) % side]
+    def forward(self) -> Tensor:
+        """The sum at the points of the finest map."""
+        total = self.levels[0]
+        for level in self.levels[1:]:
+            for _ in range(2):  # each axis in turn gets points between its own
+                shares = torch.arange(len(level) // len(total)).to(total)[:, None] * (len(total) / len(level))
+                total = torch.lerp(total[:, None], total.roll(-1, 0)[:, None], shares).flatten(0, 1).T
+            total = total + level
         return total
-
-    def log_density(self, cosines: Tensor) -> Tensor:
-        """Relative to the even density."""
-        side = len(self.levels[-1])
-        axis = torch.arange(side, dtype=cosines.dtype, device=cosines.device) * (2 / side) - 1
-        mean = self(torch.cartesian_prod(axis, axis)).logsumexp(0) - 2 * math.log(side)
-        return ((self(cosines) - mean).exp() + _DOUBT).log()
 
     def roughness(self) -> Tensor:
         return torch.stack([level.square().sum() for level in self.levels]).sum()
+
+
+def _look_up(table: Tensor, cosines: Tensor) -> Tensor:
+    """Bilinear, at ``[..., 2]`` places."""
+    side, place = len(table), (cosines + 1) * (len(table) / 2)
+    low = place.detach().floor()
+    (across, down), (column, row) = (place - low).unbind(-1), low.long().remainder(side).unbind(-1)
+    corners = torch.stack([table.roll((-right, -lower), (0, 1)) for right in (0, 1) for lower in (0, 1)], 2)
+    a, b, c, d = nn.functional.embedding(column * side + row, corners.flatten(0, 1).to(cosines.dtype)).unbind(
+        -1
+    )
+    return a.lerp(b, down).lerp(c.lerp(d, down), across)

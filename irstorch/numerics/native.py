@@ -64,7 +64,7 @@ class Given:
 
 
 def active() -> bool:
-    """Whether kernels may run at all. They would be invisible to whatever transforms or traces torch's calls."""
+    """Whether kernels may run at all. Whatever transforms or traces torch's calls would not see them."""
     watched = torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
     return not watched and not transformed() and forward_ad._current_level < 0 and library() is not None
 

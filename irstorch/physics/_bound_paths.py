@@ -85,7 +85,7 @@ class BoundPaths(BoundChannel):
         )
 
     def _given(self) -> native.Given | None:
-        """In the order in which ``kernels/paths.h`` reads it. The kernels have no derivative in the channel."""
+        """In the order that ``kernels/paths.h`` reads. The kernels have no derivative in the channel."""
         system = self.system
         if not kernels_serve(self.channel, system):
             return None

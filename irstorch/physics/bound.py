@@ -50,7 +50,7 @@ class BoundChannel(ABC):
         self._scale = (amplitude / 10 ** ((system.noise_dbm - 30) / 20)).to(self.amplitude.dtype)
 
     def has_kernels(self) -> bool:
-        """Whether the stages can run natively now, in which case PyTorch's factors are made only on demand."""
+        """Whether the stages can run natively now, so that PyTorch's factors may never be needed."""
         return self.given is not None and native.active()
 
     def reflect(self, irs: Tensor) -> "TotalChannel":
@@ -151,7 +151,7 @@ class TotalChannel:
         *options: float,
         reference: Callable[..., Any] | None = None,
     ) -> tuple[Tensor, ...] | None:
-        """``native.call`` with this channel and IRS first. ``reference`` takes a total channel and ``inputs``."""
+        """``native.call`` with this channel and IRS first. ``reference`` takes a total and ``inputs``."""
         bound = self.bound
 
         def of_irs(irs: Tensor, *rest: Tensor) -> Any:

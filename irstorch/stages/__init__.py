@@ -11,6 +11,7 @@ from ..numerics.linalg import water_fill
 from .analog import select_beams, subspace_beams
 from .ascent import Phases, Point, design_from_phases
 from .baseband import water_filled_design, whitened_design
+from .features import path_features
 from .phases import beams_from_phases, irs_from_phases, phases_of, quantize
 from .reflection import align_irs, reflect_aligned
 
@@ -21,6 +22,7 @@ __all__ = [
     "beams_from_phases",
     "design_from_phases",
     "irs_from_phases",
+    "path_features",
     "phases_of",
     "quantize",
     "reflect_aligned",

@@ -42,12 +42,14 @@ class Evidence(NamedTuple):
         heard: ``[B, T, R]``, with the subcarriers combined under ``delay``, which is ``[B, 1]``.
         trust: ``[B, T]``, one over the power of noise and clutter in each slot.
         spread: ``[B]``, a factor on the prior's squared gain.
+        heavy_tails: The clutter's power is itself in doubt, as it is after very few measurements.
     """
 
     heard: Tensor
     delay: Tensor
     trust: Tensor
     spread: Tensor
+    heavy_tails: bool = False
 
 
 class Route:
@@ -78,7 +80,7 @@ class Route:
         return self.soundings.reflected if self.via_irs else self.soundings.sent
 
     def patterns(self) -> tuple[Tensor, Tensor]:
-        """The ``[B, T, 2, G]`` real and imaginary parts of each slot's pattern, and its ``[B, T, G]`` power."""
+        """Each slot's pattern as ``[B, T, 2, G]`` real and imaginary parts, and its ``[B, T, G]`` power."""
         if new := self.fields[self._powers.shape[1] :]:
             pattern = self.departures.pattern(torch.stack(new, 1)) * self.size[:, None]
             self._patterns = torch.cat([self._patterns, torch.stack([pattern.real, pattern.imag], 2)], 1)
@@ -113,8 +115,7 @@ class Belief:
 
     def __init__(self, route: Route, evidence: Evidence | None) -> None:
         self.route, self.evidence, samples = route, evidence, route.soundings.samples
-        # The table has tens of thousands of entries a channel, and is worked through in pieces that stay in
-        # cache.
+        # The table has tens of thousands of entries a channel, so it is taken in pieces that stay in cache.
         on_cpu, entries = route.size.device.type == "cpu", math.prod(route.log_prior.shape[-2:])
         self._rows = max(1, _PIECE_ENTRIES // entries) if on_cpu else samples
         inputs = (
@@ -122,6 +123,8 @@ class Belief:
             route.log_prior.expand(samples, -1, -1),
             route.overlaps.expand(samples, -1, -1),
         )
+        if evidence is not None and evidence.heavy_tails:
+            inputs += ((linalg.energy(evidence.heard) * evidence.trust).sum(1)[:, None, None],)
         self._chances, *parts = zip(*map(_summarise, *(x.split(self._rows) for x in inputs)), strict=True)
         self._total, departures, arrivals, energy, mean, departure, arrival = map(torch.cat, parts)
         self.departures, self.arrivals = departures / self._total, arrivals / self._total
@@ -181,13 +184,19 @@ def _summarise(
     precision: Tensor,
     log_prior: Tensor,
     overlaps: Tensor,
+    heard: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
-    """The chances of a piece of the batch, and what :class:`Belief` keeps of its moments."""
+    """The chances of a piece of the batch, and what :class:`Belief` keeps of its moments.
+
+    With the energy that was ``heard``, what a hypothesis leaves of it follows Student's law.
+    """
     match = (mixing @ patterns).unflatten(1, (2, -1))
     variance = (weights @ powers).add_(precision).reciprocal_()
     real, imaginary = match.unbind(1)
     fit = (real * real).addcmul_(imaginary, imaginary).mul_(variance)
-    score = (fit + log_prior).flatten(1)
+    slots = powers.shape[1]
+    evidence = fit if heard is None else -(slots + 4) * ((heard - fit).clamp_min(0) + 3).log()
+    score = (evidence + log_prior).flatten(1)
     # The floor keeps denormal numbers, which are slow, out of all that follows.
     score = score.clamp_min(score.detach().amax(1, keepdim=True) - 30)
     chances = score.softmax(1).view_as(fit) * variance

@@ -28,11 +28,11 @@ def covering_beams(route: Route, weights: Tensor, count: int) -> tuple[Tensor, T
 
 
 def telling_field(
-    belief: Belief, caught: Tensor, amplitude: Tensor | float, start: Tensor, eagerness: Tensor, hold: Tensor
+    belief: Belief, caught: Tensor, amplitude: Tensor | float, start: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The field that sets the hypotheses furthest apart, and a ``[B]`` measure in nats of how far.
 
-    It raises the mean of ``log(1 + eagerness * distance**2)``, where a hypothesis's distance is from the
+    It raises the mean of ``log(1 + distance**2)``, where a hypothesis's distance is from the
     mean prediction, in units of the noise. The logarithm spreads the beam when the SNR allows, and the mean
     turns it into a difference beam once the path is nearly found.
 
@@ -40,12 +40,11 @@ def telling_field(
         caught: ``[B, arrivals]``, the share that the receive beams will catch.
         amplitude: ``[B, N]``, of the field at each element.
         start: ``[B, N]`` phasors to improve on.
-        hold: ``[B]``. The higher, the closer the result stays to ``start``.
     """
     route, elements = belief.route, belief.route.soundings.system.rx_elements
     chance, mean = belief.chances(caught) + 1e-12, belief.mean
     rest = (belief.energy - linalg.abs2(mean)).clamp_min(0)
-    level = route.size * (elements * eagerness[:, None]).sqrt()
+    level = route.size * elements**0.5
     mean, rest, total = mean * level, rest * level.square(), chance.sum(1, keepdim=True)
     field = start
     for step in range(_SHAPING_STEPS + 1):
@@ -59,14 +58,14 @@ def telling_field(
         pull = weight * apart
         pull = pull - chance * (pull.sum(1, keepdim=True) / total)
         pull = route.departures.superpose((mean.conj() * pull + (weight * rest) * pattern)[:, None])[:, 0]
-        field = _toward(pull, field, (0.05 * (2 * hold).exp())[:, None] * start)
-    return field, (chance * (distance / eagerness[:, None]).log1p()).sum(1)
+        field = _toward(pull, field, 0.05 * start)
+    return field, (chance * distance.log1p()).sum(1)
 
 
 def serving_field(
-    beliefs: list[tuple[Belief, Tensor]], amplitude: Tensor, start: Tensor, caution: Tensor | float
+    beliefs: list[tuple[Belief, Tensor]], amplitude: Tensor, start: Tensor, caution: float
 ) -> Tensor:
-    """The ``[B, N]`` phasors with the highest expected rate, over beliefs with weights on their departures."""
+    """The ``[B, N]`` phasors with the highest expected rate, over beliefs with weighted departures."""
     parts = []
     for belief, share in beliefs:
         route, soundings = belief.route, belief.route.soundings

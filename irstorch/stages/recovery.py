@@ -76,7 +76,7 @@ def explained_by(belief: Belief, heard: Tensor) -> Tensor:
 
 
 def recover(routes: Sequence[Route], judge: Judge) -> list[Found]:
-    """Matching pursuit: each route's strongest path, the IRS's first; then a second of each, if streams allow."""
+    """Matching pursuit: each route's strongest path, the IRS's first, and a second if streams allow."""
     soundings = routes[0].soundings
     rest = torch.stack(soundings.heard, 1)
     order = [(route, True) for route in reversed(routes)]
@@ -91,14 +91,14 @@ def recover(routes: Sequence[Route], judge: Judge) -> list[Found]:
     return [found.pop(len(routes) - 1), *found.values()]
 
 
-def design_from_paths(found: Sequence[Found], caution: Tensor | float = 1.0) -> Design:
+def design_from_paths(found: Sequence[Found], caution: float = 1.0) -> Design:
     """A design for the estimated paths, which also covers where else they may be.
 
     Args:
-        caution: ``[B, 1]``. Towards zero, the IRS goes for the mean gain in place of the mean rate.
+        caution: Towards zero, the IRS goes for the mean gain in place of the mean rate.
     """
     main, soundings = found[0], found[0].belief.route.soundings
-    system, lit = soundings.system, soundings.illumination(soundings.feed)
+    system, lit = soundings.system, soundings.lit
     near, confidence = main.belief.nearby(), main.belief.confidence[:, None]
     start = response(system.irs, main.departure)
     field = serving_field([(main.belief, 1 - near), (main.fine, confidence)], lit.abs(), start, caution)
@@ -163,7 +163,7 @@ def _or_shared(bound: BoundChannel, irs: Tensor) -> Tensor:
 
 
 def _other_arrivals(found: Sequence[Found]) -> Tensor:
-    """``[B, Nr, arrivals]`` responses, weighted by the chance that a route's strongest path comes from there."""
+    """``[B, Nr, arrivals]`` responses, weighted by the chance that a strongest path comes from there."""
     beliefs = [path.belief for path in found[: 1 + any(not p.belief.route.via_irs for p in found)]]
     chance = sum(share * belief.arrivals for share, belief in zip((0.5, 0.2), beliefs, strict=False))
     responses = beliefs[0].route.arrivals.responses()

@@ -155,7 +155,12 @@ def _receive(total: TotalChannel, precoder: Tensor, log_heat: Tensor) -> tuple[T
     product = sent.mH @ heard
     # The second term keeps single precision whole, by ignoring modes 55 dB below the strongest.
     floor = (-log_heat).exp()[:, None] + 3e-6 * product.diagonal(dim1=2, dim2=3).real.sum(2)
-    return sent, heard, product + floor[..., None, None] * linalg.eye(*product.shape[2:], floor), floor
+    return (
+        sent,
+        heard,
+        product + floor[..., None, None] * linalg.eye(sent.shape[3], sent.shape[3], floor),
+        floor,
+    )
 
 
 def _pulls(total: TotalChannel, precoder: Tensor, log_heat: Tensor) -> tuple[Tensor, Tensor]:

@@ -106,7 +106,7 @@ def native_slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor) -> 
     found = total.kernel("point", [*beams, damping], outputs, True, reference=reference)
     if not found:
         return None
-    irs, *ends = (Slope(*found[n : n + 2], found[n + 2].expand_as(found[n])) for n in (1, 4, 7))
+    irs, *ends = (Slope(found[n], found[n + 1], found[n + 2].expand_as(found[n])) for n in (1, 4, 7))
     return irs, Slope(*(x.mT for x in ends[0])), Slope(*(x.mT for x in ends[1]))
 
 

@@ -16,7 +16,7 @@ from .phases import beams_from_phases, irs_from_phases
 
 
 class Soundings:
-    """A model's side of a link. It spends the first slots on finding the IRS if the TX does not know where it is.
+    """A model's side of a link. If the TX does not know where the IRS is, the first slots go to finding it.
 
     Attributes:
         left: Slots still to be spent.
@@ -24,6 +24,7 @@ class Soundings:
         ti: The TX-IRS paths under ``plain``, a copy of the system with a spacing of one wavelength. Where the
             link has none, one path of gain one stands in, and the unknown hop takes up the difference.
         feed: ``[B, Nt]``, the beam that lights the IRS best.
+        lit: ``[B, M]``, what that beam brings to each element.
         heard: For each slot ``[B, K, R]``, with white noise of unit power.
         sent, reflected: For each slot, the ``[B, Nt]`` beam and the ``[B, M]`` field that leaves the IRS.
         listened: For each slot, ``[B, R, Nr]`` orthonormal receive beams.
@@ -46,6 +47,8 @@ class Soundings:
         # In OFDM the other paths arrive at other times, and count as clutter.
         self._gains = self.ti.gain if system.subcarriers == 1 else _only(self.ti.gain, strongest)
         self.feed = self._best_feed(linalg.take_rows(self._departures, strongest)[:, 0])
+        self.lit = self.illumination(self.feed)
+        self._lit_phases = linalg.angle(self.lit)
         self.heard: list[Tensor] = []
         self.sent: list[Tensor] = []
         self.reflected: list[Tensor] = []
@@ -58,7 +61,7 @@ class Soundings:
 
     def irs_for(self, field: Tensor) -> Tensor:
         """The ``[B, M]`` phases that give the feed's reflection the phases of ``field``."""
-        return linalg.angle(field) - linalg.angle(self.illumination(self.feed))
+        return linalg.angle(field) - self._lit_phases
 
     def probe(self, irs: Tensor, beam: Tensor, combiner: Tensor) -> Tensor:
         """Spend a slot on ``[B, M]``, ``[B, Nt]`` and ``[B, Nr, R]`` phases, and return what was heard."""
@@ -103,7 +106,7 @@ class Soundings:
         ti, spacing = map_tensors(ti, own), self.system.spacing
         if self.system.subcarriers > 1 and ti.delay is None:
             raise ValueError("OFDM needs the delays of the link's ti")
-        departure, arrival = (angles_of(frequencies_of(*pair, spacing)) for pair in (ti[1:3], ti[3:5]))  # type: ignore[arg-type]
+        departure, arrival = (angles_of(frequencies_of(*pair, spacing)) for pair in (ti[1:3], ti[3:5]))
         return Paths(ti.gain.to(self.scale.dtype.to_complex()), *departure, *arrival, ti.delay)
 
     def _searched(self) -> Paths:

@@ -14,11 +14,12 @@ from .soundings import Soundings
 
 
 class Truth(NamedTuple):
-    """The ``[B, 2]`` frequencies of a path, and its ``[B]`` squared gain, which is zero where there is none."""
+    """The ``[B, 2]`` frequencies of a path, and its ``[B]`` squared gain, zero where there is none."""
 
     departure: Tensor
     arrival: Tensor
     squared_gain: Tensor
+    weight: Tensor | None = None
 
     def surprise(self, belief: Belief) -> Tensor:
         """The mean cross-entropy, with the truth shared among the grid points around it."""
@@ -34,6 +35,8 @@ class Truth(NamedTuple):
         return self._mean(torch.nn.functional.softplus(error) + torch.nn.functional.softplus(-error))
 
     def _mean(self, values: Tensor) -> Tensor:
+        if self.weight is not None:
+            values = values * (self.weight / (self.weight.mean() + 1e-30))
         return values.where(self.squared_gain > 0, 0).mean()
 
 
@@ -46,12 +49,12 @@ def true_direction(bound: BoundChannel, soundings: Soundings, via_irs: bool) -> 
         ends = (
             frequencies_of(az.gather(1, index), zen.gather(1, index), system.spacing)[:, 0]
             for az, zen in (paths[1:3], paths[3:5])
-        )  # type: ignore[union-attr]
-        return Truth(*ends, gain[:, 0])  # type: ignore[call-arg]
+        )
+        return Truth(next(ends), next(ends), gain[:, 0])
     matrix = channel.tr[:, 0]
     if via_irs:  # both hops, relative to the illumination that the model assumes
         lit = (channel.ti[:, 0] @ soundings.feed[..., None])[..., 0]
-        matrix = channel.ir[:, 0] * (lit / soundings.illumination(soundings.feed))[:, None]
+        matrix = channel.ir[:, 0] * (lit / soundings.lit)[:, None]
     grids = [Grid.whole(shape, 4, matrix) for shape in (system.irs if via_irs else system.tx, system.rx)]
     table = linalg.abs2(grids[1].pattern(grids[0].pattern(matrix.conj()).mH) / matrix[0].numel())
     gain, index = table.flatten(1).max(1)

@@ -9,7 +9,7 @@ from ..physics.groups import Channels, MultiUserChannel
 
 
 def baselines_for(model: nn.Module, example: Channels, floors: bool) -> dict[str, nn.Module]:
-    """The unlearned models that do the job of ``model`` on channels like ``example``. The first is the reference.
+    """The unlearned models that do the job of ``model`` on channels like ``example``, the reference first.
 
     Args:
         floors: Add the designs that do not steer the surface.

@@ -20,7 +20,7 @@ from ..evaluation.events import OVERVIEW
 from ..evaluation.probe_plots import probe_figure
 from ..models.pilot_model import input_for
 from ..models.unfolded import UnfoldedRefiner
-from ..physics.groups import MultiUserChannel
+from ..physics.groups import MultiUserChannel, single_users
 from ..physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
 from ..physics.system import System
 from .baselines import baselines_for
@@ -136,9 +136,8 @@ def _details(model: nn.Module, batch: Batch, system: System) -> dict[str, Tensor
         each = {f"users/rate_{user}": own for user, own in enumerate(rates.unbind(1), 1)}
         return {"validation/min_rate": rates.amin(1), "validation/jain": jain_index(rates), **each}
     details = {"digital_limit": digital_rate(model(estimate, system).irs, channel, system)}
-    for step, design in enumerate(
-        model.trajectory(estimate, system) if isinstance(model, UnfoldedRefiner) else ()
-    ):  # type: ignore[arg-type]
+    steps = model.trajectory(single_users(estimate), system) if isinstance(model, UnfoldedRefiner) else []
+    for step, design in enumerate(steps):
         details[f"unfolded/rate_after_step_{step}"] = spectral_efficiency(design, channel, system)
     return details
 

@@ -157,7 +157,8 @@ class BeamformingModule(LightningModule):
             self.logger.log_metrics({"validation/feasible": float(not breaches)}, self.global_step)
         if breaches and self.trainer.is_global_zero:
             warn(
-                f"at step {self.global_step} the design of {type(self.model).__name__} is infeasible, so its rate is not one that hardware could reach. {'; '.join(breaches.values())}"
+                f"at step {self.global_step} the design of {type(self.model).__name__} is infeasible, so its "
+                f"rate is not one that hardware could reach. {'; '.join(breaches.values())}"
             )
 
     def test_step(self, batch: Batch) -> None:
@@ -175,9 +176,8 @@ class BeamformingModule(LightningModule):
         self._breaches = {
             found.constraint: str(found) for found in violations(design, system)
         } | self._breaches
-        return rates.mean() if self.loss.objective == "sum_rate" else -self.loss(
-            design, batch.channel, system
-        ), rates
+        plain = self.loss.objective == "sum_rate"
+        return rates.mean() if plain else -self.loss(design, batch.channel, system), rates
 
     def _set_dither(self, dither: float) -> None:
         for module in self.model.modules():

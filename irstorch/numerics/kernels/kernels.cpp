@@ -5,6 +5,7 @@
 
 #include "ascent.h"
 #include "fitting.h"
+#include "gating.h"
 #include "scouting.h"
 
 namespace {
@@ -27,6 +28,7 @@ constexpr Kernel KERNELS[] = {
     {"ascend", ascend},
     {"scout", scout<Real>, scout<Var>},
     {"fit_phases", fit_phases},
+    {"gated_change", gated_change<Real>, gated_change<Var>},
 };
 
 enum Status { DONE, OUT_OF_MEMORY, BAD_CALL };
