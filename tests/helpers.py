@@ -5,6 +5,7 @@ import numpy as np
 import torch
 
 import irstorch as it
+from irstorch.models.pilot_model import with_pilots
 from irstorch.models.registry import LEARNED, MODELS
 from irstorch.physics.channel import map_tensors
 
@@ -20,10 +21,9 @@ def sample(count=4, seed=0, dtype=torch.float64, **settings):
 def build(name):
     """Any built-in model, with few iterations and, if it learns, its shipped weights."""
     if name in LEARNED:
-        return it.pretrained(name)
-    return MODELS[name](
-        **{"converged": {"steps": 6}, "mo": {"steps": 8}, "random_irs": {"seed": 1}}.get(name, {})
-    )
+        return with_pilots(it.pretrained(name), slots=3)
+    arguments = {"converged": {"steps": 4, "starts": 3}, "mo": {"steps": 8}, "wmmse": {"steps": 4}}
+    return with_pilots(MODELS[name](**(arguments | {"random_irs": {"seed": 1}}).get(name, {})), slots=5)
 
 
 def rate(model, channel, system):

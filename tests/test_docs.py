@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -71,7 +72,29 @@ def test_imports_go_down_the_table_of_the_architecture_page():
     for path in ROOT.glob("irstorch/*/*.py"):
         nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         used = {node.module.split(".")[0] for node in nodes if node.level == 2 and node.module}
-        assert used <= {"_files", *layers[layers.index(path.parent.name) + 1 :]}, path
+        assert used <= set(layers[layers.index(path.parent.name) + 1 :]), path
+
+
+def test_no_folder_reaches_for_the_private_names_of_another():
+    trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("irstorch/**/*.py")}
+
+    def private(name):
+        return name.startswith("_") and not name.startswith("__")
+
+    defined = defaultdict(set)
+    for path, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef) or isinstance(getattr(node, "ctx", None), ast.Store):
+                names = (getattr(node, field, None) for field in ("name", "attr", "id"))
+                defined[next(filter(None, names), "")].add(path.parent)
+    for path, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                parts = (node.module or "").split(".")
+                if node.level > 1 or (path.parent.name == "irstorch" and node.module):
+                    assert not any(map(private, [*parts, *(alias.name for alias in node.names)])), path
+            elif isinstance(node, ast.Attribute) and private(node.attr) and node.attr in defined:
+                assert path.parent in defined[node.attr], f"{path}:{node.lineno} uses {node.attr}"
 
 
 def test_the_public_names_are_those_of_the_architecture_page():

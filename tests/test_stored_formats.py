@@ -1,4 +1,4 @@
-"""What users stored must keep opening. The files in data/format_1 are never regenerated."""
+"""What users stored must keep opening. The files in data/format_* are never regenerated."""
 
 import json
 from dataclasses import replace
@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import irstorch as it
-from tests.helpers import DATA, SMALL, close, rate, sample
+from tests.helpers import DATA, SMALL, close, rate, reference_channels, sample
 
 OLD = DATA / "format_1"
 
@@ -62,7 +62,7 @@ def test_bad_checkpoints_are_named_and_nothing_in_them_runs(tmp_path):
 
     good, path = torch.load(OLD / "residual.ckpt", weights_only=True), tmp_path / "bad.ckpt"
     for content, message in (
-        (good | {"irstorch": good["irstorch"] | {"format_version": 2}}, "format version 2"),
+        (good | {"irstorch": good["irstorch"] | {"format_version": 3}}, "format version 3"),
         (good | {"irstorch": good["irstorch"] | {"model": "os.system"}}, "does not import"),
         (good | {"extra": Trap()}, "plain tensors"),
         (good["state_dict"], "not an irstorch checkpoint"),
@@ -77,3 +77,32 @@ def test_bad_checkpoints_are_named_and_nothing_in_them_runs(tmp_path):
             it.load_model(path)
     with pytest.raises(ValueError, match="residual, unfolded"):
         it.pretrained("expert")
+
+
+@pytest.mark.parametrize("name", ["residual", "unfolded"])
+def test_the_first_shipped_weights_keep_their_rates(name):
+    for power_dbm, expected in json.loads((OLD / "shipped_rates.json").read_text())[name].items():
+        close(
+            rate(it.pretrained(f"{name}-v1"), reference_channels(), it.System(power_dbm=int(power_dbm))),
+            expected,
+            1e-5,
+        )
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_stored_group_designs_keep_their_rate(suffix):
+    design, system = it.load_designs(DATA / "format_2" / f"group_designs.{suffix}")
+    group = it.load_channels(DATA / "format_2" / f"groups.{suffix}")
+    close(
+        it.spectral_efficiency(design, group, system),
+        np.load(DATA / "format_2/group_designs.npz")["rate"],
+        1e-5,
+    )
+
+
+@pytest.mark.parametrize("name", ["residual", "unfolded", "multiuser", "active"])
+def test_checkpoints_of_format_2_keep_their_rate(name):
+    channel = it.load_channels(DATA / "format_2/groups.npz", torch.float64)
+    channel = channel if name == "multiuser" else channel.flat()
+    expected = json.loads((DATA / "format_2/rates.json").read_text())[name]
+    close(rate(it.load_model(DATA / f"format_2/{name}.ckpt"), channel, SMALL), expected, 1e-5)

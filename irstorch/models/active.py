@@ -53,7 +53,7 @@ class ActiveSensing(PilotModel):
             ``"gain"`` the mean SNR.
     """
 
-    _values_per_phase = 100
+    _values_per_phase = 30
 
     def __init__(
         self, slots: int = 16, symbols: int = 64, learned_probes: int = 0, aim: str = "rate"
@@ -136,7 +136,7 @@ class ActiveSensing(PilotModel):
         """Other paths, and the grid's own coarseness, act as noise that grows with the signal."""
         combined, delay = strongest_delay(route.soundings, heard)
         energy, powers = linalg.energy(combined), route.patterns()[1].detach()
-        chances = route.log_prior.detach().logsumexp(0).softmax(0)
+        chances = route.log_priors[1].detach().softmax(0)
         expected = powers @ chances * combined.shape[2]
         # A path far above the prior's scale widens that scale.
         excess = (energy - 1.5 * combined.shape[2]).clamp_min(0).sum(1)

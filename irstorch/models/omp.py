@@ -24,7 +24,7 @@ class OMP(PilotModel):
     estimated paths is that of ``ActiveSensing``, so the two differ in their probes and their prior alone.
     """
 
-    _values_per_phase = 100
+    _values_per_phase = 30
 
     def acquire(self, link: Link) -> Design:
         soundings, system = Soundings(link), link.system

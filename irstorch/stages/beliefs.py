@@ -13,12 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics import linalg, native
 from ..physics.system import System
 from .directions import Grid, response
 from .soundings import Soundings
 
 _PIECE_ENTRIES = 150_000
+_LIKELIEST = 4
 Map = Callable[[Tensor], Tensor]
 
 
@@ -65,9 +66,7 @@ class Route:
             Grid.whole(system.rx, 1.25, scale),
         )
         points = self.departures.frequencies
-        self.log_prior = (
-            prior.arrival(self.arrivals.frequencies)[..., None] + prior.departure(points)[..., None, :]
-        )
+        self.log_priors = prior.arrival(self.arrivals.frequencies), prior.departure(points)
         # [B, G]: what a typical path reads as, for a pattern of one. Combining the subcarriers gains K.
         self.size = (scale[:, None].log() + prior.log_gain(points) / 2).exp() * system.subcarriers**0.5
         self.overlaps = self.arrivals.overlaps()
@@ -115,17 +114,16 @@ class Belief:
 
     def __init__(self, route: Route, evidence: Evidence | None) -> None:
         self.route, self.evidence, samples = route, evidence, route.soundings.samples
-        # The table has tens of thousands of entries a channel, so it is taken in pieces that stay in cache.
-        on_cpu, entries = route.size.device.type == "cpu", math.prod(route.log_prior.shape[-2:])
-        self._rows = max(1, _PIECE_ENTRIES // entries) if on_cpu else samples
-        inputs = (
-            *self._sums(),
-            route.log_prior.expand(samples, -1, -1),
-            route.overlaps.expand(samples, -1, -1),
-        )
+        self._rows, inputs = samples, [*self._sums(), *(x.expand(samples, -1) for x in route.log_priors)]
+        inputs.append(route.overlaps.expand(samples, -1, -1))
         if evidence is not None and evidence.heavy_tails:
-            inputs += ((linalg.energy(evidence.heard) * evidence.trust).sum(1)[:, None, None],)
-        self._chances, *parts = zip(*map(_summarise, *(x.split(self._rows) for x in inputs)), strict=True)
+            inputs.append((linalg.energy(evidence.heard) * evidence.trust).sum(1)[:, None, None])
+        pieces = _natively(*inputs)
+        if not pieces:
+            if route.size.is_cpu:  # in pieces that stay in cache: a table has tens of thousands of entries
+                self._rows = max(1, _PIECE_ENTRIES // math.prod(x.shape[-1] for x in route.log_priors))
+            pieces = list(map(_summarise, *(x.split(self._rows) for x in inputs)))
+        self._chances, *parts = zip(*pieces, strict=True)
         self._total, departures, arrivals, energy, mean, departure, arrival = map(torch.cat, parts)
         self.departures, self.arrivals = departures / self._total, arrivals / self._total
         self.energy, self.mean = energy / departures, mean * departures.reciprocal()
@@ -165,7 +163,7 @@ class Belief:
         route, evidence = self.route, self.evidence
         patterns, powers = route.patterns()
         if evidence is None:
-            none = powers.new_zeros(len(powers), 2 * route.log_prior.shape[-2], 0)
+            none = powers.new_zeros(len(powers), 2 * route.log_priors[0].shape[-1], 0)
             return none, powers[:, :0], none[:, ::2], powers[:, :0], powers.new_ones(len(powers), 1, 1)
         listened = torch.stack(route.soundings.listened, 1)
         beams = route.arrivals.pattern(listened.flatten(1, 2)).unflatten(1, listened.shape[1:3])
@@ -176,13 +174,26 @@ class Belief:
         return mixing, patterns.flatten(1, 2), weights, powers, evidence.spread.reciprocal()[:, None, None]
 
 
+def _natively(*inputs: Tensor) -> list[tuple[Tensor, ...]]:
+    """:func:`_summarise` for the whole batch, or nothing."""
+    (samples, arrivals, slots), departures = inputs[2].shape, inputs[3].shape[2]
+    if len(inputs) > 8 or (arrivals + 2 * slots) * (departures + arrivals) > native.MOST_VALUES:
+        return []
+    given = native.Given(samples, (arrivals, departures, slots, min(_LIKELIEST, arrivals)))
+    shapes = ((arrivals, departures), (1,), (departures,), (arrivals,), (departures,))
+    outputs = [*(native.real(*shape) for shape in shapes), native.complex_(departures), *[native.real(1)] * 2]
+    found = native.call("posterior", given, [x if x.stride(0) else x[:1] for x in inputs], outputs)
+    return [(*found[:6], found[6].long(), found[7].long())] if found else []
+
+
 def _summarise(
     mixing: Tensor,
     patterns: Tensor,
     weights: Tensor,
     powers: Tensor,
     precision: Tensor,
-    log_prior: Tensor,
+    arrival_prior: Tensor,
+    departure_prior: Tensor,
     overlaps: Tensor,
     heard: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
@@ -196,7 +207,7 @@ def _summarise(
     fit = (real * real).addcmul_(imaginary, imaginary).mul_(variance)
     slots = powers.shape[1]
     evidence = fit if heard is None else -(slots + 4) * ((heard - fit).clamp_min(0) + 3).log()
-    score = (evidence + log_prior).flatten(1)
+    score = (evidence + arrival_prior[..., None]).add_(departure_prior[:, None]).flatten(1)
     # The floor keeps denormal numbers, which are slow, out of all that follows.
     score = score.clamp_min(score.detach().amax(1, keepdim=True) - 30)
     chances = score.softmax(1).view_as(fit) * variance
@@ -205,7 +216,7 @@ def _summarise(
     shrunk = chances * variance
     energy = shrunk.addcmul(shrunk, fit).sum(1)
     # The mean needs only the likeliest arrivals, which all that are far from the peak's would not add to.
-    top = arrivals.detach().topk(min(4, arrivals.shape[1])).indices
+    top = arrivals.detach().topk(min(_LIKELIEST, arrivals.shape[1])).indices
     alike = linalg.take_rows(overlaps, top[:, :1]).take_along_dim(top[:, None], 2)
     gains = torch.complex(
         *(

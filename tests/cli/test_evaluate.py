@@ -12,7 +12,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import irstorch as it
 from irstorch.cli._config_files import CONF
 from irstorch.evaluation import sweeps
-from irstorch.models.registry import MODELS
 from tests.helpers import ROOT, close, results, sample
 
 QUICK = ("model=expert", "data.samples=8")
@@ -28,7 +27,8 @@ def test_default_outputs_and_their_statistics(command, capsys):
     command("evaluate", "data.samples=40", "save.rates=true")
     (folder,) = Path("outputs/evaluate").iterdir()
     rows, saved = results(folder), np.load(folder / "saved" / "rates.npz")
-    assert ",".join(rows[0]) == "model,sweep,value,rate,ci95,digital_rate,gain,gain_ci95,seconds_per_channel"
+    released = "model,sweep,value,rate,ci95,digital_rate,gain,gain_ci95,seconds_per_channel"
+    assert ",".join(rows[0]) == f"{released},outage,snr_db,feasible,violation"
     assert [row["model"] for row in rows] == [
         "expert",
         "random_irs",
@@ -55,12 +55,15 @@ def test_default_outputs_and_their_statistics(command, capsys):
 
 def test_the_shipped_configs_are_the_defaults_of_the_library():
     assert it.System(**yaml.safe_load((CONF / "system/paper.yaml").read_text())) == it.System()
-    data = yaml.safe_load((CONF / "data/synthetic.yaml").read_text())
-    assert (
-        it.SalehValenzuela(**{k: v for k, v in data.items() if hasattr(it.SalehValenzuela, k)})
-        == it.SalehValenzuela()
-    )
-    assert {path.stem for path in (CONF / "model").iterdir()} == set(MODELS)
+    kinds = {
+        "synthetic": it.SalehValenzuela,
+        "rician": it.Rician,
+        "geometry": it.Geometry,
+        "two_hop": it.TwoHop,
+    }
+    for name, kind in kinds.items():
+        data = yaml.safe_load((CONF / f"data/{name}.yaml").read_text())
+        assert kind(**{k: v for k, v in data.items() if k not in ("source", "samples")}) == kind()
 
 
 def test_munich_from_a_path_with_accents(command):
@@ -88,13 +91,16 @@ def test_gain_is_paired_even_without_the_expert_and_ignores_the_batch_size(comma
     "name", [path.stem for path in sorted((CONF / "sweep").iterdir()) if path.stem != "none"]
 )
 def test_every_sweep_runs(command, name):
-    command("evaluate", f"sweep={name}", "model=[expert,no_irs]", "data.samples=24", "output_dir=out")
-    rows = [row for row in results("out") if row.get("model", "expert") == "expert"]
+    model = {"pilots": "beam_sweep", "users": "zero_forcing"}.get(name, "expert")
+    command("evaluate", f"sweep={name}", f"model=[{model},no_irs]", "data.samples=24", "output_dir=out")
+    rows = [row for row in results("out") if row.get("model", model) == model]
     values = [float(row.get("rate") or row["correlation"]) for row in rows]
     assert len(set(values)) == len({row["value"] for row in rows}) >= 5
     assert Path(f"out/{name}.pdf").read_bytes()[:4] == b"%PDF"
     if name in ("power", "elements", "ofdm16", "ofdm64", "bits"):
         assert values == sorted(values)
+    if name == "distance":  # the rate peaks beside the IRS
+        assert 45 <= float(rows[values.index(max(values[2:]))]["value"]) <= 55
     if name in ("paths", "correlation"):
         assert values[0] > values[-1]
 
@@ -214,7 +220,7 @@ def test_dense_files(command, refusal):
     assert "Expert needs path angles" in refusal(*arguments, "model=expert")
     command(*arguments, "sweep=power", "sweep.values=[40]")
     assert [(row["model"], row["gain"]) for row in results("out")] == [
-        (name, "") for name in ("subspace", "residual", "unfolded", "converged")
+        (name, "") for name in ("random_irs", "no_irs", "subspace", "residual", "unfolded", "converged")
     ]
 
 
@@ -227,7 +233,7 @@ def test_dense_files(command, refusal):
         ("power_dbm=3", "did you mean system.power_dbm"),
         ("+system.foo=3", "unknown config key system.foo"),
         ("+sed=3", "did you mean seed"),
-        ("model=exprt", "choose from converged, expert"),
+        ("model=exprt", "converged, expert"),
         ("data=file", "data.path must be set"),
         ("data.path=x.npz", "needs data=file"),
         ("data=file data.path=absent.npz", "no channel file at absent.npz"),
@@ -249,6 +255,17 @@ def test_dense_files(command, refusal):
         ("trainer.devices=0", "trainer.devices"),
         ("+models.mine._target_=nowhere.Model", "cannot import nowhere.Model"),
         ("+models.unfolded.steps=2", "shipped weights"),
+        ("model=[]", "list of models is empty"),
+        ("checkpoint_class=own.Own", "needs checkpoint="),
+        ("system.snr_db=3 system.power_dbm=3", "only one of them"),
+        ("data.nmse=0.1", "nmse acts on matrices"),
+        ("data=rician data.gain_error=0.1", "use nmse"),
+        ("data.users=2 model=expert", "serves one user"),
+        ("data.users=2 data.weights=[1,2,3]", "for 2 users"),
+        ("model=omp pilots.slots=0", "slots must be"),
+        ("pilots.slots=4", "none of these models uses pilots"),
+        ("figure.style=nature", "default or ieee"),
+        ("backend=fast", "auto, native or torch"),
     ],
 )
 def test_mistakes_get_one_line_and_leave_nothing_behind(refusal, overrides, message):
@@ -322,3 +339,85 @@ def test_two_processes_give_the_table_of_one(command):
     )
     assert numbers("two") == numbers("one")
     close(*(np.load(f"{run}/saved/designs_random_irs.npz")["irs"] for run in ("two", "one")))
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [("mine.yaml", "", "is empty"), ("mine.yaml", "seed: 3\n", "no defaults list")],
+)
+def test_a_users_incomplete_config_is_named_as_such(refusal, name, content, message):
+    Path(name).write_text(content)
+    assert message in refusal("evaluate", "--config-dir", ".", "--config-name", name)
+
+
+def test_a_capital_suffix_and_a_count_in_exponent_form_mean_what_they_say(command):
+    Path("mine.YAML").write_text("defaults: [evaluate, _self_]\nmodel: [no_irs]\n")
+    command("evaluate", "--config-dir", ".", "--config-name", "mine.YAML", "data.samples=1e1", "output_dir=a")
+    command("evaluate", "model=no_irs", "data.samples=10", "output_dir=b")
+    assert numbers("a") == numbers("b")
+
+
+def test_a_sweep_follows_interpolations(command):
+    common = (*QUICK, "system.rx_chains=${system.tx_chains}")
+    command("evaluate", *common, "sweep.key=system.tx_chains", "sweep.values=[4,8]", "output_dir=swept")
+    command("evaluate", *QUICK, "system.tx_chains=8", "system.rx_chains=8", "output_dir=single")
+    assert results("swept")[1]["rate"] == results("single")[0]["rate"]
+
+
+def test_the_command_and_python_give_the_same_grid(command):
+    grid = (
+        "sweep.key=system.snr_db",
+        "sweep.values=[-30,-20]",
+        "sweep.by=data.k_factor",
+        "sweep.by_values=[0,5]",
+    )
+    command(
+        "evaluate",
+        "model=subspace",
+        "data=rician",
+        "system.irs=[4,4]",
+        "data.samples=6",
+        *grid,
+        "output_dir=out",
+    )
+    result = sweeps.sweep(
+        {"subspace": it.Subspace()},
+        it.SyntheticChannels(it.Rician()),
+        it.System(irs=(4, 4)),
+        "system.snr_db",
+        [-30, -20],
+        6,
+        by="data.k_factor",
+        by_values=[0, 5],
+    )
+    assert [float(row["rate"]) for row in results("out")] == [row["rate"] for row in result.rows()]
+    assert Path("out/results.tex").read_text() == result.latex()
+
+
+def test_an_absurd_link_budget_is_pointed_out_and_the_path_is_named(command, capsys):
+    arguments = ("evaluate", "model=no_irs", "data=rician", "system.irs=[2,2]", "data.samples=4")
+    command(*arguments, "backend=torch")
+    printed = capsys.readouterr().out
+    assert "no real link has" in printed
+    assert "system.snr_db" in printed
+    assert "Backend: PyTorch." in printed
+    command(*arguments, "system.snr_db=0")
+    assert "warning" not in capsys.readouterr().out
+
+
+def test_unfolded_holds_when_the_irs_carries_the_link(command):
+    settings = "data=munich_site data.block_direct=true system.power_dbm=50 data.samples=96 output_dir=out"
+    command("evaluate", *settings.split(), "model=[expert,unfolded,converged]")
+    expert, unfolded, converged = (float(row["rate"]) for row in results("out"))
+    assert expert < 0.9 * converged < 0.98 * converged < unfolded < converged
+
+
+def test_groups_of_a_stored_site_are_reported_user_by_user_and_saved(command):
+    settings = "data=munich data.users=3 system=single_antenna data.samples=4 data.weights=[1,2,0]"
+    saving = "save.designs=true save.channels=true output_dir=out"
+    command("evaluate", "model=[zero_forcing,multiuser]", *settings.split(), *saving.split())
+    row = results("out")[1]
+    close(float(row["rate"]), float(row["rate_user_1"]) + 2 * float(row["rate_user_2"]), 1e-5)
+    design, system = it.load_designs("out/saved/designs_multiuser.npz")
+    group = it.load_channels("out/saved/channels.npz")
+    close(it.spectral_efficiency(design, group, system).mean(), float(row["rate"]), 1e-5)

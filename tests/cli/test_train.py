@@ -1,3 +1,4 @@
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -39,11 +40,18 @@ class Own(torch.nn.Module):
                 print(*channel.tr.aod_az[:, 0].tolist(), file=log)
             if str(self.calls) == os.environ.get("KILL_AT"):
                 os.kill(os.getpid(), signal.SIGKILL)
+            if str(self.calls) == os.environ.get("TERM_AT"):
+                os.kill(os.getpid(), signal.SIGTERM)
             last_rank = os.environ.get("LOCAL_RANK", "1") == "1"
             if last_rank and str(self.calls) in os.environ.get("NAN_AT", "").split():
                 features = features * torch.nan
         total = bound.reflect(stages.irs_from_phases(phases + self.net(features).view_as(phases), system))
         return stages.whitened_design(total, *stages.select_beams(total))
+
+class Loud(Own):
+    def forward(self, channel, system):
+        design = super().forward(channel, system)
+        return design._replace(baseband_precoder=2 * design.baseband_precoder)
 """
 
 
@@ -277,8 +285,77 @@ def test_experiments_run_in_double_precision(command, experiment):
         ("variants=[{bits:1}]", "variants must be"),
         ("resume=absent.ckpt", "no checkpoint at"),
         ("init=residual model=unfolded", "does not fit"),
+        ("data.batch_size=100000000", "memory holds"),
+        ("objective=proportional_fair", "needs groups"),
+        ("+optimizer.betta=1", "unknown config key optimizer.betta"),
     ],
 )
 def test_mistakes_get_one_line(refusal, overrides, message):
     assert message in refusal("train", *overrides.split(), "output_dir=out")
     assert not Path("out").exists()
+
+
+def test_a_terminated_run_fails_and_prints_the_command_that_finishes_it(command, monkeypatch):
+    arguments = [*QUICK, OWN, "trainer.max_steps=5", "trainer.val_check_interval=2"]
+    with monkeypatch.context() as patch:
+        patch.setenv("TERM_AT", "3")
+        launch = [sys.executable, ROOT / "train.py", *arguments, "output_dir=stopped"]
+        run = subprocess.run(launch, timeout=300, capture_output=True, text=True)
+    assert run.returncode == 143
+    command("train", *shlex.split(run.stdout.splitlines()[-1])[2:])
+    command("train", *arguments, "output_dir=whole")
+    assert_same_weights("stopped", "whole")
+
+
+def test_validation_counts_steps_under_accumulation_and_any_optimiser(command):
+    options = "+trainer.accumulate_grad_batches=3 trainer.max_steps=4 trainer.val_check_interval=2"
+    command(
+        "train",
+        *QUICK,
+        OWN,
+        *options.split(),
+        "train_power_dbm=40",
+        "optimizer=sgd",
+        "schedule=cosine",
+        "output_dir=run",
+    )
+    events = EventAccumulator("run/tensorboard/learned").Reload()
+    assert [point.step for point in events.Scalars("validation/rate")] == [0, 2, 4]
+    assert min(events.Tags()["scalars"]) == "0_overview/rate"
+    (group,) = torch.load("run/checkpoints/last.ckpt", weights_only=True)["optimizer_states"][0][
+        "param_groups"
+    ]
+    assert (group["momentum"], group["lr"]) == (0.9, pytest.approx(0))
+
+
+def test_checkpoints_of_two_own_classes_are_compared_by_name_and_a_cheat_is_marked(command, capsys):
+    for name in ("Own", "Loud"):
+        command("train", *QUICK, f"model._target_=own.{name}", "trainer.max_steps=1", f"output_dir={name}")
+        assert ("transmit power: 4 times the budget" in capsys.readouterr().out) == (name == "Loud")
+        events = EventAccumulator(f"{name}/tensorboard/learned").Reload()
+        assert events.Scalars("validation/feasible")[-1].value == (name == "Own")
+    named = [f"checkpoint.my_{n}={n}/checkpoints/best.ckpt" for n in ("Own", "Loud")]
+    command("evaluate", *SIZES, "model=[]", *named, "checkpoint_class=[own.Loud,own.Own]", "output_dir=both")
+    assert [(row["model"], row["feasible"]) for row in results("both")] == [
+        ("my_Own", "true"),
+        ("my_Loud", "false"),
+    ]
+    assert results("both")[0]["rate"] == results("Own")[-1]["rate"]
+
+
+def test_training_for_groups_and_for_pilots(command):
+    short = (*QUICK, "trainer.max_steps=2")
+    command(
+        "train",
+        *short,
+        "data.users=2",
+        "objective=proportional_fair",
+        "+model.steps=2",
+        "model=multiuser",
+        "output_dir=groups",
+    )
+    assert it.load_model("groups/checkpoints/best.ckpt").objective == "proportional_fair"
+    assert "validation/jain" in EventAccumulator("groups/tensorboard/learned").Reload().Tags()["scalars"]
+    command("train", "+experiment=pilots", *short, "data=munich", "+model.slots=3", "output_dir=pilots")
+    assert [row["model"] for row in results("pilots")] == ["omp", "beam_sweep", "converged", "learned"]
+    assert "design/probes" in EventAccumulator("pilots/tensorboard/learned").Reload().Tags()["images"]

@@ -62,6 +62,7 @@ def check_design(name, design, channel, system):
     assert design.baseband_precoder.shape == (count, system.subcarriers, system.tx_chains, streams)
     assert design.baseband_combiner.shape == (count, system.subcarriers, system.rx_chains, streams)
     assert all(part.isfinite().all() for part in design)
+    it.check_design(design, system)
     assert ((design.irs.abs() - int(name != "no_irs")).abs() < 1e-5).all()
     for beams, shape in ((design.analog_precoder, system.tx), (design.analog_combiner, system.rx)):
         assert ((beams.abs() * math.prod(shape) ** 0.5 - 1).abs() < 1e-5).all()
@@ -140,7 +141,11 @@ def test_samples_do_not_affect_each_other(name, monkeypatch):
 def test_state_dict_restores_the_model(name):
     model, channel = build(name), sample()
     assert bool(model.state_dict()) == bool(list(model.parameters())) == (name in LEARNED)
-    copy = MODELS[name]() if name in LEARNED else build(name)
+    copy = (
+        MODELS[name](**model.arguments | {"slots": 3} if name == "active" else {})
+        if name in LEARNED
+        else build(name)
+    )
     copy.load_state_dict(model.state_dict())
     assert torch.equal(rate(copy, channel, SMALL), rate(model, channel, SMALL))
 

@@ -29,7 +29,7 @@ T tanh_of(const T& x) {
 template <class T>
 T rectified_sum(const T& a, const T& b) {
     Real sum = value(a) + value(b), slope = where(sum <= 0, Real{}, splat(1));
-    if constexpr (RECORDS<T>) return derived(sum * slope, a, slope, b, slope);
+    if constexpr (RECORDS<T>) return derived(sum * slope, a + b, slope);
     else return where(sum <= 0, Real{}, sum);
 }
 

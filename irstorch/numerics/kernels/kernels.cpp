@@ -4,6 +4,7 @@
 #include <thread>
 
 #include "ascent.h"
+#include "beliefs.h"
 #include "fitting.h"
 #include "gating.h"
 #include "scouting.h"
@@ -28,6 +29,7 @@ constexpr Kernel KERNELS[] = {
     {"ascend", ascend},
     {"scout", scout<Real>, scout<Var>},
     {"fit_phases", fit_phases},
+    {"posterior", posterior},
     {"gated_change", gated_change<Real>, gated_change<Var>},
 };
 

@@ -5,52 +5,71 @@
 
 #include "matrix.h"
 
-// Two rows by two columns stay in registers. An odd last row or column is computed twice.
-template <bool CONJUGATE_B>
-Complexes<Real> tiled(const View<Complex<Real>>& a, const View<Complex<Real>>& b) {
-    Complexes<Real> result(a.rows, b.columns);
-    const float sign = a.conjugated ? -1 : 1;
-    for (int i = 0; i < a.rows; i += 2)
-        for (int j = 0; j < b.columns; j += 2) {
-            const int rows[] = {i, std::min(i + 1, a.rows - 1)}, columns[] = {j, std::min(j + 1, b.columns - 1)};
-            Real re[4] = {}, im[4] = {};
-            for (int k = 0; k < a.columns; ++k)
-#pragma GCC unroll 4
-                for (int n = 0; n < 4; ++n) {
-                    const Complex<Real>&x = a.stored(rows[n / 2], k), &y = b.stored(k, columns[n % 2]);
-                    re[n] += x.re * y.re, im[n] += x.im * y.re;
-                    if constexpr (CONJUGATE_B) re[n] += x.im * y.im, im[n] -= x.re * y.im;
-                    else re[n] -= x.im * y.im, im[n] += x.re * y.im;
+#define UNROLLED(index, count) _Pragma("GCC unroll 4") for (int index = 0; index < count; ++index)
+
+// The sums of one tile of a product stay in registers. A tile that would pass the edge repeats the last row
+// or column.
+template <int HIGH, int WIDE, class A, class B, class Add>
+__attribute__((noinline)) Matrix<B> tiled(const View<A>& a, const View<B>& b, Add add) {
+    Matrix<B> result(a.rows, b.columns);
+    const std::ptrdiff_t a_step = a.column_step, b_step = b.row_step;
+    const int rows = a.rows, columns = b.columns, inner = a.columns;
+    for (int i = 0; i < rows; i += HIGH)
+        for (int j = 0; j < columns; j += WIDE) {
+            const A* row[HIGH];
+            const B* column[WIDE];
+            B sums[HIGH][WIDE];
+            UNROLLED(m, HIGH) row[m] = a.data + std::min(i + m, rows - 1) * a.row_step;
+            UNROLLED(n, WIDE) column[n] = b.data + std::min(j + n, columns - 1) * b.column_step;
+            UNROLLED(m, HIGH) UNROLLED(n, WIDE) sums[m][n] = B{};
+            for (int k = 0; k < inner; ++k) {
+                B y[WIDE];
+                UNROLLED(n, WIDE) y[n] = column[n][k * b_step];
+                UNROLLED(m, HIGH) {
+                    const A x = row[m][k * a_step];
+                    UNROLLED(n, WIDE) add(sums[m][n], x, y[n]);
                 }
-#pragma GCC unroll 4
-            for (int n = 0; n < 4; ++n) result(rows[n / 2], columns[n % 2]) = {re[n], im[n] * sign};
+            }
+            B* corner = result.data + std::ptrdiff_t(i) * columns + j;
+            UNROLLED(m, HIGH) UNROLLED(n, WIDE) if (i + m < rows && j + n < columns) corner[m * columns + n] = sums[m][n];
         }
     return result;
 }
+
+template <bool CONJUGATE_A, bool CONJUGATE_B>
+struct AddProduct {
+    void operator()(Complex<Real>& sum, const Complex<Real>& x, const Complex<Real>& y) const {
+        sum.re += x.re * y.re;
+        if (CONJUGATE_A) sum.im -= x.im * y.re;
+        else sum.im += x.im * y.re;
+        if (CONJUGATE_A == CONJUGATE_B) sum.re -= x.im * y.im;
+        else sum.re += x.im * y.im;
+        if (CONJUGATE_B) sum.im -= x.re * y.im;
+        else sum.im += x.re * y.im;
+    }
+};
+
+template <int HIGH, int WIDE>
+Complexes<Real> complex_product(const View<Complex<Real>>& a, const View<Complex<Real>>& b) {
+    if (a.conjugated && b.conjugated) return tiled<HIGH, WIDE>(a, b, AddProduct<true, true>());
+    if (a.conjugated) return tiled<HIGH, WIDE>(a, b, AddProduct<true, false>());
+    if (b.conjugated) return tiled<HIGH, WIDE>(a, b, AddProduct<false, true>());
+    return tiled<HIGH, WIDE>(a, b, AddProduct<false, false>());
+}
+
+constexpr int TILE = LANES == 16 ? 4 : 2;  // AVX-512 has twice the registers
 
 __attribute__((noinline)) inline Complexes<Real> operator*(const View<Complex<Real>>& a, const View<Complex<Real>>& b) {
-    return a.conjugated == b.conjugated ? tiled<false>(a, b) : tiled<true>(a, b);
+    if (a.rows == 1) return complex_product<1, 2>(a, b);
+    return b.columns == 1 ? complex_product<2, 1>(a, b) : complex_product<TILE, 2>(a, b);
 }
 
-// A real matrix times one of any kind, in tiles as large as the registers allow.
+// A real matrix times one of any kind.
 template <class E>
-__attribute__((noinline)) Matrix<E> by_real(const View<Real>& a, const View<E>& b) {
-    constexpr int HIGH = LANES == 16 ? 4 : 2, WIDE = IS_COMPLEX<E> ? 2 : 4;
-    Matrix<E> result(a.rows, b.columns);
-    for (int i = 0; i < a.rows; i += HIGH)
-        for (int j = 0; j < b.columns; j += WIDE) {
-            auto row = [&](int n) { return std::min(i + n / WIDE, a.rows - 1); };
-            auto column = [&](int n) { return std::min(j + n % WIDE, b.columns - 1); };
-            E sums[HIGH * WIDE];
-#pragma GCC unroll 16
-            for (int n = 0; n < HIGH * WIDE; ++n) sums[n] = E{};
-            for (int k = 0; k < a.columns; ++k)
-#pragma GCC unroll 16
-                for (int n = 0; n < HIGH * WIDE; ++n) sums[n] += b.stored(k, column(n)) * a.stored(row(n), k);
-#pragma GCC unroll 16
-            for (int n = 0; n < HIGH * WIDE; ++n) result(row(n), column(n)) = sums[n];
-        }
-    return result;
+Matrix<E> by_real(const View<Real>& a, const View<E>& b) {
+    constexpr int WIDE = IS_COMPLEX<E> ? 2 : 4;
+    auto add = [](E& sum, Real x, const E& y) { sum += y * x; };
+    return a.rows == 1 ? tiled<1, WIDE>(a, b, add) : tiled<TILE, WIDE>(a, b, add);
 }
 
 inline Matrix<Real> operator*(const View<Real>& a, const View<Real>& b) { return by_real(a, b); }

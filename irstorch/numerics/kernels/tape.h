@@ -1,22 +1,56 @@
 // Reverse-mode derivatives. A kernel is a template: on Real it computes, and on Var it also records.
 #pragma once
 #include <functional>
+#include <memory>
 #include <vector>
 
 #include "lanes.h"
 
+// A growing array that leaves new entries undefined.
+template <class E>
+class Stack {
+  public:
+    int size = 0;
+    E& operator[](int i) { return entries_[i]; }
+
+    E& push() {
+        if (size == room_) reserve(2 * room_ + 1024);
+        return entries_[size++];
+    }
+
+    __attribute__((noinline)) void reserve(int room) {
+        if (room <= room_) return;
+        if (room > 1 << 28) throw std::bad_alloc();
+        std::unique_ptr<E[]> larger(new E[room]);
+        for (int i = 0; i < size; ++i) larger[i] = entries_[i];
+        entries_ = std::move(larger), room_ = room;
+    }
+
+  private:
+    std::unique_ptr<E[]> entries_;
+    int room_ = 0;
+};
+
+// Numbered entries, each made from at most two earlier ones. Entry 0 stands for every constant.
 class Tape {
   public:
-    // Entry 0 stands for every constant.
+    // Only a weighted sum stores slopes, since the time of a backward pass is that of its memory traffic.
+    enum Kind { LEAF, SUM, DIFFERENCE, WEIGHTED };
+
     void clear() {
-        parents_.clear(), slopes_.clear(), blocks_.clear();
-        push(0, Real{}, 0, Real{});
+        steps_.size = slopes_.size = 0, blocks_.clear();
+        push(LEAF, 0, 0);
+    }
+
+    int push(Kind kind, int a, int b) {
+        steps_.push() = {kind, a, b};
+        return size() - 1;
     }
 
     int push(int a, Real by_a, int b, Real by_b) {
-        parents_.push_back({a, b});
-        slopes_.push_back({by_a, by_b});
-        return size() - 1;
+        if (a) slopes_.push().of = by_a;
+        if (b) slopes_.push().of = by_b;
+        return push(WEIGHTED, a, b);
     }
 
     // A step with a derivative of its own, such as a matrix product. Its results are the entries pushed next.
@@ -24,30 +58,41 @@ class Tape {
         blocks_.emplace_back(size(), std::move(pull_back));
     }
 
-    void start_backward() { adjoints_.assign(size(), Real{}); }
-    Real& adjoint(int entry) { return adjoints_[entry]; }
-
-    void backward() {
-        for (int entry = size(); entry > 0; --entry) {
-            if (entry < size()) {
-                adjoints_[parents_[entry].a] += slopes_[entry].a * adjoints_[entry];
-                adjoints_[parents_[entry].b] += slopes_[entry].b * adjoints_[entry];
-            }
-            for (; !blocks_.empty() && blocks_.back().first == entry; blocks_.pop_back())
-                blocks_.back().second(entry);
-        }
+    void start_backward() {
+        adjoints_.reserve(size() + 1);
+        std::memset(&adjoints_[0], 0, sizeof(Real) * size());
     }
 
-    int size() const { return int(parents_.size()); }
+    Real& adjoint(int entry) { return adjoints_[entry].of; }
+
+    void backward() {
+        for (int entry = size(); entry > 1;) {
+            for (int first = blocks_.empty() ? 1 : blocks_.back().first; entry > first;) pull_back(--entry);
+            if (!blocks_.empty()) blocks_.back().second(entry), blocks_.pop_back();
+        }
+        blocks_.clear();
+    }
+
+    int size() const { return steps_.size; }
 
   private:
-    template <class T>
-    struct Two {
-        T a, b;
+    void pull_back(int entry) {
+        auto [kind, a, b] = steps_[entry];
+        if (kind == LEAF) return;
+        Real own = adjoint(entry);
+        if (b) adjoint(b) += kind == WEIGHTED ? slopes_[--slopes_.size].of * own : kind == SUM ? own : -own;
+        if (a) adjoint(a) += kind == WEIGHTED ? slopes_[--slopes_.size].of * own : own;
+    }
+
+    struct Step {
+        Kind kind;
+        int a, b;
     };
-    std::vector<Two<int>> parents_;
-    std::vector<Two<Real>> slopes_;
-    std::vector<Real> adjoints_;
+    struct Lanes {
+        Real of;
+    };
+    Stack<Step> steps_;
+    Stack<Lanes> slopes_, adjoints_;
     std::vector<std::pair<int, std::function<void(int)>>> blocks_;
 };
 
@@ -72,16 +117,25 @@ __attribute__((noinline)) inline Var derived(Real number, const Var& a, Real by_
 
 inline Var derived(Real number, const Var& a, Real by_a) { return derived(number, a, by_a, Var(), Real{}); }
 
-inline Var leaf(Real number, Tape& tape) {
+__attribute__((noinline)) inline Var summed(Real number, Tape::Kind kind, const Var& a, const Var& b) {
     Var result = number;
-    result.tape = &tape, result.entry = tape.push(0, Real{}, 0, Real{});
+    result.tape = a.tape ? a.tape : b.tape;
+    if (!b.tape) result.entry = a.entry;  // adding a constant changes no derivative
+    else if (!a.tape && kind == Tape::SUM) result.entry = b.entry;
+    else result.entry = result.tape->push(kind, a.entry, b.entry);
     return result;
 }
 
-inline Var operator+(const Var& a, const Var& b) { return derived(a.number + b.number, a, splat(1), b, splat(1)); }
-inline Var operator-(const Var& a, const Var& b) { return derived(a.number - b.number, a, splat(1), b, splat(-1)); }
+inline Var leaf(Real number, Tape& tape) {
+    Var result = number;
+    result.tape = &tape, result.entry = tape.push(Tape::LEAF, 0, 0);
+    return result;
+}
+
+inline Var operator+(const Var& a, const Var& b) { return summed(a.number + b.number, Tape::SUM, a, b); }
+inline Var operator-(const Var& a, const Var& b) { return summed(a.number - b.number, Tape::DIFFERENCE, a, b); }
 inline Var operator*(const Var& a, const Var& b) { return derived(a.number * b.number, a, b.number, b, a.number); }
-inline Var operator-(const Var& a) { return derived(-a.number, a, splat(-1)); }
+inline Var operator-(const Var& a) { return Var() - a; }
 inline Var& operator+=(Var& a, const Var& b) { return a = a + b; }
 
 inline Var operator/(const Var& a, const Var& b) {

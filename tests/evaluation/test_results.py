@@ -1,0 +1,96 @@
+"""Comparisons and sweeps from Python, and what a paper takes from them."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.text import Text
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import irstorch as it
+from irstorch.evaluation import compare, sweep
+from tests.helpers import SMALL, close, results, sample
+
+SOURCE = it.SyntheticChannels()
+
+
+class Mirror(it.Expert):
+    def design(self, bound):
+        design = super().design(bound)
+        return design._replace(irs=2 * design.irs)
+
+
+@pytest.fixture(scope="module")
+def result():
+    models = {"expert": it.Expert(), "no_irs": it.NoIRS(), "my_model & 50%": it.Subspace()}
+    return sweep(models, SOURCE, SMALL, "data.paths", [2, 3, 4], samples=40)
+
+
+def test_a_sweep_is_a_comparison_at_each_value(result):
+    single = compare({"expert": it.Expert()}, it.SyntheticChannels(it.SalehValenzuela(paths=3)), SMALL, 40)
+    row = result.rows()[3]
+    assert (row["model"], row["value"], row["rate"]) == ("expert", 3, single.rates["expert"].mean())
+    close(row["outage"], np.percentile(single.rates["expert"], 5))
+    assert "my_model &amp; 50%" in result._repr_html_()
+    assert r"my\_model \& 50\%" in result.latex()
+    with pytest.raises(ValueError, match=r"did you mean system\.power_dbm"):
+        sweep({"expert": it.Expert()}, SOURCE, SMALL, "power_dbm", [1])
+
+
+def test_the_ieee_figure_fits_a_column(result, tmp_path):
+    figure = result.figure(style="ieee")
+    figure.savefig(tmp_path / "figure.pdf")
+    assert figure.get_figwidth() == 3.5
+    assert {text.get_fontsize() for text in figure.findobj(Text) if text.get_text()} == {8}
+    assert all(tick.is_integer() for tick in figure.axes[0].get_xticks())
+    lines = figure.legends[0].get_lines()
+    assert len({line.get_marker() for line in lines}) == len({line.get_linestyle() for line in lines}) == 3
+    content = (tmp_path / "figure.pdf").read_bytes()
+    assert b"/FontFile2" in content
+    assert b"/Type3" not in content
+
+
+def test_saved_files_hold_a_sweep_as_single_points(result, tmp_path):
+    result.save(tmp_path, kind="cdf")
+    assert [float(row["rate"]) for row in results(tmp_path)] == [row["rate"] for row in result.rows()]
+    assert {path.name for path in tmp_path.iterdir()} >= {"paths.png", "paths.pdf", "results.tex"}
+    events = EventAccumulator(str(tmp_path / "tensorboard/results/expert")).Reload()
+    assert [len(events.Scalars(tag)) for tag in events.Tags()["scalars"]] == [1, 1, 1]
+
+
+def test_a_label_that_no_font_can_draw_gets_a_warning():
+    swept = sweep(
+        {"expert": it.Expert()},
+        SOURCE,
+        SMALL,
+        "system.streams",
+        [1],
+        2,
+        label="Мощность \U000130b8\U0010fffd",
+    )
+    with pytest.warns(it.IrstorchWarning, match="DejaVu Sans cannot draw [^М]*\U0010fffd in"):  # noqa: RUF001
+        swept.figure()
+
+
+def test_a_cheat_is_marked_in_the_table_and_the_figure():
+    with pytest.warns(it.IrstorchWarning, match="mirror is infeasible.*IRS modulus: 2 times"):
+        swept = sweep({"expert": it.Expert(), "mirror": Mirror()}, SOURCE, SMALL, "system.power_dbm", [70], 4)
+    assert [row["feasible"] for row in swept.rows()] == [True, False]
+    assert "mirror (!)" in repr(swept)
+    assert any("infeasible: IRS modulus" in text.get_text() for text in swept.figure().findobj(Text))
+
+
+def test_compare_tells_of_missing_samples_and_leaves_models_as_they_were():
+    model = it.ResidualRefiner().train()
+    with pytest.warns(it.IrstorchWarning, match='the test split has only 4; split="all" has 20'):
+        compare({"mine": model}, it.StoredChannels(sample(20)), SMALL, samples=20)
+    assert all(module.training for module in model.modules())
+
+
+@pytest.mark.parametrize(("power_dbm", "absurd"), [(-60, True), (60, False), (200, True)])
+def test_an_absurd_snr_gets_a_warning(power_dbm, absurd):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        compare({"expert": it.Expert()}, SOURCE, replace(SMALL, power_dbm=power_dbm), 8)
+    assert any("system.snr_db" in str(warning.message) for warning in caught) == absurd

@@ -1,0 +1,119 @@
+"""Designs from pilots, through a link that shares no code with ``Sounder``."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+import irstorch as it
+from irstorch.evaluation import compare
+from tests.helpers import SMALL, build, close, rate, sample
+
+NAMES = ("beam_sweep", "omp", "active")
+
+
+class Bench:
+    """The listed members, and no others."""
+
+    __slots__ = ("device", "dtype", "measure", "samples", "slots", "symbols", "system", "ti")
+
+    def __init__(self, channel, system, slots, symbols=64, factor=1.0):
+        self.system, self.samples, self.slots, self.symbols = system, channel.samples, slots, symbols
+        self.device, self.dtype, self.ti = torch.device("cpu"), torch.float32, getattr(channel, "ti", None)
+        self.ti = self.ti if isinstance(channel, it.Channel) else None
+        (tr, ti, ir), left = channel.dense(system) if self.ti else channel, iter(range(slots))
+
+        def measure(irs, precoder, combiner):
+            next(left)
+            heard = tr @ precoder[:, None] + ir @ (irs[:, None, :, None] * (ti @ precoder[:, None]))
+            snr = 10 ** ((system.power_dbm - system.noise_dbm) / 10) / system.subcarriers / precoder.shape[2]
+            return factor * combiner.mH[:, None] @ (snr**0.5 * heard + torch.randn_like(heard) / symbols**0.5)
+
+        self.measure = measure
+
+
+def achieved(model, channel, system, slots, symbols=64):
+    with torch.no_grad():
+        design = model.acquire(Bench(channel, system, slots, symbols))
+    it.check_design(design, system)
+    return it.spectral_efficiency(design, channel, system)
+
+
+@pytest.mark.parametrize("setting", ["munich", "paper"])
+def test_active_sensing_reaches_its_share_and_beats_both_baselines(setting):
+    if setting == "munich":
+        source, name = (
+            it.StoredChannels(it.load_channels(it.munich_site_path()), block_direct=True),
+            "active-munich",
+        )
+        system, shares = it.System(power_dbm=30), {8: 0.7, 16: 0.85}
+    else:
+        source, name, system, shares = (
+            it.SyntheticChannels(seed=3),
+            "active",
+            it.System(),
+            {16: 0.6, 32: 0.68},
+        )
+    channel = source.draw("test", torch.arange(128))[0]
+    perfect, means = rate(it.Converged(20, 4), channel, system).mean(), []
+    for slots, share in shares.items():
+        models = it.pretrained(name), it.OMP(), it.BeamSweep()
+        active, *baselines = (achieved(model, channel, system, slots).mean() for model in models)
+        assert active > max(share * perfect, *baselines, *means)
+        means.append(active)
+
+
+@pytest.mark.parametrize(("slots", "published_db"), [(3, 32.96), (5, 34.60), (9, 35.03)])
+def test_the_published_setting(slots, published_db):
+    system = it.System((1, 1), (1, 1), (8, 8), 1, 1, 1, power_dbm=0, noise_dbm=0)
+    channel = it.TwoHop().sample(2500, system, torch.Generator().manual_seed(0))
+    gain = achieved(it.pretrained("active-two-hop"), channel, system, slots, 1).exp2().mean() - 1
+    perfect = (channel.ti.flatten(1) * channel.ir.flatten(1)).abs().sum(1).square().mean()
+    assert 35.65 + 10 * (gain / perfect).log10() > published_db - 0.3  # 0.1 dB is for the sample's size
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_long_budget_finds_a_single_strong_path(name):
+    system = it.System(tx=(4, 2), rx=(2, 2), irs=(6, 4), power_dbm=70)
+    channel = it.SyntheticChannels(it.SalehValenzuela(paths=1), block_direct=True).draw(
+        "test", torch.arange(24)
+    )[0]
+    assert (
+        achieved(build(name), channel, system, 40).mean() > 0.93 * rate(it.Expert(), channel, system).mean()
+    )
+
+
+@pytest.mark.parametrize("name", [*NAMES, "active_two_hop"])
+def test_any_budget_gives_a_valid_design_or_a_clear_error(name):
+    model = it.pretrained(name) if name == "active_two_hop" else build(name)
+    channel, system = sample(dtype=torch.float32), replace(SMALL, subcarriers=2, irs_bits=1, analog_bits=2)
+    for slots in (1, 2, 11):
+        assert (achieved(model, channel.dense(system), system, slots) > 0).all()
+    with pytest.raises(ValueError, match="slots must be"):
+        model.acquire(Bench(channel, system, 0))
+    with pytest.raises(ValueError, match="NaN or an infinity in slot 1"):
+        model.acquire(Bench(channel, system, 4, factor=torch.nan))
+
+
+def test_pilots_pass_through_the_true_channel_and_take_their_share():
+    models = {"omp": it.OMP(slots=4, symbols=50)}
+    exact, blurred = (
+        compare(models, it.SyntheticChannels(angle_error_deg=error), SMALL, 6, coherence_symbols=1000).rows()[
+            0
+        ]
+        for error in (0, 20)
+    )
+    assert exact["rate"] == blurred["rate"]
+    close(exact["net_rate"], 0.8 * exact["rate"])
+
+
+def test_a_short_training_learns_a_site():
+    source = it.StoredChannels(it.load_channels(it.munich_site_path()), block_direct=True)
+    system, model = it.System(irs=(8, 8), rx=(2, 2), power_dbm=45), it.ActiveSensing(slots=4)
+    test = source.draw("test", torch.arange(128))[0]
+    before, optimizer = rate(model, test, system).mean(), torch.optim.Adam(model.parameters(), 0.1)
+    for index in torch.arange(20 * 32).split(32):
+        optimizer.zero_grad()
+        model.training_loss(source.draw("train", index)[0], system).backward()
+        optimizer.step()
+    assert rate(model, test, system).mean() > 1.3 * before

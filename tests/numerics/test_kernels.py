@@ -1,0 +1,242 @@
+"""The native kernels against PyTorch's path. CI also runs this file under the sanitisers."""
+
+import os
+import random
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+import torch
+
+import irstorch as it
+from irstorch import stages
+from irstorch.numerics import backends, native
+from irstorch.physics.channel import map_tensors
+from irstorch.stages.climbing import ascend
+from irstorch.stages.fitting import fit_phases
+from irstorch.stages.scouting import scout, steady_schedule
+from tests.helpers import ROOT, SMALL, build, close, rate, sample, scaled, shuffled_and_padded
+
+pytestmark = pytest.mark.skipif(
+    backends.library() is None and os.environ.get(backends.VARIABLE) != "native", reason="no kernels"
+)
+MODELS = ("expert", "subspace", "residual", "unfolded", "converged", "active")
+
+
+def case(seed):
+    """A system of odd sizes, and a batch that seldom fills a vector."""
+    chance = random.Random(seed)
+    tx, rx, irs = ((chance.randint(low, 7), chance.randint(1, 5)) for low in (3, 3, 1))
+    chains = [chance.randint(1, 3) for _ in range(2)]
+    streams, subcarriers = chance.randint(1, min(chains)), chance.choice((1, 1, 2, 5))
+    system = it.System(tx, rx, irs, *chains, streams, subcarriers, spacing=chance.uniform(0.3, 0.6))
+    count = chance.choice((1, 3, 17, 35))
+    channel = sample(count, seed, torch.float32, paths=tuple(chance.randint(3, 9) for _ in range(3)))
+    channel = shuffled_and_padded(scaled(channel, ti=30), seed) if seed % 2 else scaled(channel, ti=30)
+    return channel, replace(system, power_dbm=torch.linspace(40, 70, count))
+
+
+def on_both(work):
+    with it.backend("native"):
+        mine = work()
+    with it.backend("torch"):
+        return mine, work()
+
+
+def agree(work, tolerance):
+    for mine, theirs in zip(*on_both(work), strict=True):
+        close(mine.detach(), theirs.detach().resolve_conj(), tolerance)
+
+
+def random_phases(bound):
+    shapes = (part.shape for part in stages.Point.subspace(bound.aligned()).latent)
+    generator = torch.Generator().manual_seed(0)
+    return stages.Phases(
+        *(torch.randn(shape, generator=generator).mul(2).requires_grad_() for shape in shapes)
+    )
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The names of the kernels that ran."""
+    seen, run = [], native._run
+    monkeypatch.setattr(native, "_run", lambda *arguments: seen.append(arguments[1]) or run(*arguments))
+    return seen
+
+
+def test_the_backend_decides_what_runs(calls):
+    channel = sample(dtype=torch.float32)
+    with it.backend("torch"):
+        it.Expert().rate(channel, SMALL)
+    with it.backend("native"):
+        it.Expert().rate(channel.to(torch.float64), SMALL)
+        assert calls == []
+        it.Expert().rate(channel, SMALL)
+    assert calls == ["strongest_pairs", "steered_design", "rate"]
+
+
+def test_asking_for_missing_kernels_raises(monkeypatch):
+    monkeypatch.setattr(backends, "_load", lambda: (None, "none were built"))
+    monkeypatch.delenv(backends.VARIABLE, raising=False)
+    with pytest.raises(ValueError, match="none were built"), it.backend("native"):
+        pass
+    assert it.Expert().rate(sample(dtype=torch.float32), SMALL).isfinite().all()
+    assert backends.backend_in_use("cpu", torch.float32) == "PyTorch, as none were built"
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_stages_agree(seed):
+    channel, system = case(seed)
+
+    def work():
+        bound = it.bind(channel, system)
+        total = stages.reflect_aligned(bound)
+        beams, spans = stages.select_beams(total), total.subspaces(1, 1)
+        designs = stages.water_filled_design(total, *beams), stages.whitened_design(total, *beams)
+        target = torch.randn(
+            channel.samples, 9, 3, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0)
+        )
+        return (
+            *bound.strongest_pairs(5),
+            *beams,
+            *(span @ span.mH for span in spans),
+            total.mode_gains(system.streams).log1p(),
+            *(it.spectral_efficiency(design, bound, system) for design in designs),
+            (1j * fit_phases(target, 3)).exp(),
+            ascend(stages.Point(bound, map_tensors(random_phases(bound), torch.Tensor.detach)), 2).rate,
+        )
+
+    agree(work, 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_gradients_agree(seed, calls):
+    channel, system = case(seed)
+    update = it.pretrained("unfolded").update
+
+    def work():
+        bound = it.bind(channel, system)
+        phases, schedule = (
+            random_phases(bound),
+            steady_schedule(2, bound.amplitude, 3).add(0.1).requires_grad_(),
+        )
+        point, end = stages.Point(bound, phases), scout(bound, (1j * phases.irs).exp(), schedule)
+        change = update(point, point.slopes(0.1), phases)
+        values = [
+            it.spectral_efficiency(stages.design_from_phases(bound, phases), bound, system),
+            point.rate,
+            *change,
+        ]
+        loss = sum(value.sin().sum() for value in values) + end.rate.sum()
+        return *values, end.rate, *torch.autograd.grad(loss, [*phases, schedule, *update.parameters()])
+
+    agree(work, 5e-3)
+    assert all(calls.count(name) >= 2 for name in ("rate", "baseband", "point", "scout", "gated_change"))
+
+
+def test_second_derivatives_and_batched_gradients_agree():
+    channel = sample(2, dtype=torch.float32)
+    design = it.Subspace()(channel, SMALL)
+
+    def score(phases):
+        return it.spectral_efficiency(design._replace(irs=(1j * phases).exp()), channel, SMALL)
+
+    functional, phases = torch.autograd.functional, design.irs.angle()
+    agree(lambda: functional.hvp(lambda x: score(x).sum(), phases, phases), 1e-3)
+    agree(lambda: [functional.jacobian(score, phases, vectorize=True)], 1e-3)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("bits", [None, 2])
+def test_models_agree(name, bits):
+    channel, system = sample(19, dtype=torch.float32), replace(SMALL, irs_bits=bits, analog_bits=bits)
+    mine, theirs = on_both(lambda: rate(build(name), channel, system))
+    assert (mine / theirs - 1).abs().median() < 1e-4  # an iteration may round a close choice the other way
+    close(mine.mean(), theirs.mean(), 5e-3)
+
+
+def test_views_and_lazy_conjugates_are_read_as_their_values():
+    channel, system = sample(10, dtype=torch.float32), replace(SMALL, subcarriers=2)
+    design = it.Subspace()(channel, system)
+
+    def awkward(x):
+        strided = torch.stack([x, x], -1).movedim(0, -1).contiguous().movedim(-1, 0)[..., 0]
+        return strided.conj().resolve_conj().conj()
+
+    plain = it.spectral_efficiency(design, channel, system)
+    assert torch.equal(
+        it.spectral_efficiency(*(map_tensors(x, awkward) for x in (design, channel)), system), plain
+    )
+    same = map_tensors(channel, lambda x: x[:1].expand_as(x))
+    assert len(set(rate(it.Expert(), same, system).tolist())) == 1
+
+
+@pytest.mark.parametrize("name", ["expert", "converged"])
+def test_results_depend_on_neither_the_batch_nor_the_threads(name):
+    channel, model = sample(37, dtype=torch.float32), build(name)
+    whole = rate(model, channel, SMALL)
+    torch.set_num_threads(3)
+    try:
+        assert torch.equal(rate(model, channel, SMALL), whole)
+    finally:
+        torch.set_num_threads(1)
+    parts = torch.cat(
+        [rate(model, channel.take(rows), SMALL) for rows in torch.arange(37).split([1, 20, 16])]
+    )
+    close(parts, whole, 0 if name == "expert" else 1e-5)  # torch's own steps round by position in the batch
+
+
+@pytest.mark.parametrize("name", MODELS[:-1])
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+@pytest.mark.parametrize("field", ["gain", "aod_az", "delay"])
+def test_a_bad_value_spoils_its_own_sample_and_no_other(name, poison, field):
+    channel, system = sample(5, dtype=torch.float32), replace(SMALL, subcarriers=2)
+    good = rate(build(name), channel, system)
+    getattr(channel.ir, field)[2, 1] = poison
+    spoiled = rate(build(name), channel, system)
+    assert spoiled[2].isnan()
+    assert torch.equal(spoiled[[0, 1, 3, 4]], good[[0, 1, 3, 4]])
+
+
+@pytest.mark.parametrize("name", MODELS[:-1])
+def test_empty_and_extreme_channels(name):
+    channel, model = sample(3, dtype=torch.float32), build(name)
+    assert (rate(model, map_tensors(channel, lambda x: x[:, :0]), SMALL) == 0).all()
+    assert rate(model, map_tensors(channel, lambda x: x * 1e30), SMALL).shape == (3,)
+    far = channel._replace(tr=channel.tr._replace(aod_az=channel.tr.aod_az + 1e12))
+    assert rate(model, far, SMALL).isfinite().all()
+
+
+def test_a_kernel_refuses_buffers_that_do_not_fit():
+    bound = it.bind(sample(dtype=torch.float32), SMALL)
+    irs = torch.ones(4, SMALL.irs_elements, dtype=torch.cfloat)
+    for inputs, outputs, options in (
+        ([irs[:, 1:]], [native.real(1, 2)], [2]),
+        ([irs[1:]], [native.real(1, 2)], [2]),
+        ([irs], [native.real(1, 1)], [2]),
+        ([irs], [native.real(1, 2)], [torch.nan]),
+        ([], [], []),
+    ):
+        with pytest.raises(ValueError, match="not fit"):
+            native.call("mode_gains", bound.given, inputs, outputs, options)
+
+
+@pytest.mark.parametrize("capability", ["default", "avx2"])
+def test_narrower_vectors_give_the_same_rates(capability):
+    if capability == "avx2" and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
+        pytest.skip("this CPU lacks AVX2")
+    script = (
+        "from tests.helpers import *; from irstorch.numerics.backends import backend_in_use\n"
+        "print(backend_in_use('cpu', torch.float32))\n"
+        "print(*rate(build('unfolded'), sample(9, dtype=torch.float32), SMALL).tolist())"
+    )
+    environment = os.environ | {"ATEN_CPU_CAPABILITY": capability}
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment, text=True)
+    name, rates = output.splitlines()
+    assert name == f"native kernels ({capability.replace('default', 'portable')})"
+    close(
+        [float(x) for x in rates.split()],
+        rate(build("unfolded"), sample(9, dtype=torch.float32), SMALL),
+        1e-4,
+    )
