@@ -121,6 +121,8 @@ def _fit(trainer: Trainer, module: BeamformingModule, data: ChannelDataModule, j
     try:
         trainer.fit(module, data, ckpt_path=job.config["resume"])
     except (SystemExit, KeyboardInterrupt):  # Lightning exits with 0 after SIGTERM, which reads as finished
+        if trainer.progress_bar_callback:  # or it would draw itself again below the command
+            trainer.progress_bar_callback.on_train_end(trainer, module)
         last = job.folder / "checkpoints" / "last.ckpt"
         if last.exists():
             again = job.command_line(("resume", "overwrite", "output_dir"), f"resume={last}")

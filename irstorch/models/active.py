@@ -141,6 +141,7 @@ class ActiveSensing(PilotModel):
         # A path far above the prior's scale widens that scale.
         excess = (energy - 1.5 * combined.shape[2]).clamp_min(0).sum(1)
         spread = 1 + excess / (powers.amax(2).sum(1) * route.soundings.system.rx_elements + 1e-20)
+        spread = spread.clamp_max(1e10)
         shared = [energy.mean(1), energy.amax(1), expected.mean(1), torch.full_like(spread, energy.shape[1])]
         features = torch.stack(torch.broadcast_tensors(energy, expected, *(x[:, None] for x in shared)), 2)
         features = (features.detach().clamp_max(1e8).log1p() / 3 - 1).to(self.direct.presence.dtype)

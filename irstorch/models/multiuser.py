@@ -75,7 +75,12 @@ class MultiUserRefiner(GroupModel):
         growth, before = (
             (state.conj() * x).real.sum((3, 4)).mean(1) / (power + 1e-9) for x in (plain, last.baseband)
         )
-        own = [point.user_rates.log1p() - 1, power.sqrt(), (power + 1e-6).log() / 6, point.priorities]
+        own = [
+            point.user_rates.log1p() - 1,
+            (power + 1e-12).sqrt(),
+            (power + 1e-6).log() / 6,
+            point.priorities,
+        ]
         own += [(4 * growth).tanh(), (4 * before).tanh(), torch.full_like(power, 2 * step / self.steps - 1)]
         gates = self.powers(torch.stack([x.to(power.dtype) for x in own], 2))[:, None, :, None, None].unbind(
             5

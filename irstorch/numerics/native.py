@@ -63,6 +63,11 @@ class Given:
         return [_buffer(x, self.samples) for x in self.tensors]
 
 
+def given(samples: int, size: int, *options: float) -> Given | None:
+    """For a kernel that needs no channel, and that holds some ten matrices of up to ``size`` entries."""
+    return Given(samples, options) if 0 < 10 * size <= MOST_VALUES else None
+
+
 def active() -> bool:
     """Whether kernels may run at all. Whatever transforms or traces torch's calls would not see them."""
     watched = torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()

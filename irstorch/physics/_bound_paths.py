@@ -224,6 +224,7 @@ def kernels_serve(channel: Channel, system: System) -> bool:
     values = ti * ir * sum(system.irs) + 12 * system.irs_elements + 8 * (tr + max(ti, ir)) ** 2
     values += (system.tx_elements + system.rx_elements) * (3 * (tr + max(ti, ir)) + 12 * system.tx_chains)
     values += system.subcarriers * 3 * (tr + ti + system.tx_chains) * (tr + ir + system.rx_chains)
+    values += system.subcarriers * (system.tx_elements + system.rx_elements) * system.streams
     tracked = any(isinstance(x, Tensor) and x.requires_grad for x in (system.power_dbm, *tensors))
     return not tracked and values <= native.MOST_VALUES and max(tr, ti, ir) <= MAX_PATHS
 

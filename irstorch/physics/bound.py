@@ -203,6 +203,14 @@ class TotalChannel:
             ``[B, K, Nt, count]`` right vectors, ``[B, K, count]`` squared values and ``[B, K, Nr, count]``
             left vectors. Vectors past the channel's rank are zero.
         """
+        system = self.bound.system
+        sending, hearing = (
+            native.complex_(system.subcarriers, n, count) for n in (system.tx_elements, system.rx_elements)
+        )
+        if found := self.kernel(
+            "modes", [], [sending, native.real(system.subcarriers, count), hearing], count
+        ):
+            return found[0], found[1], found[2]
         reduced = self._reduced().transpose(1, 2)
         left, values, right = linalg.leading_singular(reduced, min(count, reduced.shape[-2]))
         live = _live(values)
@@ -225,15 +233,12 @@ class TotalChannel:
             ``[B, Nt, tx_count]`` and ``[B, Nr, rx_count]``. Vectors past the channel's rank are zero.
         """
         system = self.bound.system
-        shapes = [
-            native.complex_(system.tx_elements, tx_count),
-            native.complex_(system.rx_elements, rx_count),
-        ]
-        if found := self.kernel("subspaces", [], shapes, tx_count, rx_count):
-            return found[0], found[1]
         if system.subcarriers == 1:  # one decomposition serves both ends
             right, _, left = self.modes(max(tx_count, rx_count))
             return right[:, 0, :, :tx_count], left[:, 0, :, :rx_count]
+        shapes = native.complex_(system.tx_elements, tx_count), native.complex_(system.rx_elements, rx_count)
+        if found := self.kernel("subspaces", [], list(shapes), tx_count, rx_count):
+            return found[0], found[1]
         reduced = self._reduced()
         return (
             self.bound.tx_aperture.decompress(row_space(reduced.flatten(1, 2), tx_count)[1]),

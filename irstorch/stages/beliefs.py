@@ -177,9 +177,10 @@ class Belief:
 def _natively(*inputs: Tensor) -> list[tuple[Tensor, ...]]:
     """:func:`_summarise` for the whole batch, or nothing."""
     (samples, arrivals, slots), departures = inputs[2].shape, inputs[3].shape[2]
-    if len(inputs) > 8 or (arrivals + 2 * slots) * (departures + arrivals) > native.MOST_VALUES:
+    if len(inputs) > 8:
         return []
-    given = native.Given(samples, (arrivals, departures, slots, min(_LIKELIEST, arrivals)))
+    size = (arrivals + 2 * slots) * (departures + arrivals) // 4
+    given = native.given(samples, size, arrivals, departures, slots, min(_LIKELIEST, arrivals))
     shapes = ((arrivals, departures), (1,), (departures,), (arrivals,), (departures,))
     outputs = [*(native.real(*shape) for shape in shapes), native.complex_(departures), *[native.real(1)] * 2]
     found = native.call("posterior", given, [x if x.stride(0) else x[:1] for x in inputs], outputs)

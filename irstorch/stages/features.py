@@ -1,9 +1,11 @@
 """Paths as inputs for a network."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from ..numerics import checks
+from ..numerics import checks, linalg
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.channel import Paths
@@ -13,25 +15,25 @@ from .directions import frequencies_of
 def path_features(bound: BoundChannel, count: int = 1) -> Tensor:
     """Each link's ``count`` strongest paths, strongest first, in numbers of about unit size.
 
-    Raw paths make poor inputs: gains are near 1e-7, their order is arbitrary, and an array sees the sines and
-    cosines of the angles.
+    Raw paths make poor inputs: gains are near 1e-7, their order is arbitrary, and an array sees no angle,
+    but a phase that steps from one element to the next and wraps around.
 
     Returns:
-        ``[B, 3, count, 7]`` for the links tr, ti and ir. The last axis holds the gain as ``1 + dB / 100``,
-        the cosine and sine of its phase, and the horizontal and vertical direction cosines of the departure
-        and then of the arrival. Where a link has fewer paths, it holds zeros.
+        ``[B, 3, count, 11]`` for the links tr, ti and ir. The last axis holds the gain as ``1 + dB / 100``,
+        then the cosines and then the sines of five phases: the gain's, and the horizontal and vertical steps
+        of the departure and of the arrival. Where a link has fewer paths, it holds zeros.
     """
-    channel = require_paths(bound, "path_features").channel
-    return torch.stack([_strongest(paths, checks.integer("count", count)) for paths in channel], 1)
+    channel, count = require_paths(bound, "path_features").channel, checks.integer("count", count)
+    return torch.stack([_strongest(paths, count, bound.system.spacing) for paths in channel], 1)
 
 
-def _strongest(paths: Paths, count: int) -> Tensor:
+def _strongest(paths: Paths, count: int, spacing: float) -> Tensor:
     order = paths.gain.detach().abs().topk(min(count, paths.gain.shape[1])).indices
-    gain, *angles = (
-        x.gather(1, order) for x in (paths.gain, paths.aod_az, paths.aod_zen, paths.aoa_az, paths.aoa_zen)
-    )
-    size = gain.masked_fill(gain == 0, 1).abs()
-    own = torch.stack([1 + size.log10() / 5, gain.real / size, gain.imag / size], 2)
-    ends = frequencies_of(angles[0], angles[1], 1), frequencies_of(angles[2], angles[3], 1)
-    features = torch.cat([own, *ends], 2).masked_fill((gain == 0)[..., None], 0)
+    fields = paths.gain, paths.aod_az, paths.aod_zen, paths.aoa_az, paths.aoa_zen
+    gain, *angles = (x.gather(1, order) for x in fields)
+    steps = (2 * math.pi * frequencies_of(angles[n], angles[n + 1], spacing) for n in (0, 2))
+    padding, gain = gain[..., None] == 0, gain[..., None]
+    size = gain.masked_fill(padding, 1).abs()
+    phases = torch.cat([linalg.angle(gain / size), *steps], 2)
+    features = torch.cat([1 + size.log10() / 5, phases.cos(), phases.sin()], 2).masked_fill(padding, 0)
     return torch.nn.functional.pad(features, (0, 0, 0, count - order.shape[1]))

@@ -21,10 +21,10 @@ def fit_phases(target: Tensor, chains: int) -> Tensor:
     samples, elements, columns = target.shape
     # Where nothing is left to fit, a chain falls back on a fixed beam of its own.
     spare = 1e-4 * linalg.cis(dft_phases(target.new_empty(elements, chains))).T / elements**0.5
-    given = native.Given(samples, (elements, columns, chains, _AIMING_STEPS, _SWEEPS))
-    if 4 * elements * (columns + chains) <= native.MOST_VALUES and (
-        found := native.call("fit_phases", given, [target, spare[None]], [native.real(elements, chains)])
-    ):
+    given = native.given(
+        samples, elements * max(columns, chains), elements, columns, chains, _AIMING_STEPS, _SWEEPS
+    )
+    if found := native.call("fit_phases", given, [target, spare[None]], [native.real(elements, chains)]):
         return found[0]
     rows = target.mT * linalg.power_or_zero(linalg.energy(target.flatten(1)), -0.5)[:, None, None]
     beams = _sweep(_greedy(rows.contiguous(), spare), rows)

@@ -43,12 +43,11 @@ def gated_change(
     (step, previous, error), (samples, groups, elements) = moves, pull.shape
     shared = [x[None] for x in (*perceptron, step.new_zeros(0, elements) if patterns is None else patterns)]
     inputs = [step, previous, step[:, :0] if error is None else error, pull, weight[..., :1], facts, *shared]
-    if (weight.stride(2) == 0 or elements == 1) and 20 * groups * elements <= native.MOST_VALUES:
-        given = native.Given(
-            samples, (groups, elements, len(perceptron.bias), shared[5].shape[1], error is not None)
-        )
-        if found := native.call("gated_change", given, inputs, [native.real(groups, elements)], (), _gated):
-            return found[0]
+    options = groups, elements, len(perceptron.bias), shared[5].shape[1], error is not None
+    same_weight = weight.stride(2) == 0 or elements == 1
+    given = native.given(samples, 2 * groups * elements, *options) if same_weight else None
+    if found := native.call("gated_change", given, inputs, [native.real(groups, elements)], (), _gated):
+        return found[0]
     return _gated(*inputs[:4], weight, *inputs[5:])[0]
 
 

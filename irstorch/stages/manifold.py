@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics import linalg, native
 from ..physics.bound import BoundChannel
 from .ascent import per_channel
 
@@ -65,7 +65,12 @@ def share_irs(bound: BoundChannel, steps: int) -> Tensor:
     # Each pair starts with its own block of elements. Padding gets none.
     real = (snr > 0).sum(1, keepdim=True).clamp_min(1)
     owner = torch.arange(elements, device=pairs.device) * real // elements
-    return linalg.angle(riemannian_ascent(pairs.gather(1, owner)[:, 0], objective, steps))
+    start, given = (
+        pairs.gather(1, owner)[:, 0],
+        native.given(len(pairs), streams * elements, streams, elements, steps),
+    )
+    found = native.call("share_irs", given, [pairs, snr, start], [native.real(elements)])
+    return found[0] if found else linalg.angle(riemannian_ascent(start, objective, steps))
 
 
 def factor_phases(target: Tensor, start: Tensor, steps: int) -> Tensor:
@@ -84,7 +89,9 @@ def factor_phases(target: Tensor, start: Tensor, steps: int) -> Tensor:
         error = stacked - analog @ baseband
         return -linalg.energy(error.flatten(1)), error @ baseband.mH
 
-    return linalg.angle(riemannian_ascent(linalg.cis(start), objective, steps))
+    given = native.given(len(start), stacked.shape[1:].numel(), *stacked.shape[1:], start.shape[2], steps)
+    found = native.call("factor_phases", given, [stacked, linalg.cis(start)], [native.real(*start.shape[1:])])
+    return found[0] if found else linalg.angle(riemannian_ascent(linalg.cis(start), objective, steps))
 
 
 def least_squares(analog: Tensor, target: Tensor) -> Tensor:

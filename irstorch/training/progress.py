@@ -17,6 +17,10 @@ class StepBar(TQDMProgressBar):
         super().on_train_epoch_start(trainer, *args)
         self.train_progress_bar.set_description("Training")
 
+    def on_train_end(self, *args: Any) -> None:
+        if self._train_progress_bar is not None:  # a run may be interrupted before it has one
+            super().on_train_end(*args)
+
     def get_metrics(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return {key: value for key, value in super().get_metrics(*args, **kwargs).items() if key != "v_num"}
 

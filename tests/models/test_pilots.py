@@ -78,9 +78,8 @@ def test_a_long_budget_finds_a_single_strong_path(name):
     channel = it.SyntheticChannels(it.SalehValenzuela(paths=1), block_direct=True).draw(
         "test", torch.arange(24)
     )[0]
-    assert (
-        achieved(build(name), channel, system, 40).mean() > 0.93 * rate(it.Expert(), channel, system).mean()
-    )
+    model = it.ActiveSensing() if name == "active" else build(name)
+    assert achieved(model, channel, system, 40).mean() > 0.95 * rate(it.Expert(), channel, system).mean()
 
 
 @pytest.mark.parametrize("name", [*NAMES, "active_two_hop"])

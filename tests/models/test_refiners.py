@@ -94,9 +94,9 @@ def test_a_few_steps_of_training_raise_the_rate(system):
 
 
 def test_training_on_angle_errors_beats_converged_on_the_same_estimates():
-    channel, system = fresh(512), it.System()
+    channel, system = fresh(2048), it.System()
     estimate = it.perturb(channel, 0, 5)
-    models = train(it.ResidualRefiner(hedge=True), system, 80, error_deg=5), it.Converged(40)
+    models = train(it.ResidualRefiner(hedge=True), system, 80, error_deg=5), it.Converged(40, 4)
     with torch.no_grad():
         learned, converged = (
             it.spectral_efficiency(model(estimate, system), channel, system) for model in models

@@ -13,11 +13,6 @@ struct Effective {
     Complexes<T> operator()(const Core<T>& core, int k) const { return hearing.H() * core.apply(k, sending); }
 };
 
-template <class E>
-void set_rows(Matrix<E>& stack, int k, const Matrix<E>& part) {
-    std::copy_n(part.data, part.size(), &stack(k * part.rows, 0));
-}
-
 template <class T>
 Complexes<T> parked(Complexes<T> beams) {
     for (int n = 0; n < beams.columns; ++n) {

@@ -119,36 +119,57 @@ inline void mode_gains(Exchange<Real>& io) {
     io.give(result);
 }
 
-// The leading right singular vectors, zero past the rank.
-inline Complexes<Real> row_space(const View<Complex<Real>>& matrix, int count) {
-    auto rows = matrix.rows > matrix.columns ? triangular(matrix) : copied(matrix);
-    auto gains = orthogonalise_rows(rows, rows.columns, count);
-    auto result = zeros<Complex<Real>>(rows.columns, count);
-    for (int n = 0; n < std::min(count, rows.rows); ++n) {
-        Real scale = where(gains[n] > 1e-11f * gains[0] + 1e-36f, 1 / sqrt(energy(rows.row(n))), Real{});
-        for (int i = 0; i < rows.columns; ++i) result(i, n) = conj(rows(n, i)) * scale;
+// Leading right singular vectors and squared values, zero past the rank.
+struct RowSpace {
+    Complexes<Real> vectors;
+    Matrix<Real> gains;
+
+    RowSpace(const View<Complex<Real>>& matrix, int count)
+        : vectors(zeros<Complex<Real>>(matrix.columns, count)), gains(zeros<Real>(1, count)) {
+        auto rows = matrix.rows > matrix.columns ? triangular(matrix) : copied(matrix);
+        auto sizes = orthogonalise_rows(rows, rows.columns, count);
+        for (int n = 0; n < std::min(count, rows.rows); ++n) {
+            Mask dead = sizes[n] <= 1e-11f * sizes[0] + 1e-36f;
+            Real scale = where(dead, Real{}, 1 / sqrt(energy(rows.row(n))));
+            gains[n] = where(dead, Real{}, sizes[n]);
+            for (int i = 0; i < rows.columns; ++i) vectors(i, n) = conj(rows(n, i)) * scale;
+        }
     }
-    return result;
+
+    // The left vectors that go with them.
+    Complexes<Real> images(const Complexes<Real>& matrix) const {
+        auto left = matrix * vectors;
+        auto scale = [&](int, int n) { return inverse_root_or_zero(energy(left.T().row(n)), splat(1e-37f)); };
+        return columns_scaled(left, tabulate(1, left.columns, scale));
+    }
+};
+
+// TotalChannel.modes
+inline void modes(Exchange<Real>& io) {
+    Paths paths(io);
+    const int count = io.size(), all = paths.subcarriers;
+    Reduced reduced(paths, io.complexes(1, paths.irs.elements()));
+    Complexes<Real> right(all * paths.tx.shape.elements(), count), left(all * paths.rx.shape.elements(), count);
+    Matrix<Real> gains(all, count);
+    for (int k = 0; k < all; ++k) {
+        auto h = reduced(k);
+        RowSpace space(h, count);
+        set_rows(right, k, reduced.tx.basis * space.vectors), set_rows(gains, k, space.gains);
+        set_rows(left, k, reduced.rx.basis * space.images(h));
+    }
+    io.give(right), io.give(gains), io.give(left);
 }
 
-// TotalChannel.subspaces
+// TotalChannel.subspaces, for several subcarriers
 inline void subspaces(Exchange<Real>& io) {
     Paths paths(io);
-    int tx_count = io.size(), rx_count = io.size();
+    const int tx_count = io.size(), rx_count = io.size(), all = paths.subcarriers;
     Reduced reduced(paths, io.complexes(1, paths.irs.elements()));
     std::vector<Complexes<Real>> h;
-    for (int k = 0; k < paths.subcarriers; ++k) h.push_back(reduced(k));
+    for (int k = 0; k < all; ++k) h.push_back(reduced(k));
     const int r = h[0].rows, t = h[0].columns;
-    Complexes<Real> right, left;
-    if (paths.subcarriers == 1) {  // one decomposition serves both ends
-        right = row_space(h[0], std::max(tx_count, rx_count));
-        left = h[0] * right.T().some_rows(0, rx_count).T();
-        left = columns_scaled(left, tabulate(1, rx_count, [&](int, int n) {
-                                  return inverse_root_or_zero(energy(left.T().row(n)), splat(1e-37f));
-                              }));
-    } else {
-        right = row_space(tabulate(paths.subcarriers * r, t, [&](int i, int j) { return h[i / r](i % r, j); }), tx_count);
-        left = row_space(tabulate(paths.subcarriers * t, r, [&](int i, int j) { return conj(h[i / t](j, i % t)); }), rx_count);
-    }
-    io.give(reduced.tx.basis * right.T().some_rows(0, tx_count).T()), io.give(reduced.rx.basis * left);
+    auto stacked = tabulate(all * r, t, [&](int i, int j) { return h[i / r](i % r, j); });
+    auto adjoints = tabulate(all * t, r, [&](int i, int j) { return conj(h[i / t](j, i % t)); });
+    io.give(reduced.tx.basis * RowSpace(stacked, tx_count).vectors);
+    io.give(reduced.rx.basis * RowSpace(adjoints, rx_count).vectors);
 }

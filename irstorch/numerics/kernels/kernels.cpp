@@ -7,6 +7,7 @@
 #include "beliefs.h"
 #include "fitting.h"
 #include "gating.h"
+#include "manifold.h"
 #include "scouting.h"
 
 namespace {
@@ -22,6 +23,7 @@ constexpr Kernel KERNELS[] = {
     {"select_beams", select_beams},
     {"steered_design", steered_design},
     {"mode_gains", mode_gains},
+    {"modes", modes},
     {"subspaces", subspaces},
     {"baseband", baseband<Real>, baseband<Var>},
     {"rate", rate<Real>, rate<Var>},
@@ -29,6 +31,8 @@ constexpr Kernel KERNELS[] = {
     {"ascend", ascend},
     {"scout", scout<Real>, scout<Var>},
     {"fit_phases", fit_phases},
+    {"share_irs", share_irs},
+    {"factor_phases", factor_phases},
     {"posterior", posterior},
     {"gated_change", gated_change<Real>, gated_change<Var>},
 };

@@ -1,5 +1,6 @@
 // Small matrices whose entries are Real, Var, or a Complex of either.
 #pragma once
+#include <algorithm>
 #include <cstddef>
 #include <new>
 
@@ -159,6 +160,12 @@ auto columns_scaled(const Matrix<E>& a, const Matrix<S>& factors) {
 template <class E>
 Matrix<E> where(Mask mask, const Matrix<E>& yes, const Matrix<E>& no) {
     return tabulate(yes.rows, yes.columns, [&](int i, int j) { return where(mask, yes(i, j), no(i, j)); });
+}
+
+// Make `part` the k-th of the matrices in a stack.
+template <class E>
+void set_rows(Matrix<E>& stack, int k, const Matrix<E>& part) {
+    std::copy_n(part.data, part.size(), &stack(k * part.rows, 0));
 }
 
 // Re(trace(a^H b)).
