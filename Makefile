@@ -4,9 +4,13 @@ PYTHON ?= python3
 RUN := .venv/bin/python
 READY := .venv/.ready
 FIGURES ?= outputs/figures
-SWEEPS := power elements paths angles csi_error ofdm16 ofdm64 bits correlation
+SWEEPS := power elements paths angles csi_error ofdm16 ofdm64 bits correlation distance
+PILOTS := +experiment=pilots
+RECIPE_active := $(PILOTS)
+RECIPE_active_munich := $(PILOTS) data=munich_site data.block_direct=true system.power_dbm=30
+RECIPE_active_two_hop := +experiment=two_hop
 
-.PHONY: install evaluate train test lint wheel-check figures benchmark scaling study weights
+.PHONY: install evaluate train test test-paths sanitize lint wheel-check figures benchmark scaling study weights
 
 evaluate: $(READY)
 	$(RUN) evaluate.py $(ARGS)
@@ -19,6 +23,14 @@ install: $(READY)
 test: $(READY)
 	$(RUN) -m pytest -n 2 -q $(ARGS)
 
+# The contract once more on PyTorch's path, and the kernels' tests where they may not be skipped.
+test-paths: $(READY)
+	IRSTORCH_BACKEND=torch $(RUN) -m pytest -n 2 -q tests/models/test_contract.py
+	IRSTORCH_BACKEND=native $(RUN) -m pytest -n 2 -q tests/numerics/test_kernels.py
+
+sanitize: $(READY)
+	bash tools/check_sanitizers.sh
+
 lint: $(READY)
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
@@ -28,11 +40,13 @@ wheel-check: $(READY)
 	bash tools/check_install.sh wheel
 
 # Finished points in $(FIGURES) are kept, so an interrupted run continues. ARGS=overwrite=true starts anew.
+# The published tables leave out the column of times, which belong to the benchmark.
 figures: $(READY)
-	set -e; for sweep in $(SWEEPS); do \
-	  $(RUN) evaluate.py sweep=$$sweep output_dir=$(FIGURES)/$$sweep $(ARGS); \
+	set -e; for sweep in $(SWEEPS) pilots users; do \
+	  case $$sweep in pilots|users) count= ;; *) count=data.samples=10000 ;; esac; \
+	  $(RUN) evaluate.py sweep=$$sweep $$count output_dir=$(FIGURES)/$$sweep $(ARGS); \
 	  cp $(FIGURES)/$$sweep/$$sweep.png $(FIGURES)/$$sweep/$$sweep.pdf docs/figures/; \
-	  cp $(FIGURES)/$$sweep/results.csv docs/figures/$$sweep.csv; \
+	  cut -d, -f1-8,10- $(FIGURES)/$$sweep/results.csv > docs/figures/$$sweep.csv; \
 	done
 
 benchmark: $(READY)
@@ -42,15 +56,20 @@ scaling: $(READY)
 	$(RUN) -m benchmarks.scaling $(ARGS)
 
 study: $(READY)
-	$(RUN) -m benchmarks.learning $(ARGS)
+	$(RUN) -m benchmarks.learning
+	$(RUN) -m benchmarks.pilots
+	$(RUN) -m benchmarks.groups $(ARGS)
 
-weights: weights-residual weights-unfolded
+weights: $(addprefix weights-,residual unfolded multiuser active active_munich active_two_hop)
 
-weights-%: $(READY)
-	OMP_NUM_THREADS=1 $(RUN) train.py model=$* +experiment=shipped output_dir=outputs/weights/$* overwrite=true
-	$(RUN) tools/export_weights.py outputs/weights/$*/checkpoints/best.ckpt
+weights-residual weights-unfolded weights-multiuser: weights-%: $(READY)
+	OMP_NUM_THREADS=1 $(RUN) -m tools.train_refiners $*
 
-$(READY): pyproject.toml constraints.txt
+weights-active weights-active_munich weights-active_two_hop: weights-%: $(READY)
+	OMP_NUM_THREADS=1 $(RUN) train.py $(RECIPE_$*) output_dir=outputs/weights/$* overwrite=true
+	$(RUN) tools/export_weights.py outputs/weights/$*/checkpoints/best.ckpt $*
+
+$(READY): pyproject.toml constraints.txt $(wildcard irstorch/numerics/kernels/*.h irstorch/numerics/kernels/*.cpp)
 	$(PYTHON) -m venv .venv
 	$(RUN) -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@

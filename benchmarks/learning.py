@@ -1,114 +1,70 @@
-"""What the refiners reach, and how much of it is owed to learning: ``make study``.
+"""What the refiners reach, and how much of it is owed to learning: ``make study``."""
 
-The channels are the test split of a seed that nothing else uses. Every interval is paired and 95%.
-"""
-
+import json
 import subprocess
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
 import irstorch
-from irstorch import BoundChannel, Design, System
-from irstorch.evaluation import compare, mean_and_ci95
-from irstorch.models.converged import ascend
-from irstorch.models.refiner import closed_form
-from irstorch.stages.ascent import design_from_phases
+from irstorch import System
+from irstorch.evaluation import compare
 
-from .measure import microseconds, print_table
+from .measure import SEED, gain, print_table, share
+from .rivals import best_rival
 
-SEED, SAMPLES = 1221, 4000
+SAMPLES = 4000
 FRESH = irstorch.SyntheticChannels(seed=SEED)
-Rates = dict[str, np.ndarray]
+HARD = Path(__file__).parent / "hard"
 
 
-class Ascent(irstorch.Model):
-    """The steps of ``Converged``, cut short, from the refiners' start."""
-
-    def __init__(self, steps: int, momentum: float) -> None:
-        super().__init__()
-        self.steps, self.momentum = steps, momentum
-
-    def design(self, bound: BoundChannel) -> Design:
-        return design_from_phases(
-            bound, ascend(closed_form(bound, irstorch.Expert()), self.steps, self.momentum).latent
-        )
-
-
-def share(rates: np.ndarray, yardstick: np.ndarray) -> str:
-    """The ratio of two means in percent, with its interval by the delta method."""
-    ratio = rates.mean() / yardstick.mean()
-    return f"{100 * ratio:.2f} ± {100 * mean_and_ci95(rates - ratio * yardstick)[1] / yardstick.mean():.2f}"
-
-
-def gain(rates: np.ndarray, other: np.ndarray) -> str:
-    return "{:+.3f} ± {:.3f}".format(*mean_and_ci95(rates - other))
+@torch.inference_mode()
+def rates_of_all(channel: Any, system: System) -> dict[str, np.ndarray]:
+    rates = {"subspace": irstorch.Subspace().rate(channel, system)}
+    for name, untrained in (
+        ("residual", irstorch.ResidualRefiner()),
+        ("unfolded", irstorch.UnfoldedRefiner()),
+    ):
+        learned: Any = irstorch.pretrained(name)
+        rates[f"{name}, untrained"] = untrained.rate(channel, system)
+        rates[f"unlearned, in the time of {name}"] = best_rival(learned, channel, system)
+        rates[name] = learned.rate(channel, system)
+    for name, model in (
+        ("unfolded_v1", irstorch.pretrained("unfolded_v1")),
+        ("converged", irstorch.Converged()),
+    ):
+        rates[name] = irstorch.spectral_efficiency(model(channel, system), channel, system)
+    return {name: values.double().numpy() for name, values in rates.items()}
 
 
-def refiners() -> dict[str, nn.Module]:
-    return {
-        "residual, untrained": irstorch.ResidualRefiner(),
-        "residual": irstorch.pretrained("residual"),
-        "unfolded, untrained": irstorch.UnfoldedRefiner(),
-        "unfolded": irstorch.pretrained("unfolded"),
-    }
+def table(title: str, columns: dict[str, dict[str, np.ndarray]], yardsticks: list[float]) -> None:
+    pairs = list(zip(columns.values(), yardsticks, strict=True))
+    rows = [[name, *(f"{100 * own[name].mean() / best:.1f}" for own, best in pairs)] for name in pairs[0][0]]
+    rows.append(["100% in bit/s/Hz", *(f"{best:.3f}" for best in yardsticks)])
+    rival = "unlearned, in the time of unfolded"
+    leads = (gain(100 * own["unfolded"] / best, 100 * own[rival] / best, 2) for own, best in pairs)
+    print_table(title, ["Model", *columns], [*rows, ["unfolded's lead at equal time", *leads]])
 
 
-def shares_of_converged() -> dict[str, Rates]:
-    models = {
-        "expert": irstorch.Expert(),
-        "subspace": irstorch.Subspace(),
-        **refiners(),
-        "converged": irstorch.Converged(),
-    }
-    columns = {
-        f"{power} dBm": compare(models, FRESH, System(power_dbm=power), SAMPLES).rates
-        for power in (40, 50, 60)
-    }
-    munich = irstorch.StoredChannels(irstorch.load_channels(irstorch.munich_path()))
-    columns["Munich, 30 dBm"] = compare(models, munich, System(power_dbm=30), split="all").rates
-    columns["1 and 3 bits, 40 dBm"] = compare(models, FRESH, System(irs_bits=1, analog_bits=3), SAMPLES).rates
-    rows = [
-        [name, *(share(rates[name], rates["converged"]) for rates in columns.values())]
-        for name in list(models)[:-1]
-    ]
-    rows.append(["converged, bit/s/Hz", *(f"{rates['converged'].mean():.3f}" for rates in columns.values())])
-    print_table("Percent of the mean rate of Converged", ["Model", *columns], rows)
-    return columns
+def hard_sets() -> None:
+    sets, columns = json.loads((HARD / "best_known.json").read_text()), {}
+    for name, facts in sets.items():
+        system, stem = System(**facts["system"]), name.removesuffix("_low").removesuffix("_high")
+        columns[name] = rates_of_all(irstorch.load_channels(HARD / f"{stem}.npz", system=system), system)
+    table("Percent of the best known rate", columns, [facts["best_known"] for facts in sets.values()])
 
 
-def what_learning_adds(columns: dict[str, Rates]) -> None:
-    system, channel = System(power_dbm=60), FRESH.draw("validation", torch.arange(1024))[0]
-    timed: dict[Any, nn.Module] = {steps: Ascent(steps, 0.5) for steps in range(1, 11)}
-    timed |= {name: irstorch.pretrained(name) for name in ("residual", "unfolded")}
-    with torch.inference_mode():
-        times = microseconds(
-            {k: (partial(m, channel, system), 1024) for k, m in timed.items()}, torch.device("cpu"), 15
-        )
-    rows = []
-    for name in ("residual", "unfolded"):
-        # The rival gets at least the learned model's time, and its best momentum at each power.
-        steps = next((n for n in range(1, 11) if times[n] >= times[name]), 10)
-        rivals: dict[str, nn.Module] = {
-            str(momentum): Ascent(steps, momentum) for momentum in (0, 0.25, 0.5, 0.8)
-        }
-        own, against = [], []
-        for power in (40, 50, 60):
-            rates = columns[f"{power} dBm"]
-            best = max(compare(rivals, FRESH, System(power_dbm=power), SAMPLES).rates.values(), key=np.mean)
-            own.append(gain(rates[name], rates[f"{name}, untrained"]))
-            against.append(gain(rates[name], best))
-        rows.append([f"{name} ({times[name]:.0f} µs) minus itself untrained", *own])
-        rows.append(
-            [f"{name} minus {steps} unlearned step{'s' * (steps > 1)} ({times[steps]:.0f} µs)", *against]
-        )
-    print_table("What learning adds, in bit/s/Hz", ["", "40 dBm", "50 dBm", "60 dBm"], rows)
+def easy_sets() -> None:
+    fresh = FRESH.draw("test", torch.arange(SAMPLES))[0]
+    cases = {f"{power} dBm": (fresh, System(power_dbm=power)) for power in (40, 60)}
+    cases["1 and 3 bits, 40 dBm"] = fresh, System(irs_bits=1, analog_bits=3)
+    cases["Munich, 30 dBm"] = irstorch.load_channels(irstorch.munich_path()), System(power_dbm=30)
+    columns = {name: rates_of_all(*case) for name, case in cases.items()}
+    table("Percent of Converged", columns, [rates["converged"].mean() for rates in columns.values()])
 
 
 def unseen_systems() -> None:
@@ -178,6 +134,7 @@ def angle_errors() -> None:
 
 
 if __name__ == "__main__":
-    what_learning_adds(shares_of_converged())
+    hard_sets()
+    easy_sets()
     unseen_systems()
     angle_errors()

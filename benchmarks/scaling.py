@@ -12,13 +12,12 @@ from .measure import print_table
 
 CASES = (
     "",
+    "data.samples=1",
     "data.samples=100000",
     "system.irs=[64,40]",
-    "system.subcarriers=16 data.samples=1000",
     "system.subcarriers=160 data.samples=1000",
     "system.irs=[128,128] data.samples=2000",
     "system.subcarriers=1024 data.samples=200",
-    "data.samples=1000000",
 )
 
 

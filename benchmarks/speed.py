@@ -1,6 +1,7 @@
 """Time irstorch against a NumPy loop and a dense PyTorch port, in one run: ``make benchmark``."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -10,14 +11,17 @@ from torch import nn
 
 import irstorch
 from irstorch import Channel, System
-from irstorch.evaluation import plots
+from irstorch.evaluation import canvas, plots
+from irstorch.models.group_model import GroupModel
 from irstorch.models.registry import LEARNED, MODELS
+from irstorch.numerics.backends import backend_in_use
 
 from . import dense_torch, numpy_reference
 from .measure import Task, microseconds, print_table
 
 LOOP = "NumPy loop"
 POWERS_DBM = (40, 60)
+COLUMNS = ("µs a channel", "PyTorch's path", "Ratio")
 
 
 def draw(count: int, device: torch.device) -> Channel:
@@ -35,6 +39,31 @@ def two_calls(model: nn.Module, channel: Channel, system: System) -> torch.Tenso
     return irstorch.spectral_efficiency(model(channel, system), channel, system)
 
 
+def in_torch(work: Callable[[], object]) -> Callable[[], object]:
+    def run() -> object:
+        with irstorch.backend("torch"):
+            return work()
+
+    return run
+
+
+def on_both_paths(
+    tasks: dict[str, Task], device: torch.device, rounds: int
+) -> dict[str, tuple[float, float]]:
+    """Each task's time as it runs by default, and on PyTorch's path."""
+    both = {
+        (name, own): (work if own else in_torch(work), n)
+        for name, (work, n) in tasks.items()
+        for own in (1, 0)
+    }
+    times = microseconds(both, device, rounds)
+    return {name: (times[name, 1], times[name, 0]) for name in tasks}
+
+
+def cells(own: float, plain: float) -> list[str]:
+    return [f"{own:,.0f}", f"{plain:,.0f}", f"{plain / own:.1f}"]
+
+
 @torch.inference_mode()
 def expert_table(device: torch.device, rounds: int) -> None:
     rows, expert = [], irstorch.Expert()
@@ -49,8 +78,8 @@ def expert_table(device: torch.device, rounds: int) -> None:
         tasks: dict[str, Task] = {
             LOOP: loop_task(system, count // 32),
             "Batched dense PyTorch": sizes[min(trial, key=trial.__getitem__)],
-            "`spectral_efficiency(model(...), ...)`": (partial(two_calls, expert, channel, system), count),
-            "`model.rate(...)`": (partial(expert.rate, channel, system), count),
+            "irstorch, PyTorch's path": (in_torch(partial(two_calls, expert, channel, system)), count),
+            "irstorch": (partial(two_calls, expert, channel, system), count),
         }
         times = microseconds(tasks, device, rounds)
         loop, dense, *_ = times.values()
@@ -84,56 +113,62 @@ def training_table(device: torch.device, rounds: int) -> None:
         "Generating channels, batch of 4,096": (partial(draw, 4096, device), 4096),
         "Generating channels, batch of 64": (partial(draw, 64, device), 64),
     }
-    for name in LEARNED:
+    for name in ("residual", "unfolded"):
         model = irstorch.pretrained(name).to(device).train()
         tasks[f"Training step of `{name}`, batch of 64"] = (
             partial(step, model, torch.optim.Adam(model.parameters())),
             64,
         )
-    times = microseconds(tasks, device, 3 * rounds)
-    generation = times["Generating channels, batch of 64"]
-    rows = [
-        [name, f"{t:,.1f}", f"{generation / t:.1%}" if "step" in name else ""] for name, t in times.items()
-    ]
-    print_table("Training", ["Work", "µs a channel", "Spent on generating"], rows)
+    rows = [[name, *cells(*times)] for name, times in on_both_paths(tasks, device, 2 * rounds).items()]
+    print_table("Training", ["Work", *COLUMNS], rows)
+
+
+def built(device: torch.device) -> dict[str, nn.Module]:
+    return {
+        name: (irstorch.pretrained(name) if name in LEARNED else kind()).to(device)
+        for name, kind in MODELS.items()
+    }
 
 
 @torch.inference_mode()
 def model_table(device: torch.device, rounds: int, figure_stem: Path) -> None:
-    channel, system = draw(2048, device), System()
-    models = {
-        name: (irstorch.pretrained(name) if name in LEARNED else kind()).to(device)
-        for name, kind in MODELS.items()
-    }
-    tasks: dict[str, Task] = {LOOP: loop_task(system, 256)}
+    channel, system, models = draw(2048, device), System(), built(device)
+    group, single = (
+        irstorch.group_users(channel.take(slice(1024)), 4),
+        System(rx=(1, 1), rx_chains=1, streams=1),
+    )
+    tasks: dict[str, Task] = {}
     for name, model in models.items():
-        batch = channel.take(slice(1024)) if name in ("mo", "converged") else channel
-        tasks[name] = partial(two_calls, model, batch, system), batch.samples
-    times = microseconds(tasks, device, rounds)
+        if isinstance(model, GroupModel):
+            tasks[f"`{name}`, 4 users"] = partial(model.rate, group, single), group.samples
+            continue
+        batch = channel.take(slice(256)) if name == "converged" or hasattr(model, "acquire") else channel
+        tasks[f"`{name}`"] = partial(two_calls, model, batch, system), batch.samples
+    times = on_both_paths(tasks | {LOOP: loop_task(system, 256)}, device, max(1, rounds // 2))
+    loop = min(times.pop(LOOP))
+    rows = [[name, *cells(*own)] for name, own in times.items()]
+    print_table(f"Each model plus its rate; the loop took {loop:,.0f} µs", ["Model", *COLUMNS], rows)
+    shown = [name for name, model in models.items() if f"`{name}`" in times and not hasattr(model, "acquire")]
     rates = {
-        name: [float(two_calls(m, channel, System(power_dbm=p)).mean()) for p in POWERS_DBM]
-        for name, m in models.items()
+        n: [float(two_calls(models[n], channel, System(power_dbm=p)).mean()) for p in POWERS_DBM]
+        for n in shown
     }
-    rows = [
-        [
-            f"`{name}`",
-            f"{times[name]:,.0f}",
-            f"{times[name] / times[LOOP]:.2f}",
-            *(f"{rate:.2f}" for rate in rates[name]),
-        ]
-        for name in models
-    ]
-    header = [
-        "Model",
-        "µs a channel",
-        "Share of the loop's time",
-        *(f"Rate at {power} dBm" for power in POWERS_DBM),
-    ]
-    print_table(f"Each model plus its rate; the loop took {times[LOOP]:,.0f} µs", header, rows)
-    plots.save(
-        rate_against_time(rates, times, f"{channel.samples:,} channels, {describe(device)}"), figure_stem
+    own = {name: times[f"`{name}`"][0] for name in shown} | {LOOP: loop}
+    canvas.save(
+        rate_against_time(rates, own, f"{channel.samples:,} channels, {describe(device)}"), figure_stem
     )
     print(f"\nwrote {figure_stem}.png")
+
+
+@torch.inference_mode()
+def latency_table(device: torch.device, rounds: int) -> None:
+    channel, models = draw(1, device), built(device)
+    tasks: dict[str, Task] = {
+        f"`{name}`": (partial(models[name], channel, System()), 1)
+        for name in ("expert", "unfolded", "converged", "active")
+    }
+    rows = [[name, *cells(*times)] for name, times in on_both_paths(tasks, device, rounds).items()]
+    print_table("The design for one channel alone", ["Model", *COLUMNS], rows)
 
 
 def rate_against_time(rates: dict[str, list[float]], times: dict[str, float], title: str) -> Figure:
@@ -165,7 +200,7 @@ def main() -> None:
         "--device", default="cpu", choices=["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
     )
     parser.add_argument(
-        "--rounds", type=int, default=9, choices=range(1, 100), metavar="N", help="timings of each task"
+        "--rounds", type=int, default=5, choices=range(1, 100), metavar="N", help="timings of each task"
     )
     parser.add_argument(
         "--figure", type=Path, default=Path("outputs/benchmark/rate_against_time"), help="without suffix"
@@ -173,9 +208,11 @@ def main() -> None:
     arguments = parser.parse_args()
     device = torch.device(arguments.device)
     print(f"torch {torch.__version__} on {describe(device)}; best of {arguments.rounds} rounds")
+    print(f"Backend: {backend_in_use(device.type, torch.float32)}")
     expert_table(device, arguments.rounds)
     training_table(device, arguments.rounds)
     model_table(device, arguments.rounds, arguments.figure)
+    latency_table(device, arguments.rounds)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
 # @package _global_
-# The training of the weights inside the package.
+# The training of residual_v1 and unfolded_v1, on continuous and few-bit hardware in turn.
 variants:
   - {}
   - {irs_bits: 1, analog_bits: 3}

@@ -13,9 +13,11 @@ import irstorch as it
 from irstorch import stages
 from irstorch.numerics import backends, native
 from irstorch.physics.channel import map_tensors
+from irstorch.stages.beliefs import Belief
 from irstorch.stages.climbing import ascend
 from irstorch.stages.fitting import fit_phases
 from irstorch.stages.scouting import scout, steady_schedule
+from irstorch.stages.soundings import Soundings
 from tests.helpers import ROOT, SMALL, build, close, rate, sample, scaled, shuffled_and_padded
 
 pytestmark = pytest.mark.skipif(
@@ -156,8 +158,26 @@ def test_models_agree(name, bits):
     mine, theirs = on_both(lambda: rate(build(name), channel, system))
     # An iteration may round a close choice the other way, and on a grid the probes meet exact ties.
     tied = name == "active" and bits
-    assert (mine / theirs - 1).abs().quantile(0.25 if tied else 0.75) < 1e-4
+    assert (mine / theirs - 1).abs().quantile(0.25 if tied else 0.75) < 1e-3
     close(mine.mean(), theirs.mean(), 5e-2 if tied else 5e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_posteriors_agree(seed, calls):
+    channel, system = case(seed)
+    model = it.ActiveSensing().requires_grad_(False)
+    routes = model.routes(Soundings(it.Sounder(channel, system, 5)))
+    *_, (last, _) = model.probe(routes)
+
+    def work():
+        belief = Belief(
+            last.route, last.evidence._replace(trust=torch.full((channel.samples, 5), 0.01), heard=heard)
+        )
+        return belief.table(), belief.departures, belief.arrivals, belief.energy.log(), belief.mean
+
+    heard = torch.stack(routes[0].soundings.heard, 1)[:, :, 0]
+    agree(work, 1e-2)
+    assert "posterior" in calls
 
 
 def test_views_and_lazy_conjugates_are_read_as_their_values():

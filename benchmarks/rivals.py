@@ -1,0 +1,64 @@
+"""The best that the refiners' own stages do without learning, in a given time."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import torch
+
+import irstorch
+from irstorch import BoundChannel, Design, System
+from irstorch.models.refiner import closed_form
+from irstorch.models.sharing import EVEN_SHARES
+from irstorch.stages.ascent import design_from_phases, phase_bits
+from irstorch.stages.climbing import ascend, search_grid
+from irstorch.stages.scouting import PAIRS, scout, share_pairs, steady_schedule
+
+from .measure import microseconds
+
+
+class Ascent(irstorch.Model):
+    """The better of the closed form and a scout from an even mix, then the steps of ``Converged``."""
+
+    _values_per_phase = _native_values_per_phase = 12
+
+    def __init__(self, scout_steps: int, steps: int, momentum: float = 0.6) -> None:
+        super().__init__()
+        self.scout_steps, self.steps, self.momentum = scout_steps, steps, momentum
+
+    def design(self, bound: BoundChannel) -> Design:
+        point = closed_form(bound, irstorch.Expert())
+        if self.scout_steps:
+            pairs, snr = bound.strongest_pairs(PAIRS)
+            start = share_pairs(pairs, snr, snr.new_tensor(EVEN_SHARES))
+            point = point.or_better(scout(bound, start, steady_schedule(self.scout_steps, snr)).point(bound))
+        on_grid = any(phase_bits(bound.system))
+        best = search_grid(point, self.steps) if on_grid else ascend(point, self.steps, self.momentum)
+        return design_from_phases(bound, best.phases)
+
+
+@torch.inference_mode()
+def steps_in_equal_time(
+    learned: irstorch.Model, makers: Iterable[Callable[[int], irstorch.Model]], channel: Any, system: System
+) -> list[int]:
+    """For each maker of rivals, the fewest steps that take as long as ``learned``; 0 if one step overruns."""
+    models = [learned, *(make(steps) for make in makers for steps in (1, 11))]
+    tasks = {n: (partial(model, channel, system), channel.samples) for n, model in enumerate(models)}
+    budget, *times = microseconds(tasks, torch.device("cpu"), 5, pause=0).values()
+    lines = zip(times[::2], times[1::2], strict=True)
+    return [max(0, math.ceil(1 + 10 * (budget - one) / (eleven - one))) for one, eleven in lines]
+
+
+@torch.inference_mode()
+def best_rival(learned: irstorch.Model, channel: Any, system: System) -> torch.Tensor:
+    """The rates of the best division of the time and the best momentum, chosen on these very channels."""
+    scouts = (0, 4, 10, 20)
+    steps = steps_in_equal_time(
+        learned, [partial(Ascent, n) for n in scouts], channel.take(slice(512)), system
+    )
+    shapes = [shape for shape in zip(scouts, steps, strict=True) if shape[1]] or [(0, 1)]
+    rates = (
+        Ascent(*shape, momentum).rate(channel, system) for shape in shapes for momentum in (0.4, 0.6, 0.8)
+    )
+    return max(rates, key=lambda values: float(values.mean()))
