@@ -14,6 +14,7 @@ from ..physics.design import Design
 from ..physics.system import System
 from ..stages.ascent import per_channel
 from ..stages.beliefs import Belief, Evidence, Route, strongest_delay
+from ..stages.confirming import slots_to_keep
 from ..stages.probing import covering_beams, telling_field
 from ..stages.recovery import design_from_paths, explained_by, recover
 from ..stages.soundings import Soundings
@@ -84,9 +85,9 @@ class ActiveSensing(PilotModel):
         return routes
 
     def probe(self, routes: list[Route]) -> Iterator[list[Belief]]:
-        """Spend the slots. Before each, yield the beliefs from which its probe is chosen."""
+        """Spend the slots of the search. Before each, yield the beliefs from which its probe is chosen."""
         soundings, beliefs = routes[0].soundings, [Belief(route, None) for route in routes]
-        while soundings.left:
+        while soundings.left > slots_to_keep(soundings):
             beliefs = self._update(beliefs, routes) if soundings.heard else beliefs
             yield beliefs
             best, *others = map(self._propose, beliefs)

@@ -10,6 +10,7 @@ from ..channels.sounder import Link
 from ..numerics import linalg
 from ..physics.design import Design
 from ..stages.baseband import to_budget
+from ..stages.confirming import confirmed
 from ..stages.directions import wide_beam
 from ..stages.fitting import fit_phases
 from ..stages.phases import beams_from_phases, irs_from_phases
@@ -62,7 +63,8 @@ class BeamSweep(PilotModel):
 
     The first sweep uses the narrowest beams that the budget allows, since they hear a weak path best. The
     other slots halve the winning sector in turn, down to half a beamwidth. The TX aims at the IRS, and a
-    long budget also searches the direct link, which then carries a second stream or takes over.
+    long budget also searches the direct link, which then carries a second stream or takes over. A slot that
+    is left over measures the chosen beams, for the baseband.
     """
 
     def acquire(self, link: Link) -> Design:
@@ -81,14 +83,18 @@ class BeamSweep(PilotModel):
             white @ (precoder @ white).mH @ wanted, (0, system.streams - used.shape[1])
         )
         send = send[:, None].expand(-1, system.subcarriers, -1, -1)
-        amplitude = soundings.scale * 10 ** (system.noise_dbm / 20 - 1.5) / link.symbols**0.5
         # The chains that are left listen around the winning sectors.
         around = [w.arrival.beam(w.arrival.split(2)[1]).mT * 0.3 for w in winners]
         hearing = torch.cat([torch.stack([w.arrival.beam() for w in winners], 2), *around], 2)
         combiner = beams_from_phases(fit_phases(hearing, system.rx_chains), system)
         irs = irs_from_phases(soundings.irs_for(winners[0].departure.beam()), system)
         blank = send.new_empty(link.samples, system.subcarriers, system.rx_chains, system.streams)
-        return hear_all(Design(irs, precoder, to_budget(amplitude, precoder, send), combiner, blank), hearing)
+        design = Design(irs, precoder, to_budget(soundings.amplitude, precoder, send), combiner, blank)
+        return (
+            confirmed(soundings, design)
+            if soundings.left and system.streams > 1
+            else hear_all(design, hearing)
+        )
 
 
 def _search(soundings: Soundings, via_irs: bool, budget: int) -> _Winner:

@@ -7,6 +7,7 @@ from ..channels.sounder import Link
 from ..numerics import linalg
 from ..physics.design import Design
 from ..stages.beliefs import Evidence, Prior, Route, strongest_delay
+from ..stages.confirming import slots_to_keep
 from ..stages.directions import Grid
 from ..stages.recovery import design_from_paths, recover
 from ..stages.soundings import Soundings
@@ -29,7 +30,7 @@ class OMP(PilotModel):
     def acquire(self, link: Link) -> Design:
         soundings, system = Soundings(link), link.system
         codebook = linalg.angle(Grid.whole(system.rx, 1, soundings.scale).responses())
-        for slot in range(soundings.left):
+        for slot in range(soundings.left - slots_to_keep(soundings)):
             direct = soundings.slots >= _FEWEST_FOR_DIRECT and slot % _DIRECT_EVERY == _DIRECT_EVERY - 1
             beam = soundings.random_phases(("beam", slot), system.tx_elements)
             sweep, place = divmod(slot * system.rx_chains, system.rx_elements)

@@ -23,7 +23,7 @@ def water_filled_design(total: TotalChannel, precoder: Beams, combiner: Beams) -
     """
     if design := _natively(total, matrix_of(precoder), matrix_of(combiner), whitened=False):
         return design
-    send, receive = _water_fill_modes(total.effective(precoder, combiner), total.bound.system.streams)
+    send, receive = water_fill_modes(total.effective(precoder, combiner), total.bound.system.streams)
     return complete(total, matrix_of(precoder), send, matrix_of(combiner), receive)
 
 
@@ -36,7 +36,7 @@ def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> 
         return design
     tx_white, rx_white = linalg.whitener(precoder), linalg.whitener(combiner)
     effective = total.effective(precoder @ tx_white, combiner @ rx_white)
-    send, receive = _water_fill_modes(effective, total.bound.system.streams)
+    send, receive = water_fill_modes(effective, total.bound.system.streams)
     return complete(total, precoder, tx_white[:, None] @ send, combiner, rx_white[:, None] @ receive)
 
 
@@ -93,7 +93,8 @@ def _radiated(precoder: Tensor, send: Tensor) -> Tensor:
     return columns.unflatten(1, (send.shape[1], -1)).sum(2)
 
 
-def _water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
+def water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
+    """The baseband precoder at unit power, and the combiner."""
     left, gains, right = linalg.leading_singular(effective, streams)
     return right * linalg.power_or_zero(linalg.water_fill(gains), 0.5)[..., None, :], left
 

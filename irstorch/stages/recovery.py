@@ -8,11 +8,12 @@ from torch import Tensor
 
 from ..numerics import linalg
 from ..physics.binding import bind
-from ..physics.bound import BoundChannel, TotalChannel
+from ..physics.bound import BoundChannel
 from ..physics.channel import Channel, Paths
 from ..physics.design import Design
 from .baseband import whitened_design
 from .beliefs import Belief, Evidence, Route
+from .confirming import confirmed
 from .directions import angles_of, response
 from .fitting import fit_phases
 from .phases import beams_from_phases, irs_from_phases
@@ -94,6 +95,8 @@ def recover(routes: Sequence[Route], judge: Judge) -> list[Found]:
 def design_from_paths(found: Sequence[Found], caution: float = 1.0) -> Design:
     """A design for the estimated paths, which also covers where else they may be.
 
+    If a slot is left, it goes to measuring the chosen beams.
+
     Args:
         caution: Towards zero, the IRS goes for the mean gain in place of the mean rate.
     """
@@ -111,8 +114,15 @@ def design_from_paths(found: Sequence[Found], caution: float = 1.0) -> Design:
     use = (use * linalg.power_or_zero(use.amax((1, 3), keepdim=True), -1) / system.subcarriers).sqrt()
     sending, hearing = ((vectors * use).transpose(1, 2).flatten(2) for vectors in (right, left))
     sending = torch.cat([sending, 1e-3 * soundings.feed[..., None]], 2)
+    sending = torch.cat([sending, _other_departures(found)], 2) if soundings.left else sending
+    hearing = torch.cat([hearing, _other_arrivals(found)], 2)
     precoder = beams_from_phases(fit_phases(sending, system.tx_chains), system)
-    return _hedged(total, precoder, torch.cat([hearing, _other_arrivals(found)], 2))
+    combiner = beams_from_phases(fit_phases(hearing, system.rx_chains), system)
+    design = whitened_design(total, precoder, combiner)
+    if soundings.left:
+        return confirmed(soundings, design, total.effective(precoder, combiner))
+    own_outputs = system.subcarriers > 1 and system.streams < system.rx_chains
+    return design if own_outputs else hear_all(design, hearing)
 
 
 def hear_all(design: Design, target: Tensor) -> Design:
@@ -170,9 +180,15 @@ def _other_arrivals(found: Sequence[Found]) -> Tensor:
     return responses.T * (torch.as_tensor(chance).detach()[:, None] / responses.shape[1]).sqrt()
 
 
-def _hedged(total: TotalChannel, precoder: Tensor, target: Tensor) -> Design:
-    system = total.bound.system
-    combiner = beams_from_phases(fit_phases(target, system.rx_chains), system)
-    design = whitened_design(total, precoder, combiner)
-    own_outputs = system.subcarriers > 1 and system.streams < system.rx_chains
-    return design if own_outputs else hear_all(design, target)
+def _other_departures(found: Sequence[Found]) -> Tensor:
+    """``[B, Nt, n]`` beams for the chains that no stream needs yet: to the IRS, and along likely paths."""
+    soundings = found[0].belief.route.soundings
+    size = soundings.ti.gain.abs()
+    beams = [
+        soundings.ti_departures * (size * linalg.power_or_zero(size.amax(1, keepdim=True), -1))[..., None]
+    ]
+    for path in (path for path in found if not path.belief.route.via_irs):
+        chance, index = path.belief.departures.detach().topk(min(6, path.belief.departures.shape[1]))
+        share = (chance / chance.sum(1, keepdim=True)).sqrt()[..., None]
+        beams.append(path.belief.route.departures.responses()[index] * share)
+    return torch.cat(beams, 1).mT * (0.15 * soundings.system.tx_elements**-0.5)

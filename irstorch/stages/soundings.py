@@ -21,6 +21,7 @@ class Soundings:
     Attributes:
         left: Slots still to be spent.
         scale: ``[B]``, what a gain of one between single elements reads as, in units of the noise.
+        amplitude: ``[B]``, the norm of a precoder that spends the budget.
         ti: The TX-IRS paths under ``plain``, a copy of the system with a spacing of one wavelength. Where the
             link has none, one path of gain one stands in, and the unknown hop takes up the difference.
         feed: ``[B, Nt]``, the beam that lights the IRS best.
@@ -38,15 +39,17 @@ class Soundings:
         power = torch.as_tensor(system.power_dbm).detach().to(link.device, torch.float64)
         ratio = 10 ** ((power - system.noise_dbm) / 20) * self._gain / system.subcarriers**0.5
         self.scale = ratio.to(link.dtype).expand(link.samples)
+        watts = 10 ** (power / 10 - 3) / system.subcarriers
+        self.amplitude = watts.sqrt().to(link.dtype).expand(link.samples)
         self.knows_ti = link.ti is not None and link.ti.gain.shape[-1] > 0
         self.ti = self._known(link.ti) if link.ti is not None and self.knows_ti else self._searched()
-        self._departures = response(system.tx, frequencies_of(self.ti.aod_az, self.ti.aod_zen, 1))
+        self.ti_departures = response(system.tx, frequencies_of(self.ti.aod_az, self.ti.aod_zen, 1))
         self._arrivals = response(system.irs, frequencies_of(self.ti.aoa_az, self.ti.aoa_zen, 1))
         strongest = self.ti.gain.abs().argmax(1, keepdim=True)
         self.ti_delay = 0 if self.ti.delay is None else self.ti.delay.gather(1, strongest)
         # In OFDM the other paths arrive at other times, and count as clutter.
         self._gains = self.ti.gain if system.subcarriers == 1 else _only(self.ti.gain, strongest)
-        self.feed = self._best_feed(linalg.take_rows(self._departures, strongest)[:, 0])
+        self.feed = self._best_feed(linalg.take_rows(self.ti_departures, strongest)[:, 0])
         self.lit = self.illumination(self.feed)
         self._lit_phases = linalg.angle(self.lit)
         self.heard: list[Tensor] = []
@@ -56,7 +59,7 @@ class Soundings:
 
     def illumination(self, beam: Tensor) -> Tensor:
         """``H_ti beam``: ``[B, Nt]`` to ``[B, M]``."""
-        weights = self._gains * (self._departures.conj() * beam[:, None]).sum(2)
+        weights = self._gains * (self.ti_departures.conj() * beam[:, None]).sum(2)
         return (weights[:, None] @ self._arrivals)[:, 0]
 
     def irs_for(self, field: Tensor) -> Tensor:
@@ -135,7 +138,7 @@ class Soundings:
         for _ in range(3 if self._gains.shape[1] > 1 else 0):  # raises the summed amplitude on the IRS
             lit = linalg.cis(linalg.angle(self.illumination(beam)))
             weights = self._gains.conj() * (self._arrivals.conj() * lit[:, None]).sum(2)
-            beam = (weights[:, None] @ self._departures)[:, 0]
+            beam = (weights[:, None] @ self.ti_departures)[:, 0]
             beam = linalg.cis(linalg.angle(beam))
         return beams_from_phases(linalg.angle(beam)[..., None], self.system)[..., 0]
 

@@ -116,3 +116,9 @@ def test_a_short_training_learns_a_site():
         model.training_loss(source.draw("train", index)[0], system).backward()
         optimizer.step()
     assert rate(model, test, system).mean() > 1.3 * before
+
+
+def test_the_last_slot_finds_streams_that_the_estimated_paths_miss():
+    channel, system = it.load_channels(it.munich_path()).take(slice(0, None, 10)), it.System(power_dbm=40)
+    without, confirmed = (achieved(it.OMP(), channel, system, slots).mean() for slots in (9, 10))
+    assert confirmed > 1.1 * without
