@@ -55,9 +55,9 @@ ENTRIES = {
     "beam_sweep": Entry(BeamSweep, "Beam sweep", "#117733", "<"),
     "omp": Entry(OMP, "OMP", "#AA4499", ">"),
     "active": Entry(ActiveSensing, "Active sensing", "#CC3311", "P", shipped=True),
-    "zero_forcing": Entry(ZeroForcing, "Zero forcing", "#332288", "h", groups=True),
-    "wmmse": Entry(WMMSE, "WMMSE", "#44AA99", "8", groups=True),
-    "multiuser": Entry(MultiUserRefiner, "Multi-user, learned", "#EE3377", "H", groups=True, shipped=True),
+    "zero_forcing": Entry(ZeroForcing, "Zero forcing", "#332288", "v", groups=True),
+    "wmmse": Entry(WMMSE, "WMMSE", "#44AA99", "^", groups=True),
+    "multiuser": Entry(MultiUserRefiner, "Multi-user, learned", "#EE3377", "*", groups=True, shipped=True),
     # Further weights of the classes above.
     "residual_v1": Entry(
         ResidualRefiner, "Residual v1", "#B8860B", "d", shipped=True, arguments={"share": False}
