@@ -96,7 +96,7 @@ def unseen_systems() -> None:
             ]
         )
     print_table(
-        "Systems never trained on, at 50 dBm",
+        "Other systems, at 50 dBm",
         ["Change", "subspace", "residual's gain", "unfolded's gain"],
         rows,
     )

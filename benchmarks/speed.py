@@ -4,7 +4,9 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from timeit import timeit
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import nn
@@ -48,7 +50,7 @@ def in_torch(work: Callable[[], object]) -> Callable[[], object]:
 
 
 def on_both_paths(
-    tasks: dict[str, Task], device: torch.device, rounds: int
+    tasks: dict[str, Task], device: torch.device, rounds: int, pause: float = 0.2
 ) -> dict[str, tuple[float, float]]:
     """Each task's time as it runs by default, and on PyTorch's path."""
     both = {
@@ -56,7 +58,7 @@ def on_both_paths(
         for name, (work, n) in tasks.items()
         for own in (1, 0)
     }
-    times = microseconds(both, device, rounds)
+    times = microseconds(both, device, rounds, pause)
     return {name: (times[name, 1], times[name, 0]) for name in tasks}
 
 
@@ -92,6 +94,24 @@ def expert_table(device: torch.device, rounds: int) -> None:
         ["Code", "Subcarriers", "µs a channel", "Times the loop", "Times the dense port"],
         rows,
     )
+
+
+def arithmetic_limit(rounds: int) -> None:
+    """The expert's multiply-adds a second, against those of a large matrix product in NumPy's BLAS."""
+    channel, system, size = draw(8192, torch.device("cpu")), System(), 2048
+    pairs, paths, antennas = 8 * 8, 8 + 8, system.tx_elements + system.rx_elements
+    coupling = pairs * (2 * system.irs_elements + 8 * system.irs[0] + 2 * system.irs[1])
+    projections = 4 * paths * antennas * (1 + system.tx_chains)
+    selection = 4 * paths**2 * (sum(system.tx) + sum(system.rx) + paths) + 8 * paths * (pairs + 24)
+    needed = 2 * (coupling + projections) + selection  # for the design, and again for its rate
+    square = np.ones((size, size), np.float32)
+    tasks: dict[str, Task] = {
+        "expert": (partial(two_calls, irstorch.Expert(), channel, system), channel.samples * needed),
+        "product": (partial(np.matmul, square, square), size**3),
+    }
+    own, limit = (1e-3 / time for time in microseconds(tasks, torch.device("cpu"), rounds).values())
+    print(f"\nThe expert's products, {needed:,} multiply-adds a channel, run at {own:.0f} billion a second.")
+    print(f"A large matrix product runs at {limit:.0f} billion, so that is {own / limit:.0%} of the limit.")
 
 
 def training_table(device: torch.device, rounds: int) -> None:
@@ -167,7 +187,13 @@ def latency_table(device: torch.device, rounds: int) -> None:
         f"`{name}`": (partial(models[name], channel, System()), 1)
         for name in ("expert", "unfolded", "converged", "active")
     }
-    rows = [[name, *cells(*times)] for name, times in on_both_paths(tasks, device, rounds).items()]
+    # A testbed calls again and again, so the quick models are timed over several calls.
+    calls = {"`expert`": 100, "`unfolded`": 10}
+    warm: dict[str, Task] = {
+        name: (partial(timeit, work, number=calls.get(name, 1)), calls.get(name, 1))
+        for name, (work, _) in tasks.items()
+    }
+    rows = [[name, *cells(*times)] for name, times in on_both_paths(warm, device, rounds, 0).items()]
     print_table("The design for one channel alone", ["Model", *COLUMNS], rows)
 
 
@@ -210,6 +236,8 @@ def main() -> None:
     print(f"torch {torch.__version__} on {describe(device)}; best of {arguments.rounds} rounds")
     print(f"Backend: {backend_in_use(device.type, torch.float32)}")
     expert_table(device, arguments.rounds)
+    if device.type == "cpu":
+        arithmetic_limit(arguments.rounds)
     training_table(device, arguments.rounds)
     model_table(device, arguments.rounds, arguments.figure)
     latency_table(device, arguments.rounds)

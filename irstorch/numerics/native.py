@@ -19,6 +19,7 @@ from .transforms import transformed
 # A thread works on up to 16 channels at once. Past this many complex values for each, that would take
 # hundreds of megabytes, and PyTorch's own products are then large enough to be fast.
 MOST_VALUES = 1 << 21
+_MOST_RECORDED = 1 << 20  # the like for a backward pass, which keeps the values of all its steps
 _KINDS = (torch.float32, torch.complex64)
 
 
@@ -53,10 +54,16 @@ class _Call(ctypes.Structure):
 
 
 class Given:
-    """The options and the ``[B or 1, ...]`` constants that come before a call's own, laid out once."""
+    """The options and the ``[B or 1, ...]`` constants that come before a call's own, laid out once.
 
-    def __init__(self, samples: int, options: Sequence[float] = (), tensors: Sequence[Tensor] = ()) -> None:
-        self.samples, self.options = samples, tuple(options)
+    Attributes:
+        values: About how many a kernel holds for one channel.
+    """
+
+    def __init__(
+        self, samples: int, values: int, options: Sequence[float], tensors: Sequence[Tensor] = ()
+    ) -> None:
+        self.samples, self.values, self.options = samples, values, tuple(options)
         self.tensors = [_dense(x) for x in tensors]
 
     def buffers(self) -> list[_Buffer]:
@@ -65,7 +72,7 @@ class Given:
 
 def given(samples: int, size: int, *options: float) -> Given | None:
     """For a kernel that needs no channel, and that holds some ten matrices of up to ``size`` entries."""
-    return Given(samples, options) if 0 < 10 * size <= MOST_VALUES else None
+    return Given(samples, 10 * size, options) if 0 < 10 * size <= MOST_VALUES else None
 
 
 def active() -> bool:
@@ -89,6 +96,7 @@ def call(
     outputs: Sequence[Output],
     options: Sequence[float] = (),
     reference: Callable[..., Sequence[Tensor]] | None = None,
+    steps: int = 1,
 ) -> tuple[Tensor, ...] | None:
     """The kernel's results, or ``None`` where it does not serve.
 
@@ -96,14 +104,15 @@ def call(
         inputs: Each ``[B, ...]``, or ``[1, ...]`` for all channels alike.
         reference: The same function of ``inputs`` in PyTorch, for a kernel that has a backward pass. Higher
             derivatives go through it.
+        steps: How often the kernel repeats its work.
     """
     if given is None or not given.samples or not active() or not fit(*inputs):
         return None
     if not torch.is_grad_enabled() or not any(x.requires_grad for x in inputs):
         return _forward(kernel, given, inputs, outputs, options)
-    return (
-        None if reference is None else _Recorded.apply((kernel, given, outputs, options), reference, *inputs)
-    )
+    if reference is None or given.values * steps > _MOST_RECORDED:
+        return None
+    return _Recorded.apply((kernel, given, outputs, options), reference, *inputs)
 
 
 class _Recorded(torch.autograd.Function):

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg, native
-from ..numerics.limits import MAX_PATHS
 from ..numerics.transforms import times
 from .aperture import SteeringAperture
 from .arrays import kron_rows, response_factors, subcarrier_gains
@@ -94,7 +93,9 @@ class BoundPaths(BoundChannel):
         options += [2 * math.pi * system.spacing, -2 * math.pi * system.bandwidth_hz]
         options += [paths.gain.shape[1] for paths in self.channel]
         fields: Any = [x for paths in self.channel for x in paths[: 5 if system.subcarriers == 1 else 6]]
-        return native.Given(self.samples, options, [self.amplitude, self._scale, *fields])
+        return native.Given(
+            self.samples, _values(self.channel, system), options, [self.amplitude, self._scale, *fields]
+        )
 
     def continuous(self) -> Self:
         other = super().continuous()
@@ -220,13 +221,22 @@ def kernels_serve(channel: Channel, system: System) -> bool:
     tensors = [*tensors_of(channel)]
     if not native.active() or not native.fit(*tensors):
         return False
-    tr, ti, ir = (paths.gain.shape[1] for paths in channel)
-    values = ti * ir * sum(system.irs) + 12 * system.irs_elements + 8 * (tr + max(ti, ir)) ** 2
-    values += (system.tx_elements + system.rx_elements) * (3 * (tr + max(ti, ir)) + 12 * system.tx_chains)
-    values += system.subcarriers * 3 * (tr + ti + system.tx_chains) * (tr + ir + system.rx_chains)
-    values += system.subcarriers * (system.tx_elements + system.rx_elements) * system.streams
     tracked = any(isinstance(x, Tensor) and x.requires_grad for x in (system.power_dbm, *tensors))
-    return not tracked and values <= native.MOST_VALUES and max(tr, ti, ir) <= MAX_PATHS
+    return not tracked and _values(channel, system) <= native.MOST_VALUES
+
+
+def _values(channel: Channel, system: System) -> int:
+    """About how many the largest kernel holds for one channel."""
+    tr, ti, ir = (paths.gain.shape[1] for paths in channel)
+    paths, antennas = tr + max(ti, ir), system.tx_elements + system.rx_elements
+    chains = max(system.tx_chains, system.rx_chains)
+    shared = (
+        ti * ir * sum(system.irs)
+        + 12 * system.irs_elements
+        + 8 * paths**2
+        + antennas * (3 * paths + 12 * chains)
+    )
+    return shared + system.subcarriers * (3 * (paths + chains) ** 2 + antennas * chains)
 
 
 def _prepared(paths: Paths, real: torch.dtype) -> Paths:

@@ -150,6 +150,7 @@ class TotalChannel:
         outputs: list[native.Output],
         *options: float,
         reference: Callable[..., Any] | None = None,
+        steps: int = 1,
     ) -> tuple[Tensor, ...] | None:
         """``native.call`` with this channel and IRS first. ``reference`` takes a total and ``inputs``."""
         bound = self.bound
@@ -157,7 +158,9 @@ class TotalChannel:
         def of_irs(irs: Tensor, *rest: Tensor) -> Any:
             return reference and reference(bound.reflect(irs), *rest)
 
-        return native.call(name, bound.given, [self.irs, *inputs], outputs, options, reference and of_irs)
+        return native.call(
+            name, bound.given, [self.irs, *inputs], outputs, options, reference and of_irs, steps
+        )
 
     def detached(self) -> "TotalChannel":
         """The same, with no derivative in the IRS or in the channel."""

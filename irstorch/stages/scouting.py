@@ -92,7 +92,15 @@ def scout(bound: BoundChannel, irs: Tensor, schedule: Tensor) -> Scouted:
         native.complex_(system.rx_elements, system.subcarriers * columns, constant=True),
     ]
     inputs, options = [schedule, chirps.to(total.irs.dtype)[None]], (schedule.shape[1], columns, WARM_UP)
-    found = total.kernel("scout", inputs, outputs, *options, Pace().beam_step, reference=_scout)
+    found = total.kernel(
+        "scout",
+        inputs,
+        outputs,
+        *options,
+        Pace().beam_step,
+        reference=_scout,
+        steps=schedule.shape[1] + WARM_UP,
+    )
     irs, rate, precoder, combiner = found or _scout(total, *inputs)
     return Scouted(bound.reflect(irs), rate, precoder, combiner)
 
