@@ -17,7 +17,8 @@ constexpr float SLOPE_FLOOR = 1e-15f;
 template <class T>
 Slope<T> irs_slope(const Complexes<T>& irs, const Complexes<T>& gradient, const T& load, const T& damping) {
     auto pull = tabulate(1, irs.size(), [&](int, int i) { return conj(irs[i]) * gradient[i]; });
-    T size = root_or_zero(energy(pull) / float(pull.size())), weight = size * float(pull.size()), anchor = damping + 0.25f;
+    T size = root_or_zero(energy(pull) / float(pull.size())), weight = size * float(pull.size()),
+      anchor = damping + 0.25f;
     pull = scaled(pull, 1.f / (size + SLOPE_FLOOR));
     return {each(pull, [&](const Complex<T>& z) { return atan2(z.im, z.re + anchor); }), pull,
             tabulate(1, 1, [&](int, int) { return weight / (weight + load + SLOPE_FLOOR); })};
@@ -32,7 +33,8 @@ T largest_load(const Complexes<T>& curvature) {
 
 // Chains move one after another, each allowing for the moves before it.
 template <class T>
-Slope<T> beam_slope(const Complexes<T>& beams, const Complexes<T>& gradient, const Complexes<T>& curvature, int bits, const T& damping) {
+Slope<T> beam_slope(const Complexes<T>& beams, const Complexes<T>& gradient, const Complexes<T>& curvature,
+                    int bits, const T& damping) {
     const int elements = beams.rows, chains = beams.columns;
     const float root = std::sqrt(float(elements));
     T top = largest_load(curvature) + SLOPE_FLOOR, anchor = damping + 1.f;
@@ -41,7 +43,8 @@ Slope<T> beam_slope(const Complexes<T>& beams, const Complexes<T>& gradient, con
     for (int n = 0; n < chains; ++n) {
         T scale = 1.f / (curvature(n, n).re + top * 1e-3f), gain = scale * root;
         slope.weight[n] = curvature(n, n).re / top;
-        auto earlier = tabulate(1, n, [&](int, int m) { return curvature(m, n) * scale; }) * moves.some_rows(0, n);
+        auto earlier =
+            tabulate(1, n, [&](int, int m) { return curvature(m, n) * scale; }) * moves.some_rows(0, n);
         for (int i = 0; i < elements; ++i) {
             Complex<T> row = beams(i, n) * root;
             Complex<T> left = slope.pull(n, i) = conj(row) * (gradient(i, n) * gain);
@@ -59,8 +62,14 @@ class Point {
     T rate{};
 
     Point(const Paths& paths, Complexes<T> irs, Complexes<T> precoder, Complexes<T> combiner)
-        : paths_(&paths), irs_(std::move(irs)), precoder_(std::move(precoder)), combiner_(std::move(combiner)),
-          tx_(whiten(precoder_)), rx_(whiten(combiner_)), core_(paths, irs_), effective_(paths, tx_.basis, rx_.basis) {
+        : paths_(&paths),
+          irs_(std::move(irs)),
+          precoder_(std::move(precoder)),
+          combiner_(std::move(combiner)),
+          tx_(whiten(precoder_)),
+          rx_(whiten(combiner_)),
+          core_(paths, irs_),
+          effective_(paths, tx_.basis, rx_.basis) {
         for (int k = 0; k < paths.subcarriers; ++k) {
             auto sent = core_.apply(k, effective_.sending);
             auto h = effective_.hearing.H() * sent;
@@ -91,14 +100,17 @@ class Point {
             tx_load += own.h.H() * inner, rx_load += own.h * inner.H();
         }
         T load{};
-        auto end = [&](const Aperture& aperture, const Complexes<T>& beams, const Whitened<T>& w, auto& weights, auto& own_load) {
+        auto end = [&](const Aperture& aperture, const Complexes<T>& beams, const Whitened<T>& w,
+                       auto& weights, auto& own_load) {
             auto curvature = w.white * own_load * w.white.H();
             load += largest_load(curvature);
             auto gradient = aperture.basis() * (weights * w.white.H()) - w.basis * (own_load * w.white.H());
             return beam_slope(beams, gradient, curvature, paths.analog_bits, damping);
         };
-        Slope<T> precoder = end(paths.tx, precoder_, tx_, tx, tx_load), combiner = end(paths.rx, combiner_, rx_, rx, rx_load);
-        return {irs_slope(irs_, paths.surface().spread(coupling), load, damping), std::move(precoder), std::move(combiner)};
+        Slope<T> precoder = end(paths.tx, precoder_, tx_, tx, tx_load),
+                 combiner = end(paths.rx, combiner_, rx_, rx, rx_load);
+        return {irs_slope(irs_, paths.surface().spread(coupling), load, damping), std::move(precoder),
+                std::move(combiner)};
     }
 
   private:
@@ -125,7 +137,8 @@ void point(Exchange<T>& io) {
     Point<T> here(paths, std::move(irs), std::move(precoder), std::move(combiner));
     io.give(here.rate);
     if (io.size(0, 1))
-        for (const Slope<T>& slope : here.slopes(io.reals(1, 1)[0])) io.give(slope.step), io.give(slope.pull), io.give(slope.weight);
+        for (const Slope<T>& slope : here.slopes(io.reals(1, 1)[0]))
+            io.give(slope.step), io.give(slope.pull), io.give(slope.weight);
 }
 
 // climbing.ascend, with continuous phases and no correction
@@ -133,11 +146,14 @@ inline void ascend(Exchange<Real>& io) {
     Paths paths(io);
     const int steps = io.size(0, 1 << 24);
     const float momentum = io.number();
-    std::array<Matrix<Real>, 3> phases{io.reals(paths.irs.elements(), 1), io.reals(paths.tx.shape.elements(), paths.tx.chains),
+    std::array<Matrix<Real>, 3> phases{io.reals(paths.irs.elements(), 1),
+                                       io.reals(paths.tx.shape.elements(), paths.tx.chains),
                                        io.reals(paths.rx.shape.elements(), paths.rx.chains)};
     auto here = [&] {
         auto beams = [&](int end) {
-            return each(phases[end], [modulus = 1 / std::sqrt(float(phases[end].rows))](Real x) { return cis(x) * modulus; });
+            return each(phases[end], [modulus = 1 / std::sqrt(float(phases[end].rows))](Real x) {
+                return cis(x) * modulus;
+            });
         };
         return Point<Real>(paths, each(phases[0], [](Real x) { return cis(x); }), beams(1), beams(2));
     };

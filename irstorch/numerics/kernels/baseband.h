@@ -24,7 +24,8 @@ Complexes<T> parked(Complexes<T> beams) {
 
 // Water-fill each subcarrier, scale it to the budget, and give the four parts of a design beside its IRS.
 template <class T>
-void complete(Exchange<T>& io, const Paths& paths, const Core<T>& core, Complexes<T> precoder, Complexes<T> combiner, bool whitened) {
+void complete(Exchange<T>& io, const Paths& paths, const Core<T>& core, Complexes<T> precoder,
+              Complexes<T> combiner, bool whitened) {
     Whitened<T> tx, rx;
     if (whitened) tx = whiten(precoder), rx = whiten(combiner);
     Effective<T> effective(paths, whitened ? tx.basis : precoder, whitened ? rx.basis : combiner);
@@ -40,9 +41,10 @@ void complete(Exchange<T>& io, const Paths& paths, const Core<T>& core, Complexe
         Modes<T> modes = leading_modes(h, paths.streams);
         auto shares = water_fill(modes.gains);
         Real floor = 1e-14f * value(modes.gains[0]) + 1e-36f;
-        auto send = columns_scaled(h.H() * modes.left, tabulate(1, paths.streams, [&](int, int n) {
-                                       return inverse_root_or_zero(modes.gains[n], floor) * root_or_zero(shares[n]);
-                                   }));
+        auto send =
+            columns_scaled(h.H() * modes.left, tabulate(1, paths.streams, [&](int, int n) {
+                               return inverse_root_or_zero(modes.gains[n], floor) * root_or_zero(shares[n]);
+                           }));
         if (whitened) send = tx.white * send, modes.left = rx.white * modes.left;
         // Where the channel offers nothing, the budget is still spent.
         send = where(energy(values(send)) == 0, identity<T>(send.rows, send.columns), send);
@@ -83,14 +85,19 @@ void rate(Exchange<T>& io) {
     const int count = paths.subcarriers, tx_chains = paths.tx.chains, rx_chains = paths.rx.chains;
     const float tolerance = io.number();
     Core<T> core(paths, io.complexes(1, paths.irs.elements()));
-    auto precoder = io.complexes(paths.tx.shape.elements(), tx_chains), sends = io.complexes(count * tx_chains, paths.streams);
-    auto analog = io.complexes(paths.rx.shape.elements(), rx_chains), receives = io.complexes(count * rx_chains, paths.streams);
+    auto precoder = io.complexes(paths.tx.shape.elements(), tx_chains),
+         sends = io.complexes(count * tx_chains, paths.streams);
+    auto analog = io.complexes(paths.rx.shape.elements(), rx_chains),
+         receives = io.complexes(count * rx_chains, paths.streams);
     // Both factors of the combiner get columns of norm one, so that the tolerance is relative.
-    auto inverses = [](const Matrix<Real>& norms) { return each(norms, [](Real x) { return inverse_or_zero(x); }); };
+    auto inverses = [](const Matrix<Real>& norms) {
+        return each(norms, [](Real x) { return inverse_or_zero(x); });
+    };
     auto norms = column_norms(analog);
     analog = columns_scaled(analog, inverses(norms));
     auto receive = [&](int k) {
-        auto own = tabulate(rx_chains, paths.streams, [&](int i, int n) { return receives(k * rx_chains + i, n) * norms[i]; });
+        auto own = tabulate(rx_chains, paths.streams,
+                            [&](int i, int n) { return receives(k * rx_chains + i, n) * norms[i]; });
         return columns_scaled(own, inverses(column_norms(own)));
     };
     auto beams = column_basis(count == 1 ? analog * receive(0) : analog, tolerance);

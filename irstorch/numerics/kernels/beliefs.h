@@ -24,13 +24,15 @@ inline void posterior(Exchange<Real>& io) {
                 top = larger(table(a, d) + arrival_prior[a] + departure_prior[d], top);
             }
     }
-    auto by_departure = zeros<Real>(1, departures), energies = by_departure, by_arrival = zeros<Real>(1, arrivals);
+    auto by_departure = zeros<Real>(1, departures), energies = by_departure,
+         by_arrival = zeros<Real>(1, arrivals);
     Real total{};
     for (int a = 0; a < arrivals; ++a) {
         for (int d = 0; d < departures; ++d) {
             Real fit = table(a, d), score = fit + arrival_prior[a] + departure_prior[d];
             Real chance = table(a, d) = exp(larger(score - top, splat(-30))) * variances(a, d);
-            by_departure[d] += chance, by_arrival[a] += chance, energies[d] += chance * variances(a, d) * (1 + fit);
+            by_departure[d] += chance, by_arrival[a] += chance,
+                energies[d] += chance * variances(a, d) * (1 + fit);
         }
         total += by_arrival[a];
     }
@@ -48,9 +50,11 @@ inline void posterior(Exchange<Real>& io) {
     Real departure{};
     for (int rank = 0; rank < kept; ++rank) {
         auto chances = row_at(table, rank), variance = row_at(variances, rank);
-        auto re = row_at(mixing, rank) * patterns, im = row_at(mixing.some_rows(arrivals, arrivals), rank) * patterns;
+        auto re = row_at(mixing, rank) * patterns,
+             im = row_at(mixing.some_rows(arrivals, arrivals), rank) * patterns;
         Complex<Real> overlap = at_place(alike, place, rank);
-        for (int d = 0; d < departures; ++d) mean[d] += overlap * Complex(re[d], im[d]) * (chances[d] * variance[d]);
+        for (int d = 0; d < departures; ++d)
+            mean[d] += overlap * Complex(re[d], im[d]) * (chances[d] * variance[d]);
         Real best = chances[0];
         for (int d = 1; !rank && d < departures; ++d)
             departure = where(chances[d] > best, splat(float(d)), departure), best = larger(best, chances[d]);

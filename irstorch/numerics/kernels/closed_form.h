@@ -17,8 +17,10 @@ inline void strongest_pairs(Exchange<Real>& io) {
     auto turns = tabulate(1, count, [&](int, int n) {
         Real strength = at_place(in, in_place, n) * paths.scale * at_place(out, out_place, n);
         Real reflected = strength * float(paths.irs.elements());
-        snr[n] = reflected * reflected * (float(paths.tx.shape.elements()) * float(paths.rx.shape.elements()));
-        Direction from = at_place(paths.ti.arrival, in_place, n), to = at_place(paths.ir.departure, out_place, n);
+        snr[n] =
+            reflected * reflected * (float(paths.tx.shape.elements()) * float(paths.rx.shape.elements()));
+        Direction from = at_place(paths.ti.arrival, in_place, n),
+                  to = at_place(paths.ir.departure, out_place, n);
         return where(strength == 0, Direction{}, Direction{to.across - from.across, to.down - from.down});
     });
     io.give(Responses(paths.irs, turns).rows()), io.give(snr);
@@ -32,7 +34,8 @@ class Vote {
     void cast(Matrix<Real> power) {
         for (int l = 0; l < power.size(); ++l) power[l] = where(end_.real[l], power[l], splat(-INFINITE));
         auto place = places(power.size(), [&](int a, int b) { return power[a] > power[b]; });
-        for (int l = 0; l < power.size(); ++l) votes_[l] += where((place[l] < end_.chains) & end_.real[l], splat(1), Real{});
+        for (int l = 0; l < power.size(); ++l)
+            votes_[l] += where((place[l] < end_.chains) & end_.real[l], splat(1), Real{});
         pooled_ += power;
     }
 
@@ -43,7 +46,8 @@ class Vote {
         });
         Real modulus = splat(1 / std::sqrt(float(end_.shape.elements())));
         auto sizes = each(end_.real, [&](Mask real) { return where(real, modulus, Real{}); });
-        auto chosen = tabulate(1, end_.chains, [&](int, int n) { return at_place(end_.directions, place, n); });
+        auto chosen =
+            tabulate(1, end_.chains, [&](int, int n) { return at_place(end_.directions, place, n); });
         auto size = tabulate(1, end_.chains, [&](int, int n) { return at_place(sizes, place, n); });
         auto rows = Responses(end_.shape, chosen).rows();
         return tabulate(rows.columns, rows.rows, [&](int i, int n) {
@@ -56,7 +60,8 @@ class Vote {
     Matrix<Real> votes_, pooled_;
 };
 
-inline std::pair<Complexes<Real>, Complexes<Real>> selected_beams(const Paths& paths, const Core<Real>& core) {
+inline std::pair<Complexes<Real>, Complexes<Real>> selected_beams(const Paths& paths,
+                                                                  const Core<Real>& core) {
     Vote tx(paths.tx), rx(paths.rx);
     for (int k = 0; k < paths.subcarriers; ++k) {
         auto sent = core.apply(k, paths.tx.gram()), heard = core.adjoint(k, paths.rx.gram());
@@ -87,7 +92,8 @@ struct Compressed {
             return where(end.real[l], all.stored(i, l), Complex<Real>{});
         });
         bool wide = elements > end.paths();
-        basis = wide ? column_basis(responses, 5e-7f * std::sqrt(float(elements))) : identity<Real>(elements, elements);
+        basis = wide ? column_basis(responses, 5e-7f * std::sqrt(float(elements)))
+                     : identity<Real>(elements, elements);
         coordinates = wide ? basis.H() * responses : responses;
     }
 };
@@ -114,7 +120,8 @@ inline void mode_gains(Exchange<Real>& io) {
         auto h = reduced(k);
         h = triangular(h.rows < h.columns ? h.H() : h);  // after which the rotations settle sooner
         auto gains = orthogonalise_rows(h, h.columns, count);
-        for (int n = 0; n < std::min(count, h.rows); ++n) result(k, n) = where(gains[n] < 1e-14f * gains[0], Real{}, gains[n]);
+        for (int n = 0; n < std::min(count, h.rows); ++n)
+            result(k, n) = where(gains[n] < 1e-14f * gains[0], Real{}, gains[n]);
     }
     io.give(result);
 }
@@ -149,7 +156,8 @@ inline void modes(Exchange<Real>& io) {
     Paths paths(io);
     const int count = io.size(), all = paths.subcarriers;
     Reduced reduced(paths, io.complexes(1, paths.irs.elements()));
-    Complexes<Real> right(all * paths.tx.shape.elements(), count), left(all * paths.rx.shape.elements(), count);
+    Complexes<Real> right(all * paths.tx.shape.elements(), count),
+        left(all * paths.rx.shape.elements(), count);
     Matrix<Real> gains(all, count);
     for (int k = 0; k < all; ++k) {
         auto h = reduced(k);

@@ -63,7 +63,9 @@ class Exchange {
         }
     }
 
-    void give(const T& result) { give(tabulate(1, 1, [&](int, int) { return result; })); }
+    void give(const T& result) {
+        give(tabulate(1, 1, [&](int, int) { return result; }));
+    }
 
     // Keeps what the tape refers to until the backward pass is over.
     template <class Thing, class... Arguments>
@@ -120,16 +122,19 @@ class Exchange {
         std::int64_t done = 0, length = buffer.length;
         for (Real square[LANES]; done + LANES <= length; done += LANES) {
 #pragma GCC unroll 16
-            for (int lane = 0; lane < LANES; ++lane) std::memcpy(&square[lane], rows[lane] + done, sizeof(Real));
+            for (int lane = 0; lane < LANES; ++lane)
+                std::memcpy(&square[lane], rows[lane] + done, sizeof(Real));
             transpose(square);
 #pragma GCC unroll 16
             for (int n = 0; n < LANES; ++n) target[done + n] = square[n];
         }
         for (int lane = 0; lane < LANES; ++lane)
-            for (std::int64_t n = done; n < length; ++n) reinterpret_cast<float*>(target + n)[lane] = rows[lane][n];
+            for (std::int64_t n = done; n < length; ++n)
+                reinterpret_cast<float*>(target + n)[lane] = rows[lane][n];
     }
 
-    __attribute__((noinline)) void store(const Buffer& buffer, const Real* source, std::int64_t length) const {
+    __attribute__((noinline)) void store(const Buffer& buffer, const Real* source,
+                                         std::int64_t length) const {
         require(buffer.length == length);
         float* rows[LANES];
         for (int lane = 0; lane < LANES; ++lane) rows[lane] = row(buffer, lane);
@@ -139,10 +144,12 @@ class Exchange {
             for (int n = 0; n < LANES; ++n) square[n] = source[done + n];
             transpose(square);
 #pragma GCC unroll 16
-            for (int lane = 0; lane < LANES; ++lane) std::memcpy(rows[lane] + done, &square[lane], sizeof(Real));
+            for (int lane = 0; lane < LANES; ++lane)
+                std::memcpy(rows[lane] + done, &square[lane], sizeof(Real));
         }
         for (int lane = 0; lane < LANES; ++lane)
-            for (std::int64_t n = done; n < length; ++n) rows[lane][n] = reinterpret_cast<const float*>(source + n)[lane];
+            for (std::int64_t n = done; n < length; ++n)
+                rows[lane][n] = reinterpret_cast<const float*>(source + n)[lane];
     }
 
     const Call& call_;

@@ -5,7 +5,9 @@
 #include "exchange.h"
 #include "linalg.h"
 
-inline Complexes<Real> unit_row(const Complexes<Real>& row) { return scaled(row, inverse_root_or_zero(energy(row))); }
+inline Complexes<Real> unit_row(const Complexes<Real>& row) {
+    return scaled(row, inverse_root_or_zero(energy(row)));
+}
 
 inline Complexes<Real> greedy_beams(Complexes<Real> rest, const Complexes<Real>& spare, int aiming_steps) {
     Complexes<Real> beams(spare.rows, spare.columns), basis(spare.rows, spare.columns);
@@ -29,7 +31,8 @@ inline Complexes<Real> greedy_beams(Complexes<Real> rest, const Complexes<Real>&
 
 inline void sweep_chains(Complexes<Real>& beams, const Complexes<Real>& rows) {
     const float elements = float(beams.columns), root = std::sqrt(elements);
-    auto white = inverse_root(beams * beams.H() + scaled(identity<Real>(beams.rows, beams.rows), 1e-4f * elements));
+    auto white =
+        inverse_root(beams * beams.H() + scaled(identity<Real>(beams.rows, beams.rows), 1e-4f * elements));
     auto baseband = scaled(rows * beams.H() * white * white.H(), root);
     auto load = baseband.H() * baseband;
     auto error = scaled(baseband.H() * rows, root) - load * beams;

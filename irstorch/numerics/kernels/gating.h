@@ -11,7 +11,8 @@ T with_slope(Real result, [[maybe_unused]] const T& x, [[maybe_unused]] Real slo
 
 template <class T>
 T magnitude(const T& x) {
-    return with_slope(abs(value(x)), x, where(value(x) > 0, splat(1), where(value(x) < 0, splat(-1), Real{})));
+    return with_slope(abs(value(x)), x,
+                      where(value(x) > 0, splat(1), where(value(x) < 0, splat(-1), Real{})));
 }
 
 template <class T>
@@ -36,12 +37,15 @@ T rectified_sum(const T& a, const T& b) {
 template <class T>
 void gated_change(Exchange<T>& io) {
     constexpr int OWN = 5, SHARED = 8, GATES = 4, AT_ONCE = RECORDS<T> ? 64 : 8;
-    const int groups = io.size(), elements = io.size(), hidden = io.size(), extra = io.size(0), on_grid = io.size(0, 1);
-    auto step = io.reals(groups, elements), previous = io.reals(groups, elements), error = io.reals(on_grid * groups, elements);
+    const int groups = io.size(), elements = io.size(), hidden = io.size(), extra = io.size(0),
+              on_grid = io.size(0, 1);
+    auto step = io.reals(groups, elements), previous = io.reals(groups, elements),
+         error = io.reals(on_grid * groups, elements);
     auto pull = io.complexes(groups, elements);
     auto weight = io.reals(groups, 1), facts = io.reals(1, 2);
     auto own = io.reals(hidden, OWN), shared = io.reals(hidden, SHARED), bias = io.reals(1, hidden);
-    auto out = io.reals(GATES + extra, hidden), out_bias = io.reals(1, GATES + extra), patterns = io.reals(extra, elements);
+    auto out = io.reals(GATES + extra, hidden), out_bias = io.reals(1, GATES + extra),
+         patterns = io.reals(extra, elements);
     Matrix<T> change(groups, elements), features(elements, OWN), along(1, elements);
     for (int g = 0; g < groups; ++g) {
         auto means = zeros<T>(1, SHARED);

@@ -68,7 +68,8 @@ void work(void* shared) noexcept {
     [[maybe_unused]] NoDenormals mode;
     thread_local Tape tape;
     try {
-        for (std::int64_t first; job.status == DONE && (first = job.next.fetch_add(LANES)) < job.call.samples;)
+        for (std::int64_t first;
+             job.status == DONE && (first = job.next.fetch_add(LANES)) < job.call.samples;)
             if (job.call.gradients) run_block(job.kernel.backward, job.call, first, tape);
             else run_block(job.kernel.forward, job.call, first, tape);
     } catch (const std::bad_alloc&) {

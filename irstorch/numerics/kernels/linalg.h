@@ -35,7 +35,8 @@ Complexes<T> column_basis(const Complexes<T>& matrix, float tolerance) {
     Complexes<T> rows = copied(matrix.T());
     for (int j = 0; j < rows.rows; ++j) {
         Complexes<T> row = copied(rows.row(j));
-        for (int pass = 0; j && pass < 2; ++pass) row = row - (row * rows.some_rows(0, j).H()) * rows.some_rows(0, j);
+        for (int pass = 0; j && pass < 2; ++pass)
+            row = row - (row * rows.some_rows(0, j).H()) * rows.some_rows(0, j);
         T scale = inverse_root_or_zero(energy(row), splat(tolerance * tolerance));
         for (int i = 0; i < row.columns; ++i) rows(j, i) = row[i] * scale;
     }
@@ -68,7 +69,8 @@ Complexes<T> inverse_root(Complexes<T> positive) {
         for (int n = j + 1; n < w.rows; ++n) {
             positive(j, n) = positive(j, n) * scale;
             for (int i = 0; i <= j; ++i) w(i, n) = w(i, n) - w(i, j) * positive(j, n);
-            for (int i = j + 1; i <= n; ++i) positive(i, n) = positive(i, n) - conj(positive(j, i)) * positive(j, n);
+            for (int i = j + 1; i <= n; ++i)
+                positive(i, n) = positive(i, n) - conj(positive(j, i)) * positive(j, n);
         }
     }
     return w;
@@ -83,7 +85,8 @@ inline bool rotate(Complexes<Real>& m, int p, int q, int length) {
     Real size = abs2(overlap), gap = (b - a) * 0.5f;
     Mask needed = (size > 1e-13f * a * b) & (a > 1e-16f) & (b > 1e-16f);
     if (!any(needed)) return false;
-    Real tangent = where(needed, where(gap < 0, splat(-1), splat(1)) / (abs(gap) + sqrt(gap * gap + size)), Real{});
+    Real tangent =
+        where(needed, where(gap < 0, splat(-1), splat(1)) / (abs(gap) + sqrt(gap * gap + size)), Real{});
     Real c = 1 / sqrt(1 + tangent * size * tangent);
     Complex<Real> s = overlap * (tangent * c);
     for (int j = 0, end = m.columns; j < end; ++j) {
@@ -109,7 +112,8 @@ inline Matrix<Real> orthogonalise_rows(Complexes<Real>& m, int length, int count
         for (int p = 0; p < m.rows; ++p)
             for (int q = p + 1; q < m.rows; ++q) moving |= rotate(m, p, q, length);
     }
-    auto sizes = tabulate(1, m.rows, [&](int, int i) { return energy(m.row(i).T().some_rows(0, length)) * top * top; });
+    auto sizes = tabulate(1, m.rows,
+                          [&](int, int i) { return energy(m.row(i).T().some_rows(0, length)) * top * top; });
     for (int p = 0; p < std::min(count, m.rows); ++p)
         for (int q = p + 1; q < m.rows; ++q) {
             Mask swap = (sizes[q] > sizes[p]) | (sizes[q] != sizes[q]);  // a NaN comes to the front
@@ -146,9 +150,10 @@ Modes<T> leading_modes(const Complexes<T>& matrix, int count) {
         auto half = (all.H() * (matrix - fixed)) * (all.H() * fixed).H();
         Real unit = inverse_or_zero(gains[0], splat(1e-36f));
         modes.left += all * tabulate(size, count, [&](int i, int j) {
-            Real gap = (gains[j] - gains[i]) * unit, blur = 1e-6f * (gains[j] + gains[i]) * unit + 1e-13f;
-            return (half(i, j) + conj(half(j, i))) * (unit * gap / (gap * gap + blur * blur));
-        });
+                          Real gap = (gains[j] - gains[i]) * unit,
+                               blur = 1e-6f * (gains[j] + gains[i]) * unit + 1e-13f;
+                          return (half(i, j) + conj(half(j, i))) * (unit * gap / (gap * gap + blur * blur));
+                      });
         for (int j = 0; j < count; ++j) modes.gains[j] += half(j, j).re * 2.f;
     }
     return modes;
@@ -157,7 +162,8 @@ Modes<T> leading_modes(const Complexes<T>& matrix, int count) {
 // log det(I + X^H X), by Gram-Schmidt on X stacked over I.
 template <class T>
 T log_det_plus_identity(const Complexes<T>& x) {
-    auto rest = tabulate(x.columns, x.rows + x.columns, [&](int j, int i) { return i < x.rows ? x(i, j) : Complex<T>{}; });
+    auto rest = tabulate(x.columns, x.rows + x.columns,
+                         [&](int j, int i) { return i < x.rows ? x(i, j) : Complex<T>{}; });
     T nats{};
     for (int j = 0, length = x.rows; j < rest.rows; ++j, ++length) {
         T strength = energy(rest.row(j).T().some_rows(0, length));

@@ -8,7 +8,8 @@ template <class Objective>
 Matrix<Real> riemannian_ascent(Complexes<Real> point, int steps, Objective objective) {
     auto evaluate = [&](const Complexes<Real>& at) {
         auto found = objective(at);
-        auto slope = tabulate(at.rows, at.columns, [&](int i, int j) { return (conj(at(i, j)) * found.second(i, j)).im; });
+        auto slope = tabulate(at.rows, at.columns,
+                              [&](int i, int j) { return (conj(at(i, j)) * found.second(i, j)).im; });
         return std::pair(found.first, std::move(slope));
     };
     auto dot = [](const Matrix<Real>& a, const Matrix<Real>& b) {
@@ -22,12 +23,14 @@ Matrix<Real> riemannian_ascent(Complexes<Real> point, int steps, Objective objec
     Real length = splat(0.2f);
     for (int step = 0; step < steps; ++step) {
         Real scale = length / sqrt(dot(direction, direction) / float(point.size()) + TINY);
-        auto trial = tabulate(point.rows, point.columns, [&](int i, int j) { return point(i, j) * cis(direction(i, j) * scale); });
+        auto trial = tabulate(point.rows, point.columns,
+                              [&](int i, int j) { return point(i, j) * cis(direction(i, j) * scale); });
         auto [trial_level, trial_slope] = evaluate(trial);
         Mask rose = trial_level > level;
         Real memory = dot(trial_slope, trial_slope - slope) / (dot(slope, slope) + TINY);
         memory = where(rose, smaller(larger(memory, Real{}), splat(1)), Real{});
-        point = where(rose, trial, point), level = where(rose, trial_level, level), slope = where(rose, trial_slope, slope);
+        point = where(rose, trial, point), level = where(rose, trial_level, level),
+        slope = where(rose, trial_slope, slope);
         direction = slope + scaled(direction, memory);
         length = smaller(where(rose, 1.3f * length, 0.4f * length), splat(1));
     }

@@ -51,7 +51,8 @@ struct Responses {
 
 template <class E>
 Matrix<E> joined(const Matrix<E>& a, const Matrix<E>& b) {
-    return tabulate(1, a.size() + b.size(), [&](int, int l) { return l < a.size() ? a[l] : b[l - a.size()]; });
+    return tabulate(1, a.size() + b.size(),
+                    [&](int, int l) { return l < a.size() ? a[l] : b[l - a.size()]; });
 }
 
 // The paths that touch one end, direct ones first.
@@ -88,15 +89,18 @@ class Aperture {
 class Surface {
   public:
     Surface(Shape shape, const Matrix<Direction>& in, const Matrix<Direction>& out)
-        : shape_(shape), in_(in.size()), out_(out.size()), even_((shape.down + 1) / 2),
-          down_(in_ * out_, shape.down), across_(in_ * out_, shape.across) {
+        : shape_(shape),
+          in_(in.size()),
+          out_(out.size()),
+          even_((shape.down + 1) / 2),
+          down_(in_ * out_, shape.down),
+          across_(in_ * out_, shape.across) {
         float centre = float(shape.down - 1) / 2;
         auto factors = [&](const Matrix<Direction>& to) {
             auto down = ramps(to.size(), even_, -centre, [&](int l) { return to[l].down; });
             auto across = ramps(to.size(), shape.across, 0, [&](int l) { return to[l].across; });
-            return std::pair(down, tabulate(to.size(), shape.across, [&](int l, int h) {
-                                 return across(l, h) * conj(down(l, 0));
-                             }));
+            return std::pair(down, tabulate(to.size(), shape.across,
+                                            [&](int l, int h) { return across(l, h) * conj(down(l, 0)); }));
         };
         auto [in_down, in_across] = factors(in);
         auto [out_down, out_across] = factors(out);
@@ -106,7 +110,8 @@ class Surface {
                     Complex<Real> turn = in_down(j, v) * conj(out_down(m, v));
                     down_(pair, shape.down - 1 - v) = turn.im, down_(pair, v) = turn.re;
                 }
-                for (int h = 0; h < shape.across; ++h) across_(pair, h) = in_across(j, h) * conj(out_across(m, h));
+                for (int h = 0; h < shape.across; ++h)
+                    across_(pair, h) = in_across(j, h) * conj(out_across(m, h));
             }
     }
 
@@ -118,7 +123,8 @@ class Surface {
 
     template <class T>
     Complexes<T> spread(const Complexes<T>& coupling) const {
-        return linear(coupling, [this](auto& x) { return adjoint(x); }, [this](auto&& x) { return forward(x); });
+        return linear(
+            coupling, [this](auto& x) { return adjoint(x); }, [this](auto&& x) { return forward(x); });
     }
 
   private:
@@ -126,7 +132,9 @@ class Surface {
         const int last = shape_.down - 1;
         auto folded = tabulate(shape_.down, shape_.across, [&](int v, int h) {
             const Complex<Real>&own = irs[h * shape_.down + v], &mirror = irs[h * shape_.down + last - v];
-            return 2 * v == last ? own : v < even_ ? own + mirror : Complex(own.im - mirror.im, mirror.re - own.re);
+            return 2 * v == last ? own
+                   : v < even_   ? own + mirror
+                                 : Complex(own.im - mirror.im, mirror.re - own.re);
         });
         Complexes<Real> coupling(out_, in_);
         for (int first = 0; first < coupling.size(); first += PANEL) {
@@ -143,13 +151,14 @@ class Surface {
     Complexes<Real> adjoint(const Complexes<Real>& coupling) const {
         Complexes<Real> irs(1, shape_.elements());
         for (int first = 0; first < shape_.across; first += 2) {
-            auto columns = tabulate(coupling.size(), std::min(2, shape_.across - first), [&](int pair, int h) {
-                return coupling[pair] * conj(across_(pair, first + h));
-            });
+            auto columns =
+                tabulate(coupling.size(), std::min(2, shape_.across - first),
+                         [&](int pair, int h) { return coupling[pair] * conj(across_(pair, first + h)); });
             auto folded = by_real(down_.T(), columns);
             for (int h = 0; h < columns.columns; ++h)
                 for (int v = 0, mirror = shape_.down - 1; v <= mirror; ++v, --mirror) {
-                    Complex<Real> odd = v == mirror ? Complex<Real>{} : Complex(folded(mirror, h).im, -folded(mirror, h).re);
+                    Complex<Real> odd =
+                        v == mirror ? Complex<Real>{} : Complex(folded(mirror, h).im, -folded(mirror, h).re);
                     irs[(first + h) * shape_.down + v] = folded(v, h) + odd;
                     irs[(first + h) * shape_.down + mirror] = folded(v, h) - odd;
                 }
@@ -194,7 +203,8 @@ class Paths {
             int count = io.size(1, 4096);
             link->gain = io.template constant<Complex<Real>>(1, count);
             for (Matrix<Direction>* end : {&link->departure, &link->arrival}) {
-                auto azimuth = io.template constant<Real>(1, count), zenith = io.template constant<Real>(1, count);
+                auto azimuth = io.template constant<Real>(1, count),
+                     zenith = io.template constant<Real>(1, count);
                 *end = tabulate(1, count, [&](int, int l) {
                     Complex<Real> tilt = cis(zenith[l]);
                     return Direction{cis(azimuth[l]).im * tilt.im * per_element, tilt.re * per_element};
@@ -225,7 +235,8 @@ class Paths {
 template <class T>
 class Core {
   public:
-    Core(const Paths& paths, const Complexes<T>& irs) : paths_(&paths), coupling_(paths.surface().couple(irs)) {}
+    Core(const Paths& paths, const Complexes<T>& irs)
+        : paths_(&paths), coupling_(paths.surface().couple(irs)) {}
 
     // G[k] * weights
     Complexes<T> apply(int k, const Complexes<T>& weights) const {
@@ -251,11 +262,13 @@ class Core {
     template <bool BACK>
     Complexes<T> reflected(int k, const Complexes<T>& weights, const Link& link) const {
         const int direct = paths_->tr.paths();
-        return tabulate(link.paths(), weights.columns, [&](int l, int n) { return weights(direct + l, n) * gain<BACK>(link, k, l); });
+        return tabulate(link.paths(), weights.columns,
+                        [&](int l, int n) { return weights(direct + l, n) * gain<BACK>(link, k, l); });
     }
 
     template <bool BACK>
-    Complexes<T> through(int k, const Complexes<T>& weights, const Link& in, View<Complex<T>> coupling, const Link& out) const {
+    Complexes<T> through(int k, const Complexes<T>& weights, const Link& in, View<Complex<T>> coupling,
+                         const Link& out) const {
         const int direct = paths_->tr.paths();
         auto leaving = coupling * reflected<BACK>(k, weights, in);
         return tabulate(direct + out.paths(), weights.columns, [&](int l, int n) {

@@ -19,19 +19,22 @@ __attribute__((noinline)) Matrix<B> tiled(const View<A>& a, const View<B>& b, Ad
             const A* row[HIGH];
             const B* column[WIDE];
             B sums[HIGH][WIDE];
-            UNROLLED(m, HIGH) row[m] = a.data + std::min(i + m, rows - 1) * a.row_step;
-            UNROLLED(n, WIDE) column[n] = b.data + std::min(j + n, columns - 1) * b.column_step;
-            UNROLLED(m, HIGH) UNROLLED(n, WIDE) sums[m][n] = B{};
+            UNROLLED (m, HIGH) row[m] = a.data + std::min(i + m, rows - 1) * a.row_step;
+            UNROLLED (n, WIDE) column[n] = b.data + std::min(j + n, columns - 1) * b.column_step;
+            UNROLLED (m, HIGH)
+                UNROLLED (n, WIDE) sums[m][n] = B{};
             for (int k = 0; k < inner; ++k) {
                 B y[WIDE];
-                UNROLLED(n, WIDE) y[n] = column[n][k * b_step];
-                UNROLLED(m, HIGH) {
+                UNROLLED (n, WIDE) y[n] = column[n][k * b_step];
+                UNROLLED (m, HIGH) {
                     const A x = row[m][k * a_step];
-                    UNROLLED(n, WIDE) add(sums[m][n], x, y[n]);
+                    UNROLLED (n, WIDE) add(sums[m][n], x, y[n]);
                 }
             }
             B* corner = result.data + std::ptrdiff_t(i) * columns + j;
-            UNROLLED(m, HIGH) UNROLLED(n, WIDE) if (i + m < rows && j + n < columns) corner[m * columns + n] = sums[m][n];
+            UNROLLED (m, HIGH)
+                UNROLLED (n, WIDE)
+                    if (i + m < rows && j + n < columns) corner[m * columns + n] = sums[m][n];
         }
     return result;
 }
@@ -59,7 +62,8 @@ Complexes<Real> complex_product(const View<Complex<Real>>& a, const View<Complex
 
 constexpr int TILE = LANES == 16 ? 4 : 2;  // AVX-512 has twice the registers
 
-__attribute__((noinline)) inline Complexes<Real> operator*(const View<Complex<Real>>& a, const View<Complex<Real>>& b) {
+__attribute__((noinline)) inline Complexes<Real> operator*(const View<Complex<Real>>& a,
+                                                           const View<Complex<Real>>& b) {
     if (a.rows == 1) return complex_product<1, 2>(a, b);
     return b.columns == 1 ? complex_product<2, 1>(a, b) : complex_product<TILE, 2>(a, b);
 }
@@ -124,10 +128,11 @@ template <class A, class B, class = std::enable_if_t<!IS_PLAIN<A> || !IS_PLAIN<B
 __attribute__((noinline)) auto operator*(const View<A>& a, const View<B>& b) {
     auto x = std::make_shared<Operand<A>>(a);
     auto y = std::make_shared<Operand<B>>(b);
-    return recorded(x->values * y->values, x->tape ? x->tape : y->tape, [x, y](const View<Plain<A>>& gradient) {
-        if (x->tape) x->receive(gradient * y->values.H());
-        if (y->tape) y->receive(x->values.H() * gradient);
-    });
+    return recorded(x->values * y->values, x->tape ? x->tape : y->tape,
+                    [x, y](const View<Plain<A>>& gradient) {
+                        if (x->tape) x->receive(gradient * y->values.H());
+                        if (y->tape) y->receive(x->values.H() * gradient);
+                    });
 }
 
 // A linear map of constant coefficients, given with its adjoint.
@@ -135,7 +140,9 @@ template <class T, class Map, class Adjoint>
 Complexes<T> linear(const Complexes<T>& input, Map map, Adjoint adjoint) {
     if constexpr (RECORDS<T>) {
         auto x = std::make_shared<Operand<Complex<T>>>(input);
-        auto pull_back = [x, adjoint](const View<Complex<Real>>& gradient) { x->receive(adjoint(copied(gradient))); };
+        auto pull_back = [x, adjoint](const View<Complex<Real>>& gradient) {
+            x->receive(adjoint(copied(gradient)));
+        };
         return recorded(map(x->values), x->tape, pull_back);
     } else {
         return map(input);

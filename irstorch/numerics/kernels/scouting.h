@@ -18,7 +18,7 @@ struct Precoder {
     }
 
     Precoder moved(const Precoder& pull, const T& step, const Precoder& before, const T& momentum) const {
-        auto part = [&](Complexes<T> Precoder::*which) {
+        auto part = [&](Complexes<T> Precoder::* which) {
             const Complexes<T>&now = this->*which, &to = pull.*which, &last = before.*which;
             return tabulate(now.rows, now.columns, [&](int i, int j) {
                 return now(i, j) + (to(i, j) - now(i, j)) * step + (now(i, j) - last(i, j)) * momentum;
@@ -45,7 +45,8 @@ struct Reception {
 
 // The rate's gradient in the coupling, up to a scale; and its gradient in the precoder, at unit power.
 template <class T>
-std::pair<Complexes<T>, Precoder<T>> pulls(const Paths& paths, const Core<T>& core, const Precoder<T>& precoder, const T& log_heat) {
+std::pair<Complexes<T>, Precoder<T>> pulls(const Paths& paths, const Core<T>& core,
+                                           const Precoder<T>& precoder, const T& log_heat) {
     auto coupling = zeros<Complex<T>>(paths.ir.paths(), paths.ti.paths());
     auto weights = zeros<Complex<T>>(precoder.weights.rows, precoder.weights.columns);
     T noise = exp(-log_heat);
@@ -54,7 +55,8 @@ std::pair<Complexes<T>, Precoder<T>> pulls(const Paths& paths, const Core<T>& co
         Reception<T> own(paths, core, k, precoder, noise);
         auto filters = own.heard * (own.root * own.root.H());
         for (int i = 0; i < filters.size(); ++i) level += inner(value(own.sent[i]), value(filters[i]));
-        coupling += core.coupling_gradient(k, precoder.projection, filters), weights += core.adjoint(k, filters);
+        coupling += core.coupling_gradient(k, precoder.projection, filters),
+            weights += core.adjoint(k, filters);
     }
     Real scale = inverse_or_zero(level);
     return {scaled(coupling, scale), Precoder<T>::of(paths, scaled(weights, scale))};
@@ -65,7 +67,8 @@ Precoder<T> first_precoder(const Paths& paths, const Core<T>& core, const Comple
     Complexes<T> heard = paths.rx.basis().H() * chirps, weights = core.adjoint(0, heard);
     for (int k = 1; k < paths.subcarriers; ++k) weights += core.adjoint(k, heard);
     Real top{};
-    for (int i = 0; i < weights.size(); ++i) top = larger(top, abs(value(weights[i].re)) + abs(value(weights[i].im)));
+    for (int i = 0; i < weights.size(); ++i)
+        top = larger(top, abs(value(weights[i].re)) + abs(value(weights[i].im)));
     auto precoder = Precoder<T>::of(paths, scaled(weights, inverse_or_zero(top)));
     auto product = precoder.weights.H() * precoder.projection;
     for (int n = 0; n < product.rows; ++n) product(n, n).re += splat(1e-5f);
@@ -85,7 +88,8 @@ void scout(Exchange<T>& io) {
     Core<T> core(paths, irs);
     auto precoder = first_precoder(paths, core, io.complexes(paths.rx.shape.elements(), columns));
     for (int step = 0; step < warm_up; ++step)
-        precoder = precoder.moved(pulls(paths, core, precoder, schedule(0, LOG_HEAT)).second, first_step, precoder, T{});
+        precoder = precoder.moved(pulls(paths, core, precoder, schedule(0, LOG_HEAT)).second, first_step,
+                                  precoder, T{});
     auto before = precoder;
     for (int step = 0; step < steps; ++step) {
         const T* pace = &schedule(step, 0);

@@ -111,7 +111,8 @@ inline Real value(const Var& x) { return x.number; }
 // A result with its slopes in two operands.
 __attribute__((noinline)) inline Var derived(Real number, const Var& a, Real by_a, const Var& b, Real by_b) {
     Var result = number;
-    if ((result.tape = a.tape ? a.tape : b.tape)) result.entry = result.tape->push(a.entry, by_a, b.entry, by_b);
+    if ((result.tape = a.tape ? a.tape : b.tape))
+        result.entry = result.tape->push(a.entry, by_a, b.entry, by_b);
     return result;
 }
 
@@ -133,8 +134,12 @@ inline Var leaf(Real number, Tape& tape) {
 }
 
 inline Var operator+(const Var& a, const Var& b) { return summed(a.number + b.number, Tape::SUM, a, b); }
-inline Var operator-(const Var& a, const Var& b) { return summed(a.number - b.number, Tape::DIFFERENCE, a, b); }
-inline Var operator*(const Var& a, const Var& b) { return derived(a.number * b.number, a, b.number, b, a.number); }
+inline Var operator-(const Var& a, const Var& b) {
+    return summed(a.number - b.number, Tape::DIFFERENCE, a, b);
+}
+inline Var operator*(const Var& a, const Var& b) {
+    return derived(a.number * b.number, a, b.number, b, a.number);
+}
 inline Var operator-(const Var& a) { return Var() - a; }
 inline Var& operator+=(Var& a, const Var& b) { return a = a + b; }
 
