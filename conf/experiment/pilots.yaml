@@ -4,9 +4,9 @@ defaults:
   - override /model: active
 
 data:
-  batch_size: 24
+  batch_size: 64
 train_power_dbm: null
-validation_samples: 128
+validation_samples: 256
 trainer:
   max_steps: 300
   gradient_clip_val: 5.0

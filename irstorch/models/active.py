@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..channels.sounder import Link, Sounder
 from ..numerics import checks, linalg
+from ..numerics.notices import warn
 from ..physics.binding import ChannelLike, bind
 from ..physics.design import Design
 from ..physics.system import System
@@ -20,12 +21,16 @@ from ..stages.recovery import design_from_paths, explained_by, recover
 from ..stages.soundings import Soundings
 from ..stages.true_paths import true_direction
 from .pilot_model import PilotModel
-from .probe_network import ProbeNetwork
+from .probe_network import SIDE, ProbeNetwork
 from .site_prior import SitePrior
 
 _HIDDEN = 24
 # A slot is worth more to the route via the IRS, which also has more to lose from being left half searched.
 _DIRECT_DISCOUNT = 0.5
+# Chosen by the rate on validation channels. Fitting it by likelihood costs up to half of the rate.
+_CLUTTER = 0.09
+# The SNR that an untrained model expects of each route, once its beams are aligned.
+_USUAL_SNR = {True: 30.0, False: 1.0}
 _CAUTION = {"rate": 1.0, "gain": 0.0}
 # A gain and a direction are four real unknowns, which fewer slots leave open.
 _FEWEST_TO_LEARN_PROBES = 3
@@ -44,12 +49,13 @@ class ActiveSensing(PilotModel):
     """Keeps a posterior over the directions of the path via the IRS and of the direct path, and spends each
     slot on the probe that should tell most about either.
 
-    It learns where paths tend to be and how strong, and how far to trust each measurement, from the
-    likelihood of the true directions. One set of weights serves any number of slots and any array sizes.
+    It learns where paths tend to be and how strong, from the likelihood of the true paths. One set of weights
+    serves any number of slots and any array sizes.
 
     Args:
-        learned_probes: A network chooses this many probes at the start, and is trained through them. That
-            pays for a surface of about 8 x 8 elements and a handful of slots.
+        learned_probes: A network chooses this many probes at the start, and is trained through them, with
+            another that learns how far to trust each measurement. That pays for a surface of about 8 x 8
+            elements and a handful of slots.
         aim: Where the user's direction is still in doubt, the IRS raises the mean ``"rate"``, or with
             ``"gain"`` the mean SNR.
     """
@@ -65,24 +71,29 @@ class ActiveSensing(PilotModel):
         self.learned_probes, self.aim = checks.integer("learned_probes", learned_probes, 0, 1000), aim
         self.arguments = {"slots": slots, "symbols": symbols, "learned_probes": learned_probes, "aim": aim}
         # Without the TX-IRS paths, the unknown hop is the whole cascade, which has a prior of its own.
-        self.reflected, self.cascade, self.direct = SitePrior(-90), SitePrior(-190), SitePrior(-160)
-        self.clutter = nn.Sequential(nn.Linear(6, _HIDDEN), nn.Tanh(), nn.Linear(_HIDDEN, 2))
-        for parameter in self.clutter[2].parameters():
-            nn.init.zeros_(parameter)
+        self.reflected, self.cascade, self.direct = SitePrior(), SitePrior(), SitePrior()
         self.proposer = ProbeNetwork(learned_probes) if learned_probes else None
+        self.clutter = _clutter_network() if learned_probes else None
 
     def acquire(self, link: Link) -> Design:
         routes = self.routes(Soundings(link))
+        if reason := self._misfit(routes[0]):
+            warn(
+                f"these weights of ActiveSensing do not fit this link: {reason}. Train with +experiment=pilots"
+            )
         for _ in self.probe(routes):
             pass
         return design_from_paths(recover(routes, self._judge), _CAUTION[self.aim])
 
     def routes(self, soundings: Soundings) -> list[Route]:
-        system = soundings.system
-        routes = [Route(soundings, True, self._site(soundings, True).prior(system.spacing))]
-        if self.direct.presence.is_meta or self.direct.presence > 0.01:
-            routes.append(Route(soundings, False, self.direct.prior(system.spacing)))
-        return routes
+        def route(via_irs: bool) -> Route:
+            reach = soundings.lit.abs().sum(1).clamp_min(1e-15) if via_irs else system.tx_elements**0.5
+            usual = _USUAL_SNR[via_irs] * soundings.link.symbols / system.rx_elements
+            guess = math.log(usual) - 2 * (soundings.scale * reach).log()
+            return Route(soundings, via_irs, self._site(soundings, via_irs).prior(system.spacing, guess))
+
+        system, direct = soundings.system, self.direct.presence.is_meta or self.direct.presence > 0.01
+        return [route(True), route(False)] if direct else [route(True)]
 
     def probe(self, routes: list[Route]) -> Iterator[list[Belief]]:
         """Spend the slots of the search. Before each, yield the beliefs from which its probe is chosen."""
@@ -97,12 +108,10 @@ class ActiveSensing(PilotModel):
             soundings.probe(*best[:3])
 
     def training_loss(self, channel: ChannelLike, system: System) -> Tensor:
-        """What training minimises in place of minus the rate. The budget varies from batch to batch."""
+        """What training minimises in place of minus the rate: the surprise at the true paths."""
         bound = bind(channel, system)
-        share = float(torch.rand((), device="cpu"))
-        slots = 1 + int(self.slots * share)
-        if self.proposer is not None:  # the first probes have most to learn
-            slots = max(_FEWEST_TO_LEARN_PROBES, 1 + int(self.slots * share**2))
+        # The first probes have most to learn, so short budgets come up most.
+        slots = max(_FEWEST_TO_LEARN_PROBES, 1 + int(self.slots * float(torch.rand((), device="cpu")) ** 2))
         # A stored user comes up again and again, and should not bring the same noise each time.
         seed = int(torch.randint(2**62, (), device="cpu"))
         soundings = Soundings(Sounder(bound, system, slots, self.symbols, seed=seed))
@@ -110,17 +119,34 @@ class ActiveSensing(PilotModel):
         for via_irs, truth in zip((True, False), truths, strict=True):
             if self.training:
                 self._site(soundings, via_irs).observe(truth.squared_gain)
-        with torch.set_grad_enabled(self.proposer is not None and torch.is_grad_enabled()):
-            history = list(self.probe(self.routes(soundings)))
-        routes, loss = self.routes(soundings), soundings.scale.new_zeros(())
         if self.aim == "gain":  # strong users count for more
             truths = [truth._replace(weight=truth.squared_gain.sqrt()) for truth in truths]
-        for route, truth, posterior in zip(routes, truths, self._update(history[-1], routes), strict=False):
+        routes, loss = self.routes(soundings), soundings.scale.new_zeros(())
+        for route, truth in zip(routes, truths, strict=False):
             loss = loss + truth.surprise(Belief(route, None)) + truth.gain_surprise(route)
-            loss = loss + truth.surprise(posterior) + 1e-4 * self._site(soundings, route.via_irs).roughness()
-        for beliefs in history[_FEWEST_TO_LEARN_PROBES:] if self.proposer is not None else ():
+            loss = loss + 1e-4 * self._site(soundings, route.via_irs).roughness()
+        if self.proposer is None:
+            return loss
+        history = list(self.probe(routes))
+        for beliefs in (*history[_FEWEST_TO_LEARN_PROBES:], self._update(history[-1], routes)):
             loss = loss + truths[0].surprise(beliefs[0])
         return loss
+
+    def _misfit(self, route: Route) -> str:
+        soundings = route.soundings
+        if self.direct.seen.is_meta or not self.direct.seen:
+            return ""
+        if not self._site(soundings, True).seen:
+            return f"they were trained {'without' if soundings.knows_ti else 'with'} the paths from TX to IRS"
+        if self.proposer is not None and soundings.system.irs != (SIDE, SIDE):
+            return f"their first probes are made for {SIDE} x {SIDE} elements"
+        aligned = route.size.detach().amax(1) * soundings.lit.abs().sum(1)
+        snr_db = 20 * float(aligned.median().log10()) - 10 * math.log10(soundings.link.symbols)
+        return (
+            f"their gains would give it an SNR of {snr_db:.0f} dB"
+            if snr_db > 90 or -math.inf < snr_db < -60
+            else ""
+        )
 
     def _site(self, soundings: Soundings, via_irs: bool) -> SitePrior:
         return (self.reflected if soundings.knows_ti else self.cascade) if via_irs else self.direct
@@ -137,19 +163,20 @@ class ActiveSensing(PilotModel):
         """Other paths, and the grid's own coarseness, act as noise that grows with the signal."""
         combined, delay = strongest_delay(route.soundings, heard)
         energy, powers = linalg.energy(combined), route.patterns()[1].detach()
-        chances = route.log_priors[1].detach().softmax(0)
-        expected = powers @ chances * combined.shape[2]
         # A path far above the prior's scale widens that scale.
         excess = (energy - 1.5 * combined.shape[2]).clamp_min(0).sum(1)
-        spread = 1 + excess / (powers.amax(2).sum(1) * route.soundings.system.rx_elements + 1e-20)
-        spread = spread.clamp_max(1e10)
+        reach = powers.amax(2).sum(1) * route.soundings.system.rx_elements
+        spread = (1 + excess * linalg.power_or_zero(reach, -1, 1e-30)).clamp_max(1e25)
+        noise = energy + 0.1 * energy.mean(1, keepdim=True)
+        if self.clutter is None:
+            return Evidence(combined, delay, (1 + _CLUTTER * noise).reciprocal(), spread)
+        expected = powers @ route.log_priors[1].detach().softmax(0) * combined.shape[2]
         shared = [energy.mean(1), energy.amax(1), expected.mean(1), torch.full_like(spread, energy.shape[1])]
         features = torch.stack(torch.broadcast_tensors(energy, expected, *(x[:, None] for x in shared)), 2)
         features = (features.detach().clamp_max(1e8).log1p() / 3 - 1).to(self.direct.presence.dtype)
         clutter, wider = (5 * (self.clutter(features) / 10).tanh()).to(energy.dtype).unbind(2)
-        noise = 1 + (0.02 * energy + 0.002 * energy.mean(1, keepdim=True)) * clutter.exp()
-        heavy_tails = self.proposer is not None
-        return Evidence(combined, delay, noise.reciprocal(), spread * wider.mean(1).exp(), heavy_tails)
+        trust = (1 + 0.02 * noise * clutter.exp()).reciprocal()
+        return Evidence(combined, delay, trust, spread * wider.mean(1).exp(), heavy_tails=True)
 
     def _propose(self, belief: Belief) -> Probe:
         route, soundings = belief.route, belief.route.soundings
@@ -169,3 +196,10 @@ class ActiveSensing(PilotModel):
         idle = soundings.random_phases(("idle", slot), system.irs_elements)
         worth = worth * _DIRECT_DISCOUNT * self.direct.presence
         return Probe(idle, linalg.angle(field), linalg.angle(combiner), worth)
+
+
+def _clutter_network() -> nn.Sequential:
+    network = nn.Sequential(nn.Linear(6, _HIDDEN), nn.Tanh(), nn.Linear(_HIDDEN, 2))
+    for parameter in network[2].parameters():
+        nn.init.zeros_(parameter)
+    return network

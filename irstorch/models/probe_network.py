@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..numerics import linalg
 from ..stages.beliefs import Belief
 
-_SIDE, _SEEN, _HIDDEN = 8, 24, 128
+SIDE, _SEEN, _HIDDEN = 8, 24, 128
 # One measurement of an unknown gain says little about the direction, so the first two probes are fixed.
 _FIXED = 2
 
@@ -28,7 +28,7 @@ class ProbeNetwork(nn.Module):
             nn.Parameter(_shifted_chirps(slots)),
             nn.Parameter(torch.zeros(slots, _HIDDEN)),
         )
-        self.read, self.write = nn.Linear(_SEEN**2, _HIDDEN), nn.Linear(_HIDDEN, 2 * _SIDE**2, bias=False)
+        self.read, self.write = nn.Linear(_SEEN**2, _HIDDEN), nn.Linear(_HIDDEN, 2 * SIDE**2, bias=False)
         nn.init.zeros_(self.write.weight)
 
     def forward(self, belief: Belief, slot: int) -> Tensor:
@@ -51,7 +51,7 @@ def _shifted_chirps(count: int) -> Tensor:
 
     From random probes, training settles on codes with many ambiguous directions, and loses half a decibel.
     """
-    place, slot = torch.arange(_SIDE) - (_SIDE - 1) / 2, torch.arange(count)[:, None, None]
+    place, slot = torch.arange(SIDE) - (SIDE - 1) / 2, torch.arange(count)[:, None, None]
     turn = 2 * math.pi / 3 * slot + 0.4 * (slot // 3)
-    phases = math.pi / _SIDE * ((place[:, None] - 0.8 * turn.cos()) ** 2 + (place - 0.8 * turn.sin()) ** 2)
+    phases = math.pi / SIDE * ((place[:, None] - 0.8 * turn.cos()) ** 2 + (place - 0.8 * turn.sin()) ** 2)
     return torch.stack([phases.cos(), phases.sin()], 1)

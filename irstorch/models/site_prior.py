@@ -14,9 +14,6 @@ _DOUBT = 0.02
 class SitePrior(nn.Module):
     """Smooth maps over the direction cosines, so that they serve arrays of any size.
 
-    Args:
-        gain_db: The gain to expect until training has seen one.
-
     Attributes:
         log_gain: The mean logarithm of the squared gain in the batches so far, of which there were ``seen``.
         presence: The share of their channels that have this route at all.
@@ -26,30 +23,27 @@ class SitePrior(nn.Module):
     presence: Tensor
     seen: Tensor
 
-    def __init__(self, gain_db: float) -> None:
+    def __init__(self) -> None:
         super().__init__()
         self.departure, self.arrival, self.gain = (
             _Map((4, 8, 16, 32, 64)),
             _Map((4, 8, 16)),
             _Map((1, 4, 8, 16)),
         )
-        for name, value in (("log_gain", gain_db * math.log(10) / 10), ("presence", 1.0), ("seen", 0.0)):
+        for name, value in (("log_gain", 0.0), ("presence", 1.0), ("seen", 0.0)):
             self.register_buffer(name, torch.tensor(value))
 
-    def prior(self, spacing: float) -> Prior:
-        """The maps as functions of frequency."""
+    def prior(self, spacing: float, guess: Tensor) -> Prior:
+        """The maps as functions of frequency. The ``[B]`` guess at ``log_gain`` serves until training."""
 
         def log_density(table: Tensor) -> Map:
             """Relative to the even density."""
             table = table - table.logsumexp((0, 1)) + math.log(table.numel())
             return lambda at: (_look_up(table, at / spacing).exp() + _DOUBT).log()
 
-        gain = self.gain() + self.log_gain
-        return Prior(
-            log_density(self.departure()),
-            log_density(self.arrival()),
-            lambda at: _look_up(gain, at / spacing),
-        )
+        gain, level = self.gain(), guess.where(self.seen == 0, self.log_gain.to(guess.dtype))[:, None]
+        departure, arrival = log_density(self.departure()), log_density(self.arrival())
+        return Prior(departure, arrival, lambda at: _look_up(gain, at / spacing) + level)
 
     @torch.no_grad()
     def observe(self, squared_gains: Tensor) -> None:

@@ -126,7 +126,8 @@ class Belief:
         self._chances, *parts = zip(*pieces, strict=True)
         self._total, departures, arrivals, energy, mean, departure, arrival = map(torch.cat, parts)
         self.departures, self.arrivals = departures / self._total, arrivals / self._total
-        self.energy, self.mean = energy / departures, mean * departures.reciprocal()
+        spread = 1.0 if evidence is None else evidence.spread[:, None]
+        self.energy, self.mean = energy / departures * spread, mean * departures.reciprocal() * spread**0.5
         self.peak = _pick(route.departures, departure), _pick(route.arrivals, arrival)
 
     def chances(self, arrivals: Tensor) -> Tensor:
@@ -164,20 +165,22 @@ class Belief:
         patterns, powers = route.patterns()
         if evidence is None:
             none = powers.new_zeros(len(powers), 2 * route.log_priors[0].shape[-1], 0)
-            return none, powers[:, :0], none[:, ::2], powers[:, :0], powers.new_ones(len(powers), 1, 1)
+            return none, powers[:, :0], none[:, ::2], powers[:, :0]
         listened = torch.stack(route.soundings.listened, 1)
         beams = route.arrivals.pattern(listened.flatten(1, 2)).unflatten(1, listened.shape[1:3])
+        # The spread goes into the beams, so that a gain's variance is at most one however wrong the prior is.
+        beams = beams * evidence.spread.sqrt()[:, None, None, None]
         back = (beams * (evidence.heard * evidence.trust[..., None])[..., None]).sum(2).mT
         weights = (linalg.abs2(beams).sum(2) * evidence.trust[..., None]).mT
         # One real product gives both parts of the sum of conj(pattern) * back.
         mixing = torch.stack([torch.view_as_real(z) for z in (back, back * -1j)], 1).flatten(3).flatten(1, 2)
-        return mixing, patterns.flatten(1, 2), weights, powers, evidence.spread.reciprocal()[:, None, None]
+        return mixing, patterns.flatten(1, 2), weights, powers
 
 
 def _natively(*inputs: Tensor) -> list[tuple[Tensor, ...]]:
     """:func:`_summarise` for the whole batch, or nothing."""
     (samples, arrivals, slots), departures = inputs[2].shape, inputs[3].shape[2]
-    if len(inputs) > 8:
+    if len(inputs) > 7:  # heavy tails
         return []
     size = (arrivals + 2 * slots) * (departures + arrivals) // 4
     given = native.given(samples, size, arrivals, departures, slots, min(_LIKELIEST, arrivals))
@@ -192,7 +195,6 @@ def _summarise(
     patterns: Tensor,
     weights: Tensor,
     powers: Tensor,
-    precision: Tensor,
     arrival_prior: Tensor,
     departure_prior: Tensor,
     overlaps: Tensor,
@@ -203,7 +205,7 @@ def _summarise(
     With the energy that was ``heard``, what a hypothesis leaves of it follows Student's law.
     """
     match = (mixing @ patterns).unflatten(1, (2, -1))
-    variance = (weights @ powers).add_(precision).reciprocal_()
+    variance = (weights @ powers).add_(1).reciprocal_()
     real, imaginary = match.unbind(1)
     fit = (real * real).addcmul_(imaginary, imaginary).mul_(variance)
     slots = powers.shape[1]

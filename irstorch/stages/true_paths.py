@@ -31,7 +31,7 @@ class Truth(NamedTuple):
 
     def gain_surprise(self, route: Route) -> Tensor:
         """The like for the gain, under a logistic law of its logarithm, whose tails are heavy."""
-        error = (self.squared_gain + 1e-37).log() - route.prior.log_gain(self.departure)
+        error = (self.squared_gain + 1e-37).log() - route.prior.log_gain(self.departure[:, None])[:, 0]
         return self._mean(torch.nn.functional.softplus(error) + torch.nn.functional.softplus(-error))
 
     def _mean(self, values: Tensor) -> Tensor:

@@ -122,3 +122,17 @@ def test_the_last_slot_finds_streams_that_the_estimated_paths_miss():
     channel, system = it.load_channels(it.munich_path()).take(slice(0, None, 10)), it.System(power_dbm=40)
     without, confirmed = (achieved(it.OMP(), channel, system, slots).mean() for slots in (9, 10))
     assert confirmed > 1.1 * without
+
+
+@pytest.mark.parametrize(
+    ("name", "irs", "reason"),
+    [
+        ("active", (8, 8), "trained with the paths from TX to IRS"),
+        ("active_two_hop", (4, 5), "made for 8 x 8"),
+        ("active_two_hop", (8, 8), r"an SNR of 2\d\d dB"),
+    ],
+)
+def test_weights_for_another_kind_of_link_get_a_warning(name, irs, reason):
+    system = replace(SMALL, irs=irs)
+    with pytest.warns(it.IrstorchWarning, match=reason):
+        it.pretrained(name)(sample().dense(system), system)

@@ -7,7 +7,6 @@ inline void posterior(Exchange<Real>& io) {
     const int arrivals = io.size(), departures = io.size(), slots = io.size(0), kept = io.size(1, arrivals);
     auto mixing = io.reals(2 * arrivals, 2 * slots), patterns = io.reals(2 * slots, departures);
     auto weights = io.reals(arrivals, slots), powers = io.reals(slots, departures);
-    const Real precision = io.reals(1, 1)[0];
     auto arrival_prior = io.reals(1, arrivals), departure_prior = io.reals(1, departures);
     auto overlaps = io.complexes(arrivals, arrivals);
 
@@ -19,7 +18,7 @@ inline void posterior(Exchange<Real>& io) {
         auto heard = weights * copied(powers.T().some_rows(first, count).T());
         for (int a = 0; a < arrivals; ++a)
             for (int n = 0, d = first; n < count; ++n, ++d) {
-                variances(a, d) = 1 / (heard(a, n) + precision);
+                variances(a, d) = 1 / (heard(a, n) + 1);
                 table(a, d) = abs2(Complex(match(a, n), match(arrivals + a, n))) * variances(a, d);
                 top = larger(table(a, d) + arrival_prior[a] + departure_prior[d], top);
             }
