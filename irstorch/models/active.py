@@ -78,9 +78,7 @@ class ActiveSensing(PilotModel):
     def acquire(self, link: Link) -> Design:
         routes = self.routes(Soundings(link))
         if reason := self._misfit(routes[0]):
-            warn(
-                f"these weights of ActiveSensing do not fit this link: {reason}. Train with +experiment=pilots"
-            )
+            warn(f"these weights of ActiveSensing do not fit this link, as {reason}; see +experiment=pilots")
         for _ in self.probe(routes):
             pass
         return design_from_paths(recover(routes, self._judge), _CAUTION[self.aim])

@@ -45,6 +45,7 @@ class Converged(Model):
     """
 
     _native_values_per_phase = 24
+    starts, objective = 24, "sum_rate"  # for a whole model that irstorch 0.1 pickled
 
     def __init__(self, steps: int = 100, starts: int = 24, objective: str = "sum_rate") -> None:
         super().__init__()

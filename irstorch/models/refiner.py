@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics import checks
+from ..numerics.notices import warn
 from ..physics.bound import BoundChannel
 from ..stages import irs_from_phases, phases_of, reflect_aligned
 from ..stages.analog import subspace_phases
@@ -54,9 +55,16 @@ class SharingRefiner(Refiner):
     arguments: dict[str, Any]
     WITHOUT_SHARING: dict[str, Any]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "sharing"):  # a whole model that irstorch 0.1 pickled
+            self.sharing, self.arguments = None, self.arguments | self.WITHOUT_SHARING
+
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         parts = {key.removeprefix(prefix).partition(".")[0] for key in state_dict if key.startswith(prefix)}
-        if "update" in parts and "sharing" not in parts:
+        if "update" in parts and "sharing" not in parts and self.sharing is not None:
+            ((name, value),) = self.WITHOUT_SHARING.items()
+            warn(f"these weights have no sharing network, so the model's own is dropped; pass {name}={value}")
             self.sharing, self.arguments = None, self.arguments | self.WITHOUT_SHARING
         super()._load_from_state_dict(state_dict, prefix, *rest)
 

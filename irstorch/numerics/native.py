@@ -112,6 +112,7 @@ def call(
         return _forward(kernel, given, inputs, outputs, options)
     if reference is None or given.values * steps > _MOST_RECORDED:
         return None
+    inputs = [x.clone() if x.is_inference() else x for x in inputs]  # or they could not be kept
     return _Recorded.apply((kernel, given, outputs, options), reference, *inputs)
 
 
@@ -120,7 +121,7 @@ class _Recorded(torch.autograd.Function):
     def forward(ctx: Any, job: tuple[Any, ...], reference: Any, *inputs: Tensor) -> tuple[Tensor, ...]:
         kernel, given, outputs, options = ctx.job = job
         ctx.reference, ctx.library = reference, library()
-        ctx.save_for_backward(*inputs, *(x for x in given.tensors if not x.is_inference()))
+        ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
         results = _forward(kernel, given, inputs, outputs, options)
         ctx.mark_non_differentiable(*(x for x, spec in zip(results, outputs, strict=True) if spec.constant))
@@ -129,7 +130,7 @@ class _Recorded(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         (kernel, given, _, options), wanted = ctx.job, ctx.needs_input_grad[2:]
-        inputs = ctx.saved_tensors[: len(wanted)]
+        inputs = ctx.saved_tensors
         if torch.is_grad_enabled() or not fit(*(x for x in gradients if x is not None)):
             return None, None, *_through_reference(ctx.reference, inputs, wanted, gradients)
         each = [

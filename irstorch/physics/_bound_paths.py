@@ -45,8 +45,10 @@ class BoundPaths(BoundChannel):
         real = torch.promote_types(channel.tr.gain.dtype.to_real(), torch.float32)
         self.channel = Channel(*(_prepared(paths, real) for paths in channel))
         super().__init__(system, self.channel.tr.gain)
-        self.given = self._given()
-        if self.given is None:
+        if kernels_serve(self.channel, system):  # they read it later, when the caller may have changed it
+            self.channel = map_tensors(self.channel, lambda x: x.clone(memory_format=torch.contiguous_format))
+            self.given = self._given()
+        else:
             self._factors = self._make_factors()
 
     @cached_property
@@ -83,11 +85,9 @@ class BoundPaths(BoundChannel):
             response_factors(system.irs, ir.aod_az, ir.aod_zen, -system.spacing),
         )
 
-    def _given(self) -> native.Given | None:
+    def _given(self) -> native.Given:
         """In the order that ``kernels/paths.h`` reads. The kernels have no derivative in the channel."""
         system = self.system
-        if not kernels_serve(self.channel, system):
-            return None
         options: list[float] = [*system.tx, *system.rx, *system.irs, system.tx_chains, system.rx_chains]
         options += [system.streams, system.subcarriers, system.irs_bits or 0, system.analog_bits or 0]
         options += [2 * math.pi * system.spacing, -2 * math.pi * system.bandwidth_hz]
@@ -123,7 +123,8 @@ class BoundPaths(BoundChannel):
         other, ir = copy(self), self.channel.ir
         other.channel = self.channel._replace(ir=ir._replace(gain=ir.gain * factor))
         tr, ti, out = self._factors.gains
-        other._factors, other.given = self._factors._replace(gains=(tr, ti, out * factor)), other._given()
+        other._factors = self._factors._replace(gains=(tr, ti, out * factor))
+        other.given = other._given() if self.given and kernels_serve(other.channel, self.system) else None
         return other
 
     def aligned(self) -> TotalChannel:

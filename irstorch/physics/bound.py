@@ -55,6 +55,13 @@ class BoundChannel(ABC):
 
     def reflect(self, irs: Tensor) -> "TotalChannel":
         """The channel from TX to RX under the ``[B, M]`` IRS coefficients."""
+        total = self.reflect_constant(irs)
+        if self.has_kernels():  # they read it later, when the caller may have changed it
+            total.irs = total.irs.clone()
+        return total
+
+    def reflect_constant(self, irs: Tensor) -> "TotalChannel":
+        """:meth:`reflect` without a copy, for coefficients that stay as they are while the result is used."""
         check_shape("irs", irs, (self.samples, self.system.irs_elements))
         irs = irs.to(self.amplitude.dtype.to_complex())
         return TotalChannel(self, irs, None if self.has_kernels() else self._core(irs))
@@ -94,7 +101,7 @@ class BoundChannel(ABC):
 
     def aligned(self) -> "TotalChannel":
         """The total channel when the IRS aligns the strongest pair, with continuous phases."""
-        return self.reflect(self.strongest_pairs(1)[0][:, 0])
+        return self.reflect_constant(self.strongest_pairs(1)[0][:, 0])
 
     @abstractmethod
     def _rebuilt(self, channel: Any, system: System) -> Self: ...
@@ -154,6 +161,8 @@ class TotalChannel:
     ) -> tuple[Tensor, ...] | None:
         """``native.call`` with this channel and IRS first. ``reference`` takes a total and ``inputs``."""
         bound = self.bound
+        if any(0 in output.shape for output in outputs):
+            return None
 
         def of_irs(irs: Tensor, *rest: Tensor) -> Any:
             return reference and reference(bound.reflect(irs), *rest)

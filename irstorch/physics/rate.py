@@ -39,7 +39,7 @@ def spectral_efficiency(design: AnyDesign, channel: ChannelLike | GroupLike, sys
     def score(rows: slice, bound: BoundChannel) -> Tensor:
         check_shapes(design, system, channel.samples)
         irs, *beams = _cast(map_tensors(design, itemgetter(rows)), bound)
-        total, tolerance = bound.reflect(irs), RANK_TOLERANCE[torch.float32]
+        total, tolerance = bound.reflect_constant(irs), RANK_TOLERANCE[torch.float32]
         found = total.kernel("rate", beams, [native.real()], tolerance, reference=_rate)
         return (found or _rate(total, *beams))[0]
 
@@ -152,6 +152,8 @@ class SpectralEfficiencyLoss(nn.Module):
         objective: With ``"proportional_fair"``, for groups, minus the mean weighted sum of the logarithms
             of the users' rates instead.
     """
+
+    objective = "sum_rate"
 
     def __init__(self, objective: str = "sum_rate") -> None:
         super().__init__()

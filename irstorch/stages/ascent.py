@@ -50,7 +50,7 @@ class Point:
         system = bound.system
         self.bound, self.latent = bound, phases
         self.phases = Phases(*map(quantize, phases, phase_bits(system)))
-        self.total = bound.reflect(irs_from_phases(phases.irs, system)) if total is None else total
+        self.total = bound.reflect_constant(irs_from_phases(phases.irs, system)) if total is None else total
         self._beams = [beams_from_phases(part, system) for part in phases[1:]]
         fitting = tuple(x.shape for x in self._beams) == expected_shapes(system, bound.samples)[1::2]
         rate = native_rate(self.total, self._beams) if fitting else None

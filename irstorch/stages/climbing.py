@@ -30,7 +30,7 @@ def ascend(point: Any, steps: int, momentum: float = 0.8, correct: Callable[...,
         point, before = point.at(point.phases.plus(velocity)), point.rate
         rose = point.rate >= before
         damping = torch.where(rose, 0.7 * damping, 2 * damping + 0.1).clamp_max(100)
-        velocity = type(velocity)(*(part * (momentum * per_channel(rose, part)) for part in velocity))
+        velocity = type(velocity)(*(part * momentum * per_channel(rose, part) for part in velocity))
         best = best.after(Best.of(point))
     return best
 

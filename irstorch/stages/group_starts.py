@@ -70,7 +70,9 @@ def zero_forcing_point(
         shares = shares * linalg.power_or_zero(shares.sum(2, keepdim=True), -1)
     else:
         shares = weighted_water_fill(by_stream, weights)
-    shares = (shares + spare / shares.shape[2] * (weights > 0)).unflatten(2, (group.users, -1))
+    shares = (shares + spare / shares.shape[2] * (weights > 0).to(shares.dtype)).unflatten(
+        2, (group.users, -1)
+    )
     shares = shares * (favour[:, None, :, None] if isinstance(favour, Tensor) else favour)
     roots = linalg.power_or_zero(shares, 0.5)
     use = roots.detach().transpose(1, 2).flatten(0, 1)[:, :, None]

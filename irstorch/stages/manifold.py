@@ -34,7 +34,7 @@ def riemannian_ascent(start: Tensor, objective: Objective, steps: int) -> Tensor
     direction, length = slope, torch.full_like(value, 0.2)
     tiny = torch.finfo(value.dtype).tiny
     for _ in range(steps):
-        size = (dot(direction, direction) / point[0].numel() + tiny).sqrt()
+        size = (dot(direction, direction) / point.shape[1:].numel() + tiny).sqrt()
         trial = point * linalg.cis(direction * per_channel(length / size, point))
         trial_value, trial_slope = evaluate(trial)
         rose = trial_value > value

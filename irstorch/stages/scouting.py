@@ -80,7 +80,7 @@ def share_pairs(pairs: Tensor, snr: Tensor, weights: Tensor) -> Tensor:
 
 def scout(bound: BoundChannel, irs: Tensor, schedule: Tensor) -> Scouted:
     """Climb from the ``[B, M]`` coefficients ``irs``, by a ``[B or 1, steps, fields]`` schedule of paces."""
-    system, total = bound.system, bound.reflect(irs)
+    system, total = bound.system, bound.reflect_constant(irs)
     # Fixed, wide receive beams, from which the first precoder follows.
     columns = system.streams if system.subcarriers == 1 else min(system.tx_chains, system.rx_chains)
     index = torch.arange(max(system.rx_elements, columns), dtype=torch.float64, device=irs.device)
@@ -102,7 +102,7 @@ def scout(bound: BoundChannel, irs: Tensor, schedule: Tensor) -> Scouted:
         steps=schedule.shape[1] + WARM_UP,
     )
     irs, rate, precoder, combiner = found or _scout(total, *inputs)
-    return Scouted(bound.reflect(irs), rate, precoder, combiner)
+    return Scouted(bound.reflect_constant(irs), rate, precoder, combiner)
 
 
 def _scout(total: TotalChannel, schedule: Tensor, chirps: Tensor) -> tuple[Tensor, ...]:

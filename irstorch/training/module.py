@@ -70,6 +70,7 @@ class BeamformingModule(LightningModule):
         ):
             raise ValueError(f"variants must be a list of changes to fields of System, got {variants!r}")
         self.model, self.loss, self.system = model, SpectralEfficiencyLoss(objective), system
+        self._objective = objective
         self._systems = [replace(system, **variant) for variant in variants] or [system]
         self._learning_rate = checks.positive("learning_rate", learning_rate)
         decay = 0.5 ** (1 / checks.positive("half_life_steps", half_life_steps))
@@ -114,7 +115,7 @@ class BeamformingModule(LightningModule):
             loss = self.loss(model(input_for(model, *batch[:2]), system), batch.channel, system)
         if not loss.requires_grad:
             raise ValueError(f"the design of {type(self.model).__name__} does not depend on its parameters")
-        if hasattr(model, "training_loss") or self.loss.objective != "sum_rate":
+        if hasattr(model, "training_loss") or self._objective != "sum_rate":
             self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1)
         else:
             self.log("train/rate", -loss.detach(), prog_bar=True, batch_size=1)
@@ -176,7 +177,7 @@ class BeamformingModule(LightningModule):
         self._breaches = {
             found.constraint: str(found) for found in violations(design, system)
         } | self._breaches
-        plain = self.loss.objective == "sum_rate"
+        plain = self._objective == "sum_rate"
         return rates.mean() if plain else -self.loss(design, batch.channel, system), rates
 
     def _set_dither(self, dither: float) -> None:

@@ -217,3 +217,13 @@ def test_dense_channels_work_or_are_refused_by_name(name, system):
         assert (check_design(name, build(name)(dense, system), dense, system) > 0).all()
         nothing = it.DenseChannel(*(0 * matrix for matrix in dense))
         assert (check_design(name, build(name)(nothing, system), nothing, system) == 0).all()
+
+
+def test_the_default_dtype_does_not_matter(name):
+    channel, model = sample(2, dtype=torch.float32), build(name)
+    expected = rate(model, channel, SMALL)
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert torch.equal(rate(model, channel, SMALL), expected)
+    finally:
+        torch.set_default_dtype(torch.float32)

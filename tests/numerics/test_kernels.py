@@ -180,6 +180,26 @@ def test_posteriors_agree(seed, calls):
     assert "posterior" in calls
 
 
+def test_later_changes_to_the_inputs_and_to_the_mode_reach_no_result():
+    with torch.inference_mode():
+        design = it.Subspace()(sample(dtype=torch.float32), SMALL)
+
+    def work():
+        channel = sample(dtype=torch.float32)
+        bound, irs, send = it.bind(channel, SMALL), design.irs.clone(), design.baseband_precoder.clone()
+        rates = it.spectral_efficiency(
+            design._replace(baseband_precoder=send.requires_grad_()), channel, SMALL
+        )
+        with torch.no_grad():
+            total = bound.reflect(irs.requires_grad_())
+            irs.neg_(), channel.tr.gain.numpy().fill(0)
+        gains = total.mode_gains(1)
+        assert not gains.requires_grad
+        return gains, *torch.autograd.grad(rates.sum(), send)
+
+    agree(work, 1e-4)
+
+
 def test_views_and_lazy_conjugates_are_read_as_their_values():
     channel, system = sample(10, dtype=torch.float32), replace(SMALL, subcarriers=2)
     design = it.Subspace()(channel, system)
