@@ -22,7 +22,7 @@ from ..physics.channel import Channel, Device, concatenate, map_tensors, tensors
 from ..physics.chunking import working_bytes
 from ..physics.constraints import Violation, violations
 from ..physics.design import expected_shapes
-from ..physics.groups import Channels, MultiUserChannel
+from ..physics.groups import Channels, MultiUserChannel, single_users
 from ..physics.rate import digital_rate, spectral_efficiency, user_rates
 from ..physics.system import System
 from . import ranks
@@ -75,6 +75,10 @@ def compare(
     with evaluating(tally.models, device), full_precision(), torch.inference_mode():
         for model in tally.models:  # fails early, and keeps one-off costs out of the timing
             spectral_efficiency(model(input_for(model, *example), system), example[0], system)
+        single = single_users(example[0])
+        pilots = {
+            name: used for name, model in models.items() if (used := pilot_symbols(model, single, system))
+        }
         snr_db = median_snr_db(source, system, split, samples, size, device)
         if rank == 0:
             warn_if_absurd(snr_db, system)
@@ -86,7 +90,7 @@ def compare(
                 )
                 bar.update(min(world * size, samples - start))
     result = tally.result(list(models), isinstance(example[0], Channel), device)
-    result.snr_db, result.coherence_symbols = snr_db, coherence_symbols
+    result.snr_db, result.pilots, result.coherence_symbols = snr_db, pilots, coherence_symbols
     for name, breach in result.violations.items() if rank == 0 else ():
         warn(f"{name} is infeasible, so its rate is not one that hardware could reach. {breach}")
     return result
@@ -99,6 +103,9 @@ def check_arguments(models: Mapping[str, nn.Module], source: ChannelSource, syst
         or not all(isinstance(m, nn.Module) for m in models.values())
     ):
         raise ValueError('models must name at least one model, as in {"expert": irstorch.Expert()}')
+    for name, model in models.items():
+        if hasattr(model, "acquire") and type(model).forward is nn.Module.forward:
+            raise ValueError(f"{name} has acquire but no forward; make it a subclass of irstorch.PilotModel")
     if not isinstance(source, ChannelSource):
         raise ValueError("source must be irstorch.SyntheticChannels(...) or irstorch.StoredChannels(channel)")
     if not isinstance(system, System):
@@ -172,9 +179,10 @@ class _Tally:
         designs: list[Any] = []
         device = next(tensors_of(truth)).device
         for index, model in enumerate(self.models):
+            given = input_for(model, truth, estimate)
             synchronize(device)
             began = time.perf_counter()
-            design = model(input_for(model, truth, estimate), system)
+            design = model(given, system)
             synchronize(device)
             self.seconds[index] += time.perf_counter() - began
             self.table[index, rows, 0] = spectral_efficiency(design, truth, system).cpu()
@@ -223,5 +231,4 @@ class _Tally:
             designs={name: concatenate(list(own)) for name, own in zip(names, parts, strict=False)},
             user_rates=dict(zip(names, table[..., 1:], strict=True)) if self.grouped else {},
             violations={name: "; ".join(map(str, worst[name].values())) for name in names if name in worst},
-            pilots={n: used for n, m in zip(names, self.models, strict=True) if (used := pilot_symbols(m))},
         )

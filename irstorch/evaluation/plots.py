@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..models.registry import ENTRIES
 from .canvas import COLUMN_INCHES, Canvas, finish, is_ieee
-from .tables import Rows
+from .tables import Rows, kind_of_rate
 
 RATE_LABEL = "Spectral efficiency (bit/s/Hz)"
 _SPARE = (("#882255", "3"), ("#6699CC", "4"), ("#999933", "|"), ("#661100", "_"), ("#555555", "."))
@@ -138,7 +138,11 @@ def lay_out(axes: Axes, axis: Axis) -> list[float]:
 def _panels(rows: Rows) -> list[_Panel]:
     if "jain" in rows[0]:
         weakest = _Panel("min_rate", None, "Rate of the weakest user (bit/s/Hz)")
-        return [_Panel("rate", "ci95", "Sum rate (bit/s/Hz)"), weakest, _Panel("jain", None, "Jain's index")]
+        return [
+            _Panel("rate", "ci95", f"{kind_of_rate(rows).capitalize()} (bit/s/Hz)"),
+            weakest,
+            _Panel("jain", None, "Jain's index"),
+        ]
     rate = _Panel("rate", "ci95", RATE_LABEL)
     if "net_rate" in rows[0]:
         return [rate, _Panel("net_rate", None, "Net of the pilots' share (bit/s/Hz)")]

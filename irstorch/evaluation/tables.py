@@ -35,6 +35,14 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
 }
 
 
+def kind_of_rate(rows: Rows) -> str:
+    if "jain" not in rows[0]:
+        return "rate"
+    sums = (sum(rate for key, rate in row.items() if key.startswith("rate_user_")) for row in rows)
+    plain = all(math.isclose(row["rate"], own, rel_tol=1e-4) for row, own in zip(rows, sums, strict=True))
+    return "sum rate" if plain else "weighted sum rate"
+
+
 def text(rows: Rows) -> str:
     return "\n".join([align(_cells(rows, "+/-", str, " (!)", timed=True)), *_notes(rows, "(!) ")])
 
@@ -63,6 +71,7 @@ def comma_separated(rows: Rows, first: Sequence[str] = COLUMNS) -> str:
         return "" if missing else str(value).lower() if isinstance(value, bool) else value
 
     columns, stream = list(dict.fromkeys([*first, *(key for row in rows for key in row)])), io.StringIO()
+    columns.sort(key=lambda column: column.startswith("rate_user_"))
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerows([columns, *([cell(row.get(column, "")) for column in columns] for row in rows)])
     return stream.getvalue()
@@ -93,7 +102,7 @@ def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, 
         if len({row.get(value) for row in rows}) > 1:
             columns[quote(rows[0][name])] = lambda row, key=value: quote(str(row[key]))  # type: ignore[misc]
     grouped = has("jain")
-    columns[f"{'sum ' * grouped}rate (bit/s/Hz)"] = lambda row: interval(row["rate"], row["ci95"])
+    columns[f"{kind_of_rate(rows)} (bit/s/Hz)"] = lambda row: interval(row["rate"], row["ci95"])
     if has("gain"):
         columns["gain over expert"] = lambda row: interval(row["gain"], row["gain_ci95"], "+")
     plain = {"digital_rate": "fully digital", "net_rate": "net of pilots", "outage": "5% outage"}

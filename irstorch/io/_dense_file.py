@@ -57,8 +57,27 @@ def read_matrices(archive: Archive, options: Options) -> tuple[DenseChannel, int
             matrix = torch.from_numpy(np.ascontiguousarray(array.conj() if stored[name].hermitian else array))
         else:
             matrix = torch.zeros(shape[2:])
+        if name == "H_ti" and sizes["U"] > 1:
+            _check_users_axis(matrix, sizes["U"], guessed=options.axes is None and options.users is None)
         matrices.append(matrix.to(options.dtype.to_complex()).expand(shape).flatten(0, 1))
     return DenseChannel(*matrices), sizes["U"]
+
+
+def _check_users_axis(ti: torch.Tensor, users: int, guessed: bool) -> None:
+    """Users share their TX-IRS link. An axis along which it changes is more likely that of subcarriers."""
+    differs = ti.ndim == 5 and not torch.equal(ti, ti[:, :1].expand_as(ti))
+    if differs and guessed:
+        raise ValueError(
+            f"the matrices have an axis of length {users} that this system lacks, and H_ti changes "
+            f"along it, so it does not count users. If it counts subcarriers, set system.subcarriers={users}"
+        )
+    if differs:
+        warn("H_ti differs between the users of a group, who all get that of the first")
+    elif guessed:
+        warn(
+            f"the axis of length {users} is taken for users; to confirm: users={users} (data.users={users}). "
+            "If it counts subcarriers or antennas, set system.subcarriers or system.rx"
+        )
 
 
 def check_matrix(name: str, array: np.ndarray) -> np.ndarray:

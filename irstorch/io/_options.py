@@ -11,7 +11,11 @@ from ..physics.channel import ANGLES, LINKS, real_dtype
 from ..physics.system import System
 
 _MATRICES = tuple(f"H_{link}" for link in LINKS)
-_KNOWN = (*_MATRICES, *(f"{link}_{field}" for link in LINKS for field in ("gain", *ANGLES, "delay")))
+_KNOWN = (
+    *_MATRICES,
+    *(f"{link}_{field}" for link in LINKS for field in ("gain", *ANGLES, "delay")),
+    "weights",
+)
 
 
 @dataclass
@@ -37,6 +41,7 @@ class Options:
                 f"names must map irstorch's names to the file's, as {{'H_ti': 'G'}}; got {names!r}"
             )
         self.names = {_canonical("names", key, _KNOWN): value for key, value in names.items()}
+        self.weights = self.names.pop("weights", "weights")
         flipped = [self.hermitian] if isinstance(self.hermitian, str) else self.hermitian or []
         if not isinstance(flipped, Sequence | set):
             raise ValueError(f"hermitian must list links, as ['H_ir']; got {flipped!r}")

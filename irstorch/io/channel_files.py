@@ -116,7 +116,7 @@ def read_channels(
         stored = on_axis if on_axis > 1 else None
         if archive.ours and "group_size" in archive:
             stored = int(archive.read("group_size").item())
-        weights = _weights(archive, stored or users, everyone.samples)
+        weights = _weights(archive, options.weights, stored or users, everyone.samples)
         if stored and users and users != stored:
             if users > stored:
                 raise ValueError(f"users={users}, but the file's groups have {stored} users")
@@ -135,13 +135,22 @@ def _holds_paths(archive: Archive, options: Options) -> bool:
     return any(name in archive for name in _path_file.NAMES)
 
 
-def _weights(archive: Archive, users: int | None, samples: int) -> Tensor | None:
-    if users is None or "weights" not in archive or "weights" not in archive.numeric_shapes():
+def _weights(archive: Archive, name: str | None, users: int | None, samples: int) -> Tensor | None:
+    if name not in (None, "weights") and name not in archive:
+        raise ValueError(archive.missing(str(name)))
+    if name is None or name not in archive or (name == "weights" and name not in archive.numeric_shapes()):
         return None
-    shape, values = archive.shape("weights"), torch.from_numpy(archive.read("weights"))
-    if math.prod(shape) == users or shape == (samples // users, users):
+    shape, count = archive.shape(name), math.prod(archive.shape(name))
+    if users is None:
+        if count > 1 and samples % count == 0:
+            warn(f"{archive.path}: {name} is not used. For groups, pass users={count} (data.users={count})")
+        return None
+    values = torch.from_numpy(archive.read(name))
+    if count == users or shape == (samples // users, users):
         return values.reshape(-1, users)
-    warn(f"{archive.path}: weights {list(shape)} does not fit groups of {users} users, and is not used")
+    if shape == (users, samples // users):
+        return values.T
+    warn(f"{archive.path}: {name} {list(shape)} does not fit groups of {users} users, and is not used")
     return None
 
 

@@ -120,10 +120,11 @@ def _starts(bound: BoundChannel, count: int) -> Iterator[Tensor]:
 
 
 def _group_starts(task: Task, count: int) -> Iterator[GroupPoint]:
-    """The IRS aimed at each user and shared by all, and then shared by ever other selections of them."""
+    """The closed form; the IRS shared by all and aimed at each; then shared by ever other selections."""
     aims = Aims(task.group)
     marks = aims.leaders(task.group.users)
     everyone, leaders = marks[-1], torch.stack(marks[:-1], 2)
+    yield best_closed_form(task)
     for mark in (everyone, *marks[:-1])[:count]:
         yield zero_forcing_point(task, aims.shared(mark), 0.3 + mark)
     # Drawn by rank and not by position, so that the users' order does not matter.

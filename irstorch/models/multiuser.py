@@ -41,6 +41,10 @@ class MultiUserRefiner(GroupModel):
         self.arguments = {"steps": steps, "hidden": hidden, "objective": objective}
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
+        weights = group.weights.detach()  # only their ratios count, but the networks see the weighted rate
+        group = BoundGroup(
+            group.everyone, weights * linalg.power_or_zero(weights.mean(1, keepdim=True), -1), group.system
+        )
         task = Task(group.continuous(), DualUplink, self.objective == "proportional_fair")
         aims = Aims(task.group, _AIMING_STEPS)
         marks = aims.leaders(_LEADERS)

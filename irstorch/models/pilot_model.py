@@ -1,17 +1,19 @@
 """What the models that design from pilots share."""
 
 from copy import copy
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..channels.sounder import Link, Sounder
 from ..numerics import checks
 from ..physics.bound import BoundChannel
+from ..physics.channel import map_tensors
 from ..physics.design import Design
+from ..physics.system import System
 from .base import Model
 
-Given = TypeVar("Given")
+Given = TypeVar("Given", bound=tuple[Any, ...])
 
 
 class PilotModel(Model):
@@ -38,13 +40,20 @@ class PilotModel(Model):
 
 
 def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:
-    """What ``model`` is called with. Pilots pass through the true channel, whatever estimate there is."""
-    return truth if hasattr(model, "acquire") else estimate
+    """What ``model`` is called with. Pilots pass through the true channel, whatever estimate there is.
+
+    It is a copy, so that a model which changes its input changes no one's score.
+    """
+    return map_tensors(truth if hasattr(model, "acquire") else estimate, Tensor.clone)
 
 
-def pilot_symbols(model: nn.Module) -> int:
-    """The symbols of a coherence interval that ``model`` may spend on pilots."""
-    return getattr(model, "slots", 0) * getattr(model, "symbols", 1) if hasattr(model, "acquire") else 0
+def pilot_symbols(model: Any, example: Any, system: System) -> int:
+    """The symbols of a coherence interval that ``model`` spends on pilots, which may be below its budget."""
+    if not all(hasattr(model, member) for member in ("acquire", "slots", "symbols")):
+        return 0
+    link = Sounder(example, system, model.slots, model.symbols)
+    model.acquire(link)
+    return link.used * link.symbols
 
 
 def with_pilots(model: nn.Module, **budget: int) -> nn.Module:

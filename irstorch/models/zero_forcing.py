@@ -6,7 +6,7 @@ from ..physics.bound_group import BoundGroup
 from ..physics.design import MultiUserDesign
 from ..stages.ascent import Best
 from ..stages.group_ascent import GroupPoint, Task
-from ..stages.group_starts import Aims, zero_forcing_point
+from ..stages.group_starts import Aims, distinctness, zero_forcing_point
 from ..stages.precoding import DualUplink
 from .group_model import GroupModel
 
@@ -18,7 +18,8 @@ class ZeroForcing(GroupModel):
 
     The IRS is aimed at one of the four users who gain most from it, or shared evenly among all, whichever
     gives the group more. Analog beams follow each user's strongest modes. The baseband is regularised zero
-    forcing, with powers from water-filling and a few passes that allow for the interference.
+    forcing, with powers from water-filling and a few passes that allow for the interference. A user who
+    is too like a stronger one is dropped, if the group gains by that.
     """
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
@@ -28,4 +29,8 @@ class ZeroForcing(GroupModel):
 def best_closed_form(task: Task) -> GroupPoint:
     aims = Aims(task.group)
     points = (zero_forcing_point(task, aims.shared(mark)).settled(_POWER_PASSES) for mark in aims.leaders())
-    return GroupPoint(task, reduce(Best.after, map(Best.of, points)).phases)
+    best = reduce(Best.after, map(Best.of, points))
+    thinned = zero_forcing_point(
+        task, best.phases.irs, distinctness(task.group, best.phases.irs) ** 2, spare=0
+    )
+    return GroupPoint(task, best.after(Best.of(thinned.settled(_POWER_PASSES))).phases)

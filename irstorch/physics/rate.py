@@ -94,13 +94,20 @@ def _combiner_bases(analog: Tensor, baseband: Tensor) -> tuple[Tensor, Tensor | 
     """
     tolerance = RANK_TOLERANCE[analog.dtype.to_real()]
     # Both factors get columns of norm one, so that the tolerance is relative.
-    norms = linalg.power_or_zero(linalg.abs2(analog.detach()).sum(1, keepdim=True), 0.5)
-    analog, baseband = analog * linalg.power_or_zero(norms, -1), baseband * norms.mT[:, None]
-    baseband = baseband * linalg.power_or_zero(linalg.abs2(baseband.detach()).sum(2, keepdim=True), -0.5)
+    norms, tiny = _column_norms(analog), torch.finfo(analog.dtype).tiny
+    analog, baseband = analog * linalg.power_or_zero(norms, -1, tiny), baseband * norms.mT[:, None]
+    baseband = baseband * linalg.power_or_zero(_column_norms(baseband), -1, tiny)
     if baseband.shape[1] == 1:
         return linalg.column_basis(analog @ baseband[:, 0], tolerance), None
     beams = linalg.column_basis(analog, tolerance)
     return beams, linalg.column_basis((beams.mH @ analog)[:, None] @ baseband, tolerance)
+
+
+def _column_norms(matrix: Tensor) -> Tensor:
+    """In double precision, since a combiner may have any scale."""
+    return (
+        linalg.abs2(matrix.detach().to(linalg.WIDE)).sum(-2, keepdim=True).sqrt().to(matrix.dtype.to_real())
+    )
 
 
 def digital_rate(irs: Tensor, channel: ChannelLike, system: System) -> Tensor:

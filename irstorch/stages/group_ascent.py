@@ -81,10 +81,16 @@ class GroupPoint:
         return type(self)(self.task, phases)
 
     def settled(self, passes: int) -> Self:
-        """The same phases, after some passes over the baseband alone."""
+        """The same phases, after some passes over a ``DualUplink`` baseband alone."""
         other = copy(self)
         for _ in range(passes):
-            other._settle(other.latent._replace(baseband=other.latent.baseband + other.baseband_step()))
+            state, step = other.latent.baseband, other.baseband_step()
+            # A user who mostly interferes would be pushed through zero, and come out stronger than before.
+            shrink, power = (
+                x.real.sum((3, 4), keepdim=True) for x in (-state.conj() * step, linalg.abs2(state))
+            )
+            step = step / (shrink * linalg.power_or_zero(0.9 * power, -1, 1e-100)).clamp_min(1)
+            other._settle(other.latent._replace(baseband=state + step))
         return other
 
     def with_baseband(self, state: Tensor) -> Self:

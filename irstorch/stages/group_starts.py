@@ -84,6 +84,16 @@ def zero_forcing_point(
     return point.with_baseband(point.hear(left) * roots[:, :, :, None])
 
 
+def distinctness(group: BoundGroup, irs: Tensor) -> Tensor:
+    """``[B, U]``: the share of each user's strongest TX beam that lies beside those of the stronger users."""
+    right, gains, _ = group.reflect(irs_from_phases(irs, group.system)).modes(1)
+    order = (group.weights * group.by_group(gains[:, 0, 0]).log1p()).argsort(
+        dim=1, descending=True, stable=True
+    )
+    root = linalg.root(linalg.gram(linalg.take_rows(group.by_group(right[:, 0, :, 0]), order).mT), 1e-8)
+    return root.diagonal(dim1=1, dim2=2).real.square().to(irs.dtype).gather(1, order.argsort(1))
+
+
 def _beams(target: Tensor, chains: int) -> Tensor:
     if chains < target.shape[1]:
         return fit_phases(target, chains)

@@ -94,3 +94,24 @@ def test_an_absurd_snr_gets_a_warning(power_dbm, absurd):
         warnings.simplefilter("always")
         compare({"expert": it.Expert()}, SOURCE, replace(SMALL, power_dbm=power_dbm), 8)
     assert any("system.snr_db" in str(warning.message) for warning in caught) == absurd
+
+
+def test_a_model_that_changes_its_input_changes_no_score():
+    class Normalising(it.Expert):
+        def forward(self, channel, system):
+            channel.ir.gain.div_(channel.ir.gain.abs().max())
+            return super().forward(channel, system)
+
+    rates = compare({"mine": Normalising(), "expert": it.Expert()}, SOURCE, SMALL, 6).rates
+    close(rates["expert"], compare({"expert": it.Expert()}, SOURCE, SMALL, 6).rates["expert"])
+    assert rates["mine"].mean() < 1.2 * rates["expert"].mean()
+
+
+def test_a_weighted_sum_is_called_that_and_unused_slots_cost_nothing():
+    for weights, title in (([1, 1], " sum rate"), ([1, 2], "weighted sum rate")):
+        table = repr(
+            compare({"zf": it.ZeroForcing()}, it.SyntheticChannels(users=2, weights=weights), SMALL, 2)
+        )
+        assert title in table
+        assert ("weighted" in table) == (weights[1] == 2)
+    assert 0 < compare({"sweep": it.BeamSweep(5000, 1)}, SOURCE, SMALL, 2).rows()[0]["pilot_symbols"] < 1000

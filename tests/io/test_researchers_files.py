@@ -164,7 +164,10 @@ def test_a_users_axis_gives_groups(write, system, order, ti_order):
         own = ti_order if link == "ti" else order
         kept = matrix.numpy()[tuple(slice(None) if axis in own else 0 for axis in "nukrc")]
         arrays[f"H_{link}"] = np.einsum(f"{''.join(a for a in 'nukrc' if a in own)}->{own}", kept)
-    same(load(write(arrays), system), group)
+    with pytest.warns(it.IrstorchWarning, match="length 4 is taken for users"):
+        same(it.load_channels(write(arrays), torch.float64, system=system), group)
+    arrays["omega"] = arrays.pop("weights")[:, None].repeat(7, 1)
+    same(load(write(arrays), system, users=4, names={"weights": "omega"}), group)
     same(load(write(arrays), system, users=2).user(1), group.user(1))
     with pytest.raises(ValueError, match="groups have 4 users"):
         load(write(arrays), system, users=5)
@@ -191,3 +194,10 @@ def test_groups_of_paths_load_and_round_trip(tmp_path, suffix, users):
             **{k: v[:, 0] if k[:2] == "ti" else v for k, v in arrays_of(group.links).items()},
         )
         same(load(tmp_path / "own.npz", SMALL).links, group.links)
+
+
+def test_subcarriers_are_not_taken_for_users(write):
+    matrices = fading(5, replace(SINGLE, subcarriers=8))
+    path = write({f"H_{link}": matrix.numpy() for link, matrix in matrices._asdict().items()})
+    with pytest.raises(ValueError, match=r"set system\.subcarriers=8"):
+        load(path, SINGLE)

@@ -131,3 +131,12 @@ def test_groups_of_a_stored_site_stay_within_their_split():
         assert torch.isin(drawn, channel.tr.aod_az[source.rows(split), 0]).all()
     with pytest.raises(ValueError, match="53 samples do not divide into groups of 4"):
         it.group_users(channel, 4)
+
+
+@pytest.mark.parametrize("name", ["zero_forcing", "wmmse", "multiuser"])
+def test_a_twin_costs_little_and_only_the_ratios_of_weights_count(name):
+    channel, system, model = sample(8), replace(SINGLE, power_dbm=70), build(name)
+    twins = it.group_users(channel.take(torch.arange(8).repeat_interleave(2)), 2)
+    assert rate(model, twins, system).mean() > 0.95 * rate(it.Subspace(), channel, system).mean()
+    plain, percent = (rate(model, it.group_users(channel, 2, [w, 3 * w]), system) for w in (1, 25))
+    close(percent, 25 * plain, 1e-4)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import irstorch as it
-from tests.helpers import SMALL, sample
+from tests.helpers import SMALL, close, sample
 
 SYSTEM = replace(SMALL, irs_bits=2, analog_bits=3, subcarriers=2)
 BREACHES = [
@@ -46,3 +46,15 @@ def test_less_power_a_surface_that_is_off_and_rounding_are_allowed():
         it.check_design(it.Expert()(munich, system), system)
     with pytest.raises(ValueError, match="transmit power: 2"):
         it.check_design(design, replace(SYSTEM, power_dbm=SYSTEM.power_dbm - 3.02))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("factor", [1e-25, 1e25])
+def test_the_scale_of_a_combiner_is_free(factor, dtype):
+    channel = sample(dtype=dtype)
+    design = it.Subspace()(channel, SYSTEM)
+    rates = (
+        it.spectral_efficiency(d, channel, SYSTEM)
+        for d in (changed(design, "baseband_combiner", factor), design)
+    )
+    close(*rates, 1e-5)

@@ -72,10 +72,15 @@ inline void steered_design(Exchange<Real>& io) {
     complete(io, paths, core, std::move(precoder), std::move(combiner), false);
 }
 
+// Relative to the largest entry, since a combiner may have any scale.
 template <class T>
 Matrix<Real> column_norms(const Complexes<T>& matrix) {
-    auto plain = values(matrix);
-    return tabulate(1, matrix.columns, [&](int, int n) { return root_or_zero(energy(plain.T().row(n))); });
+    return tabulate(1, matrix.columns, [&](int, int n) {
+        auto column = values(matrix.T().row(n));
+        Real top{};
+        for (int i = 0; i < column.size(); ++i) top = larger(top, abs(column[i].re) + abs(column[i].im));
+        return top * sqrt(energy(scaled(column, inverse_or_zero(top, splat(1e-37f)))));
+    });
 }
 
 // spectral_efficiency
@@ -91,7 +96,7 @@ void rate(Exchange<T>& io) {
          receives = io.complexes(count * rx_chains, paths.streams);
     // Both factors of the combiner get columns of norm one, so that the tolerance is relative.
     auto inverses = [](const Matrix<Real>& norms) {
-        return each(norms, [](Real x) { return inverse_or_zero(x); });
+        return each(norms, [](Real x) { return inverse_or_zero(x, splat(1e-37f)); });
     };
     auto norms = column_norms(analog);
     analog = columns_scaled(analog, inverses(norms));
