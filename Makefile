@@ -21,7 +21,7 @@ train: $(READY)
 install: $(READY)
 
 test: $(READY)
-	$(RUN) -m pytest -n 2 -q $(ARGS)
+	$(RUN) -m pytest -n 2 --dist worksteal -q $(ARGS)
 
 # The contract once more on PyTorch's path, and the kernels' tests where they may not be skipped.
 test-paths: $(READY)

@@ -7,7 +7,7 @@ sweep:
   name: distance
   key: data.user_distance_m
   values: [20, 30, 40, 45, 48, 50, 52, 55, 60, 70]
-  label: Distance of the user along the street (m); the IRS is at 50
+  label: Distance of the user (m); the IRS is at 50
   scale: linear
 
 data:

@@ -1,5 +1,6 @@
 """Starting Hydra, so that a user's mistake ends in one line."""
 
+import logging
 import os
 import re
 import sys
@@ -70,6 +71,8 @@ def launch(name: str, task: Callable[[Job], None]) -> None:
 
 
 def _prepare_process() -> None:
+    # Some launches leave the root logger verbose, and embedding a font would then print a page.
+    logging.getLogger("fontTools").setLevel(logging.WARNING)
     OmegaConf.register_new_resolver("munich_path", lambda: str(munich_path()), replace=True)
     OmegaConf.register_new_resolver("munich_site_path", lambda: str(munich_site_path()), replace=True)
     if os.getcwd() not in sys.path:  # for a user's _target_
