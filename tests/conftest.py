@@ -15,10 +15,13 @@ def seeded():
 
 
 @pytest.fixture
-def command(monkeypatch, tmp_path):
+def command(monkeypatch, tmp_path, request):
     """Runs ``evaluate`` or ``train`` in this process, from an empty folder."""
     from irstorch.cli import evaluate, train
 
+    if not request.node.get_closest_marker("draws"):  # figures take most of a small run's time
+        monkeypatch.setattr("irstorch.evaluation.sweeps.SweepResult.save", lambda *_, **__: None)
+        monkeypatch.setattr("irstorch.training.dashboard.Dashboard._draw_designs", lambda *_: None)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
 

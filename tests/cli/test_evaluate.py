@@ -23,6 +23,7 @@ def numbers(folder):
     ]
 
 
+@pytest.mark.draws
 def test_default_outputs_and_their_statistics(command, capsys):
     command("evaluate", "data.samples=40", "save.rates=true")
     (folder,) = Path("outputs/evaluate").iterdir()
@@ -90,6 +91,7 @@ def test_gain_is_paired_even_without_the_expert_and_ignores_the_batch_size(comma
 @pytest.mark.parametrize(
     "name", [path.stem for path in sorted((CONF / "sweep").iterdir()) if path.stem != "none"]
 )
+@pytest.mark.draws
 def test_every_sweep_runs(command, name):
     model = {"pilots": "beam_sweep", "users": "zero_forcing"}.get(name, "expert")
     command("evaluate", f"sweep={name}", f"model=[{model},no_irs]", "data.samples=24", "output_dir=out")
@@ -142,6 +144,7 @@ def test_an_interrupted_sweep_continues(command, monkeypatch):
     assert numbers("broken") == numbers("whole")
 
 
+@pytest.mark.draws
 def test_results_are_overwritten_only_on_request(command, refusal):
     command("evaluate", *QUICK, "output_dir=out", "save.channels=true")
     mine = [Path("out", folder, "measured.npz") for folder in ("", "saved", "checkpoints", "tensorboard")]
@@ -308,6 +311,7 @@ def test_the_command_line_goes_before_a_users_yaml(command):
     assert [[row["model"] for row in results(run)] for run in "ab"] == [["gmd"], ["no_irs", "extra"]]
 
 
+@pytest.mark.draws
 def test_shapes_of_one_size_are_told_apart_and_can_be_relabelled(command, capsys):
     arguments = ("evaluate", *QUICK, "sweep=elements", "sweep.values=[[2,8],[4,4]]", "output_dir=out")
     command(*arguments)
@@ -364,6 +368,7 @@ def test_a_sweep_follows_interpolations(command):
     assert results("swept")[1]["rate"] == results("single")[0]["rate"]
 
 
+@pytest.mark.draws
 def test_the_command_and_python_give_the_same_grid(command):
     grid = (
         "sweep.key=system.snr_db",

@@ -68,6 +68,7 @@ def assert_same_weights(a, b):
     torch.testing.assert_close(weights(a), weights(b), rtol=0, atol=0)
 
 
+@pytest.mark.draws
 def test_a_run_writes_checkpoints_a_dashboard_and_a_test_table(command):
     command(
         "train",
@@ -343,6 +344,7 @@ def test_checkpoints_of_two_own_classes_are_compared_by_name_and_a_cheat_is_mark
     assert results("both")[0]["rate"] == results("Own")[-1]["rate"]
 
 
+@pytest.mark.draws
 def test_training_for_groups_and_for_pilots(command):
     short = (*QUICK, "trainer.max_steps=2")
     command(
