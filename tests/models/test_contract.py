@@ -123,11 +123,9 @@ def test_single_precision_holds_at_any_power(name, power_dbm):
 @pytest.mark.parametrize("system", [SMALL, OFDM], ids=["narrowband", "ofdm"])
 def test_order_and_padding_of_paths_change_nothing(name, system, paths):
     channel, model = sample(paths=paths), build(name)
-    close(
-        rate(model, shuffled_and_padded(channel), system),
-        rate(model, channel, system),
-        1e-3 if name == "omp" else 1e-5,
-    )
+    # With a single path, rounding decides where the spare chains of OMP point, and its last slot hears them.
+    tolerance = 1e-2 if (name, paths) == ("omp", 1) else 1e-5
+    close(rate(model, shuffled_and_padded(channel), system), rate(model, channel, system), tolerance)
 
 
 def test_samples_do_not_affect_each_other(name, monkeypatch):
