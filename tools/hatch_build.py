@@ -1,7 +1,6 @@
 """Put the native kernels into the wheel, if they can be compiled here."""
 
 import runpy
-import sysconfig
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 class KernelHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        built = runpy.run_path(str(Path(self.root, "tools", "build_kernels.py")))["build"]()
+        script = runpy.run_path(str(Path(self.root, "tools", "build_kernels.py")))
+        built = script["build"]()
         if built and version != "editable":
             build_data["artifacts"] += [f"/irstorch/numerics/kernels/{path.name}" for path in built]
-            platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-            build_data.update(pure_python=False, tag=f"py3-none-{platform}")
+            build_data.update(pure_python=False, tag=f"py3-none-{script['wheel_platform']()}")

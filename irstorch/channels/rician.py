@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -83,7 +84,7 @@ class Rician:
         count = min(self.taps, system.subcarriers)
         taps = streams.complex_normal((link, "scattered"), count, *map(math.prod, arrays))
         if self.irs_correlation and link != "tr":
-            root = _correlation_root(system.irs, system.spacing, self.irs_correlation).to(taps)
+            root = torch.from_numpy(_correlation_root(system.irs, system.spacing, self.irs_correlation)).to(taps)
             taps = root @ taps if link == "ti" else taps @ root
         return taps if system.subcarriers == 1 else torch.fft.fft(taps, system.subcarriers, 1) / count**0.5
 
@@ -99,16 +100,15 @@ def _line_of_sight(
     return ((cis(2 * phase)[:, None] * rows)[:, :, None] * columns.conj()[:, None])[:, None]
 
 
-@lru_cache(maxsize=2)
-@torch.inference_mode(False)
-def _correlation_root(shape: tuple[int, int], spacing: float, correlation: float | str) -> Tensor:
+@lru_cache(maxsize=2)  # in NumPy, since a tensor would belong to the mode or transform that it was made in
+def _correlation_root(shape: tuple[int, int], spacing: float, correlation: float | str) -> np.ndarray:
     """The symmetric root of the ``[M, M]`` correlation matrix."""
     require_memory(64 * math.prod(shape) ** 2, "the correlation matrix of this IRS")
-    grid = torch.cartesian_prod(*(torch.arange(side, dtype=torch.float64, device="cpu") for side in shape))
-    apart = (grid[:, None] - grid).abs()
+    grid = np.indices(shape, dtype=float).reshape(2, -1).T
+    apart = np.abs(grid[:, None] - grid)
     if isinstance(correlation, str):
-        matrix = torch.sinc(2 * spacing * apart.norm(dim=2))
+        matrix = np.sinc(2 * spacing * np.linalg.norm(apart, axis=2))
     else:
         matrix = correlation ** apart.sum(2)
-    values, vectors = torch.linalg.eigh(matrix)
-    return (vectors * values.clamp_min(0).sqrt()) @ vectors.T
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..channels.sounder import Link, Sounder
 from ..numerics import checks, linalg
 from ..numerics.notices import warn
+from ..numerics.precision import full_precision
 from ..physics.binding import ChannelLike, bind
 from ..physics.design import Design
 from ..physics.system import System
@@ -75,6 +76,7 @@ class ActiveSensing(PilotModel):
         self.proposer = ProbeNetwork(learned_probes) if learned_probes else None
         self.clutter = _clutter_network() if learned_probes else None
 
+    @full_precision()
     def acquire(self, link: Link) -> Design:
         routes = self.routes(Soundings(link))
         if reason := self._misfit(routes[0]):
@@ -105,6 +107,7 @@ class ActiveSensing(PilotModel):
                 best = Probe(*(a.where(per_channel(keep, a), b) for a, b in zip(best, other, strict=True)))
             soundings.probe(*best[:3])
 
+    @full_precision()
     def training_loss(self, channel: ChannelLike, system: System) -> Tensor:
         """What training minimises in place of minus the rate: the surprise at the true paths."""
         bound = bind(channel, system)

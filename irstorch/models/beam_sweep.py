@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..numerics import linalg
+from ..numerics.precision import full_precision
 from ..physics.design import Design
 from ..stages.baseband import to_budget
 from ..stages.confirming import confirmed
@@ -67,6 +68,7 @@ class BeamSweep(PilotModel):
     is left over measures the chosen beams, for the baseband.
     """
 
+    @full_precision()
     def acquire(self, link: Link) -> Design:
         soundings, system = Soundings(link), link.system
         spare = soundings.left // 4 if soundings.left >= _FEWEST_FOR_DIRECT else 0

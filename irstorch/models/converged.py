@@ -26,8 +26,9 @@ from .refiner import closed_form
 from .sharing import EVEN_SHARES
 from .zero_forcing import best_closed_form
 
-# Each round of scouts: its steps, and how many of the best go on.
-_ROUNDS = ((16, 8), (40, 4))
+# Each round of scouts: its steps, the heats that they take in turn, and how many of the best go on. In the
+# first round every other scout runs hot, which finds the optima with many streams.
+_ROUNDS = ((16, (1, 30), 8), (40, (1,), 4))
 _TRIAL_STEPS = 16
 
 
@@ -91,9 +92,7 @@ class Converged(Model):
     def _candidates(self, bound: BoundChannel) -> Iterator[Point]:
         yield closed_form(bound, Expert())
         surfaces = list(_starts(bound, self.starts))
-        for steps, survivors in _ROUNDS:
-            # In the first round every other scout runs hot, which finds the optima with many streams.
-            heats = (1, 30) if len(surfaces) == self.starts else (1,)
+        for steps, heats, survivors in _ROUNDS:
             schedules = [steady_schedule(min(self.steps, steps), bound.amplitude, heat) for heat in heats]
             ends = [
                 (end.total.irs, end.rate) for end in map(partial(scout, bound), surfaces, cycle(schedules))

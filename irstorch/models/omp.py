@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..numerics import linalg
+from ..numerics.precision import full_precision
 from ..physics.design import Design
 from ..stages.beliefs import Evidence, Prior, Route, strongest_delay
 from ..stages.confirming import slots_to_keep
@@ -27,6 +28,7 @@ class OMP(PilotModel):
 
     _values_per_phase = 30
 
+    @full_precision()
     def acquire(self, link: Link) -> Design:
         soundings, system = Soundings(link), link.system
         codebook = linalg.angle(Grid.whole(system.rx, 1, soundings.scale).responses())

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics import checks
+from ..numerics.precision import full_precision
 from ..stages.ascent import Phases, Point, phase_bits
 from ..stages.gating import Perceptron, gated_change
 from ..stages.group_ascent import GroupPoint
@@ -35,6 +36,7 @@ class PhaseUpdate(nn.Module):
         checks.integer("hidden", hidden, 1, 4096)
         self.irs, self.beams = _Gates(hidden, steps, extra=2), _Gates(hidden, steps, extra=0)
 
+    @full_precision()
     def forward(
         self, point: Point | GroupPoint, slopes: Slopes, previous: Phases | None = None, step: int = 0
     ) -> Phases:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..numerics import checks
 from ..numerics.notices import warn
+from ..numerics.precision import full_precision
 from ..physics.bound import BoundChannel
 from ..stages import irs_from_phases, phases_of, reflect_aligned
 from ..stages.analog import subspace_phases
@@ -34,6 +35,7 @@ class Refiner(Model):
         if hedge:
             self.log_trust = nn.Parameter(torch.zeros(()))
 
+    @full_precision()
     def start(self, bound: BoundChannel) -> Point:
         """The closed-form design, as the point to refine."""
         point = self._first_point(bound)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 
 from ..numerics import checks
+from ..numerics.precision import full_precision
 from ..physics.binding import ChannelLike, bind
 from ..physics.bound import BoundChannel
 from ..physics.channel import map_tensors
@@ -43,6 +44,7 @@ class UnfoldedRefiner(SharingRefiner):
     def design(self, bound: BoundChannel) -> Design:
         return design_from_phases(*deque(self._ascend(bound), maxlen=1)[0])
 
+    @full_precision()
     def trajectory(self, channel: ChannelLike, system: System) -> list[Design]:
         """The design before the first step and after each one."""
         return [design_from_phases(*state) for state in self._ascend(bind(channel, system))]

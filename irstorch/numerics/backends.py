@@ -1,18 +1,19 @@
 """Choosing between the native kernels and plain PyTorch."""
 
 import ctypes
-import hashlib
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
 
 import torch
 
+from .kernel_files import KERNELS, library_path
+from .notices import warn
+
 VARIABLE = "IRSTORCH_BACKEND"
-KERNELS = Path(__file__).parent / "kernels"
 _CHOICES = ("auto", "native", "torch")
 _chosen: ContextVar[str] = ContextVar("backend", default="auto")
 
@@ -62,14 +63,24 @@ def _resolved(name: str, what: str) -> str:
 @cache
 def _load() -> tuple[ctypes.CDLL | None, str]:
     """The build for the widest vectors that torch finds on this CPU, and its name; or why there is none."""
-    sets = ["avx512", "avx2", "portable"]
+    if sys.platform == "win32":
+        return None, "there are none for Windows; WSL has them"
+    sets, reason = ["avx512", "avx2", "portable"], "none were built for this version"
     capability = torch.backends.cpu.get_cpu_capability().lower()
-    sources = b"".join(path.read_bytes() for path in sorted(KERNELS.glob("*.[hc]*")))
-    digest, reason = hashlib.sha256(sources).hexdigest()[:12], "none were built for this version"
     for name in sets[sets.index(capability) if capability in sets else -1 :]:
-        if (path := KERNELS / f"{name}-{digest}.so").exists():
+        if (path := library_path(name)).exists():
             try:
                 return ctypes.CDLL(str(path)), name
             except OSError as error:
                 reason = f"those that were built do not load ({error})"
-    return None, f"{reason}; install irstorch again with a C++17 compiler (g++ or clang++) present"
+    reason += f"; with a C++17 compiler (g++ or clang++) present, run {_rebuild_command()}"
+    if any(KERNELS.glob("*.so")):  # they worked once, and their loss would show only as a slower run
+        warn(f"irstorch runs without its native kernels, as {reason}")
+    return None, reason
+
+
+def _rebuild_command() -> str:
+    script = KERNELS.parents[2] / "tools" / "build_kernels.py"
+    # Without these flags, pip does not build a git URL again at an equal version.
+    reinstall = "pip install --force-reinstall --no-deps --no-cache-dir with irstorch's folder or git URL"
+    return f"python {script}" if script.exists() else reinstall

@@ -15,6 +15,7 @@ from .transforms import tracked
 WIDE = torch.complex128
 # CUDA's batched solvers are reported to fail from about 32,000 matrices, and to take 270 KB for each.
 SOLVER_BATCH = 4096
+_GOLDEN_ANGLE = 2.399963  # its multiples spread most evenly around the circle
 
 
 def abs2(z: Tensor) -> Tensor:
@@ -92,12 +93,12 @@ def finite(z: Tensor) -> Tensor:
     return torch.view_as_complex(torch.view_as_real(z).nan_to_num(0, 0, 0))
 
 
-def whitener(beams: Tensor) -> Tensor:
+def whitener(beams: Tensor, ridge: float = 1e-6) -> Tensor:
     """``B`` such that ``beams @ B`` is orthonormal, for columns of about unit norm.
 
-    A column within about 1e-3 of the span of those before it fades out instead of blowing up.
+    A column within ``sqrt(ridge)`` of the span of those before it fades out instead of blowing up.
     """
-    upper = root(gram(beams), 1e-6)
+    upper = root(gram(beams), ridge)
     size = upper.shape[-1]
     return torch.linalg.solve_triangular(upper, eye(size, size, upper), upper=True).to(beams.dtype)
 
@@ -110,21 +111,58 @@ def decompose(solver: Callable[[Tensor], Any], matrices: Tensor) -> tuple[Tensor
     return tuple((part[0] if len(part) == 1 else torch.cat(part)).unflatten(0, batch) for part in parts)
 
 
-def leading_eigen(hermitian: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The ``count`` largest eigenvalues, descending, and their vectors.
+class _Eigh(torch.autograd.Function):
+    """``torch.linalg.eigh``, whose derivatives leave out the terms between equal eigenvalues.
 
-    Gradients come from first-order perturbation theory, with the terms between equal eigenvalues left
-    out: there the built-in gradient is NaN, while a rate does not depend on the choice of basis.
+    There the built-in derivative is NaN, while a rate does not depend on the choice of basis. The rules are
+    written in the outputs, so they can be differentiated again.
     """
-    values, vectors = decompose(torch.linalg.eigh, finite(hermitian.detach()))
-    top_values, top_vectors = values[..., -count:].flip(-1).clamp_min(0), vectors[..., -count:].flip(-1)
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(hermitian: Tensor) -> tuple[Tensor, ...]:
+        return tuple(x.clone() for x in decompose(torch.linalg.eigh, finite(hermitian)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*output)
+        ctx.save_for_forward(*output)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        values, vectors = ctx.saved_tensors
+        inner = torch.diag_embed(gradients[0]) + _inverse_gaps(values) * (vectors.mH @ gradients[1])
+        return vectors @ inner @ vectors.mH
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, Tensor]:
+        values, vectors = ctx.saved_tensors
+        change = vectors.mH @ tangents[0] @ vectors
+        return change.diagonal(dim1=-2, dim2=-1).real.clone(), vectors @ (_inverse_gaps(values) * change)
+
+
+def _inverse_gaps(values: Tensor) -> Tensor:
+    """``1 / (values[j] - values[i])``, which fades to zero where two ascending values agree to rounding."""
+    gap, size = values[..., None, :] - values[..., :, None], values.detach().abs()
+    blur = 1e-6 * (size[..., None, :] + size[..., :, None]) + 1e-13 * size[..., -1:, None]
+    return gap / (gap.square() + blur.square() + 1e-100) * (1 - eye(gap.shape[-1], gap.shape[-1], gap))
+
+
+def leading_eigen(hermitian: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The ``count`` largest eigenvalues, descending, and their vectors."""
     if tracked(hermitian):
-        change = vectors.mH @ (hermitian - hermitian.detach()) @ top_vectors
-        gap = top_values[..., None, :] - values[..., :, None]
-        blur = 1e-6 * (top_values[..., None, :] + values[..., :, None].abs()) + 1e-13 * values[..., -1:, None]
-        top_vectors = top_vectors + vectors @ (change * (gap / (gap.square() + blur.square() + 1e-100)))
-        top_values = top_values + change[..., -count:, :].flip(-2).diagonal(dim1=-2, dim2=-1).real
-    return top_values, top_vectors
+        values, vectors = _Eigh.apply(hermitian)
+    else:
+        values, vectors = decompose(torch.linalg.eigh, finite(hermitian))
+    values = values[..., -count:].flip(-1)
+    return values - values.detach().clamp_max(0), vectors[..., -count:].flip(-1)
+
+
+def chirps(rows: int, columns: int, like: Tensor) -> Tensor:
+    """Fixed columns of modulus one, which are independent, and in no special position to any beam."""
+    index = torch.arange(max(rows, columns), dtype=torch.float64, device=like.device)
+    return cis(index[:rows, None].square() * (index[:columns] + 1) * _GOLDEN_ANGLE).to(like.dtype)
 
 
 def leading_singular(matrix: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from .backends import backend, library
+from .precision import full_precision
 from .transforms import transformed
 
 # A thread works on up to 16 channels at once. Past this many complex values for each, that would take
@@ -150,7 +151,7 @@ def _through_reference(
     reference: Any, inputs: Sequence[Tensor], wanted: Sequence[bool], gradients: Sequence[Tensor | None]
 ) -> list[Tensor | None]:
     higher = torch.is_grad_enabled()
-    with torch.enable_grad(), backend("torch"):
+    with torch.enable_grad(), backend("torch"), full_precision():
         own = [x.view_as(x) for x in inputs]  # so that an input which came from another counts once
         pairs = zip(reference(*own), gradients, strict=True)
         results, seeds = zip(*((y, g) for y, g in pairs if g is not None and y.requires_grad), strict=True)

@@ -1,7 +1,7 @@
 """Keeping single precision single, whatever the user has allowed elsewhere."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -9,7 +9,16 @@ import torch
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Suspend TF32 and bfloat16 matrix products, which keep three digits or fewer, of complex64 too."""
+    """Suspend autocast, and TF32 and bfloat16 products, which keep three digits or fewer, of complex64 too."""
+    with ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        stack.enter_context(_exact_products())
+        yield
+
+
+@contextmanager
+def _exact_products() -> Iterator[None]:
     # From torch 2.9 each backend has a setting of its own, and the general one raises once those are used.
     owners: list[Any] = [getattr(torch.backends, name) for name in ("cuda", "mkldnn")]
     backends = [b.matmul for b in owners if hasattr(getattr(b, "matmul", None), "fp32_precision")]

@@ -6,14 +6,13 @@ diagonal: the direct gains, and ``G_IR[k] C G_TI[k]``.
 
 import math
 from copy import copy
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..numerics import linalg, native
-from ..numerics.transforms import times
+from ..numerics.transforms import derived, times
 from .aperture import SteeringAperture
 from .arrays import kron_rows, response_factors, subcarrier_gains
 from .bound import BoundChannel, Core, TotalChannel
@@ -51,10 +50,9 @@ class BoundPaths(BoundChannel):
         else:
             self._factors = self._make_factors()
 
-    @cached_property
+    @derived
     def _factors(self) -> _Factors:
-        with torch.inference_mode(False):  # they may first be read in that mode, and later under autograd
-            return self._make_factors()
+        return self._make_factors()
 
     @property
     def tx_aperture(self) -> SteeringAperture:  # type: ignore[override]
@@ -164,7 +162,7 @@ class BoundPaths(BoundChannel):
         )
         return horizontal.resolve_conj(), vertical.resolve_conj(), strength
 
-    @cached_property
+    @derived
     def _horizontal_pairs(self) -> Tensor:
         """Row (m, j) couples TI path j to IR path m along the horizontal side of the IRS."""
         return (self._factors.outgoing[0][:, :, None] * self._factors.incoming[0][:, None]).flatten(1, 2)

@@ -1,12 +1,12 @@
 """Maps between one end's antennas and the coordinates in which a channel is held."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.transforms import derived
 from .arrays import kron_rows
 
 
@@ -82,17 +82,17 @@ class SteeringAperture(Aperture):
         sides = self._factors if index is None else (linalg.take_rows(side, index) for side in self._factors)
         return kron_rows(*sides)
 
-    @cached_property
+    @derived
     def gram(self) -> Tensor:
         """``basis^H @ basis``."""
         horizontal, vertical = (side.conj() @ side.mT for side in self._factors)
         return horizontal * vertical
 
-    @cached_property
+    @derived
     def _adjoint(self) -> Tensor:
         return kron_rows(*(side.conj() for side in self._factors))
 
-    @cached_property
+    @derived
     def _root(self) -> Tensor:
         # Padding is masked so that its angles cannot reach the result, even through rounding.
         horizontal, vertical = ((side * self.real[..., None]).mT for side in self._factors)

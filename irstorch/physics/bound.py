@@ -4,14 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..numerics import linalg, native
-from ..numerics.transforms import tracked
+from ..numerics.transforms import derived, tracked
 from .aperture import Aperture, Beams
 from .channel import AnyChannel, map_tensors, tensors_of
 from .design import check_shape
@@ -143,12 +142,9 @@ class TotalChannel:
         if core is not None:
             self.core = core
 
-    @cached_property
+    @derived
     def core(self) -> Core:
-        with torch.inference_mode(
-            False
-        ):  # which also records gradients, whatever mode the first reader is in
-            return self.bound._core(self.irs.clone() if self.irs.is_inference() else self.irs)
+        return self.bound._core(self.irs.clone() if self.irs.is_inference() else self.irs)
 
     def kernel(
         self,

@@ -11,6 +11,9 @@ from ..physics.bound import TotalChannel
 from ..physics.design import Design, expected_shapes
 from .analog import select_projected_beams, subspace_beams
 
+# Relative to the strongest mode. Single precision does not tell the direction of a weaker one.
+_IDLE_GAIN = 1e-10
+
 
 def water_filled_design(total: TotalChannel, precoder: Beams, combiner: Beams) -> Design:
     """The paper's baseband: water-fill the effective channel's modes, then rescale to the power budget.
@@ -70,12 +73,18 @@ def to_budget(amplitude: Tensor, precoder: Tensor, send: Tensor) -> Tensor:
 
 def _natively(total: TotalChannel, precoder: Tensor, combiner: Tensor, whitened: bool) -> Design | None:
     def reference(*arguments: Any) -> tuple[Tensor, ...]:
-        return (whitened_design if whitened else water_filled_design)(*arguments)[1:]
+        design = (whitened_design if whitened else water_filled_design)(*arguments)
+        # Modes of equal gain can be mixed in any way, and a gradient holds only for the mix that it met.
+        own = design.baseband_combiner.detach().to(linalg.WIDE)
+        mix = torch.linalg.solve_ex(linalg.gram(own), own.mH @ chosen).result.to(precoder.dtype)
+        return design[1], design.baseband_precoder @ mix, design[3], design.baseband_combiner @ mix
 
     beams, shapes = [precoder, combiner], list(expected_shapes(total.bound.system, total.bound.samples)[1::2])
     if [x.shape for x in beams] != shapes or not all(map(torch.is_complex, beams)):
         return None
     parts = total.kernel("baseband", beams, _outputs(total), whitened, reference=reference)
+    if parts and parts[3].requires_grad:
+        chosen = parts[3].detach().to(linalg.WIDE)
     return Design(total.irs, *parts) if parts else None
 
 
@@ -94,9 +103,21 @@ def _radiated(precoder: Tensor, send: Tensor) -> Tensor:
 
 
 def water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
-    """The baseband precoder at unit power, and the combiner."""
-    left, gains, right = linalg.leading_singular(effective, streams)
-    return right * linalg.power_or_zero(linalg.water_fill(gains), 0.5)[..., None, :], left
+    """The baseband precoder at unit power, ``V sqrt(shares)``, and the combiner ``U``, of ``U S V^H``.
+
+    An eigensolver leaves open each mode's phase, and the direction of an output that no mode is left for.
+    Both are taken from fixed chirps, so that every precision, device and code path gives the same design.
+    """
+    wide = effective.to(linalg.WIDE)
+    adjoint = wide.mH.resolve_conj()
+    gains, left = linalg.leading_eigen(wide @ adjoint, streams)
+    shares, fixed = linalg.water_fill(gains), linalg.chirps(wide.shape[-2], streams, wide)
+    idle = (gains <= linalg.negligible(gains, _IDLE_GAIN)) & ((shares == 0) | (gains[..., :1] == 0))
+    left = torch.where(idle[..., None, :], fixed, left)
+    left = left @ linalg.whitener(left, ridge=1e-14)
+    left = left * linalg.unit((fixed * left.conj()).sum(-2, keepdim=True))
+    weights = linalg.power_or_zero(gains, -0.5, linalg.negligible(gains)) * linalg.power_or_zero(shares, 0.5)
+    return (adjoint @ left * weights[..., None, :]).to(effective.dtype), left.to(effective.dtype)
 
 
 def _park(beams: Tensor) -> Tensor:

@@ -83,15 +83,14 @@ def scout(bound: BoundChannel, irs: Tensor, schedule: Tensor) -> Scouted:
     system, total = bound.system, bound.reflect_constant(irs)
     # Fixed, wide receive beams, from which the first precoder follows.
     columns = system.streams if system.subcarriers == 1 else min(system.tx_chains, system.rx_chains)
-    index = torch.arange(max(system.rx_elements, columns), dtype=torch.float64, device=irs.device)
-    chirps = linalg.cis(index[: system.rx_elements, None].square() * (index[:columns] + 1) * 2.399963)
+    chirps = linalg.chirps(system.rx_elements, columns, total.irs)
     outputs = [
         native.complex_(system.irs_elements),
         native.real(),
         native.complex_(system.tx_elements, columns, constant=True),
         native.complex_(system.rx_elements, system.subcarriers * columns, constant=True),
     ]
-    inputs, options = [schedule, chirps.to(total.irs.dtype)[None]], (schedule.shape[1], columns, WARM_UP)
+    inputs, options = [schedule, chirps[None]], (schedule.shape[1], columns, WARM_UP)
     found = total.kernel(
         "scout",
         inputs,

@@ -22,6 +22,33 @@ Complexes<T> parked(Complexes<T> beams) {
     return beams;
 }
 
+// linalg.chirps
+inline Complexes<Real> chirps(int rows, int columns) {
+    return tabulate(rows, columns, [](int i, int n) {
+        double phase = double(i) * i * (n + 1) * 2.399963;
+        return Complex<Real>{splat(float(std::cos(phase))), splat(float(std::sin(phase)))};
+    });
+}
+
+// The idle outputs' directions and all outputs' phases, as in stages' water_fill_modes.
+template <class T>
+Complexes<T> settled(const Modes<T>& modes, const Matrix<T>& shares, const Complexes<Real>& fixed) {
+    Real top = value(modes.gains[0]);
+    auto idle = tabulate(1, fixed.columns, [&](int, int n) {
+        return (value(modes.gains[n]) <= 1e-10f * top + 1e-36f) & ((value(shares[n]) == 0) | (top == 0));
+    });
+    auto with_idle = [&](const auto& others) {
+        return tabulate(fixed.rows, fixed.columns, [&](int i, int n) {
+            return where(idle[n], Complex<T>(others(i, n)), modes.left(i, n));
+        });
+    };
+    Complexes<T> left = with_idle(fixed);
+    if (any(idle[fixed.columns - 1])) left = with_idle(column_basis(left, 1e-7f));
+    return columns_scaled(left, tabulate(1, left.columns, [&](int, int n) {
+                              return unit((left.H().row(n) * fixed.T().row(n).T())[0]);
+                          }));
+}
+
 // Water-fill each subcarrier, scale it to the budget, and give the four parts of a design beside its IRS.
 template <class T>
 void complete(Exchange<T>& io, const Paths& paths, const Core<T>& core, Complexes<T> precoder,
@@ -36,10 +63,12 @@ void complete(Exchange<T>& io, const Paths& paths, const Core<T>& core, Complexe
         if (paths.subcarriers > 1) radiating = triangular(precoder);
     Complexes<T> sends(paths.subcarriers * paths.tx.chains, paths.streams);
     Complexes<T> receives(paths.subcarriers * paths.rx.chains, paths.streams);
+    const auto fixed = chirps(paths.rx.chains, paths.streams);
     for (int k = 0; k < paths.subcarriers; ++k) {
         auto h = effective(core, k);
         Modes<T> modes = leading_modes(h, paths.streams);
         auto shares = water_fill(modes.gains);
+        modes.left = settled(modes, shares, fixed);
         Real floor = 1e-14f * value(modes.gains[0]) + 1e-36f;
         auto send =
             columns_scaled(h.H() * modes.left, tabulate(1, paths.streams, [&](int, int n) {
