@@ -55,6 +55,10 @@ def hard_sets() -> None:
     for name, facts in sets.items():
         system, stem = System(**facts["system"]), name.removesuffix("_low").removesuffix("_high")
         columns[name] = rates_of_all(irstorch.load_channels(HARD / f"{stem}.npz", system=system), system)
+        best = max(float(rates.mean()) for rates in columns[name].values())
+        if best > facts["best_known"] * (1 + 1e-5):
+            print(f"{name} has a new best of {best:.4f}: put it in best_known.json")
+            facts["best_known"] = best
     table("Percent of the best known rate", columns, [facts["best_known"] for facts in sets.values()])
 
 

@@ -1,8 +1,10 @@
 source: file
 samples: null         # at most this many; null is all
 
-path: ???             # .npz or .mat, with paths or with H_tr, H_ti and H_ir
+path: ???             # .npz, .npy, .mat, .pt or a folder of them, with paths or with H_tr, H_ti and H_ir
 names: null           # the file's own names, as {H_tr: chan.Hd, H_ti: G}; null for an absent link
+layout: null          # each matrix's own axes, as {H_tr: ntu, H_ti: ntm, H_ir: nmu}
+conjugate: []         # the arrays that are stored conjugated
 hermitian: []         # the matrices that are stored as conjugate transposes
 degrees: false        # the file's angles are in degrees
 elevation: false      # its *_zen angles are measured from the horizon

@@ -84,7 +84,9 @@ class Rician:
         count = min(self.taps, system.subcarriers)
         taps = streams.complex_normal((link, "scattered"), count, *map(math.prod, arrays))
         if self.irs_correlation and link != "tr":
-            root = torch.from_numpy(_correlation_root(system.irs, system.spacing, self.irs_correlation)).to(taps)
+            root = torch.from_numpy(_correlation_root(system.irs, system.spacing, self.irs_correlation)).to(
+                taps
+            )
             taps = root @ taps if link == "ti" else taps @ root
         return taps if system.subcarriers == 1 else torch.fft.fft(taps, system.subcarriers, 1) / count**0.5
 

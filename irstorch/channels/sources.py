@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, draws
+from ..numerics.notices import warn
 from ..physics.channel import (
     AnyChannel,
     Channel,
@@ -188,6 +189,8 @@ class StoredChannels(ChannelSource):
                 raise ValueError(
                     f"users={options['users']}, but the stored groups have {channel.users} users"
                 )
+            if (kept := options["users"]) < channel.users:
+                warn(f"the stored groups have {channel.users} users, and users={kept} keeps the first {kept}")
         super().__init__(isinstance(links, Channel), **options)
         shares = checks.triple("fractions", fractions, "train, validation, test", 0, 1)
         if abs(sum(shares) - 1) > 1e-6:

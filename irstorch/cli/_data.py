@@ -16,7 +16,7 @@ from ..channels.two_hop import TwoHop
 from ..evaluation.comparison import count_samples
 from ..evaluation.plans import Setting
 from ..io.channel_files import Contents, read_channels
-from ..io.disk import digest, existing_file
+from ..io.disk import array_files, digest
 from ..numerics import checks
 from ..physics.groups import group_users
 from ..physics.system import System
@@ -28,7 +28,7 @@ _GENERATORS: dict[str, Any] = {
     "geometry": Geometry,
     "two_hop": TwoHop,
 }
-_READING = ("degrees", "axes", "names", "hermitian", "elevation", "users")
+_READING = ("degrees", "axes", "names", "hermitian", "elevation", "users", "layout", "conjugate")
 
 
 def build_setting(config: Mapping[str, Any], chosen: Collection[str]) -> Setting:
@@ -76,15 +76,13 @@ def _source(config: Mapping[str, Any], system: System) -> ChannelSource:
 def _stored(
     data: Mapping[str, Any], dtype: torch.dtype, system: System, options: dict[str, Any]
 ) -> StoredChannels:
-    file = existing_file(data["path"], "channel file")
+    modified = tuple(file.stat().st_mtime_ns for file in array_files(data["path"], "channel file"))
     sizes = System(system.tx, system.rx, system.irs, 1, 1, 1, system.subcarriers)
     reading = {key: data[key] for key in _READING if data.get(key) is not None}
     for key in {"degrees", "elevation"} & set(reading):
         checks.flag(f"data.{key}", reading[key])
     reading |= {"axes": str(reading["axes"])} if "axes" in reading else {}
-    everyone, users, weights = _read(
-        str(data["path"]), file.stat().st_mtime_ns, dtype, sizes, json.dumps(reading)
-    )
+    everyone, users, weights = _read(str(data["path"]), modified, dtype, sizes, json.dumps(reading))
     options |= {"fractions": data["fractions"]} if "fractions" in data else {}
     if users or (weights is not None and len(weights) > 1):  # the file's own groups stay whole
         return StoredChannels(group_users(everyone, users or options["users"], weights), **options)
@@ -94,5 +92,5 @@ def _stored(
 
 
 @lru_cache(maxsize=1)  # the points of a sweep share one copy
-def _read(path: str, modified: int, dtype: torch.dtype, sizes: System, reading: str) -> Contents:
+def _read(path: str, modified: tuple[int, ...], dtype: torch.dtype, sizes: System, reading: str) -> Contents:
     return read_channels(path, dtype, sizes, **json.loads(reading))

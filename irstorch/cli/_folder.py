@@ -106,7 +106,9 @@ def _clear(folder: Path, outputs: list[Path], config: Mapping[str, Any]) -> None
     )
     inputs = [Path(path) for paths in listed for path in paths if path]
     for output in outputs:
-        if needed := [path for path in inputs if path.resolve() == output.resolve()]:
+        if needed := [
+            path for path in inputs if path.resolve() in (output.resolve(), output.resolve().parent)
+        ]:
             raise ValueError(
                 f"overwrite=true would delete this run's own input, {needed[0]}; choose another output_dir"
             )

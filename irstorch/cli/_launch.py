@@ -29,6 +29,7 @@ from ._config_files import CONF, USERS_FILES, known_keys, read_any_encoding, reg
 from ._job import Job, say
 
 _PATH_KEYS = re.compile(r"\+*(data\.path|output_dir|checkpoint(\.\w+)?|resume|init)")
+_INDEXED_NAME = re.compile(r"""'[^']*'|"[^"]*"|([\w.]+\[[^\]]*\])""")  # the group: one not yet in quotes
 _MISTAKES = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException, yaml.YAMLError)
 
 
@@ -124,7 +125,10 @@ def _for_hydra(argument: str) -> str:
     key, _, value = argument.partition("=")
     if key == "model":
         return f"model={re.sub(r'[a-z0-9_-]+', lambda word: _model_name(word[0]), value)}"
-    if key.startswith(("data.names.", "checkpoint.", "checkpoint_class.")):  # their keys are the user's own
+    if key.lstrip("+").startswith("data.names"):  # an index in brackets would be read as a list
+        value = _INDEXED_NAME.sub(lambda found: f'"{found[1]}"' if found[1] else found[0], value)
+        argument = f"{key}={value}"
+    if key.startswith(("data.names.", "data.layout.", "checkpoint.", "checkpoint_class.")):  # the user's keys
         key, argument = f"++{key}", f"++{argument}"
     if not _PATH_KEYS.fullmatch(key) or not value:
         return argument

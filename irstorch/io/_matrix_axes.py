@@ -1,4 +1,4 @@
-"""Telling the axes of stored matrices apart by their sizes.
+"""Telling the axes of stored matrices apart by their sizes, where no layout states them.
 
 An order has a letter for each axis: ``n`` sample, ``u`` user, ``k`` subcarrier, ``r`` row (the receiving
 side), ``c`` column, ``z`` real and imaginary part, and ``-`` for an axis of length one that means nothing.
@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from ..physics.system import System
+from ._layouts import OWN_AXES, Sizes
 
 LEGEND = "(n samples, u users, k subcarriers, r rows, c columns, z real and imaginary)"
 SIDES = {"H_tr": ("Nr", "Nt"), "H_ti": ("M", "Nt"), "H_ir": ("Nr", "M")}
@@ -18,14 +18,17 @@ _PLAIN = ("nkrc", "nrc", "rckn", "rcn", "nrck", "rc")
 _PLAIN_SINGLE_SAMPLE = ("krc", "rck")
 _ONE_USER = ("nkrc", "rckn", "nrck")
 _GROUPS = ("nukrc", "nkurc", "rckun", "rcukn", "urckn", "nurck")
+# Tried only where the number of users is given, since their shapes are also those of the orders above.
+_USERS_BEFORE_SAMPLES = ("unkrc", "unrck", "rcknu", "nrcku", "nkrcu")
 
 
 class Stored(NamedTuple):
-    """A matrix as a file holds it. ``real`` is ``None`` where it has not been read."""
+    """A matrix as a file holds it. The last ``cells`` axes are those of a cell array."""
 
     shape: tuple[int, ...]
-    hermitian: bool = False
-    real: bool | None = None
+    hermitian: bool
+    real: bool
+    cells: int
 
 
 class Reading(NamedTuple):
@@ -35,16 +38,10 @@ class Reading(NamedTuple):
     orders: dict[str, str]
     sizes: dict[str, int]
 
-
-def sizes_of(system: System | None) -> dict[str, int]:
-    if system is None:
-        return {}
-    return {
-        "Nt": system.tx_elements,
-        "Nr": system.rx_elements,
-        "M": system.irs_elements,
-        "K": system.subcarriers,
-    }
+    def axes(self, name: str, array: Stored) -> dict[str, int]:
+        """The length of each of one matrix's axes, by the letters of a layout."""
+        letters = self.orders[name].translate(str.maketrans("rc", OWN_AXES[name]))
+        return {axis: size for axis, size in zip(letters, array.shape, strict=True) if axis != "-"}
 
 
 def check_axes(axes: object) -> None:
@@ -55,10 +52,10 @@ def check_axes(axes: object) -> None:
 
 
 def readings(
-    stored: Mapping[str, Stored], system: System | None, axes: str | None, users: int | None = None
+    stored: Mapping[str, Stored], known: Sizes, axes: str | None, users: int | None
 ) -> list[Reading]:
     """The readings of the simplest kind that fits at all. More than one is an ambiguity."""
-    known = sizes_of(system)
+    system = "Nt" in known
     # Without a system, a single extra axis counts samples.
     plain = (axes,) if axes else _PLAIN + (_PLAIN_SINGLE_SAMPLE if system else ())
     if axes:
@@ -67,6 +64,7 @@ def readings(
         tiers = [_plain(stored, plain, known, exact=True), _loose(stored, _ONE_USER, known)]
         if (users or 1) > 1:
             tiers.insert(1 if system else 0, _loose(stored, _GROUPS, known | {"U": users or 1}))
+            tiers.append(_loose(stored, _USERS_BEFORE_SAMPLES, known | {"U": users or 1}))
         tiers.append(_loose(stored, _GROUPS, known))
     for tier in tiers:
         # Readings that differ only in axes of length one are the same reading.
@@ -74,8 +72,10 @@ def readings(
         for reading in tier:
             pairs = (zip(reading.orders[name], array.shape, strict=True) for name, array in stored.items())
             distinct.setdefault(tuple(tuple(a for a, n in pair if n != 1) for pair in pairs), reading)
-        if distinct:
-            return list(distinct.values())
+        if found := list(distinct.values()):
+            # Users share their TX-IRS link, so with as many samples as users its axis counts samples.
+            shared = [reading for reading in found if "u" not in reading.orders.get("H_ti", "")]
+            return shared or found
     return []
 
 
@@ -108,7 +108,7 @@ def _loose(
     """Axes of length one may be left out or spare, and real arrays may hold both parts of complex ones."""
     with_parts = [] if named else [o[:at] + "z" + o[at:] for o in families for at in (len(o), 0, 1)]
     for family in (*families, *with_parts):
-        if "z" in family and any(array.real is False for array in stored.values()):
+        if "z" in family and any(not array.real for array in stored.values()):
             continue
         options = [_choices(name, array, family, known) for name, array in stored.items()]
         for choice in itertools.product(*options):
@@ -137,6 +137,8 @@ def _if_consistent(
     sizes = known | {"Z": 2}
     for name, array in stored.items():
         size = dict.fromkeys("nukrc", 1) | dict(zip(orders[name], array.shape, strict=True))
+        if array.cells and not set(orders[name][-array.cells :]) <= set("nuk"):
+            return
         rows, columns = SIDES[name]
         claims = {rows: size["r"], columns: size["c"], "K": size["k"], "Z": size.get("z", 2)}
         # The TX-IRS link may be stored once for all samples, and once for all users.

@@ -20,15 +20,22 @@ LARGEST_RADIANS = 2 * math.pi + 1
 
 def read_paths(archive: Archive, options: Options) -> tuple[Channel, int]:
     """Every user's paths, group after group, and the users in a group."""
-    if options.hermitian:
-        raise ValueError("hermitian applies to matrices, and this file holds paths")
+    if options.hermitian or options.layout:
+        option = "hermitian" if options.hermitian else "layout"
+        raise ValueError(f"{option} applies to matrices, and this file holds paths; axes= gives their order")
     sources = _sources(archive, options)
+    options.require_read(sources)
     archive.reserve(sources.values())
     sample_last = _is_sample_last(archive, sources, options.axes)
     arrays = {name: archive.read(source) for name, source in sources.items()}
     for name in (name for name in arrays if name.endswith("gain")):
         arrays[name] = _joined_parts(arrays[name], arrays[f"{name[:2]}_aod_az"].shape)
-    arrays = {name: _arranged(name, x.T if sample_last else x) for name, x in arrays.items()}
+        arrays[name] = arrays[name].conj() if name in options.conjugate else arrays[name]
+    # A cell array counts samples along its last axis, whatever the order of the other arrays.
+    turned = {name for name, source in sources.items() if sample_last or archive.cells(source)}
+    arrays = {name: _arranged(name, x.T if name in turned else x) for name, x in arrays.items()}
+    if options.axes in ("unl", "lnu"):
+        arrays = {name: x.swapaxes(0, 1) if x.shape[1] > 1 else x for name, x in arrays.items()}
     samples, users = _count_samples({name: array.shape for name, array in arrays.items()})
     links = {}
     for link in dict.fromkeys(name[:2] for name in arrays):
@@ -93,8 +100,16 @@ def _sources(archive: Archive, options: Options) -> dict[str, str]:
                     'name its arrays with names=, or pass names={"tr_gain": None} '
                     "('data.names={tr_gain:null}')"
                 )
-        warn(f"{archive.path} has no direct link, tr_gain, so that link is loaded as blocked")
+        warn_of_blocking(archive, "tr_gain")
     return sources
+
+
+def warn_of_blocking(archive: Archive, name: str) -> None:
+    unread = ", ".join(archive.unreadable())
+    doubt = f". If it is in {unread}, which cannot be read as numbers, store it as a plain array" * bool(
+        unread
+    )
+    warn(f"{archive.path} has no direct link, {name}, so that link is loaded as blocked{doubt}")
 
 
 def _zeniths(
@@ -197,9 +212,10 @@ def _require_degrees(links: dict[str, dict[str, np.ndarray]], elevation: bool) -
 
 def _is_sample_last(archive: Archive, sources: dict[str, str], axes: str | None) -> bool:
     if axes is not None:
-        if axes not in ("nl", "ln", "nul", "lun"):
+        if axes not in ("nl", "ln", "nul", "lun", "unl", "lnu"):
             raise ValueError(
-                f"axes of a path file must be nl, ln, nul or lun (n samples, u users, l paths); got {axes!r}"
+                "axes of a path file must be nl, ln, nul, lun, unl or lnu (n samples, u users, l paths); "
+                f"got {axes!r}"
             )
         return axes[0] == "l"
     shapes = {name: archive.shape(source) for name, source in sources.items()}

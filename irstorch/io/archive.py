@@ -1,7 +1,8 @@
-"""Named arrays in ``.npz`` and ``.mat`` files. Headers are read first, and nothing is unpickled."""
+"""Named arrays in a file, or in a folder of files. Headers are read first, and no object is unpickled."""
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
@@ -12,15 +13,21 @@ import numpy as np
 
 from ..numerics.limits import require_memory
 from ..numerics.notices import warn
-from ._containers import Entry, lister_for, npz_entries
-from .disk import PathLike, existing_file, replacing
+from ._entries import Entry, indexed, split_index
+from ._matlab_files import hdf5_entries, mat5_entries
+from ._python_files import BARE, npy_entries, torch_entries, zip_entries
+from .disk import PathLike, array_files, replacing
 
 MAT_VARIABLE_BYTES = 2**31 - 1024
 _DEEPEST_STRUCT = 8
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_OLD_TORCH_SIGNATURE = b"\x80\x02\x8a\x0a"
 
 
 class Archive:
-    """A file's arrays by name. A dot enters a struct, and an exact match wins over another letter case.
+    """A file's arrays by name. A dot enters a struct, and an index in brackets picks a part.
+
+    An exact match wins over one in another letter case.
 
     Attributes:
         has_vectors: False for MATLAB, where a vector is a matrix of one row or one column.
@@ -40,6 +47,15 @@ class Archive:
     def shape(self, name: str) -> tuple[int, ...]:
         return self._entry(name).shape
 
+    def cells(self, name: str) -> int:
+        """How many of the array's last axes are those of a cell array."""
+        return self._entry(name).cells
+
+    def unreadable(self) -> list[str]:
+        """The variables that may hold numbers in a form that cannot be read, such as ragged cells."""
+        forms = ("cell", "sparse", "struct", "pickled")
+        return [e.name for e in self._everything if any(form in (e.problem or "") for form in forms)]
+
     def numeric_shapes(self, without: Iterable[str] = ()) -> dict[str, tuple[int, ...]]:
         used = {self._entry(name).name for name in without}
         return {e.name: e.shape for e in self._everything if not e.problem and e.name not in used}
@@ -56,7 +72,7 @@ class Archive:
 
     def reserve(self, names: Iterable[str]) -> None:
         """Refuse at once if these arrays, with the copies made while checking them, cannot fit in memory."""
-        sizes = {name: math.prod(self.shape(name)) for name in names}
+        sizes = {entry.name: math.prod(entry.shape) for entry in map(self._whole, names)}
         largest = max(sizes, key=sizes.__getitem__)
         require_memory(
             32 * sum(sizes.values()), f"reading {largest} {list(self.shape(largest))} and the rest"
@@ -95,11 +111,14 @@ class Archive:
         return entries
 
     def _matches(self, name: str) -> list[Entry]:
-        entries = self._everything if "." in name else self._top
-        exact = [entry for entry in entries if entry.name == name]
-        return exact or [entry for entry in entries if entry.name.strip().lower() == name.lower()]
+        entries = self._top + (self._everything if "." in name else [])
+        for wanted in (name, split_index(name)[0]):
+            exact = [entry for entry in entries if entry.name == wanted]
+            if found := exact or [entry for entry in entries if entry.name.strip().lower() == wanted.lower()]:
+                return list({entry.name: entry for entry in found}.values())
+        return []
 
-    def _entry(self, name: str) -> Entry:
+    def _whole(self, name: str) -> Entry:
         found = self._matches(name)
         if not found:
             raise ValueError(self.missing(name))
@@ -107,25 +126,69 @@ class Archive:
             raise ValueError(
                 f"{name} is there twice, as {found[0].name} and {found[1].name}; name one exactly"
             )
-        if found[0].problem:
-            raise ValueError(f"{name} {found[0].problem}")
-        return found[0]
+        entry = found[0]
+        if entry.problem:  # a cell array is opened only when it is asked for
+            entry = next((own for own in self._everything if own.name == entry.name), entry)
+        if entry.problem:
+            raise ValueError(f"{name} {entry.problem}")
+        return entry
+
+    def _entry(self, name: str) -> Entry:
+        entry, index = self._whole(name), split_index(name)[1]
+        return entry if index is None or entry.name.lower() == name.lower() else indexed(entry, index)
 
 
 @contextmanager
 def open_archive(path: PathLike, what: str) -> Iterator[Archive]:
     """Open by content, whatever the suffix. A ``ValueError`` in the block gains the file's name."""
-    file = existing_file(path, what)
+    files = array_files(path, what)
     with ExitStack() as stack:
-        stream = stack.enter_context(file.open("rb"))
         try:
-            lister = lister_for(stream.read(520))
-            stream.seek(0)
-            with _decoding("the list of arrays cannot be read"):
-                archive = Archive(path, lister(stream, stack), has_vectors=lister is npz_entries)
-            yield archive
+            contents = {file: _listed(file, stack, named=len(files) > 1) for file in files}
+            has_vectors = not any(matlab for _, matlab in contents.values())
+            yield Archive(path, _pooled({file: own for file, (own, _) in contents.items()}), has_vectors)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
+
+
+def _listed(file: Path, stack: ExitStack, named: bool) -> tuple[list[Entry], bool]:
+    """A file's entries, and whether it is one of MATLAB's, which puts a banner before its HDF5."""
+    stream, label = stack.enter_context(file.open("rb")), f"{file.name}: " * named
+    head = stream.read(520)
+    if head[:2] == b"PK":
+        lister = zip_entries
+    elif head[:6] == b"\x93NUMPY":
+        lister = npy_entries
+    elif head[:4] == _OLD_TORCH_SIGNATURE:
+        lister = torch_entries
+    elif _HDF5_SIGNATURE in (head[:8], head[512:520]) or head[:10] == b"MATLAB 7.3":
+        lister = hdf5_entries
+    elif head[:6] == b"MATLAB" or head[126:128] in (b"IM", b"MI"):
+        lister = mat5_entries
+    elif len(head) < 6:
+        raise ValueError(f"{label}the file is empty or truncated")
+    else:
+        raise ValueError(f"{label}this is not an .npz, .npy, .pt or .mat file (in Octave, save with -v7)")
+    stream.seek(0)
+    with _decoding(f"{label}the list of arrays cannot be read"):
+        return list(lister(stream, stack)), lister in (hdf5_entries, mat5_entries)
+
+
+def _pooled(contents: Mapping[Path, list[Entry]]) -> Iterator[Entry]:
+    """A bare array takes the name of its file. So does a variable whose name several files use."""
+    uses = Counter(entry.name for entries in contents.values() for entry in entries)
+    for file, entries in contents.items():
+        for entry in entries:
+            if entry.name == BARE or (uses[entry.name] > 1 and len(contents) > 1):
+                entry = _renamed(entry, entry.name, file.stem + f".{entry.name}" * (len(entries) > 1))
+            yield entry
+
+
+def _renamed(entry: Entry, old: str, new: str) -> Entry:
+    return entry._replace(
+        name=new + entry.name.removeprefix(old),
+        fields=lambda: [_renamed(e, old, new) for e in entry.fields()],
+    )
 
 
 def write_archive(path: PathLike, arrays: Mapping[str, Any]) -> None:
@@ -151,5 +214,7 @@ def _decoding(failure: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except Exception as error:  # each of the three parsers has its own assortment for damaged input
+    except PermissionError as error:
+        raise ValueError(f"{failure}: {error}") from error
+    except Exception as error:  # each parser has its own assortment for damaged input
         raise ValueError(f"{failure}: the file is truncated or damaged ({error})") from error

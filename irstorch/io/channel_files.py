@@ -16,6 +16,7 @@ from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel
 from ..physics.groups import Channels, MultiUserChannel, group_users
 from ..physics.system import System
 from . import _dense_file, _path_file
+from ._layouts import OWN_AXES
 from ._options import Options
 from .archive import Archive, open_archive, write_archive
 from .disk import PathLike
@@ -58,10 +59,14 @@ def load_channels(
     hermitian: Sequence[str] = (),
     elevation: bool = False,
     users: int | None = None,
+    layout: Mapping[str, str] | None = None,
+    conjugate: Sequence[str] = (),
 ) -> Any:
-    """Read an ``.npz`` or ``.mat`` file of paths, or of the matrices ``H_tr``, ``H_ti`` and ``H_ir``.
+    """Read paths, or the matrices ``H_tr``, ``H_ti`` and ``H_ir``, from a file or from a folder of files.
 
-    A file that holds both gives its paths. A link stored once comes back as a view shared by all samples.
+    It takes ``.npz``, ``.npy``, ``.mat`` and ``.pt``. ``H_cascade`` may stand for ``H_ti`` and ``H_ir``. A
+    file that holds both paths and matrices gives its paths. A link stored once comes back as a view shared
+    by all samples.
 
     Args:
         dtype: The real precision; gains get the matching complex type.
@@ -70,10 +75,15 @@ def load_channels(
         axes: The order of the matrices' axes, from ``n`` (sample), ``u`` (user), ``k`` (subcarrier), ``r``
             (row), ``c`` (column) and ``z`` (real and imaginary part). It is needed only where their sizes
             leave the order open. Path arrays are ``"nl"`` (sample, path) unless this is ``"ln"``.
-        names: The file's own names for irstorch's. A dot enters a struct, and ``None`` is an absent link.
+        names: The file's own names for irstorch's. A dot enters a struct, an index as in
+            ``"joint[:12]"`` picks a part, and ``None`` is an absent link.
         hermitian: The matrices that are stored as conjugate transposes.
         elevation: The ``*_zen`` angles are measured from the horizon.
         users: Return groups of this size: consecutive samples, or the first so many of each stored group.
+        layout: Each matrix's own axes, as ``{"H_ti": "ntm"}``, from ``n``, ``u``, ``k``, ``t`` (TX antenna),
+            ``r`` (RX antenna), ``m`` (element) and ``z``. An axis that is left out has length one, or is
+            shared. Nothing is conjugated.
+        conjugate: The arrays that are stored conjugated.
 
     Returns:
         A ``Channel`` or a ``DenseChannel``; with ``users``, or with a users axis, a ``MultiUserChannel``.
@@ -82,30 +92,19 @@ def load_channels(
         FileNotFoundError: There is no such file.
         ValueError: The content cannot be used; the message names the array and the cause.
     """
-    options = {
-        "degrees": degrees,
-        "axes": axes,
-        "names": names,
-        "hermitian": hermitian,
-        "elevation": elevation,
-    }
-    everyone, stored, weights = read_channels(path, dtype, system, users=users, **options)
+    options = Options(dtype, system, degrees, axes, names, hermitian, elevation, users, layout, conjugate)
+    everyone, stored, weights = _read(path, options)
     size = stored or users
     return everyone if size is None else group_users(everyone, size, weights)
 
 
-def read_channels(
-    path: PathLike,
-    dtype: torch.dtype,
-    system: System | None,
-    degrees: Any = False,
-    axes: Any = None,
-    names: Any = None,
-    hermitian: Any = (),
-    elevation: Any = False,
-    users: int | None = None,
-) -> Contents:
-    options = Options(dtype, system, degrees, axes, names, hermitian, elevation, users)
+def read_channels(path: PathLike, dtype: torch.dtype, system: System | None, **options: Any) -> Contents:
+    """:func:`load_channels`, before any groups are formed."""
+    return _read(path, Options(dtype, system, **options))
+
+
+def _read(path: PathLike, options: Options) -> Contents:
+    system, users = options.system, options.users
     with open_archive(path, "channel file") as archive:
         archive.check_version(FORMAT_VERSION)
         reader: Any = _path_file.read_paths if _holds_paths(archive, options) else _dense_file.read_matrices
@@ -120,6 +119,11 @@ def read_channels(
         if stored and users and users != stored:
             if users > stored:
                 raise ValueError(f"users={users}, but the file's groups have {stored} users")
+            swapped = ". If that axis counts samples, say so with layout=, or for paths axes=unl"
+            warn(
+                f"{path} has groups of {stored} users, and users={users} keeps the first {users} of each"
+                + swapped * (everyone.samples == stored * users)
+            )
             rows = torch.arange(everyone.samples).view(-1, stored)[:, :users].flatten()
             return Contents(everyone.take(rows), users, None if weights is None else weights[..., :users])
         return Contents(everyone, stored, weights)
@@ -128,8 +132,8 @@ def read_channels(
 def _holds_paths(archive: Archive, options: Options) -> bool:
     named = {name for name, source in options.names.items() if source}
     if named:
-        return not named & set(_dense_file.NAMES)
-    if any(name in archive for name in _dense_file.NAMES):
+        return not named & set(OWN_AXES)
+    if any(name in archive for name in OWN_AXES):
         needed = _path_file.REQUIRED + (_path_file.NAMES[:5] if "H_tr" in archive else [])
         return all(name in archive for name in needed)
     return any(name in archive for name in _path_file.NAMES)

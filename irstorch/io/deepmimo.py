@@ -29,8 +29,9 @@ def from_deepmimo(
     """Turn three DeepMIMO datasets into a ``Channel`` with isotropic elements.
 
     DeepMIMO's antenna ``v * horizontal + h`` is irstorch's ``h * vertical + v``, and DeepMIMO divides its
-    OFDM matrices by the root of the subcarrier count. Otherwise the matrices are equal, or a warning names
-    the channel parameter under which they are not.
+    OFDM matrices by the root of the subcarrier count. Otherwise the matrices equal those at DeepMIMO's
+    default time of zero, where Doppler shifts have no effect, or a warning names the channel parameter under
+    which they do not.
 
     Args:
         tr, ti, ir: Each a ``Dataset`` of one transmitter, or a mapping with its ``[users, paths]`` arrays
@@ -83,8 +84,6 @@ def _differences(parameters: Any, link: dict[str, np.ndarray], spacing: float) -
             yield f"it drops the {late:,} paths whose delay is past its OFDM symbol of {longest:.3g} s"
         if ofdm.get("rx_filter"):
             yield "it applies a receive filter"
-    if parameters.get("doppler"):
-        yield "it applies Doppler shifts"
 
 
 def _arrays(name: str, dataset: Any) -> dict[str, np.ndarray]:

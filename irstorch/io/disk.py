@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
+_ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".pt", ".pth", ".h5", ".hdf5")
 
 
 def existing_file(path: PathLike, what: str) -> Path:
@@ -19,6 +20,16 @@ def existing_file(path: PathLike, what: str) -> Path:
     if not file.is_file():
         raise FileNotFoundError(f"no {what} at {path}")
     return file
+
+
+def array_files(path: PathLike, what: str) -> list[Path]:
+    """The file at ``path``, or the files of arrays that lie directly in that folder."""
+    if not isinstance(path, str | os.PathLike) or not (folder := Path(path).expanduser()).is_dir():
+        return [existing_file(path, what)]
+    shown = (file for file in folder.iterdir() if file.is_file() and not file.name.startswith("."))
+    if not (files := sorted(file for file in shown if file.suffix.lower() in _ARRAY_SUFFIXES)):
+        raise ValueError(f"{path} is a folder with no file that ends in {', '.join(_ARRAY_SUFFIXES)}")
+    return files
 
 
 @contextmanager
@@ -38,6 +49,9 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def digest(path: PathLike) -> str:
+    if Path(path).expanduser().is_dir():
+        listing = [(file.name, digest(file)) for file in array_files(path, "folder")]
+        return hashlib.sha256(repr(listing).encode()).hexdigest()
     with Path(path).expanduser().open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 

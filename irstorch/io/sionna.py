@@ -51,9 +51,16 @@ def from_sionna(
     return to_channel(links, (panels[0], panels[1], panels[2]), irs_front_only, max_paths, dtype)
 
 
+def _has(value: Any, attribute: str) -> bool:
+    try:
+        return hasattr(value, attribute)
+    except RuntimeError:  # which Dr.Jit's floats raise for a component that they lack
+        return False
+
+
 def _angles(orientation: Any) -> Any:
-    orientation = getattr(orientation, "orientation", orientation)
-    if all(hasattr(orientation, axis) for axis in "xyz"):  # a Mitsuba point, which keeps its components first
+    orientation = orientation.orientation if _has(orientation, "orientation") else orientation
+    if all(_has(orientation, axis) for axis in "xyz"):  # a Mitsuba point, which keeps its components first
         return np.stack([np.ravel(getattr(orientation, axis)) for axis in "xyz"], 1).squeeze()
     if isinstance(orientation, Sequence) and not isinstance(orientation, str):
         return [np.squeeze(_angles(item)) for item in orientation]

@@ -15,7 +15,7 @@ from ..physics.binding import ChannelLike, bind
 from ..physics.design import Design
 from ..physics.system import System
 from ..stages.ascent import per_channel
-from ..stages.beliefs import Belief, Evidence, Route, strongest_delay
+from ..stages.beliefs import Belief, Evidence, Route, clutter_power, strongest_delay
 from ..stages.confirming import slots_to_keep
 from ..stages.probing import covering_beams, telling_field
 from ..stages.recovery import design_from_paths, explained_by, recover
@@ -168,7 +168,7 @@ class ActiveSensing(PilotModel):
         excess = (energy - 1.5 * combined.shape[2]).clamp_min(0).sum(1)
         reach = powers.amax(2).sum(1) * route.soundings.system.rx_elements
         spread = (1 + excess * linalg.power_or_zero(reach, -1, 1e-30)).clamp_max(1e25)
-        noise = energy + 0.1 * energy.mean(1, keepdim=True)
+        noise = clutter_power(combined)
         if self.clutter is None:
             return Evidence(combined, delay, (1 + _CLUTTER * noise).reciprocal(), spread)
         expected = powers @ route.log_priors[1].detach().softmax(0) * combined.shape[2]

@@ -19,8 +19,12 @@ from ..stages.recovery import hear_all
 from ..stages.soundings import Soundings
 from .pilot_model import PilotModel
 
-# From this budget on, a quarter of the slots search the direct link.
+# From this budget on, the direct link is searched too: with the slots that the IRS's search of this length
+# leaves over, and in a longer one with at least a quarter of all.
 _FEWEST_FOR_DIRECT = 64
+# From this budget on, the last slot measures the chosen beams. A sweep knows nothing of the baseband, so that
+# pays far sooner than for the models that estimate paths.
+_FEWEST_TO_MEASURE_BEAMS = 3
 
 
 class _Sector(NamedTuple):
@@ -54,9 +58,21 @@ class _Sector(NamedTuple):
 
 
 class _Winner(NamedTuple):
+    """The sectors to search further, and the loudest ``[B, N]`` pair of beams so far with its ``[B]`` SNR.
+
+    A path on the border between two halves is louder in their whole than in either.
+    """
+
     departure: _Sector
     arrival: _Sector
+    sending: Tensor
+    hearing: Tensor
     snr: Tensor
+
+    def after(self, new: "_Winner") -> "_Winner":
+        louder = new.snr >= self.snr
+        sending, hearing = (a.where(louder[:, None], b) for a, b in zip(new[2:4], self[2:4], strict=True))
+        return new._replace(sending=sending, hearing=hearing, snr=new.snr.maximum(self.snr))
 
 
 class BeamSweep(PilotModel):
@@ -64,17 +80,19 @@ class BeamSweep(PilotModel):
 
     The first sweep uses the narrowest beams that the budget allows, since they hear a weak path best. The
     other slots halve the winning sector in turn, down to half a beamwidth. The TX aims at the IRS, and a
-    long budget also searches the direct link, which then carries a second stream or takes over. A slot that
-    is left over measures the chosen beams, for the baseband.
+    long budget also searches the direct link, which then carries a second stream or takes over. With several
+    streams, the last slot measures the chosen beams, for the baseband.
     """
 
     @full_precision()
     def acquire(self, link: Link) -> Design:
         soundings, system = Soundings(link), link.system
-        spare = soundings.left // 4 if soundings.left >= _FEWEST_FOR_DIRECT else 0
-        winners = [_search(soundings, True, soundings.left - spare)]
-        winners += [_search(soundings, False, soundings.left)] if spare else []
-        beams = [soundings.feed, *(w.departure.beam() * system.tx_elements**-0.5 for w in winners[1:])]
+        kept = int(system.streams > 1 and soundings.left >= _FEWEST_TO_MEASURE_BEAMS)
+        budget = soundings.left - kept
+        winners = [_search(soundings, True, max(min(budget, _FEWEST_FOR_DIRECT - 1), 3 * budget // 4))]
+        if soundings.slots >= _FEWEST_FOR_DIRECT and soundings.left > kept:
+            winners.append(_search(soundings, False, soundings.left - kept))
+        beams = [soundings.feed, *(w.sending * system.tx_elements**-0.5 for w in winners[1:])]
         snr, order = torch.stack([winner.snr for winner in winners], 1).sort(1, descending=True)
         used = order[:, : system.streams]
         shares = linalg.water_fill(snr[:, : used.shape[1]] / link.symbols)
@@ -87,55 +105,79 @@ class BeamSweep(PilotModel):
         send = send[:, None].expand(-1, system.subcarriers, -1, -1)
         # The chains that are left listen around the winning sectors.
         around = [w.arrival.beam(w.arrival.split(2)[1]).mT * 0.3 for w in winners]
-        hearing = torch.cat([torch.stack([w.arrival.beam() for w in winners], 2), *around], 2)
+        hearing = torch.cat([torch.stack([w.hearing for w in winners], 2), *around], 2)
         combiner = beams_from_phases(fit_phases(hearing, system.rx_chains), system)
-        irs = irs_from_phases(soundings.irs_for(winners[0].departure.beam()), system)
+        irs = irs_from_phases(soundings.irs_for(winners[0].sending), system)
         blank = send.new_empty(link.samples, system.subcarriers, system.rx_chains, system.streams)
         design = Design(irs, precoder, to_budget(soundings.amplitude, precoder, send), combiner, blank)
-        return (
-            confirmed(soundings, design)
-            if soundings.left and system.streams > 1
-            else hear_all(design, hearing)
-        )
+        if not kept:
+            return hear_all(design, hearing)
+        arrival = linalg.take_rows(hearing.mT, used[:, :1]).mT
+        strongest = (combiner.mH @ arrival) @ (wanted[..., :1].mH @ precoder)
+        return confirmed(soundings, design, strongest[:, None], known_gain=False)
 
 
 def _search(soundings: Soundings, via_irs: bool, budget: int) -> _Winner:
+    """Sweep once, and then halve the winning sectors for as long as the budget lasts."""
     system, origin = soundings.system, soundings.scale.new_zeros(soundings.samples, 2)
     departure, arrival = _Sector(system.irs if via_irs else system.tx, origin), _Sector(system.rx, origin)
+    end = soundings.left - budget
+    # Several RX chains hear as many sectors in each slot. A single one needs slots of its own.
     at_once = min(int(math.log2(system.rx_chains)), arrival.halvings())
     # A halving takes two slots. The first sweep is as wide as leaves enough to reach a beamwidth.
-    needed = departure.halvings()
-    first = max((n for n in range(1, needed + 1) if 2**n + 2 * (needed - n) <= budget), default=0)
-    first = first or min(2, needed, int(math.log2(budget)))
-    extra = min(
-        arrival.halvings() - at_once,
-        int(math.log2(max(1, (budget - 4) // 2**first))) if first == needed else 0,
+    needed, for_rx = departure.halvings(), 0 if at_once else arrival.halvings()
+    first = max((n for n in range(1, needed + 1) if 2**n + 2 * (needed + for_rx - n) <= budget), default=0)
+    first = first or min(1 + (budget >= 6), needed, int(math.log2(budget)))
+    rounds = int(math.log2(max(1, (budget - 4 - 2 * for_rx) // 2**first))) if first == needed else 0
+    winner = _best_of(
+        soundings, via_irs, departure, first, arrival, min(arrival.halvings(), at_once + rounds)
     )
-    winner = _best_of(soundings, via_irs, departure, first, arrival, at_once + extra)
-    budget -= 2 ** (first + extra)
-    while budget >= 2 and winner.departure.halvings(2):
-        winner = _best_of(
-            soundings, via_irs, winner.departure, 1, winner.arrival, min(at_once, winner.arrival.halvings(2))
+    while soundings.left > end and (winner.departure.halvings(2) or winner.arrival.halvings(2)):
+        parent = winner if soundings.left - end == 1 else None
+        rx_alone = not winner.departure.halvings(2) or (
+            not (at_once or parent) and winner.arrival.halvings() > 0
         )
-        budget -= 2
+        if parent and rx_alone and not at_once:  # an RX sector's halves overlap too much to infer one
+            break
+        rx_halvings = min(max(at_once, rx_alone), winner.arrival.halvings(2))
+        halved = _best_of(
+            soundings, via_irs, winner.departure, not rx_alone, winner.arrival, rx_halvings, parent
+        )
+        winner = winner.after(halved)
     return winner
 
 
 def _best_of(
-    soundings: Soundings, via_irs: bool, departure: _Sector, halvings: int, arrival: _Sector, rx_halvings: int
+    soundings: Soundings,
+    via_irs: bool,
+    departure: _Sector,
+    halvings: int,
+    arrival: _Sector,
+    rx_halvings: int,
+    parent: _Winner | None = None,
 ) -> _Winner:
-    """Measure every pair of the parts of two sectors."""
+    """Measure every pair of the parts of two sectors.
+
+    Args:
+        parent: The whole, if only one slot is left. The half that is not measured is then taken to be the
+            loudest if the other has less than a quarter of the whole's power.
+    """
     system = soundings.system
     (departure, leaving), (arrival, coming) = departure.split(halvings), arrival.split(rx_halvings)
     combiners = beams_from_phases(linalg.angle(arrival.beam(coming)).mT, system)
-    idle, powers = soundings.random_phases("idle", system.irs_elements), []
+    idle = soundings.random_phases("idle", system.irs_elements)
+    powers: list[Tensor] = []
     for center in leaving.unbind(1):
         field = departure.beam(center)
         irs, beam = (soundings.irs_for(field), soundings.feed) if via_irs else (idle, field)
         probe = irs_from_phases(irs, system), beams_from_phases(linalg.angle(beam)[..., None], system)
         for combiner in combiners.split(2 ** int(math.log2(system.rx_chains)), 2):
-            powers.append(linalg.abs2(soundings.measure(*probe, combiner)).mean(1)[..., 0])
+            if parent and powers:
+                top = powers[0].amax(1, keepdim=True)
+                powers.append((2 + 1.25 * parent.snr[:, None] - top) * (powers[0] == top))
+            else:
+                powers.append(linalg.abs2(soundings.measure(*probe, combiner)).mean(1)[..., 0])
     power, best = torch.cat(powers, 1).max(1, keepdim=True)
     departure = departure._replace(center=linalg.take_rows(leaving, best // coming.shape[1])[:, 0])
     arrival = arrival._replace(center=linalg.take_rows(coming, best % coming.shape[1])[:, 0])
-    return _Winner(departure, arrival, (power[:, 0] - 1).clamp_min(1e-6))
+    return _Winner(departure, arrival, departure.beam(), arrival.beam(), (power[:, 0] - 1).clamp_min(1e-6))

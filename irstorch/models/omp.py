@@ -7,23 +7,31 @@ from ..channels.sounder import Link
 from ..numerics import linalg
 from ..numerics.precision import full_precision
 from ..physics.design import Design
-from ..stages.beliefs import Evidence, Prior, Route, strongest_delay
+from ..stages.beliefs import Evidence, Prior, Route, clutter_power, strongest_delay
 from ..stages.confirming import slots_to_keep
 from ..stages.directions import Grid
 from ..stages.recovery import design_from_paths, recover
 from ..stages.soundings import Soundings
 from .pilot_model import PilotModel
 
-# Below this budget, every slot goes to the route via the IRS.
-_FEWEST_FOR_DIRECT, _DIRECT_EVERY = 48, 4
+# So many slots go to the route via the IRS alone. A longer budget adds probes and takes none away.
+_REFLECTED_FIRST = 32
+# Fewer random beams say too little about the direct link to count on it.
+_FEWEST_DIRECT_PROBES = 4
+# Chosen as that of ActiveSensing was: by the rate on validation channels, from 0 to 1 in steps of 5 dB.
+_CLUTTER = 0.03
 
 
 class OMP(PilotModel):
-    """Orthogonal matching pursuit over pairs of directions, refined off the grid, from fixed probes.
+    """Compressed sensing from fixed probes: a Bayesian matching pursuit over pairs of directions.
 
-    The IRS takes random phases, and the RX goes through a DFT codebook. The TX aims at the IRS, except in
-    every fourth slot of a long budget, when a random beam sounds the direct link. The design from the
-    estimated paths is that of ``ActiveSensing``, so the two differ in their probes and their prior alone.
+    It is not the textbook algorithm. Each step takes the posterior's peak in place of the largest correlation
+    and refines it off the grid, the paths are fitted again one by one in place of a joint least-squares fit,
+    and it stops at two paths for each route, or one for a single stream.
+
+    The IRS takes random phases, and the RX goes through a DFT codebook. The TX aims at the IRS, and from the
+    33rd slot on, random beams also sound the direct link. The design from the estimated paths is that of
+    ``ActiveSensing``, so the two differ in their probes and their prior alone.
     """
 
     _values_per_phase = 30
@@ -32,8 +40,8 @@ class OMP(PilotModel):
     def acquire(self, link: Link) -> Design:
         soundings, system = Soundings(link), link.system
         codebook = linalg.angle(Grid.whole(system.rx, 1, soundings.scale).responses())
-        for slot in range(soundings.left - slots_to_keep(soundings)):
-            direct = soundings.slots >= _FEWEST_FOR_DIRECT and slot % _DIRECT_EVERY == _DIRECT_EVERY - 1
+        schedule = list(map(_sounds_direct, range(soundings.left - slots_to_keep(soundings))))
+        for slot, direct in enumerate(schedule):
             beam = soundings.random_phases(("beam", slot), system.tx_elements)
             sweep, place = divmod(slot * system.rx_chains, system.rx_elements)
             order = soundings.random_phases(("order", sweep), system.rx_elements)[0].argsort()
@@ -41,7 +49,12 @@ class OMP(PilotModel):
             irs = soundings.random_phases(("irs", slot), system.irs_elements)
             soundings.probe(irs, beam if direct else linalg.angle(soundings.feed), combiner)
         routes = [Route(soundings, via_irs, _flat(soundings, via_irs)) for via_irs in (True, False)]
-        return design_from_paths(recover(routes[: 1 + (soundings.slots >= _FEWEST_FOR_DIRECT)], _judge))
+        return design_from_paths(recover(routes[: 1 + (sum(schedule) >= _FEWEST_DIRECT_PROBES)], _judge))
+
+
+def _sounds_direct(slot: int) -> bool:
+    """Every second slot, until the direct link has had a quarter of all; then every fourth."""
+    return slot >= _REFLECTED_FIRST and slot % (2 if slot < 2 * _REFLECTED_FIRST else 4) == 1
 
 
 def _flat(soundings: Soundings, via_irs: bool) -> Prior:
@@ -59,6 +72,5 @@ def _flat(soundings: Soundings, via_irs: bool) -> Prior:
 
 def _judge(route: Route, heard: Tensor) -> Evidence:
     combined, delay = strongest_delay(route.soundings, heard)
-    # Weaker paths and the grid's coarseness add a share of the signal to the noise.
-    trust = (1 + 0.03 * linalg.energy(combined).mean(1, keepdim=True)).reciprocal()
-    return Evidence(combined, delay, trust.expand(combined.shape[:2]), torch.ones_like(trust[:, 0]))
+    trust = (1 + _CLUTTER * clutter_power(combined)).reciprocal()
+    return Evidence(combined, delay, trust, torch.ones_like(trust[:, 0]))

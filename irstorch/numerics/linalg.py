@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .transforms import tracked
 
@@ -138,8 +139,9 @@ class _Eigh(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, Tensor]:
         values, vectors = ctx.saved_tensors
-        change = vectors.mH @ tangents[0] @ vectors
-        return change.diagonal(dim1=-2, dim2=-1).real.clone(), vectors @ (_inverse_gaps(values) * change)
+        with forward_ad._set_fwd_grad_enabled(True):  # or a jvp around this one would get zeros
+            change = vectors.mH @ tangents[0] @ vectors
+            return change.diagonal(dim1=-2, dim2=-1).real.clone(), vectors @ (_inverse_gaps(values) * change)
 
 
 def _inverse_gaps(values: Tensor) -> Tensor:
@@ -163,6 +165,12 @@ def chirps(rows: int, columns: int, like: Tensor) -> Tensor:
     """Fixed columns of modulus one, which are independent, and in no special position to any beam."""
     index = torch.arange(max(rows, columns), dtype=torch.float64, device=like.device)
     return cis(index[:rows, None].square() * (index[:columns] + 1) * _GOLDEN_ANGLE).to(like.dtype)
+
+
+def with_fixed_phases(vectors: Tensor) -> Tensor:
+    """Each column turned to face a fixed chirp, which takes out the phase that an eigensolver leaves open."""
+    overlap = (chirps(vectors.shape[-2], vectors.shape[-1], vectors) * vectors.conj()).sum(-2, keepdim=True)
+    return vectors * cis(angle(overlap))
 
 
 def leading_singular(matrix: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,7 +9,7 @@ import torch
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Suspend autocast, and TF32 and bfloat16 products, which keep three digits or fewer, of complex64 too."""
+    """Suspend autocast, TF32 and bfloat16 products, which keep three digits or fewer, of complex64 too."""
     with ExitStack() as stack:
         for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(device, enabled=False))

@@ -114,8 +114,7 @@ def water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
     shares, fixed = linalg.water_fill(gains), linalg.chirps(wide.shape[-2], streams, wide)
     idle = (gains <= linalg.negligible(gains, _IDLE_GAIN)) & ((shares == 0) | (gains[..., :1] == 0))
     left = torch.where(idle[..., None, :], fixed, left)
-    left = left @ linalg.whitener(left, ridge=1e-14)
-    left = left * linalg.unit((fixed * left.conj()).sum(-2, keepdim=True))
+    left = linalg.with_fixed_phases(left @ linalg.whitener(left, ridge=1e-14))
     weights = linalg.power_or_zero(gains, -0.5, linalg.negligible(gains)) * linalg.power_or_zero(shares, 0.5)
     return (adjoint @ left * weights[..., None, :]).to(effective.dtype), left.to(effective.dtype)
 

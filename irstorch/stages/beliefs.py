@@ -240,6 +240,15 @@ def _summarise(
     )
 
 
+def clutter_power(heard: Tensor) -> Tensor:
+    """``[B, T, R]`` to ``[B, T]``: up to a factor, what weaker paths and the coarse grid add to the noise.
+
+    It follows each slot's own energy, with a tenth of the mean for the slots that happened to be quiet.
+    """
+    energy = linalg.energy(heard)
+    return energy + 0.1 * energy.mean(1, keepdim=True)
+
+
 def strongest_delay(soundings: Soundings, heard: Tensor) -> tuple[Tensor, Tensor]:
     """``[B, T, K, R]`` combined into ``[B, T, R]`` under the ``[B, 1]`` delay that gathers most energy."""
     subcarriers = soundings.system.subcarriers

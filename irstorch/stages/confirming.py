@@ -20,18 +20,22 @@ def slots_to_keep(soundings: Soundings) -> int:
     return int(soundings.system.streams > 1 and soundings.slots >= _FEWEST_SLOTS)
 
 
-def confirmed(soundings: Soundings, design: Design, predicted: Tensor | None = None) -> Design:
+def confirmed(soundings: Soundings, design: Design, predicted: Tensor, known_gain: bool = True) -> Design:
     """``design`` with a baseband for the effective channel that the next slot measures.
 
     Args:
         predicted: The ``[B, K, Nr_RF, Nt_RF]`` effective channel that was expected. The less the measurement
             differs from it beyond the noise, the more of it is kept.
+        known_gain: If false, ``predicted`` gives a shape, whose complex gain is fitted on each subcarrier.
     """
     system, (irs, precoder, _, combiner, _) = soundings.system, design
     tx_white, rx_white = (linalg.whitener(beams)[:, None] for beams in (precoder, combiner))
     noise = system.tx_chains / soundings.link.symbols
     heard = rx_white.mH @ soundings.measure(irs, precoder, combiner) * noise**0.5
-    expected = torch.zeros_like(heard) if predicted is None else rx_white.mH @ predicted
+    expected = rx_white.mH @ predicted
+    if not known_gain:
+        expected = expected * linalg.power_or_zero(linalg.abs2(expected).sum((2, 3), keepdim=True), -0.5)
+        expected = expected * (expected.conj() * heard).sum((2, 3), keepdim=True)
     surprise = heard - expected
     spread = (linalg.abs2(surprise).mean((1, 2, 3), keepdim=True) - noise).clamp_min(0.05 * noise)
     # The linear MMSE estimate between orthonormal beams, which also holds where two beams nearly coincide.

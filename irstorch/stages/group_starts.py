@@ -63,6 +63,7 @@ def zero_forcing_point(
     group, system = task.group, task.group.system
     total = task.total or group.reflect(irs_from_phases(irs, system))
     right, gains, left = total.detached().modes(system.streams)
+    right, left = linalg.with_fixed_phases(right), linalg.with_fixed_phases(left)
     by_stream = group.by_group(gains).transpose(1, 2).flatten(2)
     weights = group.weights.detach().repeat_interleave(system.streams, 1)[:, None].expand_as(by_stream)
     if task.fair:  # a user's first stream counts as much as any other's, however weak

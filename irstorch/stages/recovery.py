@@ -112,7 +112,7 @@ def design_from_paths(found: Sequence[Found], caution: float = 1.0) -> Design:
     snr = linalg.water_fill(gains) * gains
     use = (snr / (1 + snr))[:, :, None]
     use = (use * linalg.power_or_zero(use.amax((1, 3), keepdim=True), -1) / system.subcarriers).sqrt()
-    sending, hearing = ((vectors * use).transpose(1, 2).flatten(2) for vectors in (right, left))
+    sending, hearing = ((linalg.with_fixed_phases(x) * use).transpose(1, 2).flatten(2) for x in (right, left))
     sending = torch.cat([sending, 1e-3 * soundings.feed[..., None]], 2)
     sending = torch.cat([sending, _other_departures(found)], 2) if soundings.left else sending
     hearing = torch.cat([hearing, _other_arrivals(found)], 2)

@@ -182,3 +182,29 @@ def test_sionna_takes_mitsuba_points_and_doubts_degrees():
     torch.testing.assert_close(it.from_sionna(*links, system, **points), expected)
     with pytest.warns(it.IrstorchWarning, match="irs_orientation.*degrees"):
         it.from_sionna(*links, system, **LEVEL | {"irs_orientation": (90, 0, 0)})
+
+
+def test_sionna_takes_floats_that_raise_for_missing_components():
+    class Float:
+        def __init__(self, value):
+            self.value = value
+
+        def __array__(self, dtype=None, copy=None):
+            return np.array([self.value])
+
+        def __getattr__(self, name):
+            raise (RuntimeError if name in "xyzw" else AttributeError)(name)
+
+    links, system, angles = links_of(np.load(DATA / "sionna_check.npz")), it.System(), (0.3, 0.2, -0.4)
+    torch.testing.assert_close(
+        it.from_sionna(*links, system, **{end: list(map(Float, angles)) for end in LEVEL}),
+        it.from_sionna(*links, system, **dict.fromkeys(LEVEL, angles)),
+    )
+
+
+@pytest.mark.filterwarnings("error::irstorch.IrstorchWarning")
+def test_doppler_changes_nothing_at_deepmimos_default_time():
+    tr, ti, ir = links_of(np.load(DATA / "deepmimo_check.npz"))
+    level = {end: {"rotation": (0, 0, 0)} for end in ("bs_antenna", "ue_antenna")}
+    moving = it.from_deepmimo(tr | {"ch_params": level | {"doppler": True}}, ti, ir)
+    torch.testing.assert_close(moving, it.from_deepmimo(tr, ti, ir))

@@ -65,10 +65,10 @@ def test_unknown_names_are_listed_with_the_setting_that_loads_them(write):
         load(path, SMALL)
     assert "snr [" in str(error.value)
     same(load(path, SMALL, names={"H_tr": "Hd", "H_ti": "G", "H_ir": "F"}), dense)
-    with pytest.raises(ValueError, match="Say which is which"):
+    with pytest.raises(ValueError, match=r"several ways.*H_tr:Hd,.*H_tr:Hd2,"):
         load(write({"Hd": tr, "Hd2": tr, "G": ti, "F": ir}), SMALL)
     path = write({"G": ti, "F": ir.conj().swapaxes(0, 1)})
-    with pytest.raises(ValueError, match=r"H_tr:null,H_ti:G,H_ir:F.*data.hermitian=\[H_ir\]"):
+    with pytest.raises(ValueError, match=r"H_tr:null,H_ti:G,H_ir:F.*H_ir:mrn.*never tell a conjugate"):
         load(path, SMALL)
     same(load(path, SMALL, names={"H_tr": None, "H_ti": "G", "H_ir": "F"}, hermitian=["H_ir"]).ir, dense.ir)
 
@@ -168,7 +168,8 @@ def test_a_users_axis_gives_groups(write, system, order, ti_order):
         same(it.load_channels(write(arrays), torch.float64, system=system), group)
     arrays["omega"] = arrays.pop("weights")[:, None].repeat(7, 1)
     same(load(write(arrays), system, users=4, names={"weights": "omega"}), group)
-    same(load(write(arrays), system, users=2).user(1), group.user(1))
+    with pytest.warns(it.IrstorchWarning, match="groups of 4 users, and users=2 keeps the first 2"):
+        same(load(write(arrays), system, users=2).user(1), group.user(1))
     with pytest.raises(ValueError, match="groups have 4 users"):
         load(write(arrays), system, users=5)
 

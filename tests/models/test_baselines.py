@@ -173,3 +173,17 @@ def test_converged_reaches_the_same_rate_on_dense_channels():
         rate(it.Converged(40), channel, system).mean(),
         2e-3,
     )
+
+
+@pytest.mark.parametrize("starts", [3, 8, 24])
+def test_only_the_first_round_of_converged_runs_hot(starts, monkeypatch):
+    from irstorch.models import converged
+
+    hot, scout = [], converged.scout
+    monkeypatch.setattr(
+        converged,
+        "scout",
+        lambda *arguments: hot.append(bool(arguments[2][0, 0, 0] > 0)) or scout(*arguments),
+    )
+    it.Converged(2, starts)(sample(1), it.System())
+    assert sum(hot) == sum(hot[:starts]) == starts // 2

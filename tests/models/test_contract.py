@@ -115,17 +115,15 @@ def test_single_precision_holds_at_any_power(name, power_dbm):
     assert all(x.grad.isfinite().all() for x in (*leaves, *model.parameters()) if x.grad is not None)
     exact = it.spectral_efficiency(design, channel.to(torch.float64), system)
     assert ((rates / exact - 1).abs() < 1e-3).all()
-    # One probe that rounds the other way changes all that follow.
-    close(rates, rate(model, sample(4), system), 0.3 if name == "active" else 1e-2)
+    if name != "active" or power_dbm < 80:  # there its probes chase nulls; test_pilots.py replays them
+        close(rates, rate(model, sample(4), system), 1e-2)
 
 
 @pytest.mark.parametrize("paths", [1, (5, 3, 4)])
 @pytest.mark.parametrize("system", [SMALL, OFDM], ids=["narrowband", "ofdm"])
 def test_order_and_padding_of_paths_change_nothing(name, system, paths):
     channel, model = sample(paths=paths), build(name)
-    # With a single path, rounding decides where the spare chains of OMP point, and its last slot hears them.
-    tolerance = 1e-2 if (name, paths) == ("omp", 1) else 1e-5
-    close(rate(model, shuffled_and_padded(channel), system), rate(model, channel, system), tolerance)
+    close(rate(model, shuffled_and_padded(channel), system), rate(model, channel, system), 1e-5)
 
 
 def test_samples_do_not_affect_each_other(name, monkeypatch):
@@ -225,3 +223,31 @@ def test_the_default_dtype_does_not_matter(name):
         assert torch.equal(rate(model, channel, SMALL), expected)
     finally:
         torch.set_default_dtype(torch.float32)
+
+
+def test_autocast_moves_nothing(name):
+    channel, model = sample(3, dtype=torch.float32), build(name)
+
+    def design():
+        return (
+            model.acquire(it.Sounder(channel, SMALL, 5))
+            if hasattr(model, "acquire")
+            else model(channel, SMALL)
+        )
+
+    with torch.autocast("cpu"):
+        low = design()
+    assert all(map(torch.equal, low, design()))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_idle_outputs_point_one_way_in_any_precision(name, seed):
+    """One path in each link leaves fewer modes than streams, and fewer streams than RX chains."""
+    if name not in ("expert", "random_irs", "no_irs", "subspace"):
+        pytest.skip("it has a baseband of its own, or goes on from one of these")
+    channel, system = (
+        sample(40, seed, paths=1),
+        replace(SMALL, rx_chains=4, streams=3, subcarriers=1 + seed % 2),
+    )
+    exact = rate(build(name), channel, system)
+    assert ((rate(build(name), channel.to(torch.float32), system) / exact - 1).abs() < 1e-3).all()

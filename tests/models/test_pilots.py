@@ -7,7 +7,9 @@ import torch
 
 import irstorch as it
 from irstorch.evaluation import compare
-from tests.helpers import SMALL, build, close, rate, sample
+from irstorch.models.pilot_model import with_pilots
+from irstorch.stages.soundings import Soundings
+from tests.helpers import SMALL, build, close, rate, sample, scaled
 
 NAMES = ("beam_sweep", "omp", "active")
 
@@ -136,3 +138,32 @@ def test_weights_for_another_kind_of_link_get_a_warning(name, irs, reason):
     system = replace(SMALL, irs=irs)
     with pytest.warns(it.IrstorchWarning, match=reason):
         it.pretrained(name)(sample().dense(system), system)
+
+
+@pytest.mark.parametrize("power_dbm", [80, 100])
+def test_the_same_probes_give_the_same_design_in_either_precision(power_dbm, monkeypatch):
+    """At such an SNR each adaptive probe magnifies rounding some tenfold, so the two search differently."""
+    system, model, sent, probe = it.System(power_dbm=power_dbm), build("active"), [], Soundings.probe
+    monkeypatch.setattr(Soundings, "probe", lambda self, *phases: probe(self, *sent.append(phases) or phases))
+    exact = rate(model, sample(), system)
+    monkeypatch.setattr(Soundings, "probe", lambda self, *_: probe(self, *(x.float() for x in sent.pop(0))))
+    close(rate(model, sample(dtype=torch.float32), system), exact, 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("name", "budgets"),
+    [("beam_sweep", (3, 4, 5, 8, 15, 16, 17, 63, 64)), ("omp", (9, 10, 32, 40, 41, 47, 48))],
+)
+@pytest.mark.parametrize("blocked", [False, True])
+def test_more_slots_never_cost_much(name, budgets, blocked):
+    source = it.StoredChannels(it.load_channels(it.munich_site_path()), block_direct=blocked)
+    channel, system = source.draw("validation", torch.arange(96))[0], it.System(power_dbm=30 + 10 * blocked)
+    means = torch.stack([rate(with_pilots(build(name), slots=n), channel, system).mean() for n in budgets])
+    assert (means > 0.92 * means.cummax(0).values).all()
+
+
+def test_a_single_rx_chain_is_steered_too():
+    system = it.System(tx=(4, 2), irs=(4, 4), rx_chains=1, streams=1, power_dbm=85)
+    channel = scaled(sample(32, dtype=torch.float32, paths=1), tr=0)
+    lost = rate(it.Expert(), channel, system) - achieved(it.BeamSweep(), channel, system, 32)
+    assert lost.median() < 0.7  # a beam that hears all directions would lose log2(16) = 4

@@ -151,15 +151,13 @@ def test_second_derivatives_and_batched_gradients_agree():
     agree(lambda: [functional.jacobian(score, phases, vectorize=True)], 1e-3)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [*MODELS, "omp", "zero_forcing", "multiuser"])
 @pytest.mark.parametrize("bits", [None, 2])
-def test_models_agree(name, bits):
-    channel, system = sample(19, dtype=torch.float32), replace(SMALL, irs_bits=bits, analog_bits=bits)
+def test_models_agree_on_every_sample(name, bits):
+    channel, system = sample(20, dtype=torch.float32), replace(SMALL, irs_bits=bits, analog_bits=bits)
+    channel = it.group_users(channel, 2) if name in ("zero_forcing", "multiuser") else channel
     mine, theirs = on_both(lambda: rate(build(name), channel, system))
-    # An iteration may round a close choice the other way, and on a grid the probes meet exact ties.
-    tied = name == "active" and bits
-    assert (mine / theirs - 1).abs().quantile(0.25 if tied else 0.75) < 1e-3
-    close(mine.mean(), theirs.mean(), 5e-2 if tied else 5e-3)
+    assert (mine / theirs - 1).abs().max() < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -176,7 +174,7 @@ def test_posteriors_agree(seed, calls):
         return belief.table(), belief.departures, belief.arrivals, belief.energy.log(), belief.mean
 
     heard = torch.stack(routes[0].soundings.heard, 1)[:, :, 0]
-    agree(work, 1e-2)
+    agree(work, 1e-3)
     assert "posterior" in calls
 
 

@@ -1,79 +1,23 @@
-"""Listing what ``.npz``, MATLAB v5 to v7 and HDF5 files hold, without reading their numbers."""
+"""Listing what MATLAB v5 to v7 files and HDF5 files hold, without reading their numbers."""
 
 import io
 import math
 import struct
-import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from ._entries import IS_STRUCT, Entry, stacked
+
 _MAT_NUMBERS = ("double", "single", "int", "uint", "logical")
 _MAT_COMPRESSED, _MAT_OPAQUE = 15, 17
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-class Entry(NamedTuple):
-    """One variable.
-
-    Attributes:
-        problem: Why it cannot be read as numbers.
-        fields: The entries of a struct, by their dotted names.
-    """
-
-    name: str
-    shape: tuple[int, ...]
-    problem: str | None
-    read: Callable[[], np.ndarray] = partial(np.zeros, 0)
-    fields: Callable[[], Iterable["Entry"]] = tuple
-
-
-Lister = Callable[[BinaryIO, ExitStack], Iterator[Entry]]
-
-
-def lister_for(head: bytes) -> Lister:
-    """The reader for a file that begins with these 520 bytes. MATLAB puts a banner before its HDF5."""
-    if head[:2] == b"PK":
-        return npz_entries
-    if _HDF5_SIGNATURE in (head[:8], head[512:520]) or head[:10] == b"MATLAB 7.3":
-        return _hdf5_entries
-    if head[:6] == b"MATLAB" or head[126:128] in (b"IM", b"MI"):
-        return _mat5_entries
-    if len(head) < 6:
-        raise ValueError("the file is empty or truncated")
-    raise ValueError("this is not an .npz file or a .mat file (in Octave, save with -v7)")
-
-
-def npz_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[Entry]:
-    archive = stack.enter_context(zipfile.ZipFile(stream))
-
-    def read(member: zipfile.ZipInfo) -> np.ndarray:
-        with archive.open(member) as data:
-            return np.lib.format.read_array(data, allow_pickle=False)
-
-    for member in archive.infolist():
-        if not member.filename.endswith(".npy"):
-            continue
-        with archive.open(member) as data:
-            first = np.lib.format.read_magic(data) == (1, 0)
-            shape, _, dtype = (
-                np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-            )(data)
-        problem = None
-        if dtype.hasobject:
-            problem = "holds pickled objects, which are never loaded; pad ragged rows with zeros or NaN"
-        elif dtype.kind not in "biufc":
-            problem = f"holds {dtype} values, not numbers"
-        elif math.prod(shape) * dtype.itemsize > member.file_size:
-            problem = f"is truncated: its header promises {list(shape)}, more than the file holds"
-        yield Entry(member.filename[:-4], shape, problem, partial(read, member))
-
-
-def _mat5_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[Entry]:
+def mat5_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[Entry]:
     """SciPy gets one variable at a time, because one string or table stops it from listing a file."""
     from scipy.io import loadmat, whosmat
 
@@ -100,7 +44,9 @@ def _mat5_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[Entry]:
         ((name, shape, kind),) = whosmat(io.BytesIO(banner + struct.pack(f"{order}II", 14, len(head)) + head))
         load = partial(read, name, start, 8 + length)
         if kind == "struct" and math.prod(shape) == 1:
-            yield Entry(name, (), _IS_STRUCT.format(name), fields=partial(_struct_fields, name, load))
+            yield Entry(name, (), IS_STRUCT.format(name), fields=partial(_struct_fields, name, load))
+        elif kind == "cell":
+            yield Entry(name, (), _not_numbers("cell array"), fields=partial(_cell_array, name, load))
         elif name != "__function_workspace__":
             yield Entry(
                 name, tuple(shape), None if kind.startswith(_MAT_NUMBERS) else _not_numbers(kind), load
@@ -114,18 +60,28 @@ def _element_text(data: bytes, order: str) -> str:
 
 def _struct_fields(name: str, load: Callable[[], np.ndarray]) -> Iterator[Entry]:
     record = load()
-    for field in record.dtype.names or ():
-        value, full = record[field].item(), f"{name}.{field}"
-        if type(value) is np.ndarray and value.dtype.kind in "biufc":
-            yield Entry(full, value.shape, None, partial(np.asarray, value))
-        elif type(value) is np.ndarray and value.dtype.names and value.size == 1:
-            inner = partial(_struct_fields, full, partial(np.asarray, value))
-            yield Entry(full, (), _IS_STRUCT.format(full), fields=inner)
-        else:
-            yield Entry(full, (), _not_numbers("text, cell or object"))
+    return (_loaded(f"{name}.{field}", record[field].item()) for field in record.dtype.names or ())
 
 
-def _hdf5_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[Entry]:
+def _cell_array(name: str, load: Callable[[], np.ndarray]) -> Iterator[Entry]:
+    try:
+        yield _loaded(name, load())
+    except (TypeError, ValueError):  # SciPy stumbles over a string or a table in a cell
+        return
+
+
+def _loaded(name: str, value: Any) -> Entry:
+    if type(value) is np.ndarray and value.dtype.kind in "biufc":
+        return Entry(name, value.shape, None, partial(np.asarray, value))
+    if type(value) is np.ndarray and value.dtype.kind == "O":
+        return stacked(name, value.shape, [_loaded(name, cell) for cell in value.flat])
+    if type(value) is np.ndarray and value.dtype.names and value.size == 1:
+        fields = partial(_struct_fields, name, partial(np.asarray, value))
+        return Entry(name, (), IS_STRUCT.format(name), fields=fields)
+    return Entry(name, (), _not_numbers("text or object"))
+
+
+def hdf5_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[Entry]:
     import h5py
 
     matlab = stream.read(6) == b"MATLAB"
@@ -141,9 +97,11 @@ def _hdf5_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[Entry]:
         kind = node.attrs.get("MATLAB_class", "")
         kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
         if isinstance(node, h5py.Group) and kind in ("", "struct"):
-            return Entry(name, (), _IS_STRUCT.format(name), fields=partial(members, node, f"{name}."))
+            return Entry(name, (), IS_STRUCT.format(name), fields=partial(members, node, f"{name}."))
         if "MATLAB_sparse" in node.attrs:
             return Entry(name, (), _not_numbers("sparse matrix"))
+        if kind == "cell" and isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype):
+            return Entry(name, (), _not_numbers("cell array"), fields=partial(cell_array, name, node))
         # A string or a table is stored as a row of integers that point elsewhere.
         if "MATLAB_object_decode" in node.attrs or (kind and not kind.startswith(_MAT_NUMBERS)):
             return Entry(name, (), _not_numbers(kind or "object"))
@@ -156,6 +114,12 @@ def _hdf5_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[Entry]:
         shape = node.shape[::-1] if reverse else node.shape
         return Entry(name, shape, None if numeric else "is not a numeric array", partial(read, node, reverse))
 
+    def cell_array(name: str, node: Any) -> Iterator[Entry]:
+        cells = node[()].T
+        yield stacked(
+            name, cells.shape, [entry(name, node.file[cell] if cell else None) for cell in cells.flat]
+        )
+
     def members(group: Any, prefix: str) -> Iterator[Entry]:
         for name in group:
             if not name.startswith("#"):  # MATLAB's own bookkeeping
@@ -163,9 +127,6 @@ def _hdf5_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[Entry]:
                 yield entry(prefix + name, group[name] if hard else None)
 
     return members(stack.enter_context(h5py.File(stream, "r")), "")
-
-
-_IS_STRUCT = "is a struct, not a numeric array; name a field of it, as {}.FIELD"
 
 
 def _not_numbers(kind: str) -> str:
