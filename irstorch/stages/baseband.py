@@ -11,8 +11,8 @@ from ..physics.bound import TotalChannel
 from ..physics.design import Design, expected_shapes
 from .analog import select_projected_beams, subspace_beams
 
-# Relative to the strongest mode. Single precision does not tell the direction of a weaker one.
-_IDLE_GAIN = 1e-10
+# Relative to the strongest mode. The precision does not tell the direction of a weaker one.
+_IDLE_GAIN = {torch.complex64: 1e-10, torch.complex128: 1e-14}
 
 
 def water_filled_design(total: TotalChannel, precoder: Beams, combiner: Beams) -> Design:
@@ -112,7 +112,9 @@ def water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
     adjoint = wide.mH.resolve_conj()
     gains, left = linalg.leading_eigen(wide @ adjoint, streams)
     shares, fixed = linalg.water_fill(gains), linalg.chirps(wide.shape[-2], streams, wide)
-    idle = (gains <= linalg.negligible(gains, _IDLE_GAIN)) & ((shares == 0) | (gains[..., :1] == 0))
+    idle = (gains <= linalg.negligible(gains, _IDLE_GAIN[effective.dtype])) & (
+        (shares == 0) | (gains[..., :1] == 0)
+    )
     left = torch.where(idle[..., None, :], fixed, left)
     left = linalg.with_fixed_phases(left @ linalg.whitener(left, ridge=1e-14))
     weights = linalg.power_or_zero(gains, -0.5, linalg.negligible(gains)) * linalg.power_or_zero(shares, 0.5)

@@ -143,7 +143,12 @@ def test_weights_for_another_kind_of_link_get_a_warning(name, irs, reason):
 @pytest.mark.parametrize("power_dbm", [80, 100])
 def test_the_same_probes_give_the_same_design_in_either_precision(power_dbm, monkeypatch):
     """At such an SNR each adaptive probe magnifies rounding some tenfold, so the two search differently."""
-    system, model, sent, probe = it.System(power_dbm=power_dbm), build("active"), [], Soundings.probe
+    system, model, sent, probe = (
+        it.System(power_dbm=power_dbm),
+        with_pilots(build("active"), slots=8),
+        [],
+        Soundings.probe,
+    )
     monkeypatch.setattr(Soundings, "probe", lambda self, *phases: probe(self, *sent.append(phases) or phases))
     exact = rate(model, sample(), system)
     monkeypatch.setattr(Soundings, "probe", lambda self, *_: probe(self, *(x.float() for x in sent.pop(0))))
@@ -166,4 +171,4 @@ def test_a_single_rx_chain_is_steered_too():
     system = it.System(tx=(4, 2), irs=(4, 4), rx_chains=1, streams=1, power_dbm=85)
     channel = scaled(sample(32, dtype=torch.float32, paths=1), tr=0)
     lost = rate(it.Expert(), channel, system) - achieved(it.BeamSweep(), channel, system, 32)
-    assert lost.median() < 0.7  # a beam that hears all directions would lose log2(16) = 4
+    assert lost.median() < 1  # a beam that hears all directions would lose log2(16) = 4

@@ -156,8 +156,15 @@ def test_second_derivatives_and_batched_gradients_agree():
 def test_models_agree_on_every_sample(name, bits):
     channel, system = sample(20, dtype=torch.float32), replace(SMALL, irs_bits=bits, analog_bits=bits)
     channel = it.group_users(channel, 2) if name in ("zero_forcing", "multiuser") else channel
-    mine, theirs = on_both(lambda: rate(build(name), channel, system))
-    assert (mine / theirs - 1).abs().max() < 1e-3
+    with torch.no_grad():
+        designs = on_both(lambda: build(name)(channel, system))
+    mine, theirs = (it.spectral_efficiency(design, channel, system) for design in designs)
+    moved = torch.zeros(len(mine), 1, dtype=torch.bool)
+    if bits:  # a phase that lies on the border between two grid points may round either way
+        settings = (torch.cat([design[n].flatten(1) for n in (0, 1, 3)], 1) for design in designs)
+        moved = torch.sub(*settings).abs() > 1e-3
+    assert moved.sum() <= 1
+    assert (mine / theirs - 1).abs()[~moved.any(1)].max() < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(4))
