@@ -9,11 +9,11 @@ import torch
 
 import irstorch
 from irstorch import BoundChannel, Design, System
+from irstorch.models.layers.sharing import EVEN_SHARES
 from irstorch.models.refiner import closed_form
-from irstorch.models.sharing import EVEN_SHARES
-from irstorch.stages.ascent import design_from_phases, phase_bits
-from irstorch.stages.climbing import ascend, search_grid
-from irstorch.stages.scouting import PAIRS, scout, share_pairs, steady_schedule
+from irstorch.stages.optimization.ascent import ascend, search_grid
+from irstorch.stages.optimization.point import design_from_phases, phase_bits
+from irstorch.stages.reflection.digital_ascent import PAIRS, scout, share_pairs, steady_schedule
 
 from .measure import microseconds
 

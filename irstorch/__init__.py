@@ -4,7 +4,7 @@ The public interface is what this module, ``irstorch.stages``, ``irstorch.evalua
 ``irstorch.training`` list in ``__all__``. Everything else may change.
 """
 
-from . import stages
+from . import _moved, stages
 from .channels.estimation import perturb
 from .channels.geometry import Geometry
 from .channels.rician import Rician
@@ -23,11 +23,11 @@ from .models.checkpoints import load_model, pretrained
 from .models.converged import Converged
 from .models.expert import Expert
 from .models.gmd import GMD
+from .models.layers.phase_update import PhaseUpdate
 from .models.mo import MO
 from .models.multiuser import MultiUserRefiner
 from .models.no_irs import NoIRS
 from .models.omp import OMP
-from .models.phase_update import PhaseUpdate
 from .models.pilot_model import PilotModel
 from .models.random_irs import RandomIRS
 from .models.refiner import Refiner
@@ -48,7 +48,8 @@ from .physics.groups import MultiUserChannel, group_users
 from .physics.rate import SpectralEfficiencyLoss, digital_rate, jain_index, spectral_efficiency, user_rates
 from .physics.system import System
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
+_moved.keep_old_paths()
 
 __all__ = [
     "GMD",

@@ -69,10 +69,11 @@ def test_imports_go_down_the_table_of_the_architecture_page():
         r"^\| `irstorch/(\w+)/`", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.M
     )
     assert set(layers) == {path.parent.name for path in ROOT.glob("irstorch/*/__init__.py")}
-    for path in ROOT.glob("irstorch/*/*.py"):
+    for path in ROOT.glob("irstorch/*/**/*.py"):
+        layer, *inner = path.relative_to(ROOT / "irstorch").parts
         nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        used = {node.module.split(".")[0] for node in nodes if node.level == 2 and node.module}
-        assert used <= set(layers[layers.index(path.parent.name) + 1 :]), path
+        used = {node.module.split(".")[0] for node in nodes if node.level == len(inner) + 1 and node.module}
+        assert used <= set(layers[layers.index(layer) + 1 :]), path
 
 
 def test_no_folder_reaches_for_the_private_names_of_another():

@@ -1,5 +1,7 @@
 """What users stored must keep opening. The files in data/format_* are never regenerated."""
 
+import gzip
+import io
 import json
 from dataclasses import replace
 
@@ -106,3 +108,18 @@ def test_checkpoints_of_format_2_keep_their_rate(name):
     channel = channel if name == "multiuser" else channel.flat()
     expected = json.loads((DATA / "format_2/rates.json").read_text())[name]
     close(rate(it.load_model(DATA / f"format_2/{name}.ckpt"), channel, SMALL), expected, 1e-5)
+
+
+def test_whole_models_that_release_0_2_pickled_keep_their_rates():
+    with gzip.open(DATA / "pickles/release_0_2.pt.gz") as stream:
+        stored = torch.load(io.BytesIO(stream.read()), weights_only=False)
+    group, system = it.load_channels(DATA / "format_2/groups.npz", torch.float64), stored["system"]
+    for name, model in stored["models"].items():
+        close(
+            rate(model, group.flat() if name in ("unfolded", "probes") else group, system),
+            stored["rates"][name],
+            1e-4,
+        )
+    assert all(getattr(it.stages, stage.__name__) is stage for stage in stored["stages"])
+    assert stored["loss"](it.ZeroForcing()(group, system), group, system).isfinite()
+    assert stored["source"].draw("test", torch.arange(2))[0].samples == 2

@@ -12,7 +12,7 @@ from ..channels.sounder import Sounder
 from ..numerics import linalg
 from ..physics.channel import AnyChannel, Channel
 from ..physics.system import System
-from ..stages.directions import Grid, frequencies_of
+from ..stages.estimation.directions import Grid, frequencies_of
 from .canvas import Canvas
 
 _MOST_PANELS, _POINTS = 11, 96

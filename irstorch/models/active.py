@@ -14,16 +14,16 @@ from ..numerics.precision import full_precision
 from ..physics.binding import ChannelLike, bind
 from ..physics.design import Design
 from ..physics.system import System
-from ..stages.ascent import per_channel
-from ..stages.beliefs import Belief, Evidence, Route, clutter_power, strongest_delay
-from ..stages.confirming import slots_to_keep
-from ..stages.probing import covering_beams, telling_field
-from ..stages.recovery import design_from_paths, explained_by, recover
-from ..stages.soundings import Soundings
-from ..stages.true_paths import true_direction
+from ..stages.estimation.effective_channel import slots_to_keep
+from ..stages.estimation.measurements import Soundings
+from ..stages.estimation.path_recovery import design_from_paths, explained_by, recover
+from ..stages.estimation.posterior import Belief, Evidence, Route, clutter_power, strongest_delay
+from ..stages.estimation.probing import covering_beams, telling_field
+from ..stages.estimation.true_paths import true_direction
+from ..stages.optimization.point import per_channel
+from .layers.probe_network import SIDE, ProbeNetwork
+from .layers.site_prior import SitePrior
 from .pilot_model import PilotModel
-from .probe_network import SIDE, ProbeNetwork
-from .site_prior import SitePrior
 
 _HIDDEN = 24
 # A slot is worth more to the route via the IRS, which also has more to lose from being left half searched.
@@ -168,7 +168,7 @@ class ActiveSensing(PilotModel):
         excess = (energy - 1.5 * combined.shape[2]).clamp_min(0).sum(1)
         reach = powers.amax(2).sum(1) * route.soundings.system.rx_elements
         spread = (1 + excess * linalg.power_or_zero(reach, -1, 1e-30)).clamp_max(1e25)
-        noise = clutter_power(combined)
+        noise = clutter_power(combined, own=1, shared=0.1)
         if self.clutter is None:
             return Evidence(combined, delay, (1 + _CLUTTER * noise).reciprocal(), spread)
         expected = powers @ route.log_priors[1].detach().softmax(0) * combined.shape[2]

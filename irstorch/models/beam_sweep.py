@@ -10,13 +10,13 @@ from ..channels.sounder import Link
 from ..numerics import linalg
 from ..numerics.precision import full_precision
 from ..physics.design import Design
-from ..stages.baseband import to_budget
-from ..stages.confirming import confirmed
-from ..stages.directions import wide_beam
-from ..stages.fitting import fit_phases
+from ..stages.analog.factorization import fit_phases
+from ..stages.baseband.water_filling import to_budget
+from ..stages.estimation.directions import wide_beam
+from ..stages.estimation.effective_channel import confirmed
+from ..stages.estimation.measurements import Soundings
+from ..stages.estimation.path_recovery import hear_all
 from ..stages.phases import beams_from_phases, irs_from_phases
-from ..stages.recovery import hear_all
-from ..stages.soundings import Soundings
 from .pilot_model import PilotModel
 
 # From this budget on, the direct link is searched too: with the slots that the IRS's search of this length

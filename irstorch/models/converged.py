@@ -14,16 +14,16 @@ from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.design import Design, MultiUserDesign
 from ..physics.rate import check_objective
-from ..stages.ascent import Best, Phases, Point, design_from_phases, phase_bits
-from ..stages.climbing import ascend, search_grid, toward_grid
-from ..stages.group_ascent import GroupPhases, GroupPoint, Task
-from ..stages.group_starts import Aims, zero_forcing_point
-from ..stages.precoding import DualUplink
-from ..stages.scouting import PAIRS, scout, share_pairs, steady_schedule
+from ..stages.baseband.precoding import DualUplink
+from ..stages.baseband.zero_forcing import Aims, zero_forcing_point
+from ..stages.optimization.ascent import ascend, search_grid, toward_grid
+from ..stages.optimization.group_point import GroupPhases, GroupPoint, Task
+from ..stages.optimization.point import Best, Phases, Point, design_from_phases, phase_bits
+from ..stages.reflection.digital_ascent import PAIRS, scout, share_pairs, steady_schedule
 from .base import Model
 from .expert import Expert
+from .layers.sharing import EVEN_SHARES
 from .refiner import closed_form
-from .sharing import EVEN_SHARES
 from .zero_forcing import best_closed_form
 
 # Each round of scouts: its steps, the heats that they take in turn, and how many of the best go on. In the

@@ -6,7 +6,7 @@ from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel, TotalChannel
 from ..physics.design import Design
 from ..stages import reflect_aligned, select_beams
-from ..stages.baseband import design_for
+from ..stages.baseband.water_filling import design_for
 from .base import Model
 
 

@@ -9,12 +9,12 @@ from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.design import Design, MultiUserDesign
 from ..stages import phases_of
-from ..stages.ascent import Best
-from ..stages.baseband import design_for
-from ..stages.climbing import ascend, search_grid
-from ..stages.group_ascent import Task
-from ..stages.group_starts import zero_forcing_point
-from ..stages.precoding import DualUplink
+from ..stages.baseband.precoding import DualUplink
+from ..stages.baseband.water_filling import design_for
+from ..stages.baseband.zero_forcing import zero_forcing_point
+from ..stages.optimization.ascent import ascend, search_grid
+from ..stages.optimization.group_point import Task
+from ..stages.optimization.point import Best
 from .base import Model
 
 _STEPS = 25

@@ -4,8 +4,8 @@ from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
 from ..stages import reflect_aligned
-from ..stages.geometric_mean import geometric_mean_design
-from ..stages.pursuit import pursue_beams
+from ..stages.analog.matching_pursuit import pursue_beams
+from ..stages.baseband.geometric_mean import geometric_mean_design
 from .base import Model
 
 

@@ -5,9 +5,9 @@ from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
 from ..stages import beams_from_phases, irs_from_phases, water_fill
-from ..stages.analog import subspace_phases
-from ..stages.baseband import complete
-from ..stages.manifold import factor_phases, least_squares, share_irs
+from ..stages.analog.selection import subspace_phases
+from ..stages.baseband.water_filling import complete
+from ..stages.optimization.manifold import factor_phases, least_squares, share_irs
 from .base import Model
 
 

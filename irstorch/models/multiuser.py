@@ -9,14 +9,14 @@ from ..numerics import checks, linalg
 from ..physics.bound_group import BoundGroup
 from ..physics.design import MultiUserDesign
 from ..physics.rate import check_objective
-from ..stages.ascent import Phases, phase_bits
-from ..stages.climbing import ascend, search_grid
-from ..stages.group_ascent import GroupPhases, GroupPoint, Task
-from ..stages.group_starts import Aims, zero_forcing_point
-from ..stages.precoding import DualUplink
-from ..stages.slopes import Slopes
+from ..stages.baseband.precoding import DualUplink
+from ..stages.baseband.zero_forcing import Aims, zero_forcing_point
+from ..stages.optimization.ascent import ascend, search_grid
+from ..stages.optimization.gradients import Slopes
+from ..stages.optimization.group_point import GroupPhases, GroupPoint, Task
+from ..stages.optimization.point import Phases, phase_bits
 from .group_model import GroupModel
-from .phase_update import PhaseUpdate
+from .layers.phase_update import PhaseUpdate
 
 _LEADERS, _AIMING_STEPS, _POWER_PASSES, _MOMENTUM = 3, 4, 2, 0.6
 

@@ -7,19 +7,19 @@ from ..channels.sounder import Link
 from ..numerics import linalg
 from ..numerics.precision import full_precision
 from ..physics.design import Design
-from ..stages.beliefs import Evidence, Prior, Route, clutter_power, strongest_delay
-from ..stages.confirming import slots_to_keep
-from ..stages.directions import Grid
-from ..stages.recovery import design_from_paths, recover
-from ..stages.soundings import Soundings
+from ..stages.estimation.directions import Grid
+from ..stages.estimation.effective_channel import slots_to_keep
+from ..stages.estimation.measurements import Soundings
+from ..stages.estimation.path_recovery import design_from_paths, recover
+from ..stages.estimation.posterior import Evidence, Prior, Route, clutter_power, strongest_delay
 from .pilot_model import PilotModel
 
 # So many slots go to the route via the IRS alone. A longer budget adds probes and takes none away.
 _REFLECTED_FIRST = 32
 # Fewer random beams say too little about the direct link to count on it.
 _FEWEST_DIRECT_PROBES = 4
-# Chosen as that of ActiveSensing was: by the rate on validation channels, from 0 to 1 in steps of 5 dB.
-_CLUTTER = 0.03
+# Chosen as that of ActiveSensing was: by the rate on validation channels, each in steps of 5 dB.
+_CLUTTER = {"own": 0.01, "shared": 0.03}
 
 
 class OMP(PilotModel):
@@ -72,5 +72,5 @@ def _flat(soundings: Soundings, via_irs: bool) -> Prior:
 
 def _judge(route: Route, heard: Tensor) -> Evidence:
     combined, delay = strongest_delay(route.soundings, heard)
-    trust = (1 + _CLUTTER * clutter_power(combined)).reciprocal()
+    trust = (1 + clutter_power(combined, **_CLUTTER)).reciprocal()
     return Evidence(combined, delay, trust, torch.ones_like(trust[:, 0]))

@@ -10,12 +10,12 @@ from ..numerics.notices import warn
 from ..numerics.precision import full_precision
 from ..physics.bound import BoundChannel
 from ..stages import irs_from_phases, phases_of, reflect_aligned
-from ..stages.analog import subspace_phases
-from ..stages.ascent import Phases, Point
-from ..stages.hedging import difference_beams
+from ..stages.analog.monopulse import difference_beams
+from ..stages.analog.selection import subspace_phases
+from ..stages.optimization.point import Phases, Point
 from .base import Model
 from .expert import Expert
-from .sharing import Sharing
+from .layers.sharing import Sharing
 
 
 class Refiner(Model):

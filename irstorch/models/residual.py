@@ -4,10 +4,10 @@ from ..numerics import checks
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
 from ..stages import design_from_phases, phases_of
-from ..stages.ascent import Point
-from .phase_update import PhaseUpdate
+from ..stages.optimization.point import Point
+from .layers.phase_update import PhaseUpdate
+from .layers.sharing import Sharing
 from .refiner import SharingRefiner, closed_form
-from .sharing import Sharing
 
 
 class ResidualRefiner(SharingRefiner):

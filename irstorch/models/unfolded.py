@@ -12,10 +12,10 @@ from ..physics.bound import BoundChannel
 from ..physics.channel import map_tensors
 from ..physics.design import Design
 from ..physics.system import System
-from ..stages.ascent import Best, Phases, Point, design_from_phases, phase_bits
-from .phase_update import PhaseUpdate
+from ..stages.optimization.point import Best, Phases, Point, design_from_phases, phase_bits
+from .layers.phase_update import PhaseUpdate
+from .layers.sharing import Sharing
 from .refiner import SharingRefiner
-from .sharing import Sharing
 
 
 class UnfoldedRefiner(SharingRefiner):

@@ -3,10 +3,10 @@
 from ..numerics import checks
 from ..physics.bound_group import BoundGroup
 from ..physics.design import MultiUserDesign
-from ..stages.ascent import phase_bits
-from ..stages.climbing import ascend, search_grid
-from ..stages.group_ascent import GroupPoint, Task
-from ..stages.precoding import DualUplink, WeightedMMSE
+from ..stages.baseband.precoding import DualUplink, WeightedMMSE
+from ..stages.optimization.ascent import ascend, search_grid
+from ..stages.optimization.group_point import GroupPoint, Task
+from ..stages.optimization.point import phase_bits
 from .group_model import GroupModel
 from .zero_forcing import best_closed_form
 

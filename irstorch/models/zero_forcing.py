@@ -4,10 +4,10 @@ from functools import reduce
 
 from ..physics.bound_group import BoundGroup
 from ..physics.design import MultiUserDesign
-from ..stages.ascent import Best
-from ..stages.group_ascent import GroupPoint, Task
-from ..stages.group_starts import Aims, distinctness, zero_forcing_point
-from ..stages.precoding import DualUplink
+from ..stages.baseband.precoding import DualUplink
+from ..stages.baseband.zero_forcing import Aims, distinctness, zero_forcing_point
+from ..stages.optimization.group_point import GroupPoint, Task
+from ..stages.optimization.point import Best
 from .group_model import GroupModel
 
 _POWER_PASSES = 6

@@ -8,12 +8,12 @@ The expert is::
 """
 
 from ..numerics.linalg import water_fill
-from .analog import select_beams, subspace_beams
-from .ascent import Phases, Point, design_from_phases
-from .baseband import water_filled_design, whitened_design
+from .analog.selection import select_beams, subspace_beams
+from .baseband.water_filling import water_filled_design, whitened_design
 from .features import path_features
+from .optimization.point import Phases, Point, design_from_phases
 from .phases import beams_from_phases, irs_from_phases, phases_of, quantize
-from .reflection import align_irs, reflect_aligned
+from .reflection.alignment import align_irs, reflect_aligned
 
 __all__ = [
     "Phases",

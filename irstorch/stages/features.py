@@ -9,7 +9,7 @@ from ..numerics import checks, linalg
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.channel import Paths
-from .directions import frequencies_of
+from .estimation.directions import frequencies_of
 
 
 def path_features(bound: BoundChannel, count: int = 1) -> Tensor:

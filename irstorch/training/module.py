@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ExponentialLR, LRScheduler, ReduceLROnPlateau
 
 from ..models.checkpoints import describe
-from ..models.phase_update import PhaseUpdate
+from ..models.layers.phase_update import PhaseUpdate
 from ..models.pilot_model import input_for
 from ..numerics import checks
 from ..numerics.draws import key_of

@@ -10,8 +10,8 @@ import torch
 import irstorch as it
 from benchmarks import numpy_reference
 from irstorch import stages
-from irstorch.stages.ascent import Phases, Point, design_from_phases
-from irstorch.stages.geometric_mean import geometric_mean_decomposition
+from irstorch.stages.baseband.geometric_mean import geometric_mean_decomposition
+from irstorch.stages.optimization.point import Phases, Point, design_from_phases
 from tests.helpers import SMALL, close, rate, reference, reference_channels, sample, scaled, with_gradients
 
 

@@ -8,7 +8,7 @@ import torch
 import irstorch as it
 from irstorch.evaluation import compare
 from irstorch.models.pilot_model import with_pilots
-from irstorch.stages.soundings import Soundings
+from irstorch.stages.estimation.measurements import Soundings
 from tests.helpers import SMALL, build, close, rate, sample, scaled
 
 NAMES = ("beam_sweep", "omp", "active")

@@ -9,7 +9,7 @@ from torch import func
 
 import irstorch as it
 from irstorch import stages
-from irstorch.stages.scouting import scout, steady_schedule
+from irstorch.stages.reflection.digital_ascent import scout, steady_schedule
 from tests.helpers import SMALL, build, close, rate, sample, scaled, with_gradients
 
 OFDM = replace(SMALL, subcarriers=2)

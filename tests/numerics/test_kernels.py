@@ -13,11 +13,11 @@ import irstorch as it
 from irstorch import stages
 from irstorch.numerics import backends, native
 from irstorch.physics.channel import map_tensors
-from irstorch.stages.beliefs import Belief
-from irstorch.stages.climbing import ascend
-from irstorch.stages.fitting import fit_phases
-from irstorch.stages.scouting import scout, steady_schedule
-from irstorch.stages.soundings import Soundings
+from irstorch.stages.analog.factorization import fit_phases
+from irstorch.stages.estimation.measurements import Soundings
+from irstorch.stages.estimation.posterior import Belief
+from irstorch.stages.optimization.ascent import ascend
+from irstorch.stages.reflection.digital_ascent import scout, steady_schedule
 from tests.helpers import ROOT, SMALL, build, close, rate, sample, scaled, shuffled_and_padded
 
 pytestmark = pytest.mark.skipif(

@@ -1,4 +1,4 @@
-// The Point of stages/ascent.py, and the climb of stages/climbing.py.
+// The Point of stages/optimization/point.py, and the ascent of ascent.py there.
 #pragma once
 #include <array>
 
@@ -141,7 +141,7 @@ void point(Exchange<T>& io) {
             io.give(slope.step), io.give(slope.pull), io.give(slope.weight);
 }
 
-// climbing.ascend, with continuous phases and no correction
+// ascent.ascend, with continuous phases and no correction
 inline void ascend(Exchange<Real>& io) {
     Paths paths(io);
     const int steps = io.size(0, 1 << 24);

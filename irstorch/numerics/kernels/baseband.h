@@ -1,4 +1,4 @@
-// The baseband stages of stages/baseband.py, and the rate of physics/rate.py.
+// The baseband stages of stages/baseband/water_filling.py, and the rate of physics/rate.py.
 #pragma once
 #include "closed_form.h"
 
@@ -93,7 +93,7 @@ void baseband(Exchange<T>& io) {
     complete(io, paths, core, std::move(precoder), std::move(combiner), io.size(0, 1));
 }
 
-// stages.baseband.design_for
+// water_filling.design_for
 inline void steered_design(Exchange<Real>& io) {
     Paths paths(io);
     Core core(paths, io.complexes(1, paths.irs.elements()));

@@ -4,11 +4,11 @@
 #include <thread>
 
 #include "ascent.h"
-#include "beliefs.h"
-#include "fitting.h"
-#include "gating.h"
+#include "digital_ascent.h"
+#include "factorization.h"
+#include "gated_update.h"
 #include "manifold.h"
-#include "scouting.h"
+#include "posterior.h"
 
 namespace {
 

@@ -1,4 +1,4 @@
-// The two searches of stages/manifold.py, which need no channel.
+// The two searches of stages/optimization/manifold.py, which need no channel.
 #pragma once
 #include "exchange.h"
 #include "linalg.h"

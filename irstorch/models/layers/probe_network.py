@@ -1,0 +1,57 @@
+"""The network that proposes the first probes of ``ActiveSensing``."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ...numerics import linalg
+from ...stages.estimation.posterior import Belief
+
+SIDE, _SEEN, _HIDDEN = 8, 24, 128
+# One measurement of an unknown gain says little about the direction, so the first two probes are fixed.
+_FIXED = 2
+
+
+class ProbeNetwork(nn.Module):
+    """From the posterior over the IRS's directions to the field of the next probe.
+
+    It is laid out for 8 x 8 elements, and its inputs and outputs are resampled for other surfaces.
+
+    Args:
+        slots: How many successive probes it tells apart.
+    """
+
+    def __init__(self, slots: int) -> None:
+        super().__init__()
+        self.openings, self.by_slot = (
+            nn.Parameter(_shifted_chirps(slots)),
+            nn.Parameter(torch.zeros(slots, _HIDDEN)),
+        )
+        self.read, self.write = nn.Linear(_SEEN**2, _HIDDEN), nn.Linear(_HIDDEN, 2 * SIDE**2, bias=False)
+        nn.init.zeros_(self.write.weight)
+
+    def forward(self, belief: Belief, slot: int) -> Tensor:
+        """``[B, M]`` phasors."""
+        grid, chances = belief.route.departures, belief.departures.detach()
+        field = self.openings[slot].expand(len(chances), -1, -1, -1)
+        if slot >= _FIXED:
+            seen = nn.functional.adaptive_avg_pool2d(chances.unflatten(1, grid.sides), _SEEN).flatten(1)
+            seen = (seen / seen.sum(1, keepdim=True)).sqrt().to(field.dtype)
+            # The small factor lets one learning rate serve these weights and the priors.
+            field = field + 0.2 * self.write(
+                nn.functional.silu(self.read(seen) + self.by_slot[slot])
+            ).view_as(field)
+        field = nn.functional.interpolate(field, grid.shape, mode="bilinear").flatten(2).to(chances.dtype)
+        return linalg.unit(torch.complex(field[:, 0], field[:, 1]))
+
+
+def _shifted_chirps(count: int) -> Tensor:
+    """Beams that cover all directions. The phase between two of them tells where along their shift a path is.
+
+    From random probes, training settles on codes with many ambiguous directions, and loses half a decibel.
+    """
+    place, slot = torch.arange(SIDE) - (SIDE - 1) / 2, torch.arange(count)[:, None, None]
+    turn = 2 * math.pi / 3 * slot + 0.4 * (slot // 3)
+    phases = math.pi / SIDE * ((place[:, None] - 0.8 * turn.cos()) ** 2 + (place - 0.8 * turn.sin()) ** 2)
+    return torch.stack([phases.cos(), phases.sin()], 1)

@@ -1,0 +1,92 @@
+"""What a site teaches about one route: where its strongest path tends to be, and how strong."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ...stages.estimation.posterior import Map, Prior
+
+# The share of a prior that is spread evenly, so that a user in a new place can still be found.
+_DOUBT = 0.02
+
+
+class SitePrior(nn.Module):
+    """Smooth maps over the direction cosines, so that they serve arrays of any size.
+
+    Attributes:
+        log_gain: The mean logarithm of the squared gain in the batches so far, of which there were ``seen``.
+        presence: The share of their channels that have this route at all.
+    """
+
+    log_gain: Tensor
+    presence: Tensor
+    seen: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.departure, self.arrival, self.gain = (
+            _Map((4, 8, 16, 32, 64)),
+            _Map((4, 8, 16)),
+            _Map((1, 4, 8, 16)),
+        )
+        for name, value in (("log_gain", 0.0), ("presence", 1.0), ("seen", 0.0)):
+            self.register_buffer(name, torch.tensor(value))
+
+    def prior(self, spacing: float, guess: Tensor) -> Prior:
+        """The maps as functions of frequency. The ``[B]`` guess at ``log_gain`` serves until training."""
+
+        def log_density(table: Tensor) -> Map:
+            """Relative to the even density."""
+            table = table - table.logsumexp((0, 1)) + math.log(table.numel())
+            return lambda at: (_look_up(table, at / spacing).exp() + _DOUBT).log()
+
+        gain, level = self.gain(), guess.where(self.seen == 0, self.log_gain.to(guess.dtype))[:, None]
+        departure, arrival = log_density(self.departure()), log_density(self.arrival())
+        return Prior(departure, arrival, lambda at: _look_up(gain, at / spacing) + level)
+
+    @torch.no_grad()
+    def observe(self, squared_gains: Tensor) -> None:
+        """Take a batch of true gains into the running means, which find their scale at once."""
+        real = squared_gains > 0
+        self.seen += 1
+        rate = self.seen.reciprocal().clamp_min(0.01)
+        mean = squared_gains.where(real, 1).log().sum() / real.sum().clamp_min(1)
+        self.log_gain += (mean - self.log_gain) * rate * real.any()
+        self.presence += (real.to(rate.dtype).mean() - self.presence) * rate
+
+    def roughness(self) -> Tensor:
+        return self.departure.roughness() + self.arrival.roughness() + 10 * self.gain.roughness()
+
+
+class _Map(nn.Module):
+    """A sum of bilinear maps of several resolutions, periodic on the square from -1 to 1."""
+
+    def __init__(self, sides: tuple[int, ...]) -> None:
+        super().__init__()
+        self.levels = nn.ParameterList(torch.zeros(side, side) for side in sides)
+
+    def forward(self) -> Tensor:
+        """The sum at the points of the finest map."""
+        total = self.levels[0]
+        for level in self.levels[1:]:
+            for _ in range(2):  # each axis in turn gets points between its own
+                shares = torch.arange(len(level) // len(total)).to(total)[:, None] * (len(total) / len(level))
+                total = torch.lerp(total[:, None], total.roll(-1, 0)[:, None], shares).flatten(0, 1).T
+            total = total + level
+        return total
+
+    def roughness(self) -> Tensor:
+        return torch.stack([level.square().sum() for level in self.levels]).sum()
+
+
+def _look_up(table: Tensor, cosines: Tensor) -> Tensor:
+    """Bilinear, at ``[..., 2]`` places."""
+    side, place = len(table), (cosines + 1) * (len(table) / 2)
+    low = place.detach().floor()
+    (across, down), (column, row) = (place - low).unbind(-1), low.long().remainder(side).unbind(-1)
+    corners = torch.stack([table.roll((-right, -lower), (0, 1)) for right in (0, 1) for lower in (0, 1)], 2)
+    a, b, c, d = nn.functional.embedding(column * side + row, corners.flatten(0, 1).to(cosines.dtype)).unbind(
+        -1
+    )
+    return a.lerp(b, down).lerp(c.lerp(d, down), across)

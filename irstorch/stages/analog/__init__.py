@@ -1,0 +1,1 @@
+"""Analog beams: selection, matching pursuit, hybrid factorisation and monopulse beams."""

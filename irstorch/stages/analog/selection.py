@@ -1,0 +1,78 @@
+"""The analog stage."""
+
+import torch
+from torch import Tensor
+
+from ...numerics import native
+from ...numerics.linalg import take_rows
+from ...physics.aperture import Beams, ProjectedBeams, SteeringAperture, matrix_of
+from ...physics.binding import require_paths
+from ...physics.bound import TotalChannel
+from ...physics.design import expected_shapes
+from ...physics.system import System
+from ..phases import beam_phases, beams_from_phases, phases_of
+
+
+def select_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
+    """The paper's analog stage: the paths' responses that carry the most power.
+
+    Each subcarrier votes for its strongest responses, and a tie goes to the one with more power in all.
+    A chain for which no real path is left gets a zero column, which the baseband stages treat as idle.
+
+    Returns:
+        The ``[B, Nt, Nt_RF]`` precoder and the ``[B, Nr, Nr_RF]`` combiner, on the system's grid.
+    """
+    shapes = [native.complex_(*shape[1:]) for shape in expected_shapes(total.bound.system, 1)[1::2]]
+    precoder, combiner = total.kernel("select_beams", [], shapes) or select_projected_beams(total)
+    return matrix_of(precoder), matrix_of(combiner)
+
+
+def select_projected_beams(total: TotalChannel) -> tuple[Beams, Beams]:
+    """:func:`select_beams`, in a form that spares the baseband stage some work."""
+    bound = require_paths(total.bound, "Beam selection")
+    system = bound.system
+    tx_power, rx_power = bound.beam_powers(total)
+    return (
+        steered_beams(bound.tx_aperture, _vote(tx_power, bound.tx_aperture.real, system.tx_chains), system),
+        steered_beams(bound.rx_aperture, _vote(rx_power, bound.rx_aperture.real, system.rx_chains), system),
+    )
+
+
+def subspace_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
+    """Beams with the phases of the channel's leading singular vectors, pooled over subcarriers.
+
+    Returns:
+        The ``[B, Nt, Nt_RF]`` precoder and the ``[B, Nr, Nr_RF]`` combiner, on the system's grid.
+    """
+    precoder, combiner = (beams_from_phases(part, total.bound.system) for part in subspace_phases(total))
+    return precoder, combiner
+
+
+def subspace_phases(total: TotalChannel) -> tuple[Tensor, Tensor]:
+    system = total.bound.system
+    right, left = total.subspaces(system.tx_chains, system.rx_chains)
+    return beam_phases(right), beam_phases(left)
+
+
+def steered_beams(aperture: SteeringAperture, chosen: Tensor, system: System) -> Beams:
+    """Beams along the ``[B, chains]`` chosen paths; zero for padding and for the index -1."""
+    index = chosen.clamp_min(0)
+    rows = aperture.responses(index)
+    active = (aperture.real.gather(1, index) & (chosen >= 0))[..., None]
+    if system.analog_bits is not None:
+        return beams_from_phases(phases_of(rows.mT), system) * active.mT
+    scale = active.to(rows.dtype) * rows.shape[-1] ** -0.5
+    return ProjectedBeams((rows * scale).mT, (take_rows(aperture.gram, index) * scale).mH)
+
+
+def _vote(power: Tensor, real: Tensor, chains: int) -> Tensor:
+    """``[B, K, L]`` powers to the ``[B, chains]`` winners, -1 where paths run out."""
+    _, subcarriers, paths = power.shape
+    count = min(chains, paths)
+    winners = power.masked_fill(~real[:, None], -torch.inf).topk(count).indices.flatten(1)
+    if subcarriers > 1:
+        pooled = power.sum(1).masked_fill(~real, -torch.inf)
+        place = pooled.argsort(1).argsort(1)
+        votes = torch.zeros_like(place).scatter_add_(1, winners, torch.ones_like(winners))
+        winners = (votes * real * paths + place).topk(count).indices
+    return torch.nn.functional.pad(winners, (0, chains - count), value=-1)

@@ -1,0 +1,171 @@
+"""Linear baseband precoders for several users.
+
+All work in double precision on ``[B, K, U, r, t]`` effective channels between white beams, at unit power and
+unit noise on each subcarrier. Streams are counted user by user, ``S = U * Ns`` in all.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg
+
+
+class Precoding(ABC):
+    """A baseband, described by a state that an ascent can move.
+
+    Attributes:
+        state: The given state at unit power.
+        nats: ``[B, K, U]`` rates.
+    """
+
+    nats: Tensor
+
+    def __init__(self, effective: Tensor, state: Tensor) -> None:
+        power = linalg.energy(state.flatten(2))
+        self.state = state * linalg.power_or_zero(power, -0.5).view(*power.shape, *[1] * (state.ndim - 2))
+        self.effective, self.users = effective, effective.shape[2]
+
+    @abstractmethod
+    def step(self, weights: Tensor) -> Tensor:
+        """A change of the state that raises the rates' sum under the ``[B, U]`` weights."""
+
+    @abstractmethod
+    def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradient of that sum in the conjugate effective channels; and the ``[B, t, t]`` and
+        ``[B, U, r, r]`` loads on the beams, which are the curvatures of their ascent."""
+
+    @abstractmethod
+    def precoders(self) -> Tensor:
+        """``[B, K, t, S]``, at unit power."""
+
+
+class DualUplink(Precoding):
+    """Regularised zero forcing, described by the uplink that has the same rates.
+
+    The state holds each user's ``[r, Ns]`` uplink precoder. The TX's filters are then the MMSE ones, which
+    follow any change of the channel at once, and the best linear precoder is of this form.
+    """
+
+    def __init__(self, effective: Tensor, state: Tensor) -> None:
+        super().__init__(effective, state)
+        self._rows = (self.state.mH @ effective).flatten(2, 3)
+        self._errors = _inverse(self._rows @ self._rows.mH, 1)
+        self._own = _diagonal_blocks(self._errors, self.users)
+        self.nats = -_log_det(self._own)
+        self._pulled: tuple[Tensor, Tensor] | None = None
+
+    def step(self, weights: Tensor) -> Tensor:
+        aim = self.effective @ self._pull(weights).mH
+        # At an optimum the gradient is the state times the price of power.
+        price = (self.state.conj() * aim).real.sum((2, 3, 4), keepdim=True)
+        change = aim * linalg.power_or_zero(price, -1, 1e-100) - self.state * (price > 1e-100)
+        return 0.6 * change * (1 + linalg.energy(change.flatten(2)))[..., None, None, None].rsqrt()
+
+    def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        pull = self._pull(weights)
+        tx_load = self._rows.mH @ pull.flatten(2, 3)
+        price = tx_load.diagonal(dim1=2, dim2=3).real.sum(2)[..., None, None, None]
+        return self.state @ pull, tx_load.sum(1), (price * self.state @ self.state.mH).sum(1)
+
+    def precoders(self) -> Tensor:
+        state, streams = self.state, self.state.shape[4]
+        if streams > 1:  # turned so that one user's streams do not disturb each other
+            state = state @ linalg.leading_eigen(self._own, streams)[1]
+        rows = (state.mH @ self.effective).flatten(2, 3)
+        filters = rows.mH @ _inverse(rows @ rows.mH, 1)
+        filters = filters * linalg.power_or_zero(linalg.abs2(filters).sum(2, keepdim=True), -0.5, 1e-100)
+        # The downlink powers under which each stream has its uplink SINR. They have the same sum.
+        leaks = linalg.abs2(rows @ filters)
+        balance = torch.diag_embed(1 + leaks.sum(2)) - leaks
+        powers = torch.linalg.solve_ex(balance, linalg.abs2(state).sum(3).flatten(2)[..., None]).result
+        return filters * linalg.power_or_zero(powers.mT, 0.5, 1e-30)
+
+    def _pull(self, weights: Tensor) -> Tensor:
+        """``[B, K, U, Ns, t]``, the gradient in the conjugate rows."""
+        if self._pulled is None or self._pulled[0] is not weights:
+            filtered = (self._errors @ self._rows).unflatten(2, (self.users, -1))
+            weighted = weights[:, None, :, None, None] * (_inverse(self._own, 0) @ filtered)
+            self._pulled = weights, (self._errors @ weighted.flatten(2, 3)).view_as(filtered)
+        return self._pulled[1]
+
+
+class WeightedMMSE(Precoding):
+    """The state is the precoder itself, and a step is one round of receivers, weights and precoder."""
+
+    def __init__(self, effective: Tensor, state: Tensor) -> None:
+        super().__init__(effective, state)
+        self._heard = effective @ self.state[:, :, None]
+        own = _own_columns(self._heard)
+        self._receivers = _inverse(self._heard @ self._heard.mH, 1) @ own
+        clutter = _inverse(self._heard @ self._heard.mH - own @ own.mH, 1)
+        self._trust = own.mH @ clutter @ own + linalg.eye(own.shape[4], own.shape[4], own)
+        self.nats = _log_det(self._trust)
+
+    def step(self, weights: Tensor) -> Tensor:
+        weighted = self._weighted(weights)
+        back, plain = ((x.mH @ self.effective).flatten(2, 3) for x in (weighted, self._receivers))
+        # Counting the noise as a share of the power makes the budget's multiplier explicit.
+        price = (weighted.conj() * self._receivers).real.sum((2, 3, 4))[..., None, None]
+        scale = linalg.power_or_zero(price, -1, 1e-100)
+        return WeightedMMSE._unit(_inverse(scale * back.mH @ plain, 1) @ (scale * back.mH), self.state)
+
+    def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        weighted, own = (
+            self._weighted(weights),
+            _own_columns(self.state[:, :, None].expand(-1, -1, self.users, -1, -1)),
+        )
+        inner = weighted @ (own.mH - self._receivers.mH @ self._heard @ self.state.mH[:, :, None])
+        rx_load = weighted @ self._receivers.mH
+        price = rx_load.diagonal(dim1=3, dim2=4).real.sum((2, 3))[..., None, None]
+        return inner, (price * self.state @ self.state.mH).sum(1), rx_load.sum(1)
+
+    def precoders(self) -> Tensor:
+        return self.state
+
+    def _weighted(self, weights: Tensor) -> Tensor:
+        return weights[:, None, :, None, None] * (self._receivers @ self._trust)
+
+    @staticmethod
+    def _unit(new: Tensor, old: Tensor) -> Tensor:
+        scale = linalg.power_or_zero(linalg.energy(new.flatten(2)), -0.5, 1e-200)[..., None, None]
+        return new * scale - old * (scale > 0)
+
+
+def mmse_receivers(effective: Tensor, precoders: Tensor) -> Tensor:
+    """``[B, K, U, r, Ns]`` combiners with columns of norm one, which lose nothing of a user's rate."""
+    heard = effective @ precoders[:, :, None]
+    receivers = _inverse(heard @ heard.mH, 1) @ _own_columns(heard)
+    return receivers * linalg.power_or_zero(linalg.abs2(receivers).sum(3, keepdim=True), -0.5, 1e-60)
+
+
+def weighted_water_fill(gains: Tensor, weights: Tensor) -> Tensor:
+    """Shares of unit power that maximise ``sum(weights * log(1 + shares * gains))`` along the last axis."""
+    floors, weights = gains.double().clamp_min(1e-12).reciprocal(), weights.double() + 1e-9
+    order = (floors / weights).argsort(-1)
+    level = ((1 + floors.gather(-1, order).cumsum(-1)) / weights.gather(-1, order).cumsum(-1)).amin(-1, True)
+    return (level * weights - floors).clamp_min(0).to(gains.dtype)
+
+
+def _inverse(hermitian: Tensor, shift: float) -> Tensor:
+    size = hermitian.shape[-1]
+    if size == 1:
+        return (hermitian + shift).reciprocal()
+    return torch.linalg.inv_ex(hermitian + shift * linalg.eye(size, size, hermitian)).inverse
+
+
+def _log_det(positive: Tensor) -> Tensor:
+    if positive.shape[-1] == 1:
+        return positive[..., 0, 0].real.log()
+    return 2 * torch.linalg.cholesky_ex(positive).L.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+
+
+def _diagonal_blocks(matrix: Tensor, users: int) -> Tensor:
+    """``[B, K, S, S]`` to ``[B, K, U, Ns, Ns]``."""
+    return _own_columns(matrix.unflatten(2, (users, -1)))
+
+
+def _own_columns(matrices: Tensor) -> Tensor:
+    """``[B, K, U, n, S]`` to the ``[B, K, U, n, Ns]`` columns of each user's own streams."""
+    return matrices.unflatten(4, (matrices.shape[2], -1)).diagonal(dim1=2, dim2=4).movedim(-1, 2)

@@ -1,0 +1,126 @@
+"""The baseband stage, which completes a design."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg, native
+from ...physics.aperture import Beams, matrix_of
+from ...physics.bound import TotalChannel
+from ...physics.design import Design, expected_shapes
+from ..analog.selection import select_projected_beams, subspace_beams
+
+# Relative to the strongest mode. The precision does not tell the direction of a weaker one.
+_IDLE_GAIN = {torch.complex64: 1e-10, torch.complex128: 1e-14}
+
+
+def water_filled_design(total: TotalChannel, precoder: Beams, combiner: Beams) -> Design:
+    """The paper's baseband: water-fill the effective channel's modes, then rescale to the power budget.
+
+    It treats the analog beams as orthonormal, and loses rate where they are not.
+
+    Args:
+        precoder: ``[B, Nt, Nt_RF]``. A zero column is an idle chain, which is parked at broadside.
+        combiner: ``[B, Nr, Nr_RF]``, likewise.
+    """
+    if design := _natively(total, matrix_of(precoder), matrix_of(combiner), whitened=False):
+        return design
+    send, receive = water_fill_modes(total.effective(precoder, combiner), total.bound.system.streams)
+    return complete(total, matrix_of(precoder), send, matrix_of(combiner), receive)
+
+
+def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Design:
+    """The best baseband for any analog beams: whiten both ends, then water-fill.
+
+    The arguments are those of :func:`water_filled_design`.
+    """
+    if design := _natively(total, precoder, combiner, whitened=True):
+        return design
+    tx_white, rx_white = linalg.whitener(precoder), linalg.whitener(combiner)
+    effective = total.effective(precoder @ tx_white, combiner @ rx_white)
+    send, receive = water_fill_modes(effective, total.bound.system.streams)
+    return complete(total, precoder, tx_white[:, None] @ send, combiner, rx_white[:, None] @ receive)
+
+
+def design_for(total: TotalChannel) -> Design:
+    """The expert's beams and baseband under any IRS; on matrices, which have no angles, ``Subspace``'s."""
+    if parts := total.kernel("steered_design", [], _outputs(total)):
+        return Design(total.irs, *parts)
+    if total.bound.has_paths:
+        return water_filled_design(total, *select_projected_beams(total))
+    return whitened_design(total, *subspace_beams(total))
+
+
+def complete(
+    total: TotalChannel, precoder: Tensor, send: Tensor, combiner: Tensor, receive: Tensor
+) -> Design:
+    """Park idle chains, and scale the ``[B, K, Nt_RF, Ns]`` weights ``send`` to the power budget."""
+    precoder, combiner = _park(precoder), _park(combiner)
+    return Design(total.irs, precoder, to_budget(total.bound.amplitude, precoder, send), combiner, receive)
+
+
+def to_budget(amplitude: Tensor, precoder: Tensor, send: Tensor) -> Tensor:
+    """``send``, scaled so that each ``precoder @ send[k]`` has the ``[B]`` norm ``amplitude``."""
+    # Where the channel offers nothing, the budget is still spent.
+    silent = (send == 0).flatten(2).all(2)[..., None, None]
+    send = torch.where(silent, linalg.eye(send.shape[2], send.shape[3], send), send)
+    scale = amplitude[:, None] * linalg.power_or_zero(_radiated(precoder, send), -0.5).to(
+        send.dtype.to_real()
+    )
+    return send * scale[..., None, None]
+
+
+def _natively(total: TotalChannel, precoder: Tensor, combiner: Tensor, whitened: bool) -> Design | None:
+    def reference(*arguments: Any) -> tuple[Tensor, ...]:
+        design = (whitened_design if whitened else water_filled_design)(*arguments)
+        # Modes of equal gain can be mixed in any way, and a gradient holds only for the mix that it met.
+        own = design.baseband_combiner.detach().to(linalg.WIDE)
+        mix = torch.linalg.solve_ex(linalg.gram(own), own.mH @ chosen).result.to(precoder.dtype)
+        return design[1], design.baseband_precoder @ mix, design[3], design.baseband_combiner @ mix
+
+    beams, shapes = [precoder, combiner], list(expected_shapes(total.bound.system, total.bound.samples)[1::2])
+    if [x.shape for x in beams] != shapes or not all(map(torch.is_complex, beams)):
+        return None
+    parts = total.kernel("baseband", beams, _outputs(total), whitened, reference=reference)
+    if parts and parts[3].requires_grad:
+        chosen = parts[3].detach().to(linalg.WIDE)
+    return Design(total.irs, *parts) if parts else None
+
+
+def _outputs(total: TotalChannel) -> list[native.Output]:
+    return [native.complex_(*shape[1:]) for shape in expected_shapes(total.bound.system, 1)[1:]]
+
+
+def _radiated(precoder: Tensor, send: Tensor) -> Tensor:
+    """``[B, K]`` squared norms of ``precoder @ send[k]``."""
+    if send.shape[1] == 1:
+        return linalg.energy((precoder @ send[:, 0]).flatten(1))[:, None]
+    # One Gram matrix serves all subcarriers, in double precision as the weights of close beams cancel.
+    wide = send.to(linalg.WIDE).transpose(1, 2).flatten(2)
+    columns = (wide.conj() * (linalg.gram(precoder) @ wide)).real.sum(1)
+    return columns.unflatten(1, (send.shape[1], -1)).sum(2)
+
+
+def water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
+    """The baseband precoder at unit power, ``V sqrt(shares)``, and the combiner ``U``, of ``U S V^H``.
+
+    An eigensolver leaves open each mode's phase, and the direction of an output that no mode is left for.
+    Both are taken from fixed chirps, so that every precision, device and code path gives the same design.
+    """
+    wide = effective.to(linalg.WIDE)
+    adjoint = wide.mH.resolve_conj()
+    gains, left = linalg.leading_eigen(wide @ adjoint, streams)
+    shares, fixed = linalg.water_fill(gains), linalg.chirps(wide.shape[-2], streams, wide)
+    idle = (gains <= linalg.negligible(gains, _IDLE_GAIN[effective.dtype])) & (
+        (shares == 0) | (gains[..., :1] == 0)
+    )
+    left = torch.where(idle[..., None, :], fixed, left)
+    left = linalg.with_fixed_phases(left @ linalg.whitener(left, ridge=1e-14))
+    weights = linalg.power_or_zero(gains, -0.5, linalg.negligible(gains)) * linalg.power_or_zero(shares, 0.5)
+    return (adjoint @ left * weights[..., None, :]).to(effective.dtype), left.to(effective.dtype)
+
+
+def _park(beams: Tensor) -> Tensor:
+    # Entries share one modulus, so the first tells whether the column is zero.
+    return beams + (beams[:, :1] == 0).to(beams.dtype) * beams.shape[-2] ** -0.5

@@ -1,0 +1,87 @@
+"""Beams from a belief: the probe that should tell most, and the setting that should carry most."""
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg
+from .directions import response
+from .posterior import Belief, Route
+
+_SHAPING_STEPS, _SERVING_STEPS = 2, 6
+
+
+def covering_beams(route: Route, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The arrivals whose beams together catch most of the ``[B, G]`` weights.
+
+    Returns:
+        ``[B, Nr, count]`` beams of modulus one, and the ``[B, G]`` share of each arrival that they catch.
+    """
+    overlaps, closeness = route.overlaps, linalg.abs2(route.overlaps)
+    left, rows, chosen = torch.ones_like(weights), overlaps.new_zeros(len(weights), 0, len(overlaps)), []
+    for _ in range(count):  # pivoted Cholesky: ``left`` is what each response has beside the beams so far
+        gains = ((weights * left) @ closeness) * left.sqrt()
+        chosen.append(gains.masked_fill(left < 1e-3, -1).argmax(1, keepdim=True))
+        row = overlaps[chosen[-1]] - rows.take_along_dim(chosen[-1][:, None], 2).mH @ rows
+        row = row * left.gather(1, chosen[-1]).clamp_min(1e-3).rsqrt()[..., None]
+        left, rows = (left - linalg.abs2(row[:, 0])).clamp_min(0), torch.cat([rows, row], 1)
+    return response(route.arrivals.shape, route.arrivals.frequencies[torch.cat(chosen, 1)]).mT, 1 - left
+
+
+def telling_field(
+    belief: Belief, caught: Tensor, amplitude: Tensor | float, start: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The field that sets the hypotheses furthest apart, and a ``[B]`` measure in nats of how far.
+
+    It raises the mean of ``log(1 + distance**2)``, where a hypothesis's distance is from the
+    mean prediction, in units of the noise. The logarithm spreads the beam when the SNR allows, and the mean
+    turns it into a difference beam once the path is nearly found.
+
+    Args:
+        caught: ``[B, arrivals]``, the share that the receive beams will catch.
+        amplitude: ``[B, N]``, of the field at each element.
+        start: ``[B, N]`` phasors to improve on.
+    """
+    route, elements = belief.route, belief.route.soundings.system.rx_elements
+    chance, mean = belief.chances(caught) + 1e-12, belief.mean
+    rest = (belief.energy - linalg.abs2(mean)).clamp_min(0)
+    level = route.size * elements**0.5
+    mean, rest, total = mean * level, rest * level.square(), chance.sum(1, keepdim=True)
+    field = start
+    for step in range(_SHAPING_STEPS + 1):
+        pattern = route.departures.pattern((amplitude * field)[:, None])[:, 0]
+        predicted = mean * pattern
+        apart = predicted - (chance * predicted).sum(1, keepdim=True) / total
+        distance = linalg.abs2(apart) + rest * linalg.abs2(pattern)
+        if step == _SHAPING_STEPS:
+            break
+        weight = chance / (1 + distance)
+        pull = weight * apart
+        pull = pull - chance * (pull.sum(1, keepdim=True) / total)
+        pull = route.departures.superpose((mean.conj() * pull + (weight * rest) * pattern)[:, None])[:, 0]
+        field = _toward(pull, field, 0.05 * start)
+    return field, (chance * distance.log1p()).sum(1)
+
+
+def serving_field(
+    beliefs: list[tuple[Belief, Tensor]], amplitude: Tensor, start: Tensor, caution: float
+) -> Tensor:
+    """The ``[B, N]`` phasors with the highest expected rate, over beliefs with weighted departures."""
+    parts = []
+    for belief, share in beliefs:
+        route, soundings = belief.route, belief.route.soundings
+        level = soundings.system.rx_elements / (soundings.link.symbols * soundings.system.subcarriers)
+        parts.append((route, belief.departures * share, belief.energy * route.size.square() * level))
+    for _ in range(_SERVING_STEPS):
+        pull = torch.zeros_like(start)
+        for route, chance, snr in parts:
+            pattern = route.departures.pattern((amplitude * start)[:, None])[:, 0]
+            weight = chance * snr / (1 + caution * snr * linalg.abs2(pattern))
+            pull = pull + route.departures.superpose((weight * pattern)[:, None])[:, 0]
+        start = _toward(pull, start, 0)
+    return start
+
+
+def _toward(pull: Tensor, before: Tensor, anchor: Tensor | float) -> Tensor:
+    pull = pull * linalg.power_or_zero(pull.detach().abs().amax(1, keepdim=True), -1)
+    pull = pull * linalg.power_or_zero(linalg.abs2(pull).mean(1, keepdim=True), -0.5)
+    return linalg.unit(pull + 0.01 * before + anchor)

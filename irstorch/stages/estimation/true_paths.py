@@ -1,0 +1,73 @@
+"""Labels for training: where each route's strongest path really is."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg
+from ...physics.bound import BoundChannel
+from ...physics.channel import Channel
+from .directions import Grid, frequencies_of
+from .measurements import Soundings
+from .posterior import Belief, Route
+
+
+class Truth(NamedTuple):
+    """The ``[B, 2]`` frequencies of a path, and its ``[B]`` squared gain, zero where there is none."""
+
+    departure: Tensor
+    arrival: Tensor
+    squared_gain: Tensor
+    weight: Tensor | None = None
+
+    def surprise(self, belief: Belief) -> Tensor:
+        """The mean cross-entropy, with the truth shared among the grid points around it."""
+        route = belief.route
+        departure, arrival = _shares(route.departures, self.departure), _shares(route.arrivals, self.arrival)
+        return -self._mean(
+            (arrival[:, None] @ (belief.table() + 1e-30).log() @ departure[..., None]).flatten()
+        )
+
+    def gain_surprise(self, route: Route) -> Tensor:
+        """The like for the gain, under a logistic law of its logarithm, whose tails are heavy."""
+        error = (self.squared_gain + 1e-37).log() - route.prior.log_gain(self.departure[:, None])[:, 0]
+        return self._mean(torch.nn.functional.softplus(error) + torch.nn.functional.softplus(-error))
+
+    def _mean(self, values: Tensor) -> Tensor:
+        if self.weight is not None:
+            values = values * (self.weight / (self.weight.mean() + 1e-30))
+        return values.where(self.squared_gain > 0, 0).mean()
+
+
+@torch.no_grad()
+def true_direction(bound: BoundChannel, soundings: Soundings, via_irs: bool) -> Truth:
+    system, channel = bound.system, bound.channel
+    if isinstance(channel, Channel):
+        paths = channel.ir if via_irs else channel.tr
+        gain, index = linalg.abs2(paths.gain).max(1, keepdim=True)
+        ends = (
+            frequencies_of(az.gather(1, index), zen.gather(1, index), system.spacing)[:, 0]
+            for az, zen in (paths[1:3], paths[3:5])
+        )
+        return Truth(next(ends), next(ends), gain[:, 0])
+    matrix = channel.tr[:, 0]
+    if via_irs:  # both hops, relative to the illumination that the model assumes
+        lit = (channel.ti[:, 0] @ soundings.feed[..., None])[..., 0]
+        matrix = channel.ir[:, 0] * (lit / soundings.lit)[:, None]
+    grids = [Grid.whole(shape, 4, matrix) for shape in (system.irs if via_irs else system.tx, system.rx)]
+    table = linalg.abs2(grids[1].pattern(grids[0].pattern(matrix.conj()).mH) / matrix[0].numel())
+    gain, index = table.flatten(1).max(1)
+    return Truth(
+        grids[0].frequencies[index // table.shape[2]], grids[1].frequencies[index % table.shape[2]], gain
+    )
+
+
+def _shares(grid: Grid, at: Tensor) -> Tensor:
+    """``[B, G]`` bilinear weights."""
+    sides = []
+    for axis, value in zip(grid.axes, at.unbind(1), strict=True):
+        apart = axis - value[:, None]
+        weights = (1 - (apart - apart.round()).abs() * len(axis)).clamp_min(0)
+        sides.append(weights / weights.sum(1, keepdim=True))
+    return (sides[0][:, :, None] * sides[1][:, None]).flatten(1)

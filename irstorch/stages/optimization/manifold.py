@@ -1,0 +1,100 @@
+"""Optimisation over unit-modulus entries, as the MO baseline uses it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg, native
+from ...physics.bound import BoundChannel
+from .point import per_channel
+
+Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def riemannian_ascent(start: Tensor, objective: Objective, steps: int) -> Tensor:
+    """Conjugate-gradient ascent on a product of circles, with a step length for each batch entry.
+
+    A step that lowers the objective is undone and tried again shorter, along the gradient.
+
+    Args:
+        start: ``[B, ...]`` entries of modulus one.
+        objective: Returns the ``[B]`` values and their gradient in the conjugate entries.
+    """
+
+    def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = objective(point)
+        return value, (point.conj() * gradient).imag  # the tangent part, as a rate of turn
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).flatten(1).sum(1)
+
+    point = start
+    value, slope = evaluate(point)
+    direction, length = slope, torch.full_like(value, 0.2)
+    tiny = torch.finfo(value.dtype).tiny
+    for _ in range(steps):
+        size = (dot(direction, direction) / point.shape[1:].numel() + tiny).sqrt()
+        trial = point * linalg.cis(direction * per_channel(length / size, point))
+        trial_value, trial_slope = evaluate(trial)
+        rose = trial_value > value
+        keep = per_channel(rose, point)
+        memory = (dot(trial_slope, trial_slope - slope) / (dot(slope, slope) + tiny)).clamp(0, 1) * rose
+        point, value, slope = (
+            trial.where(keep, point),
+            trial_value.where(rose, value),
+            trial_slope.where(keep, slope),
+        )
+        direction = slope + per_channel(memory, point) * direction
+        length = torch.where(rose, 1.3 * length, 0.4 * length).clamp_max(1)
+    return point
+
+
+def share_irs(bound: BoundChannel, steps: int) -> Tensor:
+    """``[B, M]`` phases that maximise the summed equal-power rate of the Ns strongest path pairs."""
+    streams, elements = bound.system.streams, bound.system.irs_elements
+    pairs, snr = bound.strongest_pairs(streams)
+    snr = snr[..., None] / streams
+
+    def objective(irs: Tensor) -> tuple[Tensor, Tensor]:
+        coupling = (pairs @ irs.conj()[..., None]).conj() / elements
+        received = snr * linalg.abs2(coupling)
+        gradient = (coupling * (snr / (1 + received))).mT @ pairs
+        return received.log1p().sum((1, 2)), gradient[:, 0]
+
+    # Each pair starts with its own block of elements. Padding gets none.
+    real = (snr > 0).sum(1, keepdim=True).clamp_min(1)
+    owner = torch.arange(elements, device=pairs.device) * real // elements
+    start, given = (
+        pairs.gather(1, owner)[:, 0],
+        native.given(len(pairs), streams * elements, streams, elements, steps),
+    )
+    found = native.call("share_irs", given, [pairs, snr, start], [native.real(elements)])
+    return found[0] if found else linalg.angle(riemannian_ascent(start, objective, steps))
+
+
+def factor_phases(target: Tensor, start: Tensor, steps: int) -> Tensor:
+    """``[B, N, chains]`` analog phases that bring the best ``analog @ baseband[k]`` close to ``target[k]``.
+
+    Args:
+        target: ``[B, K, N, Ns]``.
+        start: The phases to descend from.
+    """
+    stacked = target.transpose(1, 2).flatten(2)
+    if stacked.shape[2] > stacked.shape[1]:  # the distance depends on stacked @ stacked^H alone
+        stacked = linalg.root(linalg.gram(stacked.mH), 1e-10).mH.to(target.dtype)
+
+    def objective(analog: Tensor) -> tuple[Tensor, Tensor]:
+        baseband = least_squares(analog, stacked)
+        error = stacked - analog @ baseband
+        return -linalg.energy(error.flatten(1)), error @ baseband.mH
+
+    given = native.given(len(start), stacked.shape[1:].numel(), *stacked.shape[1:], start.shape[2], steps)
+    found = native.call("factor_phases", given, [stacked, linalg.cis(start)], [native.real(*start.shape[1:])])
+    return found[0] if found else linalg.angle(riemannian_ascent(linalg.cis(start), objective, steps))
+
+
+def least_squares(analog: Tensor, target: Tensor) -> Tensor:
+    """The baseband that brings ``analog @ baseband`` closest to ``target``."""
+    white = linalg.whitener(analog)
+    return white @ ((analog @ white).mH @ target)

@@ -1,0 +1,23 @@
+"""The IRS stage."""
+
+from torch import Tensor
+
+from ...physics.bound import BoundChannel, TotalChannel
+from ..phases import irs_from_phases, phases_of
+
+
+def align_irs(bound: BoundChannel) -> Tensor:
+    """Steer the strongest TX-IRS path into the strongest IRS-RX path: the paper's ``v*``.
+
+    A dense channel has no paths, so its links' leading singular vectors stand in for them.
+
+    Returns:
+        ``[B, M]`` coefficients of modulus one, rounded to the system's grid.
+    """
+    irs = bound.strongest_pairs(1)[0][:, 0]
+    return irs if bound.system.irs_bits is None else irs_from_phases(phases_of(irs), bound.system)
+
+
+def reflect_aligned(bound: BoundChannel) -> TotalChannel:
+    """``bound.reflect(align_irs(bound))``, by a shorter route where the channel has one."""
+    return bound.aligned() if bound.system.irs_bits is None else bound.reflect(align_irs(bound))

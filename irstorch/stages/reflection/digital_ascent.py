@@ -1,0 +1,190 @@
+"""A cheap search for the IRS, under a fully digital precoder.
+
+Aligning the IRS with one pair of paths is a saddle of the rate: the other streams get no power, so they give
+no gradient. A scout starts from a mix of several pairs and keeps all streams alive. Its steps need no
+eigensolver and no antenna-sized array, so each costs about a quarter of a hybrid step.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg, native
+from ...physics.bound import BoundChannel, TotalChannel
+from ..analog.factorization import fit_phases
+from ..optimization.point import Phases, Point
+
+PAIRS = 4
+# Steps in which only the precoder moves, so that the IRS's first gradient means something.
+WARM_UP = 2
+
+
+class Pace(NamedTuple):
+    """How a scout steps. The last axis of a schedule holds these fields.
+
+    Attributes:
+        log_heat: The step acts as if the SNR were ``exp`` of this times higher, which shares more evenly.
+        stride: How far the IRS goes past the phases of its gradient.
+        linear: Weight of the gradient itself, which moves the elements that matter most.
+        momentum: Weight of the IRS's last move.
+        beam_step, beam_momentum: The like for the precoder.
+    """
+
+    log_heat: float = 0.0
+    stride: float = 0.0
+    linear: float = 0.0
+    momentum: float = 1.0
+    beam_step: float = 0.8
+    beam_momentum: float = 0.6
+
+
+class Scouted(NamedTuple):
+    """Where a scout ended.
+
+    Attributes:
+        total: The channel under its IRS.
+        rate: ``[B]`` bit/s/Hz under its precoder, which all subcarriers share.
+        precoder, combiner: ``[B, N, n]`` digital beams, weighted by their use. They have no derivative.
+    """
+
+    total: TotalChannel
+    rate: Tensor
+    precoder: Tensor
+    combiner: Tensor
+
+    def point(self, bound: BoundChannel) -> Point:
+        """This IRS, with analog beams that imitate the digital ones, on the grids of ``bound``."""
+        system = bound.system
+        precoder = fit_phases(self.precoder, system.tx_chains)
+        combiner = fit_phases(self.combiner, system.rx_chains)
+        return Point(bound, Phases(linalg.angle(self.total.irs), precoder, combiner))
+
+
+def steady_schedule(steps: int, like: Tensor, heat: float = 1.0, momentum: float = 1.0) -> Tensor:
+    """``[1, steps, fields]``: the unlearned schedule, whose heat fades within the first half."""
+    paces = [Pace(math.log(heat) * max(0, 1 - 2 * step / steps), momentum=momentum) for step in range(steps)]
+    return like.new_tensor(paces).view(1, steps, len(Pace._fields))
+
+
+def share_pairs(pairs: Tensor, snr: Tensor, weights: Tensor) -> Tensor:
+    """``[B, M]`` coefficients that share the IRS among the results of ``bound.strongest_pairs``.
+
+    Args:
+        weights: ``[B, pairs - 1]``, for each pair but the strongest, whose weight is one.
+    """
+    mixed = pairs[:, 0] + ((weights * (snr[:, 1:] > 0)).to(pairs.dtype)[:, None] @ pairs[:, 1:])[:, 0]
+    return linalg.unit(mixed)
+
+
+def scout(bound: BoundChannel, irs: Tensor, schedule: Tensor) -> Scouted:
+    """Climb from the ``[B, M]`` coefficients ``irs``, by a ``[B or 1, steps, fields]`` schedule of paces."""
+    system, total = bound.system, bound.reflect_constant(irs)
+    # Fixed, wide receive beams, from which the first precoder follows.
+    columns = system.streams if system.subcarriers == 1 else min(system.tx_chains, system.rx_chains)
+    chirps = linalg.chirps(system.rx_elements, columns, total.irs)
+    outputs = [
+        native.complex_(system.irs_elements),
+        native.real(),
+        native.complex_(system.tx_elements, columns, constant=True),
+        native.complex_(system.rx_elements, system.subcarriers * columns, constant=True),
+    ]
+    inputs, options = [schedule, chirps[None]], (schedule.shape[1], columns, WARM_UP)
+    found = total.kernel(
+        "scout",
+        inputs,
+        outputs,
+        *options,
+        Pace().beam_step,
+        reference=_scout,
+        steps=schedule.shape[1] + WARM_UP,
+    )
+    irs, rate, precoder, combiner = found or _scout(total, *inputs)
+    return Scouted(bound.reflect_constant(irs), rate, precoder, combiner)
+
+
+def _scout(total: TotalChannel, schedule: Tensor, chirps: Tensor) -> tuple[Tensor, ...]:
+    bound, irs = total.bound, total.irs
+    precoder = before = _first_precoder(total, chirps)
+    for _ in range(WARM_UP):
+        _, pull = _pulls(total, precoder, schedule[:, 0, 0])
+        precoder = before = _normalised(precoder + Pace().beam_step * (pull - precoder))
+    last = irs
+    for pace in schedule.unbind(1):
+        log_heat, stride, linear, momentum, beam_step, beam_momentum = pace[..., None].unbind(1)
+        gradient, pull = _pulls(total, precoder, log_heat[:, 0])
+        irs, last = _moved(irs, last, gradient, stride, linear, momentum), irs
+        change = beam_step[..., None] * (pull - precoder) + beam_momentum[..., None] * (precoder - before)
+        precoder, before, total = _normalised(precoder + change), precoder, bound.reflect(irs)
+    sent, _, covariance, floor = _receive(total, precoder, torch.zeros_like(bound.amplitude))
+    root = torch.linalg.cholesky_ex(covariance).L
+    nats = 2 * root.diagonal(dim1=2, dim2=3).real.log().sum(2) - (root.shape[2] - 1) * floor.log()
+    combiner = torch.linalg.solve_triangular(root.mH, sent, upper=True, left=False)
+    sending = bound.tx_aperture.expand(precoder[0].detach()).detach()
+    hearing = bound.rx_aperture.expand(combiner.detach().transpose(1, 2).flatten(2)).detach()
+    return irs, nats.mean(1) / math.log(2), sending, hearing
+
+
+def _moved(
+    irs: Tensor, last: Tensor, gradient: Tensor, stride: Tensor, linear: Tensor, momentum: Tensor
+) -> Tensor:
+    # Real views spare each real factor its conversion to complex.
+    irs, last, gradient = (torch.view_as_real(z.resolve_conj()).flatten(1) for z in (irs, last, gradient))
+    gradient = gradient * linalg.power_or_zero(2 * gradient.square().mean(1, keepdim=True), -0.5)
+    aim = linalg.unit(torch.view_as_complex(gradient.add(irs, alpha=0.01).unflatten(1, (-1, 2))))
+    moved = (torch.view_as_real(aim).flatten(1) * (1 + stride)).addcmul(gradient, linear)
+    moved = moved.addcmul(irs, momentum - stride).addcmul(last, -momentum)
+    return linalg.unit(torch.view_as_complex(moved.unflatten(1, (-1, 2))))
+
+
+# A precoder is ``[2, B, L, n]``: its weights on the TX aperture's basis, and its projection on that basis.
+
+
+def _first_precoder(total: TotalChannel, chirps: Tensor) -> Tensor:
+    """Equal power on the directions that the ``[1, Nr, n]`` receive beams would ask for."""
+    bound, system, columns = total.bound, total.bound.system, chirps.shape[2]
+    heard = bound.rx_aperture.project(chirps.expand(bound.samples, -1, -1))
+    weights = total.core.adjoint(heard[..., None].expand(-1, -1, -1, system.subcarriers))
+    weights = weights * linalg.power_or_zero(weights.detach().abs().amax((1, 2), keepdim=True), -1)
+    precoder = _with_projection(bound, weights)
+    # Orthonormal columns give a weak mode as much power as the strongest, or its stream would die at once.
+    product = precoder[0].mH @ precoder[1] + 1e-5 * linalg.eye(columns, columns, weights)
+    root = torch.linalg.cholesky_ex(product).L.mH
+    return _normalised(torch.linalg.solve_triangular(root, precoder, upper=True, left=False))
+
+
+def _receive(total: TotalChannel, precoder: Tensor, log_heat: Tensor) -> tuple[Tensor, ...]:
+    """``[B, K, L, n]`` weights and projection of ``Y = H[k] F``; ``floor I + Y^H Y``; and the floor."""
+    sent = total.core.apply(precoder[1])
+    heard = total.bound.rx_aperture.overlap(sent.flatten(2)).view_as(sent).movedim(3, 1)
+    sent = sent.movedim(3, 1)
+    product = sent.mH @ heard
+    # The second term keeps single precision whole, by ignoring modes 55 dB below the strongest.
+    floor = (-log_heat).exp()[:, None] + 3e-6 * product.diagonal(dim1=2, dim2=3).real.sum(2)
+    return (
+        sent,
+        heard,
+        product + floor[..., None, None] * linalg.eye(sent.shape[3], sent.shape[3], floor),
+        floor,
+    )
+
+
+def _pulls(total: TotalChannel, precoder: Tensor, log_heat: Tensor) -> tuple[Tensor, Tensor]:
+    """The rate's gradient in the IRS, up to a scale; and its gradient in the precoder, at unit power."""
+    sent, heard, covariance, _ = _receive(total, precoder, log_heat)
+    filters = heard @ torch.linalg.inv_ex(covariance).inverse
+    level = (sent.conj() * filters).real.sum((1, 2, 3), keepdim=True).detach()  # lest low SNR underflow
+    irs, weights = total.core.pull_back(
+        precoder[1], (filters * linalg.power_or_zero(level, -1)).movedim(1, 3)
+    )
+    return irs, _with_projection(total.bound, weights)
+
+
+def _with_projection(bound: BoundChannel, weights: Tensor) -> Tensor:
+    return _normalised(torch.stack([weights, bound.tx_aperture.overlap(weights)]))
+
+
+def _normalised(precoder: Tensor) -> Tensor:
+    power = (precoder[0].conj() * precoder[1]).real.sum((1, 2), keepdim=True)
+    return precoder * linalg.power_or_zero(power, -0.5)
