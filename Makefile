@@ -60,9 +60,9 @@ study: $(READY)
 	$(RUN) -m benchmarks.pilots
 	$(RUN) -m benchmarks.groups $(ARGS)
 
-weights: $(addprefix weights-,residual unfolded multiuser active active_munich active_two_hop)
+weights: $(addprefix weights-,residual unfolded multiuser general active active_munich active_two_hop)
 
-weights-residual weights-unfolded weights-multiuser: weights-%: $(READY)
+weights-residual weights-unfolded weights-multiuser weights-general: weights-%: $(READY)
 	OMP_NUM_THREADS=1 $(RUN) -m tools.train_refiners $*
 
 weights-active weights-active_munich weights-active_two_hop: weights-%: $(READY)

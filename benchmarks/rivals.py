@@ -9,11 +9,9 @@ import torch
 
 import irstorch
 from irstorch import BoundChannel, Design, System
-from irstorch.models.layers.sharing import EVEN_SHARES
-from irstorch.models.refiner import closed_form
 from irstorch.stages.optimization.ascent import ascend, search_grid
 from irstorch.stages.optimization.point import design_from_phases, phase_bits
-from irstorch.stages.reflection.digital_ascent import PAIRS, scout, share_pairs, steady_schedule
+from irstorch.stages.optimization.starts import closed_form, scouted
 
 from .measure import microseconds
 
@@ -28,14 +26,10 @@ class Ascent(irstorch.Model):
         self.scout_steps, self.steps, self.momentum = scout_steps, steps, momentum
 
     def design(self, bound: BoundChannel) -> Design:
-        point = closed_form(bound, irstorch.Expert())
-        if self.scout_steps:
-            pairs, snr = bound.strongest_pairs(PAIRS)
-            start = share_pairs(pairs, snr, snr.new_tensor(EVEN_SHARES))
-            point = point.or_better(scout(bound, start, steady_schedule(self.scout_steps, snr)).point(bound))
+        point = scouted(bound, self.scout_steps) if self.scout_steps else closed_form(bound)
         on_grid = any(phase_bits(bound.system))
         best = search_grid(point, self.steps) if on_grid else ascend(point, self.steps, self.momentum)
-        return design_from_phases(bound, best.phases)
+        return design_from_phases(bound, best.at)
 
 
 @torch.inference_mode()

@@ -14,9 +14,9 @@ from torch import nn
 import irstorch
 from irstorch import Channel, System
 from irstorch.evaluation import canvas, plots
-from irstorch.models.group_model import GroupModel
+from irstorch.models.base import GroupModel
 from irstorch.models.registry import LEARNED, MODELS
-from irstorch.numerics.backends import backend_in_use
+from irstorch.numerics.fast_path import in_use
 
 from . import dense_torch, numpy_reference
 from .measure import Task, microseconds, print_table
@@ -234,7 +234,7 @@ def main() -> None:
     arguments = parser.parse_args()
     device = torch.device(arguments.device)
     print(f"torch {torch.__version__} on {describe(device)}; best of {arguments.rounds} rounds")
-    print(f"Backend: {backend_in_use(device.type, torch.float32)}")
+    print(f"Backend: {in_use(device.type, torch.float32)}")
     expert_table(device, arguments.rounds)
     if device.type == "cpu":
         arithmetic_limit(arguments.rounds)

@@ -11,6 +11,8 @@ defaults:
 seed: 0
 dtype: float32          # or float64
 backend: auto           # native kernels where they serve; or native, or torch
+surface: ideal          # lossy, tabulated, or your own as module.Class; surface.FIELD= sets an argument
+objective: sum_rate     # proportional_fair, or your own as module.name; likewise
 checkpoint: null        # a trained model to compare with the rest; a list of them; or {NAME: PATH, ...}
 checkpoint_class: null  # its class, if that is not irstorch's own; for several, a list or {NAME: CLASS, ...}
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S-%f}
@@ -57,6 +59,8 @@ hydra:
         data.block_direct=true                        let the IRS carry the link
         'model=[omp,active]' pilots.slots=8           designs from pilots
         data.users=4 system=single_antenna            several users
+        surface=lossy surface.floor=0.5               another surface
+        objective=proportional_fair                   another objective, for converged, general and the table
         checkpoint=PATH                               add a model that you trained
         sweep=power                                   one of the paper's figures
         sweep.key=data.paths 'sweep.values=[2,4,8]'   a sweep of any system or data setting

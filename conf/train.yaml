@@ -12,7 +12,8 @@ defaults:
 seed: 0
 dtype: float32             # or float64
 backend: auto              # native kernels where they serve; or native, or torch
-objective: sum_rate        # or, for groups, proportional_fair
+surface: ideal             # lossy, tabulated, or your own as module.Class; surface.FIELD= sets an argument
+objective: sum_rate        # proportional_fair, or your own as module.name; likewise
 train_power_dbm: [30, 65]  # drawn for each sample; one number; or null for the system's, at which the test runs
 variants: []               # changes to the system that batches take in turn, such as {irs_bits: 1}
 validation_samples: 1024
@@ -54,6 +55,7 @@ hydra:
         +experiment=csi_error                         train for angle errors of up to 5 degrees
         +experiment=pilots data=file data.path=PATH   learn to find the users of your site from pilots
         data.users=4 system=single_antenna            train for groups of users
+        model=general surface=lossy objective=NAME    train for any surface and objective
         optimizer=adamw schedule=cosine               or any class, by optimizer._target_ and schedule._target_
         system.irs_bits=1                             train through the quantiser
         resume=DIR/checkpoints/last.ckpt              continue a run

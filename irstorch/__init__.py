@@ -1,10 +1,11 @@
 """Learning-in-the-loop hybrid beamforming for IRS-aided millimetre-wave MIMO.
 
-The public interface is what this module, ``irstorch.stages``, ``irstorch.evaluation`` and
-``irstorch.training`` list in ``__all__``. Everything else may change.
+The public interface is what this module and its ``stages``, ``surfaces``, ``objectives``, ``evaluation`` and
+``training`` list in ``__all__``. Everything else may change.
 """
 
-from . import _moved, stages
+from . import _moved, objectives, stages, surfaces
+from .channels.base import ChannelModel
 from .channels.estimation import perturb
 from .channels.geometry import Geometry
 from .channels.rician import Rician
@@ -22,6 +23,7 @@ from .models.beam_sweep import BeamSweep
 from .models.checkpoints import load_model, pretrained
 from .models.converged import Converged
 from .models.expert import Expert
+from .models.general import GeneralRefiner
 from .models.gmd import GMD
 from .models.layers.phase_update import PhaseUpdate
 from .models.mo import MO
@@ -37,6 +39,7 @@ from .models.unfolded import UnfoldedRefiner
 from .models.wmmse import WMMSE
 from .models.zero_forcing import ZeroForcing
 from .numerics.backends import backend
+from .numerics.draws import Streams
 from .numerics.notices import IrstorchWarning
 from .physics.arrays import array_response
 from .physics.binding import bind
@@ -45,11 +48,14 @@ from .physics.channel import Channel, DenseChannel, Paths
 from .physics.constraints import check_design
 from .physics.design import Design, MultiUserDesign
 from .physics.groups import MultiUserChannel, group_users
-from .physics.rate import SpectralEfficiencyLoss, digital_rate, jain_index, spectral_efficiency, user_rates
+from .physics.objectives.loss import SpectralEfficiencyLoss
+from .physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
 from .physics.system import System
+from .stages.kernel_check import guard_kernels as _guard_kernels
 
 __version__ = "0.3.0"
 _moved.keep_old_paths()
+_guard_kernels()
 
 __all__ = [
     "GMD",
@@ -60,10 +66,12 @@ __all__ = [
     "BeamSweep",
     "BoundChannel",
     "Channel",
+    "ChannelModel",
     "Converged",
     "DenseChannel",
     "Design",
     "Expert",
+    "GeneralRefiner",
     "Geometry",
     "IrstorchWarning",
     "Link",
@@ -83,6 +91,7 @@ __all__ = [
     "Sounder",
     "SpectralEfficiencyLoss",
     "StoredChannels",
+    "Streams",
     "Subspace",
     "SyntheticChannels",
     "System",
@@ -104,11 +113,13 @@ __all__ = [
     "load_model",
     "munich_path",
     "munich_site_path",
+    "objectives",
     "perturb",
     "pretrained",
     "save_channels",
     "save_designs",
     "spectral_efficiency",
     "stages",
+    "surfaces",
     "user_rates",
 ]

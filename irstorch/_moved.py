@@ -10,11 +10,18 @@ _MOVED = {
     "models.site_prior": "models.layers.site_prior",
     "stages.ascent": "stages",
 }
+_RENAMED = (
+    ("models.multiuser", "_AcrossUsers", "models.layers.across_users.AcrossUsers"),
+    ("physics.rate", "SpectralEfficiencyLoss", "physics.objectives.loss.SpectralEfficiencyLoss"),
+)
 
 
 def keep_old_paths() -> None:
     for old, new in _MOVED.items():
         sys.modules[f"irstorch.{old}"] = importlib.import_module(f"irstorch.{new}")
+    for module, name, now in _RENAMED:
+        home, _, own = f"irstorch.{now}".rpartition(".")
+        setattr(sys.modules[f"irstorch.{module}"], name, getattr(sys.modules[home], own))
     stages = importlib.import_module("irstorch.stages")
     for name in stages.__all__:  # these three folders were modules
         for folder in (stages.analog, stages.baseband, stages.reflection):

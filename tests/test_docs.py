@@ -8,7 +8,9 @@ import shutil
 import subprocess
 import sys
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -41,6 +43,37 @@ def test_the_worked_example_trains_and_beats_its_start(command):
         command(script.removesuffix(".py"), *overrides)
     rows = {row["model"]: float(row["rate"]) for row in results("outputs/mine-test")}
     assert rows["checkpoint"] > 1.003 * rows["untrained"]
+
+
+def test_the_commands_take_a_users_own_problem(command, refusal):
+    page = ROOT / "docs" / "own-problem.md"
+    Path("my_problem.py").write_text(blocks(page, "python")[0])
+    _, _, *overrides = shlex.split(blocks(page, "sh")[0].replace("\\\n", " "))
+    command("evaluate", *overrides)
+    narrow, _, wide, aware = (float(row["objective"]) for row in results("outputs/secrecy"))
+    assert narrow < wide < aware
+    problem = [
+        word for word in overrides if not word.startswith(("model", "sweep", "output_dir", "data.samples"))
+    ]
+    short = ["trainer.accelerator=cpu", "data.samples=2", "validation_samples=2", "data.batch_size=2"]
+    with mock.patch("irstorch.training.baselines.Converged", partial(it.Converged, 2, 2)):
+        command("train", *problem, *short, "trainer.max_steps=2", "output_dir=run")
+        assert "your own code" in refusal("train", "resume=run/checkpoints/last.ckpt", "trainer.max_steps=3")
+        command("train", *problem, *short, "resume=run/checkpoints/last.ckpt", "trainer.max_steps=3")
+    assert [row["feasible"] for row in results("run")] == ["true"] * 4
+    with pytest.raises(ValueError, match="trained for the objective secrecy"):
+        it.load_model("run/checkpoints/best.ckpt")(sample(), it.System())
+    command(
+        "evaluate",
+        *problem,
+        "data.samples=2",
+        "model=no_irs",
+        "checkpoint=run/checkpoints/best.ckpt",
+        "output_dir=again",
+    )
+    assert float(results("again")[1]["objective"]) == pytest.approx(
+        float(results("run")[3]["objective"]), rel=1e-4
+    )
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
@@ -102,7 +135,7 @@ def test_the_public_names_are_those_of_the_architecture_page():
     rows = re.findall(
         r"^\| `(irstorch[\w.]*)` \|(.*)", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.M
     )
-    assert len(rows) == 4
+    assert len(rows) == 6
     for module, names in rows:
         assert set(re.findall(r"`(\w+)`", names)) == set(importlib.import_module(module).__all__)
 

@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 import irstorch
 from irstorch import MultiUserChannel, System
-from irstorch.channels.sources import ChannelModel
+from irstorch.objectives import ProportionalFair, RateObjective, SumRate
 from irstorch.physics.channel import AnyChannel
+from irstorch.surfaces import Lossy, varactor
 
 SEED = 7001
 KINDS = ["paper", "fading", "few_bit", "clusters", "fading", "few_bit", "rich", "paper", "fading", "few_bit"]
@@ -46,7 +48,7 @@ def batch(split: str, step: int, size: int) -> tuple[AnyChannel, System]:
     return channel, replace(system, power_dbm=40 - 10 * snr.log10() + low + span * levels)
 
 
-def _model(kind: str, chance: random.Random) -> ChannelModel:
+def _model(kind: str, chance: random.Random) -> Any:
     if kind == "fading":
         factor, correlation = chance.choice((0, 0, 0, 0.5, 2, 8)), chance.choice((0, 0, 0, 0.5))
         return irstorch.Rician(factor, (chance.uniform(-15, 5), 0, 0), correlation)
@@ -89,7 +91,7 @@ def group_batch(split: str, step: int, size: int) -> tuple[MultiUserChannel, Sys
             "irs": chance.choice(((60, 1), (8, 8), (12, 10))),
         }
         factor = chance.choice((0, 3, 8, 20))
-        model: ChannelModel = irstorch.Rician((0, factor, factor), (-chance.uniform(22, 42), 0, 0))
+        model: Any = irstorch.Rician((0, factor, factor), (-chance.uniform(22, 42), 0, 0))
     elif kind == "other":
         hardware |= chance.choice(
             ({"rx": (2, 2), "rx_chains": 2}, {"rx": (2, 2), "rx_chains": 2, "streams": 2}, {})
@@ -114,3 +116,31 @@ def group_batch(split: str, step: int, size: int) -> tuple[MultiUserChannel, Sys
         return group, replace(system, power_dbm=45 + 33 * uniform(size))
     snr = irstorch.bind(channel, system).strongest_pairs(1)[1].median()
     return group, replace(system, power_dbm=40 - 10 * snr.log10() - 5 + 30 * uniform(size))
+
+
+def problem_batch(split: str, step: int, size: int) -> tuple[Any, System, Any]:
+    """One user or groups, on some surface, with some objective: what ``GeneralRefiner`` is trained on."""
+    chance, grouped = random.Random(f"problems {split} {step}"), step % 5 in (1, 3)
+    channel, system = group_batch(split, step, size // 2) if grouped else batch(split, step, size)
+    lossy = Lossy(chance.uniform(0.1, 0.7), chance.uniform(1, 2.2), chance.uniform(0, math.pi))
+    surface = chance.choice((Lossy(), lossy, lossy, varactor(), None))
+    objectives: list[Any] = [SumRate(), SumRate(), SumRate(), _Efficiency(), _overheard]
+    objective = chance.choice(
+        [*objectives, ProportionalFair(), ProportionalFair()] if grouped else objectives
+    )
+    return channel, replace(system, surface=surface, irs_bits=None, analog_bits=None), objective
+
+
+class _Efficiency(RateObjective):
+    """The rate over the power, with circuits that take a fifth of the budget."""
+
+    def of_rates(self, rates: Tensor, weights: Tensor, watts: Tensor, system: System) -> Tensor:
+        budget = torch.as_tensor(10 ** (system.power_dbm / 10 - 3)).to(watts)
+        return (weights * rates).sum(1) / (watts / budget + 0.2)
+
+
+def _overheard(design: Any, channel: Any, system: System) -> Tensor:
+    """An objective that the rates do not determine: less of the signal is to leave the TX at broadside."""
+    sent = (design.analog_precoder[:, None] @ design.baseband_precoder).sum(2).abs().square().sum((1, 2))
+    budget = torch.as_tensor(10 ** (system.power_dbm / 10 - 3)).to(sent)
+    return irstorch.spectral_efficiency(design, channel, system) / (1 + sent / budget)

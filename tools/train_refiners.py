@@ -1,4 +1,4 @@
-"""Train the shipped refiners: ``python -m tools.train_refiners residual|unfolded|multiuser``.
+"""Train the shipped refiners: ``python -m tools.train_refiners residual|unfolded|multiuser|general``.
 
 Batches differ in their arrays and in their kind of channel, which ``train.py`` does not offer. The two
 single-user models start from the phase network of the ``_v1`` weights. In each, the last step is kept.
@@ -14,13 +14,15 @@ from torch import Tensor
 
 import irstorch
 from irstorch.models.checkpoints import save_weights, shipped_weights
+from irstorch.objectives import ProportionalFair
+from irstorch.physics.objectives.loss import values_of
 
-from .channel_mix import batch, group_batch
+from .channel_mix import batch, group_batch, problem_batch
 
 
 def fit(
     parameters: Iterable[Tensor],
-    rates: Callable[[Any], Tensor],
+    rates: Callable[..., Tensor],
     steps: int,
     size: int,
     peak: float,
@@ -32,7 +34,8 @@ def fit(
         optimizer.param_groups[0]["lr"] = peak * min(
             (step + 1) / 50, (1 + math.cos(math.pi * step / steps)) / 2
         )
-        rate = rates(irstorch.bind(*draw("train", step, size)))
+        channel, system, *more = draw("train", step, size)
+        rate = rates(irstorch.bind(channel, system), *more)
         optimizer.zero_grad()
         (-rate.mean() / rate.mean().detach()).backward()  # every kind of channel counts alike
         if torch.nn.utils.clip_grad_norm_(parameters, 0.02).isfinite():
@@ -47,10 +50,26 @@ def train_for_groups() -> None:
     save_weights(model, shipped_weights("multiuser"))
 
 
+def train_for_any_problem() -> None:
+    model = irstorch.GeneralRefiner()
+
+    def values(bound: Any, objective: Any) -> Tensor:
+        model.objective = objective
+        found = values_of(objective, model(bound, bound.system), bound, bound.system)
+        # A sum of logarithms may be negative, and its changes are relative already.
+        return (found - found.detach()) / 4 + 1 if isinstance(objective, ProportionalFair) else found
+
+    fit(model.parameters(), values, 2500, 32, 6e-3, problem_batch)
+    model.objective = "sum_rate"
+    save_weights(model, shipped_weights("general"))
+
+
 def train(name: str) -> None:
     torch.manual_seed(0)
     if name == "multiuser":
         return train_for_groups()
+    if name == "general":
+        return train_for_any_problem()
     model: Any = irstorch.UnfoldedRefiner() if name == "unfolded" else irstorch.ResidualRefiner()
     model.update.load_state_dict(irstorch.pretrained(f"{name}_v1").update.state_dict())  # type: ignore[union-attr]
     model.update.dither = 0.1

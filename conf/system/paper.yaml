@@ -6,6 +6,7 @@ rx_chains: 4
 streams: 4
 subcarriers: 1
 bandwidth_hz: 200.0e+6
+carrier_hz: 28.0e+9   # read only by a surface that depends on frequency
 power_dbm: 40.0       # in all, split evenly over the subcarriers
 noise_dbm: -91.0      # on each subcarrier
 snr_db: null          # if set, power_dbm becomes noise_dbm + snr_db

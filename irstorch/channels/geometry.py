@@ -11,6 +11,7 @@ from ..numerics.draws import Streams
 from ..numerics.limits import MAX_PATHS
 from ..numerics.linalg import cis
 from ..physics.channel import LINKS, Channel, Device, Paths
+from ..physics.surfaces.trial import varies_with_frequency
 from ..physics.system import System
 
 LIGHT_SPEED = 299_792_458.0
@@ -84,6 +85,11 @@ class Geometry:
         return self.draw(Streams.seeded(checks.integer("samples", samples), generator, device), None, dtype)
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> Channel:
+        if system is not None and varies_with_frequency(system) and system.carrier_hz != self.carrier_hz:
+            raise ValueError(
+                f"the surface is read at system.carrier_hz={system.carrier_hz:g}, and this geometry has "
+                f"carrier_hz={self.carrier_hz:g}; give both the same"
+            )
         spot = streams.uniform("user", 4)
 
         def fixed(values: Triple) -> Tensor:

@@ -13,12 +13,13 @@ from ..numerics.draws import Streams
 from ..numerics.limits import require_memory
 from ..numerics.linalg import cis
 from ..physics.arrays import array_response
-from ..physics.channel import LINKS, DenseChannel, Device, link_arrays, real_dtype
+from ..physics.channel import LINKS, DenseChannel, link_arrays, real_dtype
 from ..physics.system import System
+from .base import ChannelModel
 
 
 @dataclass(frozen=True)
-class Rician:
+class Rician(ChannelModel):
     """Matrices ``10**(-loss / 20) * (sqrt(K / (K + 1)) * line_of_sight + sqrt(1 / (K + 1)) * scattered)``.
 
     The line of sight is ``a(aoa) a(aod)^H`` with a uniform phase. Each sample draws its own azimuths on
@@ -48,18 +49,6 @@ class Rician:
                 f"irs_correlation must be from 0 to 1, or isotropic; got {self.irs_correlation!r}"
             )
         checks.integer("taps", self.taps)
-
-    def sample(
-        self,
-        samples: int,
-        system: System,
-        generator: torch.Generator | None = None,
-        *,
-        dtype: torch.dtype = torch.float32,
-        device: Device = None,
-    ) -> DenseChannel:
-        """Draw ``samples`` channels of ``system``'s sizes on ``device`` (by default the generator's)."""
-        return self.draw(Streams.seeded(checks.integer("samples", samples), generator, device), system, dtype)
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> DenseChannel:
         if not isinstance(system, System):

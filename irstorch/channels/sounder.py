@@ -9,7 +9,7 @@ from ..numerics import checks, draws
 from ..numerics.precision import full_precision
 from ..physics.binding import ChannelLike, GroupLike, bind
 from ..physics.channel import AnyChannel, Channel, Paths
-from ..physics.constraints import phase_shifters
+from ..physics.constraints import phase_shifters, surface_violations
 from ..physics.design import check_shape
 from ..physics.system import System
 
@@ -110,7 +110,7 @@ class Sounder:
                 raise ValueError(f"the {name} has {count} beams, and its end has {chains} RF chains")
         if self.device.type == "meta":
             return
-        found = list(phase_shifters("IRS", irs.where((irs != 0).any(1, keepdim=True), 1), 1, system.irs_bits))
+        found = list(surface_violations(irs, system))
         for name, beams, elements, _ in ends:
             found += phase_shifters(name, beams, elements, system.analog_bits)
         if found:

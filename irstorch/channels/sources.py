@@ -6,7 +6,6 @@ Sample i of a split depends on the seed alone: not on the batch, the worker, the
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import fields, replace
 from typing import Any, Self
 
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from ..numerics import checks, draws
 from ..numerics.notices import warn
+from ..numerics.settings import settings_of, with_settings
 from ..physics.channel import (
     AnyChannel,
     Channel,
@@ -25,13 +25,14 @@ from ..physics.channel import (
 )
 from ..physics.groups import Channels, MultiUserChannel, Weights, check_weights, group_users
 from ..physics.system import System
+from .base import drawing_method, drawn_by, tried_out
 from .estimation import Errors
 from .geometry import Geometry
 from .rician import Rician
 from .saleh_valenzuela import SalehValenzuela
 from .two_hop import TwoHop
 
-ChannelModel = SalehValenzuela | Rician | Geometry | TwoHop
+_HAS_PATHS: dict[type, bool] = {SalehValenzuela: True, Geometry: True, Rician: False, TwoHop: False}
 MAX_USERS = 1024
 
 
@@ -115,52 +116,68 @@ class SyntheticChannels(ChannelSource):
     A group's first user is the single user of its number, and a larger group adds users to a smaller one.
 
     Args:
-        model: A ``SalehValenzuela``, which is the default, a ``Rician``, a ``Geometry`` or a ``TwoHop``.
+        model: A ``SalehValenzuela``, which is the default, a ``Rician``, a ``Geometry``, a ``TwoHop``, or a
+            ``ChannelModel`` of your own.
         dtype: The real precision. It does not change which channels are drawn.
-        system: The sizes of matrices. Evaluation and training fill in their own.
+        system: The sizes of matrices. Evaluation and training fill in their own. A model of your own
+            gets ``System()`` until then.
         options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users`` and
             ``weights``, as for any source.
     """
 
     def __init__(
         self,
-        model: ChannelModel | None = None,
+        model: Any = None,
         *,
         dtype: torch.dtype = torch.float32,
         system: System | None = None,
         **options: Any,
     ) -> None:
-        if not isinstance(model, ChannelModel | None):
-            raise ValueError(
-                f"model must be a SalehValenzuela, a Rician, a Geometry or a TwoHop, got {model!r}"
-            )
-        super().__init__(not isinstance(model, Rician | TwoHop), **options)
-        self.model, self.dtype, self.system = model or SalehValenzuela(), real_dtype(dtype), system
+        self.model: Any
+        self.model, self.dtype, self.system = (
+            SalehValenzuela() if model is None else model,
+            real_dtype(dtype),
+            system,
+        )
+        has_paths = (
+            True if drawing_method(self.model) == "from_uniforms" else _HAS_PATHS.get(type(self.model))
+        )
+        if has_paths is None and system is not None:
+            has_paths = isinstance(tried_out(self.model, system), Channel)
+        # A user's model shows its kind once there is a system to try it on. Until then, the errors tell.
+        super().__init__(not options.get("nmse") if has_paths is None else has_paths, **options)
         self._arguments = {"model": self.model, "dtype": dtype, "system": system, **options}
 
     def size(self, split: str) -> None:
         _check_split(split, draws.SPLITS)
 
     def sized_for(self, system: System) -> Self:
+        if type(self.model) not in _HAS_PATHS and system is not self.system:
+            return super().changed(system=system)
         other = copy(self)
         other.system = system
         return other
 
     def settings(self) -> list[str]:
-        return [*super().settings(), *(field.name for field in fields(self.model))]
+        return [*super().settings(), *settings_of(self.model)]
 
     def changed(self, **changes: Any) -> Self:
-        own = {field.name: changes.pop(field.name) for field in fields(self.model) if field.name in changes}
-        return super().changed(model=replace(self.model, **own), **changes)
+        own = {name: changes.pop(name) for name in settings_of(self.model) if name in changes}
+        return super().changed(model=with_settings(self.model, **own), **changes)
 
     def _members(self, index: Tensor, users: int) -> Tensor:
         return index[:, None] + torch.arange(users, device=index.device) * (draws.MAX_SAMPLES // MAX_USERS)
 
     def _channels(self, split: str, index: Tensor) -> tuple[AnyChannel, None]:
-        if isinstance(self.model, SalehValenzuela):
+        if drawing_method(self.model) == "from_uniforms":
             uniforms = draws.uniforms(self.seed, split, "channel", index, self.model.draw_shape)
             return self.model.from_uniforms(uniforms, self.dtype), None
-        return self.model.draw(draws.Streams.numbered(index, self.seed, split), self.system, self.dtype), None
+        streams = draws.Streams.numbered(index, self.seed, split)
+        if type(self.model) in _HAS_PATHS:
+            return self.model.draw(streams, self.system, self.dtype), None
+        channel = drawn_by(self.model, streams, self.system or System(), self.dtype)
+        self.errors.check(type(channel))
+        return channel, None
 
 
 class StoredChannels(ChannelSource):

@@ -8,12 +8,13 @@ import torch
 from ..numerics import checks
 from ..numerics.draws import Streams
 from ..physics.arrays import array_response
-from ..physics.channel import DenseChannel, Device, real_dtype
+from ..physics.channel import DenseChannel, real_dtype
 from ..physics.system import System
+from .base import ChannelModel
 
 
 @dataclass(frozen=True)
-class TwoHop:
+class TwoHop(ChannelModel):
     """One antenna at each end and no direct link, narrowband.
 
     Each hop is ``sqrt(K / (K + 1)) g a + sqrt(1 / (K + 1)) n``, with ``g`` and the entries of ``n`` drawn
@@ -25,18 +26,6 @@ class TwoHop:
 
     def __post_init__(self) -> None:
         checks.number("k_factor", self.k_factor, 0)
-
-    def sample(
-        self,
-        samples: int,
-        system: System,
-        generator: torch.Generator | None = None,
-        *,
-        dtype: torch.dtype = torch.float32,
-        device: Device = None,
-    ) -> DenseChannel:
-        """Draw ``samples`` channels for ``system``'s IRS on ``device`` (by default the generator's)."""
-        return self.draw(Streams.seeded(checks.integer("samples", samples), generator, device), system, dtype)
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> DenseChannel:
         if system is None or system.tx_elements * system.rx_elements * system.subcarriers > 1:

@@ -1,6 +1,5 @@
 """Finding and reading YAML configs, and naming the keys that are not in them."""
 
-import codecs
 import difflib
 import io
 from collections.abc import Iterable, Iterator, Mapping
@@ -18,6 +17,7 @@ from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 
+from ..io.text_tables import decode
 from ..models.registry import config_of
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -25,31 +25,14 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # The files of the user's that this launch has read, with their top-level keys.
 USERS_FILES: dict[Path, list[Any]] = {}
-DATA_CHOICES = ("synthetic", "file", "rician", "geometry", "two_hop")
+DATA_CHOICES = ("synthetic", "file", "rician", "geometry", "two_hop", "own")
+# Each of these is a name, or a name beside its arguments, which are those of the class and in no config file.
+SECTIONS = ("surface", "objective")
 _DEFAULT_GROUPS = {
     "evaluate": {"system": "paper", "data": "synthetic", "sweep": "none"},
     "train": {"system": "paper", "data": "synthetic", "optimizer": "adam", "schedule": "halving"},
 }
 _SUFFIXES = (".yaml", ".yml")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def decode(path: Path) -> str:
-    """A text file as editors save it: UTF-8 or UTF-16, with or without a mark, with any line ends."""
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"{path} is not {encoding} text (see line {line}); save it as UTF-8") from error
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
@@ -126,6 +109,11 @@ def register_models(names: Iterable[str]) -> None:
     store.repo.pop("model", None)
     for name in names:
         store.store(name, config_of(name), group="model", package=f"models.{name}")
+
+
+def shortened(section: Any) -> Any:
+    """A section that holds only a name as that name, which is how earlier releases stored an objective."""
+    return section["name"] if isinstance(section, Mapping) and list(section) == ["name"] else section
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -19,8 +19,10 @@ from ..io.channel_files import Contents, read_channels
 from ..io.disk import array_files, digest
 from ..numerics import checks
 from ..physics.groups import group_users
+from ..physics.objectives.proportional_fair import ProportionalFair
 from ..physics.system import System
 from ._config_files import DATA_CHOICES, check_keys, shipped, unknown_key
+from ._problem import build_channel_model, build_objective, build_surface
 
 _GENERATORS: dict[str, Any] = {
     "synthetic": SalehValenzuela,
@@ -36,12 +38,16 @@ def build_setting(config: Mapping[str, Any], chosen: Collection[str]) -> Setting
     check_keys("system", config["system"], shipped("system/paper"))
     if config["system"].get("snr_db") is not None and "system.power_dbm" in chosen:
         raise ValueError("system.snr_db sets system.power_dbm, so give only one of them")
-    system, data = System(**config["system"]), config["data"]
+    system, data = System(**config["system"], surface=build_surface(config["surface"])), config["data"]
     source, split = _source(config, system), data.get("split", "all" if "path" in data else "test")
     usual = 10_000 if source.size(split) is None else None
     samples, batch_size = count_samples(source, split, data.get("samples", usual)), data.get("batch_size")
     batch_size = batch_size if batch_size is None else checks.integer("batch_size", batch_size)
-    return Setting({}, system, source.sized_for(system), split, samples, batch_size)
+    scored = config["objective"] != "sum_rate" or "objective" in chosen
+    objective = build_objective(config["objective"]) if scored else None
+    if isinstance(objective, ProportionalFair) and source.users is None:
+        raise ValueError("objective=proportional_fair needs groups of users: data.users=N")
+    return Setting({}, system, source.sized_for(system), split, samples, batch_size, objective=objective)
 
 
 def data_digest(config: Mapping[str, Any]) -> str | None:
@@ -68,6 +74,8 @@ def _source(config: Mapping[str, Any], system: System) -> ChannelSource:
     }
     if kind == "file":
         return _stored(data, dtype, system, options)
+    if kind == "own":
+        return SyntheticChannels(build_channel_model(data["model"]), dtype=dtype, system=system, **options)
     own = {field.name: data[field.name] for field in fields(_GENERATORS[kind]) if field.name in data}
     own |= {"bandwidth_hz": system.bandwidth_hz} if kind == "synthetic" else {}
     return SyntheticChannels(_GENERATORS[kind](**own), dtype=dtype, **options)

@@ -14,9 +14,9 @@ from ..evaluation.results import COHERENCE_SYMBOLS
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import check_figure, run_in_folder
 from ..numerics import checks
-from ..numerics.backends import backend_in_use
+from ..numerics.fast_path import in_use
 from . import _build, _data
-from ._config_files import check_keys, defaults_of, flatten, known_keys, unknown_key
+from ._config_files import SECTIONS, check_keys, defaults_of, flatten, known_keys, unknown_key
 from ._folder import claim
 from ._job import Job, is_first_rank, say
 from ._lineup import Lineup
@@ -49,7 +49,7 @@ def evaluate(job: Job) -> None:
         if plan.name:
             say(f"If this is interrupted, the same command with output_dir={job.folder} continues it.")
         _launch(partial(run_in_folder, plan, job.folder, saving, **figure), hardware)
-    say(f"\nIntervals are 95%. Backend: {backend_in_use(hardware['accelerator'], _data.real_dtype(config))}.")
+    say(f"\nIntervals are 95%. Backend: {in_use(hardware['accelerator'], _data.real_dtype(config))}.")
     say(f"Results are in {job.folder}")
 
 
@@ -84,12 +84,17 @@ def _plan(job: Job) -> tuple[Plan, Lineup]:
     for setting, config in zip(plan.settings, configs, strict=True):
         coherence = config["pilots"].get("coherence_symbols", COHERENCE_SYMBOLS)
         checks.integer("pilots.coherence_symbols", coherence)
-        settings.append(replace(setting, models=lineup.models(config), coherence_symbols=coherence))
+        settings.append(
+            replace(setting, models=lineup.models(config, setting.objective), coherence_symbols=coherence)
+        )
     return replace(plan, settings=settings), lineup
 
 
 def _check_sweepable(key: str, job: Job) -> None:
-    if key not in flatten({part: job.config[part] for part in _SWEPT}):
+    # The arguments of a surface, an objective or a user's channel model are checked as it is built.
+    if not key.startswith((*SECTIONS, "data.model.")) and key not in flatten(
+        {part: job.config[part] for part in _SWEPT}
+    ):
         known = [name for name in known_keys("evaluate") if name.partition(".")[0] in _SWEPT and "." in name]
         raise ValueError(f"cannot sweep {key}: {unknown_key(key, known)}")
     if key in job.overridden:
@@ -98,7 +103,7 @@ def _check_sweepable(key: str, job: Job) -> None:
 
 def _identity(config: dict[str, Any], plan: Plan, lineup: Lineup) -> dict[str, Any]:
     """Whatever decides the results."""
-    kept = ("seed", "dtype", "models", "system", "pilots", "save", "checkpoint_class")
+    kept = ("seed", "dtype", "models", "system", "pilots", "save", "checkpoint_class", *SECTIONS)
     return {key: config[key] for key in kept} | {
         "data": {key: value for key, value in config["data"].items() if key not in ("batch_size", "path")},
         "sweep": {key: config["sweep"].get(key) for key in ("name", "key", "values", "by", "by_values")},

@@ -13,10 +13,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from ..numerics import checks
-from ._config_files import check_keys, defaults_of, flatten
+from ._config_files import SECTIONS, check_keys, defaults_of, flatten, shortened
 
 # Configs that runs of release 0.1 saved lack these.
-_OPTIONAL = ("backend", "pilots", "figure", "objective", "schedule")
+_OPTIONAL = ("backend", "pilots", "figure", "objective", "schedule", "surface")
 _COUNTS = ("samples", "batch_size", "users", "paths", "taps", "slots", "symbols", "irs_bits", "analog_bits")
 _CONFIG_FLAGS = ("--config-dir", "--config-name", "--config-path", "-cd", "-cn", "-cp")
 
@@ -55,6 +55,11 @@ class Job(NamedTuple):
         """The config with other values for dotted keys, which every interpolation of them follows."""
         written = self.written.copy()
         for key, value in changes.items():
+            section, _, field = key.partition(".")
+            if section in SECTIONS:  # a bare name makes room for arguments
+                before, key = written.get(section), f"{section}.{field or 'name'}"
+                before = before if isinstance(before, DictConfig) else {"name": before}
+                OmegaConf.update(written, section, before, merge=False, force_add=True)
             OmegaConf.update(written, key, value, merge=False, force_add=True)
         config: Any = OmegaConf.to_container(written, resolve=True, throw_on_missing=True)
         return _checked(config, self.command)
@@ -84,7 +89,8 @@ def say(text: str) -> None:
 
 
 def _key(override: str) -> str:
-    return override.split("=")[0].lstrip("+~")
+    key = override.split("=")[0].lstrip("+~")
+    return key.removesuffix(".name") if key.startswith(SECTIONS) else key
 
 
 def _checked(config: dict[str, Any], command: str) -> dict[str, Any]:
@@ -96,6 +102,7 @@ def _checked(config: dict[str, Any], command: str) -> dict[str, Any]:
         )
     check_keys("", config, [*defaults, "model", *["models"] * (command == "evaluate")])
     config |= {key: defaults[key] for key in _OPTIONAL if key in defaults and key not in config}
+    config |= {key: shortened(config[key]) for key in SECTIONS}
     if missing := [key for key in (*defaults, *["model"] * (command == "train")) if key not in config]:
         raise ValueError(
             f"the config lacks {missing[0]}; begin your own file with 'defaults: [{command}, _self_]'"

@@ -22,13 +22,22 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ..io.channel_files import munich_path, munich_site_path
+from ..io.disk import ARRAY_SUFFIXES
 from ..models.registry import ENTRIES, LEARNED, SHIPPED
 from ..numerics.backends import VARIABLE, backend
 from ..numerics.notices import IrstorchWarning
-from ._config_files import CONF, USERS_FILES, known_keys, read_any_encoding, register_models, unknown_key
+from ._config_files import (
+    CONF,
+    SECTIONS,
+    USERS_FILES,
+    known_keys,
+    read_any_encoding,
+    register_models,
+    unknown_key,
+)
 from ._job import Job, say
 
-_PATH_KEYS = re.compile(r"\+*(data\.path|output_dir|checkpoint(\.\w+)?|resume|init)")
+_PATH_KEYS = re.compile(r"\+*(data\.path|surface\.path|output_dir|checkpoint(\.\w+)?|resume|init)")
 _INDEXED_NAME = re.compile(r"""'[^']*'|"[^"]*"|([\w.]+\[[^\]]*\])""")  # the group: one not yet in quotes
 _MISTAKES = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException, yaml.YAMLError)
 
@@ -59,7 +68,7 @@ def launch(name: str, task: Callable[[Job], None]) -> None:
     try:
         _prepare_process()
         register_models(SHIPPED if name == "train" else ENTRIES)
-        sys.argv[1:] = map(_for_hydra, sys.argv[1:])
+        sys.argv[1:] = [_for_hydra(word) for argument in sys.argv[1:] for word in _spelled_out(argument)]
         with read_any_encoding():
             hydra.main(str(CONF), name, version_base="1.3")(run)()
     except _MISTAKES as error:
@@ -118,6 +127,24 @@ def _memory_errors() -> Iterator[None]:
         if not (isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error)):
             raise
         raise MemoryError("memory ran out; lower data.batch_size") from error
+
+
+def _spelled_out(argument: str) -> list[str]:
+    """The short forms that choose a surface, an objective or a channel model, and that set its arguments."""
+    key, equals, value = argument.lstrip("+").partition("=")
+    if key in SECTIONS and equals and not value.startswith("{"):
+        return [f"++{key}.name={value}"]
+    if (
+        key == "data"
+        and re.fullmatch(r"\w+(\.\w+)+", value)
+        and not value.lower().endswith((".yaml", ".yml", *ARRAY_SUFFIXES))
+    ):
+        return ["data=own", f"++data.model._target_={value}"]
+    return [
+        f"++{key}={value}"
+        if equals and key.startswith(("surface.", "objective.", "data.model."))
+        else argument
+    ]
 
 
 def _for_hydra(argument: str) -> str:

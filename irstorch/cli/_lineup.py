@@ -11,13 +11,18 @@ from torch import nn
 
 from ..io.disk import PathLike, digest
 from ..models.checkpoints import model_of, read_checkpoint, shipped_weights
+from ..models.multiuser import MultiUserRefiner
 from ..models.pilot_model import with_pilots
 from ..models.registry import ENTRIES, SHIPPED, config_of
 from ..numerics.notices import warn
-from ..physics.rate import check_objective
+from ..physics.objectives.base import Objective
+from ..physics.objectives.loss import HasObjective, for_objective
+from ..physics.objectives.proportional_fair import ProportionalFair
+from ..physics.objectives.sum_rate import SumRate
 from . import _build, _data
 from ._config_files import shipped
 from ._job import Job, say
+from ._problem import build_objective
 
 _FOR_GROUPS = ("zero_forcing", "wmmse", "multiuser")
 
@@ -52,9 +57,10 @@ class Lineup:
         replaced = self._grouped and len(kept) < len(asked)
         return {name: config_of(name) for name in _FOR_GROUPS if replaced} | kept
 
-    def models(self, config: Mapping[str, Any]) -> dict[str, nn.Module]:
-        models = {}
-        for name, spec in self.specs(config).items():
+    def models(self, config: Mapping[str, Any], objective: Objective | None) -> dict[str, nn.Module]:
+        """The models at one point. Those that can take ``objective`` do, unless their config has its own."""
+        models, specs = {}, self.specs(config)
+        for name, spec in specs.items():
             key = json.dumps([_checked(name), spec])
             if key not in self._built:
                 build = self._shipped if name in SHIPPED else _own
@@ -73,6 +79,9 @@ class Lineup:
         }
         if budget and not any(hasattr(model, "acquire") for model in models.values()):
             raise ValueError("none of these models uses pilots; those that do are beam_sweep, omp and active")
+        for name, model in models.items():
+            if objective is not None and "objective" not in specs.get(name, {}) and _takes(model, objective):
+                models[name] = for_objective(model, objective)
         dtype = _data.real_dtype(config)
         return {name: with_pilots(_build.cast(model, dtype), **budget) for name, model in models.items()}
 
@@ -112,7 +121,7 @@ class Lineup:
                     f"models.{name} means the shipped weights, which fix {key}; use another name"
                 )
             if key == "objective":
-                model.objective = check_objective(value)
+                model.objective = build_objective(value)
             else:
                 model = with_pilots(model, **{key: value})
         return model
@@ -126,6 +135,11 @@ class Lineup:
             _warn_of_training_users(name or path, record["run"], config)
         self.weights.append(digest(path))
         return model_of(checkpoint, path, None if record["model"] else _class_for(record["class"], kind))
+
+
+def _takes(model: nn.Module, objective: Objective) -> bool:
+    closed_form = isinstance(model, MultiUserRefiner) and type(objective) in (SumRate, ProportionalFair)
+    return closed_form or isinstance(model, HasObjective)
 
 
 def _own(name: str, spec: Any, config: Mapping[str, Any]) -> nn.Module:

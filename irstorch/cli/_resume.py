@@ -9,6 +9,7 @@ from ..models.registry import LEARNED, config_of, target_of
 from . import _build, _data
 from ._config_files import defaults_of, flatten, shipped
 from ._job import Job, is_first_rank
+from ._problem import own_code
 
 # What a resumed run may do differently. Anything else would make it another run.
 MAY_CHANGE = ("trainer", "output_dir", "overwrite", "resume", "backend")
@@ -52,6 +53,11 @@ def resumed(job: Job) -> tuple[Job, int]:
             and target != now[section].get("_target_")
         ):
             raise ValueError(f"{path} was trained with your own class; repeat {section}._target_={target}")
+    for key, section in own_code(stored).items():
+        if own_code(now).get(key) != section:
+            raise ValueError(
+                f"{path} was trained with your own code; repeat its settings: {flatten({key: section})}"
+            )
     if "data.path" in chosen:
         stored["data"] = stored["data"] | {"path": now["data"]["path"]}
     if _data.data_digest(stored) != run["channel_file"]:

@@ -17,9 +17,11 @@ from ..evaluation.plans import Plan, Setting
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import run_in_folder
 from ..models.checkpoints import load_model, read_checkpoint, shipped_weights
+from ..models.multiuser import closed_form_objective
 from ..models.registry import LEARNED, SHIPPED, config_of, target_of
 from ..numerics import checks
-from ..numerics.backends import backend_in_use
+from ..numerics.fast_path import in_use
+from ..physics.objectives.loss import HasObjective
 from ..training import BeamformingModule, ChannelDataModule
 from ..training.baselines import baselines_for
 from ..training.checkpointing import AtomicIO, LastAndBest, ValidateAtTheEnd
@@ -27,13 +29,25 @@ from ..training.dashboard import Dashboard, StepLogger
 from ..training.memory import require_room_to_train
 from ..training.progress import StepBar
 from . import _build, _data
-from ._config_files import check_keys, flatten
+from ._config_files import check_keys, flatten, shortened
 from ._folder import claim
 from ._job import Job, say
+from ._problem import build_objective
 from ._resume import MAY_CHANGE, carry_over_best, chosen_keys, resumed
 
-# A design from pilots takes milliseconds, so its final test is shorter unless data.samples is set.
-_PILOT_TEST_SAMPLES = 1000
+# What a model's run changes of the settings that the user left alone. A design from pilots takes
+# milliseconds. The general one has few weights, and Converged, which it is held against, takes a tenth of a
+# second.
+_SHORTER = {
+    "active": {"data.samples": 1000},
+    "general": {
+        "data.samples": 256,
+        "validation_samples": 128,
+        "trainer.max_steps": 300,
+        "trainer.val_check_interval": 50,
+        "optimizer.half_life_steps": 100,
+    },
+}
 
 
 def train(job: Job) -> None:
@@ -42,7 +56,9 @@ def train(job: Job) -> None:
     config, setting = job.config, _test_setting(job)
     if config["resume"] is None:
         setting = _follow_choices(job, setting)
-    model = _model(config)
+    model, objective = _model(config), build_objective(config["objective"])
+    if isinstance(model, HasObjective):  # it climbs what it is trained on
+        model.objective = objective
     module = BeamformingModule(
         model,
         setting.system,
@@ -50,7 +66,7 @@ def train(job: Job) -> None:
         variants=config["variants"],
         model_arguments=_build.arguments_of(config["model"]),
         seed=config["seed"],
-        objective=config["objective"],
+        objective=objective,
     )
     data = ChannelDataModule(
         setting.source, setting.batch_size or 64, config["train_power_dbm"], config["validation_samples"]
@@ -69,7 +85,7 @@ def train(job: Job) -> None:
     if trainer.is_global_zero:
         device = trainer.strategy.root_device
         _test(job.folder, model, replace(setting, batch_size=None), device)
-        print(f"\nIntervals are 95%. Backend: {backend_in_use(device.type, _data.real_dtype(config))}.")
+        print(f"\nIntervals are 95%. Backend: {in_use(device.type, _data.real_dtype(config))}.")
         print(f"Checkpoints and results are in {job.folder}")
         print(f"To look at the run: tensorboard --logdir {job.folder}")
 
@@ -87,19 +103,33 @@ def _follow_choices(job: Job, setting: Setting) -> Setting:
     config, chosen, grouped = job.config, chosen_keys(job), (setting.source.users or 1) > 1
     if not any(key.startswith("model.") for key in chosen):
         started = None if config["init"] is None else _model_of(_initial_weights(config["init"]))
-        config["model"] = started or (config_of("multiuser") if grouped else config["model"])
+        usual = "general" if _needs_general(config) else "multiuser" if grouped else None
+        config["model"] = started or (config_of(usual) if usual else config["model"])
     if "train_power_dbm" not in chosen and config["system"].get("snr_db") is not None:
         config["train_power_dbm"] = None
-    target = config["model"].get("_target_") if isinstance(config["model"], dict) else None
-    if target == target_of("multiuser"):  # it climbs what it is trained on
-        own = config["objective"] if "objective" in chosen else config["model"].get("objective", "sum_rate")
-        config["objective"] = config["model"]["objective"] = own
-    if config["objective"] == "proportional_fair" and setting.source.users is None:
-        raise ValueError("objective=proportional_fair needs groups of users: data.users=N")
-    if target == target_of("active") and "data.samples" not in chosen and setting.source.size("test") is None:
-        config["data"]["samples"] = _PILOT_TEST_SAMPLES
-        return replace(setting, samples=_PILOT_TEST_SAMPLES)
-    return setting
+    model = config["model"] if isinstance(config["model"], dict) else {}
+    name = next((name for name in LEARNED if target_of(name) == model.get("_target_")), "")
+    if name in ("multiuser", "general"):  # it climbs what it is trained on
+        own = model.pop("objective", "sum_rate")
+        config["objective"] = (
+            config["objective"] if any(key.startswith("objective") for key in chosen) else own
+        )
+    if name == "multiuser":
+        model["objective"] = closed_form_objective(build_objective(config["objective"]))
+    for key, value in _SHORTER.get(name, {}).items():
+        section, _, field = key.rpartition(".")
+        if key not in chosen and (
+            key != "data.samples" or name == "general" or setting.source.size("test") is None
+        ):
+            (config[section] if section else config)[field] = value
+    return _test_setting(job) if name else setting
+
+
+def _needs_general(config: dict[str, Any]) -> bool:
+    return config["surface"] not in (None, "ideal") or config["objective"] not in (
+        "sum_rate",
+        "proportional_fair",
+    )
 
 
 def _optimisation(config: dict[str, Any]) -> dict[str, Any]:
@@ -153,7 +183,14 @@ def _model_of(checkpoint: Any) -> dict[str, Any] | None:
     if name not in LEARNED:
         return None
     model: Any = load_model(checkpoint)
-    return {"_target_": target_of(name), **model.arguments}
+    arguments = dict(model.arguments)
+    if isinstance(
+        arguments.get("objective"), dict
+    ):  # a built-in one as a section; a user's must be named again
+        arguments["objective"] = (
+            "sum_rate" if "class" in arguments["objective"] else shortened(arguments["objective"])
+        )
+    return {"_target_": target_of(name), **arguments}
 
 
 def _trainer(job: Job, run: dict[str, Any], done: int) -> Trainer:

@@ -23,6 +23,8 @@ from ..physics.chunking import working_bytes
 from ..physics.constraints import Violation, violations
 from ..physics.design import expected_shapes
 from ..physics.groups import Channels, MultiUserChannel, single_users
+from ..physics.objectives.base import Objective, label_of
+from ..physics.objectives.loss import objective_of, values_of
 from ..physics.rate import digital_rate, spectral_efficiency, user_rates
 from ..physics.system import System
 from . import ranks
@@ -45,6 +47,7 @@ def compare(
     keep_designs: bool = False,
     progress: str | None = None,
     coherence_symbols: int = COHERENCE_SYMBOLS,
+    objective: str | Objective | None = None,
 ) -> Comparison:
     """Design from each estimate, check the design, and score it on the truth.
 
@@ -58,6 +61,7 @@ def compare(
         batch_size: By default as many as fit in a few hundred megabytes.
         progress: The label of a progress bar, or ``None`` for no bar.
         coherence_symbols: The symbols for which a channel stays the same. Pilots take their share of these.
+        objective: Also score every design by this. What a model maximises is that model's own argument.
     """
     check_arguments(models, source, system)
     source, device = source.sized_for(system), torch.device(device or "cpu")
@@ -71,7 +75,8 @@ def compare(
     )
     require_room(len(models), system, samples, keep_designs, source.users)
     rank, world = ranks.position()
-    tally = _Tally(list(models.values()), system, samples, source.users, keep_designs)
+    scored = None if objective is None else objective_of(objective)
+    tally = _Tally(list(models.values()), system, samples, source.users, keep_designs, scored)
     with evaluating(tally.models, device), full_precision(), torch.inference_mode():
         for model in tally.models:  # fails early, and keeps one-off costs out of the timing
             spectral_efficiency(model(input_for(model, *example), system), example[0], system)
@@ -164,13 +169,23 @@ class _Tally:
     """One rank's share of the results. The columns of the other ranks' channels stay zero."""
 
     def __init__(
-        self, models: list[nn.Module], system: System, samples: int, users: int | None, keep_designs: bool
+        self,
+        models: list[nn.Module],
+        system: System,
+        samples: int,
+        users: int | None,
+        keep_designs: bool,
+        objective: Objective | None,
     ) -> None:
         self.models, self.system, self.keep_designs = models, system, keep_designs
         # For each model its rate, then its digital rate or each user's rate.
         self.table = torch.zeros(len(models), samples, 1 + (users or 1), dtype=torch.float64)
         self.expert, self.grouped = torch.zeros(samples, dtype=torch.float64), users is not None
         self.seconds = torch.zeros(len(models), dtype=torch.float64)
+        self.objective, self.values = (
+            objective,
+            torch.zeros(len(models), samples * bool(objective), dtype=torch.float64),
+        )
         self.kept: dict[int, list[Any]] = {}
         self.breaches: list[tuple[int, Violation]] = []
 
@@ -186,6 +201,8 @@ class _Tally:
             synchronize(device)
             self.seconds[index] += time.perf_counter() - began
             self.table[index, rows, 0] = spectral_efficiency(design, truth, system).cpu()
+            if self.objective is not None:
+                self.values[index, rows] = values_of(self.objective, design, truth, system).cpu()
             if isinstance(truth, MultiUserChannel):
                 self.table[index, rows, 1:] = user_rates(design, truth, system).cpu()
             else:  # several models share the expert's IRS
@@ -208,8 +225,8 @@ class _Tally:
             self.kept[start] = [map_tensors(design, Tensor.cpu) for design in designs]
 
     def result(self, names: list[str], has_expert: bool, device: torch.device) -> Comparison:
-        table, expert, seconds = (
-            ranks.total(x, device).numpy() for x in (self.table, self.expert, self.seconds)
+        table, expert, seconds, values = (
+            ranks.total(x, device).numpy() for x in (self.table, self.expert, self.seconds, self.values)
         )
         for name, rates in zip(names, table[..., 0], strict=True):
             if len(bad := np.flatnonzero(~np.isfinite(rates))):
@@ -231,4 +248,6 @@ class _Tally:
             designs={name: concatenate(list(own)) for name, own in zip(names, parts, strict=False)},
             user_rates=dict(zip(names, table[..., 1:], strict=True)) if self.grouped else {},
             violations={name: "; ".join(map(str, worst[name].values())) for name in names if name in worst},
+            objectives={} if self.objective is None else dict(zip(names, values, strict=True)),
+            objective_name="" if self.objective is None else label_of(self.objective),
         )

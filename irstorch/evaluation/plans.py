@@ -12,6 +12,9 @@ from torch import nn
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource
 from ..models.pilot_model import with_pilots
+from ..numerics.settings import settings_of, with_settings
+from ..physics.objectives.base import Objective
+from ..physics.objectives.loss import for_objective
 from ..physics.system import System
 from .canvas import check_label
 from .plots import Axis
@@ -32,12 +35,15 @@ class Setting:
     samples: int | None
     batch_size: int | None = None
     coherence_symbols: int = COHERENCE_SYMBOLS
+    objective: Objective | None = None
 
     def keys(self) -> list[str]:
         """What :meth:`changed` takes."""
         system = [f"system.{name}" for name in (*(field.name for field in fields(System)), "snr_db")]
         data = [f"data.{name}" for name in (*self.source.settings(), "samples", "split", "batch_size")]
-        return [*system, *data, *(f"pilots.{name}" for name in PILOT_KEYS)]
+        problem = {"surface": self.system.surface, "objective": self.objective}
+        own = [f"{part}.{name}" for part, thing in problem.items() for name in settings_of(thing)]
+        return [*system, *data, *own, *(f"pilots.{name}" for name in PILOT_KEYS)]
 
     def changed(self, changes: Mapping[str, Any]) -> "Setting":
         """The setting with other values for keys as on the command line."""
@@ -46,9 +52,9 @@ class Setting:
             close = [k for k in known if k.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1)
             advice = f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
             raise ValueError(f"cannot sweep {key} with this source; {advice}")
-        system, data, pilots = (
+        system, data, pilots, surface, aims = (
             {key.partition(".")[2]: value for key, value in changes.items() if key.startswith(part)}
-            for part in ("system.", "data.", "pilots.")
+            for part in ("system.", "data.", "pilots.", "surface.", "objective.")
         )
         own = {k: part.pop(k) for part in (data, pilots) for k in list(part) if k in vars(self)}
         model = getattr(self.source, "model", None)
@@ -57,6 +63,14 @@ class Setting:
                 "bandwidth_hz", system["bandwidth_hz"] * model.bandwidth_hz / self.system.bandwidth_hz
             )
         models = {name: with_pilots(model, **pilots) for name, model in self.models.items()}
+        if surface:
+            system["surface"] = with_settings(system.get("surface", self.system.surface), **surface)
+        if aims:
+            own["objective"] = with_settings(self.objective, **aims)
+            following = [
+                name for name, model in models.items() if getattr(model, "objective", None) == self.objective
+            ]
+            models |= {name: for_objective(models[name], own["objective"]) for name in following}
         source = self.source.changed(**data) if data else self.source
         return replace(self, models=models, system=replace(self.system, **system), source=source, **own)
 
@@ -89,6 +103,7 @@ class Plan:
                 f"{count:,} " + (f"groups of {s.source.users}" if s.source.users else "channels"),
                 f"{float(s.system.power_dbm):g} dBm",
                 "{} x {} IRS".format(*s.system.irs),
+                "" if s.system.surface is None else f"{type(s.system.surface).__name__} surface",
                 f"{s.system.subcarriers} subcarriers" if s.system.subcarriers > 1 else "narrowband",
                 "direct link blocked" * s.source.block_direct,
             )
@@ -135,16 +150,18 @@ def make_plan(
     sounding = [hasattr(model, "acquire") for model in first.models.values()]
     if any(key.startswith("pilots.") for key in swept) and sounding and not any(sounding):
         raise ValueError("none of these models uses pilots; those that do are beam_sweep, omp and active")
-    name = str(name or keys[0].partition(".")[2])
+    name = str(name or _short(keys[0]))
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise ValueError(f"sweep.name becomes a file name, so it cannot be {name!r}")
     axis = Axis(str(label or ", ".join(keys)), scale, positions)
     check_label(axis.label)
     if not outer_keys:
         return Plan(settings, name, axis)
-    return Plan(
-        settings, name, axis, outer_keys[0].partition(".")[2], _positions(outer_keys[0], outer_values)
-    )
+    return Plan(settings, name, axis, _short(outer_keys[0]), _positions(outer_keys[0], outer_values))
+
+
+def _short(key: str) -> str:
+    return key.partition(".")[2] or key
 
 
 def _line(key: Any, values: Any, which: str) -> tuple[list[str], list[Any]]:

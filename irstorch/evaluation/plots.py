@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..models.registry import ENTRIES
 from .canvas import COLUMN_INCHES, Canvas, finish, is_ieee
-from .tables import Rows, kind_of_rate
+from .tables import Rows, kind_of_rate, objective_title
 
 RATE_LABEL = "Spectral efficiency (bit/s/Hz)"
 _SPARE = (("#882255", "3"), ("#6699CC", "4"), ("#999933", "|"), ("#661100", "_"), ("#555555", "."))
@@ -62,8 +62,9 @@ def distribution_figure(
     title: str = "",
     style: str | None = None,
     infeasible: Mapping[str, str] | None = None,
+    label: str = "",
 ) -> Figure:
-    """The CDF of each model's rates, with a panel for each of the titled ``points``."""
+    """The CDF of each model's rates, or of what ``label`` names, in a panel for each titled point."""
     ieee, columns = is_ieee(style), min(3, len(points))
     columns = 1 if ieee else columns
     lines = styles(list(next(iter(points.values()))), ieee, infeasible)
@@ -75,8 +76,8 @@ def distribution_figure(
         for index, (name, line) in enumerate(lines.items()):
             quantiles = np.quantile(rates[name], shares, method="inverted_cdf")
             axes.plot(quantiles, shares, markevery=(20 + 9 * index, 90), **line)
-        axes.set(xlabel=RATE_LABEL, ylabel="Share of channels at or below", ylim=(0, 1))
-        axes.set_xlim(left=0)
+        axes.set(xlabel=label or RATE_LABEL, ylabel="Share of channels at or below", ylim=(0, 1))
+        axes.set_xlim(left=None if label else 0)
         axes.set_title(heading, fontsize=9)
         axes.grid(alpha=0.3)
     for axes in grid.flat[len(points) :]:
@@ -136,6 +137,12 @@ def lay_out(axes: Axes, axis: Axis) -> list[float]:
 
 
 def _panels(rows: Rows) -> list[_Panel]:
+    if "objective" not in rows[0]:
+        return _rate_panels(rows)
+    return [_Panel("objective", "objective_ci95", objective_title(rows)), _rate_panels(rows)[0]]
+
+
+def _rate_panels(rows: Rows) -> list[_Panel]:
     if "jain" in rows[0]:
         weakest = _Panel("min_rate", None, "Rate of the weakest user (bit/s/Hz)")
         return [
@@ -181,7 +188,11 @@ def _draw(
             )
         # Models that share an IRS share one fully digital curve.
         limit = column["digital_rate"]
-        if digital and panel.half and not any(np.allclose(limit, other) for other in limits):
+        if (
+            digital
+            and panel.mean in ("rate", "gain")
+            and not any(np.allclose(limit, other) for other in limits)
+        ):
             limits.append(limit)
             dashed: dict[str, Any] = lines[name] | {
                 "linestyle": "--",

@@ -48,6 +48,7 @@ class Comparison(Tabular):
         violations: For each infeasible model, the constraints that it breaks, and by how much.
         pilots: For each model that needs pilots, the symbols that they take.
         snr_db: The channels' median SNR.
+        objectives: ``[N]`` values of the objective that was asked for, which ``objective_name`` names.
     """
 
     rates: dict[str, np.ndarray]
@@ -60,16 +61,20 @@ class Comparison(Tabular):
     pilots: dict[str, int] = field(default_factory=dict)
     snr_db: float = math.nan
     coherence_symbols: int = COHERENCE_SYMBOLS
+    objectives: dict[str, np.ndarray] = field(default_factory=dict)
+    objective_name: str = ""
 
     def rows(self) -> list[dict[str, Any]]:
         """A summary for each model, with the columns of ``results.csv``."""
         return [self._row(name, rates) for name, rates in self.rates.items()]
 
     def figure(self, style: str | None = None) -> "Figure":
-        """Each model's distribution of rates. ``style="ieee"`` fits one column of a paper."""
+        """Each model's distribution of rates, or of the objective. ``style="ieee"`` fits a paper's column."""
         from .plots import distribution_figure
 
-        return distribution_figure({"": self.rates}, style=style, infeasible=self.violations)
+        return distribution_figure(
+            {"": self.objectives or self.rates}, "", style, self.violations, self.objective_name
+        )
 
     def _row(self, name: str, rates: np.ndarray) -> dict[str, Any]:
         rate, ci95 = mean_and_ci95(rates)
@@ -87,6 +92,9 @@ class Comparison(Tabular):
             "feasible": name not in self.violations,
             "violation": self.violations.get(name, ""),
         }
+        if self.objectives:
+            row["objective"], row["objective_ci95"] = mean_and_ci95(self.objectives[name])
+            row["objective_name"] = self.objective_name
         if self.pilots:
             row["net_rate"] = rate * max(0, 1 - self.pilots.get(name, 0) / self.coherence_symbols)
             row["pilot_symbols"] = self.pilots.get(name, 0)

@@ -18,7 +18,7 @@ from .plans import Setting
 from .results import Comparison
 
 FORMAT_VERSION = 1
-_NOTES = ("violations", "pilots", "snr_db", "coherence_symbols")
+_NOTES = ("violations", "pilots", "snr_db", "coherence_symbols", "objective_name")
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ class Saving:
                 "rate": result.rates,
                 "digital_rate": result.digital_rates,
                 "user_rates": result.user_rates,
+                "objective": result.objectives,
             }
             arrays |= {
                 f"{kind}_{name}": rates for kind, each in kinds.items() for name, rates in each.items()
@@ -67,7 +68,7 @@ class Saving:
 
 def save_point(result: Comparison, path: Path) -> None:
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    for kind in ("rates", "digital_rates", "seconds", "user_rates"):
+    for kind in ("rates", "digital_rates", "seconds", "user_rates", "objectives"):
         arrays[kind] = list(getattr(result, kind).values())
     notes = json.dumps({name: getattr(result, name) for name in _NOTES})
     arrays["notes"] = np.frombuffer(notes.encode(), np.uint8)
@@ -83,5 +84,6 @@ def load_point(path: Path, names: list[str]) -> Comparison:
             seconds=dict(zip(names, archive.read("seconds").tolist(), strict=True)),
             expert=archive.read("expert") if "expert" in archive else None,
             user_rates=dict(zip(names, archive.read("user_rates"), strict=False)),
+            objectives=dict(zip(names, archive.read("objectives"), strict=False)),
             **json.loads(archive.read("notes").astype(np.uint8).tobytes()),
         )

@@ -12,6 +12,8 @@ from torch import nn
 from ..channels.sources import ChannelSource
 from ..io.disk import PathLike, write_text
 from ..physics.channel import Device
+from ..physics.objectives.base import Objective
+from ..physics.objectives.loss import objective_of
 from ..physics.system import System
 from . import canvas, plots, ranks, tables
 from .comparison import check_arguments, compare, count_samples
@@ -50,9 +52,11 @@ class SweepResult(Tabular):
             title += f", median SNR {self.points[0].snr_db:.0f} dB"
         if self.plan.name and kind == "mean":
             return plots.sweep_figure(self.rows(), self.plan.axis, title, style)
-        panels = {self.plan.heading(i): point.rates for i, point in enumerate(self.points)}
+        panels = {
+            self.plan.heading(i): point.objectives or point.rates for i, point in enumerate(self.points)
+        }
         breaches = {name: breach for point in self.points for name, breach in point.violations.items()}
-        return plots.distribution_figure(panels, title, style, breaches)
+        return plots.distribution_figure(panels, title, style, breaches, self.points[0].objective_name)
 
     def save(self, folder: PathLike, style: str | None = None, kind: str = "mean") -> None:
         """Write ``results.csv``, ``results.tex``, the figure as PNG and PDF, and events for TensorBoard."""
@@ -82,21 +86,25 @@ def sweep(
     device: Device = "cpu",
     coherence_symbols: int = COHERENCE_SYMBOLS,
     progress: bool = False,
+    objective: str | Objective | None = None,
 ) -> SweepResult:
     """:func:`compare` at each value of a setting, on the same random draws.
 
     Args:
-        key: As on the command line, such as ``"system.power_dbm"``, ``"data.paths"`` or ``"pilots.slots"``;
-            or several keys that move together.
+        key: As on the command line, such as ``"system.power_dbm"``, ``"data.paths"``, ``"surface.floor"`` or
+            ``"pilots.slots"``; or several keys that move together.
         samples: At each point. By default 1,000 generated channels, or all of a stored source's split.
         by, by_values: A second key and its values, for a grid.
         name: For the rows and the figure's file; by default the key's last part.
         label, scale: Of the horizontal axis, which is ``"linear"``, ``"log"`` or ``"category"``.
         progress: Show a bar for each point.
+        objective: As in :func:`compare`. If a field of it is swept, the models that have this objective
+            follow.
     """
     check_arguments(models, source, system)
     samples = 1000 if samples is None and source.size(split) is None else samples
-    base = Setting(models, system, source, split, samples, batch_size, coherence_symbols)
+    scored = None if objective is None else objective_of(objective)
+    base = Setting(models, system, source, split, samples, batch_size, coherence_symbols, scored)
     plan = make_plan(
         base.changed, key, values, by=by, by_values=by_values, name=name, label=label, scale=scale
     )
@@ -144,4 +152,5 @@ def _run(setting: Setting, device: torch.device, keep_designs: bool, progress: s
         keep_designs=keep_designs,
         progress=progress,
         coherence_symbols=setting.coherence_symbols,
+        objective=setting.objective,
     )

@@ -43,6 +43,11 @@ def kind_of_rate(rows: Rows) -> str:
     return "sum rate" if plain else "weighted sum rate"
 
 
+def objective_title(rows: Rows) -> str:
+    names = {row["objective_name"] for row in rows}
+    return names.pop() if len(names) == 1 else "objective"
+
+
 def text(rows: Rows) -> str:
     return "\n".join([align(_cells(rows, "+/-", str, " (!)", timed=True)), *_notes(rows, "(!) ")])
 
@@ -88,9 +93,10 @@ def align(lines: Sequence[Sequence[str]]) -> str:
 
 def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, timed: bool) -> Lines:
     def interval(mean: float, half: float = math.nan, sign: str = "") -> str:
-        digits = 3 if mean == 0 or abs(mean) >= 0.01 else 5
-        shown = "n/a" if math.isnan(mean) else f"{mean:{sign}.{digits}f}"
-        return shown if math.isnan(half) else f"{shown} {plus_minus} {half:.{digits}f}"
+        form = ".3f" if mean == 0 or abs(mean) >= 0.01 else ".5f"
+        form = ".3e" if abs(mean) >= 1e5 else form
+        shown = "n/a" if math.isnan(mean) else f"{mean:{sign}{form}}"
+        return shown if math.isnan(half) else f"{shown} {plus_minus} {half:{form}}"
 
     def has(key: str) -> bool:
         return any(not math.isnan(row.get(key, math.nan)) for row in rows)
@@ -102,6 +108,8 @@ def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, 
         if len({row.get(value) for row in rows}) > 1:
             columns[quote(rows[0][name])] = lambda row, key=value: quote(str(row[key]))  # type: ignore[misc]
     grouped = has("jain")
+    if "objective" in rows[0]:
+        columns[quote(objective_title(rows))] = lambda row: interval(row["objective"], row["objective_ci95"])
     columns[f"{kind_of_rate(rows)} (bit/s/Hz)"] = lambda row: interval(row["rate"], row["ci95"])
     if has("gain"):
         columns["gain over expert"] = lambda row: interval(row["gain"], row["gain_ci95"], "+")

@@ -88,10 +88,12 @@ class Archive:
 
     def check_version(self, supported: int) -> None:
         """A file without a version is a user's own, and is read as the first format."""
-        if self.ours and (found := self.read("format_version").ravel().tolist()) != [supported]:
+        found = self.read("format_version").ravel().tolist() if self.ours else [1]
+        if found not in ([version] for version in range(1, supported + 1)):
             text = ", ".join(f"{value:g}" for value in found)
             raise ValueError(
-                f"format_version is {text}, and this irstorch reads version {supported}; upgrade irstorch"
+                f"format_version is {text}, and this irstorch reads up to version {supported}; upgrade "
+                "irstorch"
             )
 
     def warn_of_twins(self, names: Iterable[str]) -> None:

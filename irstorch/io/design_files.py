@@ -1,5 +1,6 @@
 """Design files: what to set the hardware to."""
 
+import json
 import math
 from dataclasses import fields
 from typing import Any
@@ -8,51 +9,67 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics.settings import settings_of
 from ..physics.design import AnyDesign, Design, MultiUserDesign, check_shapes, expected_shapes
+from ..physics.surfaces.base import Surface
+from ..physics.surfaces.registry import SURFACES
+from ..physics.surfaces.tabulated import Tabulated
 from ..physics.system import System
-from .archive import open_archive, write_archive
+from .archive import Archive, open_archive, write_archive
 from .disk import PathLike
 
-FORMAT_VERSION = 1
+# Designs for the ideal surface keep version 1. An earlier release must refuse the others, not misread them.
+FORMAT_VERSION = 2
 _ELEMENT_ORDER = "index = horizontal * vertical_count + vertical, counted from 0"
-_REAL_FIELDS = ("bandwidth_hz", "power_dbm", "noise_dbm", "spacing")
+_REAL_FIELDS = ("bandwidth_hz", "power_dbm", "noise_dbm", "spacing", "carrier_hz")
+_FIELDS = [field.name for field in fields(System) if field.name != "surface"]
 
 
 def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor | None = None) -> None:
     """Write designs, their system and optionally their ``[B]`` rates as ``.npz`` or ``.mat``, by suffix.
 
     On few-bit hardware the file also holds integer codes: a phase is ``2 pi code / 2**bits``, and the
-    code -1 marks an IRS that is switched off.
+    code -1 marks an IRS that is switched off. For a ``Tabulated`` surface, ``irs_state`` holds the states'
+    numbers.
     """
     users = design.analog_combiner.shape[1] if isinstance(design, MultiUserDesign) else None
     check_shapes(design, system, len(design.irs), users)
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "element_order": _ELEMENT_ORDER}
+    arrays: dict[str, Any] = {"format_version": 1, "element_order": _ELEMENT_ORDER}
+    arrays |= {} if system.surface is None else _surface_arrays(system.surface, design.irs, system)
     arrays |= {} if users is None else {"group_size": users}
     arrays |= {name: part.numpy(force=True) for name, part in design._asdict().items()}
     for name in ("irs", "analog_precoder", "analog_combiner"):
         if bits := system.irs_bits if name == "irs" else system.analog_bits:
             cells = np.angle(arrays[name].astype(complex)) * 2**bits / (2 * math.pi)
             if np.abs(cells - cells.round()).max() > 1e-2:
+                if name == "irs" and system.surface is not None:  # it may count its bits in its own way
+                    continue
                 raise ValueError(f"design.{name} is not on the system's {bits}-bit grid")
             arrays[f"{name}_code"] = np.where(arrays[name] == 0, -1, cells.round() % 2**bits).astype(np.int32)
-    for field in fields(system):
-        value = getattr(system, field.name)
+    for name in _FIELDS:
+        value = getattr(system, name)
         value = value.numpy(force=True) if isinstance(value, Tensor) else value or 0  # 0 bits: continuous
-        arrays[f"system_{field.name}"] = np.asarray(value, dtype=float)
+        arrays[f"system_{name}"] = np.asarray(value, dtype=float)
     if rate is not None:
         arrays["rate"] = rate.numpy(force=True)
     write_archive(path, arrays)
 
 
-def load_designs(path: PathLike, dtype: torch.dtype = torch.float32) -> tuple[Any, System]:
-    """The designs and the system in a file from :func:`save_designs`, at the real precision ``dtype``."""
+def load_designs(
+    path: PathLike, dtype: torch.dtype = torch.float32, surface: Surface | None = None
+) -> tuple[Any, System]:
+    """The designs and the system in a file from :func:`save_designs`, at the real precision ``dtype``.
+
+    Args:
+        surface: Your own surface, if the designs were made for one. A file never causes an import.
+    """
     with open_archive(path, "design file") as archive:
         archive.check_version(FORMAT_VERSION)
-        settings: dict[str, Any] = {}
-        for field in fields(System):
-            values = archive.read(f"system_{field.name}").ravel().tolist()
-            values = values if field.name in _REAL_FIELDS else [int(value) or None for value in values]
-            settings[field.name] = values[0] if len(values) == 1 else values
+        settings: dict[str, Any] = {"surface": _surface(archive, surface)}
+        for name in (name for name in _FIELDS if name != "carrier_hz" or "system_carrier_hz" in archive):
+            values = archive.read(f"system_{name}").ravel().tolist()
+            values = values if name in _REAL_FIELDS else [int(value) or None for value in values]
+            settings[name] = values[0] if len(values) == 1 else values
         if isinstance(settings["power_dbm"], list):
             settings["power_dbm"] = torch.tensor(settings["power_dbm"], dtype=torch.float64)
         system = System(**settings)
@@ -65,3 +82,37 @@ def load_designs(path: PathLike, dtype: torch.dtype = torch.float32) -> tuple[An
         design = Design(*parts) if users is None else MultiUserDesign(*parts)
         check_shapes(design, system, len(design.irs), users)
         return design, system
+
+
+def _surface_arrays(surface: Surface, irs: Tensor, system: System) -> dict[str, Any]:
+    """A built-in surface's name and arguments, and a user's class, as JSON; its tables as arrays."""
+    name = next((name for name, kind in SURFACES.items() if type(surface) is kind), None)
+    settings = settings_of(surface) if name else {}
+    arrays = {
+        f"surface_{key}": settings.pop(key) for key in list(settings) if isinstance(settings[key], np.ndarray)
+    }
+    record = {"name": name, "class": type(surface).__name__, "settings": settings}
+    if isinstance(surface, Tabulated):
+        states = surface.state_numbers(irs, system).where((irs != 0).any(1, keepdim=True), -1)
+        arrays["irs_state"] = states.numpy(force=True).astype(np.int32)
+    text = json.dumps(record, default=lambda number: number.item())
+    return arrays | {"format_version": FORMAT_VERSION, "surface_json": np.frombuffer(text.encode(), np.uint8)}
+
+
+def _surface(archive: Archive, given: Surface | None) -> Surface | None:
+    if "surface_json" not in archive:
+        if given is not None:
+            raise ValueError("these designs are for the ideal surface, so leave out surface=")
+        return None
+    record = json.loads(archive.read("surface_json").astype(np.uint8).tobytes())
+    if given is not None or record["name"] not in SURFACES:
+        if type(given).__name__ != record["class"]:
+            raise ValueError(
+                f"these designs are for a {record['class']}; pass one to load_designs as surface="
+            )
+        return given
+    if record["name"] != "tabulated":
+        return SURFACES[record["name"]](**record["settings"])
+    if "surface_frequencies_hz" not in archive:
+        return Tabulated(archive.read("surface_states").ravel())
+    return Tabulated(archive.read("surface_states"), archive.read("surface_frequencies_hz").ravel())

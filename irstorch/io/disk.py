@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
-_ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".pt", ".pth", ".h5", ".hdf5")
+ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".pt", ".pth", ".h5", ".hdf5")
 
 
 def existing_file(path: PathLike, what: str) -> Path:
@@ -27,8 +27,8 @@ def array_files(path: PathLike, what: str) -> list[Path]:
     if not isinstance(path, str | os.PathLike) or not (folder := Path(path).expanduser()).is_dir():
         return [existing_file(path, what)]
     shown = (file for file in folder.iterdir() if file.is_file() and not file.name.startswith("."))
-    if not (files := sorted(file for file in shown if file.suffix.lower() in _ARRAY_SUFFIXES)):
-        raise ValueError(f"{path} is a folder with no file that ends in {', '.join(_ARRAY_SUFFIXES)}")
+    if not (files := sorted(file for file in shown if file.suffix.lower() in ARRAY_SUFFIXES)):
+        raise ValueError(f"{path} is a folder with no file that ends in {', '.join(ARRAY_SUFFIXES)}")
     return files
 
 

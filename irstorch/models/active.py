@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..channels.sounder import Link, Sounder
 from ..numerics import checks, linalg
@@ -17,19 +17,24 @@ from ..physics.system import System
 from ..stages.estimation.effective_channel import slots_to_keep
 from ..stages.estimation.measurements import Soundings
 from ..stages.estimation.path_recovery import design_from_paths, explained_by, recover
-from ..stages.estimation.posterior import Belief, Evidence, Route, clutter_power, strongest_delay
+from ..stages.estimation.posterior import Belief, Evidence, clutter_power, strongest_delay
 from ..stages.estimation.probing import covering_beams, telling_field
+from ..stages.estimation.routes import Route
 from ..stages.estimation.true_paths import true_direction
-from ..stages.optimization.point import per_channel
+from ..stages.per_channel import select
 from .layers.probe_network import SIDE, ProbeNetwork
 from .layers.site_prior import SitePrior
 from .pilot_model import PilotModel
 
-_HIDDEN = 24
 # A slot is worth more to the route via the IRS, which also has more to lose from being left half searched.
 _DIRECT_DISCOUNT = 0.5
 # Chosen by the rate on validation channels. Fitting it by likelihood costs up to half of the rate.
 _CLUTTER = 0.09
+_LEARNED_CLUTTER = 0.02  # where the network that scales it starts
+_NOISE_MARGIN = 1.5  # energy up to this multiple of the noise's is no sign of a path
+_SMOOTHING = 1e-4  # the weight of a map's squared entries, which keeps it flat where no user was
+_ABSENT = 0.01  # a site with a smaller share of direct links is not searched for any
+_PLAUSIBLE_SNR_DB = (-60, 90)
 # The SNR that an untrained model expects of each route, once its beams are aligned.
 _USUAL_SNR = {True: 30.0, False: 1.0}
 _CAUTION = {"rate": 1.0, "gain": 0.0}
@@ -74,7 +79,16 @@ class ActiveSensing(PilotModel):
         # Without the TX-IRS paths, the unknown hop is the whole cascade, which has a prior of its own.
         self.reflected, self.cascade, self.direct = SitePrior(), SitePrior(), SitePrior()
         self.proposer = ProbeNetwork(learned_probes) if learned_probes else None
-        self.clutter = _clutter_network() if learned_probes else None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if clutter := self._modules.pop("clutter", None):  # irstorch 0.2 kept that network here
+            self.get_submodule("proposer").clutter = clutter
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        for key in [key for key in state_dict if key.startswith(f"{prefix}clutter.")]:  # likewise
+            state_dict[f"{prefix}proposer.{key.removeprefix(prefix)}"] = state_dict.pop(key)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @full_precision()
     def acquire(self, link: Link) -> Design:
@@ -92,7 +106,7 @@ class ActiveSensing(PilotModel):
             guess = math.log(usual) - 2 * (soundings.scale * reach).log()
             return Route(soundings, via_irs, self._site(soundings, via_irs).prior(system.spacing, guess))
 
-        system, direct = soundings.system, self.direct.presence.is_meta or self.direct.presence > 0.01
+        system, direct = soundings.system, self.direct.presence.is_meta or self.direct.presence > _ABSENT
         return [route(True), route(False)] if direct else [route(True)]
 
     def probe(self, routes: list[Route]) -> Iterator[list[Belief]]:
@@ -103,8 +117,7 @@ class ActiveSensing(PilotModel):
             yield beliefs
             best, *others = map(self._propose, beliefs)
             for other in others:
-                keep = best.worth >= other.worth
-                best = Probe(*(a.where(per_channel(keep, a), b) for a, b in zip(best, other, strict=True)))
+                best = select(best.worth >= other.worth, best, other)
             soundings.probe(*best[:3])
 
     @full_precision()
@@ -125,7 +138,7 @@ class ActiveSensing(PilotModel):
         routes, loss = self.routes(soundings), soundings.scale.new_zeros(())
         for route, truth in zip(routes, truths, strict=False):
             loss = loss + truth.surprise(Belief(route, None)) + truth.gain_surprise(route)
-            loss = loss + 1e-4 * self._site(soundings, route.via_irs).roughness()
+            loss = loss + _SMOOTHING * self._site(soundings, route.via_irs).roughness()
         if self.proposer is None:
             return loss
         history = list(self.probe(routes))
@@ -145,7 +158,7 @@ class ActiveSensing(PilotModel):
         snr_db = 20 * float(aligned.median().log10()) - 10 * math.log10(soundings.link.symbols)
         return (
             f"their gains would give it an SNR of {snr_db:.0f} dB"
-            if snr_db > 90 or -math.inf < snr_db < -60
+            if snr_db > _PLAUSIBLE_SNR_DB[1] or -math.inf < snr_db < _PLAUSIBLE_SNR_DB[0]
             else ""
         )
 
@@ -165,19 +178,16 @@ class ActiveSensing(PilotModel):
         combined, delay = strongest_delay(route.soundings, heard)
         energy, powers = linalg.energy(combined), route.patterns()[1].detach()
         # A path far above the prior's scale widens that scale.
-        excess = (energy - 1.5 * combined.shape[2]).clamp_min(0).sum(1)
+        excess = (energy - _NOISE_MARGIN * combined.shape[2]).clamp_min(0).sum(1)
         reach = powers.amax(2).sum(1) * route.soundings.system.rx_elements
         spread = (1 + excess * linalg.power_or_zero(reach, -1, 1e-30)).clamp_max(1e25)
         noise = clutter_power(combined, own=1, shared=0.1)
-        if self.clutter is None:
+        if self.proposer is None:
             return Evidence(combined, delay, (1 + _CLUTTER * noise).reciprocal(), spread)
         expected = powers @ route.log_priors[1].detach().softmax(0) * combined.shape[2]
-        shared = [energy.mean(1), energy.amax(1), expected.mean(1), torch.full_like(spread, energy.shape[1])]
-        features = torch.stack(torch.broadcast_tensors(energy, expected, *(x[:, None] for x in shared)), 2)
-        features = (features.detach().clamp_max(1e8).log1p() / 3 - 1).to(self.direct.presence.dtype)
-        clutter, wider = (5 * (self.clutter(features) / 10).tanh()).to(energy.dtype).unbind(2)
-        trust = (1 + 0.02 * noise * clutter.exp()).reciprocal()
-        return Evidence(combined, delay, trust, spread * wider.mean(1).exp(), heavy_tails=True)
+        clutter, wider = self.proposer.doubts(energy, expected)
+        trust = (1 + _LEARNED_CLUTTER * noise * clutter).reciprocal()
+        return Evidence(combined, delay, trust, spread * wider, heavy_tails=True)
 
     def _propose(self, belief: Belief) -> Probe:
         route, soundings = belief.route, belief.route.soundings
@@ -197,10 +207,3 @@ class ActiveSensing(PilotModel):
         idle = soundings.random_phases(("idle", slot), system.irs_elements)
         worth = worth * _DIRECT_DISCOUNT * self.direct.presence
         return Probe(idle, linalg.angle(field), linalg.angle(combiner), worth)
-
-
-def _clutter_network() -> nn.Sequential:
-    network = nn.Sequential(nn.Linear(6, _HIDDEN), nn.Tanh(), nn.Linear(_HIDDEN, 2))
-    for parameter in network[2].parameters():
-        nn.init.zeros_(parameter)
-    return network

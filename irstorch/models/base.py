@@ -1,15 +1,17 @@
 """What the models share."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
 
-from ..physics.binding import Bound, ChannelLike, GroupLike
+from ..physics.binding import Bound, ChannelLike, GroupLike, absorbed
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.chunking import in_chunks
-from ..physics.design import Design, MultiUserDesign
+from ..physics.design import Design, MultiUserDesign, group_of_one, single_user_design
 from ..physics.rate import spectral_efficiency
+from ..physics.surfaces.base import feasible
 from ..physics.system import System
 
 
@@ -22,14 +24,21 @@ class Model(nn.Module):
 
     _values_per_phase = 2  # of working memory, which sets the size of the pieces
     _native_values_per_phase: int | None = None  # the same, for a model whose stages all have kernels
+    # A model that climbs the ideal surface's slopes is lifted onto any other: it designs for the ideal one,
+    # the surface takes its nearest setting, and the model designs the rest for that.
+    _lifted = False
 
     def forward(self, channel: ChannelLike | GroupLike, system: System) -> Any:
         """A ``Design``, or for groups of users a ``MultiUserDesign``."""
 
-        def design(_: slice, bound: Bound) -> Any:
-            return self.design_group(bound) if isinstance(bound, BoundGroup) else self.design(bound)
+        def design(_: slice, bound: Any) -> Any:
+            serve = self.design_group if isinstance(bound, BoundGroup) else self.design
+            if system.surface is None or not self._lifted:
+                return serve(bound)
+            irs = feasible(serve(bound.ideal()).irs, system)
+            return serve(absorbed(bound, irs))._replace(irs=irs)
 
-        return in_chunks(design, channel, system, self._values_per_phase, self._native_values_per_phase)
+        return self._in_chunks(design, channel, system)
 
     def rate(self, channel: ChannelLike | GroupLike, system: System) -> Tensor:
         """``spectral_efficiency(self(channel, system), channel, system)``, binding the channel only once."""
@@ -37,7 +46,7 @@ class Model(nn.Module):
         def score(_: slice, bound: Bound) -> Tensor:
             return spectral_efficiency(self(bound, bound.system), bound, bound.system)
 
-        return in_chunks(score, channel, system, self._values_per_phase, self._native_values_per_phase)
+        return self._in_chunks(score, channel, system)
 
     def design(self, bound: BoundChannel) -> Design:
         """The design for each channel of ``bound``, under ``bound.system``."""
@@ -46,10 +55,23 @@ class Model(nn.Module):
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         """The design for each group of users. A model that does not define it serves only groups of one."""
         if group.users == 1:
-            irs, precoder, send, combiner, receive = self.design(group.everyone)
-            return MultiUserDesign(irs, precoder, send, combiner[:, None], receive[:, None])
+            return group_of_one(self.design(group.everyone))
         raise ValueError(
             f"{type(self).__name__} serves one user. These models serve groups: ZeroForcing, WMMSE, "
-            "Converged, RandomIRS, NoIRS and MultiUserRefiner "
+            "Converged, RandomIRS, NoIRS, MultiUserRefiner and GeneralRefiner "
             "(model=[zero_forcing,wmmse,multiuser], for example)"
         )
+
+    def _in_chunks(
+        self, work: Callable[[slice, Any], Any], channel: ChannelLike | GroupLike, system: System
+    ) -> Any:
+        return in_chunks(work, channel, system, self._values_per_phase, self._native_values_per_phase)
+
+
+class GroupModel(Model):
+    """A model that defines ``design_group``, and serves a single user as a group of one."""
+
+    _values_per_phase, _lifted = 12, True
+
+    def design(self, bound: BoundChannel) -> Design:
+        return single_user_design(self.design_group(BoundGroup.of(bound)))

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from ..io.disk import PathLike, existing_file, replacing
+from ..physics.objectives.loss import from_record
 from .registry import LEARNED, MODELS, SHIPPED, target_of
 
 FORMAT_VERSION = 2
@@ -52,11 +53,14 @@ def model_of(
             )
         model = MODELS[record["model"]]
     try:
-        module = model if isinstance(model, nn.Module) else model(**record["arguments"])
+        arguments = dict(record["arguments"])
+        if record["model"] and "objective" in arguments:
+            arguments["objective"] = from_record(arguments["objective"])
+        module = model if isinstance(model, nn.Module) else model(**arguments)
         if module is not model and _trained_in_double(module, checkpoint["state_dict"]):
             module.double()
         module.load_state_dict({k.removeprefix(_PREFIX): v for k, v in checkpoint["state_dict"].items()})
-    except (RuntimeError, TypeError) as error:
+    except (RuntimeError, TypeError, KeyError) as error:
         reason = " ".join(str(error).split())
         raise ValueError(
             f"{checkpoint_path} holds a {record['class']} that does not fit: {reason}"

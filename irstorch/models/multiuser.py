@@ -1,24 +1,30 @@
 """The learned design for several users."""
 
-from typing import Any
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..numerics import checks, linalg
 from ..physics.bound_group import BoundGroup
 from ..physics.design import MultiUserDesign
-from ..physics.rate import check_objective
-from ..stages.baseband.precoding import DualUplink
-from ..stages.baseband.zero_forcing import Aims, zero_forcing_point
+from ..physics.objectives.base import Objective
+from ..physics.objectives.loss import objective_of
+from ..physics.objectives.proportional_fair import ProportionalFair
+from ..physics.objectives.sum_rate import SumRate
+from ..stages.baseband.zero_forcing import zero_forcing_point
 from ..stages.optimization.ascent import ascend, search_grid
 from ..stages.optimization.gradients import Slopes
 from ..stages.optimization.group_point import GroupPhases, GroupPoint, Task
 from ..stages.optimization.point import Phases, phase_bits
-from .group_model import GroupModel
+from ..stages.per_channel import Best, add, best_of
+from ..stages.reflection.sharing import Aims
+from .base import GroupModel
+from .layers.across_users import AcrossUsers
 from .layers.phase_update import PhaseUpdate
 
+# What the weights were trained with: the users that the IRS is tried on, the steps of each one's scout, the
+# passes over the powers at the start, and the momentum.
 _LEADERS, _AIMING_STEPS, _POWER_PASSES, _MOMENTUM = 3, 4, 2, 0.6
+_OBJECTIVES: dict[type, str] = {SumRate: "sum_rate", ProportionalFair: "proportional_fair"}
 
 
 class MultiUserRefiner(GroupModel):
@@ -33,30 +39,29 @@ class MultiUserRefiner(GroupModel):
         objective: ``"sum_rate"`` or ``"proportional_fair"``.
     """
 
-    def __init__(self, steps: int = 10, hidden: int = 16, objective: str = "sum_rate") -> None:
+    def __init__(self, steps: int = 10, hidden: int = 16, objective: str | Objective = "sum_rate") -> None:
         super().__init__()
-        self.steps, self.objective = checks.integer("steps", steps, 1, 1000), check_objective(objective)
+        self.steps, self.objective = checks.integer("steps", steps, 1, 1000), closed_form_objective(objective)
         self.update = PhaseUpdate(hidden, steps)
-        self.opening, self.powers = _AcrossUsers(5, 2 * hidden, 2), _AcrossUsers(7, 2 * hidden, 3)
-        self.arguments = {"steps": steps, "hidden": hidden, "objective": objective}
+        self.opening, self.powers = AcrossUsers(5, 2 * hidden, 2), AcrossUsers(7, 2 * hidden, 3)
+        self.arguments = {"steps": steps, "hidden": hidden, "objective": self.objective}
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         weights = group.weights.detach()  # only their ratios count, but the networks see the weighted rate
         group = BoundGroup(
             group.everyone, weights * linalg.power_or_zero(weights.mean(1, keepdim=True), -1), group.system
         )
-        task = Task(group.continuous(), DualUplink, self.objective == "proportional_fair")
+        task = Task(group.continuous(), fair=closed_form_objective(self.objective) == "proportional_fair")
         aims = Aims(task.group, _AIMING_STEPS)
-        marks = aims.leaders(_LEADERS)
         with torch.no_grad():
-            trials = torch.stack([ascend(self._start(task, aims, mark), 1).rate for mark in marks], 1)
-        mark = linalg.take_rows(torch.stack(marks, 1), trials.argmax(1, keepdim=True))[:, 0]
+            marks = aims.leaders(_LEADERS)
+            mark = best_of(Best(mark, ascend(self._start(task, aims, mark), 1).value) for mark in marks).at
         point = self._start(task, aims, mark)
         best = ascend(point, self.steps, _MOMENTUM, self._corrected)
         if any(phase_bits(group.system)):
-            point = GroupPoint(task._replace(group=group), best.phases).settled(_POWER_PASSES)
+            point = GroupPoint(task._replace(group=group), best.at).settled(_POWER_PASSES)
             best = search_grid(point, self.steps)
-        return point.at(best.phases).design()
+        return point.at(best.at).design()
 
     def _start(self, task: Task, aims: Aims, mark: Tensor) -> GroupPoint:
         weights = task.group.weights.detach()
@@ -70,7 +75,7 @@ class MultiUserRefiner(GroupModel):
         )
 
     def _corrected(
-        self, point: GroupPoint, slopes: Slopes, move: GroupPhases, last: Any, step: int
+        self, point: GroupPoint, slopes: Slopes, move: GroupPhases, last: GroupPhases, step: int
     ) -> GroupPhases:
         """``move``, as the networks would have it. ``last`` is the momentum that it includes."""
         change = self.update(point, slopes, Phases(*last[:3]), step)
@@ -90,21 +95,13 @@ class MultiUserRefiner(GroupModel):
             5
         )
         extra = 2 * gates[0] * plain + gates[1] * last.baseband + gates[2] * state
-        return move.plus(GroupPhases(change.irs, change.precoder, change.combiner, extra))
+        return add(move, GroupPhases(change.irs, change.precoder, change.combiner, extra))
 
 
-class _AcrossUsers(nn.Module):
-    """``[B, U, inputs]`` to ``[B, U, outputs]`` between -1 and 1, equivariant in the users; zero at first."""
-
-    def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
-        super().__init__()
-        self.own, self.mixed = nn.Linear(inputs, hidden), nn.Linear(3 * hidden, hidden)
-        self.out = nn.Linear(hidden, outputs)
-        nn.init.zeros_(self.out.weight)
-        nn.init.zeros_(self.out.bias)
-
-    def forward(self, features: Tensor) -> Tensor:
-        own = nn.functional.silu(self.own(features.to(self.out.bias.dtype)))
-        summaries = (x.expand_as(own) for x in (own.mean(1, keepdim=True), own.amax(1, keepdim=True)))
-        mixed = nn.functional.silu(self.mixed(torch.cat([own, *summaries], 2)))
-        return (self.out(mixed) / 2).tanh().to(features.dtype)
+def closed_form_objective(objective: str | Objective) -> str:
+    """The name of one of the two objectives whose slopes ``MultiUserRefiner`` knows."""
+    if (name := _OBJECTIVES.get(type(objective_of(objective)))) is None:
+        raise ValueError(
+            f"MultiUserRefiner takes sum_rate or proportional_fair; GeneralRefiner takes {objective!r}"
+        )
+    return name

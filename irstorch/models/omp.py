@@ -11,7 +11,8 @@ from ..stages.estimation.directions import Grid
 from ..stages.estimation.effective_channel import slots_to_keep
 from ..stages.estimation.measurements import Soundings
 from ..stages.estimation.path_recovery import design_from_paths, recover
-from ..stages.estimation.posterior import Evidence, Prior, Route, clutter_power, strongest_delay
+from ..stages.estimation.posterior import Evidence, clutter_power, strongest_delay
+from ..stages.estimation.routes import Prior, Route
 from .pilot_model import PilotModel
 
 # So many slots go to the route via the IRS alone. A longer budget adds probes and takes none away.

@@ -9,10 +9,9 @@ from ..numerics import checks
 from ..numerics.notices import warn
 from ..numerics.precision import full_precision
 from ..physics.bound import BoundChannel
-from ..stages import irs_from_phases, phases_of, reflect_aligned
 from ..stages.analog.monopulse import difference_beams
-from ..stages.analog.selection import subspace_phases
-from ..stages.optimization.point import Phases, Point
+from ..stages.optimization.point import Point
+from ..stages.optimization.starts import closed_form
 from .base import Model
 from .expert import Expert
 from .layers.sharing import Sharing
@@ -26,7 +25,7 @@ class Refiner(Model):
             reflection to count on, and turns idle receive chains to the flanks of its main beam.
     """
 
-    _values_per_phase = 12
+    _values_per_phase, _lifted = 12, True
 
     def __init__(self, hedge: bool = False) -> None:
         super().__init__()
@@ -46,7 +45,7 @@ class Refiner(Model):
         return Point(bound.with_reflection(self.log_trust.exp()), point.latent._replace(combiner=flanks))
 
     def _first_point(self, bound: BoundChannel) -> Point:
-        return closed_form(bound.detached(), self.expert).under(bound)
+        return closed_form(bound.detached(), self.expert.beams).under(bound)
 
 
 class SharingRefiner(Refiner):
@@ -69,22 +68,3 @@ class SharingRefiner(Refiner):
             warn(f"these weights have no sharing network, so the model's own is dropped; pass {name}={value}")
             self.sharing, self.arguments = None, self.arguments | self.WITHOUT_SHARING
         super()._load_from_state_dict(state_dict, prefix, *rest)
-
-
-def closed_form(bound: BoundChannel, expert: Expert, irs: Tensor | None = None) -> Point:
-    """An IRS, by default the expert's, under the better of the expert's beams and those of ``Subspace``.
-
-    Args:
-        irs: ``[B, M]`` phases. No gradient passes through the choice of the beams.
-    """
-    if irs is None:
-        total = reflect_aligned(bound)
-        # Before rounding, to show how near the next grid point is.
-        irs = phases_of(total.irs if bound.system.irs_bits is None else bound.strongest_pairs(1)[0][:, 0])
-    else:
-        total = bound.reflect(irs_from_phases(irs, bound.system))
-    fixed = total.detached()
-    subspace = Point(bound, Phases(irs, *subspace_phases(fixed)), total)
-    if not bound.has_paths:
-        return subspace
-    return subspace.or_better(Point(bound, Phases(irs, *map(phases_of, expert.beams(fixed))), total))

@@ -10,6 +10,7 @@ from .base import Model
 from .beam_sweep import BeamSweep
 from .converged import Converged
 from .expert import Expert
+from .general import GeneralRefiner
 from .gmd import GMD
 from .mo import MO
 from .multiuser import MultiUserRefiner
@@ -58,6 +59,7 @@ ENTRIES = {
     "zero_forcing": Entry(ZeroForcing, "Zero forcing", "#332288", "v", groups=True),
     "wmmse": Entry(WMMSE, "WMMSE", "#44AA99", "^", groups=True),
     "multiuser": Entry(MultiUserRefiner, "Multi-user, learned", "#EE3377", "*", groups=True, shipped=True),
+    "general": Entry(GeneralRefiner, "General, learned", "#882255", "h", groups=True, shipped=True),
     # Further weights of the classes above.
     "residual_v1": Entry(
         ResidualRefiner, "Residual v1", "#B8860B", "d", shipped=True, arguments={"share": False}

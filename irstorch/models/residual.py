@@ -5,9 +5,10 @@ from ..physics.bound import BoundChannel
 from ..physics.design import Design
 from ..stages import design_from_phases, phases_of
 from ..stages.optimization.point import Point
+from ..stages.optimization.starts import closed_form
 from .layers.phase_update import PhaseUpdate
 from .layers.sharing import Sharing
-from .refiner import SharingRefiner, closed_form
+from .refiner import SharingRefiner
 
 
 class ResidualRefiner(SharingRefiner):
@@ -37,4 +38,4 @@ class ResidualRefiner(SharingRefiner):
     def _first_point(self, bound: BoundChannel) -> Point:
         if self.sharing is None:
             return super()._first_point(bound)
-        return closed_form(bound, self.expert, phases_of(self.sharing(bound)[0]))
+        return closed_form(bound, self.expert.beams, phases_of(self.sharing(bound)[0]))

@@ -12,7 +12,7 @@ from ..physics.bound import BoundChannel
 from ..physics.channel import map_tensors
 from ..physics.design import Design
 from ..physics.system import System
-from ..stages.optimization.point import Best, Phases, Point, design_from_phases, phase_bits
+from ..stages.optimization.point import Phases, Point, design_from_phases, phase_bits
 from .layers.phase_update import PhaseUpdate
 from .layers.sharing import Sharing
 from .refiner import SharingRefiner
@@ -46,7 +46,11 @@ class UnfoldedRefiner(SharingRefiner):
 
     @full_precision()
     def trajectory(self, channel: ChannelLike, system: System) -> list[Design]:
-        """The design before the first step and after each one."""
+        """The design before the first step and after each one, on the ideal surface."""
+        if system.surface is not None:
+            raise ValueError(
+                "the steps of UnfoldedRefiner are taken on the ideal surface, so pass surface=None"
+            )
         return [design_from_phases(*state) for state in self._ascend(bind(channel, system))]
 
     def _first_point(self, bound: BoundChannel) -> Point:
@@ -57,8 +61,8 @@ class UnfoldedRefiner(SharingRefiner):
 
     def _ascend(self, bound: BoundChannel) -> Iterator[tuple[BoundChannel, Phases]]:
         point, move = self.start(bound), None
-        best = Best.of(point)
-        yield point.bound, best.phases
+        best = point.best()
+        yield point.bound, best.at
         on_grid = any(phase_bits(bound.system))
         for step in range(self.steps):
             # Surrogate gradients explode when chained, so on a grid each step answers for itself.
@@ -67,5 +71,5 @@ class UnfoldedRefiner(SharingRefiner):
             slopes = point.slopes()
             move = point.step(slopes).plus(self.update(point, slopes, move, step))
             point = Point(point.bound, point.phases.plus(move))
-            best = Best.of(point) if self.hedge else best.after(Best.of(point))
-            yield point.bound, best.phases
+            best = point.best() if self.hedge else best.after(point.best())
+            yield point.bound, best.at

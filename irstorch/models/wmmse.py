@@ -3,12 +3,11 @@
 from ..numerics import checks
 from ..physics.bound_group import BoundGroup
 from ..physics.design import MultiUserDesign
-from ..stages.baseband.precoding import DualUplink, WeightedMMSE
-from ..stages.optimization.ascent import ascend, search_grid
+from ..stages.baseband.precoding import WeightedMMSE
+from ..stages.baseband.zero_forcing import best_closed_form
+from ..stages.optimization.ascent import improve
 from ..stages.optimization.group_point import GroupPoint, Task
-from ..stages.optimization.point import phase_bits
-from .group_model import GroupModel
-from .zero_forcing import best_closed_form
+from .base import GroupModel
 
 
 class WMMSE(GroupModel):
@@ -25,8 +24,7 @@ class WMMSE(GroupModel):
         self.steps = checks.integer("steps", steps)
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
-        start = best_closed_form(Task(group.detached(), DualUplink))
+        start = best_closed_form(Task(group.detached()))
         task = start.task._replace(precoding=WeightedMMSE)
         point = GroupPoint(task, start.latent._replace(baseband=start.precoding.precoders()))
-        climb = search_grid if any(phase_bits(group.system)) else ascend
-        return point.at(climb(point, self.steps).phases).design()
+        return point.at(improve(point, self.steps).at).design()

@@ -1,16 +1,10 @@
 """The closed-form design for several users."""
 
-from functools import reduce
-
 from ..physics.bound_group import BoundGroup
 from ..physics.design import MultiUserDesign
-from ..stages.baseband.precoding import DualUplink
-from ..stages.baseband.zero_forcing import Aims, distinctness, zero_forcing_point
-from ..stages.optimization.group_point import GroupPoint, Task
-from ..stages.optimization.point import Best
-from .group_model import GroupModel
-
-_POWER_PASSES = 6
+from ..stages.baseband.zero_forcing import best_closed_form
+from ..stages.optimization.group_point import Task
+from .base import GroupModel
 
 
 class ZeroForcing(GroupModel):
@@ -23,14 +17,4 @@ class ZeroForcing(GroupModel):
     """
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
-        return best_closed_form(Task(group.detached(), DualUplink)).design()
-
-
-def best_closed_form(task: Task) -> GroupPoint:
-    aims = Aims(task.group)
-    points = (zero_forcing_point(task, aims.shared(mark)).settled(_POWER_PASSES) for mark in aims.leaders())
-    best = reduce(Best.after, map(Best.of, points))
-    thinned = zero_forcing_point(
-        task, best.phases.irs, distinctness(task.group, best.phases.irs) ** 2, spare=0
-    )
-    return GroupPoint(task, best.after(Best.of(thinned.settled(_POWER_PASSES))).phases)
+        return best_closed_form(Task(group.detached())).design()

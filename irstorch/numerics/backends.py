@@ -41,13 +41,17 @@ def library() -> ctypes.CDLL | None:
     return _load()[0] if _resolved(_chosen.get(), "backend") != "torch" else None
 
 
-def backend_in_use(device_type: str, dtype: torch.dtype) -> str:
-    """In words, for the end of a run."""
-    if device_type != "cpu" or dtype != torch.float32:
-        return "PyTorch"
+def described() -> str:
+    """What serves float32 on a CPU, and why, if that is not what was hoped for."""
     if library() is not None:
         return f"native kernels ({_load()[1]})"
     return "PyTorch" if _resolved(_chosen.get(), "backend") == "torch" else f"PyTorch, as {_load()[1]}"
+
+
+def refuse_native(reason: str) -> None:
+    """Raise if nothing but the kernels will do."""
+    if _resolved(_chosen.get(), "backend") == "native":
+        raise ValueError(f"the native kernels were asked for, but {reason}")
 
 
 def _resolved(name: str, what: str) -> str:

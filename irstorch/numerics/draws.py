@@ -65,12 +65,23 @@ def generated(
 class Streams:
     """An endless supply of random numbers for each sample, addressed by label and position.
 
+    The same label gives the same numbers, so each quantity needs one of its own. ``len`` is the number of
+    samples.
+
     Args:
         states: ``[B]`` int64. Samples with equal states get equal numbers.
     """
 
     def __init__(self, states: Tensor) -> None:
         self.states = states
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the numbers are made."""
+        return self.states.device
 
     @classmethod
     def numbered(cls, index: Tensor, *key: object) -> "Streams":

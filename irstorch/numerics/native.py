@@ -10,18 +10,14 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.autograd import forward_ad
+from torch import Tensor
 
 from .backends import backend, library
+from .fast_path import MOST_VALUES, active, fit
 from .precision import full_precision
-from .transforms import transformed
 
-# A thread works on up to 16 channels at once. Past this many complex values for each, that would take
-# hundreds of megabytes, and PyTorch's own products are then large enough to be fast.
-MOST_VALUES = 1 << 21
-_MOST_RECORDED = 1 << 20  # the like for a backward pass, which keeps the values of all its steps
-_KINDS = (torch.float32, torch.complex64)
+# A backward pass keeps the values of all its steps, so it takes smaller channels than MOST_VALUES.
+_MOST_RECORDED = 1 << 20
 
 
 class Output(NamedTuple):
@@ -66,28 +62,16 @@ class Given:
     ) -> None:
         self.samples, self.values, self.options = samples, values, tuple(options)
         self.tensors = [_dense(x) for x in tensors]
+        self.buffers = [_buffer(x, samples) for x in self.tensors]
 
-    def buffers(self) -> list[_Buffer]:
-        return [_buffer(x, self.samples) for x in self.tensors]
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has tensors of its own, which the buffers must point to."""
+        return Given, (self.samples, self.values, self.options, self.tensors)
 
 
 def given(samples: int, size: int, *options: float) -> Given | None:
     """For a kernel that needs no channel, and that holds some ten matrices of up to ``size`` entries."""
     return Given(samples, 10 * size, options) if 0 < 10 * size <= MOST_VALUES else None
-
-
-def active() -> bool:
-    """Whether kernels may run at all. Whatever transforms or traces torch's calls would not see them."""
-    watched = torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
-    return not watched and not transformed() and forward_ad._current_level < 0 and library() is not None
-
-
-def fit(*tensors: Tensor) -> bool:
-    """Whether these are plain single-precision tensors on the CPU."""
-    return all(
-        type(x) in (Tensor, nn.Parameter) and x.is_cpu and x.dtype in _KINDS and torch._C._has_storage(x)
-        for x in tensors
-    )
 
 
 def call(
@@ -189,7 +173,7 @@ def _run(
         torch.get_num_threads(),
         _torch_threads(),
         (ctypes.c_double * len(options))(*options),
-        array(given.buffers() + buffers(inputs)),
+        array(given.buffers + buffers(inputs)),
         array(buffers(outputs)),
         None if gradients is None else array(buffers([*[None] * len(given.tensors), *gradients])),
         len(options),

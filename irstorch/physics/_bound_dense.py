@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..numerics import linalg
 from .aperture import Aperture
-from .bound import BoundChannel, Core, row_space
+from .bound import BoundChannel, row_space
 from .channel import DenseChannel
+from .core import Core
 from .system import System
 
 
@@ -50,6 +51,9 @@ class BoundDense(BoundChannel):
     def _core(self, irs: Tensor) -> Core:
         return _DenseCore(self, irs)
 
+    def _matrix_under(self, response: Tensor) -> Tensor:
+        return (self._tr + (self._ir * response[:, :, None]) @ self._ti).transpose(1, 2)
+
 
 class _DenseCore(Core):
     """Beams pass through the three links in turn, which costs less than forming their sum."""
@@ -58,8 +62,7 @@ class _DenseCore(Core):
         self._bound, self._irs = bound, irs
 
     def matrix(self) -> Tensor:
-        bound = self._bound
-        return (bound._tr + (bound._ir * self._irs[:, None, None]) @ bound._ti).transpose(1, 2)
+        return self._bound._matrix_under(self._irs[:, None])
 
     def apply(self, weights: Tensor) -> Tensor:
         bound = self._bound

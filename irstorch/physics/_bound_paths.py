@@ -11,12 +11,14 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..numerics import linalg, native
+from ..numerics import fast_path, linalg, native
 from ..numerics.transforms import derived, times
+from . import arrays
 from .aperture import SteeringAperture
-from .arrays import kron_rows, response_factors, subcarrier_gains
-from .bound import BoundChannel, Core, TotalChannel
+from .arrays import kron_rows
+from .bound import BoundChannel, TotalChannel
 from .channel import Channel, Paths, map_tensors, tensors_of
+from .core import Core
 from .system import System
 
 
@@ -44,7 +46,8 @@ class BoundPaths(BoundChannel):
         real = torch.promote_types(channel.tr.gain.dtype.to_real(), torch.float32)
         self.channel = Channel(*(_prepared(paths, real) for paths in channel))
         super().__init__(system, self.channel.tr.gain)
-        if kernels_serve(self.channel, system):  # they read it later, when the caller may have changed it
+        if type(self) is BoundPaths and kernels_serve(self.channel, system):
+            # They read it later, when the caller may have changed it.
             self.channel = map_tensors(self.channel, lambda x: x.clone(memory_format=torch.contiguous_format))
             self.given = self._given()
         else:
@@ -70,17 +73,21 @@ class BoundPaths(BoundChannel):
                 torch.cat([getattr(paths, field) for paths in links], 1)
                 for field in ("gain", f"{side}_az", f"{side}_zen")
             )
-            return SteeringAperture(response_factors(shape, azimuth, zenith, system.spacing), gain != 0)
+            return SteeringAperture(
+                arrays.response_factors(shape, azimuth, zenith, system.spacing), gain != 0
+            )
 
         def gains(paths: Paths, scale: Tensor | float) -> Tensor:
-            return subcarrier_gains(paths.gain * scale, paths.delay, system.subcarriers, system.bandwidth_hz)
+            return arrays.subcarrier_gains(
+                paths.gain * scale, paths.delay, system.subcarriers, system.bandwidth_hz
+            )
 
         return _Factors(
             aperture(system.tx, (tr, ti), "aod"),
             aperture(system.rx, (tr, ir), "aoa"),
             (gains(tr, self._scale[:, None]), gains(ti, self._scale[:, None]), gains(ir, 1.0)),
-            response_factors(system.irs, ti.aoa_az, ti.aoa_zen, system.spacing),
-            response_factors(system.irs, ir.aod_az, ir.aod_zen, -system.spacing),
+            arrays.response_factors(system.irs, ti.aoa_az, ti.aoa_zen, system.spacing),
+            arrays.response_factors(system.irs, ir.aod_az, ir.aod_zen, -system.spacing),
         )
 
     def _given(self) -> native.Given:
@@ -95,8 +102,8 @@ class BoundPaths(BoundChannel):
             self.samples, _values(self.channel, system), options, [self.amplitude, self._scale, *fields]
         )
 
-    def continuous(self) -> Self:
-        other = super().continuous()
+    def changed(self, **hardware: Any) -> Self:
+        other = super().changed(**hardware)
         other.given = self.given and other._given()
         return other
 
@@ -174,6 +181,19 @@ class BoundPaths(BoundChannel):
         )
         return _BlockCore(self, (times(columns, incoming[:, None]) @ outgoing[..., None])[..., 0])
 
+    def _matrix_under(self, response: Tensor) -> Tensor:
+        outgoing, incoming = (kron_rows(*sides) for sides in (self._factors.outgoing, self._factors.incoming))
+        pairs = (outgoing[:, :, None] * incoming[:, None]).flatten(1, 2)
+        return self._matrix((pairs @ response.mT).unflatten(1, (outgoing.shape[1], -1)).mT)
+
+    def _matrix(self, coupling: Tensor) -> Tensor:
+        """``Core.matrix``, from ``C`` as ``[B, outgoing paths, K or 1, incoming paths]``."""
+        tr, ti, ir = self._factors.gains
+        direct = torch.diag_embed(tr.mT, dim1=1, dim2=3)
+        reflected = (coupling * ti.mT.contiguous()[:, None]) * ir[..., None]
+        pad = torch.nn.functional.pad
+        return torch.cat([pad(direct, (0, ti.shape[1])), pad(reflected, (tr.shape[1], 0))], 1)
+
     def _irs_adjoint(self, coupling: Tensor) -> Tensor:
         """The transpose of the map from ``irs`` to ``C``."""
         columns = times(
@@ -187,11 +207,7 @@ class _BlockCore(Core):
         self._bound, self._coupling = bound, coupling
 
     def matrix(self) -> Tensor:
-        tr, ti, ir = self._bound._factors.gains
-        direct = torch.diag_embed(tr.mT, dim1=1, dim2=3)
-        reflected = (self._coupling[:, :, None] * ti.mT.contiguous()[:, None]) * ir[..., None]
-        pad = torch.nn.functional.pad
-        return torch.cat([pad(direct, (0, ti.shape[1])), pad(reflected, (tr.shape[1], 0))], 1)
+        return self._bound._matrix(self._coupling[:, :, None])
 
     def apply(self, weights: Tensor) -> Tensor:
         tr, ti, ir = (gains[:, :, None] for gains in self._bound._factors.gains)
@@ -217,11 +233,7 @@ class _BlockCore(Core):
 
 
 def kernels_serve(channel: Channel, system: System) -> bool:
-    tensors = [*tensors_of(channel)]
-    if not native.active() or not native.fit(*tensors):
-        return False
-    tracked = any(isinstance(x, Tensor) and x.requires_grad for x in (system.power_dbm, *tensors))
-    return not tracked and _values(channel, system) <= native.MOST_VALUES
+    return fast_path.serves_channel([*tensors_of(channel)], system.power_dbm, _values(channel, system))
 
 
 def _values(channel: Channel, system: System) -> int:

@@ -2,21 +2,24 @@
 
 import math
 from dataclasses import replace
-from typing import overload
+from typing import Any, TypeVar, overload
 
+import torch
 from torch import Tensor
 
+from ..numerics import linalg
 from ._bound_dense import BoundDense
 from ._bound_paths import BoundPaths
 from .bound import BoundChannel
 from .bound_group import BoundGroup
-from .channel import LINKS, Channel, DenseChannel, Paths, link_arrays
+from .channel import LINKS, Channel, DenseChannel, Paths, link_arrays, map_tensors
 from .groups import Channels, MultiUserChannel
 from .system import System
 
 ChannelLike = Channel | DenseChannel | BoundChannel
 GroupLike = MultiUserChannel | BoundGroup
 Bound = BoundChannel | BoundGroup
+Either = TypeVar("Either", BoundChannel, BoundGroup)
 
 
 @overload
@@ -39,7 +42,34 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
         if isinstance(power, Tensor):
             power = power.reshape(-1, 1).expand(channel.weights.shape).flatten()
         return BoundGroup(bind(channel.flat(), replace(system, power_dbm=power)), channel.weights, system)
+    if isinstance(channel, Channel) and type(channel).dense is not Channel.dense:  # a subclass's own physics
+        return bind(channel.dense(system), system)
     return BoundPaths(channel, system) if isinstance(channel, Channel) else BoundDense(channel, system)
+
+
+def unbound(bound: Bound) -> Channels:
+    """The channel that ``bound`` was made from."""
+    if isinstance(bound, BoundGroup):
+        return MultiUserChannel(map_tensors(bound.everyone.channel, bound.by_group), bound.weights)
+    return bound.channel
+
+
+def absorbed(bound: Either, irs: Tensor) -> Either:
+    """The channel under a fixed ``irs``, as the direct link of a system whose IRS has no effect.
+
+    Any design for the ideal surface then chooses beams and baseband for it, whatever the real surface is.
+    """
+    system, everyone = bound.system, BoundGroup.of(bound).everyone
+    total = bound.reflect(irs)
+    antennas = linalg.eye(system.tx_elements, system.tx_elements, total.irs).expand(everyone.samples, -1, -1)
+    noise = 10 ** (system.noise_dbm / 20 - 1.5)
+    tr = total.received(antennas) * (noise / everyone.amplitude)[:, None, None, None]
+    channel = DenseChannel(tr, torch.zeros_like(tr[:, :, :1]), torch.zeros_like(tr[..., :1]))
+    plain: dict[str, Any] = {"irs": (1, 1), "irs_bits": None, "surface": None}
+    direct: Any = BoundDense(channel, replace(everyone.system, **plain))
+    if isinstance(bound, BoundGroup):
+        direct = BoundGroup(direct, bound.weights, replace(system, **plain))
+    return direct
 
 
 def require_paths(bound: BoundChannel, user: str) -> BoundPaths:

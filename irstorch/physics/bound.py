@@ -9,11 +9,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..numerics import linalg, native
+from ..numerics import fast_path, linalg, native
 from ..numerics.transforms import derived, tracked
 from .aperture import Aperture, Beams
 from .channel import AnyChannel, map_tensors, tensors_of
+from .core import Core, MatrixCore
 from .design import check_shape
+from .surfaces.base import at_carrier, on_subcarriers
+from .surfaces.trial import varies_with_frequency
 from .system import System
 
 
@@ -50,7 +53,7 @@ class BoundChannel(ABC):
 
     def has_kernels(self) -> bool:
         """Whether the stages can run natively now, so that PyTorch's factors may never be needed."""
-        return self.given is not None and native.active()
+        return self.given is not None and fast_path.active()
 
     def reflect(self, irs: Tensor) -> "TotalChannel":
         """The channel from TX to RX under the ``[B, M]`` IRS coefficients."""
@@ -63,6 +66,15 @@ class BoundChannel(ABC):
         """:meth:`reflect` without a copy, for coefficients that stay as they are while the result is used."""
         check_shape("irs", irs, (self.samples, self.system.irs_elements))
         irs = irs.to(self.amplitude.dtype.to_complex())
+        return self.reflect_response(
+            on_subcarriers(irs, self.system) if varies_with_frequency(self.system) else irs
+        )
+
+    def reflect_response(self, response: Tensor) -> "TotalChannel":
+        """The like for a surface's ``[B, M]`` or ``[B, K, M]`` response."""
+        irs = at_carrier(response, self.system)
+        if response.ndim == 3 and response.shape[1] > 1:
+            return TotalChannel(self, irs, MatrixCore(self._matrix_under(response)), flat=False)
         return TotalChannel(self, irs, None if self.has_kernels() else self._core(irs))
 
     @abstractmethod
@@ -90,8 +102,16 @@ class BoundChannel(ABC):
 
     def continuous(self) -> Self:
         """The same, under a system whose phase shifters have no grid."""
+        return self.changed(irs_bits=None, analog_bits=None)
+
+    def ideal(self) -> Self:
+        """The same, under the ideal surface."""
+        return self if self.system.surface is None else self.changed(surface=None)
+
+    def changed(self, **hardware: Any) -> Self:
+        """The same, under a system with other phase shifters or another surface."""
         other = copy(self)
-        other.system = replace(self.system, irs_bits=None, analog_bits=None)
+        other.system = replace(self.system, **hardware)
         return other
 
     @abstractmethod
@@ -99,34 +119,18 @@ class BoundChannel(ABC):
         """The same, with the amplitude of the route via the IRS multiplied by a scalar."""
 
     def aligned(self) -> "TotalChannel":
-        """The total channel when the IRS aligns the strongest pair, with continuous phases."""
-        return self.reflect_constant(self.strongest_pairs(1)[0][:, 0])
+        """The total channel when an ideal IRS aligns the strongest pair, with continuous phases."""
+        return self.reflect_response(self.strongest_pairs(1)[0][:, 0])
 
     @abstractmethod
     def _rebuilt(self, channel: Any, system: System) -> Self: ...
 
     @abstractmethod
-    def _core(self, irs: Tensor) -> "Core": ...
-
-
-class Core(ABC):
-    """The middle factor in ``H[k] = rx_basis @ G[k] @ tx_basis^H``, under fixed IRS coefficients."""
+    def _core(self, irs: Tensor) -> Core: ...
 
     @abstractmethod
-    def matrix(self) -> Tensor:
-        """``G`` as ``[B, Lr, K, Lt]``."""
-
-    @abstractmethod
-    def apply(self, weights: Tensor) -> Tensor:
-        """``G[k] @ weights``, from ``[B, Lt, n]`` to ``[B, Lr, n, K]``."""
-
-    @abstractmethod
-    def adjoint(self, weights: Tensor) -> Tensor:
-        """``sum(G[k]^H @ weights[k])``, from ``[B, Lr, n, K]`` to ``[B, Lt, n]``."""
-
-    @abstractmethod
-    def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """Carry a gradient in ``apply(weights)`` back to the IRS coefficients and to ``weights``."""
+    def _matrix_under(self, response: Tensor) -> Tensor:
+        """``Core.matrix`` under ``[B, K, M]`` coefficients."""
 
 
 class TotalChannel:
@@ -137,8 +141,9 @@ class TotalChannel:
         irs: The ``[B, M]`` coefficients.
     """
 
-    def __init__(self, bound: BoundChannel, irs: Tensor, core: Core | None) -> None:
+    def __init__(self, bound: BoundChannel, irs: Tensor, core: Core | None, flat: bool = True) -> None:
         self.bound, self.irs = bound, irs
+        self._flat = flat  # every subcarrier sees irs itself, which is all that the kernels know
         if core is not None:
             self.core = core
 
@@ -157,11 +162,11 @@ class TotalChannel:
     ) -> tuple[Tensor, ...] | None:
         """``native.call`` with this channel and IRS first. ``reference`` takes a total and ``inputs``."""
         bound = self.bound
-        if any(0 in output.shape for output in outputs):
+        if not self._flat or any(0 in output.shape for output in outputs):
             return None
 
         def of_irs(irs: Tensor, *rest: Tensor) -> Any:
-            return reference and reference(bound.reflect(irs), *rest)
+            return reference and reference(bound.reflect_response(irs), *rest)
 
         return native.call(
             name, bound.given, [self.irs, *inputs], outputs, options, reference and of_irs, steps
@@ -170,7 +175,13 @@ class TotalChannel:
     def detached(self) -> "TotalChannel":
         """The same, with no derivative in the IRS or in the channel."""
         bound = self.bound.detached()
-        return self if bound is self.bound and not tracked(self.irs) else bound.reflect(self.irs.detach())
+        if not self._flat:
+            return TotalChannel(bound, self.irs.detach(), MatrixCore(self.core.matrix().detach()), flat=False)
+        return (
+            self
+            if bound is self.bound and not tracked(self.irs)
+            else bound.reflect_response(self.irs.detach())
+        )
 
     def effective(self, precoder: Beams, combiner: Beams) -> Tensor:
         """``W^H H[k] F`` as ``[B, K, r, t]``, for ``[B, Nt, t]`` and ``[B, Nr, r]`` beams."""

@@ -1,8 +1,7 @@
 """A group of users as one system's arrays see it."""
 
-from copy import copy
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -45,7 +44,19 @@ class BoundGroup:
 
     def continuous(self) -> Self:
         """The same, under a system whose phase shifters have no grid."""
-        other = copy(self)
-        other.everyone = self.everyone.continuous()
-        other.system = replace(self.system, irs_bits=None, analog_bits=None)
-        return other
+        return self.changed(irs_bits=None, analog_bits=None)
+
+    def ideal(self) -> Self:
+        """The same, under the ideal surface."""
+        return self if self.system.surface is None else self.changed(surface=None)
+
+    def changed(self, **hardware: Any) -> Self:
+        """The same, under a system with other phase shifters or another surface."""
+        return type(self)(self.everyone.changed(**hardware), self.weights, replace(self.system, **hardware))
+
+    @classmethod
+    def of(cls, bound: "BoundChannel | BoundGroup") -> "BoundGroup":
+        """Groups as they are, and single users as groups of one."""
+        if isinstance(bound, BoundGroup):
+            return bound
+        return cls(bound, bound.amplitude.new_ones(bound.samples, 1), bound.system)

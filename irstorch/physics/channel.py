@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.draws import mix
-from .arrays import array_response, subcarrier_gains
+from . import arrays
 from .system import System
 
 LINKS = ("tr", "ti", "ir")
@@ -88,9 +88,9 @@ class Channel(NamedTuple):
         """The matrices that ``system``'s arrays see."""
         matrices = []
         for paths, (arrival, departure) in zip(self, link_arrays(system), strict=True):
-            rows = array_response(arrival, paths.aoa_az, paths.aoa_zen, system.spacing)
-            columns = array_response(departure, paths.aod_az, paths.aod_zen, system.spacing)
-            gains = subcarrier_gains(paths.gain, paths.delay, system.subcarriers, system.bandwidth_hz)
+            rows = arrays.array_response(arrival, paths.aoa_az, paths.aoa_zen, system.spacing)
+            columns = arrays.array_response(departure, paths.aod_az, paths.aod_zen, system.spacing)
+            gains = arrays.subcarrier_gains(paths.gain, paths.delay, system.subcarriers, system.bandwidth_hz)
             matrices.append((gains.mT[:, :, None] * rows.mT[:, None]) @ columns.conj()[:, None])
         return DenseChannel(*matrices)
 
@@ -143,10 +143,18 @@ def tensors_of(batch: tuple[Any, ...]) -> Iterator[Tensor]:
 
 
 def concatenate(batches: list[Batch]) -> Batch:
-    """Join named tuples of tensors along the batch axis."""
+    """Join nested named tuples of tensors along the batch axis."""
     if len(batches) == 1:
         return batches[0]
-    return type(batches[0])(*(torch.cat(parts) for parts in zip(*batches, strict=True)))
+    joined: Any = (
+        None
+        if parts[0] is None
+        else torch.cat(parts)
+        if isinstance(parts[0], Tensor)
+        else concatenate(list(parts))
+        for parts in zip(*batches, strict=True)
+    )
+    return type(batches[0])(*joined)
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:

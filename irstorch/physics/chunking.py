@@ -18,6 +18,7 @@ from .binding import Bound, ChannelLike, GroupLike, bind, check
 from .channel import Channel, concatenate, first_tensor
 from .design import expected_shapes
 from .groups import Channels, MultiUserChannel
+from .surfaces.trial import varies_with_frequency
 from .system import System
 
 Result = TypeVar("Result", Tensor, Any)
@@ -38,6 +39,7 @@ def working_bytes(channel: Channels, system: System, per_phase: int = 2) -> int:
         tr, ti, ir = (paths.gain.shape[-1] for paths in channel)
         values = ti * ir * sum(system.irs) + antennas * (tr + max(ti, ir))
         values += subcarriers * 4 * (tr + ti) * (tr + ir)
+        values += (ti * ir + 4 * subcarriers) * elements * varies_with_frequency(system)
     else:
         values = subcarriers * (2 * elements * antennas + 4 * system.tx_elements * system.rx_elements)
     values += per_phase * (elements + antennas * chains) + 8 * subcarriers * chains**2
@@ -87,8 +89,9 @@ def _pieces(
         return 1
     _keep_freed_memory()
     each = working_bytes(channel, system, per_phase)
-    if native_per_phase is not None and isinstance(channel, Channel) and kernels_serve(channel, system):
-        each = 8 * native_per_phase * sum(map(math.prod, expected_shapes(system, 1)))
+    natively = native_per_phase is not None and system.surface is None and isinstance(channel, Channel)
+    if natively and kernels_serve(channel, system):  # type: ignore[arg-type]
+        each = 8 * (native_per_phase or 0) * sum(map(math.prod, expected_shapes(system, 1)))
     return max(1, -(-channel.samples * each // _CPU_CHUNK_BYTES))
 
 

@@ -34,7 +34,7 @@ class Violation(NamedTuple):
 
 
 def check_design(design: AnyDesign, system: System) -> None:
-    """Raise unless every sample keeps to the moduli, the phase grids and the power budget.
+    """Raise unless every sample keeps to the surface, the moduli, the phase grids and the power budget.
 
     Using less than the budget is allowed, and so is an IRS that is wholly off.
 
@@ -59,13 +59,26 @@ def violations(design: AnyDesign, system: System) -> list[Violation]:
                 Violation("finite values", int(bad.int().argmax()), math.inf, f"{name} has a NaN or an inf")
             ]
     irs, precoder, baseband, combiner, _ = (part.detach() for part in design)
-    on = (irs != 0).any(1, keepdim=True)
     return [
-        *phase_shifters("IRS", irs.where(on, 1), 1, system.irs_bits),
+        *surface_violations(irs, system),
         *phase_shifters("analog precoder", precoder, system.tx_elements, system.analog_bits),
         *phase_shifters("analog combiner", combiner, system.rx_elements, system.analog_bits),
         *_power(precoder, baseband, system),
     ]
+
+
+def surface_violations(irs: Tensor, system: System) -> Iterator[Violation]:
+    """The breaches among the surfaces of a batch that are not wholly off."""
+    irs = irs.detach().to(torch.promote_types(irs.dtype, torch.complex64))
+    on = (irs != 0).flatten(1).any(1, keepdim=True)
+    if system.surface is None:
+        yield from phase_shifters("IRS", irs.where(on, 1), 1, system.irs_bits)
+        return
+    for constraint, excesses in system.surface.violations(irs, system).items():
+        sample, _, excess = _worst(excesses.reshape(len(irs), -1).nan_to_num(math.inf).where(on, 0))
+        if excess > TOLERANCE:
+            detail = f"{excess:.3g} off what {type(system.surface).__name__} can do"
+            yield Violation(constraint, sample, excess, detail)
 
 
 def phase_shifters(name: str, values: Tensor, elements: int, bits: int | None) -> Iterator[Violation]:

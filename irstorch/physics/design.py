@@ -46,6 +46,15 @@ class MultiUserDesign(NamedTuple):
 AnyDesign = Design | MultiUserDesign
 
 
+def group_of_one(design: Design) -> MultiUserDesign:
+    return MultiUserDesign(*design[:3], design.analog_combiner[:, None], design.baseband_combiner[:, None])
+
+
+def single_user_design(design: MultiUserDesign) -> Design:
+    """The inverse of :func:`group_of_one`."""
+    return Design(*design[:3], design.analog_combiner[:, 0], design.baseband_combiner[:, 0])
+
+
 def expected_shapes(system: System, samples: int, users: int | None = None) -> tuple[tuple[int, ...], ...]:
     receivers = (samples,) if users is None else (samples, users)
     return (

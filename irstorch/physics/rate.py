@@ -1,10 +1,10 @@
-"""Spectral efficiency, and the loss built on it."""
+"""Spectral efficiency."""
 
 import math
 from operator import itemgetter
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..numerics import linalg, native
 from .binding import ChannelLike, GroupLike
@@ -18,8 +18,6 @@ from .system import System
 
 # A combiner column that adds less than this to the span of the others adds nothing.
 RANK_TOLERANCE = {torch.float32: 2e-6, torch.float64: 1e-10}
-# Added to each rate under the logarithm, in bit/s/Hz, so that a user with no path leaves it finite.
-FAIRNESS_FLOOR = 1e-3
 
 
 def spectral_efficiency(design: AnyDesign, channel: ChannelLike | GroupLike, system: System) -> Tensor:
@@ -134,41 +132,8 @@ def water_filled_rate(gains: Tensor) -> Tensor:
     return (gains * linalg.water_fill(gains)).log1p().sum(-1).mean(-1) / math.log(2)
 
 
-def fair_utility(rates: Tensor, weights: Tensor) -> Tensor:
-    """Proportional fairness, ``[B, U]`` to ``[B]``: the weighted sum of the logarithms of the rates."""
-    return (weights * (rates + FAIRNESS_FLOOR).log()).sum(1)
-
-
 def jain_index(rates: Tensor) -> Tensor:
     """``[B, U]`` rates to ``[B]``: 1 if all are equal, even at zero, and ``1 / U`` if one user has all."""
     shares = rates * linalg.power_or_zero(rates.amax(-1, keepdim=True), -1)
     squares = shares.square().mean(-1)
     return torch.where(squares == 0, 1, shares.mean(-1).square() * linalg.power_or_zero(squares, -1))
-
-
-def check_objective(objective: str) -> str:
-    if objective not in ("sum_rate", "proportional_fair"):
-        raise ValueError(f"objective must be sum_rate or proportional_fair, got {objective!r}")
-    return objective
-
-
-class SpectralEfficiencyLoss(nn.Module):
-    """Minus the mean of :func:`spectral_efficiency`.
-
-    Args:
-        objective: With ``"proportional_fair"``, for groups, minus the mean weighted sum of the logarithms
-            of the users' rates instead.
-    """
-
-    objective = "sum_rate"
-
-    def __init__(self, objective: str = "sum_rate") -> None:
-        super().__init__()
-        self.objective = check_objective(objective)
-
-    def forward(self, design: AnyDesign, channel: ChannelLike | GroupLike, system: System) -> Tensor:
-        if self.objective == "sum_rate":
-            return -spectral_efficiency(design, channel, system).mean()
-        if not isinstance(channel, GroupLike):
-            raise ValueError("proportional fairness needs groups of users: group_users, or data.users=N")
-        return -fair_utility(user_rates(design, channel, system), channel.weights).mean()  # type: ignore[arg-type]

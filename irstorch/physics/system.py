@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ..numerics import checks
 from ..numerics.transforms import transformed
+from .surfaces.base import Surface
+from .surfaces.trial import varies_with_frequency
 
 MAX_ELEMENTS = 1 << 20
 MAX_SUBCARRIERS = 1 << 16
@@ -32,6 +34,9 @@ class System:
         spacing: Element spacing in wavelengths.
         irs_bits, analog_bits: Phase-shifter resolution; ``None`` is continuous.
         snr_db: If given, it sets ``power_dbm`` to ``noise_dbm + snr_db``, and is not kept.
+        surface: What the IRS's elements can do: one of ``irstorch.surfaces``, or your own. ``None`` is ideal,
+            with any phase at modulus one.
+        carrier_hz: The frequency of the first subcarrier. Only a surface that depends on frequency reads it.
     """
 
     tx: tuple[int, int] = (8, 8)
@@ -48,6 +53,8 @@ class System:
     irs_bits: int | None = None
     analog_bits: int | None = None
     snr_db: InitVar[float | None] = None
+    surface: Surface | None = None
+    carrier_hz: float = 28e9
 
     def __post_init__(self, snr_db: float | None) -> None:
         if snr_db is not None:
@@ -63,6 +70,12 @@ class System:
                 raise ValueError(f"streams={self.streams} needs as many RF chains, but {end}_chains={chains}")
             if chains > elements:
                 raise ValueError(f"{end}_chains={chains} exceeds the {elements} antennas of {end}")
+        varies_with_frequency(self)  # which tries a new surface out
+
+    @property
+    def frequencies_hz(self) -> list[float]:
+        """Of the K subcarriers."""
+        return [self.carrier_hz + k * self.bandwidth_hz / self.subcarriers for k in range(self.subcarriers)]
 
     @property
     def tx_elements(self) -> int:
@@ -103,12 +116,21 @@ def _bits(name: str, value: object) -> int | None:
     return None if value is None else checks.integer(name, value, 1, 16)
 
 
+def _surface(name: str, value: object) -> Surface | None:
+    if not isinstance(value, Surface | None):
+        raise ValueError(
+            f"{name} must be an instance of a subclass of irstorch.surfaces.Surface, got {value!r}"
+        )
+    return value
+
+
 _FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
     **dict.fromkeys(("tx", "rx", "irs"), _array),
     **dict.fromkeys(("tx_chains", "rx_chains", "streams"), checks.integer),
-    **dict.fromkeys(("bandwidth_hz", "spacing"), checks.positive),
+    **dict.fromkeys(("bandwidth_hz", "spacing", "carrier_hz"), checks.positive),
     **dict.fromkeys(("irs_bits", "analog_bits"), _bits),
     "subcarriers": lambda name, value: checks.integer(name, value, 1, MAX_SUBCARRIERS),
     "noise_dbm": lambda name, value: checks.number(name, value, *_DBM_RANGE),
     "power_dbm": _power,
+    "surface": _surface,
 }

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..numerics.linalg import angle, cis
 from ..numerics.transforms import tracked
+from ..physics.surfaces.base import feasible
 from ..physics.system import System
 
 
@@ -25,8 +26,8 @@ def phases_of(values: Tensor) -> Tensor:
 
 
 def irs_from_phases(phases: Tensor, system: System) -> Tensor:
-    """``[B, M]`` radians to IRS coefficients of modulus one, on the system's grid."""
-    return _phasors(phases, system.irs_bits)
+    """``[B, M]`` radians to the nearest coefficients that the system's surface and its grid have."""
+    return _phasors(phases, system.irs_bits) if system.surface is None else feasible(cis(phases), system)
 
 
 def beams_from_phases(phases: Tensor, system: System) -> Tensor:

@@ -1,7 +1,11 @@
 """What a model in training is held against."""
 
+import torch
 from torch import nn
 
+from ..models.checkpoints import pretrained
+from ..models.converged import Converged
+from ..models.general import GeneralRefiner
 from ..models.pilot_model import with_pilots
 from ..models.registry import MODELS
 from ..physics.channel import Channel
@@ -17,6 +21,16 @@ def baselines_for(model: nn.Module, example: Channels, floors: bool) -> dict[str
     if hasattr(model, "acquire"):
         budget = {key: getattr(model, key) for key in ("slots", "symbols") if hasattr(model, key)}
         return {name: with_pilots(MODELS[name](), **budget) for name in ("omp", "beam_sweep", "converged")}
+    if isinstance(model, GeneralRefiner):
+        lifted = "multiuser" if isinstance(example, MultiUserChannel) else "unfolded"
+        with torch.random.fork_rng(devices=()):
+            untrained = GeneralRefiner(model.steps, model.hidden, model.objective)
+            rivals = {
+                lifted: pretrained(lifted),
+                "untrained": untrained,
+                "converged": Converged(objective=model.objective),
+            }
+        return {name: rival.to(model.control.by_step) for name, rival in rivals.items()}
     if isinstance(example, MultiUserChannel):
         names = ["zero_forcing", "wmmse"]
     else:

@@ -21,6 +21,7 @@ from ..evaluation.probe_plots import probe_figure
 from ..models.pilot_model import input_for
 from ..models.unfolded import UnfoldedRefiner
 from ..physics.groups import MultiUserChannel, single_users
+from ..physics.objectives.loss import objective_of, values_of
 from ..physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
 from ..physics.system import System
 from .baselines import baselines_for
@@ -43,6 +44,7 @@ class Dashboard(Callback):
         self._hyperparameters: dict[str, Any] | None = hyperparameters
         self._baselines: dict[str, list[Tensor]] = defaultdict(list)
         self._learned: dict[str, list[Tensor]] = defaultdict(list)
+        self._objectives: dict[str, list[Tensor]] = defaultdict(list)
         self._writers: dict[str, SummaryWriter] = {}
 
     def on_validation_batch_end(
@@ -66,6 +68,9 @@ class Dashboard(Callback):
             if len(self._baselines[name]) == batch_idx:  # the validation set is fixed, so once is enough
                 design = other(input_for(other, *batch[:2]), system)
                 self._baselines[name].append(spectral_efficiency(design, batch.channel, system).cpu())
+                self._score(name, design, module, batch)
+        if not module.for_rate:
+            self._score("learned", model(input_for(model, *batch[:2]), system), module, batch)
         if batch_idx == 0:
             self._draw_designs(trainer, module, batch, *next(iter(baselines.items())))
 
@@ -92,6 +97,10 @@ class Dashboard(Callback):
                 writer = logger.experiment if name == "learned" else self._writer(logger, name)
                 for tag in _RATE_TAGS[: 1 if name == "learned" else None]:
                     writer.add_scalar(tag, values.mean(), step)
+        for name, parts in self._objectives.items():
+            writer = logger.experiment if name == "learned" else self._writer(logger, name)
+            writer.add_scalar(f"{OVERVIEW}/objective", torch.cat(parts).mean(), step)
+        self._objectives.pop("learned", None)
         if rates["learned"].isfinite().all():
             logger.experiment.add_histogram("validation/rate_distribution", rates["learned"], step)
             shown = {name: rates[name].numpy() for name in (*self._baselines, "learned")}
@@ -104,6 +113,11 @@ class Dashboard(Callback):
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         while self._writers:
             self._writers.popitem()[1].close()
+
+    def _score(self, name: str, design: Any, module: BeamformingModule, batch: Batch) -> None:
+        if not module.for_rate:
+            objective, system = objective_of(module.loss.objective), powered(module.system, batch)
+            self._objectives[name].append(values_of(objective, design, batch.channel, system).cpu())
 
     def _draw_designs(
         self, trainer: Trainer, module: BeamformingModule, batch: Batch, name: str, reference: nn.Module
@@ -136,7 +150,8 @@ def _details(model: nn.Module, batch: Batch, system: System) -> dict[str, Tensor
         each = {f"users/rate_{user}": own for user, own in enumerate(rates.unbind(1), 1)}
         return {"validation/min_rate": rates.amin(1), "validation/jain": jain_index(rates), **each}
     details = {"digital_limit": digital_rate(model(estimate, system).irs, channel, system)}
-    steps = model.trajectory(single_users(estimate), system) if isinstance(model, UnfoldedRefiner) else []
+    unfolds = isinstance(model, UnfoldedRefiner) and system.surface is None
+    steps = model.trajectory(single_users(estimate), system) if unfolds else []  # type: ignore[operator]
     for step, design in enumerate(steps):
         details[f"unfolded/rate_after_step_{step}"] = spectral_efficiency(design, channel, system)
     return details

@@ -18,7 +18,10 @@ from ..numerics import checks
 from ..numerics.draws import key_of
 from ..numerics.notices import warn
 from ..physics.constraints import violations
-from ..physics.rate import SpectralEfficiencyLoss, spectral_efficiency
+from ..physics.objectives.base import Objective
+from ..physics.objectives.loss import HasObjective, SpectralEfficiencyLoss, objective_of
+from ..physics.objectives.sum_rate import SumRate
+from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from .data import Batch
 
@@ -40,7 +43,7 @@ class BeamformingModule(LightningModule):
         variants: Changes to ``system`` that batches take in turn. Validation averages over them.
         model_arguments: Plain values that rebuild a model of your own class.
         seed: With the step and rank, it fixes the random numbers that the model draws.
-        objective: For groups, ``"sum_rate"`` or ``"proportional_fair"``.
+        objective: As for ``SpectralEfficiencyLoss``. By default the sum rate, or a ``GeneralRefiner``'s own.
         optimizer: Called as ``optimizer(parameters, lr=learning_rate)``; by default Adam.
         schedule: Called as ``schedule(optimizer)``, and stepped with it, in place of the halving.
     """
@@ -55,7 +58,7 @@ class BeamformingModule(LightningModule):
         model_arguments: Mapping[str, Any] | None = None,
         seed: int = 0,
         *,
-        objective: str = "sum_rate",
+        objective: str | Objective | None = None,
         optimizer: Callable[..., torch.optim.Optimizer] | None = None,
         schedule: Callable[..., LRScheduler] | None = None,
     ) -> None:
@@ -69,8 +72,10 @@ class BeamformingModule(LightningModule):
             isinstance(v, Mapping) and set(v) <= known for v in variants
         ):
             raise ValueError(f"variants must be a list of changes to fields of System, got {variants!r}")
+        if objective is None:
+            objective = model.objective if isinstance(model, HasObjective) else "sum_rate"
         self.model, self.loss, self.system = model, SpectralEfficiencyLoss(objective), system
-        self._objective = objective
+        self.for_rate = type(objective_of(objective)) is SumRate
         self._systems = [replace(system, **variant) for variant in variants] or [system]
         self._learning_rate = checks.positive("learning_rate", learning_rate)
         decay = 0.5 ** (1 / checks.positive("half_life_steps", half_life_steps))
@@ -115,7 +120,7 @@ class BeamformingModule(LightningModule):
             loss = self.loss(model(input_for(model, *batch[:2]), system), batch.channel, system)
         if not loss.requires_grad:
             raise ValueError(f"the design of {type(self.model).__name__} does not depend on its parameters")
-        if hasattr(model, "training_loss") or self._objective != "sum_rate":
+        if hasattr(model, "training_loss") or not self.for_rate:
             self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1)
         else:
             self.log("train/rate", -loss.detach(), prog_bar=True, batch_size=1)
@@ -177,8 +182,7 @@ class BeamformingModule(LightningModule):
         self._breaches = {
             found.constraint: str(found) for found in violations(design, system)
         } | self._breaches
-        plain = self._objective == "sum_rate"
-        return rates.mean() if plain else -self.loss(design, batch.channel, system), rates
+        return rates.mean() if self.for_rate else -self.loss(design, batch.channel, system), rates
 
     def _set_dither(self, dither: float) -> None:
         for module in self.model.modules():

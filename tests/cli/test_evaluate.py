@@ -426,3 +426,44 @@ def test_groups_of_a_stored_site_are_reported_user_by_user_and_saved(command):
     design, system = it.load_designs("out/saved/designs_multiuser.npz")
     group = it.load_channels("out/saved/channels.npz")
     close(it.spectral_efficiency(design, group, system).mean(), float(row["rate"]), 1e-5)
+
+
+@pytest.mark.draws
+def test_surfaces_and_objectives_are_set_swept_and_saved(command, refusal):
+    small = [
+        "evaluate",
+        "data.samples=3",
+        "system.irs=[4,4]",
+        "data.block_direct=true",
+        "system.power_dbm=70",
+    ]
+    command(
+        *small,
+        "model=expert",
+        "surface=lossy",
+        "sweep.key=surface.floor",
+        "sweep.values=[0.2,1]",
+        "output_dir=a",
+    )
+    Path("states.csv").write_text("real,imag\n0.9,0\n-0.8,0\n")
+    command(*small, "model=expert", "sweep.key=surface", "sweep.values=[ideal,varactor]", "output_dir=b")
+    command(
+        *small,
+        "model=expert",
+        "surface=tabulated",
+        "surface.path=states.csv",
+        "save.designs=true",
+        "output_dir=c",
+    )
+    (lossy, lossless), (ideal, real) = ([float(row["rate"]) for row in results(folder)] for folder in "ab")
+    assert max(lossy, real) < lossless == pytest.approx(ideal, rel=1e-4)
+    assert set(np.load("c/saved/designs_expert.npz")["irs_state"].flat) == {0, 1}
+    command(
+        *small, "model=[zero_forcing,general]", "data.users=3", "objective=proportional_fair", "output_dir=d"
+    )
+    greedy, fair = results("d")
+    assert float(fair["objective"]) > float(greedy["objective"])
+    assert float(fair["objective_ci95"]) > 0
+    assert "did you mean surface.floor" in refusal(*small, "surface=lossy", "surface.flor=1")
+    assert "choose from ideal, lossy" in refusal(*small, "surface=loss")
+    assert "add surface=NAME" in refusal(*small, "surface.floor=0.5")

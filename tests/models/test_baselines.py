@@ -11,6 +11,7 @@ import irstorch as it
 from benchmarks import numpy_reference
 from irstorch import stages
 from irstorch.stages.baseband.geometric_mean import geometric_mean_decomposition
+from irstorch.stages.optimization import starts as search
 from irstorch.stages.optimization.point import Phases, Point, design_from_phases
 from tests.helpers import SMALL, close, rate, reference, reference_channels, sample, scaled, with_gradients
 
@@ -177,11 +178,9 @@ def test_converged_reaches_the_same_rate_on_dense_channels():
 
 @pytest.mark.parametrize("starts", [3, 8, 24])
 def test_only_the_first_round_of_converged_runs_hot(starts, monkeypatch):
-    from irstorch.models import converged
-
-    hot, scout = [], converged.scout
+    hot, scout = [], search.scout
     monkeypatch.setattr(
-        converged,
+        search,
         "scout",
         lambda *arguments: hot.append(bool(arguments[2][0, 0, 0] > 0)) or scout(*arguments),
     )

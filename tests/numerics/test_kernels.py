@@ -11,7 +11,8 @@ import torch
 
 import irstorch as it
 from irstorch import stages
-from irstorch.numerics import backends, native
+from irstorch.numerics import backends, fast_path, native
+from irstorch.physics import arrays
 from irstorch.physics.channel import map_tensors
 from irstorch.stages.analog.factorization import fit_phases
 from irstorch.stages.estimation.measurements import Soundings
@@ -84,7 +85,7 @@ def test_asking_for_missing_kernels_raises(monkeypatch):
     with pytest.raises(ValueError, match="none were built"), it.backend("native"):
         pass
     assert it.Expert().rate(sample(dtype=torch.float32), SMALL).isfinite().all()
-    assert backends.backend_in_use("cpu", torch.float32) == "PyTorch, as none were built"
+    assert fast_path.in_use("cpu", torch.float32) == "PyTorch, as none were built"
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -108,7 +109,7 @@ def test_stages_agree(seed):
             total.mode_gains(system.streams).log1p(),
             *(it.spectral_efficiency(design, bound, system) for design in designs),
             (1j * fit_phases(target, 3)).exp(),
-            ascend(stages.Point(bound, map_tensors(random_phases(bound), torch.Tensor.detach)), 2).rate,
+            ascend(stages.Point(bound, map_tensors(random_phases(bound), torch.Tensor.detach)), 2).value,
         )
 
     agree(work, 1e-3)
@@ -276,8 +277,8 @@ def test_narrower_vectors_give_the_same_rates(capability):
     if capability == "avx2" and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         pytest.skip("this CPU lacks AVX2")
     script = (
-        "from tests.helpers import *; from irstorch.numerics.backends import backend_in_use\n"
-        "print(backend_in_use('cpu', torch.float32))\n"
+        "from tests.helpers import *; from irstorch.numerics.fast_path import in_use\n"
+        "print(in_use('cpu', torch.float32))\n"
         "print(*rate(build('unfolded'), sample(9, dtype=torch.float32), SMALL).tolist())"
     )
     environment = os.environ | {"ATEN_CPU_CAPABILITY": capability}
@@ -289,3 +290,47 @@ def test_narrower_vectors_give_the_same_rates(capability):
         rate(build("unfolded"), sample(9, dtype=torch.float32), SMALL),
         1e-4,
     )
+
+
+def with_pattern(original):
+    def patterned(shape, azimuth, zenith, spacing):
+        horizontal, vertical = original(shape, azimuth, zenith, spacing)
+        return horizontal * zenith.sin()[..., None], vertical
+
+    return patterned
+
+
+def test_replaced_physics_is_never_passed_over(monkeypatch):
+    channel = sample(dtype=torch.float32)
+    design = it.Subspace()(channel, SMALL)
+    before = it.spectral_efficiency(design, channel, SMALL)
+    with monkeypatch.context() as patch:
+        patch.delenv(backends.VARIABLE, raising=False)
+        patch.setattr(arrays, "response_factors", with_pattern(arrays.response_factors))
+        after = it.spectral_efficiency(design, channel, SMALL)
+        close(after, it.spectral_efficiency(design, channel.dense(SMALL), SMALL), 1e-5)
+        assert (after < 0.99 * before).all()
+        assert "response_factors has been replaced" in fast_path.in_use("cpu", torch.float32)
+        with pytest.raises(ValueError, match="has been replaced"), it.backend("native"):
+            it.spectral_efficiency(design, channel, SMALL)
+    assert torch.equal(it.spectral_efficiency(design, channel, SMALL), before)
+
+
+def test_edited_physics_turns_the_kernels_off(monkeypatch):
+    """An edit of the source is there before anything is watched, so only the comparison can find it."""
+    monkeypatch.delenv(backends.VARIABLE, raising=False)
+    monkeypatch.setattr(arrays, "response_factors", with_pattern(arrays.response_factors))
+    fresh = fast_path._Guard()
+    fresh.compare = fast_path._guard.compare
+    monkeypatch.setattr(fast_path, "_guard", fresh)
+    with pytest.warns(it.IrstorchWarning, match="differ from PyTorch"):
+        single = rate(it.Subspace(), sample(dtype=torch.float32), SMALL)
+    close(single, rate(it.Subspace(), sample(), SMALL), 1e-4)
+
+
+def test_a_subclass_of_channel_keeps_its_own_matrices():
+    class Blocked(it.Channel):
+        def dense(self, system):
+            return it.Channel(*scaled(self, tr=0)).dense(system)
+
+    assert (rate(it.NoIRS(), Blocked(*sample(dtype=torch.float32)), SMALL) == 0).all()

@@ -1,4 +1,4 @@
-"""The network that proposes the first probes of ``ActiveSensing``."""
+"""The networks with which ``ActiveSensing`` learns its first probes."""
 
 import math
 
@@ -8,13 +8,15 @@ from torch import Tensor, nn
 from ...numerics import linalg
 from ...stages.estimation.posterior import Belief
 
-SIDE, _SEEN, _HIDDEN = 8, 24, 128
+SIDE, _SEEN, _HIDDEN, _CLUTTER_HIDDEN = 8, 24, 128, 24
 # One measurement of an unknown gain says little about the direction, so the first two probes are fixed.
 _FIXED = 2
 
 
 class ProbeNetwork(nn.Module):
     """From the posterior over the IRS's directions to the field of the next probe.
+
+    A second network is trained through those probes, and learns how far to trust each measurement.
 
     It is laid out for 8 x 8 elements, and its inputs and outputs are resampled for other surfaces.
 
@@ -29,7 +31,9 @@ class ProbeNetwork(nn.Module):
             nn.Parameter(torch.zeros(slots, _HIDDEN)),
         )
         self.read, self.write = nn.Linear(_SEEN**2, _HIDDEN), nn.Linear(_HIDDEN, 2 * SIDE**2, bias=False)
-        nn.init.zeros_(self.write.weight)
+        self.clutter = nn.Sequential(nn.Linear(6, _CLUTTER_HIDDEN), nn.Tanh(), nn.Linear(_CLUTTER_HIDDEN, 2))
+        for parameter in (self.write.weight, *self.clutter[2].parameters()):
+            nn.init.zeros_(parameter)
 
     def forward(self, belief: Belief, slot: int) -> Tensor:
         """``[B, M]`` phasors."""
@@ -44,6 +48,19 @@ class ProbeNetwork(nn.Module):
             ).view_as(field)
         field = nn.functional.interpolate(field, grid.shape, mode="bilinear").flatten(2).to(chances.dtype)
         return linalg.unit(torch.complex(field[:, 0], field[:, 1]))
+
+    def doubts(self, energy: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+        """``[B, T]`` factors on the clutter and a ``[B]`` one on the gain, from energies heard and expected."""
+        shared = [
+            energy.mean(1),
+            energy.amax(1),
+            expected.mean(1),
+            torch.full_like(energy[:, 0], energy.shape[1]),
+        ]
+        features = torch.stack(torch.broadcast_tensors(energy, expected, *(x[:, None] for x in shared)), 2)
+        features = (features.detach().clamp_max(1e8).log1p() / 3 - 1).to(self.openings.dtype)
+        clutter, wider = (5 * (self.clutter(features) / 10).tanh()).to(energy.dtype).unbind(2)
+        return clutter.exp(), wider.mean(1).exp()
 
 
 def _shifted_chirps(count: int) -> Tensor:

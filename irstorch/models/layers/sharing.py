@@ -7,12 +7,11 @@ from torch import Tensor, nn
 
 from ...numerics import checks, linalg
 from ...physics.bound import BoundChannel
-from ...stages.reflection.digital_ascent import PAIRS, Pace, Scouted, scout, share_pairs, steady_schedule
+from ...stages.reflection.digital_ascent import Pace, Scouted, scout, steady_schedule
+from ...stages.reflection.sharing import EVEN_SHARES, PAIRS, share_pairs
 
 _HIDDEN = 48
 _FEATURES = 3 * PAIRS + 5
-# Untrained weights of the second, third and fourth pair.
-EVEN_SHARES = (0.9, 0.8, 0.7)
 
 
 class Sharing(nn.Module):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ...stages.estimation.posterior import Map, Prior
+from ...stages.estimation.routes import Map, Prior
 
 # The share of a prior that is spread evenly, so that a user in a new place can still be found.
 _DOUBT = 0.02

@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...physics.design import MultiUserDesign
+from .water_filling import to_budget
+from .whitening import Whitened
 
 
 class Precoding(ABC):
@@ -131,6 +134,19 @@ class WeightedMMSE(Precoding):
     def _unit(new: Tensor, old: Tensor) -> Tensor:
         scale = linalg.power_or_zero(linalg.energy(new.flatten(2)), -0.5, 1e-200)[..., None, None]
         return new * scale - old * (scale > 0)
+
+
+def group_design(irs: Tensor, beams: Whitened, precoders: Tensor, amplitude: Tensor) -> MultiUserDesign:
+    """Complete ``[B, K, t, S]`` precoders, whose norm is at most one, with MMSE receivers.
+
+    Args:
+        amplitude: ``[B]`` or ``[B, K]``, the norm in root watts that the whole precoder is to have.
+    """
+    kind, groups = beams.effective.dtype, (len(irs), -1)
+    receive = mmse_receivers(beams.by_group(), precoders).transpose(1, 2).to(kind)
+    send = to_budget(amplitude, beams.precoder, beams.tx_white[:, None] @ precoders.to(kind))
+    combiner, rx_white = beams.combiner.unflatten(0, groups), beams.rx_white.unflatten(0, groups)
+    return MultiUserDesign(irs, beams.precoder, send, combiner, rx_white[:, :, None] @ receive)
 
 
 def mmse_receivers(effective: Tensor, precoders: Tensor) -> Tensor:

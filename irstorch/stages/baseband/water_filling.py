@@ -10,6 +10,7 @@ from ...physics.aperture import Beams, matrix_of
 from ...physics.bound import TotalChannel
 from ...physics.design import Design, expected_shapes
 from ..analog.selection import select_projected_beams, subspace_beams
+from .whitening import Whitened
 
 # Relative to the strongest mode. The precision does not tell the direction of a weaker one.
 _IDLE_GAIN = {torch.complex64: 1e-10, torch.complex128: 1e-14}
@@ -37,10 +38,11 @@ def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> 
     """
     if design := _natively(total, precoder, combiner, whitened=True):
         return design
-    tx_white, rx_white = linalg.whitener(precoder), linalg.whitener(combiner)
-    effective = total.effective(precoder @ tx_white, combiner @ rx_white)
-    send, receive = water_fill_modes(effective, total.bound.system.streams)
-    return complete(total, precoder, tx_white[:, None] @ send, combiner, rx_white[:, None] @ receive)
+    beams = Whitened.of(total, precoder, combiner)
+    send, receive = water_fill_modes(beams.effective, total.bound.system.streams)
+    return complete(
+        total, precoder, beams.tx_white[:, None] @ send, combiner, beams.rx_white[:, None] @ receive
+    )
 
 
 def design_for(total: TotalChannel) -> Design:
@@ -61,13 +63,13 @@ def complete(
 
 
 def to_budget(amplitude: Tensor, precoder: Tensor, send: Tensor) -> Tensor:
-    """``send``, scaled so that each ``precoder @ send[k]`` has the ``[B]`` norm ``amplitude``."""
+    """``send``, scaled so that ``precoder @ send[k]`` has the ``[B]`` or ``[B, K]`` norm ``amplitude``."""
     # Where the channel offers nothing, the budget is still spent.
     silent = (send == 0).flatten(2).all(2)[..., None, None]
     send = torch.where(silent, linalg.eye(send.shape[2], send.shape[3], send), send)
-    scale = amplitude[:, None] * linalg.power_or_zero(_radiated(precoder, send), -0.5).to(
-        send.dtype.to_real()
-    )
+    scale = (amplitude[:, None] if amplitude.ndim == 1 else amplitude) * linalg.power_or_zero(
+        _radiated(precoder, send), -0.5
+    ).to(send.dtype.to_real())
     return send * scale[..., None, None]
 
 

@@ -1,52 +1,26 @@
-"""Closed-form designs for groups of users."""
+"""Closed-form designs for groups of users, by regularised zero forcing."""
 
-import math
-
-import torch
 from torch import Tensor
 
 from ...numerics import linalg
 from ...physics.bound_group import BoundGroup
 from ..analog.factorization import fit_phases
-from ..optimization.group_point import GroupPhases, GroupPoint, Task
+from ..optimization.group_point import GroupPhases, GroupPoint, Task, side_by_side
+from ..per_channel import best_of
 from ..phases import dft_phases, irs_from_phases
-from ..reflection.digital_ascent import scout, steady_schedule
+from ..reflection.sharing import Aims
 from .precoding import weighted_water_fill
 
-LEADERS = 4
+_POWER_PASSES = 6  # over the powers, which by then allow for the interference
 
 
-class Aims:
-    """What the IRS could do for each user alone.
-
-    Args:
-        steps: Of a scout for each user, which brings the reflection into phase with the direct link. Without
-            any, the IRS aligns the user's strongest pair of paths.
-
-    Attributes:
-        snr, direct_snr: ``[B, U]``, via the IRS when it is aimed at that user, and without it.
-    """
-
-    def __init__(self, group: BoundGroup, steps: int = 0) -> None:
-        group = self.group = group.detached()
-        pairs, self.snr = (group.by_group(part[:, 0]) for part in group.everyone.strongest_pairs(1))
-        self.direct_snr, self._pairs = group.by_group(group.everyone.direct_snr()), pairs
-        self._best = (self.snr.sqrt() + self.direct_snr.sqrt()).square().log1p()
-        if steps:
-            end = scout(group.everyone, pairs.flatten(0, 1), steady_schedule(steps, self.snr, momentum=0.3))
-            self._pairs, self._best = group.by_group(end.total.irs), group.by_group(end.rate) * math.log(2)
-
-    def shared(self, shares: Tensor) -> Tensor:
-        """The ``[B, M]`` phases that share the surface among the users by ``[B, U]`` weights."""
-        weights = (shares * (self.snr > 0)).to(self._pairs.dtype)
-        return linalg.angle((weights[:, None] @ self._pairs)[:, 0])
-
-    def leaders(self, count: int = LEADERS) -> list[Tensor]:
-        """One-hot ``[B, U]`` marks of the users who gain most from the IRS, and then a mark of everyone."""
-        gain = self.group.weights * (self._best - 0.5 * self.direct_snr.log1p())
-        top = gain.topk(min(count, self.group.users)).indices
-        marks = (top[..., None] == torch.arange(self.group.users, device=top.device)).to(gain.dtype)
-        return [*marks.unbind(1), *[torch.ones_like(gain)] * (self.group.users > 1)]
+def best_closed_form(task: Task) -> GroupPoint:
+    """The IRS aimed at a leading user or at all; then, if it gains, without users too like others."""
+    aims = Aims(task.group)
+    points = (zero_forcing_point(task, aims.shared(mark)) for mark in aims.leaders())
+    best = best_of(point.settled(_POWER_PASSES).best() for point in points)
+    thinned = zero_forcing_point(task, best.at.irs, _distinctness(task.group, best.at.irs) ** 2, spare=0)
+    return GroupPoint(task, best.after(thinned.settled(_POWER_PASSES).best()).at)
 
 
 def zero_forcing_point(
@@ -61,7 +35,7 @@ def zero_forcing_point(
         spare: The share of the power that is spread evenly, so that an ascent can still revive any stream.
     """
     group, system = task.group, task.group.system
-    total = task.total or group.reflect(irs_from_phases(irs, system))
+    total = group.reflect(irs_from_phases(irs, system))
     right, gains, left = total.detached().modes(system.streams)
     right, left = linalg.with_fixed_phases(right), linalg.with_fixed_phases(left)
     by_stream = group.by_group(gains).transpose(1, 2).flatten(2)
@@ -79,13 +53,13 @@ def zero_forcing_point(
     use = roots.detach().transpose(1, 2).flatten(0, 1)[:, :, None]
     sending = group.by_group(right * use).permute(0, 3, 1, 2, 4).flatten(2)
     hearing = (left * (use + 1e-3)).transpose(1, 2).flatten(2)
-    combiner = group.by_group(_beams(hearing, system.rx_chains)).transpose(1, 2).flatten(2)
+    combiner = side_by_side(_beams(hearing, system.rx_chains), group.users)
     blank = left.new_zeros(group.samples, system.subcarriers, group.users, system.rx_chains, system.streams)
     point = GroupPoint(task, GroupPhases(irs, _beams(sending, system.tx_chains), combiner, blank), total)
     return point.with_baseband(point.hear(left) * roots[:, :, :, None])
 
 
-def distinctness(group: BoundGroup, irs: Tensor) -> Tensor:
+def _distinctness(group: BoundGroup, irs: Tensor) -> Tensor:
     """``[B, U]``: the share of each user's strongest TX beam that lies beside those of the stronger users."""
     right, gains, _ = group.reflect(irs_from_phases(irs, group.system)).modes(1)
     order = (group.weights * group.by_group(gains[:, 0, 0]).log1p()).argsort(

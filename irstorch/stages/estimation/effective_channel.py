@@ -12,7 +12,8 @@ from ...physics.design import Design
 from ..baseband.water_filling import to_budget, water_fill_modes
 from .measurements import Soundings
 
-_FEWEST_SLOTS = 10
+_FEWEST_SLOTS = 10  # with fewer, the search itself gains more from the last slot
+_LEAST_SURPRISE = 0.05  # of the noise's power: the prediction is never taken to be exact
 
 
 def slots_to_keep(soundings: Soundings) -> int:
@@ -23,9 +24,11 @@ def slots_to_keep(soundings: Soundings) -> int:
 def confirmed(soundings: Soundings, design: Design, predicted: Tensor, known_gain: bool = True) -> Design:
     """``design`` with a baseband for the effective channel that the next slot measures.
 
+    The estimate is ``predicted + (heard - predicted) * spread / (spread + noise)``, where ``spread`` is the
+    power by which that difference exceeds the noise.
+
     Args:
-        predicted: The ``[B, K, Nr_RF, Nt_RF]`` effective channel that was expected. The less the measurement
-            differs from it beyond the noise, the more of it is kept.
+        predicted: The ``[B, K, Nr_RF, Nt_RF]`` effective channel that was expected.
         known_gain: If false, ``predicted`` gives a shape, whose complex gain is fitted on each subcarrier.
     """
     system, (irs, precoder, _, combiner, _) = soundings.system, design
@@ -37,7 +40,7 @@ def confirmed(soundings: Soundings, design: Design, predicted: Tensor, known_gai
         expected = expected * linalg.power_or_zero(linalg.abs2(expected).sum((2, 3), keepdim=True), -0.5)
         expected = expected * (expected.conj() * heard).sum((2, 3), keepdim=True)
     surprise = heard - expected
-    spread = (linalg.abs2(surprise).mean((1, 2, 3), keepdim=True) - noise).clamp_min(0.05 * noise)
+    spread = (linalg.abs2(surprise).mean((1, 2, 3), keepdim=True) - noise).clamp_min(_LEAST_SURPRISE * noise)
     # The linear MMSE estimate between orthonormal beams, which also holds where two beams nearly coincide.
     mixing = tx_white.mH @ (precoder.mH @ precoder)[:, None]
     ridge = (noise / spread + 1e-4) * linalg.eye(system.tx_chains, system.tx_chains, mixing)

@@ -11,15 +11,29 @@ from ...physics.binding import bind
 from ...physics.bound import BoundChannel
 from ...physics.channel import Channel, Paths
 from ...physics.design import Design
+from ...physics.rate import water_filled_rate
 from ..analog.factorization import fit_phases
 from ..baseband.water_filling import whitened_design
 from ..phases import beams_from_phases, irs_from_phases
-from ..reflection.digital_ascent import PAIRS, scout, share_pairs, steady_schedule
+from ..reflection.digital_ascent import scout, steady_schedule
+from ..reflection.sharing import PAIRS, share_pairs
 from .directions import angles_of, response
 from .effective_channel import confirmed
 from .measurements import Soundings
-from .posterior import Belief, Evidence, Route
+from .posterior import Belief, Evidence
 from .probing import serving_field
+from .routes import Route
+
+# Sharing the surface: each weaker pair's weight at the start, and the steps from there. Estimates flatter it,
+# so it must win by a factor and by so many bit/s/Hz.
+_SHARE, _SHARING_STEPS, _CLEARLY = 0.8, 6, (1.05, 0.2)
+
+# A path that may not be there at all keeps this power of its confidence, so that a doubtful one gets no
+# stream.
+_SCEPTICISM = 4
+# What the spare chains are fitted to, beside a stream's weight of one: the feed, the chances of the arrivals
+# via the IRS and of the direct ones, and the TX's other beams, of which so many come from the direct route.
+_FEED, _ARRIVALS, _OTHER_BEAMS, _LIKELIEST_DEPARTURES = 1e-3, (0.5, 0.2), 0.15, 6
 
 # Turns the [B, T, K, R] measurements that are left for a route into evidence.
 Judge = Callable[[Route, Tensor], Evidence]
@@ -58,7 +72,7 @@ def find(route: Route, heard: Tensor, judge: Judge, certain: bool = True) -> Fou
     if certain:
         size = (confidence * (linalg.abs2(gain) + variance) + 1e-30).sqrt() * linalg.cis(linalg.angle(gain))
     else:
-        size = gain * confidence**4
+        size = gain * confidence**_SCEPTICISM
     explained = signal * (gain * confidence)[:, None, None, None]
     unit = route.typical_gain(departure)
     return Found(belief, fine, departure, arrival, evidence.delay, size * unit, explained)
@@ -109,11 +123,11 @@ def design_from_paths(found: Sequence[Found], caution: float = 1.0) -> Design:
     irs = irs_from_phases(soundings.irs_for(field), system)
     total = bound.reflect(_or_shared(bound, irs) if system.streams > 1 else irs)
     right, gains, left = total.detached().modes(system.streams)
-    snr = linalg.water_fill(gains) * gains
+    snr = linalg.water_fill(gains) * gains  # a mode counts for the analog beams as snr / (1 + snr)
     use = (snr / (1 + snr))[:, :, None]
     use = (use * linalg.power_or_zero(use.amax((1, 3), keepdim=True), -1) / system.subcarriers).sqrt()
     sending, hearing = ((linalg.with_fixed_phases(x) * use).transpose(1, 2).flatten(2) for x in (right, left))
-    sending = torch.cat([sending, 1e-3 * soundings.feed[..., None]], 2)
+    sending = torch.cat([sending, _FEED * soundings.feed[..., None]], 2)
     sending = torch.cat([sending, _other_departures(found)], 2) if soundings.left else sending
     hearing = torch.cat([hearing, _other_arrivals(found)], 2)
     precoder = beams_from_phases(fit_phases(sending, system.tx_chains), system)
@@ -140,7 +154,11 @@ def hear_all(design: Design, target: Tensor) -> Design:
 def _fit(
     route: Route, heard: Tensor, evidence: Evidence, departure: Tensor, arrival: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """What a typical path there would have read as, and the posterior mean and variance of its factor."""
+    """What a typical path there would have read as, and the posterior mean and variance of its factor.
+
+    ``variance = 1 / (sum(trust * |signal|^2) + 1 / spread)``, and the mean is ``variance * sum(trust *
+    signal^H heard)``.
+    """
     unit = route.typical_gain(departure)
     signal = route.signal(departure, arrival, evidence.delay) * unit[:, None, None, None]
     trust = evidence.trust[..., None, None]
@@ -154,7 +172,8 @@ def _channel(soundings: Soundings, found: Sequence[Found]) -> Channel:
         own = [path for path in found if path.belief.route.via_irs == via_irs]
         own = own or [found[0]._replace(gain=0 * found[0].gain)]
         departure, arrival, delay, gain = (
-            torch.stack(parts, 1).detach() for parts in zip(*(path[2:6] for path in own), strict=True)
+            torch.stack(parts, 1).detach()
+            for parts in zip(*((p.departure, p.arrival, p.delay, p.gain) for p in own), strict=True)
         )
         delay = delay[..., 0] - (soundings.ti_delay if via_irs else 0)
         links.append(Paths(gain, *angles_of(departure), *angles_of(arrival), delay))
@@ -162,20 +181,23 @@ def _channel(soundings: Soundings, found: Sequence[Found]) -> Channel:
 
 
 def _or_shared(bound: BoundChannel, irs: Tensor) -> Tensor:
-    """``irs``, unless sharing the surface among the estimated paths is clearly better."""
-    pairs, snr = bound.strongest_pairs(PAIRS)
-    start = share_pairs(pairs, snr, snr.new_full((PAIRS - 1,), 0.8))
-    shared = irs_from_phases(
-        linalg.angle(scout(bound, start, steady_schedule(6, snr)).total.irs), bound.system
+    """``irs``, unless sharing the surface among the estimated paths is clearly better than aiming at one."""
+    ideal = bound.ideal()
+    pairs, snr = ideal.strongest_pairs(PAIRS)
+    start = share_pairs(pairs, snr, snr.new_full((PAIRS - 1,), _SHARE))
+    phases = linalg.angle(scout(ideal, start, steady_schedule(_SHARING_STEPS, snr)).total.irs)
+    shared, aimed = (
+        water_filled_rate(ideal.reflect(x).mode_gains(bound.system.streams))
+        for x in (irs_from_phases(phases, ideal.system), pairs[:, 0])
     )
-    rates = [scout(bound, x, steady_schedule(1, snr)[:, :1] * 0).rate for x in (shared, pairs[:, 0])]
-    return shared.where((rates[0] > 1.05 * rates[1] + 0.2)[:, None], irs)
+    better = shared > _CLEARLY[0] * aimed + _CLEARLY[1]
+    return irs_from_phases(phases, bound.system).where(better[:, None], irs)
 
 
 def _other_arrivals(found: Sequence[Found]) -> Tensor:
     """``[B, Nr, arrivals]`` responses, weighted by the chance that a strongest path comes from there."""
     beliefs = [path.belief for path in found[: 1 + any(not p.belief.route.via_irs for p in found)]]
-    chance = sum(share * belief.arrivals for share, belief in zip((0.5, 0.2), beliefs, strict=False))
+    chance = sum(share * belief.arrivals for share, belief in zip(_ARRIVALS, beliefs, strict=False))
     responses = beliefs[0].route.arrivals.responses()
     return responses.T * (torch.as_tensor(chance).detach()[:, None] / responses.shape[1]).sqrt()
 
@@ -188,7 +210,9 @@ def _other_departures(found: Sequence[Found]) -> Tensor:
         soundings.ti_departures * (size * linalg.power_or_zero(size.amax(1, keepdim=True), -1))[..., None]
     ]
     for path in (path for path in found if not path.belief.route.via_irs):
-        chance, index = path.belief.departures.detach().topk(min(6, path.belief.departures.shape[1]))
+        chance, index = path.belief.departures.detach().topk(
+            min(_LIKELIEST_DEPARTURES, path.belief.departures.shape[1])
+        )
         share = (chance / chance.sum(1, keepdim=True)).sqrt()[..., None]
         beams.append(path.belief.route.departures.responses()[index] * share)
-    return torch.cat(beams, 1).mT * (0.15 * soundings.system.tx_elements**-0.5)
+    return torch.cat(beams, 1).mT * (_OTHER_BEAMS * soundings.system.tx_elements**-0.5)

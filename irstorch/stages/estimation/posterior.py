@@ -1,12 +1,15 @@
-"""Where a path is, given what was heard.
+"""The posterior over where a route's strongest path is.
 
-A route is the way via the IRS or the direct way. Its strongest path leaves an array, the IRS or the TX, in an
-unknown direction and reaches the RX from another. Slot ``t`` hears ``gain * pattern[t](departure) *
-listened[t]^H a(arrival)``, so with a complex normal gain each pair of directions has a closed-form evidence.
+Under the hypothesis of a departure ``d`` and an arrival ``a``, slot ``t`` hears ``y[t] = gain * s[t] +
+noise``, where ``s[t] = pattern[t](d) * listened[t]^H a(a)``, the gain is ``CN(0, 1)`` and the noise has the
+power ``1 / trust[t]``. The gain integrates out in closed form::
+
+    match = sum(trust * s^H y)        variance = 1 / (1 + sum(trust * |s|^2))        fit = |match|^2 *
+    variance chance(a, d) ~ prior(a) * prior(d) * variance * exp(fit) the gain, given (a, d), is CN(match *
+    variance, variance)
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,26 +17,21 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg, native
-from ...physics.system import System
-from .directions import Grid, response
+from ...physics.channel import concatenate
+from .directions import Grid
 from .measurements import Soundings
+from .routes import Route
 
-_PIECE_ENTRIES = 150_000
-_LIKELIEST = 4
-Map = Callable[[Tensor], Tensor]
-
-
-class Prior(NamedTuple):
-    """What is expected of a route.
-
-    Attributes:
-        departure, arrival: Log-probabilities, up to a constant, at ``[..., 2]`` frequencies.
-        log_gain: Of the mean squared gain of the unknown hop, at the departure's frequencies.
-    """
-
-    departure: Map
-    arrival: Map
-    log_gain: Map
+_PIECE_ENTRIES = 150_000  # of the tables that are worked on at once, so that they stay in a CPU's cache
+_LIKELIEST = 4  # arrivals that count for the mean gain; the others add next to nothing
+_DEEPEST = 30  # nats below the best hypothesis. The floor keeps out denormal numbers, which are slow.
+# With heavy tails, the clutter's power has the inverse gamma prior of this shape and scale, whose mean is
+# one.
+_CLUTTER_SHAPE, _CLUTTER_SCALE = 4, 3
+# The fine grids around the peak: points a side, and how many beamwidths they reach each way.
+_FINE_DEPARTURES, _FINE_ARRIVALS = (13, 0.75), (5, 0.4)
+_NEAR = 0.7  # beamwidths, which takes in the peak's neighbours on the whole grid
+_DELAYS_A_TAP = 4
 
 
 class Evidence(NamedTuple):
@@ -53,53 +51,42 @@ class Evidence(NamedTuple):
     heavy_tails: bool = False
 
 
-class Route:
-    """The probes so far, as the hypotheses of one route see them."""
+class _Terms(NamedTuple):
+    """The factors of the sums over ``T`` slots, for ``A`` arrivals and ``D`` departures. The kernel reads this order.
 
-    def __init__(
-        self, soundings: Soundings, via_irs: bool, prior: Prior, grids: tuple[Grid, Grid] | None = None
-    ) -> None:
-        system, scale = soundings.system, soundings.scale
-        self.soundings, self.via_irs, self.prior = soundings, via_irs, prior
-        self.departures, self.arrivals = grids or (
-            Grid.whole(system.irs if via_irs else system.tx, _density(system, via_irs), scale),
-            Grid.whole(system.rx, 1.25, scale),
-        )
-        points = self.departures.frequencies
-        self.log_priors = prior.arrival(self.arrivals.frequencies), prior.departure(points)
-        # [B, G]: what a typical path reads as, for a pattern of one. Combining the subcarriers gains K.
-        self.size = (scale[:, None].log() + prior.log_gain(points) / 2).exp() * system.subcarriers**0.5
-        self.overlaps = self.arrivals.overlaps()
-        self._patterns = scale.new_zeros(len(scale), 0, 2, points.shape[-2])
-        self._powers = self._patterns[:, :, 0]
+    Attributes:
+        heard, patterns: ``[B, 2 A, 2 T]`` and ``[B, 2 T, D]``, whose product holds both parts of each
+            ``match``.
+        weights, powers: ``[B, A, T]`` and ``[B, T, D]``, whose product is ``sum(trust * |s|^2)``.
+        arrival_prior, departure_prior: ``[B, A]`` and ``[B, D]`` logarithms.
+        overlaps: ``[B, A, A]``, between the arrivals' responses.
+    """
 
-    @property
-    def fields(self) -> list[Tensor]:
-        """What left this route's array in each slot."""
-        return self.soundings.reflected if self.via_irs else self.soundings.sent
+    heard: Tensor
+    patterns: Tensor
+    weights: Tensor
+    powers: Tensor
+    arrival_prior: Tensor
+    departure_prior: Tensor
+    overlaps: Tensor
 
-    def patterns(self) -> tuple[Tensor, Tensor]:
-        """Each slot's pattern as ``[B, T, 2, G]`` real and imaginary parts, and its ``[B, T, G]`` power."""
-        if new := self.fields[self._powers.shape[1] :]:
-            pattern = self.departures.pattern(torch.stack(new, 1)) * self.size[:, None]
-            self._patterns = torch.cat([self._patterns, torch.stack([pattern.real, pattern.imag], 2)], 1)
-            self._powers = torch.cat([self._powers, linalg.abs2(pattern)], 1)
-        return self._patterns, self._powers
 
-    def typical_gain(self, departure: Tensor) -> Tensor:
-        """``[B]``, the prior's root mean square at ``[B, 2]`` frequencies."""
-        return (self.prior.log_gain(departure[:, None])[:, 0] / 2).exp()
+class _Sums(NamedTuple):
+    """Sums over the table of chances, none of them yet divided by the ``[B, 1]`` total. The kernel writes this order.
 
-    def signal(self, departure: Tensor, arrival: Tensor, delay: Tensor) -> Tensor:
-        """``[B, T, K, R]``: what a path of gain one at these ``[B, 2]`` frequencies would have read as."""
-        soundings = self.soundings
-        left = (torch.stack(self.fields, 1) @ response(self.departures.shape, departure).conj()[..., None])[
-            ..., 0
-        ]
-        arrived = response(self.arrivals.shape, arrival)[:, None, None]
-        heard = (torch.stack(soundings.listened, 1).conj() * arrived).sum(3)
-        narrow = (left * soundings.scale[:, None])[..., None] * heard
-        return narrow[:, :, None] * soundings.spectrum(delay)[..., None]
+    Attributes:
+        departures, arrivals: The marginal chances.
+        energy, mean: ``[B, D]``, the chances times the gain's second and first moment.
+        departure, arrival: The ``[B, 1]`` indices of the peak.
+    """
+
+    total: Tensor
+    departures: Tensor
+    arrivals: Tensor
+    energy: Tensor
+    mean: Tensor
+    departure: Tensor
+    arrival: Tensor
 
 
 class Belief:
@@ -113,22 +100,26 @@ class Belief:
     """
 
     def __init__(self, route: Route, evidence: Evidence | None) -> None:
-        self.route, self.evidence, samples = route, evidence, route.soundings.samples
-        self._rows, inputs = samples, [*self._sums(), *(x.expand(samples, -1) for x in route.log_priors)]
-        inputs.append(route.overlaps.expand(samples, -1, -1))
+        self.route, self.evidence, self._rows = route, evidence, route.soundings.samples
+        terms, heard = _terms(route, evidence), None
         if evidence is not None and evidence.heavy_tails:
-            inputs.append((linalg.energy(evidence.heard) * evidence.trust).sum(1)[:, None, None])
-        pieces = _natively(*inputs)
+            heard = (linalg.energy(evidence.heard) * evidence.trust).sum(1)[:, None, None]
+        pieces = _natively(terms) if heard is None else []
         if not pieces:
-            if route.size.is_cpu:  # in pieces that stay in cache: a table has tens of thousands of entries
+            if route.size.is_cpu:
                 self._rows = max(1, _PIECE_ENTRIES // math.prod(x.shape[-1] for x in route.log_priors))
-            pieces = list(map(_summarise, *(x.split(self._rows) for x in inputs)))
-        self._chances, *parts = zip(*pieces, strict=True)
-        self._total, departures, arrivals, energy, mean, departure, arrival = map(torch.cat, parts)
-        self.departures, self.arrivals = departures / self._total, arrivals / self._total
-        spread = 1.0 if evidence is None else evidence.spread[:, None]
-        self.energy, self.mean = energy / departures * spread, mean * departures.reciprocal() * spread**0.5
-        self.peak = _pick(route.departures, departure), _pick(route.arrivals, arrival)
+            rows = (slice(start, start + self._rows) for start in range(0, len(route.size), self._rows))
+            pieces = [
+                _table(_Terms(*(x[own] for x in terms)), heard if heard is None else heard[own])
+                for own in rows
+            ]
+        self._chances = [table for table, _ in pieces]
+        sums = concatenate([own for _, own in pieces])
+        self._total, spread = sums.total, 1.0 if evidence is None else evidence.spread[:, None]
+        self.departures, self.arrivals = sums.departures / sums.total, sums.arrivals / sums.total
+        self.energy = sums.energy / sums.departures * spread
+        self.mean = sums.mean * sums.departures.reciprocal() * spread**0.5
+        self.peak = _pick(route.departures, sums.departure), _pick(route.arrivals, sums.arrival)
 
     def chances(self, arrivals: Tensor) -> Tensor:
         """``[B, departures]`` chances, summed over the arrivals with ``[B, arrivals]`` weights."""
@@ -151,7 +142,10 @@ class Belief:
     def closer(self) -> "Belief":
         """The same evidence on fine grids around the peak."""
         route, (departure, arrival) = self.route, self.peak
-        grids = route.departures.around(departure, 13, 0.75), route.arrivals.around(arrival, 5, 0.4)
+        grids = (
+            route.departures.around(departure, *_FINE_DEPARTURES),
+            route.arrivals.around(arrival, *_FINE_ARRIVALS),
+        )
         return Belief(Route(route.soundings, route.via_irs, route.prior, grids), self.evidence)
 
     def center(self) -> tuple[Tensor, Tensor]:
@@ -159,84 +153,71 @@ class Belief:
         departure = (self.departures[..., None] * self.route.departures.frequencies).sum(1)
         return departure, (self.arrivals[..., None] * self.route.arrivals.frequencies).sum(1)
 
-    def _sums(self) -> tuple[Tensor, ...]:
-        """The factors whose products over the slots are each hypothesis's match and its precision."""
-        route, evidence = self.route, self.evidence
-        patterns, powers = route.patterns()
-        if evidence is None:
-            none = powers.new_zeros(len(powers), 2 * route.log_priors[0].shape[-1], 0)
-            return none, powers[:, :0], none[:, ::2], powers[:, :0]
-        listened = torch.stack(route.soundings.listened, 1)
-        beams = route.arrivals.pattern(listened.flatten(1, 2)).unflatten(1, listened.shape[1:3])
-        # The spread goes into the beams, so that a gain's variance is at most one however wrong the prior is.
-        beams = beams * evidence.spread.sqrt()[:, None, None, None]
-        back = (beams * (evidence.heard * evidence.trust[..., None])[..., None]).sum(2).mT
-        weights = (linalg.abs2(beams).sum(2) * evidence.trust[..., None]).mT
-        # One real product gives both parts of the sum of conj(pattern) * back.
-        mixing = torch.stack([torch.view_as_real(z) for z in (back, back * -1j)], 1).flatten(3).flatten(1, 2)
-        return mixing, patterns.flatten(1, 2), weights, powers
+
+def _terms(route: Route, evidence: Evidence | None) -> _Terms:
+    patterns, powers = route.patterns()
+    samples = len(powers)
+    fixed = *(x.expand(samples, -1) for x in route.log_priors), route.overlaps.expand(samples, -1, -1)
+    if evidence is None:
+        none = powers.new_zeros(samples, 2 * route.log_priors[0].shape[-1], 0)
+        return _Terms(none, powers[:, :0], none[:, ::2], powers[:, :0], *fixed)
+    listened = torch.stack(route.soundings.listened, 1)
+    beams = route.arrivals.pattern(listened.flatten(1, 2)).unflatten(1, listened.shape[1:3])
+    # The spread goes into the beams, so that a gain's variance is at most one however wrong the prior is.
+    beams = beams * evidence.spread.sqrt()[:, None, None, None]
+    back = (beams * (evidence.heard * evidence.trust[..., None])[..., None]).sum(2).mT
+    weights = (linalg.abs2(beams).sum(2) * evidence.trust[..., None]).mT
+    # One real product gives both parts of the sum of conj(pattern) * back.
+    heard = torch.stack([torch.view_as_real(z) for z in (back, back * -1j)], 1).flatten(3).flatten(1, 2)
+    return _Terms(heard, patterns.flatten(1, 2), weights, powers, *fixed)
 
 
-def _natively(*inputs: Tensor) -> list[tuple[Tensor, ...]]:
-    """:func:`_summarise` for the whole batch, or nothing."""
-    (samples, arrivals, slots), departures = inputs[2].shape, inputs[3].shape[2]
-    if len(inputs) > 7:  # heavy tails
-        return []
+def _natively(terms: _Terms) -> list[tuple[Tensor, _Sums]]:
+    """:func:`_table` for the whole batch, or nothing."""
+    (samples, arrivals, slots), departures = terms.weights.shape, terms.powers.shape[2]
     size = (arrivals + 2 * slots) * (departures + arrivals) // 4
     given = native.given(samples, size, arrivals, departures, slots, min(_LIKELIEST, arrivals))
     shapes = ((arrivals, departures), (1,), (departures,), (arrivals,), (departures,))
     outputs = [*(native.real(*shape) for shape in shapes), native.complex_(departures), *[native.real(1)] * 2]
-    found = native.call("posterior", given, [x if x.stride(0) else x[:1] for x in inputs], outputs)
-    return [(*found[:6], found[6].long(), found[7].long())] if found else []
-
-
-def _summarise(
-    mixing: Tensor,
-    patterns: Tensor,
-    weights: Tensor,
-    powers: Tensor,
-    arrival_prior: Tensor,
-    departure_prior: Tensor,
-    overlaps: Tensor,
-    heard: Tensor | None = None,
-) -> tuple[Tensor, ...]:
-    """The chances of a piece of the batch, and what :class:`Belief` keeps of its moments.
-
-    With the energy that was ``heard``, what a hypothesis leaves of it follows Student's law.
-    """
-    match = (mixing @ patterns).unflatten(1, (2, -1))
-    variance = (weights @ powers).add_(1).reciprocal_()
-    real, imaginary = match.unbind(1)
-    fit = (real * real).addcmul_(imaginary, imaginary).mul_(variance)
-    slots = powers.shape[1]
-    evidence = fit if heard is None else -(slots + 4) * ((heard - fit).clamp_min(0) + 3).log()
-    score = (evidence + arrival_prior[..., None]).add_(departure_prior[:, None]).flatten(1)
-    # The floor keeps denormal numbers, which are slow, out of all that follows.
-    score = score.clamp_min(score.detach().amax(1, keepdim=True) - 30)
-    chances = score.softmax(1).view_as(fit) * variance
-    arrivals = chances.sum(2)
-    total = arrivals.sum(1, keepdim=True)
-    shrunk = chances * variance
-    energy = shrunk.addcmul(shrunk, fit).sum(1)
-    # The mean needs only the likeliest arrivals, which all that are far from the peak's would not add to.
-    top = arrivals.detach().topk(min(_LIKELIEST, arrivals.shape[1])).indices
-    alike = linalg.take_rows(overlaps, top[:, :1]).take_along_dim(top[:, None], 2)
-    gains = torch.complex(
-        *(
-            linalg.take_rows(shrunk, top) * part.take_along_dim(top[..., None], 1)
-            for part in (real, imaginary)
-        )
-    )
-    departure = linalg.take_rows(chances.detach(), top[:, :1])[:, 0].argmax(1, keepdim=True)
+    found = native.call("posterior", given, [x if x.stride(0) else x[:1] for x in terms], outputs)
     return (
-        chances,
-        total,
-        chances.sum(1) + 1e-30,
-        arrivals,
-        energy,
-        (alike @ gains)[:, 0],
-        departure,
-        top[:, :1],
+        [(found[0], _Sums(*found[1:])._replace(departure=found[6].long(), arrival=found[7].long()))]
+        if found
+        else []
+    )
+
+
+def _table(terms: _Terms, heard: Tensor | None) -> tuple[Tensor, _Sums]:
+    """The ``[B, A, D]`` chances, up to a factor, and their sums.
+
+    Args:
+        heard: For heavy tails, ``sum(trust * |y|^2)``. What a hypothesis leaves of it then follows Student's
+            law.
+    """
+    real, imaginary = (terms.heard @ terms.patterns).unflatten(1, (2, -1)).unbind(1)
+    variance = (terms.weights @ terms.powers).add_(1).reciprocal_()
+    evidence = fit = (real * real).addcmul_(imaginary, imaginary).mul_(variance)
+    if heard is not None:
+        evidence = (
+            -(terms.powers.shape[1] + _CLUTTER_SHAPE) * ((heard - fit).clamp_min(0) + _CLUTTER_SCALE).log()
+        )
+    score = (evidence + terms.arrival_prior[..., None]).add_(terms.departure_prior[:, None]).flatten(1)
+    score = score.clamp_min(score.detach().amax(1, keepdim=True) - _DEEPEST)
+    chances = score.softmax(1).view_as(fit) * variance
+    arrivals, shrunk = chances.sum(2), chances * variance
+    top = arrivals.detach().topk(min(_LIKELIEST, arrivals.shape[1])).indices
+    gains = (
+        linalg.take_rows(shrunk, top) * part.take_along_dim(top[..., None], 1) for part in (real, imaginary)
+    )
+    alike = linalg.take_rows(terms.overlaps, top[:, :1]).take_along_dim(top[:, None], 2)
+    return chances, _Sums(
+        total=arrivals.sum(1, keepdim=True),
+        departures=chances.sum(1) + 1e-30,
+        arrivals=arrivals,
+        energy=shrunk.addcmul(shrunk, fit).sum(1),
+        mean=(alike @ torch.complex(*gains))[:, 0],
+        departure=linalg.take_rows(chances.detach(), top[:, :1])[:, 0].argmax(1, keepdim=True),
+        arrival=top[:, :1],
     )
 
 
@@ -254,15 +235,10 @@ def strongest_delay(soundings: Soundings, heard: Tensor) -> tuple[Tensor, Tensor
     subcarriers = soundings.system.subcarriers
     if subcarriers == 1:
         return heard[:, :, 0], soundings.scale.new_zeros(len(heard), 1)
-    taps = torch.fft.ifft(heard, 4 * subcarriers, 2, norm="forward") * subcarriers**-0.5
+    taps = torch.fft.ifft(heard, _DELAYS_A_TAP * subcarriers, 2, norm="forward") * subcarriers**-0.5
     best = linalg.abs2(taps).square().sum((1, 3)).argmax(1, keepdim=True)
-    delay = best.to(soundings.scale.dtype) / (4 * soundings.system.bandwidth_hz)
+    delay = best.to(soundings.scale.dtype) / (_DELAYS_A_TAP * soundings.system.bandwidth_hz)
     return taps.take_along_dim(best[:, None, :, None], 2)[:, :, 0], delay
-
-
-def _density(system: System, via_irs: bool) -> float:
-    """Grid points to a beamwidth. A small table can afford more, which pays at high SNR."""
-    return 3.0 if via_irs and system.irs_elements * system.rx_elements <= 128 else 1.5
 
 
 def _pick(grid: Grid, index: Tensor) -> Tensor:
@@ -273,5 +249,5 @@ def _near(grid: Grid, center: Tensor) -> Tensor:
     sides = []
     for axis, middle, side in zip(grid.axes, center.unbind(1), grid.shape, strict=True):
         apart = axis - middle[:, None]
-        sides.append(((apart - apart.round()).abs() * side < 0.7).to(center.dtype))
+        sides.append(((apart - apart.round()).abs() * side < _NEAR).to(center.dtype))
     return (sides[0][:, :, None] * sides[1][:, None]).flatten(1)

@@ -5,9 +5,14 @@ from torch import Tensor
 
 from ...numerics import linalg
 from .directions import response
-from .posterior import Belief, Route
+from .posterior import Belief
+from .routes import Route
 
+# Fixed-point steps on a field's phases. A probe needs only the rough shape, and is made in every slot.
 _SHAPING_STEPS, _SERVING_STEPS = 2, 6
+# Weights of a field's last phases and of a probe's random start, for the elements that nothing pulls at.
+_INERTIA, _RANDOM_ANCHOR = 0.01, 0.05
+_COVERED = 1e-3  # an arrival with less of its response outside the beams so far is no candidate
 
 
 def covering_beams(route: Route, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -20,9 +25,9 @@ def covering_beams(route: Route, weights: Tensor, count: int) -> tuple[Tensor, T
     left, rows, chosen = torch.ones_like(weights), overlaps.new_zeros(len(weights), 0, len(overlaps)), []
     for _ in range(count):  # pivoted Cholesky: ``left`` is what each response has beside the beams so far
         gains = ((weights * left) @ closeness) * left.sqrt()
-        chosen.append(gains.masked_fill(left < 1e-3, -1).argmax(1, keepdim=True))
+        chosen.append(gains.masked_fill(left < _COVERED, -1).argmax(1, keepdim=True))
         row = overlaps[chosen[-1]] - rows.take_along_dim(chosen[-1][:, None], 2).mH @ rows
-        row = row * left.gather(1, chosen[-1]).clamp_min(1e-3).rsqrt()[..., None]
+        row = row * left.gather(1, chosen[-1]).clamp_min(_COVERED).rsqrt()[..., None]
         left, rows = (left - linalg.abs2(row[:, 0])).clamp_min(0), torch.cat([rows, row], 1)
     return response(route.arrivals.shape, route.arrivals.frequencies[torch.cat(chosen, 1)]).mT, 1 - left
 
@@ -58,14 +63,17 @@ def telling_field(
         pull = weight * apart
         pull = pull - chance * (pull.sum(1, keepdim=True) / total)
         pull = route.departures.superpose((mean.conj() * pull + (weight * rest) * pattern)[:, None])[:, 0]
-        field = _toward(pull, field, 0.05 * start)
+        field = _toward(pull, field, _RANDOM_ANCHOR * start)
     return field, (chance * distance.log1p()).sum(1)
 
 
 def serving_field(
     beliefs: list[tuple[Belief, Tensor]], amplitude: Tensor, start: Tensor, caution: float
 ) -> Tensor:
-    """The ``[B, N]`` phasors with the highest expected rate, over beliefs with weighted departures."""
+    """The ``[B, N]`` phasors with the highest expected rate, over beliefs with weighted departures.
+
+    It raises ``sum(chance * log(1 + caution * snr * |pattern|^2))``, by taking the phases of its gradient.
+    """
     parts = []
     for belief, share in beliefs:
         route, soundings = belief.route, belief.route.soundings
@@ -84,4 +92,4 @@ def serving_field(
 def _toward(pull: Tensor, before: Tensor, anchor: Tensor | float) -> Tensor:
     pull = pull * linalg.power_or_zero(pull.detach().abs().amax(1, keepdim=True), -1)
     pull = pull * linalg.power_or_zero(linalg.abs2(pull).mean(1, keepdim=True), -0.5)
-    return linalg.unit(pull + 0.01 * before + anchor)
+    return linalg.unit(pull + _INERTIA * before + anchor)

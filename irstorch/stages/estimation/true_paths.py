@@ -10,7 +10,8 @@ from ...physics.bound import BoundChannel
 from ...physics.channel import Channel
 from .directions import Grid, frequencies_of
 from .measurements import Soundings
-from .posterior import Belief, Route
+from .posterior import Belief
+from .routes import Route
 
 
 class Truth(NamedTuple):

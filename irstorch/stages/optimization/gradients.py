@@ -4,8 +4,6 @@ Autograd is not used, so that models built on this run under inference mode.
 """
 
 import math
-from collections.abc import Callable
-from copy import copy
 from typing import NamedTuple
 
 import torch
@@ -14,7 +12,11 @@ from torch import Tensor
 from ...numerics import linalg, native
 from ...physics.bound import TotalChannel
 from ...physics.rate import water_filled_rate
+from ..baseband.whitening import Whitened
 from ..phases import quantize
+
+_FLOOR = 1e-15
+_ANCHOR = 0.25  # keeps an element with next to no gradient where it is
 
 
 class Slope(NamedTuple):
@@ -34,60 +36,59 @@ class Slope(NamedTuple):
 Slopes = tuple[Slope, Slope, Slope]
 
 
-class Analysis:
-    """An IRS and analog beams, in PyTorch.
+class Analysis(NamedTuple):
+    """One user's analog beams under an IRS, in PyTorch.
 
     Attributes:
-        rate: ``[B]`` bit/s/Hz.
+        gains, left: The effective channel's squared singular values and left vectors.
+        rate: ``[B]`` bit/s/Hz, ``sum(log2(1 + shares * gains))`` under water-filling.
     """
 
-    def __init__(self, total: TotalChannel, precoder: Tensor, combiner: Tensor) -> None:
-        self.total, self.bound, self._beams = total, total.bound, [precoder, combiner]
-        self._white = [linalg.whitener(beams) for beams in self._beams]
-        self._bases = [beams @ white for beams, white in zip(self._beams, self._white, strict=True)]
-        self._effective = total.effective(*self._bases)
-        gains, left = linalg.leading_eigen(linalg.gram(self._effective.mH), self.bound.system.streams)
-        self._gains, self._left = gains.to(self.bound.amplitude.dtype), left.to(self._effective.dtype)
-        self.rate = water_filled_rate(self._gains)
+    beams: Whitened
+    gains: Tensor
+    left: Tensor
+    rate: Tensor
 
-    def merged(self, other: "Analysis", total: TotalChannel, pick: Callable[..., Tensor]) -> "Analysis":
-        """What ``pick(mine, theirs)`` makes of two, under the like mix of their channels."""
-        merged = copy(self)
-        merged.total = total
-        for name in ("rate", "_effective", "_gains", "_left"):
-            setattr(merged, name, pick(getattr(self, name), getattr(other, name)))
-        for name in ("_beams", "_white", "_bases"):
-            setattr(merged, name, list(map(pick, getattr(self, name), getattr(other, name))))
-        return merged
+    @classmethod
+    def of(cls, total: TotalChannel, precoder: Tensor, combiner: Tensor) -> "Analysis":
+        beams = Whitened.of(total, precoder, combiner)
+        gains, left = linalg.leading_eigen(linalg.gram(beams.effective.mH), total.bound.system.streams)
+        gains = gains.to(total.bound.amplitude.dtype)
+        return cls(beams, gains, left.to(beams.effective.dtype), water_filled_rate(gains))
 
-    def gradients(self) -> tuple[list[Tensor], list[Tensor]]:
+    def gradients(self, total: TotalChannel) -> tuple[list[Tensor], list[Tensor]]:
         """See ``Point.gradients``."""
-        shares = linalg.water_fill(self._gains)
+        beams, shares = self.beams, linalg.water_fill(self.gains)
         # The baseband is optimal, so its own change adds nothing to first order.
-        weights = (shares / (1 + shares * self._gains))[..., None, :]
-        inner = (self._left * weights) @ (self._left.mH @ self._effective)
-        irs, *outer = self.total.pull_back(self._bases[0], self._bases[1], inner)
-        loads = ((self._effective.mH @ inner).sum(1), (self._effective @ inner.mH).sum(1))
-        beams, curvatures = [], []
-        for gradient, load, basis, white in zip(outer, loads, self._bases, self._white, strict=True):
-            beams.append((gradient - basis @ load) @ white.mH)  # a move within the span changes nothing
-            curvatures.append(white @ load @ white.mH)
-        return [irs, *beams], curvatures
+        weights = (shares / (1 + shares * self.gains))[..., None, :]
+        gradients, loads = beams.pull_back(total, (self.left * weights) @ (self.left.mH @ beams.effective))
+        whites = beams.tx_white, beams.rx_white
+        return gradients, [white @ load @ white.mH for white, load in zip(whites, loads, strict=True)]
 
-    def slopes(self, damping: Tensor) -> Slopes:
-        gradients, curvatures = self.gradients()
-        bits = self.bound.system.analog_bits
+    def slopes(self, total: TotalChannel, damping: Tensor) -> Slopes:
+        gradients, curvatures = self.gradients(total)
         precoder, combiner = (
-            beam_slope(*arguments, bits, damping.reshape(-1, 1, 1))
-            for arguments in zip(self._beams, gradients[1:], curvatures, strict=True)
+            beam_slope(*arguments, total.bound.system.analog_bits, damping.reshape(-1, 1, 1))
+            for arguments in zip(self.beams[:2], gradients[1:], curvatures, strict=True)
         )
         tx_load, rx_load = (c.diagonal(dim1=1, dim2=2).real.amax(1, keepdim=True) for c in curvatures)
-        load = tx_load + rx_load
-        return irs_slope(self.total.irs, gradients[0], load, damping.reshape(-1, 1)), precoder, combiner
+        return (
+            irs_slope(total.irs, gradients[0], tx_load + rx_load, damping.reshape(-1, 1)),
+            precoder,
+            combiner,
+        )
+
+
+def exact_rate(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Tensor:
+    """``[B]`` bit/s/Hz under the best baseband for these analog beams."""
+    rate = native_rate(total, [precoder, combiner])
+    return Analysis.of(total, precoder, combiner).rate if rate is None else rate
 
 
 def native_rate(total: TotalChannel, beams: list[Tensor]) -> Tensor | None:
-    found = total.kernel("point", beams, [native.real()], False, reference=lambda *own: [Analysis(*own).rate])
+    found = total.kernel(
+        "point", beams, [native.real()], False, reference=lambda *own: [Analysis.of(*own).rate]
+    )
     return found[0] if found else None
 
 
@@ -95,8 +96,8 @@ def native_slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor) -> 
     """The kernel holds one chain a row, and one weight for each."""
 
     def reference(own: TotalChannel, precoder: Tensor, combiner: Tensor, damping: Tensor) -> list[Tensor]:
-        analysis = Analysis(own, precoder, combiner)
-        irs, *ends = analysis.slopes(damping)
+        analysis = Analysis.of(own, precoder, combiner)
+        irs, *ends = analysis.slopes(own, damping)
         rows = (part for end in ends for part in (end.step.mT, end.pull.mT, end.weight.mT[..., :1]))
         return [analysis.rate, irs.step, irs.pull, irs.weight[:, :1], *rows]
 
@@ -110,21 +111,20 @@ def native_slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor) -> 
     return irs, Slope(*(x.mT for x in ends[0])), Slope(*(x.mT for x in ends[1]))
 
 
-_FLOOR = 1e-15
-
-
 def irs_slope(irs: Tensor, gradient: Tensor, load: Tensor, damping: Tensor) -> Slope:
+    """Each element turns to the phase of its gradient, at unit mean power, plus an anchor at its own."""
     pull = irs.conj() * gradient
     size = linalg.power_or_zero(linalg.abs2(pull).mean(1, keepdim=True), 0.5)
     pull = pull * (size + _FLOOR).reciprocal()
     weight = size * irs.shape[1]
     weight = weight / (weight + load + _FLOOR)
-    return Slope(linalg.angle(pull + (0.25 + damping)), pull, weight.expand_as(irs))
+    return Slope(linalg.angle(pull + (_ANCHOR + damping)), pull, weight.expand_as(irs))
 
 
 def beam_slope(
     beams: Tensor, gradient: Tensor, curvature: Tensor, bits: int | None, damping: Tensor
 ) -> Slope:
+    """Each chain's best phases under the quadratic model of ``Point.gradients``."""
     diagonal = curvature.diagonal(dim1=1, dim2=2).real[..., None]
     top = diagonal.amax(1, keepdim=True) + _FLOOR
     scale = (diagonal + 1e-3 * top).reciprocal()

@@ -11,12 +11,13 @@ from ...numerics import linalg
 from ...physics.bound import TotalChannel
 from ...physics.bound_group import BoundGroup
 from ...physics.design import MultiUserDesign
-from ...physics.rate import FAIRNESS_FLOOR, fair_utility
-from ..baseband.precoding import Precoding, mmse_receivers
-from ..baseband.water_filling import to_budget
+from ...physics.objectives.proportional_fair import FAIRNESS_FLOOR, fair_utility
+from ..baseband.precoding import DualUplink, Precoding, group_design
+from ..baseband.whitening import Whitened
+from ..per_channel import Best
 from ..phases import beams_from_phases, irs_from_phases, quantize
 from .gradients import Slope, Slopes, beam_slope, irs_slope
-from .point import Phases, per_channel, phase_bits, rounding, with_carry
+from .point import CARRY, Phases, phase_bits, rounding, with_carry
 
 
 class GroupPhases(NamedTuple):
@@ -33,25 +34,17 @@ class GroupPhases(NamedTuple):
     combiner: Tensor
     baseband: Tensor
 
-    def plus(self, steps: "GroupPhases") -> "GroupPhases":
-        return GroupPhases(*(mine + step for mine, step in zip(self, steps, strict=True)))
-
-    def where(self, keep: Tensor, other: "GroupPhases") -> "GroupPhases":
-        return GroupPhases(*(a.where(per_channel(keep, a), b) for a, b in zip(self, other, strict=True)))
-
 
 class Task(NamedTuple):
     """What stays the same along an ascent.
 
     Attributes:
         fair: Maximise proportional fairness, and not the weighted sum rate.
-        total: If given, the IRS stays as it is there.
     """
 
     group: BoundGroup
-    precoding: type[Precoding]
     fair: bool = False
-    total: TotalChannel | None = None
+    precoding: type[Precoding] = DualUplink
 
 
 class GroupPoint:
@@ -66,19 +59,22 @@ class GroupPoint:
     def __init__(self, task: Task, phases: GroupPhases, total: TotalChannel | None = None) -> None:
         self.task, self.bound = task, task.group
         group, system = task.group, task.group.system
-        self.total = total or task.total or group.reflect(irs_from_phases(phases.irs, system))
-        self._beams = [
-            beams_from_phases(x, system) for x in (phases.precoder, self._by_user(phases.combiner))
-        ]
-        self._white = [linalg.whitener(beams) for beams in self._beams]
-        tx_basis, rx_basis = (beams @ white for beams, white in zip(self._beams, self._white, strict=True))
-        self._bases = group.to_each(tx_basis), rx_basis
-        self._effective = group.by_group(self.total.effective(*self._bases)).transpose(1, 2).to(linalg.WIDE)
-        self._rounded = Phases(*map(quantize, phases[:3], phase_bits(system)))
+        self.total = total or group.reflect(irs_from_phases(phases.irs, system))
+        analog = (
+            beams_from_phases(x, system) for x in (phases.precoder, by_user(phases.combiner, group.users))
+        )
+        self.beams = Whitened.of(self.total, *analog)
+        self._effective, self._rounded = (
+            self.beams.by_group(),
+            Phases(*map(quantize, phases[:3], phase_bits(system))),
+        )
         self._settle(phases)
 
     def at(self, phases: GroupPhases) -> Self:
         return type(self)(self.task, phases)
+
+    def best(self) -> Best[GroupPhases]:
+        return Best(self.latent, self.rate)
 
     def settled(self, passes: int) -> Self:
         """The same phases, after some passes over a ``DualUplink`` baseband alone."""
@@ -99,49 +95,35 @@ class GroupPoint:
         return other
 
     def rounding(self) -> Phases:
-        return rounding(Phases(*self.latent[:3]), self._rounded)
+        return rounding(self.latent, self._rounded)
 
     def baseband_step(self) -> Tensor:
         return self.precoding.step(self.priorities)
 
-    def step(self, slopes: Slopes, carry: float = 0.6) -> GroupPhases:
-        steps = with_carry(slopes, self.rounding, carry, self.bound.system)
+    def step(self, slopes: Slopes, carry: float = CARRY) -> GroupPhases:
+        steps = with_carry(slopes, self.latent, self._rounded, carry, self.bound.system)
         return GroupPhases(*steps, self.baseband_step())
 
     def slopes(self, damping: Tensor | float = 0.0) -> Slopes:
         group, kind = self.bound, self.total.irs.dtype
         damping = torch.as_tensor(damping).to(self.rate).expand(group.samples)
-        inner, tx_load, rx_load = self.precoding.gradients(self.priorities)
-        inner, effective = (x.transpose(1, 2).flatten(0, 1).to(kind) for x in (inner, self._effective))
-        irs, *outer = self.total.pull_back(*self._bases, inner)
-        # A move within the span of the beams changes nothing that the baseband could not.
-        precoder = group.by_group(outer[0] - self._bases[0] @ (effective.mH @ inner).sum(1)).sum(1)
-        combiner = outer[1] - self._bases[1] @ (effective @ inner.mH).sum(1)
-        tx_load, rx_load = tx_load.to(kind), rx_load.flatten(0, 1).to(kind)
-        tx = self._beam_slope(0, precoder, tx_load, damping)
-        rx = self._beam_slope(1, combiner, rx_load, group.to_each(damping))
-        rx = Slope(*(group.by_group(part).transpose(1, 2).flatten(2) for part in rx))
+        inner, tx_load, rx_load = (x.to(kind) for x in self.precoding.gradients(self.priorities))
+        irs, precoder, combiner = self.beams.pull_back(self.total, inner.transpose(1, 2).flatten(0, 1))[0]
+        tx = self._beam_slope(self.beams.precoder, self.beams.tx_white, precoder, tx_load, damping)
+        rx = self._beam_slope(
+            self.beams.combiner, self.beams.rx_white, combiner, rx_load.flatten(0, 1), group.to_each(damping)
+        )
         load = tx_load.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
-        shared = group.by_group(self.total.irs)[:, 0]
-        surface = irs_slope(shared, group.by_group(irs).sum(1), load, damping[:, None])
-        return surface._replace(step=surface.step * (self.task.total is None)), tx, rx
+        surface = irs_slope(group.by_group(self.total.irs)[:, 0], irs, load, damping[:, None])
+        return surface, tx, Slope(*(side_by_side(part, group.users) for part in rx))
 
     def design(self) -> MultiUserDesign:
-        group, kind = self.bound, self.total.irs.dtype
-        send = self.precoding.precoders()
-        receive = mmse_receivers(self._effective, send).transpose(1, 2).to(kind)
-        send = to_budget(group.amplitude, self._beams[0], self._white[0][:, None] @ send.to(kind))
-        return MultiUserDesign(
-            group.by_group(self.total.irs)[:, 0],
-            self._beams[0],
-            send,
-            group.by_group(self._beams[1]),
-            group.by_group(self._white[1])[:, :, None] @ receive,
-        )
+        irs = self.bound.by_group(self.total.irs)[:, 0]
+        return group_design(irs, self.beams, self.precoding.precoders(), self.bound.amplitude)
 
     def hear(self, vectors: Tensor) -> Tensor:
         """``[B * U, K, Nr, n]`` vectors in each user's white outputs, as ``[B, K, U, Nr_RF, n]``."""
-        return self.bound.by_group(self._bases[1].mH[:, None] @ vectors).transpose(1, 2)
+        return self.bound.by_group(self.beams.rx_basis.mH[:, None] @ vectors).transpose(1, 2)
 
     def _settle(self, phases: GroupPhases) -> None:
         weights = self.bound.weights
@@ -157,13 +139,21 @@ class GroupPoint:
             self.rate = (weights * self.user_rates).sum(1)
         self.priorities = weights * linalg.power_or_zero(weights.amax(1, keepdim=True), -1)
 
-    def _by_user(self, combiner: Tensor) -> Tensor:
-        return combiner.unflatten(2, (self.bound.users, -1)).transpose(1, 2).flatten(0, 1)
-
-    def _beam_slope(self, end: int, gradient: Tensor, load: Tensor, damping: Tensor) -> Slope:
-        beams, white = self._beams[end], self._white[end]
+    def _beam_slope(
+        self, beams: Tensor, white: Tensor, gradient: Tensor, load: Tensor, damping: Tensor
+    ) -> Slope:
         if beams.shape[1] == beams.shape[2]:  # a chain for each antenna leaves nothing to steer
             zero = torch.zeros_like(beams)
             return Slope(zero.real, zero, zero.real)
-        curvature, bits = white @ load @ white.mH, self.bound.system.analog_bits
-        return beam_slope(beams, gradient @ white.mH, curvature, bits, damping[:, None, None])
+        bits = self.bound.system.analog_bits
+        return beam_slope(beams, gradient, white @ load @ white.mH, bits, damping[:, None, None])
+
+
+def by_user(combiner: Tensor, users: int) -> Tensor:
+    """``[B, Nr, U * Nr_RF]`` to ``[B * U, Nr, Nr_RF]``."""
+    return combiner.unflatten(2, (users, -1)).transpose(1, 2).flatten(0, 1)
+
+
+def side_by_side(combiner: Tensor, users: int) -> Tensor:
+    """The inverse of :func:`by_user`."""
+    return combiner.unflatten(0, (-1, users)).transpose(1, 2).flatten(2)

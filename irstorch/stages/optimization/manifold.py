@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...numerics import linalg, native
 from ...physics.bound import BoundChannel
-from .point import per_channel
+from ..per_channel import per_channel
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 

@@ -1,9 +1,8 @@
 """A setting of all phases, and the steps that its slopes suggest."""
 
 import math
-from collections.abc import Callable
 from copy import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,8 +15,12 @@ from ...physics.design import Design, expected_shapes
 from ...physics.system import System
 from ..analog.selection import subspace_phases
 from ..baseband.water_filling import whitened_design
+from ..per_channel import Best, add, select
 from ..phases import beams_from_phases, irs_from_phases, quantize
 from .gradients import Analysis, Slopes, native_rate, native_slopes
+
+# The share of a rounding error that the next step makes up for. All of it would keep a phase from settling.
+CARRY = 0.6
 
 
 class Phases(NamedTuple):
@@ -29,11 +32,11 @@ class Phases(NamedTuple):
 
     def plus(self, steps: "Phases") -> "Phases":
         """The element-wise sum."""
-        return Phases(*(mine + step for mine, step in zip(self, steps, strict=True)))
+        return add(self, steps)
 
     def where(self, keep: Tensor, other: "Phases") -> "Phases":
         """These values for the channels where the ``[B]`` mask is true, and ``other`` elsewhere."""
-        return Phases(*(torch.where(per_channel(keep, a), a, b) for a, b in zip(self, other, strict=True)))
+        return select(keep, self, other)
 
 
 class Point:
@@ -54,7 +57,7 @@ class Point:
         self._beams = [beams_from_phases(part, system) for part in phases[1:]]
         fitting = tuple(x.shape for x in self._beams) == expected_shapes(system, bound.samples)[1::2]
         rate = native_rate(self.total, self._beams) if fitting else None
-        self._analysis = Analysis(self.total, *self._beams) if rate is None else None
+        self._analysis = Analysis.of(self.total, *self._beams) if rate is None else None
         self.rate = self._analysed().rate if rate is None else rate
 
     @classmethod
@@ -65,23 +68,25 @@ class Point:
     def or_better(self, other: "Point") -> "Point":
         """For each channel, the one of two points that has the higher rate."""
         keep, merged = self.rate >= other.rate, copy(self)
-
-        def pick(mine: Tensor, theirs: Tensor) -> Tensor:
-            return mine if mine is theirs else mine.where(per_channel(keep, mine), theirs)
-
-        merged.latent, merged.phases = (
-            Phases(*map(pick, *pair)) for pair in ((self.latent, other.latent), (self.phases, other.phases))
-        )
+        for name in ("latent", "phases", "rate"):
+            setattr(merged, name, select(keep, getattr(self, name), getattr(other, name)))
+        merged._beams = [select(keep, *pair) for pair in zip(self._beams, other._beams, strict=True)]
         if other.total is not self.total:
-            merged.total = self.bound.reflect(pick(self.total.irs, other.total.irs))
-        merged.rate, merged._beams = pick(self.rate, other.rate), list(map(pick, self._beams, other._beams))
-        if self._analysis:
-            merged._analysis = self._analysis.merged(other._analysed(), merged.total, pick)
+            merged.total = self.bound.reflect(select(keep, self.total.irs, other.total.irs))
+        merged._analysis = self._analysis and select(keep, self._analysis, other._analysed())
         return merged
 
-    def at(self, phases: Phases) -> "Point":
+    def best(self) -> Best[Phases]:
+        """This point as a candidate."""
+        return Best(self.latent, self.rate)
+
+    def design(self) -> Design:
+        """These phases with the exact baseband."""
+        return design_from_phases(self.bound, self.latent)
+
+    def at(self, phases: Phases) -> Self:
         """Other phases, on the same channel."""
-        return Point(self.bound, phases)
+        return type(self)(self.bound, phases)
 
     def under(self, bound: BoundChannel) -> "Point":
         """These phases on ``bound``, which may differ from this point's channel in its derivatives."""
@@ -95,9 +100,9 @@ class Point:
         """What rounding took from each phase."""
         return rounding(self.latent, self.phases)
 
-    def step(self, slopes: Slopes, carry: float = 0.6) -> Phases:
+    def step(self, slopes: Slopes, carry: float = CARRY) -> Phases:
         """The closed-form move from ``phases``. On a grid it includes a share of the last rounding error."""
-        return with_carry(slopes, self.rounding, carry, self.bound.system)
+        return with_carry(slopes, self.latent, self.phases, carry, self.bound.system)
 
     def gradients(self) -> tuple[Phases, list[Tensor]]:
         """The gradient of the nats summed over subcarriers in each conjugate coefficient.
@@ -105,32 +110,17 @@ class Point:
         Also, for precoder and combiner, the ``[B, chains, chains]`` curvature ``S``: moving one antenna's
         row by ``d`` changes the rate by about ``2 Re(gradient d^H) - d S d^H``.
         """
-        gradients, curvatures = self._analysed().gradients()
+        gradients, curvatures = self._analysed().gradients(self.total)
         return Phases(*gradients), curvatures
 
     def slopes(self, damping: Tensor | float = 0.0) -> Slopes:
         """The slopes of the IRS, precoder and combiner. A ``[B]`` damping shortens their steps."""
         damping = torch.as_tensor(damping).to(self.rate).reshape(-1)
         found = None if self._analysis else native_slopes(self.total, self._beams, damping)
-        return found or self._analysed().slopes(damping)
+        return found or self._analysed().slopes(self.total, damping)
 
     def _analysed(self) -> Analysis:
-        return self._analysis or Analysis(self.total, *self._beams)
-
-
-class Best(NamedTuple):
-    """For each channel, the phases with the highest rate so far. It serves the points of groups too."""
-
-    phases: Any
-    rate: Tensor
-
-    @classmethod
-    def of(cls, point: Any) -> "Best":
-        return cls(point.latent, point.rate)
-
-    def after(self, other: "Best") -> "Best":
-        """Take in one more candidate. A tie goes to the earlier."""
-        return Best(other.phases.where(other.rate > self.rate, self.phases), other.rate.maximum(self.rate))
+        return self._analysis or Analysis.of(self.total, *self._beams)
 
 
 def design_from_phases(bound: BoundChannel, phases: Phases) -> Design:
@@ -140,25 +130,21 @@ def design_from_phases(bound: BoundChannel, phases: Phases) -> Design:
     return whitened_design(total, *(beams_from_phases(part, system) for part in phases[1:]))
 
 
-def rounding(latent: Phases, rounded: Phases) -> Phases:
-    return Phases(*(wrap(a - b).detach() for a, b in zip(latent, rounded, strict=True)))
+def rounding(latent: tuple[Tensor, ...], rounded: tuple[Tensor, ...]) -> Phases:
+    """The difference of the first three parts, between -pi and pi."""
+    pairs = zip(latent[:3], rounded, strict=False)
+    return Phases(*((a - b + math.pi).detach().remainder(2 * math.pi) - math.pi for a, b in pairs))
 
 
-def with_carry(slopes: Slopes, errors: Callable[[], Phases], carry: float, system: System) -> Phases:
+def with_carry(
+    slopes: Slopes, latent: tuple[Tensor, ...], rounded: tuple[Tensor, ...], carry: float, system: System
+) -> Phases:
     steps = Phases(*(slope.step for slope in slopes))
-    return steps.plus(Phases(*(carry * error for error in errors()))) if any(phase_bits(system)) else steps
+    if not any(phase_bits(system)):
+        return steps
+    return steps.plus(Phases(*(carry * error for error in rounding(latent, rounded))))
 
 
 def phase_bits(system: System) -> tuple[int | None, ...]:
     """The resolution of each part of :class:`Phases`."""
     return system.irs_bits, system.analog_bits, system.analog_bits
-
-
-def per_channel(values: Tensor, like: Tensor) -> Tensor:
-    """``[B]`` values, shaped to broadcast over ``like``."""
-    return values.view(-1, *[1] * (like.ndim - 1))
-
-
-def wrap(phases: Tensor) -> Tensor:
-    """The same phases between -pi and pi."""
-    return (phases + math.pi).remainder(2 * math.pi) - math.pi

@@ -12,12 +12,16 @@ def align_irs(bound: BoundChannel) -> Tensor:
     A dense channel has no paths, so its links' leading singular vectors stand in for them.
 
     Returns:
-        ``[B, M]`` coefficients of modulus one, rounded to the system's grid.
+        ``[B, M]`` coefficients: the nearest that the system's surface and its grid have.
     """
     irs = bound.strongest_pairs(1)[0][:, 0]
-    return irs if bound.system.irs_bits is None else irs_from_phases(phases_of(irs), bound.system)
+    return irs if _takes_any_phase(bound) else irs_from_phases(phases_of(irs), bound.system)
 
 
 def reflect_aligned(bound: BoundChannel) -> TotalChannel:
     """``bound.reflect(align_irs(bound))``, by a shorter route where the channel has one."""
-    return bound.aligned() if bound.system.irs_bits is None else bound.reflect(align_irs(bound))
+    return bound.aligned() if _takes_any_phase(bound) else bound.reflect(align_irs(bound))
+
+
+def _takes_any_phase(bound: BoundChannel) -> bool:
+    return bound.system.irs_bits is None and bound.system.surface is None

@@ -1,4 +1,4 @@
-"""A cheap search for the IRS, under a fully digital precoder.
+"""Ascent on the IRS alone, under a fully digital precoder. One such search is called a scout.
 
 Aligning the IRS with one pair of paths is a saddle of the rate: the other streams get no power, so they give
 no gradient. A scout starts from a mix of several pairs and keeps all streams alive. Its steps need no
@@ -16,7 +16,6 @@ from ...physics.bound import BoundChannel, TotalChannel
 from ..analog.factorization import fit_phases
 from ..optimization.point import Phases, Point
 
-PAIRS = 4
 # Steps in which only the precoder moves, so that the IRS's first gradient means something.
 WARM_UP = 2
 
@@ -68,16 +67,6 @@ def steady_schedule(steps: int, like: Tensor, heat: float = 1.0, momentum: float
     return like.new_tensor(paces).view(1, steps, len(Pace._fields))
 
 
-def share_pairs(pairs: Tensor, snr: Tensor, weights: Tensor) -> Tensor:
-    """``[B, M]`` coefficients that share the IRS among the results of ``bound.strongest_pairs``.
-
-    Args:
-        weights: ``[B, pairs - 1]``, for each pair but the strongest, whose weight is one.
-    """
-    mixed = pairs[:, 0] + ((weights * (snr[:, 1:] > 0)).to(pairs.dtype)[:, None] @ pairs[:, 1:])[:, 0]
-    return linalg.unit(mixed)
-
-
 def scout(bound: BoundChannel, irs: Tensor, schedule: Tensor) -> Scouted:
     """Climb from the ``[B, M]`` coefficients ``irs``, by a ``[B or 1, steps, fields]`` schedule of paces."""
     system, total = bound.system, bound.reflect_constant(irs)
@@ -116,7 +105,7 @@ def _scout(total: TotalChannel, schedule: Tensor, chirps: Tensor) -> tuple[Tenso
         gradient, pull = _pulls(total, precoder, log_heat[:, 0])
         irs, last = _moved(irs, last, gradient, stride, linear, momentum), irs
         change = beam_step[..., None] * (pull - precoder) + beam_momentum[..., None] * (precoder - before)
-        precoder, before, total = _normalised(precoder + change), precoder, bound.reflect(irs)
+        precoder, before, total = _normalised(precoder + change), precoder, bound.reflect_response(irs)
     sent, _, covariance, floor = _receive(total, precoder, torch.zeros_like(bound.amplitude))
     root = torch.linalg.cholesky_ex(covariance).L
     nats = 2 * root.diagonal(dim1=2, dim2=3).real.log().sum(2) - (root.shape[2] - 1) * floor.log()

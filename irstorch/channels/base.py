@@ -1,0 +1,88 @@
+"""The interface of a statistical channel model."""
+
+import inspect
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ..numerics import checks
+from ..numerics.draws import Streams
+from ..physics.binding import check
+from ..physics.channel import AnyChannel, Channel, DenseChannel, Device, concatenate, tensors_of
+from ..physics.system import System
+
+
+class ChannelModel:
+    """A law from which channels are drawn. Define :meth:`draw`.
+
+    The constructor's arguments can be swept if it keeps them under their names, as a dataclass does.
+    """
+
+    def draw(self, streams: Streams, system: System, dtype: torch.dtype) -> AnyChannel:
+        """A ``Channel``, or a ``DenseChannel`` of ``system``'s sizes, with one sample for each stream.
+
+        Take all random numbers from ``streams``. A sample is then the same in any batch, process and device,
+        and the splits share none. The result is converted to the real precision ``dtype``.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define draw(self, streams, system, dtype)")
+
+    def sample(
+        self,
+        samples: int,
+        system: System,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype = torch.float32,
+        device: Device = None,
+    ) -> Any:
+        """Draw ``samples`` channels for ``system`` on ``device`` (by default the generator's)."""
+        streams = Streams.seeded(checks.integer("samples", samples), generator, device)
+        return self.draw(streams, system, dtype).to(dtype=dtype)
+
+
+def drawing_method(model: Any) -> str:
+    """The method that holds a model's law: the one that was defined last, so that no override is missed."""
+    for kind in type(model).__mro__[:-1] if not isinstance(model, type) else ():
+        if own := [name for name in ("draw", "from_uniforms", "sample") if name in vars(kind)]:
+            return own[0]
+    raise ValueError(f"model must be an instance of a subclass of irstorch.ChannelModel, got {model!r}")
+
+
+def drawn_by(model: Any, streams: Streams, system: System, dtype: torch.dtype) -> AnyChannel:
+    """The channels of a user's model, checked. One that takes a generator gets one for each sample."""
+    name, method = type(model).__name__, drawing_method(model)
+    if method == "draw":
+        channel = model.draw(streams, system, dtype)
+    else:
+        sized = {"system": system} if "system" in inspect.signature(model.sample).parameters else {}
+        seeded = (torch.Generator().manual_seed(state % 2**63) for state in streams.states.tolist())
+        channel = concatenate([model.sample(1, generator=generator, **sized) for generator in seeded])
+    if not isinstance(channel, Channel | DenseChannel):
+        raise ValueError(
+            f"{name}.{method} must return a Channel or a DenseChannel, got {type(channel).__name__}"
+        )
+    try:
+        check(channel, replace(system, power_dbm=0))
+    except (ValueError, AttributeError, TypeError) as error:
+        raise ValueError(f"{name}.{method} gives a channel that does not fit: {error}") from error
+    if channel.samples != len(streams):
+        raise ValueError(f"{name}.{method} gives {channel.samples} samples for {len(streams)} streams")
+    if any(x.is_cpu and not x.isfinite().all() for x in tensors_of(channel)):
+        raise ValueError(f"{name}.{method} gives a NaN or an infinity")
+    return channel.to(streams.device, dtype)
+
+
+def tried_out(model: Any, system: System) -> AnyChannel:
+    """Two samples of a user's model, once it has shown that a sample depends on its own stream alone."""
+    pair, second = (
+        drawn_by(model, Streams.numbered(torch.arange(start, 2), "trial"), system, torch.float64)
+        for start in (0, 1)
+    )
+    parts = zip(tensors_of(pair.take(slice(1, 2))), tensors_of(second), strict=True)
+    if not all(a.shape == b.shape and (a - b).norm() <= 1e-4 * b.norm() for a, b in parts):
+        raise ValueError(
+            f"{type(model).__name__} gives one sample differently in another batch. Take all random numbers "
+            "from streams, or models would be compared on different channels"
+        )
+    return pair

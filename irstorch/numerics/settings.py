@@ -1,0 +1,26 @@
+"""The arguments of a channel model, a surface or an objective, which a sweep changes."""
+
+import inspect
+from typing import Any
+
+
+def settings_of(thing: Any) -> dict[str, Any]:
+    """The constructor's arguments that it keeps under their names."""
+    if thing is None or inspect.isroutine(thing):
+        return {}
+    return {
+        name: getattr(thing, name)
+        for name in inspect.signature(type(thing)).parameters
+        if hasattr(thing, name)
+    }
+
+
+def with_settings(thing: Any, **changes: Any) -> Any:
+    """The same, built again with some other arguments."""
+    if not changes:
+        return thing
+    if lost := set(inspect.signature(type(thing)).parameters) - set(settings_of(thing)) - set(changes):
+        raise ValueError(
+            f"{type(thing).__name__} cannot be built again, as it does not keep {min(lost)} by that name"
+        )
+    return type(thing)(**settings_of(thing) | changes)

@@ -1,0 +1,1 @@
+"""What a design is to maximise: the interface, and one objective a file."""

@@ -1,0 +1,85 @@
+"""The interface of an objective."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg
+from ...numerics.transforms import transformed
+from ..binding import GroupLike
+from ..channel import tensors_of
+from ..design import AnyDesign
+from ..rate import spectral_efficiency, user_rates
+from ..system import System
+
+# Called as objective(design, channel, system), it returns [B] values, of which more is better.
+Objective = Callable[[Any, Any, System], Tensor]
+
+
+class RateObjective:
+    """An objective that follows from the users' rates and the power alone. Define :meth:`of_rates`.
+
+    Any callable serves as an objective, but the optimisers are several times faster on one of these.
+
+    Attributes:
+        unit: For tables and figures.
+        saves_power: It may be best to use less than the budget.
+    """
+
+    unit = ""
+    saves_power = True
+
+    def of_rates(self, rates: Tensor, weights: Tensor, watts: Tensor, system: System) -> Tensor:
+        """``[B]`` values, from ``[B, U]`` rates in bit/s/Hz, ``[B, U]`` weights and ``[B]`` radiated watts.
+
+        They must not fall when a rate rises.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} must define of_rates(self, rates, weights, watts, system)"
+        )
+
+    def __call__(self, design: AnyDesign, channel: Any, system: System) -> Tensor:
+        if isinstance(channel, GroupLike):
+            rates = user_rates(design, channel, system)  # type: ignore[arg-type]
+            weights = channel.weights.to(rates.dtype)
+        else:
+            rates = spectral_efficiency(design, channel, system)[:, None]
+            weights = torch.ones_like(rates)
+        return self.of_rates(rates, weights, radiated_watts(design).to(rates.dtype), system)
+
+
+def radiated_watts(design: AnyDesign) -> Tensor:
+    """``[B]``: the sum over subcarriers of ``norm(F_RF F_BB[k])**2``."""
+    send = design.baseband_precoder.to(linalg.WIDE)
+    return (send.conj() * (linalg.gram(design.analog_precoder)[:, None] @ send)).real.sum((1, 2, 3))
+
+
+def follows_from_rates(objective: Objective) -> bool:
+    """Whether ``of_rates`` is all that it does, which a subclass with a ``__call__`` of its own is not."""
+    return isinstance(objective, RateObjective) and type(objective).__call__ is RateObjective.__call__
+
+
+def name_of(objective: Any) -> str:
+    return getattr(objective, "__name__", type(objective).__name__)
+
+
+def label_of(objective: Objective) -> str:
+    """Its name, with its ``unit`` if it has one."""
+    unit = getattr(objective, "unit", "")
+    return name_of(objective) + f" ({unit})" * bool(unit)
+
+
+def checked_values(objective: Objective, values: Any, design: tuple[Tensor, ...]) -> Tensor:
+    """What ``objective`` gave for a design, or for its rates. Values are read only on a CPU."""
+    name, samples = name_of(objective), len(design[0])
+    if not isinstance(values, Tensor) or values.shape != (samples,) or not values.is_floating_point():
+        got = f"{values.dtype} {list(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(f"the objective {name} must return one real value a sample, [{samples}]; got {got}")
+    if values.is_cpu and not transformed() and (bad := values.isnan()).any():
+        for part in tensors_of(design):  # a NaN that it was given is not its fault
+            bad = bad & part.isfinite().reshape(samples, -1).all(1)
+        if bad.any():
+            raise ValueError(f"the objective {name} gives a NaN, first for sample {int(bad.int().argmax())}")
+    return values

@@ -1,0 +1,25 @@
+"""The weighted sum of the logarithms of the users' rates."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..system import System
+from .base import RateObjective
+
+# Added to each rate under the logarithm, in bit/s/Hz, so that a user with no path leaves it finite.
+FAIRNESS_FLOOR = 1e-3
+
+
+@dataclass(frozen=True)
+class ProportionalFair(RateObjective):
+    """``sum(weights * log(rates + 0.001))``."""
+
+    saves_power = False
+
+    def of_rates(self, rates: Tensor, weights: Tensor, watts: Tensor, system: System) -> Tensor:
+        return fair_utility(rates, weights)
+
+
+def fair_utility(rates: Tensor, weights: Tensor) -> Tensor:
+    return (weights * (rates + FAIRNESS_FLOOR).log()).sum(1)

@@ -1,0 +1,19 @@
+"""The weighted sum of the users' rates."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..system import System
+from .base import RateObjective
+
+
+@dataclass(frozen=True)
+class SumRate(RateObjective):
+    """``sum(weights * rates)``, which for one user is the rate."""
+
+    unit = "bit/s/Hz"
+    saves_power = False
+
+    def of_rates(self, rates: Tensor, weights: Tensor, watts: Tensor, system: System) -> Tensor:
+        return (weights * rates).sum(1)

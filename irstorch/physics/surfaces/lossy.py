@@ -1,0 +1,45 @@
+"""The surface of Abeywickrama, Zhang, Wu and Yuen (IEEE TCOM 2020), whose amplitude depends on its phase."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...numerics import checks, linalg
+from ..system import System
+from .base import Surface
+
+
+@dataclass(frozen=True)
+class Lossy(Surface):
+    """``abs(c) = floor + (1 - floor) * ((sin(angle(c) - shift) + 1) / 2) ** steepness``.
+
+    A setting is the phase. With ``irs_bits``, the phases are on the grid.
+
+    Attributes:
+        floor: The least amplitude, which an element has at the phase ``shift - pi / 2``.
+        steepness: The larger, the wider the dip.
+        shift: In radians.
+    """
+
+    floor: float = 0.2
+    steepness: float = 1.6
+    shift: float = 0.43 * math.pi
+
+    def __post_init__(self) -> None:
+        checks.number("floor", self.floor, 0, 1)
+        checks.number("steepness", self.steepness, 0)
+        checks.number("shift", self.shift, -2 * math.pi, 2 * math.pi)
+
+    def response(self, settings: Tensor, system: System) -> Tensor:
+        # The small constant keeps the slope finite at the bottom of the dip, for a steepness below one.
+        level = ((settings - self.shift) / 2 + math.pi / 4).sin().square() + 1e-20
+        return (self.floor + (1 - self.floor) * level**self.steepness) * linalg.cis(settings)
+
+    def nearest(self, coefficients: Tensor, system: System) -> Tensor:
+        """The same phases, as when a design for the ideal surface is loaded into this one."""
+        return linalg.angle(coefficients)
+
+    def rounded(self, settings: Tensor, system: System) -> Tensor:
+        step = 2 * math.pi / 2 ** (system.irs_bits or 0)
+        return settings if system.irs_bits is None else (settings / step).round() * step

@@ -1,0 +1,134 @@
+"""A surface whose elements each take one of a list of measured states."""
+
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...numerics import linalg
+from ..system import System
+from .base import Surface
+
+MAX_STATES = 1024
+# Measured tables overshoot one a little. Far past it, they hold decibels or percent.
+_LARGEST_AMPLITUDE = 1.2
+
+
+class Tabulated(Surface):
+    """Each element takes one of ``S`` states, and a design holds their coefficients at the carrier.
+
+    A setting walks through the states in the order of their phases, once in ``2 pi``.
+
+    Args:
+        states: ``[S]`` complex coefficients, or ``[S, F]`` at ``F`` frequencies.
+        frequencies_hz: Those frequencies, which must cover ``System.carrier_hz`` and the band above it.
+            Between them, amplitudes and unwrapped phases are interpolated linearly.
+    """
+
+    def __init__(self, states: Any, frequencies_hz: Any = None) -> None:
+        self.states = _array("states", states, complex)
+        self.frequencies_hz = (
+            None if frequencies_hz is None else _array("frequencies_hz", frequencies_hz, float)
+        )
+        count, shape = len(self.states), list(self.states.shape)
+        if self.states.ndim > 2 or not 2 <= count <= MAX_STATES:
+            raise ValueError(
+                f"states must be [S] or [S, F], with S from 2 to {MAX_STATES:,}; got shape {shape}"
+            )
+        given = [] if self.frequencies_hz is None else list(self.frequencies_hz.shape)
+        if shape[1:] != given:
+            raise ValueError(
+                f"states of shape {shape} need {shape[1:] or 'no'} frequencies_hz, got {given or 'none'}"
+            )
+        if self.frequencies_hz is not None and not (np.diff(self.frequencies_hz) > 0).all():
+            raise ValueError("frequencies_hz must ascend")
+        if (largest := np.abs(self.states).max()) > _LARGEST_AMPLITUDE:
+            raise ValueError(
+                f"a state has the amplitude {largest:.3g}; states are linear, and a passive one is at most 1"
+            )
+        self._tables: dict[tuple[float, ...], np.ndarray] = {}
+
+    def response(self, settings: Tensor, system: System) -> Tensor:
+        table = self._table(system, settings)
+        place = settings * (len(table) / (2 * math.pi))
+        below = place.detach().floor().nan_to_num()
+        index = below.long().remainder(len(table))
+        response = table[index] + (table.roll(-1, 0) - table)[index] * (place - below)[..., None]
+        return response[..., 0] if self.frequencies_hz is None else response.mT
+
+    def nearest(self, coefficients: Tensor, system: System) -> Tensor:
+        states = self._table(system, coefficients)[:, 0]
+        parts = torch.view_as_real(coefficients.detach().resolve_conj()).double()
+        closeness = 2 * parts @ torch.view_as_real(states).double().T - linalg.abs2(states.to(linalg.WIDE))
+        return closeness.argmax(-1).to(coefficients.dtype.to_real()) * (2 * math.pi / len(states))
+
+    def rounded(self, settings: Tensor, system: System) -> Tensor:
+        step = 2 * math.pi / len(self.states)
+        return (settings / step).round().remainder(len(self.states)) * step
+
+    def alternatives(self, system: System, like: Tensor) -> Tensor:
+        index = torch.arange(len(self.states), device=like.device).to(like.dtype)
+        return (index * (2 * math.pi / len(index)))[:, None].expand(-1, system.irs_elements)
+
+    def state_numbers(self, irs: Tensor, system: System) -> Tensor:
+        """``Design.irs`` to the ``[B, M]`` rows of ``states`` that the hardware is to be set to."""
+        at_carrier = torch.from_numpy(self._at(system)[:, 0]).to(irs)
+        return (irs[..., None] - at_carrier).abs().argmin(-1)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and repr(other) == repr(self)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def __repr__(self) -> str:
+        parts = (x.tobytes() for x in (self.states, self.frequencies_hz) if x is not None)
+        return f"Tabulated({len(self.states)} states, {hashlib.sha256(b''.join(parts)).hexdigest()[:12]})"
+
+    def _table(self, system: System, like: Tensor) -> Tensor:
+        """``[S, K or 1]``, in the order of the phases at the carrier."""
+        if system.irs_bits is not None:
+            raise ValueError("the states of a Tabulated surface are its resolution, so leave irs_bits unset")
+        if (key := (system.carrier_hz, system.bandwidth_hz, system.subcarriers)) not in self._tables:
+            table = self._at(system)
+            self._tables[key] = table[np.angle(table[:, 0]).argsort(kind="stable")]
+        return torch.from_numpy(self._tables[key]).to(like.device, like.dtype.to_complex())
+
+    def _at(self, system: System) -> np.ndarray:
+        if self.frequencies_hz is None:
+            return self.states[:, None].copy()
+        wanted, known = np.array(system.frequencies_hz), self.frequencies_hz
+        if wanted[0] < known[0] * (1 - 1e-9) or wanted[-1] > known[-1] * (1 + 1e-9):
+            raise ValueError(
+                f"the states are known from {known[0]:.6g} to {known[-1]:.6g} Hz, and the subcarriers lie "
+                "from "
+                f"{wanted[0]:.6g} to {wanted[-1]:.6g} Hz; set system.carrier_hz and system.bandwidth_hz"
+            )
+        sizes, phases = (
+            np.stack([np.interp(wanted, known, row) for row in part])
+            for part in (np.abs(self.states), np.unwrap(np.angle(self.states)))
+        )
+        table = sizes * np.exp(1j * phases)
+        twins = np.abs(table[:, None, 0] - table[:, 0]) < 1e-5
+        for first, second in np.argwhere(np.triu(twins, 1)):
+            if np.abs(table[first] - table[second]).max() > 1e-3:
+                raise ValueError(
+                    f"states {first} and {second} differ, but not at the carrier, by which a design names "
+                    "them"
+                )
+        return table
+
+
+def _array(name: str, value: Any, kind: type) -> np.ndarray:
+    try:
+        array: np.ndarray = np.array(
+            value.numpy(force=True) if isinstance(value, Tensor) else value, kind, ndmin=1
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numbers, got {value!r}; load_states reads a file") from error
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds a NaN or an infinity")
+    return array

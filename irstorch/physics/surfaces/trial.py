@@ -1,0 +1,112 @@
+"""Trying a surface out, so that a mistake in it gets an error that names it."""
+
+import math
+from collections import OrderedDict
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg
+from ...numerics.transforms import transformed
+from .base import Surface, at_carrier, surface_of
+
+if TYPE_CHECKING:
+    from ..system import System
+
+_SAMPLES, _REMEMBERED = 13, 32  # a prime, which a shape is unlikely to equal by chance
+_tried: OrderedDict[tuple[Any, ...], tuple[Surface, bool]] = OrderedDict()
+
+
+def varies_with_frequency(system: "System") -> bool:
+    """Whether the subcarriers see different coefficients. The first call for a surface tries it out."""
+    if (surface := system.surface) is None:
+        return False
+    # A surface need not be hashable. It is kept with its entry, so that no other takes its id.
+    key = id(surface), system.irs, system.irs_bits, system.subcarriers, system.carrier_hz, system.bandwidth_hz
+    if key not in _tried:
+        if transformed():
+            return _tried_out(system, with_gradient=False)
+        with torch.inference_mode(False):
+            _tried[key] = surface, _tried_out(system, with_gradient=True)
+        if len(_tried) > _REMEMBERED:
+            _tried.popitem(last=False)
+    return _tried[key][1]
+
+
+def response_of(settings: Tensor, system: "System") -> Tensor:
+    """``response``, checked. Values are read only on a CPU, since any other device would stall."""
+    surface = surface_of(system)
+    name, response = f"{type(surface).__name__}.response", surface.response(settings, system)
+    flat, wide = (
+        [len(settings), system.irs_elements],
+        [len(settings), system.subcarriers, system.irs_elements],
+    )
+    if not isinstance(response, Tensor) or list(response.shape) not in (flat, wide):
+        raise ValueError(
+            f"{name} must return [B, M] = {flat} or [B, K, M] = {wide}, got {_described(response)}"
+        )
+    if response.dtype != settings.dtype.to_complex():
+        raise ValueError(f"{name} must return {settings.dtype.to_complex()} here, got {response.dtype}")
+    if response.is_cpu and not transformed() and not response.detach().sum().isfinite():
+        spoiled = ~response.isfinite().flatten(1).all(1) & settings.isfinite().flatten(1).all(1)
+        if spoiled.any():
+            raise ValueError(f"{name} gives a NaN or an infinity; it must be finite for all real settings")
+    return response
+
+
+def _tried_out(system: "System", with_gradient: bool) -> bool:
+    surface, elements = surface_of(system), system.irs_elements
+    name = type(surface).__name__
+    turns = torch.arange(_SAMPLES * elements, dtype=torch.float32, device="cpu").view(_SAMPLES, elements)
+    try:
+        settings = surface.nearest(linalg.cis(turns.remainder(1000) * (math.pi / math.e)), system)
+        if (
+            not isinstance(settings, Tensor)
+            or settings.dtype != torch.float32
+            or settings.shape[:1] != (_SAMPLES,)
+        ):
+            raise ValueError(
+                f"{name}.nearest must return real settings for each of {_SAMPLES} samples, at its input's "
+                f"precision; got {_described(settings)}"
+            )
+        if not settings.isfinite().all():
+            raise ValueError(f"{name}.nearest gives a NaN or an infinity")
+        # Away from what nearest gives, as an optimiser would go.
+        moved = settings.detach() + torch.linspace(-4, 4, _SAMPLES).to(settings).view(
+            -1, *[1] * (settings.ndim - 1)
+        )
+        response = response_of(moved.requires_grad_(with_gradient), system)
+        if with_gradient:
+            _check_gradient(name, moved, response)
+        exact = response_of(surface.rounded(moved.detach(), system), system)
+    except NotImplementedError as error:
+        raise ValueError(str(error)) from error
+    except (RuntimeError, TypeError, IndexError, AttributeError) as error:
+        raise ValueError(
+            f"the surface {name} fails on [{_SAMPLES}, {elements}] coefficients: {error}"
+        ) from error
+    for constraint, excess in surface.violations(at_carrier(exact, system), system).items():
+        if not excess.max() <= 1e-4:
+            raise ValueError(
+                f"{name} finds its own response infeasible ({constraint}, by {float(excess.max()):.3g}): "
+                "nearest must undo response"
+            )
+    return response.ndim == 3 and system.subcarriers > 1
+
+
+def _check_gradient(name: str, settings: Tensor, response: Tensor) -> None:
+    gradient = None
+    if response.requires_grad:
+        (gradient,) = torch.autograd.grad((response * (1 + 2j)).real.sum(), settings, allow_unused=True)
+    if gradient is None or not gradient.any():
+        raise ValueError(
+            f"{name}.response has no gradient in its settings. Write it in PyTorch, without detach or NumPy; "
+            "for discrete states, pass smoothly between them and define rounded"
+        )
+    if not gradient.isfinite().all():
+        raise ValueError(f"the gradient of {name}.response has a NaN or an infinity")
+
+
+def _described(value: Any) -> str:
+    return f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__

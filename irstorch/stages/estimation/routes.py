@@ -1,0 +1,88 @@
+"""The two ways from TX to RX, as hypotheses about their strongest path.
+
+A route is the way via the IRS or the direct way. Its strongest path leaves an array, the IRS or the TX, in an
+unknown direction and reaches the RX from another. Slot ``t`` then hears
+``gain * pattern[t](departure) * listened[t]^H a(arrival)``.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg
+from ...physics.system import System
+from .directions import Grid, response
+from .measurements import Soundings
+
+# Grid points to a beamwidth: of arrivals, of departures, and of departures where the table is so small that
+# it can afford more, which pays at high SNR.
+_ARRIVAL_DENSITY, _DENSITY, _FINE_DENSITY, _SMALL_TABLE = 1.25, 1.5, 3.0, 128
+Map = Callable[[Tensor], Tensor]
+
+
+class Prior(NamedTuple):
+    """What is expected of a route.
+
+    Attributes:
+        departure, arrival: Log-probabilities, up to a constant, at ``[..., 2]`` frequencies.
+        log_gain: Of the mean squared gain of the unknown hop, at the departure's frequencies.
+    """
+
+    departure: Map
+    arrival: Map
+    log_gain: Map
+
+
+class Route:
+    """The probes so far, as the hypotheses of one route see them."""
+
+    def __init__(
+        self, soundings: Soundings, via_irs: bool, prior: Prior, grids: tuple[Grid, Grid] | None = None
+    ) -> None:
+        system, scale = soundings.system, soundings.scale
+        self.soundings, self.via_irs, self.prior = soundings, via_irs, prior
+        self.departures, self.arrivals = grids or (
+            Grid.whole(system.irs if via_irs else system.tx, _density(system, via_irs), scale),
+            Grid.whole(system.rx, _ARRIVAL_DENSITY, scale),
+        )
+        points = self.departures.frequencies
+        self.log_priors = prior.arrival(self.arrivals.frequencies), prior.departure(points)
+        # [B, G]: what a typical path reads as, for a pattern of one. Combining the subcarriers gains K.
+        self.size = (scale[:, None].log() + prior.log_gain(points) / 2).exp() * system.subcarriers**0.5
+        self.overlaps = self.arrivals.overlaps()
+        self._patterns = scale.new_zeros(len(scale), 0, 2, points.shape[-2])
+        self._powers = self._patterns[:, :, 0]
+
+    @property
+    def fields(self) -> list[Tensor]:
+        """What left this route's array in each slot."""
+        return self.soundings.reflected if self.via_irs else self.soundings.sent
+
+    def patterns(self) -> tuple[Tensor, Tensor]:
+        """Each slot's pattern as ``[B, T, 2, G]`` real and imaginary parts, and its ``[B, T, G]`` power."""
+        if new := self.fields[self._powers.shape[1] :]:
+            pattern = self.departures.pattern(torch.stack(new, 1)) * self.size[:, None]
+            self._patterns = torch.cat([self._patterns, torch.stack([pattern.real, pattern.imag], 2)], 1)
+            self._powers = torch.cat([self._powers, linalg.abs2(pattern)], 1)
+        return self._patterns, self._powers
+
+    def typical_gain(self, departure: Tensor) -> Tensor:
+        """``[B]``, the prior's root mean square at ``[B, 2]`` frequencies."""
+        return (self.prior.log_gain(departure[:, None])[:, 0] / 2).exp()
+
+    def signal(self, departure: Tensor, arrival: Tensor, delay: Tensor) -> Tensor:
+        """``[B, T, K, R]``: what a path of gain one at these ``[B, 2]`` frequencies would have read as."""
+        soundings = self.soundings
+        left = (torch.stack(self.fields, 1) @ response(self.departures.shape, departure).conj()[..., None])[
+            ..., 0
+        ]
+        arrived = response(self.arrivals.shape, arrival)[:, None, None]
+        heard = (torch.stack(soundings.listened, 1).conj() * arrived).sum(3)
+        narrow = (left * soundings.scale[:, None])[..., None] * heard
+        return narrow[:, :, None] * soundings.spectrum(delay)[..., None]
+
+
+def _density(system: System, via_irs: bool) -> float:
+    return _FINE_DENSITY if via_irs and system.irs_elements * system.rx_elements <= _SMALL_TABLE else _DENSITY

@@ -1,0 +1,62 @@
+"""What the native kernels mirror, and the quick comparison that lets them run."""
+
+import sys
+
+import torch
+from torch import Tensor
+
+from ..numerics import fast_path, linalg
+from ..numerics.backends import backend
+from ..numerics.draws import Streams
+from ..numerics.precision import full_precision
+from ..physics.binding import bind
+from ..physics.channel import Channel, Paths
+from ..physics.rate import spectral_efficiency
+from ..physics.system import System
+from .baseband.water_filling import design_for
+from .optimization.point import Point
+from .reflection.digital_ascent import scout, steady_schedule
+
+_MIRRORED = (
+    "numerics.linalg",
+    *(f"physics.{name}" for name in ("arrays", "aperture", "bound", "_bound_paths", "rate")),
+    *(f"stages.{name}" for name in ("phases", "analog.selection", "baseband.water_filling")),
+    "stages.optimization.gradients",
+)
+_TOLERANCE = 1e-3  # the two paths agree to about 1e-6 here
+
+
+def guard_kernels() -> None:
+    fast_path.guard([sys.modules[f"irstorch.{name}"] for name in _MIRRORED], _disagreement)
+
+
+def _disagreement() -> str | None:
+    with torch.device("cpu"), torch.no_grad(), full_precision():
+        mine = _results()
+        with backend("torch"):
+            theirs = _results()
+    apart = (name for name, x in theirs.items() if not (mine[name] - x).norm() <= _TOLERANCE * x.norm())
+    return next(apart, None)
+
+
+def _results() -> dict[str, Tensor]:
+    """Of two small channels, whose paths come from all around, on arrays that are not square."""
+    streams, links = Streams.numbered(torch.arange(2), "kernel check"), []
+    for link in range(3):
+        size, phase, delay, *angles = streams.uniform(link, 7, 3).float().unbind(1)
+        azimuths, zeniths = (6 * x - 3 for x in angles[:2]), (3 * x for x in angles[2:])
+        (aod_az, aoa_az), (aod_zen, aoa_zen) = azimuths, zeniths
+        links.append(Paths(size * linalg.cis(6 * phase), aod_az, aod_zen, aoa_az, aoa_zen, 1e-8 * delay))
+    system = System((3, 2), (2, 3), (4, 3), 2, 2, 2, subcarriers=2, spacing=0.45, snr_db=-10)
+    bound = bind(Channel(*links), system)
+    total = bound.aligned()
+    point, design = Point.subspace(total), design_for(total)
+    return {
+        "the aligned IRS": total.irs,
+        "the channel's modes": total.mode_gains(2),
+        "the expert's beams": design.analog_precoder,
+        "the rate": spectral_efficiency(design, bound, system),
+        "the rate under the exact baseband": point.rate,
+        "its slopes": point.slopes()[0].pull,
+        "the digital ascent": scout(bound, total.irs, steady_schedule(1, point.rate)).rate,
+    }

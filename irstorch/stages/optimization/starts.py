@@ -1,0 +1,109 @@
+"""Where an ascent on the ideal surface starts: the closed form, and the best of many settings."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import cycle
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg
+from ...numerics.draws import Streams
+from ...physics.bound import BoundChannel, TotalChannel
+from ..analog.selection import select_beams, subspace_phases
+from ..baseband.zero_forcing import best_closed_form, zero_forcing_point
+from ..per_channel import Best, ranked
+from ..phases import irs_from_phases, phases_of
+from ..reflection.alignment import reflect_aligned
+from ..reflection.digital_ascent import scout, steady_schedule
+from ..reflection.sharing import PAIRS, Aims, even_mix
+from .ascent import ascend
+from .group_point import GroupPhases, GroupPoint, Task
+from .point import Phases, Point
+
+# Each round of scouts: its steps, the heats that they take in turn, and how many of the best go on. In the
+# first round every other scout runs hot, which finds the optima with many streams.
+_ROUNDS = ((16, (1, 30), 8), (40, (1,), 4))
+# Enough hybrid steps to tell which start leads highest, and how many of a group's get twice as many again.
+_TRIAL_STEPS, _GROUP_FINALISTS = 16, 4
+# Of random phases beside a random mix of pairs: from a mild disturbance to nothing but noise.
+_NOISE_LEVELS = (1, 4, 30)
+
+
+def closed_form(
+    bound: BoundChannel,
+    beams: Callable[[TotalChannel], tuple[Tensor, Tensor]] = select_beams,
+    irs: Tensor | None = None,
+) -> Point:
+    """An IRS, by default the expert's, under the better of the expert's ``beams`` and those of ``Subspace``.
+
+    Args:
+        irs: ``[B, M]`` phases. No gradient passes through the choice of the beams.
+    """
+    if irs is None:
+        total = reflect_aligned(bound)
+        # Before rounding, to show how near the next grid point is.
+        irs = phases_of(total.irs if bound.system.irs_bits is None else bound.strongest_pairs(1)[0][:, 0])
+    else:
+        total = bound.reflect(irs_from_phases(irs, bound.system))
+    fixed = total.detached()
+    subspace = Point(bound, Phases(irs, *subspace_phases(fixed)), total)
+    if not bound.has_paths:
+        return subspace
+    return subspace.or_better(Point(bound, Phases(irs, *map(phases_of, beams(fixed))), total))
+
+
+def scouted(bound: BoundChannel, steps: int) -> Point:
+    """The better of the closed form and of one scout from an even mix of pairs."""
+    end = scout(bound, even_mix(bound), steady_schedule(steps, bound.amplitude))
+    return closed_form(bound).or_better(end.point(bound))
+
+
+def finalists(bound: BoundChannel, steps: int, starts: int) -> list[Best[Phases]]:
+    """Successive halving: scouts from ``starts`` settings, and short hybrid ascents from the best few."""
+    surfaces, points = list(_surfaces(bound, starts)), [closed_form(bound)]
+    for length, heats, survivors in _ROUNDS:
+        schedules = [steady_schedule(min(steps, length), bound.amplitude, heat) for heat in heats]
+        ends = map(partial(scout, bound), surfaces, cycle(schedules))
+        surfaces = ranked((Best(end.total.irs, end.rate) for end in ends), survivors)
+    for place, irs in enumerate(surfaces):
+        end = scout(bound, irs, steady_schedule(min(steps, 4), bound.amplitude))  # for its digital beams
+        points += [end.point(bound), Point.subspace(end.total)] if place == 0 else [end.point(bound)]
+    return [ascend(point, min(steps, _TRIAL_STEPS)) for point in points]
+
+
+def group_finalists(task: Task, steps: int, starts: int) -> list[Best[GroupPhases]]:
+    """The like for groups, from closed forms for ever other selections of users."""
+    ends = ranked(
+        (ascend(point, min(steps, _TRIAL_STEPS)) for point in _selections(task, starts)), _GROUP_FINALISTS
+    )
+    return [ascend(GroupPoint(task, phases), min(steps, 2 * _TRIAL_STEPS)) for phases in ends]
+
+
+def _surfaces(bound: BoundChannel, count: int) -> Iterator[Tensor]:
+    """An even mix of pairs, the strongest pair both ways round, and then random mixes under random phases."""
+    pairs, snr = bound.strongest_pairs(PAIRS)
+    fixed = [even_mix(bound), pairs[:, 0], -pairs[:, 0]]
+    yield from fixed[:count]
+    streams = Streams.numbered(torch.arange(max(0, count - len(fixed)), device=snr.device), "converged")
+    mixes = streams.complex_normal("mix", PAIRS).to(pairs.dtype)
+    noises = streams.complex_normal("noise", bound.system.irs_elements).to(pairs.dtype)
+    for mix, noise, level in zip(mixes, noises, cycle(_NOISE_LEVELS)):
+        yield linalg.unit(((mix * (snr > 0))[:, None] @ pairs)[:, 0] + level * noise)
+
+
+def _selections(task: Task, count: int) -> Iterator[GroupPoint]:
+    """The closed form; the IRS shared by all and aimed at each; then shared at random."""
+    aims = Aims(task.group)
+    marks = aims.leaders(task.group.users)
+    everyone, leaders = marks[-1], torch.stack(marks[:-1], 2)
+    yield best_closed_form(task)
+    for mark in (everyone, *marks[:-1])[:count]:
+        yield zero_forcing_point(task, aims.shared(mark), 0.3 + mark)
+    # Drawn by rank and not by position, so that the users' order does not matter.
+    streams = Streams.numbered(torch.arange(max(0, count - len(marks)), device=everyone.device), "converged")
+    for index, draw in enumerate(streams.uniform("users", 3, task.group.users).to(everyone.dtype)):
+        share, power, turn = (leaders @ draw.T).unbind(2)
+        irs = aims.shared(share.square() * linalg.cis(2 * math.pi * turn))
+        yield zero_forcing_point(task, irs, (power if index % 2 else share) ** 4 + 1e-3, spare=1.0)
