@@ -57,6 +57,7 @@ scaling: $(READY)
 
 study: $(READY)
 	$(RUN) -m benchmarks.learning
+	$(RUN) -m benchmarks.general
 	$(RUN) -m benchmarks.pilots
 	$(RUN) -m benchmarks.groups $(ARGS)
 

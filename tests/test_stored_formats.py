@@ -115,11 +115,10 @@ def test_whole_models_that_release_0_2_pickled_keep_their_rates():
         stored = torch.load(io.BytesIO(stream.read()), weights_only=False)
     group, system = it.load_channels(DATA / "format_2/groups.npz", torch.float64), stored["system"]
     for name, model in stored["models"].items():
-        close(
-            rate(model, group.flat() if name in ("unfolded", "probes") else group, system),
-            stored["rates"][name],
-            1e-4,
-        )
+        # A spare chain's beam followed the eigensolver's arbitrary phases in that release.
+        own = replace(system, tx_chains=1) if name == "probes" else system
+        given = group.flat() if name in ("unfolded", "probes") else group
+        close(rate(model, given, own), stored["rates"][name], 1e-4)
     assert all(getattr(it.stages, stage.__name__) is stage for stage in stored["stages"])
     assert stored["loss"](it.ZeroForcing()(group, system), group, system).isfinite()
     assert stored["source"].draw("test", torch.arange(2))[0].samples == 2

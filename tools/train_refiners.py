@@ -27,6 +27,7 @@ def fit(
     size: int,
     peak: float,
     draw: Callable[..., Any] = batch,
+    largest_norm: float = 0.02,
 ) -> None:
     parameters = list(parameters)
     optimizer = torch.optim.Adam(parameters, peak)
@@ -37,8 +38,10 @@ def fit(
         channel, system, *more = draw("train", step, size)
         rate = rates(irstorch.bind(channel, system), *more)
         optimizer.zero_grad()
+        if not rate.requires_grad:  # no step improved on its start
+            continue
         (-rate.mean() / rate.mean().detach()).backward()  # every kind of channel counts alike
-        if torch.nn.utils.clip_grad_norm_(parameters, 0.02).isfinite():
+        if torch.nn.utils.clip_grad_norm_(parameters, largest_norm).isfinite():
             optimizer.step()
         if step % 100 == 0:
             print(f"step {step} of {steps}", flush=True)
@@ -59,7 +62,8 @@ def train_for_any_problem() -> None:
         # A sum of logarithms may be negative, and its changes are relative already.
         return (found - found.detach()) / 4 + 1 if isinstance(objective, ProportionalFair) else found
 
-    fit(model.parameters(), values, 2500, 32, 6e-3, problem_batch)
+    # A gradient through twelve steps has heavy tails, so nearly every one is clipped.
+    fit(model.parameters(), values, 1200, 24, 1e-2, problem_batch, largest_norm=0.003)
     model.objective = "sum_rate"
     save_weights(model, shipped_weights("general"))
 

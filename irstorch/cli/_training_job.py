@@ -45,6 +45,7 @@ _SHORTER = {
         "validation_samples": 128,
         "trainer.max_steps": 300,
         "trainer.val_check_interval": 50,
+        "trainer.gradient_clip_val": 0.02,
         "optimizer.half_life_steps": 100,
     },
 }

@@ -12,7 +12,7 @@ from tests.helpers import SMALL, close, scaled
 
 @dataclass
 class Flat(it.ChannelModel):
-    size: float = 1e-4
+    size: float = 1e-8
 
     def draw(self, streams, system, dtype):
         tx, rx, irs = system.tx_elements, system.rx_elements, system.irs_elements
@@ -26,7 +26,7 @@ def test_it_is_numbered_swept_and_takes_every_option():
     source, models = it.SyntheticChannels(Flat(), nmse=0.01, users=2), {"zf": it.ZeroForcing()}
     whole, pieces = (compare(models, source, SMALL, 6, batch_size=size).rates["zf"] for size in (6, 2))
     close(pieces, whole, 1e-5)
-    weak, usual = sweep(models, source, SMALL, "data.size", [1e-6, 1e-4], 6).points
+    weak, usual = sweep(models, source, SMALL, "data.size", [1e-9, 1e-8], 6).points
     close(usual.rates["zf"], whole)
     assert (weak.rates["zf"] < whole).all()
     assert Flat().sample(3, SMALL).tr.dtype == torch.complex64

@@ -36,7 +36,7 @@ def test_lossy_coefficients_follow_the_formula(bits):
         design.irs.sgn(),
         *[it.Expert()(sample(), replace(system, irs_bits=None)).irs] * bool(bits),
     ):
-        with pytest.raises(ValueError, match="IRS response.*Lossy"):
+        with pytest.raises(ValueError, match=r"IRS response.*Lossy"):
             it.check_design(design._replace(irs=wrong), system)
 
 

@@ -50,7 +50,7 @@ class ProbeNetwork(nn.Module):
         return linalg.unit(torch.complex(field[:, 0], field[:, 1]))
 
     def doubts(self, energy: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
-        """``[B, T]`` factors on the clutter and a ``[B]`` one on the gain, from energies heard and expected."""
+        """``[B, T]`` factors on the clutter and a ``[B]`` one on the gain, from the slots' energies."""
         shared = [
             energy.mean(1),
             energy.amax(1),

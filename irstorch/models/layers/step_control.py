@@ -8,6 +8,7 @@ from ...stages.optimization.adam import State
 from ...stages.optimization.problem import Variables
 
 _FEATURES, _PARTS = 6, len(Variables._fields)
+_NO_GRADIENT = 1e-20  # a smaller mean square is rounding
 
 
 class StepControl(nn.Module):
@@ -33,24 +34,23 @@ class StepControl(nn.Module):
     def forward(self, state: State) -> Tensor:
         gradient, members = state.here.gradient, state.members
         gradient = gradient * (state.sizes > 0)
-        rms = (gradient.square() @ members).sqrt()
-        features = _features(state, gradient, rms).to(self.out.bias.dtype)
+        inverse_rms = linalg.power_or_zero(gradient.square() @ members, -0.5, _NO_GRADIENT)
+        with torch.no_grad():
+            features = _features(state, gradient).to(self.out.bias.dtype)
         own = nn.functional.silu(self.own(features) + self.by_step[state.step] + self.by_part)
         shared = (own * members.sum(0)[:, None].to(own.dtype)).mean(1, keepdim=True).expand_as(own)
         gates = self.out(nn.functional.silu(self.mixed(torch.cat([own, shared], 2)))).to(gradient.dtype)
         a, b, c, d = (2 * (gates / 2).tanh()).unbind(2)
         length = a.exp()
-        weights = (
-            torch.stack([length, length * b, length * c * linalg.power_or_zero(rms, -1), d / 2])
-            @ members.T.sign()
-        )
+        weights = torch.stack([length, length * b, length * c * inverse_rms, d / 2]) @ members.T.sign()
         steps = (weights[0] * state.mean + weights[1] * gradient) / state.scale + weights[2] * gradient
         return state.sizes * steps + weights[3] * state.last_move
 
 
-def _features(state: State, gradient: Tensor, rms: Tensor) -> Tensor:
+def _features(state: State, gradient: Tensor) -> Tensor:
     """``[B, parts, features]``."""
     members, before = state.members, state.before
+    rms = (gradient.square() @ members).sqrt()
 
     def cosine(other: Tensor) -> Tensor:
         return (

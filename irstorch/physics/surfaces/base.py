@@ -79,6 +79,10 @@ class Ideal(Surface):
     def nearest(self, coefficients: Tensor, system: "System") -> Tensor:
         return linalg.angle(coefficients)
 
+    def alternatives(self, system: "System", like: Tensor) -> Tensor | None:
+        """Only on a grid, since a gradient leads to any other phase."""
+        return None if system.irs_bits is None else super().alternatives(system, like)
+
 
 def surface_of(system: "System") -> Surface:
     return Ideal() if system.surface is None else system.surface

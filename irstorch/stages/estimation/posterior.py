@@ -4,9 +4,12 @@ Under the hypothesis of a departure ``d`` and an arrival ``a``, slot ``t`` hears
 noise``, where ``s[t] = pattern[t](d) * listened[t]^H a(a)``, the gain is ``CN(0, 1)`` and the noise has the
 power ``1 / trust[t]``. The gain integrates out in closed form::
 
-    match = sum(trust * s^H y)        variance = 1 / (1 + sum(trust * |s|^2))        fit = |match|^2 *
-    variance chance(a, d) ~ prior(a) * prior(d) * variance * exp(fit) the gain, given (a, d), is CN(match *
-    variance, variance)
+    match = sum(trust * s^H y)
+    variance = 1 / (1 + sum(trust * |s|^2))
+    fit = |match|^2 * variance
+    chance(a, d) ~ prior(a) * prior(d) * variance * exp(fit)
+
+The gain, given ``(a, d)``, is ``CN(match * variance, variance)``.
 """
 
 import math
@@ -52,7 +55,7 @@ class Evidence(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """The factors of the sums over ``T`` slots, for ``A`` arrivals and ``D`` departures. The kernel reads this order.
+    """The factors of the sums over ``T`` slots, ``A`` arrivals and ``D`` departures, in the kernel's order.
 
     Attributes:
         heard, patterns: ``[B, 2 A, 2 T]`` and ``[B, 2 T, D]``, whose product holds both parts of each
@@ -72,7 +75,7 @@ class _Terms(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Sums over the table of chances, none of them yet divided by the ``[B, 1]`` total. The kernel writes this order.
+    """Sums over the table of chances, in the kernel's order, not yet divided by the ``[B, 1]`` total.
 
     Attributes:
         departures, arrivals: The marginal chances.

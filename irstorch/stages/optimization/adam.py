@@ -74,9 +74,9 @@ def adam(
         mean = mean.lerp(gradient, (1 - _DECAYS[0]) / (1 - _DECAYS[0] ** (step + 1)))
         square = square.lerp(gradient.square(), (1 - _DECAYS[1]) / (1 - _DECAYS[1] ** (step + 1)))
         typical = (square @ members + _IDLE**2 * square.mean(1, keepdim=True)) @ members.T.sign()
-        scale = (square + _IDLE**2 * typical + torch.finfo(square.dtype).tiny).sqrt()
+        scale = (square + _IDLE**2 * typical + torch.finfo(square.dtype).tiny ** 0.5).sqrt()
         length = pace * (1 + math.cos(math.pi * step / steps)) / 2
-        last_move = move(State(step, here, before, mean, scale, sizes * length, last_move.detach(), members))
+        last_move = move(State(step, here, before, mean, scale, sizes * length, last_move, members))
         vector = (here.at + last_move).minimum(ceiling)
         if step + 1 == steps:  # the last point needs no gradient
             return best.after(Best(vector, problem.value(vector)))

@@ -60,7 +60,7 @@ def converge(problem: Problem, steps: int, starts: int) -> Tensor:
 
 
 def refine(problem: Problem, steps: int, move: Callable[[State], Tensor] = State.move) -> Tensor:
-    """A few steps from one start. The result is differentiable in whatever ``move`` adds."""
+    """A few steps from one start. The result is differentiable in ``move``, through all later steps."""
     with torch.no_grad():
         starts = (
             problem.start(x)

@@ -20,9 +20,8 @@ from .problem import Evaluation, Problem, joined
 # one that fell. They are no powers of each other, so no value comes twice.
 _FIRST_STIFFNESS, _RELIEF, _RESTRAINT = 0.1, 0.45, 3.5
 _LEAST_GAIN = 1e-5  # of the same gradient; a smaller one is rounding
-_FIRST_NOISE = (
-    0.4  # of the same gradient, in each real part; chosen by the rate on one-bit validation channels
-)
+# Of the same gradient, in each real part; chosen by the rate on one-bit validation channels.
+_FIRST_NOISE = 0.4
 
 
 def jump(problem: Problem, start: Tensor, rounds: int) -> Best[Tensor]:
@@ -34,10 +33,8 @@ def jump(problem: Problem, start: Tensor, rounds: int) -> Best[Tensor]:
     for _ in range(rounds):
         trial = problem.evaluate(options.chosen(here, _pull(here), stiffness, _LEAST_GAIN))
         kept = trial.value >= here.value
-        here, stiffness = (
-            select(kept, trial, here),
-            stiffness * torch.where(kept, _RELIEF, _RESTRAINT)[:, None],
-        )
+        here = select(kept, trial, here)
+        stiffness = select(kept, stiffness * _RELIEF, stiffness * _RESTRAINT)
     return Best(here.at, here.value)
 
 

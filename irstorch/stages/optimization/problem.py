@@ -103,7 +103,8 @@ class Problem:
             state.shape[3], state.shape[4], state
         )  # a direction for dead streams
         sizes, none = linalg.abs2(state).sum(3, keepdim=True).sqrt(), phases.irs[:, :0]
-        weakest = _WEAKEST_START * sizes.amax((2, 4), keepdim=True)
+        wanted = (self.group.weights > 0)[:, None, :, None, None]
+        weakest = _WEAKEST_START * sizes.amax((2, 4), keepdim=True) * wanted
         parts = Variables(
             self.surface.nearest(linalg.cis(phases.irs), self.system),
             phases.precoder,
@@ -141,25 +142,26 @@ class Problem:
 
     @torch.enable_grad()
     def evaluate(self, vector: Tensor) -> Evaluation:
-        leaf = vector.detach().requires_grad_()
+        """If ``vector`` depends on a network's weights, so does the gradient, and training sees that."""
+        unrolled = vector.requires_grad
+        leaf = vector if unrolled else vector.detach().requires_grad_()
         parts = self.parts(leaf)
         response = response_of(parts.surface, self.system)
         value = self._value(parts, response)
-        found = (
-            torch.autograd.grad(value.sum(), (leaf, response), allow_unused=True)
-            if value.requires_grad
-            else None
-        )
-        if found is None or found[0] is None:
+        gradient = in_response = None
+        if value.requires_grad:
+            gradient, in_response = torch.autograd.grad(
+                value.sum(), (leaf, response), allow_unused=True, create_graph=unrolled
+            )
+        if gradient is None:
             raise ValueError(
                 f"the objective {name_of(self.objective)} has no gradient in the design; write it in "
                 "PyTorch, without detach, item or NumPy"
             )
-        in_response = (
-            torch.zeros_like(response) if found[1] is None else linalg.finite(found[1].resolve_conj())
-        )
+        in_response = torch.zeros_like(response) if in_response is None else in_response.detach()
+        in_response = linalg.finite(in_response.resolve_conj())
         return Evaluation(
-            vector, value.detach(), found[0].nan_to_num(0, 0, 0), response.detach(), in_response
+            vector, value.detach(), gradient.nan_to_num(0, 0, 0), response.detach(), in_response
         )
 
     def _value(self, parts: Variables, response: Tensor) -> Tensor:

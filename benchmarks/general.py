@@ -1,0 +1,82 @@
+"""The learned design for any problem against its unlearned rivals: ``python -m benchmarks.general``."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+import irstorch
+from irstorch import System
+from irstorch.channels.sources import ChannelSource
+from irstorch.evaluation import compare
+from irstorch.objectives import ProportionalFair, SumRate
+from irstorch.physics.objectives.loss import for_objective
+from irstorch.stages.optimization.general import refine
+from irstorch.surfaces import Lossy, varactor
+
+from .measure import SEED, print_table, share
+
+SAMPLES = 128
+Case = tuple[str, ChannelSource, System, Any]
+
+
+class PlainAscent(irstorch.GeneralRefiner):
+    """The same start and Adam's own steps, with no network to pay for."""
+
+    def _solved(self, bound: Any, search: Any) -> Any:
+        return super()._solved(bound, lambda problem: refine(problem, self.steps))
+
+
+def cases() -> Iterator[Case]:
+    def generated(model: Any = None, **options: Any) -> ChannelSource:
+        return irstorch.SyntheticChannels(model or irstorch.SalehValenzuela(), seed=SEED, **options)
+
+    site = irstorch.StoredChannels(irstorch.load_channels(irstorch.munich_site_path()), block_direct=True)
+    lossy = System(power_dbm=50, surface=Lossy())
+    digital = System((4, 1), (4, 1), (8, 8), snr_db=-15, surface=Lossy())
+    single: dict[str, Any] = {"rx": (1, 1), "rx_chains": 1, "streams": 1}
+    served, fading = replace(lossy, power_dbm=65, **single), generated(irstorch.Rician(1), users=4)
+    yield "Munich, blocked, lossy", site, lossy, SumRate()
+    yield "The same, 8 varactor states", site, replace(lossy, surface=varactor(8)), SumRate()
+    yield "The paper's model, lossy", generated(), replace(lossy, power_dbm=60), SumRate()
+    yield "Rayleigh 4 x 4, lossy", generated(irstorch.Rician(0)), digital, SumRate()
+    yield "Four users of the paper's model, lossy", generated(users=4), served, SumRate()
+    yield "The same, proportional fairness", generated(users=4), served, ProportionalFair()
+    yield (
+        "Four Rician users on four antennas, lossy",
+        fading,
+        replace(digital, snr_db=-10, **single),
+        SumRate(),
+    )
+
+
+def run(model: nn.Module, case: Case) -> tuple[np.ndarray, float]:
+    """Each channel's objective on a scale that starts at zero, and the seconds a channel."""
+    _, source, system, objective = case
+    result = compare({"": model}, source, system, SAMPLES, objective=objective)
+    values = result.objectives[""]
+    if isinstance(objective, ProportionalFair):  # as the geometric mean of the rates
+        values = np.exp(values / (source.users or 1))
+    return values, result.seconds[""]
+
+
+def row(case: Case, learned: nn.Module) -> list[str]:
+    objective, steps = case[3], irstorch.GeneralRefiner().steps
+    best, slow = run(irstorch.Converged(objective=objective), case)
+    values, seconds = min((run(for_objective(learned, objective), case) for _ in "ab"), key=lambda x: x[1])
+    untrained, short = run(PlainAscent(steps, objective=objective), case)
+    each = max(run(PlainAscent(3 * steps, objective=objective), case)[1] - short, short / 10) / (2 * steps)
+    plain = run(PlainAscent(steps + max(1, round((seconds - short) / each)), objective=objective), case)[0]
+    shares = (share(x, best, 1) for x in (untrained, plain, values))
+    return [case[0], *shares, f"{1e3 * seconds:.1f}", f"1/{slow / seconds:.0f}"]
+
+
+if __name__ == "__main__":
+    began, model = time.perf_counter(), irstorch.pretrained("general")
+    header = ["Problem", "Untrained", "Plain ascent, equal time", "`general`", "ms", "Of `Converged`'s time"]
+    print_table("Percent of Converged", header, (row(case, model) for case in cases()))
+    print(f"\n{torch.get_num_threads()} threads, {time.perf_counter() - began:.0f} s")
