@@ -38,7 +38,7 @@ from ._resume import MAY_CHANGE, carry_over_best, chosen_keys, resumed
 # What a model's run changes of the settings that the user left alone. A design from pilots takes
 # milliseconds. The general one has few weights, and Converged, which it is held against, takes a tenth of a
 # second.
-_SHORTER = {
+_SHORTER: dict[str, dict[str, float]] = {
     "active": {"data.samples": 1000},
     "general": {
         "data.samples": 256,
