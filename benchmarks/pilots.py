@@ -1,10 +1,11 @@
 """What the designs from pilots reach: ``make study``. Every interval is paired and 95%."""
 
 import math
+import sys
+from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
 import irstorch
 from irstorch import System
@@ -13,19 +14,78 @@ from irstorch.evaluation import compare, mean_and_ci95, sweep
 
 from .measure import SEED, print_table, share
 
+USERS = 500
+LINKS: dict[str, dict[str, Any]] = {
+    "Coherent": {},
+    "Incoherent": {"feedback": "incoherent"},
+    "Powers": {"feedback": "power"},
+    "Powers, no `ti`": {"feedback": "power", "know_ti": False},
+}
 
-def shares(title: str, source: ChannelSource, system: System, own: str, other: str) -> None:
-    models: dict[str, nn.Module] = {
+
+def shares(
+    title: str,
+    source: ChannelSource,
+    system: System,
+    models: dict[str, Any],
+    links: dict[str, dict[str, Any]],
+) -> None:
+    perfect = compare({"": irstorch.Converged()}, source, system, USERS).rates[""]
+    columns = [
+        compare({name: model.with_pilots(**link) for name, model in models.items()}, source, system, USERS)
+        for link in links.values()
+    ]
+    rows = [[name, *(share(column.rates[name], perfect, 1) for column in columns)] for name in models]
+    print_table(f"{title}: percent of {perfect.mean():.2f} bit/s/Hz", ["Model", *links], rows)
+
+
+def without_a_site(wrong: str) -> dict[str, Any]:
+    return {
+        "`greedy`": irstorch.Greedy(),
         "`beam_sweep`": irstorch.BeamSweep(),
         "`omp`": irstorch.OMP(),
         "`active`, untrained": irstorch.ActiveSensing(),
-        f"`{other}`, the wrong site": irstorch.pretrained(other),
-        f"`{own}`": irstorch.pretrained(own),
+        f"`{wrong}`, the wrong site": irstorch.pretrained(wrong),
     }
-    perfect = compare({"": irstorch.Converged()}, source, system, 1000).rates[""]
-    points = sweep(models, source, system, "pilots.slots", (8, 16, 32), 1000).points
-    rows = [[name, *(share(point.rates[name], perfect, 1) for point in points)] for name in models]
-    print_table(f"{title}: percent of {perfect.mean():.2f} bit/s/Hz", ["Model", "8 slots", "16", "32"], rows)
+
+
+def munich() -> None:
+    site = irstorch.StoredChannels(irstorch.load_channels(irstorch.munich_site_path()), block_direct=True)
+    system, links = System(power_dbm=30), list(LINKS.items())
+    for slots in (8, 16):
+        models = {f"`{name}`": irstorch.pretrained(name) for name in ("site_codebook", "active_munich")}
+        own = {name: link | {"slots": slots} for name, link in links}
+        shares(f"Munich, knowing the site, {slots} slots", site, system, models, own)
+    own = {"8 slots": {"slots": 8}, "16": {}, "32": {"slots": 32}, "16, powers": LINKS["Powers"]}
+    shares("Munich, not knowing it", site, system, without_a_site("active"), own)
+
+
+def papers_model() -> None:
+    models = without_a_site("active_munich") | {"`active`": irstorch.pretrained("active")}
+    links: dict[str, dict[str, Any]] = {f"{slots} slots": {"slots": slots} for slots in (8, 16, 32)}
+    shares("The paper's model, 40 dBm", irstorch.SyntheticChannels(seed=SEED), System(), models, links)
+
+
+@torch.inference_mode()
+def static_path() -> None:
+    """Rician hops, and a static path of ten times one column, whose own SNR is 20 dB."""
+    rows = []
+    for shape, budgets in (((16, 1), (9, 17)), ((16, 16), (17, 33, 65, 289))):
+        system = System((1, 1), (1, 1), shape, 1, 1, 1, power_dbm=0, noise_dbm=-20, irs_bits=1)
+        drawn = irstorch.TwoHop().sample(100, system, torch.Generator().manual_seed(SEED))
+        hop = drawn.ir * drawn.ti.mT
+        hop = hop / hop.abs().mean(-1, keepdim=True) / shape[1]
+        channel = irstorch.DenseChannel(10 + 0 * drawn.tr, torch.ones_like(drawn.ti), hop)
+        best = irstorch.Converged().rate(channel, system).exp2() - 1
+        for slots in budgets:
+            cells = []
+            for model in (irstorch.Greedy(slots, 1), irstorch.ActiveSensing(min(slots, 65), 1)):
+                snr = model.with_pilots(feedback="power").rate(channel, system).exp2() - 1
+                lost = 10 * (best / snr).log10()
+                cells.append(f"{lost.mean():.2f}, {lost.max():.2f}" if model.slots == slots else "")
+            rows.append(["{} x {}".format(*shape), str(slots), *cells])
+    title = "Beside a static path: dB below Converged, mean and worst"
+    print_table(title, ["Elements", "Readings", "`greedy`", "`active`, untrained"], rows)
 
 
 @torch.inference_mode()
@@ -37,7 +97,7 @@ def published_setting() -> None:
     models = {
         "`beam_sweep`": irstorch.BeamSweep(symbols=1),
         "`omp`": irstorch.OMP(symbols=1),
-        "`active_two_hop`, untrained": irstorch.ActiveSensing(9, 1, 9, "gain"),
+        "`active_two_hop`, untrained": irstorch.ActiveSensing(9, 1, 9, "gain", wary=False),
         "`active_two_hop`": irstorch.pretrained("active_two_hop"),
     }
 
@@ -54,13 +114,6 @@ def published_setting() -> None:
 
 
 if __name__ == "__main__":
-    site = irstorch.StoredChannels(irstorch.load_channels(irstorch.munich_site_path()), block_direct=True)
-    shares("Munich site, blocked, 30 dBm", site, System(power_dbm=30), "active_munich", "active")
-    shares(
-        "The paper's model, 40 dBm",
-        irstorch.SyntheticChannels(seed=SEED),
-        System(),
-        "active",
-        "active_munich",
-    )
-    published_setting()
+    for table in (munich, papers_model, static_path, published_setting):
+        if table.__name__ in sys.argv or len(sys.argv) == 1:
+            table()

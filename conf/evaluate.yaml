@@ -18,9 +18,12 @@ checkpoint_class: null  # its class, if that is not irstorch's own; for several,
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S-%f}
 overwrite: false
 
-pilots:                 # for beam_sweep, omp and active
-  slots: null           # null is each model's own, by default 16
+pilots:                 # for the models that design from pilots; null is each model's own
+  slots: null           # by default 16
   symbols: null         # in one slot; by default 64
+  feedback: null        # coherent by default; incoherent, or power
+  drift_deg: null       # of the phase from slot to slot, which the models are not told; by default 0
+  know_ti: null         # false hides the paths from TX to IRS
   coherence_symbols: 10000   # of which the pilots take their share in net_rate
 
 figure:
@@ -31,6 +34,7 @@ save:
   rates: false          # each channel's rate
   designs: false        # each model's designs
   channels: false       # the channels that they were scored on
+  patterns: false       # each model's few-bit IRS in a CSV file: hex, bits or states
   format: npz           # or mat
 
 trainer:
@@ -58,6 +62,8 @@ hydra:
         data=rician system.snr_db=-20                 fading matrices
         data.block_direct=true                        let the IRS carry the link
         'model=[omp,active]' pilots.slots=8           designs from pilots
+        pilots.feedback=power pilots.know_ti=false    a link that reports powers alone
+        data=log data.path=PATH model=greedy          a channel fitted to a real surface's readings
         data.users=4 system=single_antenna            several users
         surface=lossy surface.floor=0.5               another surface
         objective=proportional_fair                   another objective, for converged, general and the table

@@ -22,6 +22,14 @@ resume: null               # continue the run of this checkpoint, with its setti
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S-%f}
 overwrite: false
 
+pilots:                    # the link of a model that designs from pilots; null is the model's own
+  slots: null
+  symbols: null
+  feedback: null           # coherent by default; incoherent, or power
+  drift_deg: null
+  know_ti: null
+  coherence_symbols: 10000
+
 optimizer:
   learning_rate: 0.01
   half_life_steps: 400     # of the learning rate

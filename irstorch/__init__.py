@@ -7,6 +7,7 @@ The public interface is what this module and its ``stages``, ``surfaces``, ``obj
 from . import _moved, objectives, stages, surfaces
 from .channels.base import ChannelModel
 from .channels.estimation import perturb
+from .channels.fitting import ChannelFit, fit_channel
 from .channels.geometry import Geometry
 from .channels.rician import Rician
 from .channels.saleh_valenzuela import SalehValenzuela
@@ -16,6 +17,7 @@ from .channels.two_hop import TwoHop
 from .io.channel_files import load_channels, munich_path, munich_site_path, save_channels
 from .io.deepmimo import from_deepmimo
 from .io.design_files import load_designs, save_designs
+from .io.pattern_files import load_patterns, save_patterns
 from .io.sionna import from_sionna
 from .models.active import ActiveSensing
 from .models.base import Model
@@ -25,6 +27,7 @@ from .models.converged import Converged
 from .models.expert import Expert
 from .models.general import GeneralRefiner
 from .models.gmd import GMD
+from .models.greedy import Greedy
 from .models.layers.phase_update import PhaseUpdate
 from .models.mo import MO
 from .models.multiuser import MultiUserRefiner
@@ -34,6 +37,7 @@ from .models.pilot_model import PilotModel
 from .models.random_irs import RandomIRS
 from .models.refiner import Refiner
 from .models.residual import ResidualRefiner
+from .models.site_codebook import SiteCodebook
 from .models.subspace import Subspace
 from .models.unfolded import UnfoldedRefiner
 from .models.wmmse import WMMSE
@@ -66,6 +70,7 @@ __all__ = [
     "BeamSweep",
     "BoundChannel",
     "Channel",
+    "ChannelFit",
     "ChannelModel",
     "Converged",
     "DenseChannel",
@@ -73,6 +78,7 @@ __all__ = [
     "Expert",
     "GeneralRefiner",
     "Geometry",
+    "Greedy",
     "IrstorchWarning",
     "Link",
     "Model",
@@ -88,6 +94,7 @@ __all__ = [
     "ResidualRefiner",
     "Rician",
     "SalehValenzuela",
+    "SiteCodebook",
     "Sounder",
     "SpectralEfficiencyLoss",
     "StoredChannels",
@@ -104,6 +111,7 @@ __all__ = [
     "bind",
     "check_design",
     "digital_rate",
+    "fit_channel",
     "from_deepmimo",
     "from_sionna",
     "group_users",
@@ -111,6 +119,7 @@ __all__ = [
     "load_channels",
     "load_designs",
     "load_model",
+    "load_patterns",
     "munich_path",
     "munich_site_path",
     "objectives",
@@ -118,6 +127,7 @@ __all__ = [
     "pretrained",
     "save_channels",
     "save_designs",
+    "save_patterns",
     "spectral_efficiency",
     "stages",
     "surfaces",

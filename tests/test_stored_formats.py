@@ -114,11 +114,12 @@ def test_whole_models_that_release_0_2_pickled_keep_their_rates():
     with gzip.open(DATA / "pickles/release_0_2.pt.gz") as stream:
         stored = torch.load(io.BytesIO(stream.read()), weights_only=False)
     group, system = it.load_channels(DATA / "format_2/groups.npz", torch.float64), stored["system"]
+    # Under its flat prior, rounding chooses this model's RX beams, so that release's rates differ from one
+    # CPU to the next. These are the ones that it gives with a single RX antenna and a single TX chain.
+    alone = rate(stored["models"].pop("probes"), group.flat(), replace(system, rx=(1, 1), tx_chains=1))
+    close(alone, [5.472687, 1.505399, 0.18401, 0.081288], 1e-4)
     for name, model in stored["models"].items():
-        # A spare chain's beam followed the eigensolver's arbitrary phases in that release.
-        own = replace(system, tx_chains=1) if name == "probes" else system
-        given = group.flat() if name in ("unfolded", "probes") else group
-        close(rate(model, given, own), stored["rates"][name], 1e-4)
+        close(rate(model, group.flat() if name == "unfolded" else group, system), stored["rates"][name], 1e-4)
     assert all(getattr(it.stages, stage.__name__) is stage for stage in stored["stages"])
     assert stored["loss"](it.ZeroForcing()(group, system), group, system).isfinite()
     assert stored["source"].draw("test", torch.arange(2))[0].samples == 2

@@ -1,17 +1,20 @@
 """Pilots through the hybrid hardware: all that a model without channel knowledge gets to see."""
 
+import math
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from ..numerics import checks, draws
+from ..numerics import checks, draws, linalg
 from ..numerics.precision import full_precision
 from ..physics.binding import ChannelLike, GroupLike, bind
 from ..physics.channel import AnyChannel, Channel, Paths
-from ..physics.constraints import phase_shifters, surface_violations
+from ..physics.constraints import can_be_set, phase_shifters, surface_violations
 from ..physics.design import check_shape
 from ..physics.system import System
+
+FEEDBACKS = ("coherent", "incoherent", "power")
 
 
 class Link(Protocol):
@@ -23,6 +26,9 @@ class Link(Protocol):
         slots: How often :meth:`measure` may be called.
         symbols: Pilot symbols in one slot.
         ti: The paths from TX to IRS, which do not move and so are known; or ``None``.
+        feedback: Optional, and ``"coherent"`` by default: all slots share one phase reference.
+            ``"incoherent"``: each slot's result is turned by an unknown phase. ``"power"``: :meth:`measure`
+            returns the squared moduli, as a real tensor.
     """
 
     system: System
@@ -55,6 +61,9 @@ class Sounder:
 
     Args:
         know_ti: Offer the TX-IRS paths. Matrices have none to offer.
+        feedback: As in :class:`Link`.
+        drift_deg: The standard deviation of a random walk of the phase from slot to slot, which the model is
+            not told.
 
     Attributes:
         used: The slots measured so far.
@@ -69,10 +78,13 @@ class Sounder:
         *,
         seed: int = 0,
         know_ti: bool = True,
+        feedback: str = "coherent",
+        drift_deg: float = 0.0,
     ) -> None:
         if isinstance(channel, GroupLike):
             raise ValueError("pilots are simulated for single users, not for groups")
         self.slots, self.symbols = checks.integer("slots", slots), checks.integer("symbols", symbols)
+        self._feedback, self._drift = checked_feedback(feedback), math.radians(checked_drift(drift_deg))
         with full_precision():
             self._bound = bound = bind(channel, system)
         self.system, self.samples, self.used = system, bound.samples, 0
@@ -82,6 +94,17 @@ class Sounder:
         self._noise = draws.Streams.numbered(
             _identity(bound.channel), checks.integer("seed", seed, 0), "pilots"
         )
+        self._phase, self._asked = torch.zeros_like(bound.amplitude), False
+
+    @property
+    def feedback(self) -> str:
+        self._asked = True
+        return self._feedback
+
+    @property
+    def misread(self) -> bool:
+        """It was measured as if it were coherent: it is not, and no one has asked."""
+        return self._feedback != "coherent" and self.used > 0 and not self._asked
 
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
         """See :meth:`Link.measure`. A refused call uses no slot."""
@@ -92,7 +115,20 @@ class Sounder:
         with full_precision():
             signal = self._bound.reflect(irs).effective(precoder.to(kind), combiner.to(kind))
             heard = combiner.to(kind).mH[:, None] @ noise.to(kind).movedim(1, 3)
-        return signal * beams**-0.5 + heard * self.symbols**-0.5
+        return self._reported(signal * beams**-0.5 + heard * self.symbols**-0.5)
+
+    def _reported(self, result: Tensor) -> Tensor:
+        if self._feedback == "power":
+            return linalg.abs2(result)
+        if self._feedback == "incoherent":
+            self._phase = 2 * math.pi * self._noise.uniform(("phase", self.used), 1)[:, 0].to(self.dtype)
+        elif self._drift and self.used > 1:
+            self._phase = self._phase + self._drift * self._noise.normal(("phase", self.used), 1)[:, 0].to(
+                self.dtype
+            )
+        else:
+            return result
+        return result * linalg.cis(self._phase).view(-1, *[1] * (result.ndim - 1))
 
     def _check(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> None:
         system = self.system
@@ -108,13 +144,23 @@ class Sounder:
             check_shape(name, beams, (self.samples, elements, count))
             if not 1 <= count <= chains:
                 raise ValueError(f"the {name} has {count} beams, and its end has {chains} RF chains")
-        if self.device.type == "meta":
+        if checks.holds(can_be_set(irs, precoder, combiner, system), "the hardware cannot take this probe"):
             return
         found = list(surface_violations(irs, system))
         for name, beams, elements, _ in ends:
             found += phase_shifters(name, beams, elements, system.analog_bits)
         if found:
             raise ValueError(f"the hardware cannot take this probe. {'; '.join(map(str, found))}")
+
+
+def checked_feedback(feedback: Any) -> str:
+    if not isinstance(feedback, str) or feedback not in FEEDBACKS:
+        raise ValueError(f"feedback must be one of {', '.join(FEEDBACKS)}; got {feedback!r}")
+    return feedback
+
+
+def checked_drift(drift_deg: Any) -> float:
+    return checks.number("drift_deg", drift_deg, 0, 3600)
 
 
 def _identity(channel: AnyChannel) -> Tensor:

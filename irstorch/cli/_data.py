@@ -1,27 +1,34 @@
 """From the ``system`` and ``data`` sections to what models are run on."""
 
 import json
-from collections.abc import Collection, Mapping
-from dataclasses import fields
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import fields, replace
 from functools import lru_cache
 from typing import Any
 
 import torch
 
+from ..channels.fitting import ChannelFit, fit_channel
 from ..channels.geometry import Geometry
 from ..channels.rician import Rician
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource, StoredChannels, SyntheticChannels
 from ..channels.two_hop import TwoHop
 from ..evaluation.comparison import count_samples
-from ..evaluation.plans import Setting
+from ..evaluation.plans import PILOT_KEYS, Setting
+from ..evaluation.results import COHERENCE_SYMBOLS
 from ..io.channel_files import Contents, read_channels
 from ..io.disk import array_files, digest
+from ..io.pattern_files import load_patterns
+from ..models.pilot_model import PILOT_SETTINGS
+from ..models.registry import require_pilots
 from ..numerics import checks
+from ..physics.channel import map_tensors
 from ..physics.groups import group_users
 from ..physics.objectives.proportional_fair import ProportionalFair
 from ..physics.system import System
 from ._config_files import DATA_CHOICES, check_keys, shipped, unknown_key
+from ._job import say
 from ._problem import build_channel_model, build_objective, build_surface
 
 _GENERATORS: dict[str, Any] = {
@@ -47,7 +54,18 @@ def build_setting(config: Mapping[str, Any], chosen: Collection[str]) -> Setting
     objective = build_objective(config["objective"]) if scored else None
     if isinstance(objective, ProportionalFair) and source.users is None:
         raise ValueError("objective=proportional_fair needs groups of users: data.users=N")
-    return Setting({}, system, source.sized_for(system), split, samples, batch_size, objective=objective)
+    check_keys("pilots", config["pilots"], PILOT_KEYS)
+    coherence = config["pilots"].get("coherence_symbols", COHERENCE_SYMBOLS)
+    coherence = checks.integer("pilots.coherence_symbols", coherence)
+    return Setting({}, system, source.sized_for(system), split, samples, batch_size, coherence, objective)
+
+
+def pilot_settings(config: Mapping[str, Any], models: Iterable[Any]) -> dict[str, Any]:
+    """What the section ``pilots`` changes of the link of ``models``."""
+    given = {key: value for key in PILOT_SETTINGS if (value := config["pilots"].get(key)) is not None}
+    if given:
+        require_pilots(models)
+    return given
 
 
 def data_digest(config: Mapping[str, Any]) -> str | None:
@@ -74,6 +92,8 @@ def _source(config: Mapping[str, Any], system: System) -> ChannelSource:
     }
     if kind == "file":
         return _stored(data, dtype, system, options)
+    if kind == "log":
+        return _logged(data, dtype, system, options)
     if kind == "own":
         return SyntheticChannels(build_channel_model(data["model"]), dtype=dtype, system=system, **options)
     own = {field.name: data[field.name] for field in fields(_GENERATORS[kind]) if field.name in data}
@@ -97,6 +117,28 @@ def _stored(
     if weights is not None and options.get("weights") is None:
         options["weights"] = weights[0]
     return StoredChannels(everyone, **options)
+
+
+def _logged(
+    data: Mapping[str, Any], dtype: torch.dtype, system: System, options: dict[str, Any]
+) -> StoredChannels:
+    if system.tx_elements * system.rx_elements * system.subcarriers > 1:
+        raise ValueError(
+            "a log gives a channel between single antennas on one subcarrier: system=one_bit_board"
+        )
+    hardware = replace(system, power_dbm=0.0)
+    fit = _fitted(str(data["path"]), digest(data["path"]), hardware, json.dumps(data.get("board")))
+    return StoredChannels(map_tensors(fit.channel, lambda x: x.to(dtype.to_complex())), **options)
+
+
+@lru_cache(maxsize=1)
+def _fitted(path: str, content: str, system: System, board: str) -> ChannelFit:
+    irs, power_dbm = load_patterns(path, system, json.loads(board))
+    if power_dbm is None:
+        raise ValueError(f"{path} has no readings; a log needs a column named power, in dBm")
+    fit = fit_channel(irs, power_dbm)
+    say(f"Fitted a channel to {len(irs)} readings. It predicts those kept back to {fit.error_db:.2f} dB rms.")
+    return fit
 
 
 @lru_cache(maxsize=1)  # the points of a sweep share one copy

@@ -1,7 +1,7 @@
 """From the evaluation config to a sweep."""
 
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,10 +10,8 @@ import torch
 from ..evaluation.comparison import require_room
 from ..evaluation.correlation import run_correlation
 from ..evaluation.plans import Plan, Setting, make_plan
-from ..evaluation.results import COHERENCE_SYMBOLS
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import check_figure, run_in_folder
-from ..numerics import checks
 from ..numerics.fast_path import in_use
 from . import _build, _data
 from ._config_files import SECTIONS, check_keys, defaults_of, flatten, known_keys, unknown_key
@@ -26,16 +24,20 @@ _SWEPT = ("system", "data", "pilots")
 
 def evaluate(job: Job) -> None:
     config, usual = job.config, defaults_of("evaluate")
-    for section in ("trainer", "sweep", "pilots", "figure"):
+    for section in ("trainer", "sweep", "figure", "save"):
         check_keys(section, config[section], usual[section])
-    check_keys("save", config["save"], (field.name for field in fields(Saving)))
-    saving, figure = Saving(**config["save"]), usual["figure"] | config["figure"]
+    saving = Saving(**config["save"], board=config["data"].get("board"))
+    figure = usual["figure"] | config["figure"]
     check_figure(**figure)
     hardware = _build.hardware(config["trainer"], job.local_multirun)
     plan, lineup = _plan(job)
     for setting in plan.settings:
         require_room(
-            len(setting.models), setting.system, setting.samples or 1, saving.designs, setting.source.users
+            len(setting.models),
+            setting.system,
+            setting.samples or 1,
+            saving.needs_designs,
+            setting.source.users,
         )
         saving.require_room(setting)
     _build.try_out(max(plan.settings, key=lambda setting: setting.source.users or 0))
@@ -82,11 +84,7 @@ def _plan(job: Job) -> tuple[Plan, Lineup]:
     grouped = any((setting.source.users or 1) > 1 for setting in plan.settings)
     lineup, settings = Lineup(job, plan.settings[0].source.has_paths, grouped), []
     for setting, config in zip(plan.settings, configs, strict=True):
-        coherence = config["pilots"].get("coherence_symbols", COHERENCE_SYMBOLS)
-        checks.integer("pilots.coherence_symbols", coherence)
-        settings.append(
-            replace(setting, models=lineup.models(config, setting.objective), coherence_symbols=coherence)
-        )
+        settings.append(replace(setting, models=lineup.models(config, setting.objective)))
     return replace(plan, settings=settings), lineup
 
 

@@ -33,6 +33,8 @@ _OUTPUTS = {
             for stem in ("rates", "channels", "designs_*")
             for suffix in ("npz", "mat")
         ),
+        "saved/patterns_*.csv",
+        "saved/point_*/patterns_*.csv",
     ),
     "train": (
         *_SHARED,

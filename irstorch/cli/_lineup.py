@@ -12,7 +12,7 @@ from torch import nn
 from ..io.disk import PathLike, digest
 from ..models.checkpoints import model_of, read_checkpoint, shipped_weights
 from ..models.multiuser import MultiUserRefiner
-from ..models.pilot_model import with_pilots
+from ..models.pilot_model import PILOT_SETTINGS, with_pilots
 from ..models.registry import ENTRIES, SHIPPED, config_of
 from ..numerics.notices import warn
 from ..physics.objectives.base import Objective
@@ -74,11 +74,7 @@ class Lineup:
             models[name] = self._built[name]
         if not models:
             raise ValueError("the list of models is empty; name one with model=, or give a checkpoint=")
-        budget = {
-            key: value for key in ("slots", "symbols") if (value := config["pilots"].get(key)) is not None
-        }
-        if budget and not any(hasattr(model, "acquire") for model in models.values()):
-            raise ValueError("none of these models uses pilots; those that do are beam_sweep, omp and active")
+        budget = _data.pilot_settings(config, models.values())
         for name, model in models.items():
             if objective is not None and "objective" not in specs.get(name, {}) and _takes(model, objective):
                 models[name] = for_objective(model, objective)
@@ -116,7 +112,7 @@ class Lineup:
             {k: v for k, v in spec.items() if v != usual.get(k)} if isinstance(spec, Mapping) else {"": spec}
         )
         for key, value in changes.items():
-            if key not in ("slots", "symbols", "objective") or not hasattr(model, key):
+            if key not in (*PILOT_SETTINGS, "objective") or not hasattr(model, key):
                 raise ValueError(
                     f"models.{name} means the shipped weights, which fix {key}; use another name"
                 )

@@ -16,9 +16,12 @@ from torch import nn
 from ..evaluation.plans import Plan, Setting
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import run_in_folder
+from ..models.active import ActiveSensing
 from ..models.checkpoints import load_model, read_checkpoint, shipped_weights
 from ..models.multiuser import closed_form_objective
+from ..models.pilot_model import with_pilots
 from ..models.registry import LEARNED, SHIPPED, config_of, target_of
+from ..models.site_codebook import SiteCodebook
 from ..numerics import checks
 from ..numerics.fast_path import in_use
 from ..physics.objectives.loss import HasObjective
@@ -40,6 +43,7 @@ from ._resume import MAY_CHANGE, carry_over_best, chosen_keys, resumed
 # second.
 _SHORTER: dict[str, dict[str, float]] = {
     "active": {"data.samples": 1000},
+    "site_codebook": {"data.samples": 1000},
     "general": {
         "data.samples": 256,
         "validation_samples": 128,
@@ -95,6 +99,8 @@ def _test_setting(job: Job) -> Setting:
     config = job.config
     if config["data"].get("split", "all") not in ("all", "test"):
         raise ValueError("training always tests on the test users; data.split is for evaluation")
+    if config["data"].get("source") == "log":
+        raise ValueError("data=log is a single channel, which serves evaluation and not training")
     tested = {"split": "test"} if "path" in config["data"] else {}
     return _data.build_setting(config | {"data": config["data"] | tested}, job.overridden)
 
@@ -171,7 +177,8 @@ def _model(config: dict[str, Any]) -> nn.Module:
     model = _build.build_model("model", config["model"])
     if config["init"] is not None and config["resume"] is None:
         load_model(_initial_weights(config["init"]), model)
-    return _build.cast(model, _data.real_dtype(config)).train()
+    model = _build.cast(model, _data.real_dtype(config)).train()
+    return with_pilots(model, **_data.pilot_settings(config, [model]))
 
 
 def _initial_weights(init: Any) -> Any:
@@ -185,6 +192,8 @@ def _model_of(checkpoint: Any) -> dict[str, Any] | None:
         return None
     model: Any = load_model(checkpoint)
     arguments = dict(model.arguments)
+    if name == "active" and not arguments["learned_probes"]:  # older weights go on to learn the TX-IRS link
+        del arguments["wary"]
     if isinstance(
         arguments.get("objective"), dict
     ):  # a built-in one as a section; a user's must be named again
@@ -238,7 +247,10 @@ def _test(folder: Path, model: nn.Module, setting: Setting, device: torch.device
     best = folder / "checkpoints" / "best.ckpt"
     example = setting.source.draw("test", torch.arange(1))[0]
     models = baselines_for(model, example, floors=False)
-    models["learned"] = load_model(best, model) if best.exists() else model
+    model = load_model(best, model) if best.exists() else model
+    if isinstance(model, ActiveSensing):  # the rival that knows the site as well as it does
+        models["site_codebook"] = SiteCodebook.of(model)
+    models["learned"] = model
     (folder / "points" / "000.npz").unlink(missing_ok=True)  # the test of the run before it was extended
     print("\nTest of best.ckpt, on channels that training and validation never saw:")
     run_in_folder(Plan([replace(setting, models=models)]), folder, Saving(), device)

@@ -11,7 +11,8 @@ from torch import nn
 
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource
-from ..models.pilot_model import with_pilots
+from ..models.pilot_model import PILOT_SETTINGS, with_pilots
+from ..models.registry import require_pilots
 from ..numerics.settings import settings_of, with_settings
 from ..physics.objectives.base import Objective
 from ..physics.objectives.loss import for_objective
@@ -20,7 +21,7 @@ from .canvas import check_label
 from .plots import Axis
 from .results import COHERENCE_SYMBOLS
 
-PILOT_KEYS = ("slots", "symbols", "coherence_symbols")
+PILOT_KEYS = (*PILOT_SETTINGS, "coherence_symbols")
 Position = float | str
 
 
@@ -147,9 +148,8 @@ def make_plan(
     fixed = {"system.bandwidth_hz"} | (set() if hasattr(first.source, "model") else {"system.spacing"})
     if not first.source.has_paths and fixed & swept:
         raise ValueError("the spacing and the bandwidth are fixed in dense matrices, and cannot be swept")
-    sounding = [hasattr(model, "acquire") for model in first.models.values()]
-    if any(key.startswith("pilots.") for key in swept) and sounding and not any(sounding):
-        raise ValueError("none of these models uses pilots; those that do are beam_sweep, omp and active")
+    if first.models and any(key.startswith("pilots.") for key in swept):
+        require_pilots(first.models.values())
     name = str(name or _short(keys[0]))
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise ValueError(f"sweep.name becomes a file name, so it cannot be {name!r}")

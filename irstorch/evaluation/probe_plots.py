@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..channels.sounder import Sounder
+from ..models.pilot_model import pilots_of
 from ..numerics import linalg
 from ..physics.channel import AnyChannel, Channel
 from ..physics.system import System
@@ -36,7 +37,7 @@ def probe_figure(model: Any, channel: AnyChannel, system: System) -> Figure:
         model: Any model with ``acquire``, ``slots`` and ``symbols``.
     """
     channel = channel.take(slice(1))
-    link = _Recorder(channel, system, model.slots, model.symbols)
+    link = _Recorder(channel, system, **pilots_of(model))
     link.probes = []
     design = model.acquire(link)
     shown = torch.linspace(0, link.used - 1, min(link.used, _MOST_PANELS)).round().long().tolist()

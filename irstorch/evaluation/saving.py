@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import torch
 from ..io.archive import MAT_VARIABLE_BYTES, open_archive, write_archive
 from ..io.channel_files import save_channels
 from ..io.design_files import save_designs
+from ..io.pattern_files import check_patterns, save_patterns
 from ..numerics import checks
 from ..physics.design import expected_shapes
 from .plans import Setting
@@ -23,12 +25,18 @@ _NOTES = ("violations", "pilots", "snr_db", "coherence_symbols", "objective_name
 
 @dataclass(frozen=True)
 class Saving:
-    """What to take home, besides the summary."""
+    """What to take home, besides the summary.
+
+    Attributes:
+        patterns: Their form, or true for hex. ``board`` is as in ``save_patterns``.
+    """
 
     rates: bool = False
     designs: bool = False
     channels: bool = False
     format: str = "npz"
+    patterns: bool | str = False
+    board: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         for name in ("rates", "designs", "channels"):
@@ -36,8 +44,18 @@ class Saving:
         if self.format not in ("npz", "mat"):
             raise ValueError(f"save.format must be npz or mat, got {self.format!r}")
 
+    @property
+    def needs_designs(self) -> bool:
+        return self.designs or self.patterns is not False
+
+    @property
+    def _form(self) -> str:
+        return "hex" if self.patterns is True else str(self.patterns)
+
     def require_room(self, setting: Setting) -> None:
         """Refuse before the run what could not be written after it."""
+        if self.patterns is not False:
+            check_patterns(setting.system, self._form, self.board)
         shapes = expected_shapes(setting.system, setting.samples or 1, setting.source.users)
         if self.designs and self.format == "mat" and 16 * max(map(math.prod, shapes)) > MAT_VARIABLE_BYTES:
             raise ValueError(
@@ -59,7 +77,10 @@ class Saving:
             write_archive(folder / f"rates.{self.format}", arrays)
         for name, design in result.designs.items():
             rates = torch.from_numpy(result.rates[name])
-            save_designs(design, setting.system, folder / f"designs_{name}.{self.format}", rates)
+            if self.designs:
+                save_designs(design, setting.system, folder / f"designs_{name}.{self.format}", rates)
+            if self.patterns is not False and design.irs.any():  # no pattern switches a surface off
+                save_patterns(design, setting.system, folder / f"patterns_{name}.csv", self._form, self.board)
         if self.channels:
             index = torch.arange(len(next(iter(result.rates.values()))))
             channel = setting.source.sized_for(setting.system).draw(setting.split, index)[0]

@@ -122,7 +122,7 @@ def run_in_folder(plan: Plan, folder: Path, saving: Saving, device: torch.device
         if ranks.gather(path.exists())[0]:
             heading += " (kept from an earlier run; overwrite=true computes it again)"
         else:
-            point = _run(setting, device, saving.designs, heading)
+            point = _run(setting, device, saving.needs_designs, heading)
             if first:
                 saving.take_home(point, setting, folder / "saved" / (f"point_{index}" if plan.name else ""))
                 save_point(point, path)

@@ -45,34 +45,63 @@ class Row(NamedTuple):
     line: int
     cells: dict[str, str]
 
-    def number(self, column: str) -> float:
-        """With a point or a comma as its decimal mark."""
-        text = self.cells[column].replace("\u2212", "-").removeprefix("'")
-        if not _NUMBER.fullmatch(text):
+    def number(self, column: str, unit: str = "") -> float:
+        """With a point or a comma as its decimal mark, and perhaps with ``unit`` behind it."""
+        text = self.cells[column].removesuffix(unit).strip()
+        if not is_number(text):
             raise ValueError(
                 f"line {self.line} has {self.cells[column]!r} under {column}, which is not a number"
             )
-        return float(text.replace(",", "."))
+        return float(_plain(text).replace(",", "."))
 
 
-def read_table(path: Path, is_header: Callable[[Sequence[str]], bool], wanted: str) -> list[Row]:
-    """The rows below the first line whose titles ``is_header`` accepts, under any usual separator.
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(_plain(cell)))
+
+
+def read_table(
+    path: Path,
+    is_header: Callable[[Sequence[str]], object],
+    wanted: str,
+    titles_for: Callable[[Sequence[str]], list[str]] = lambda cells: [],
+) -> list[Row]:
+    """The rows below the line whose titles ``is_header`` accepts, under any usual separator.
 
     A title comes in lower case with its words joined by underscores: ``Phase (deg)`` is ``phase_deg``.
 
     Args:
         wanted: The columns that the header must have, in words.
+        titles_for: For a table without a header, the titles of a line that is a row, and otherwise none.
     """
     lines = decode(path, "cp1252").replace("\x1a", "").split("\n")  # only titles have letters past ASCII
+    headers = []
     for start, line in enumerate(lines[:_LAST_HEADER_LINE]):
         for separator in _SEPARATORS:
-            titles = ["_".join(re.findall(r"[a-z0-9]+", cell.lower())) for cell in _cells(line, separator)]
+            cells = _cells(line, separator)
+            titles = ["_".join(re.findall(r"[a-z0-9]+", cell.lower())) for cell in cells]
             if is_header(titles):
-                return _rows(lines, start, titles, separator)
-    raise ValueError(f"no line names the columns; the table needs {wanted}")
+                headers.append((start, titles, separator))
+            elif (titles := titles_for(cells)) and not any(_heads_rows(lines, *header) for header in headers):
+                return _rows(lines, start - 1, titles, separator, headed=False)
+    if not headers:
+        raise ValueError(f"no line names the columns; the table needs {wanted}")
+    # A caption above the table may have the same words.
+    return _rows(lines, *next((header for header in headers if _heads_rows(lines, *header)), headers[0]))
 
 
-def _rows(lines: list[str], header: int, titles: list[str], separator: str) -> list[Row]:
+def _plain(cell: str) -> str:
+    return cell.replace("\u2212", "-").removeprefix("'")
+
+
+def _heads_rows(lines: list[str], header: int, titles: list[str], separator: str) -> bool:
+    below = (_cells(line, separator) for line in lines[header + 1 :] if not line.startswith("#"))
+    cells = next(filter(None, below), [])
+    return len(cells) <= len(titles) and any(
+        is_number(cell) or re.fullmatch(r"0x\w+", cell) for cell in cells
+    )
+
+
+def _rows(lines: list[str], header: int, titles: list[str], separator: str, headed: bool = True) -> list[Row]:
     if twice := [title for title in titles if title and titles.count(title) > 1]:
         raise ValueError(f"the column {twice[0]} is there twice")
     rows = []
@@ -81,7 +110,7 @@ def _rows(lines: list[str], header: int, titles: list[str], separator: str) -> l
         if len(cells) > len(titles):
             advice = "; put numbers with decimal commas in quotes" * (separator == ",")
             raise ValueError(f"line {number} has {len(cells)} cells, and the header {len(titles)}{advice}")
-        if cells and not cells[0].startswith("#") and line != lines[header]:
+        if cells and not cells[0].startswith("#") and not (headed and line == lines[header]):
             rows.append(Row(number, dict(zip(titles, cells + [""] * len(titles), strict=False))))
     if not rows:
         raise ValueError("the table has no rows")

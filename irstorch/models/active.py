@@ -7,39 +7,39 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..channels.sounder import Link, Sounder
+from ..channels.sounder import Link
 from ..numerics import checks, linalg
 from ..numerics.notices import warn
 from ..numerics.precision import full_precision
-from ..physics.binding import ChannelLike, bind
 from ..physics.design import Design
-from ..physics.system import System
 from ..stages.estimation.effective_channel import slots_to_keep
 from ..stages.estimation.measurements import Soundings
 from ..stages.estimation.path_recovery import design_from_paths, explained_by, recover
 from ..stages.estimation.posterior import Belief, Evidence, clutter_power, strongest_delay
 from ..stages.estimation.probing import covering_beams, telling_field
 from ..stages.estimation.routes import Route
-from ..stages.estimation.true_paths import true_direction
+from ..stages.estimation.static_path import StaticPath
+from ..stages.estimation.true_paths import Truth
 from ..stages.per_channel import select
+from ..stages.phases import irs_from_phases
 from .layers.probe_network import SIDE, ProbeNetwork
-from .layers.site_prior import SitePrior
-from .pilot_model import PilotModel
+from .site_model import ABSENT, SiteModel
 
 # A slot is worth more to the route via the IRS, which also has more to lose from being left half searched.
 _DIRECT_DISCOUNT = 0.5
 # Chosen by the rate on validation channels. Fitting it by likelihood costs up to half of the rate.
-_CLUTTER = 0.09
+_CLUTTER, _CLUTTER_OF_MODULI = 0.09, 0.02  # the second goes with finer grids
 _LEARNED_CLUTTER = 0.02  # where the network that scales it starts
 _NOISE_MARGIN = 1.5  # energy up to this multiple of the noise's is no sign of a path
-_SMOOTHING = 1e-4  # the weight of a map's squared entries, which keeps it flat where no user was
-_ABSENT = 0.01  # a site with a smaller share of direct links is not searched for any
 _PLAUSIBLE_SNR_DB = (-60, 90)
-# The SNR that an untrained model expects of each route, once its beams are aligned.
-_USUAL_SNR = {True: 30.0, False: 1.0}
 _CAUTION = {"rate": 1.0, "gain": 0.0}
 # A gain and a direction are four real unknowns, which fewer slots leave open.
 _FEWEST_TO_LEARN_PROBES = 3
+
+
+# From this budget on, a share of the prior is even, so that wrong weights lose under 5 points to untrained
+# ones. It is small for a site that can be told from others by its TX-IRS link.
+_FEWEST_TO_DOUBT, _DOUBT, _DOUBT_AT_A_SITE = 16, 0.4, 0.1
 
 
 class Probe(NamedTuple):
@@ -51,7 +51,7 @@ class Probe(NamedTuple):
     worth: Tensor
 
 
-class ActiveSensing(PilotModel):
+class ActiveSensing(SiteModel):
     """Keeps a posterior over the directions of the path via the IRS and of the direct path, and spends each
     slot on the probe that should tell most about either.
 
@@ -64,20 +64,27 @@ class ActiveSensing(PilotModel):
             elements and a handful of slots.
         aim: Where the user's direction is still in doubt, the IRS raises the mean ``"rate"``, or with
             ``"gain"`` the mean SNR.
+        wary: Allow for a link that is not as expected: check its coherence, doubt the prior, learn the TX-IRS
+            link, and between single antennas look for a static path. Without that, every slot goes to the
+            search, as in checkpoints of irstorch 0.2.
     """
 
-    _values_per_phase = 30
+    wary = False  # of a model that irstorch 0.2 pickled
 
     def __init__(
-        self, slots: int = 16, symbols: int = 64, learned_probes: int = 0, aim: str = "rate"
+        self,
+        slots: int = 16,
+        symbols: int = 64,
+        learned_probes: int = 0,
+        aim: str = "rate",
+        wary: bool = True,
     ) -> None:
         super().__init__(slots, symbols)
         if aim not in _CAUTION:
             raise ValueError(f"aim must be rate or gain, got {aim!r}")
         self.learned_probes, self.aim = checks.integer("learned_probes", learned_probes, 0, 1000), aim
-        self.arguments = {"slots": slots, "symbols": symbols, "learned_probes": learned_probes, "aim": aim}
-        # Without the TX-IRS paths, the unknown hop is the whole cascade, which has a prior of its own.
-        self.reflected, self.cascade, self.direct = SitePrior(), SitePrior(), SitePrior()
+        self.wary = checks.flag("wary", wary)
+        self.arguments |= {"learned_probes": learned_probes, "aim": aim, "wary": wary}
         self.proposer = ProbeNetwork(learned_probes) if learned_probes else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -92,24 +99,31 @@ class ActiveSensing(PilotModel):
 
     @full_precision()
     def acquire(self, link: Link) -> Design:
-        routes = self.routes(Soundings(link))
+        soundings, system = self.soundings(link, watch=self.wary), link.system
+        routes = self.routes(soundings)
         if reason := self._misfit(routes[0]):
             warn(f"these weights of ActiveSensing do not fit this link, as {reason}; see +experiment=pilots")
-        for _ in self.probe(routes):
+        single = system.tx_elements * system.rx_elements * system.subcarriers == 1
+        static = StaticPath(soundings) if self.wary and single and len(routes) > 1 else None
+        for _ in self.probe(routes, static):
             pass
-        return design_from_paths(recover(routes, self._judge), _CAUTION[self.aim])
+        if soundings.unverified and not soundings.heard_anything():
+            warn("nothing was heard: if this is not the site of these weights, their TX beam misses the IRS")
+        design = design_from_paths(recover(routes, self._judge), _CAUTION[self.aim])
+        if static is None:
+            return design
+        present, phases = static.best()
+        return design._replace(irs=select(present, irs_from_phases(phases, system), design.irs))
 
     def routes(self, soundings: Soundings) -> list[Route]:
-        def route(via_irs: bool) -> Route:
-            reach = soundings.lit.abs().sum(1).clamp_min(1e-15) if via_irs else system.tx_elements**0.5
-            usual = _USUAL_SNR[via_irs] * soundings.link.symbols / system.rx_elements
-            guess = math.log(usual) - 2 * (soundings.scale * reach).log()
-            return Route(soundings, via_irs, self._site(soundings, via_irs).prior(system.spacing, guess))
+        doubt = self._doubt(soundings)
+        direct = self.direct.presence.is_meta or bool((self._presence(soundings) > ABSENT).any())
+        return [
+            Route(soundings, via_irs, self.prior(soundings, self.site(soundings, via_irs), doubt))
+            for via_irs in (True, False)[: 1 + direct]
+        ]
 
-        system, direct = soundings.system, self.direct.presence.is_meta or self.direct.presence > _ABSENT
-        return [route(True), route(False)] if direct else [route(True)]
-
-    def probe(self, routes: list[Route]) -> Iterator[list[Belief]]:
+    def probe(self, routes: list[Route], static: StaticPath | None = None) -> Iterator[list[Belief]]:
         """Spend the slots of the search. Before each, yield the beliefs from which its probe is chosen."""
         soundings, beliefs = routes[0].soundings, [Belief(route, None) for route in routes]
         while soundings.left > slots_to_keep(soundings):
@@ -118,42 +132,50 @@ class ActiveSensing(PilotModel):
             best, *others = map(self._propose, beliefs)
             for other in others:
                 best = select(best.worth >= other.worth, best, other)
+            if static and len(soundings.heard) > 1:
+                best = best._replace(irs=select(*static.probe(), best.irs))
             soundings.probe(*best[:3])
 
-    @full_precision()
-    def training_loss(self, channel: ChannelLike, system: System) -> Tensor:
-        """What training minimises in place of minus the rate: the surprise at the true paths."""
-        bound = bind(channel, system)
-        # The first probes have most to learn, so short budgets come up most.
-        slots = max(_FEWEST_TO_LEARN_PROBES, 1 + int(self.slots * float(torch.rand((), device="cpu")) ** 2))
-        # A stored user comes up again and again, and should not bring the same noise each time.
-        seed = int(torch.randint(2**62, (), device="cpu"))
-        soundings = Soundings(Sounder(bound, system, slots, self.symbols, seed=seed))
-        truths = [true_direction(bound, soundings, via_irs) for via_irs in (True, False)]
-        for via_irs, truth in zip((True, False), truths, strict=True):
-            if self.training:
-                self._site(soundings, via_irs).observe(truth.squared_gain)
-        if self.aim == "gain":  # strong users count for more
-            truths = [truth._replace(weight=truth.squared_gain.sqrt()) for truth in truths]
-        routes, loss = self.routes(soundings), soundings.scale.new_zeros(())
-        for route, truth in zip(routes, truths, strict=False):
-            loss = loss + truth.surprise(Belief(route, None)) + truth.gain_surprise(route)
-            loss = loss + _SMOOTHING * self._site(soundings, route.via_irs).roughness()
+    def _doubt(self, soundings: Soundings) -> Tensor | None:
+        """``[B]``: how much of the site's prior gives way to an even one."""
+        if not self.wary:
+            return None
+        usual = torch.where(self.ti.steady, _DOUBT_AT_A_SITE, _DOUBT) * (soundings.slots >= _FEWEST_TO_DOUBT)
+        return usual.to(soundings.scale).masked_fill(soundings.foreign, 1)
+
+    def _presence(self, soundings: Soundings) -> Tensor:
+        """The ``[B]`` chance of a direct link."""
+        return self.direct.presence.to(soundings.scale).masked_fill(soundings.foreign, 1)
+
+    def _serves_any_link(self) -> bool:
+        return self.wary
+
+    def _training_slots(self) -> int:
+        """The first probes have most to learn, so short budgets come up most."""
+        return max(_FEWEST_TO_LEARN_PROBES, 1 + int(self.slots * float(torch.rand((), device="cpu")) ** 2))
+
+    def _weighted(self, truth: Truth) -> Truth:
+        """For the mean gain, strong users count for more."""
+        return truth._replace(weight=truth.squared_gain.sqrt()) if self.aim == "gain" else truth
+
+    def _probing_loss(self, soundings: Soundings, truth: Truth) -> Tensor | float:
         if self.proposer is None:
-            return loss
+            return 0.0
+        routes = self.routes(soundings)
         history = list(self.probe(routes))
-        for beliefs in (*history[_FEWEST_TO_LEARN_PROBES:], self._update(history[-1], routes)):
-            loss = loss + truths[0].surprise(beliefs[0])
-        return loss
+        later = (*history[_FEWEST_TO_LEARN_PROBES:], self._update(history[-1], routes))
+        return sum(truth.surprise(beliefs[0]) for beliefs in later)
 
     def _misfit(self, route: Route) -> str:
         soundings = route.soundings
         if self.direct.seen.is_meta or not self.direct.seen:
             return ""
-        if not self._site(soundings, True).seen:
+        if not self.site(soundings, True).seen:
             return f"they were trained {'without' if soundings.knows_ti else 'with'} the paths from TX to IRS"
         if self.proposer is not None and soundings.system.irs != (SIDE, SIDE):
             return f"their first probes are made for {SIDE} x {SIDE} elements"
+        if self.proposer is not None and soundings.feedback != "coherent":
+            return f"their first probes need coherent feedback, and it has {soundings.feedback}"
         aligned = route.size.detach().amax(1) * soundings.lit.abs().sum(1)
         snr_db = 20 * float(aligned.median().log10()) - 10 * math.log10(soundings.link.symbols)
         return (
@@ -161,9 +183,6 @@ class ActiveSensing(PilotModel):
             if snr_db > _PLAUSIBLE_SNR_DB[1] or -math.inf < snr_db < _PLAUSIBLE_SNR_DB[0]
             else ""
         )
-
-    def _site(self, soundings: Soundings, via_irs: bool) -> SitePrior:
-        return (self.reflected if soundings.knows_ti else self.cascade) if via_irs else self.direct
 
     def _update(self, beliefs: list[Belief], routes: list[Route]) -> list[Belief]:
         """Each route's posterior, once the other's best guess is taken out of what was heard."""
@@ -182,9 +201,15 @@ class ActiveSensing(PilotModel):
         reach = powers.amax(2).sum(1) * route.soundings.system.rx_elements
         spread = (1 + excess * linalg.power_or_zero(reach, -1, 1e-30)).clamp_max(1e25)
         noise = clutter_power(combined, own=1, shared=0.1)
-        if self.proposer is None:
-            return Evidence(combined, delay, (1 + _CLUTTER * noise).reciprocal(), spread)
-        expected = powers @ route.log_priors[1].detach().softmax(0) * combined.shape[2]
+        coherent = route.soundings.feedback == "coherent"
+        if self.proposer is None or not coherent:
+            return Evidence(
+                combined,
+                delay,
+                (1 + (_CLUTTER if coherent else _CLUTTER_OF_MODULI) * noise).reciprocal(),
+                spread,
+            )
+        expected = (powers @ route.log_priors[1].detach().softmax(-1)[..., None])[..., 0] * combined.shape[2]
         clutter, wider = self.proposer.doubts(energy, expected)
         trust = (1 + _LEARNED_CLUTTER * noise * clutter).reciprocal()
         return Evidence(combined, delay, trust, spread * wider, heavy_tails=True)
@@ -194,7 +219,12 @@ class ActiveSensing(PilotModel):
         system, slot = soundings.system, len(soundings.heard)
         combiner, caught = covering_beams(route, belief.arrivals.detach(), system.rx_chains)
         elements = math.prod(route.departures.shape)
-        if route.via_irs and self.proposer is not None and slot < self.learned_probes:
+        if (
+            route.via_irs
+            and self.proposer is not None
+            and slot < self.learned_probes
+            and soundings.feedback == "coherent"
+        ):
             field, worth = self.proposer(belief, slot), torch.full_like(soundings.scale, math.inf)
         else:
             amplitude = soundings.lit.abs() if route.via_irs else elements**-0.5
@@ -205,5 +235,5 @@ class ActiveSensing(PilotModel):
                 soundings.irs_for(field), linalg.angle(soundings.feed), linalg.angle(combiner), worth
             )
         idle = soundings.random_phases(("idle", slot), system.irs_elements)
-        worth = worth * _DIRECT_DISCOUNT * self.direct.presence
+        worth = worth * _DIRECT_DISCOUNT * self._presence(soundings)
         return Probe(idle, linalg.angle(field), linalg.angle(combiner), worth)

@@ -10,13 +10,10 @@ from ..channels.sounder import Link
 from ..numerics import linalg
 from ..numerics.precision import full_precision
 from ..physics.design import Design
-from ..stages.analog.factorization import fit_phases
-from ..stages.baseband.water_filling import to_budget
-from ..stages.estimation.directions import wide_beam
-from ..stages.estimation.effective_channel import confirmed
+from ..stages.estimation.directions import Sector
+from ..stages.estimation.effective_channel import confirmed, slots_to_keep
 from ..stages.estimation.measurements import Soundings
-from ..stages.estimation.path_recovery import hear_all
-from ..stages.phases import beams_from_phases, irs_from_phases
+from ..stages.estimation.single_beams import design_from_beams, powers_heard
 from .pilot_model import PilotModel
 
 # From this budget on, the direct link is searched too: with the slots that the IRS's search of this length
@@ -27,44 +24,14 @@ _FEWEST_FOR_DIRECT = 64
 _FEWEST_TO_MEASURE_BEAMS = 3
 
 
-class _Sector(NamedTuple):
-    """A ``[B, 2]`` centre in spatial frequencies, and how many such sectors cover each side of an array."""
-
-    shape: tuple[int, int]
-    center: Tensor
-    counts: tuple[int, int] = (1, 1)
-
-    def beam(self, center: Tensor | None = None) -> Tensor:
-        widths = 1 / self.counts[0], 1 / self.counts[1]
-        return wide_beam(self.shape, self.center if center is None else center, widths)
-
-    def halvings(self, oversampling: int = 1) -> int:
-        """How many more take it down to this share of a beamwidth."""
-        sides = zip(self.shape, self.counts, strict=True)
-        return sum(max(0, math.ceil(math.log2(oversampling * n / count))) for n, count in sides if n > 1)
-
-    def split(self, halvings: int) -> tuple["_Sector", Tensor]:
-        """A sector of the size of its parts, and the ``[B, parts, 2]`` centres of those."""
-        counts = list(self.counts)
-        for _ in range(halvings):
-            axis = max((0, 1), key=lambda i: (self.shape[i] > 1, self.shape[i] / counts[i]))
-            counts[axis] *= 2
-        steps = [
-            (torch.arange(new // old, device=self.center.device) + 0.5) / new - 0.5 / old
-            for new, old in zip(counts, self.counts, strict=True)
-        ]
-        offsets = torch.cartesian_prod(*steps).to(self.center.dtype)
-        return self._replace(counts=(counts[0], counts[1])), self.center[:, None] + offsets
-
-
 class _Winner(NamedTuple):
     """The sectors to search further, and the loudest ``[B, N]`` pair of beams so far with its ``[B]`` SNR.
 
     A path on the border between two halves is louder in their whole than in either.
     """
 
-    departure: _Sector
-    arrival: _Sector
+    departure: Sector
+    arrival: Sector
     sending: Tensor
     hearing: Tensor
     snr: Tensor
@@ -87,7 +54,7 @@ class BeamSweep(PilotModel):
     @full_precision()
     def acquire(self, link: Link) -> Design:
         soundings, system = Soundings(link), link.system
-        kept = int(system.streams > 1 and soundings.left >= _FEWEST_TO_MEASURE_BEAMS)
+        kept = slots_to_keep(soundings, _FEWEST_TO_MEASURE_BEAMS + soundings.slots - soundings.left)
         budget = soundings.left - kept
         winners = [_search(soundings, True, max(min(budget, _FEWEST_FOR_DIRECT - 1), 3 * budget // 4))]
         if soundings.slots >= _FEWEST_FOR_DIRECT and soundings.left > kept:
@@ -97,30 +64,21 @@ class BeamSweep(PilotModel):
         used = order[:, : system.streams]
         shares = linalg.water_fill(snr[:, : used.shape[1]] / link.symbols)
         wanted = linalg.take_rows(torch.stack(beams, 1), used).mT * shares.sqrt()[:, None]
-        precoder = beams_from_phases(fit_phases(wanted, system.tx_chains), system)
-        white = linalg.whitener(precoder)
-        send = torch.nn.functional.pad(
-            white @ (precoder @ white).mH @ wanted, (0, system.streams - used.shape[1])
-        )
-        send = send[:, None].expand(-1, system.subcarriers, -1, -1)
         # The chains that are left listen around the winning sectors.
         around = [w.arrival.beam(w.arrival.split(2)[1]).mT * 0.3 for w in winners]
         hearing = torch.cat([torch.stack([w.hearing for w in winners], 2), *around], 2)
-        combiner = beams_from_phases(fit_phases(hearing, system.rx_chains), system)
-        irs = irs_from_phases(soundings.irs_for(winners[0].sending), system)
-        blank = send.new_empty(link.samples, system.subcarriers, system.rx_chains, system.streams)
-        design = Design(irs, precoder, to_budget(soundings.amplitude, precoder, send), combiner, blank)
+        design = design_from_beams(soundings, soundings.irs_for(winners[0].sending), wanted, hearing)
         if not kept:
-            return hear_all(design, hearing)
+            return design
         arrival = linalg.take_rows(hearing.mT, used[:, :1]).mT
-        strongest = (combiner.mH @ arrival) @ (wanted[..., :1].mH @ precoder)
+        strongest = (design.analog_combiner.mH @ arrival) @ (wanted[..., :1].mH @ design.analog_precoder)
         return confirmed(soundings, design, strongest[:, None], known_gain=False)
 
 
 def _search(soundings: Soundings, via_irs: bool, budget: int) -> _Winner:
     """Sweep once, and then halve the winning sectors for as long as the budget lasts."""
     system, origin = soundings.system, soundings.scale.new_zeros(soundings.samples, 2)
-    departure, arrival = _Sector(system.irs if via_irs else system.tx, origin), _Sector(system.rx, origin)
+    departure, arrival = Sector(system.irs if via_irs else system.tx, origin), Sector(system.rx, origin)
     end = soundings.left - budget
     # Several RX chains hear as many sectors in each slot. A single one needs slots of its own.
     at_once = min(int(math.log2(system.rx_chains)), arrival.halvings())
@@ -150,9 +108,9 @@ def _search(soundings: Soundings, via_irs: bool, budget: int) -> _Winner:
 def _best_of(
     soundings: Soundings,
     via_irs: bool,
-    departure: _Sector,
+    departure: Sector,
     halvings: int,
-    arrival: _Sector,
+    arrival: Sector,
     rx_halvings: int,
     parent: _Winner | None = None,
 ) -> _Winner:
@@ -164,19 +122,18 @@ def _best_of(
     """
     system = soundings.system
     (departure, leaving), (arrival, coming) = departure.split(halvings), arrival.split(rx_halvings)
-    combiners = beams_from_phases(linalg.angle(arrival.beam(coming)).mT, system)
+    combiners = arrival.beam(coming).mT
     idle = soundings.random_phases("idle", system.irs_elements)
     powers: list[Tensor] = []
     for center in leaving.unbind(1):
         field = departure.beam(center)
         irs, beam = (soundings.irs_for(field), soundings.feed) if via_irs else (idle, field)
-        probe = irs_from_phases(irs, system), beams_from_phases(linalg.angle(beam)[..., None], system)
         for combiner in combiners.split(2 ** int(math.log2(system.rx_chains)), 2):
             if parent and powers:
                 top = powers[0].amax(1, keepdim=True)
                 powers.append((2 + 1.25 * parent.snr[:, None] - top) * (powers[0] == top))
             else:
-                powers.append(linalg.abs2(soundings.measure(*probe, combiner)).mean(1)[..., 0])
+                powers.append(powers_heard(soundings, irs, combiner, beam))
     power, best = torch.cat(powers, 1).max(1, keepdim=True)
     departure = departure._replace(center=linalg.take_rows(leaving, best // coming.shape[1])[:, 0])
     arrival = arrival._replace(center=linalg.take_rows(coming, best % coming.shape[1])[:, 0])

@@ -90,15 +90,20 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
         )
     if record["format_version"] == 1:
         _upgrade(record)
+    if record.get("model") == "active" and "wary" not in record["arguments"]:  # from before that argument
+        _add_arguments(record, {"wary": False})
     return checkpoint
 
 
 def _upgrade(record: dict[str, Any]) -> None:
     """The refiners of format 1 have no sharing network, which their arguments now have to say."""
-    without = getattr(MODELS.get(record["model"]), "WITHOUT_SHARING", {})
-    record["arguments"] = record["arguments"] | without
-    if "run" in record:
-        record["run"]["config"]["model"] |= without
+    _add_arguments(record, getattr(MODELS.get(record["model"]), "WITHOUT_SHARING", {}))
+
+
+def _add_arguments(record: dict[str, Any], arguments: dict[str, Any]) -> None:
+    record["arguments"] = record["arguments"] | arguments
+    if "model" in record.get("run", {}).get("config", {}):
+        record["run"]["config"]["model"] |= arguments
 
 
 def save_weights(model: nn.Module, path: PathLike) -> None:

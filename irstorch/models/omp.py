@@ -13,7 +13,7 @@ from ..stages.estimation.measurements import Soundings
 from ..stages.estimation.path_recovery import design_from_paths, recover
 from ..stages.estimation.posterior import Evidence, clutter_power, strongest_delay
 from ..stages.estimation.routes import Prior, Route
-from .pilot_model import PilotModel
+from .pilot_model import TableModel
 
 # So many slots go to the route via the IRS alone. A longer budget adds probes and takes none away.
 _REFLECTED_FIRST = 32
@@ -23,7 +23,7 @@ _FEWEST_DIRECT_PROBES = 4
 _CLUTTER = {"own": 0.01, "shared": 0.03}
 
 
-class OMP(PilotModel):
+class OMP(TableModel):
     """Compressed sensing from fixed probes: a Bayesian matching pursuit over pairs of directions.
 
     It is not the textbook algorithm. Each step takes the posterior's peak in place of the largest correlation
@@ -35,11 +35,9 @@ class OMP(PilotModel):
     ``ActiveSensing``, so the two differ in their probes and their prior alone.
     """
 
-    _values_per_phase = 30
-
     @full_precision()
     def acquire(self, link: Link) -> Design:
-        soundings, system = Soundings(link), link.system
+        soundings, system = Soundings(link, watch=True), link.system
         codebook = linalg.angle(Grid.whole(system.rx, 1, soundings.scale).responses())
         schedule = list(map(_sounds_direct, range(soundings.left - slots_to_keep(soundings))))
         for slot, direct in enumerate(schedule):

@@ -1,7 +1,7 @@
 """The built-in models. An entry here gives a model its config name, its place in tables, its style in
 figures and its contract tests."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -12,12 +12,14 @@ from .converged import Converged
 from .expert import Expert
 from .general import GeneralRefiner
 from .gmd import GMD
+from .greedy import Greedy
 from .mo import MO
 from .multiuser import MultiUserRefiner
 from .no_irs import NoIRS
 from .omp import OMP
 from .random_irs import RandomIRS
 from .residual import ResidualRefiner
+from .site_codebook import SiteCodebook
 from .subspace import Subspace
 from .unfolded import UnfoldedRefiner
 from .wmmse import WMMSE
@@ -60,6 +62,8 @@ ENTRIES = {
     "wmmse": Entry(WMMSE, "WMMSE", "#44AA99", "^", groups=True),
     "multiuser": Entry(MultiUserRefiner, "Multi-user, learned", "#EE3377", "*", groups=True, shipped=True),
     "general": Entry(GeneralRefiner, "General, learned", "#882255", "h", groups=True, shipped=True),
+    "greedy": Entry(Greedy, "Greedy", "#6699CC", "3"),
+    "site_codebook": Entry(SiteCodebook, "Site codebook", "#004488", "4", shipped=True),
     # Further weights of the classes above.
     "residual_v1": Entry(
         ResidualRefiner, "Residual v1", "#B8860B", "d", shipped=True, arguments={"share": False}
@@ -74,7 +78,7 @@ ENTRIES = {
         "#997700",
         "2",
         shipped=True,
-        arguments={"slots": 9, "symbols": 1, "learned_probes": 9, "aim": "gain"},
+        arguments={"slots": 9, "symbols": 1, "learned_probes": 9, "aim": "gain", "wary": False},
     ),
 }
 _FIRST_NAMES = {entry.kind: name for name, entry in reversed(ENTRIES.items())}
@@ -95,3 +99,10 @@ def target_of(name: str) -> str:
 
 def config_of(name: str) -> dict[str, Any]:
     return {"_target_": target_of(name), **ENTRIES[name].arguments}
+
+
+def require_pilots(models: Iterable[Any]) -> None:
+    """Refuse settings of the pilots that no model would read."""
+    if not any(hasattr(model, "acquire") for model in models):
+        names = [name for name, kind in MODELS.items() if hasattr(kind, "acquire")]
+        raise ValueError(f"none of these models uses pilots; those that do are {', '.join(names)}")

@@ -67,6 +67,30 @@ def violations(design: AnyDesign, system: System) -> list[Violation]:
     ]
 
 
+def can_be_set(irs: Tensor, precoder: Tensor, combiner: Tensor, system: System) -> Tensor:
+    """Whether the surface and the analog beams are beyond doubt, as a flag that stays on the device."""
+
+    def excess(values: Tensor, elements: int, bits: int | None) -> Tensor:
+        values = values.detach().to(torch.promote_types(values.dtype, torch.complex64))
+        worst = (values.abs() * elements**0.5 - 1).abs().amax()
+        if bits is None:
+            return worst
+        step = 2 * math.pi / 2**bits
+        off = ((values.angle() + step / 2).remainder(step) - step / 2).abs().amax()
+        return worst.maximum(off * max(1, 4 * TOLERANCE / step))
+
+    on = (irs != 0).any(1, keepdim=True)
+    found = [excess(x, x.shape[-2], system.analog_bits) for x in (precoder, combiner)]
+    if system.surface is None:
+        found.append(excess(irs.where(on, 1), 1, system.irs_bits))
+    else:
+        own = system.surface.violations(
+            irs.detach().to(torch.promote_types(irs.dtype, torch.complex64)), system
+        )
+        found += [x.reshape(len(irs), -1).where(on, 0).amax() for x in own.values()]
+    return torch.stack(found).amax() <= TOLERANCE
+
+
 def surface_violations(irs: Tensor, system: System) -> Iterator[Violation]:
     """The breaches among the surfaces of a batch that are not wholly off."""
     irs = irs.detach().to(torch.promote_types(irs.dtype, torch.complex64))

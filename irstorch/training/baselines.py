@@ -6,7 +6,7 @@ from torch import nn
 from ..models.checkpoints import pretrained
 from ..models.converged import Converged
 from ..models.general import GeneralRefiner
-from ..models.pilot_model import with_pilots
+from ..models.pilot_model import pilots_of, with_pilots
 from ..models.registry import MODELS
 from ..physics.channel import Channel
 from ..physics.groups import Channels, MultiUserChannel
@@ -19,8 +19,8 @@ def baselines_for(model: nn.Module, example: Channels, floors: bool) -> dict[str
         floors: Add the designs that do not steer the surface.
     """
     if hasattr(model, "acquire"):
-        budget = {key: getattr(model, key) for key in ("slots", "symbols") if hasattr(model, key)}
-        return {name: with_pilots(MODELS[name](), **budget) for name in ("omp", "beam_sweep", "converged")}
+        names = ["omp", "beam_sweep", "converged"]
+        return {name: with_pilots(MODELS[name](), **pilots_of(model)) for name in names}
     if isinstance(model, GeneralRefiner):
         lifted = "multiuser" if isinstance(example, MultiUserChannel) else "unfolded"
         with torch.random.fork_rng(devices=()):

@@ -94,7 +94,10 @@ def test_gain_is_paired_even_without_the_expert_and_ignores_the_batch_size(comma
 @pytest.mark.draws
 def test_every_sweep_runs(command, name):
     model = {"pilots": "beam_sweep", "users": "zero_forcing"}.get(name, "expert")
-    command("evaluate", f"sweep={name}", f"model=[{model},no_irs]", "data.samples=24", "output_dir=out")
+    model, small = ("omp", ["pilots.slots=4", "system.power_dbm=50"]) if name == "drift" else (model, [])
+    command(
+        "evaluate", f"sweep={name}", f"model=[{model},no_irs]", "data.samples=24", *small, "output_dir=out"
+    )
     rows = [row for row in results("out") if row.get("model", model) == model]
     values = [float(row.get("rate") or row["correlation"]) for row in rows]
     assert len(set(values)) == len({row["value"] for row in rows}) >= 5
@@ -467,3 +470,33 @@ def test_surfaces_and_objectives_are_set_swept_and_saved(command, refusal):
     assert "did you mean surface.floor" in refusal(*small, "surface=lossy", "surface.flor=1")
     assert "choose from ideal, lossy" in refusal(*small, "surface=loss")
     assert "add surface=NAME" in refusal(*small, "surface.floor=0.5")
+
+
+def test_a_log_becomes_a_channel_and_designs_become_patterns(command, refusal, capsys):
+    random = np.random.default_rng(0)
+    bits, hop = random.integers(0, 2, (60, 4)), 1e-4 * np.exp(7j * random.random(4))
+    readings = 20 * np.log10(abs(1e-3 + (1 - 2 * bits) @ hop))
+    rows = (f"0x{int(''.join(map(str, own)), 2):x}" for own in bits)
+    lines = [f"{row}{row[-1] * 2};{dbm:.3f}" for row, dbm in zip(rows, readings, strict=True)]
+    Path("log.csv").write_text("\n".join(["Pattern;Power", *lines]))
+    given = ("data=log", "data.path=log.csv", "system.irs=[4,1]", "model=[greedy,converged,no_irs]")
+    command(
+        "evaluate", *given, "data.board=[4,3]", "pilots.feedback=power", "save.patterns=hex", "output_dir=out"
+    )
+    assert "dB rms" in capsys.readouterr().out
+    for row in results("out")[:2]:  # the log has every pattern
+        assert abs(10 * np.log10(2 ** float(row["rate"]) - 1) - 91 - readings.max()) < 0.02
+    assert lines[readings.argmax()].split(";")[0] in Path("out/saved/patterns_greedy.csv").read_text()
+    assert "board" in refusal("evaluate", *given)
+    assert "irs_bits" in refusal("evaluate", *QUICK, "save.patterns=true")
+
+
+def test_the_link_of_the_pilots_can_be_set_and_swept(command, refusal):
+    small = ("model=omp", "data.samples=4", "system.irs=[4,4]", "system.power_dbm=70", "pilots.slots=4")
+    command(
+        "evaluate", *small, "sweep.key=pilots.feedback", "sweep.values=[coherent,power]", "output_dir=out"
+    )
+    command("evaluate", *small, "pilots.know_ti=false", "output_dir=blind")
+    assert len({row["rate"] for row in results("out") + results("blind")}) == 3
+    assert "feedback must be" in refusal("evaluate", *small, "pilots.feedback=rssi")
+    assert "none of these models" in refusal("train", "pilots.feedback=power")

@@ -359,5 +359,11 @@ def test_training_for_groups_and_for_pilots(command):
     assert it.load_model("groups/checkpoints/best.ckpt").objective == "proportional_fair"
     assert "validation/jain" in EventAccumulator("groups/tensorboard/learned").Reload().Tags()["scalars"]
     command("train", "+experiment=pilots", *short, "data=munich", "+model.slots=3", "output_dir=pilots")
-    assert [row["model"] for row in results("pilots")] == ["omp", "beam_sweep", "converged", "learned"]
+    assert [row["model"] for row in results("pilots")] == [
+        "omp",
+        "beam_sweep",
+        "converged",
+        "site_codebook",
+        "learned",
+    ]
     assert "design/probes" in EventAccumulator("pilots/tensorboard/learned").Reload().Tags()["images"]

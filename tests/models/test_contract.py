@@ -143,7 +143,7 @@ def test_state_dict_restores_the_model(name):
     model, channel = build(name), sample()
     assert bool(model.state_dict()) == bool(list(model.parameters())) == (name in LEARNED)
     copy = (
-        MODELS[name](**model.arguments | {"slots": 3} if name == "active" else {})
+        MODELS[name](**model.arguments | {"slots": 3} if hasattr(model, "acquire") else {})
         if name in LEARNED
         else build(name)
     )
@@ -191,7 +191,7 @@ def recorded_sizes(name, channel, system):
 
 
 def test_no_irs_sized_matrix_is_formed(name):
-    if name in ("omp", "active"):
+    if name in ("omp", "active", "site_codebook"):
         pytest.skip("it keeps a table of pairs of directions")
     assert max(recorded_sizes(name, sample(1), it.System(irs=(32, 32)))) < 32 * 32 * 64 / 2
 

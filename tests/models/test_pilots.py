@@ -1,5 +1,6 @@
 """Designs from pilots, through a link that shares no code with ``Sounder``."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -17,7 +18,7 @@ NAMES = ("beam_sweep", "omp", "active")
 class Bench:
     """The listed members, and no others."""
 
-    __slots__ = ("device", "dtype", "measure", "samples", "slots", "symbols", "system", "ti")
+    __slots__ = ("device", "dtype", "feedback", "measure", "samples", "slots", "symbols", "system", "ti")
 
     def __init__(self, channel, system, slots, symbols=64, factor=1.0):
         self.system, self.samples, self.slots, self.symbols = system, channel.samples, slots, symbols
@@ -34,9 +35,22 @@ class Bench:
         self.measure = measure
 
 
-def achieved(model, channel, system, slots, symbols=64):
+def impaired(link, feedback="coherent", drift_deg=0, know_ti=True):
+    exact, phase = link.measure, torch.zeros(link.samples, 1, 1, 1)
+
+    def measure(*probe):
+        phase.add_(torch.randn_like(phase) * math.radians(1e3 if feedback == "incoherent" else drift_deg))
+        heard = exact(*probe) * torch.exp(1j * phase)
+        return heard.abs() ** 2 if feedback == "power" else heard
+
+    link.measure, link.feedback, link.ti = measure, feedback, link.ti if know_ti else None
+    return link
+
+
+def achieved(model, channel, system, slots, symbols=64, **faults):
+    link = Bench(channel, system, slots, symbols)
     with torch.no_grad():
-        design = model.acquire(Bench(channel, system, slots, symbols))
+        design = model.acquire(impaired(link, **faults) if faults else link)
     it.check_design(design, system)
     return it.spectral_efficiency(design, channel, system)
 
@@ -84,7 +98,7 @@ def test_a_long_budget_finds_a_single_strong_path(name):
     assert achieved(model, channel, system, 40).mean() > 0.95 * rate(it.Expert(), channel, system).mean()
 
 
-@pytest.mark.parametrize("name", [*NAMES, "active_two_hop"])
+@pytest.mark.parametrize("name", [*NAMES, "active_two_hop", "greedy", "site_codebook"])
 def test_any_budget_gives_a_valid_design_or_a_clear_error(name):
     model = it.pretrained(name) if name == "active_two_hop" else build(name)
     channel, system = sample(dtype=torch.float32), replace(SMALL, subcarriers=2, irs_bits=1, analog_bits=2)
@@ -129,7 +143,6 @@ def test_the_last_slot_finds_streams_that_the_estimated_paths_miss():
 @pytest.mark.parametrize(
     ("name", "irs", "reason"),
     [
-        ("active", (8, 8), "trained with the paths from TX to IRS"),
         ("active_two_hop", (4, 5), "made for 8 x 8"),
         ("active_two_hop", (8, 8), r"an SNR of 2\d\d dB"),
     ],

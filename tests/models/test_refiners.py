@@ -90,7 +90,8 @@ def train(model, system, steps, error_deg=0):
 def test_a_few_steps_of_training_raise_the_rate(system):
     channel = fresh(128)
     before = rate(it.ResidualRefiner(), channel, system).mean()
-    assert rate(train(it.ResidualRefiner(), system, 25), channel, system).mean() > 1.005 * before
+    steps = 40 if system.irs_bits else 25  # on a grid the rate swings by 3% for the first 25
+    assert rate(train(it.ResidualRefiner(), system, steps), channel, system).mean() > 1.005 * before
 
 
 def test_training_on_angle_errors_beats_converged_on_the_same_estimates():

@@ -160,12 +160,19 @@ def test_models_agree_on_every_sample(name, bits):
     with torch.no_grad():
         designs = on_both(lambda: build(name)(channel, system))
     mine, theirs = (it.spectral_efficiency(design, channel, system) for design in designs)
-    moved = torch.zeros(len(mine), 1, dtype=torch.bool)
+    same = (mine / theirs - 1).abs() < 1e-3
     if bits:  # a phase that lies on the border between two grid points may round either way
         settings = (torch.cat([design[n].flatten(1) for n in (0, 1, 3)], 1) for design in designs)
-        moved = torch.sub(*settings).abs() > 1e-3
-    assert moved.sum() <= 1
-    assert (mine / theirs - 1).abs()[~moved.any(1)].max() < 1e-3
+        moved = (torch.sub(*settings).abs() > 1e-3).sum(1)
+        assert (moved > 0).sum() <= 1
+        same |= moved == 1
+        if moved.max() > 1:  # a search went on from such a border, which PyTorch's own path must then show
+            with it.backend("torch"):
+                powers = (replace(system, power_dbm=75 + 1e-4 * n) for n in range(-4, 5))
+                same |= (
+                    torch.stack([rate(build(name), channel, near) for near in powers]).std(0) > 1e-3 * theirs
+                )
+    assert same.all()
 
 
 @pytest.mark.parametrize("seed", range(4))

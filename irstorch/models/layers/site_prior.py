@@ -9,6 +9,9 @@ from ...stages.estimation.routes import Map, Prior
 
 # The share of a prior that is spread evenly, so that a user in a new place can still be found.
 _DOUBT = 0.02
+# A wrong arrival or gain keeps the evidence that would overrule it from being heard, so both are doubted
+# more.
+_COSTLIER = 2.5
 
 
 class SitePrior(nn.Module):
@@ -33,17 +36,32 @@ class SitePrior(nn.Module):
         for name, value in (("log_gain", 0.0), ("presence", 1.0), ("seen", 0.0)):
             self.register_buffer(name, torch.tensor(value))
 
-    def prior(self, spacing: float, guess: Tensor) -> Prior:
-        """The maps as functions of frequency. The ``[B]`` guess at ``log_gain`` serves until training."""
+    def prior(self, spacing: float, guess: Tensor, doubt: Tensor | None = None) -> Prior:
+        """The maps as functions of frequency.
 
-        def log_density(table: Tensor) -> Map:
-            """Relative to the even density."""
-            table = table - table.logsumexp((0, 1)) + math.log(table.numel())
-            return lambda at: (_look_up(table, at / spacing).exp() + _DOUBT).log()
+        Args:
+            guess: ``[B]``, at ``log_gain``. It serves until training has met this route.
+            doubt: ``[B]``, the share that is given over to an untrained model's prior.
+        """
 
-        gain, level = self.gain(), guess.where(self.seen == 0, self.log_gain.to(guess.dtype))[:, None]
-        departure, arrival = log_density(self.departure()), log_density(self.arrival())
-        return Prior(departure, arrival, lambda at: _look_up(gain, at / spacing) + level)
+        def log_density(table: Tensor, even: Tensor | None) -> Map:
+            """Relative to the even density, of which it has the share ``even``."""
+            look_up = _interpolation(table - table.logsumexp((0, 1)) + math.log(table.numel()), spacing)
+            if even is None:
+                return lambda at: (look_up(at).exp() + _DOUBT).log()
+            return lambda at: ((1 - even) * look_up(at).exp() + (even + _DOUBT)).log()
+
+        gain = _interpolation(self.gain(), spacing)
+        level = guess.where((self.seen == 0) | (self.presence == 0), self.log_gain.to(guess.dtype))[:, None]
+        if doubt is None:
+            maps = (log_density(own(), None) for own in (self.departure, self.arrival))
+            return Prior(next(maps), next(maps), lambda at: gain(at) + level)
+        more = (_COSTLIER * doubt[:, None]).clamp_max(1)
+        return Prior(
+            log_density(self.departure(), doubt[:, None]),
+            log_density(self.arrival(), more),
+            lambda at: (gain(at) + level).lerp(guess[:, None], more),
+        )
 
     @torch.no_grad()
     def observe(self, squared_gains: Tensor) -> None:
@@ -80,13 +98,18 @@ class _Map(nn.Module):
         return torch.stack([level.square().sum() for level in self.levels]).sum()
 
 
-def _look_up(table: Tensor, cosines: Tensor) -> Tensor:
-    """Bilinear, at ``[..., 2]`` places."""
-    side, place = len(table), (cosines + 1) * (len(table) / 2)
-    low = place.detach().floor()
-    (across, down), (column, row) = (place - low).unbind(-1), low.long().remainder(side).unbind(-1)
+def _interpolation(table: Tensor, spacing: float) -> Map:
+    """Bilinear, at ``[..., 2]`` frequencies."""
+    side = len(table)
     corners = torch.stack([table.roll((-right, -lower), (0, 1)) for right in (0, 1) for lower in (0, 1)], 2)
-    a, b, c, d = nn.functional.embedding(column * side + row, corners.flatten(0, 1).to(cosines.dtype)).unbind(
-        -1
-    )
-    return a.lerp(b, down).lerp(c.lerp(d, down), across)
+
+    def look_up(at: Tensor) -> Tensor:
+        place = (at / spacing + 1) * (side / 2)
+        low = place.detach().floor()
+        (across, down), (column, row) = (place - low).unbind(-1), low.long().remainder(side).unbind(-1)
+        a, b, c, d = nn.functional.embedding(column * side + row, corners.flatten(0, 1).to(at.dtype)).unbind(
+            -1
+        )
+        return a.lerp(b, down).lerp(c.lerp(d, down), across)
+
+    return look_up

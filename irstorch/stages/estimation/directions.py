@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -63,6 +64,36 @@ class Grid:
     def responses(self) -> Tensor:
         """``[..., G, N]``."""
         return response(self.shape, self.frequencies)
+
+
+class Sector(NamedTuple):
+    """A ``[B, 2]`` centre in spatial frequencies, and how many such sectors cover each side of an array."""
+
+    shape: tuple[int, int]
+    center: Tensor
+    counts: tuple[int, int] = (1, 1)
+
+    def beam(self, center: Tensor | None = None) -> Tensor:
+        widths = 1 / self.counts[0], 1 / self.counts[1]
+        return wide_beam(self.shape, self.center if center is None else center, widths)
+
+    def halvings(self, oversampling: int = 1) -> int:
+        """How many more take it down to this share of a beamwidth."""
+        sides = zip(self.shape, self.counts, strict=True)
+        return sum(max(0, math.ceil(math.log2(oversampling * n / count))) for n, count in sides if n > 1)
+
+    def split(self, halvings: int) -> tuple["Sector", Tensor]:
+        """A sector of the size of its parts, and the ``[B, parts, 2]`` centres of those."""
+        counts = list(self.counts)
+        for _ in range(halvings):
+            axis = max((0, 1), key=lambda i: (self.shape[i] > 1, self.shape[i] / counts[i]))
+            counts[axis] *= 2
+        steps = [
+            (torch.arange(new // old, device=self.center.device) + 0.5) / new - 0.5 / old
+            for new, old in zip(counts, self.counts, strict=True)
+        ]
+        offsets = torch.cartesian_prod(*steps).to(self.center.dtype)
+        return self._replace(counts=(counts[0], counts[1])), self.center[:, None] + offsets
 
 
 def response(shape: tuple[int, int], frequencies: Tensor) -> Tensor:

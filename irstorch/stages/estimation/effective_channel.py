@@ -16,9 +16,9 @@ _FEWEST_SLOTS = 10  # with fewer, the search itself gains more from the last slo
 _LEAST_SURPRISE = 0.05  # of the noise's power: the prediction is never taken to be exact
 
 
-def slots_to_keep(soundings: Soundings) -> int:
-    """One, unless there is a single stream or the search needs every slot."""
-    return int(soundings.system.streams > 1 and soundings.slots >= _FEWEST_SLOTS)
+def slots_to_keep(soundings: Soundings, fewest: int = _FEWEST_SLOTS) -> int:
+    """One, unless there is a single stream, only powers are heard, or the search needs every slot."""
+    return int(soundings.system.streams > 1 and soundings.feedback != "power" and soundings.slots >= fewest)
 
 
 def confirmed(soundings: Soundings, design: Design, predicted: Tensor, known_gain: bool = True) -> Design:
@@ -39,6 +39,8 @@ def confirmed(soundings: Soundings, design: Design, predicted: Tensor, known_gai
     if not known_gain:
         expected = expected * linalg.power_or_zero(linalg.abs2(expected).sum((2, 3), keepdim=True), -0.5)
         expected = expected * (expected.conj() * heard).sum((2, 3), keepdim=True)
+    turn = linalg.unit((expected.conj() * heard).sum((1, 2, 3), keepdim=True))
+    expected = soundings.either(lambda: expected, lambda: expected * turn)
     surprise = heard - expected
     spread = (linalg.abs2(surprise).mean((1, 2, 3), keepdim=True) - noise).clamp_min(_LEAST_SURPRISE * noise)
     # The linear MMSE estimate between orthonormal beams, which also holds where two beams nearly coincide.

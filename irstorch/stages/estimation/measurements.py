@@ -1,24 +1,40 @@
 """Talking to a link: sending probes that the hardware can take, and keeping what was heard."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from ...channels.sounder import Link
+from ...channels.sounder import Link, checked_feedback
 from ...numerics import checks, draws, linalg
+from ...numerics.notices import warn
 from ...physics.arrays import subcarrier_gains
-from ...physics.channel import Paths, map_tensors
+from ...physics.channel import Paths
 from ...physics.design import check_shape
+from ..per_channel import select
 from ..phases import beams_from_phases, irs_from_phases
-from .directions import Grid, angles_of, frequencies_of, response
+from .directions import frequencies_of, response
+from .drift import DriftCheck
+from .ti_paths import offers_ti, ti_to_go_by
+
+_CLEARLY = 3  # standard deviations
 
 
 class Soundings:
     """A model's side of a link. If the TX does not know where the IRS is, the first slots go to finding it.
 
+    Args:
+        expected: The TX-IRS paths that a model has learned, in the form of ``ti``. They stand in where the
+            link has none.
+        watch: Check that a coherent link is so, with a slot or two.
+
     Attributes:
+        feedback: The link's.
+        foreign: ``[B]``, true where the TX-IRS link has turned out not to be the expected one.
+        unverified: The expected one is taken on trust.
         left: Slots still to be spent.
         scale: ``[B]``, what a gain of one between single elements reads as, in units of the noise.
         amplitude: ``[B]``, the norm of a precoder that spends the budget.
@@ -26,12 +42,14 @@ class Soundings:
             link has none, one path of gain one stands in, and the unknown hop takes up the difference.
         feed: ``[B, Nt]``, the beam that lights the IRS best.
         lit: ``[B, M]``, what that beam brings to each element.
-        heard: For each slot ``[B, K, R]``, with white noise of unit power.
+        heard: For each slot ``[B, K, R]``, with white noise of unit power. Of powers, their roots.
         sent, reflected: For each slot, the ``[B, Nt]`` beam and the ``[B, M]`` field that leaves the IRS.
-        listened: For each slot, ``[B, R, Nr]`` orthonormal receive beams.
+        listened: For each slot, ``[B, R, Nr]`` receive beams. Unless only powers are heard, they are
+            orthonormal.
     """
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Link, expected: Paths | None = None, watch: bool = False) -> None:
+        self.feedback = checked_feedback(getattr(link, "feedback", "coherent"))
         self.link, self.system, self.samples = link, link.system, link.samples
         self.slots = self.left = checks.integer("the link's slots", link.slots)
         self._gain = checks.integer("the link's symbols", link.symbols) ** 0.5
@@ -41,8 +59,11 @@ class Soundings:
         self.scale = ratio.to(link.dtype).expand(link.samples)
         watts = 10 ** (power / 10 - 3) / system.subcarriers
         self.amplitude = watts.sqrt().to(link.dtype).expand(link.samples)
-        self.knows_ti = link.ti is not None and link.ti.gain.shape[-1] > 0
-        self.ti = self._known(link.ti) if link.ti is not None and self.knows_ti else self._searched()
+        self._drift = DriftCheck(self.slots, self.scale) if watch and self.feedback == "coherent" else None
+        self._checked = False
+        self.knows_ti = expected is not None or offers_ti(link)
+        self.ti, self.foreign = ti_to_go_by(self, expected)
+        self.unverified = expected is not None and not offers_ti(link) and self.left == self.slots
         self.ti_departures = response(system.tx, frequencies_of(self.ti.aod_az, self.ti.aod_zen, 1))
         self._arrivals = response(system.irs, frequencies_of(self.ti.aoa_az, self.ti.aoa_zen, 1))
         strongest = self.ti.gain.abs().argmax(1, keepdim=True)
@@ -56,6 +77,26 @@ class Soundings:
         self.sent: list[Tensor] = []
         self.reflected: list[Tensor] = []
         self.listened: list[Tensor] = []
+        self._probes: list[tuple[Tensor, ...]] = []
+
+    def either(self, coherent: Callable[[], Tensor], by_moduli: Callable[[], Tensor]) -> Tensor:
+        """The first result for the samples that have a phase reference, and the second for the others."""
+        if self.feedback != "coherent":
+            return by_moduli()
+        return (
+            select(self._drift.coherent, coherent(), by_moduli())
+            if self._drift and self._checked
+            else coherent()
+        )
+
+    def heard_anything(self) -> bool:
+        """Whether the batch's energy lies clearly above the noise's."""
+        powers = linalg.abs2(torch.stack(self.heard).detach())
+        return powers.is_meta or bool(powers.mean() > 1 + _CLEARLY * powers.numel() ** -0.5)
+
+    def finish(self) -> None:
+        if self._drift:
+            self._drift.report()
 
     def illumination(self, beam: Tensor) -> Tensor:
         """``H_ti beam``: ``[B, Nt]`` to ``[B, M]``."""
@@ -68,71 +109,64 @@ class Soundings:
 
     def probe(self, irs: Tensor, beam: Tensor, combiner: Tensor) -> Tensor:
         """Spend a slot on ``[B, M]``, ``[B, Nt]`` and ``[B, Nr, R]`` phases, and return what was heard."""
-        irs, sent = irs_from_phases(irs, self.system), beams_from_phases(beam[..., None], self.system)
-        combiner = beams_from_phases(combiner, self.system)
-        white = linalg.whitener(combiner)
-        self.heard.append(self.measure(irs, sent, combiner)[..., 0] @ white.conj())
-        self.sent.append(sent[..., 0])
-        self.reflected.append(irs * self.illumination(sent[..., 0]))
-        self.listened.append((combiner @ white).mT)
+        phases, drift = (irs, beam, combiner), self._drift
+        if drift and drift.due(self.heard, self.left):
+            slot, repeated = drift.choose(self.heard)
+            rows = torch.arange(self.samples, device=slot.device)
+            earlier = (torch.stack(parts)[slot, rows] for parts in zip(*self._probes, strict=True))
+            self._send(*(select(repeated, *pair) for pair in zip(earlier, phases, strict=True)))
+            drift.compare(torch.stack(self.heard)[slot, rows], self.heard[-1], repeated)
+            # Where reading a flag costs nothing, a batch that passed is spared the work on moduli.
+            self._checked = not (slot.is_cpu and drift.coherent.all())
+        else:
+            self._send(*phases)
         return self.heard[-1]
 
+    def _send(self, *phases: Tensor) -> None:
+        irs, sent = (
+            irs_from_phases(phases[0], self.system),
+            beams_from_phases(phases[1][..., None], self.system),
+        )
+        combiner = beams_from_phases(phases[2], self.system)
+        heard = self.measure(irs, sent, combiner)[..., 0]
+        if self.feedback != "power":
+            white = linalg.whitener(combiner)
+            heard, combiner = heard @ white.conj(), combiner @ white
+        self._probes.append(phases)
+        self.heard.append(heard)
+        self.sent.append(sent[..., 0])
+        self.reflected.append(irs * self.illumination(sent[..., 0]))
+        self.listened.append(combiner.mT)
+
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
-        """``link.measure``, checked, and in units of the noise."""
-        result = self.link.measure(irs, precoder, combiner)
+        """``link.measure``, checked, and in units of the noise. Of powers, it gives their roots."""
+        result, powers = self.link.measure(irs, precoder, combiner), self.feedback == "power"
         self.left -= 1
         shape = (self.samples, self.system.subcarriers, combiner.shape[2], precoder.shape[2])
         check_shape("what the link measured", result, shape)
-        if not result.is_meta and (bad := ~result.isfinite().flatten(1).all(1)).any():
+        slot = f"slot {self.slots - self.left} of {self.slots}"
+        if not checks.holds(result.isfinite().all(), "the link returned a NaN or an infinity"):
+            bad = int((~result.isfinite().flatten(1).all(1)).int().argmax())
+            raise ValueError(f"the link returned a NaN or an infinity in {slot}, first for sample {bad}")
+        if powers and (result.is_complex() or not checks.holds((result >= 0).all(), "a power is negative")):
             raise ValueError(
-                f"the link returned a NaN or an infinity in slot {self.slots - self.left} "
-                f"of {self.slots}, first for sample {int(bad.int().argmax())}"
+                f'with feedback="power" a link returns real powers, linear and not in dB; {slot} has '
+                f"{'complex' if result.is_complex() else 'negative'} ones"
             )
-        return result.to(irs.device, irs.dtype) * self._gain
+        if not (powers or result.is_complex()) and self.left + 1 == self.slots:
+            warn('this link returns real numbers, which have no coherence; powers need feedback="power"')
+        return (linalg.power_or_zero(result, 0.5) if powers else result).to(
+            irs.device, irs.dtype
+        ) * self._gain
 
     def random_phases(self, label: object, *shape: int) -> Tensor:
         """``[B, *shape]``, the same for every sample."""
-        streams = draws.Streams.numbered(torch.arange(1, device=self.scale.device), "probes")
-        phases = (2 * math.pi * streams.uniform(label, *shape)).to(self.scale.dtype)
-        return phases.expand(self.samples, *shape)
+        return _random_phases(label, shape, self.scale.device, self.scale.dtype).expand(self.samples, *shape)
 
     def spectrum(self, delay: Tensor) -> Tensor:
         """``[B, L]`` delays to the ``[B, L, K]`` turn of each subcarrier."""
         one = torch.ones_like(delay).to(delay.dtype.to_complex())
         return subcarrier_gains(one, delay, self.system.subcarriers, self.system.bandwidth_hz)
-
-    def _known(self, ti: Paths) -> Paths:
-        def own(x: Tensor) -> Tensor:
-            kind = self.scale.dtype.to_complex() if x.is_complex() else self.scale.dtype
-            return x.detach().to(self.scale.device, kind).expand(self.samples, -1)
-
-        ti, spacing = map_tensors(ti, own), self.system.spacing
-        if self.system.subcarriers > 1 and ti.delay is None:
-            raise ValueError("OFDM needs the delays of the link's ti")
-        departure, arrival = (angles_of(frequencies_of(*pair, spacing)) for pair in (ti[1:3], ti[3:5]))
-        return Paths(ti.gain.to(self.scale.dtype.to_complex()), *departure, *arrival, ti.delay)
-
-    def _searched(self) -> Paths:
-        """The direction in which random probes come back strongest."""
-        system, grid = self.system, Grid.whole(self.system.tx, 4, self.scale)
-        count = min(self.slots // 3, 2 * math.ceil(system.tx_elements / system.tx_chains))
-        beams = Grid.whole(system.tx, 1, self.scale).responses()
-        found = self.scale.new_zeros(self.samples, len(grid.frequencies))
-        coverage = torch.full_like(found[:1], 1e-3)
-        for slot in range(count if system.tx_elements > 1 else 0):
-            chosen = beams.roll(-slot * system.tx_chains, 0)[: system.tx_chains].T
-            few = count * system.tx_chains < system.tx_elements
-            phases = self.random_phases(("tx", slot), *chosen.shape) if few else linalg.angle(chosen)
-            precoder = beams_from_phases(phases.expand(self.samples, -1, -1), system)
-            irs = irs_from_phases(self.random_phases(("irs", slot), system.irs_elements), system)
-            combiner = self.random_phases(("rx", slot), system.rx_elements, system.rx_chains)
-            heard = self.measure(irs, precoder, beams_from_phases(combiner, system))
-            patterns = grid.pattern(precoder.mT)
-            found = found + linalg.abs2(heard.flatten(1, 2) @ patterns.conj()).sum(1)
-            coverage = coverage + linalg.abs2(patterns[:1]).sum(1)
-        departure = angles_of(grid.frequencies[(found / coverage).argmax(1, keepdim=True)])
-        zero = torch.zeros_like(departure[0])
-        return Paths((zero + 1).to(zero.dtype.to_complex()), *departure, zero, zero + math.pi / 2, zero)
 
     def _best_feed(self, beam: Tensor) -> Tensor:
         for _ in range(3 if self._gains.shape[1] > 1 else 0):  # raises the summed amplitude on the IRS
@@ -141,6 +175,13 @@ class Soundings:
             beam = (weights[:, None] @ self.ti_departures)[:, 0]
             beam = linalg.cis(linalg.angle(beam))
         return beams_from_phases(linalg.angle(beam)[..., None], self.system)[..., 0]
+
+
+@lru_cache(maxsize=256)
+@torch.inference_mode(False)
+def _random_phases(label: object, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
+    streams = draws.Streams.numbered(torch.arange(1, device=device), "probes")
+    return (2 * math.pi * streams.uniform(label, *shape)).to(dtype)
 
 
 def _only(values: Tensor, index: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from ..reflection.sharing import PAIRS, share_pairs
 from .directions import angles_of, response
 from .effective_channel import confirmed
 from .measurements import Soundings
-from .posterior import Belief, Evidence
+from .posterior import Belief, Evidence, matched_moduli
 from .probing import serving_field
 from .routes import Route
 
@@ -73,7 +73,7 @@ def find(route: Route, heard: Tensor, judge: Judge, certain: bool = True) -> Fou
         size = (confidence * (linalg.abs2(gain) + variance) + 1e-30).sqrt() * linalg.cis(linalg.angle(gain))
     else:
         size = gain * confidence**_SCEPTICISM
-    explained = signal * (gain * confidence)[:, None, None, None]
+    explained = _as_heard(route.soundings, signal * (gain * confidence)[:, None, None, None], heard)
     unit = route.typical_gain(departure)
     return Found(belief, fine, departure, arrival, evidence.delay, size * unit, explained)
 
@@ -87,7 +87,7 @@ def explained_by(belief: Belief, heard: Tensor) -> Tensor:
         trust=torch.nn.functional.pad(trust, (0, heard.shape[1] - trust.shape[1]))
     )
     signal, gain, _ = _fit(belief.route, heard, evidence, *belief.peak)
-    return signal * (gain * belief.confidence)[:, None, None, None]
+    return _as_heard(belief.route.soundings, signal * (gain * belief.confidence)[:, None, None, None], heard)
 
 
 def recover(routes: Sequence[Route], judge: Judge) -> list[Found]:
@@ -95,7 +95,7 @@ def recover(routes: Sequence[Route], judge: Judge) -> list[Found]:
     soundings = routes[0].soundings
     rest = torch.stack(soundings.heard, 1)
     order = [(route, True) for route in reversed(routes)]
-    if soundings.system.streams > 1:
+    if soundings.system.streams > 1 and soundings.feedback != "power":
         order += [(route, False) for route in routes]
     found: dict[int, Found] = {}
     # The first paths are estimated again once the others no longer disturb them.
@@ -116,6 +116,7 @@ def design_from_paths(found: Sequence[Found], caution: float = 1.0) -> Design:
     """
     main, soundings = found[0], found[0].belief.route.soundings
     system, lit = soundings.system, soundings.lit
+    soundings.finish()
     near, confidence = main.belief.nearby(), main.belief.confidence[:, None]
     start = response(system.irs, main.departure)
     field = serving_field([(main.belief, 1 - near), (main.fine, confidence)], lit.abs(), start, caution)
@@ -163,7 +164,20 @@ def _fit(
     signal = route.signal(departure, arrival, evidence.delay) * unit[:, None, None, None]
     trust = evidence.trust[..., None, None]
     variance = ((trust * linalg.abs2(signal)).sum((1, 2, 3)) + evidence.spread.reciprocal()).reciprocal()
-    return signal, (trust * signal.conj() * heard).sum((1, 2, 3)) * variance, variance
+    match = route.soundings.either(
+        lambda: (signal.conj() * heard).sum((2, 3)),
+        lambda: matched_moduli(route.soundings, signal, heard, (2, 3)).to(heard.dtype),
+    )
+    return signal, (evidence.trust * match).sum(1) * variance, variance
+
+
+def _as_heard(soundings: Soundings, signal: Tensor, heard: Tensor) -> Tensor:
+    """What to take out of ``heard`` for a path's ``signal``: in each slot's own phase, or as a power."""
+    if soundings.feedback == "power":
+        return heard - linalg.power_or_zero(linalg.abs2(heard) - linalg.abs2(signal), 0.5)
+    return soundings.either(
+        lambda: signal, lambda: signal * linalg.unit((signal.conj() * heard).sum((2, 3), keepdim=True))
+    )
 
 
 def _channel(soundings: Soundings, found: Sequence[Found]) -> Channel:

@@ -10,6 +10,9 @@ power ``1 / trust[t]``. The gain integrates out in closed form::
     chance(a, d) ~ prior(a) * prior(d) * variance * exp(fit)
 
 The gain, given ``(a, d)``, is ``CN(match * variance, variance)``.
+
+Without a phase reference, each slot's ``s^H y`` gives way to its modulus, less the noise's share of that; on
+powers, each receive beam's does. That is the same law for the moduli, whose noise is nearly Gaussian too.
 """
 
 import math
@@ -35,6 +38,7 @@ _CLUTTER_SHAPE, _CLUTTER_SCALE = 4, 3
 _FINE_DEPARTURES, _FINE_ARRIVALS = (13, 0.75), (5, 0.4)
 _NEAR = 0.7  # beamwidths, which takes in the peak's neighbours on the whole grid
 _DELAYS_A_TAP = 4
+_NOISE_SHARE = 0.5  # of its power, which raises a modulus: the half at right angles to the signal
 
 
 class Evidence(NamedTuple):
@@ -168,11 +172,28 @@ def _terms(route: Route, evidence: Evidence | None) -> _Terms:
     beams = route.arrivals.pattern(listened.flatten(1, 2)).unflatten(1, listened.shape[1:3])
     # The spread goes into the beams, so that a gain's variance is at most one however wrong the prior is.
     beams = beams * evidence.spread.sqrt()[:, None, None, None]
-    back = (beams * (evidence.heard * evidence.trust[..., None])[..., None]).sum(2).mT
+    soundings = route.soundings
+    back = soundings.either(
+        lambda: (beams * evidence.heard[..., None]).sum(2),
+        lambda: matched_moduli(soundings, beams.conj(), evidence.heard[..., None], 2).to(beams.dtype),
+    )
+    back = (back * evidence.trust[..., None]).mT
+    patterns = soundings.either(
+        lambda: patterns,
+        lambda: torch.stack([linalg.power_or_zero(powers, 0.5), torch.zeros_like(powers)], 2),
+    )
     weights = (linalg.abs2(beams).sum(2) * evidence.trust[..., None]).mT
     # One real product gives both parts of the sum of conj(pattern) * back.
     heard = torch.stack([torch.view_as_real(z) for z in (back, back * -1j)], 1).flatten(3).flatten(1, 2)
     return _Terms(heard, patterns.flatten(1, 2), weights, powers, *fixed)
+
+
+def matched_moduli(soundings: Soundings, signal: Tensor, heard: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    """What stands for ``signal^H heard``, summed over ``dim`` within a slot, without a phase reference."""
+    if soundings.feedback == "power":
+        return (signal.abs() * linalg.power_or_zero(linalg.abs2(heard) - _NOISE_SHARE, 0.5)).sum(dim)
+    match = linalg.abs2((signal.conj() * heard).sum(dim))
+    return linalg.power_or_zero(match - _NOISE_SHARE * linalg.abs2(signal).sum(dim), 0.5)
 
 
 def _natively(terms: _Terms) -> list[tuple[Tensor, _Sums]]:
@@ -238,6 +259,9 @@ def strongest_delay(soundings: Soundings, heard: Tensor) -> tuple[Tensor, Tensor
     subcarriers = soundings.system.subcarriers
     if subcarriers == 1:
         return heard[:, :, 0], soundings.scale.new_zeros(len(heard), 1)
+    if soundings.feedback == "power":  # which show no delay, and add up with one subcarrier's noise left in
+        total = linalg.power_or_zero(linalg.abs2(heard).sum(2) - (subcarriers - 1), 0.5)
+        return total.to(heard.dtype), soundings.scale.new_zeros(len(heard), 1)
     taps = torch.fft.ifft(heard, _DELAYS_A_TAP * subcarriers, 2, norm="forward") * subcarriers**-0.5
     best = linalg.abs2(taps).square().sum((1, 3)).argmax(1, keepdim=True)
     delay = best.to(soundings.scale.dtype) / (_DELAYS_A_TAP * soundings.system.bandwidth_hz)

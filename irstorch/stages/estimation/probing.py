@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
-from .directions import response
+from .directions import Grid, response
 from .posterior import Belief
 from .routes import Route
 
@@ -21,7 +21,7 @@ def covering_beams(route: Route, weights: Tensor, count: int) -> tuple[Tensor, T
     Returns:
         ``[B, Nr, count]`` beams of modulus one, and the ``[B, G]`` share of each arrival that they catch.
     """
-    overlaps, closeness = route.overlaps, linalg.abs2(route.overlaps)
+    overlaps, closeness = route.overlaps, route.closeness
     left, rows, chosen = torch.ones_like(weights), overlaps.new_zeros(len(weights), 0, len(overlaps)), []
     for _ in range(count):  # pivoted Cholesky: ``left`` is what each response has beside the beams so far
         gains = ((weights * left) @ closeness) * left.sqrt()
@@ -51,9 +51,10 @@ def telling_field(
     rest = (belief.energy - linalg.abs2(mean)).clamp_min(0)
     level = route.size * elements**0.5
     mean, rest, total = mean * level, rest * level.square(), chance.sum(1, keepdim=True)
-    field = start
+    field, either = start, route.soundings.either
     for step in range(_SHAPING_STEPS + 1):
-        pattern = route.departures.pattern((amplitude * field)[:, None])[:, 0]
+        exact = route.departures.pattern((amplitude * field)[:, None])[:, 0]
+        pattern = either(lambda: exact, lambda: exact.abs().to(exact.dtype))  # noqa: B023
         predicted = mean * pattern
         apart = predicted - (chance * predicted).sum(1, keepdim=True) / total
         distance = linalg.abs2(apart) + rest * linalg.abs2(pattern)
@@ -62,7 +63,9 @@ def telling_field(
         weight = chance / (1 + distance)
         pull = weight * apart
         pull = pull - chance * (pull.sum(1, keepdim=True) / total)
-        pull = route.departures.superpose((mean.conj() * pull + (weight * rest) * pattern)[:, None])[:, 0]
+        pull = mean.conj() * pull + (weight * rest) * pattern
+        pull = either(lambda: pull, lambda: pull.real * linalg.unit(exact))  # noqa: B023
+        pull = route.departures.superpose(pull[:, None])[:, 0]
         field = _toward(pull, field, _RANDOM_ANCHOR * start)
     return field, (chance * distance.log1p()).sum(1)
 
@@ -70,21 +73,30 @@ def telling_field(
 def serving_field(
     beliefs: list[tuple[Belief, Tensor]], amplitude: Tensor, start: Tensor, caution: float
 ) -> Tensor:
-    """The ``[B, N]`` phasors with the highest expected rate, over beliefs with weighted departures.
-
-    It raises ``sum(chance * log(1 + caution * snr * |pattern|^2))``, by taking the phases of its gradient.
-    """
+    """The ``[B, N]`` phasors with the highest expected rate, over beliefs with weighted departures."""
     parts = []
     for belief, share in beliefs:
         route, soundings = belief.route, belief.route.soundings
         level = soundings.system.rx_elements / (soundings.link.symbols * soundings.system.subcarriers)
-        parts.append((route, belief.departures * share, belief.energy * route.size.square() * level))
+        snr = belief.energy * route.size.square() * level
+        parts.append((route.departures, belief.departures * share, snr))
+    return covering_field(parts, amplitude, start, caution)
+
+
+def covering_field(
+    parts: list[tuple[Grid, Tensor, Tensor]], amplitude: Tensor, start: Tensor, caution: float = 1.0
+) -> Tensor:
+    """Raises ``sum(chance * log(1 + caution * snr * |pattern|^2))``, by taking the phases of its gradient.
+
+    Args:
+        parts: Grids, each with the ``[B, G]`` chance and SNR of its points.
+    """
     for _ in range(_SERVING_STEPS):
         pull = torch.zeros_like(start)
-        for route, chance, snr in parts:
-            pattern = route.departures.pattern((amplitude * start)[:, None])[:, 0]
+        for grid, chance, snr in parts:
+            pattern = grid.pattern((amplitude * start)[:, None])[:, 0]
             weight = chance * snr / (1 + caution * snr * linalg.abs2(pattern))
-            pull = pull + route.departures.superpose((weight * pattern)[:, None])[:, 0]
+            pull = pull + grid.superpose((weight * pattern)[:, None])[:, 0]
         start = _toward(pull, start, 0)
     return start
 

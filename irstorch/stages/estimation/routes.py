@@ -6,19 +6,22 @@ unknown direction and reaches the RX from another. Slot ``t`` then hears
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...numerics import linalg
-from ...physics.system import System
 from .directions import Grid, response
 from .measurements import Soundings
 
 # Grid points to a beamwidth: of arrivals, of departures, and of departures where the table is so small that
 # it can afford more, which pays at high SNR.
 _ARRIVAL_DENSITY, _DENSITY, _FINE_DENSITY, _SMALL_TABLE = 1.25, 1.5, 3.0, 128
+# Moduli tell directions apart by the slopes of beams alone, which takes finer grids: of arrivals and of
+# departures, up to so many pairs of elements. They gain 20 points at 8 slots, for ten times the table.
+_FOR_MODULI, _MOST_PAIRS = (2.0, 3.0), 8192
 Map = Callable[[Tensor], Tensor]
 
 
@@ -43,9 +46,8 @@ class Route:
     ) -> None:
         system, scale = soundings.system, soundings.scale
         self.soundings, self.via_irs, self.prior = soundings, via_irs, prior
-        self.departures, self.arrivals = grids or (
-            Grid.whole(system.irs if via_irs else system.tx, _density(system, via_irs), scale),
-            Grid.whole(system.rx, _ARRIVAL_DENSITY, scale),
+        self.departures, self.arrivals = grids or whole_grids(
+            soundings, via_irs, soundings.feedback != "coherent"
         )
         points = self.departures.frequencies
         self.log_priors = prior.arrival(self.arrivals.frequencies), prior.departure(points)
@@ -54,6 +56,10 @@ class Route:
         self.overlaps = self.arrivals.overlaps()
         self._patterns = scale.new_zeros(len(scale), 0, 2, points.shape[-2])
         self._powers = self._patterns[:, :, 0]
+
+    @cached_property
+    def closeness(self) -> Tensor:
+        return linalg.abs2(self.overlaps)
 
     @property
     def fields(self) -> list[Tensor]:
@@ -84,5 +90,11 @@ class Route:
         return narrow[:, :, None] * soundings.spectrum(delay)[..., None]
 
 
-def _density(system: System, via_irs: bool) -> float:
-    return _FINE_DENSITY if via_irs and system.irs_elements * system.rx_elements <= _SMALL_TABLE else _DENSITY
+def whole_grids(soundings: Soundings, via_irs: bool, fine: bool) -> tuple[Grid, Grid]:
+    """A route's departures and arrivals; ``fine`` ones via the IRS, if the table can afford them."""
+    system, pairs = soundings.system, soundings.system.irs_elements * soundings.system.rx_elements
+    arrivals, departures = _ARRIVAL_DENSITY, _FINE_DENSITY if via_irs and pairs <= _SMALL_TABLE else _DENSITY
+    if fine and pairs <= _MOST_PAIRS:
+        arrivals, departures = _FOR_MODULI[0], _FOR_MODULI[1] if via_irs else departures
+    leaving = system.irs if via_irs else system.tx
+    return Grid.whole(leaving, departures, soundings.scale), Grid.whole(system.rx, arrivals, soundings.scale)

@@ -30,6 +30,14 @@ class Truth(NamedTuple):
             (arrival[:, None] @ (belief.table() + 1e-30).log() @ departure[..., None]).flatten()
         )
 
+    def prior_surprise(self, route: Route) -> Tensor:
+        """The like before anything is heard, when arrival and departure are independent."""
+        ends = zip(
+            (route.arrivals, route.departures), (self.arrival, self.departure), route.log_priors, strict=True
+        )
+        arrival, departure = ((_shares(grid, at) * prior.log_softmax(-1)).sum(1) for grid, at, prior in ends)
+        return -self._mean(arrival + departure)
+
     def gain_surprise(self, route: Route) -> Tensor:
         """The like for the gain, under a logistic law of its logarithm, whose tails are heavy."""
         error = (self.squared_gain + 1e-37).log() - route.prior.log_gain(self.departure[:, None])[:, 0]
@@ -55,13 +63,27 @@ def true_direction(bound: BoundChannel, soundings: Soundings, via_irs: bool) -> 
     matrix = channel.tr[:, 0]
     if via_irs:  # both hops, relative to the illumination that the model assumes
         lit = (channel.ti[:, 0] @ soundings.feed[..., None])[..., 0]
-        matrix = channel.ir[:, 0] * (lit / soundings.lit)[:, None]
+        size = soundings.lit.abs().amax(1, keepdim=True)
+        assumed = soundings.lit / size
+        matrix = (
+            channel.ir[:, 0]
+            * (lit * assumed.conj() / linalg.abs2(assumed).mean(1, keepdim=True) / size)[:, None]
+        )
     grids = [Grid.whole(shape, 4, matrix) for shape in (system.irs if via_irs else system.tx, system.rx)]
     table = linalg.abs2(grids[1].pattern(grids[0].pattern(matrix.conj()).mH) / matrix[0].numel())
     gain, index = table.flatten(1).max(1)
     return Truth(
         grids[0].frequencies[index // table.shape[2]], grids[1].frequencies[index % table.shape[2]], gain
     )
+
+
+def without_ti(truth: Truth, soundings: Soundings) -> Truth:
+    """The IRS-RX path as it looks to a model that does not know the TX-IRS paths: joined to the strongest."""
+    ti = soundings.ti
+    gain, index = linalg.abs2(ti.gain).max(1, keepdim=True)
+    arrival = frequencies_of(ti.aoa_az.gather(1, index), ti.aoa_zen.gather(1, index), 1)[:, 0]
+    departure = truth.departure - arrival
+    return Truth(departure - departure.round(), truth.arrival, truth.squared_gain * gain[:, 0])
 
 
 def _shares(grid: Grid, at: Tensor) -> Tensor:

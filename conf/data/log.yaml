@@ -1,0 +1,7 @@
+# The channel that fits a log of patterns and readings. At 0 dBm, its received power is the reading.
+defaults:
+  - override /system@_global_.system: one_bit_board
+
+source: log
+path: ???             # a CSV file
+board: null           # the hardware's [columns, rows], if blocks of it count as one element of system.irs

@@ -1,0 +1,97 @@
+"""A tree of beams fitted to a site: the baseline that knows what a trained model knows."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..channels.sounder import Link
+from ..numerics import linalg
+from ..numerics.precision import full_precision
+from ..physics.design import Design
+from ..stages.estimation.directions import Grid, response
+from ..stages.estimation.probing import covering_beams, covering_field
+from ..stages.estimation.routes import Route, whole_grids
+from ..stages.estimation.single_beams import design_from_beams, powers_heard
+from ..stages.per_channel import Best, best_of
+from .pilot_model import pilots_of
+from .site_model import SiteModel
+
+# All were chosen by the rate on validation users, at 8 and 16 slots.
+_BRANCHES, _DEEPEST = 2.7, 6  # of a level, on average; and levels, past which cells are below a beamwidth
+_SHARPNESS = 3  # a direction goes to a beam in proportion to this power of its gain there
+_PEAK_SNR = 100.0  # that a beam is shaped for. At less it gives up the edges of its cell.
+_MEANS_STEPS = 3
+
+
+class SiteCodebook(SiteModel):
+    """Divides the directions of a site's users into cells, tries a beam for each, and divides the loudest.
+
+    It hears powers alone on any link, and serves one stream via the IRS. The TX lights the IRS, and the RX
+    listens with the fixed beams that catch most of the site's paths. It is trained as ``ActiveSensing`` is,
+    and one set of weights gives the tree for any budget and any array size.
+    """
+
+    @classmethod
+    def of(cls, model: SiteModel) -> "SiteCodebook":
+        """The codebook of the site that ``model`` has learned. They share those weights, and their link."""
+        codebook = cls()
+        for name, _ in list(codebook.named_children()):
+            setattr(codebook, name, getattr(model, name))
+        return codebook.with_pilots(**pilots_of(model))
+
+    @full_precision()
+    def acquire(self, link: Link) -> Design:
+        soundings, system = self.soundings(link), link.system
+        prior = self.prior(soundings, self.site(soundings, via_irs=True))
+        route = Route(soundings, True, prior, whole_grids(soundings, via_irs=True, fine=True))
+        arrivals, users = (own.detach().softmax(-1).expand(link.samples, -1) for own in route.log_priors)
+        hearing, grid = covering_beams(route, arrivals, system.rx_chains)[0], route.departures
+        lit, tried = soundings.lit.abs(), []
+        lit = lit * linalg.power_or_zero(lit.sum(1, keepdim=True), -1)
+        for branches in _levels(soundings.left):
+            fields = [_beam(grid, cell, lit) for cell in _divided(grid, users, branches).unbind(1)]
+            for irs in map(soundings.irs_for, fields):
+                powers = powers_heard(soundings, irs, hearing)
+                tried.append(Best(torch.cat([irs, powers], 1), powers.sum(1)))
+            loudest = torch.stack([own.value for own in tried[-branches:]], 1).argmax(1, keepdim=True)
+            gains = linalg.abs2(grid.pattern(torch.stack(fields, 1) * lit[:, None])) + 1e-12
+            users = users * linalg.take_rows((_SHARPNESS * gains.log()).softmax(1), loudest)[:, 0] + 1e-12
+            users = users / users.sum(1, keepdim=True)
+        irs, powers = best_of(tried).at.tensor_split([system.irs_elements], 1)
+        return design_from_beams(soundings, irs, soundings.feed[..., None], hearing * powers.sqrt()[:, None])
+
+
+def _levels(slots: int) -> list[int]:
+    """The branches of each level."""
+    depth = min(max(1, round(slots / _BRANCHES)), _DEEPEST)
+    return [len(range(level, slots, depth)) for level in range(depth)]
+
+
+def _divided(grid: Grid, users: Tensor, count: int) -> Tensor:
+    """``[B, G]`` shares of users to ``[B, count, G]``: equal slices across the longer side, then k-means."""
+    places = torch.stack([grid.frequencies[:, axis] * side for axis, side in enumerate(grid.shape)], 1)
+    spread = users @ places.square() - (users @ places).square()
+    table = users.unflatten(1, grid.sides)
+    ranks = (table.flatten(1).cumsum(1), table.mT.flatten(1).cumsum(1).view_as(table.mT).mT.flatten(1))
+    rank = torch.where(spread[:, :1] >= 0.999 * spread[:, 1:], *ranks) - users / 2  # rounding breaks no tie
+    cell, names = (rank * count).long().clamp_max(count - 1), torch.arange(count, device=users.device)
+
+    def shares(cell: Tensor) -> Tensor:
+        cells = users[:, None] * ((cell[:, None] == names[:, None]).to(users.dtype) + 1e-9)
+        return cells / cells.sum(2, keepdim=True)
+
+    for _ in range(_MEANS_STEPS):
+        centers = shares(cell) @ places
+        cell = (centers.square().sum(2)[:, None] - 2 * places @ centers.mT).argmin(2)
+    return shares(cell)
+
+
+def _beam(grid: Grid, cell: Tensor, amplitude: Tensor) -> Tensor:
+    """The ``[B, M]`` phasors that serve the users of a cell, from a chirp of its width."""
+    center = cell @ grid.frequencies
+    width = (12 * (cell @ grid.frequencies.square() - center.square())).clamp_min(0).sqrt()
+    sides = [torch.arange(n, device=cell.device).to(cell.dtype) - (n - 1) / 2 for n in grid.shape]
+    bend = torch.cartesian_prod(*(side.square() / len(side) for side in sides))
+    chirp = response(grid.shape, center) * linalg.cis(-math.pi * width @ bend.T)
+    return covering_field([(grid, cell, torch.full_like(cell, _PEAK_SNR))], amplitude, chirp)
