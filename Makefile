@@ -9,6 +9,7 @@ PILOTS := +experiment=pilots
 RECIPE_active := $(PILOTS)
 RECIPE_active_munich := $(PILOTS) data=munich_site data.block_direct=true system.power_dbm=30
 RECIPE_site_codebook := $(RECIPE_active_munich) model=site_codebook
+RECIPE_active_rician_site := +experiment=rician_site trainer.max_steps=300 trainer.val_check_interval=100
 RECIPE_active_two_hop := +experiment=two_hop
 
 .PHONY: install evaluate train test test-paths sanitize lint wheel-check figures benchmark scaling study weights
@@ -43,8 +44,8 @@ wheel-check: $(READY)
 # Finished points in $(FIGURES) are kept, so an interrupted run continues. ARGS=overwrite=true starts anew.
 # The published tables leave out the column of times, which belong to the benchmark.
 figures: $(READY)
-	set -e; for sweep in $(SWEEPS) pilots drift users; do \
-	  case $$sweep in pilots|drift|users) count= ;; *) count=data.samples=10000 ;; esac; \
+	set -e; for sweep in $(SWEEPS) pilots drift estimation users; do \
+	  case $$sweep in pilots|drift|estimation|users) count= ;; *) count=data.samples=10000 ;; esac; \
 	  $(RUN) evaluate.py sweep=$$sweep $$count output_dir=$(FIGURES)/$$sweep $(ARGS); \
 	  cp $(FIGURES)/$$sweep/$$sweep.png $(FIGURES)/$$sweep/$$sweep.pdf docs/figures/; \
 	  cut -d, -f1-8,10- $(FIGURES)/$$sweep/results.csv > docs/figures/$$sweep.csv; \
@@ -60,14 +61,15 @@ study: $(READY)
 	$(RUN) -m benchmarks.learning
 	$(RUN) -m benchmarks.general
 	$(RUN) -m benchmarks.pilots
+	$(RUN) -m benchmarks.group_pilots
 	$(RUN) -m benchmarks.groups $(ARGS)
 
-weights: $(addprefix weights-,residual unfolded multiuser general active active_munich active_two_hop site_codebook)
+weights: $(addprefix weights-,residual unfolded multiuser general active active_munich active_two_hop active_rician_site site_codebook)
 
 weights-residual weights-unfolded weights-multiuser weights-general: weights-%: $(READY)
 	OMP_NUM_THREADS=1 $(RUN) -m tools.train_refiners $*
 
-weights-active weights-active_munich weights-active_two_hop weights-site_codebook: weights-%: $(READY)
+weights-active weights-active_munich weights-active_two_hop weights-active_rician_site weights-site_codebook: weights-%: $(READY)
 	OMP_NUM_THREADS=1 $(RUN) train.py $(RECIPE_$*) output_dir=outputs/weights/$* overwrite=true
 	$(RUN) tools/export_weights.py outputs/weights/$*/checkpoints/best.ckpt $*
 

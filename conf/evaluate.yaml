@@ -24,6 +24,7 @@ pilots:                 # for the models that design from pilots; null is each m
   feedback: null        # coherent by default; incoherent, or power
   drift_deg: null       # of the phase from slot to slot, which the models are not told; by default 0
   know_ti: null         # false hides the paths from TX to IRS
+  uplink_snr_db: null   # of one user of a group; by default system.power_dbm - system.noise_dbm
   coherence_symbols: 10000   # of which the pilots take their share in net_rate
 
 figure:

@@ -28,6 +28,7 @@ pilots:                    # the link of a model that designs from pilots; null 
   feedback: null           # coherent by default; incoherent, or power
   drift_deg: null
   know_ti: null
+  uplink_snr_db: null      # for groups
   coherence_symbols: 10000
 
 optimizer:
@@ -56,6 +57,7 @@ hydra:
     template: |
       Train a model. Change any setting below with key=value:
 
+        +experiment=rician_site                       a first run: learn three users from pilots
         model=residual  +model.hidden=32              which model, and its arguments
         model._target_=my_module.MyModel              your own nn.Module
         trainer.max_steps=500  trainer.devices=2      length, and processes under DDP

@@ -10,6 +10,7 @@ from .channels.estimation import perturb
 from .channels.fitting import ChannelFit, fit_channel
 from .channels.geometry import Geometry
 from .channels.rician import Rician
+from .channels.rician_site import RicianSite
 from .channels.saleh_valenzuela import SalehValenzuela
 from .channels.sounder import Link, Sounder
 from .channels.sources import StoredChannels, SyntheticChannels
@@ -24,11 +25,13 @@ from .models.base import Model
 from .models.beam_sweep import BeamSweep
 from .models.checkpoints import load_model, pretrained
 from .models.converged import Converged
+from .models.estimator import Estimator
 from .models.expert import Expert
 from .models.general import GeneralRefiner
 from .models.gmd import GMD
 from .models.greedy import Greedy
 from .models.layers.phase_update import PhaseUpdate
+from .models.linear_estimators import LMMSE, LeastSquares
 from .models.mo import MO
 from .models.multiuser import MultiUserRefiner
 from .models.no_irs import NoIRS
@@ -63,6 +66,7 @@ _guard_kernels()
 
 __all__ = [
     "GMD",
+    "LMMSE",
     "MO",
     "OMP",
     "WMMSE",
@@ -75,11 +79,13 @@ __all__ = [
     "Converged",
     "DenseChannel",
     "Design",
+    "Estimator",
     "Expert",
     "GeneralRefiner",
     "Geometry",
     "Greedy",
     "IrstorchWarning",
+    "LeastSquares",
     "Link",
     "Model",
     "MultiUserChannel",
@@ -93,6 +99,7 @@ __all__ = [
     "Refiner",
     "ResidualRefiner",
     "Rician",
+    "RicianSite",
     "SalehValenzuela",
     "SiteCodebook",
     "Sounder",

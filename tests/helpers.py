@@ -23,6 +23,7 @@ def build(name):
     if name in LEARNED:
         return with_pilots(it.pretrained(name), slots=3)
     arguments = {"converged": {"steps": 4, "starts": 3}, "mo": {"steps": 8}, "wmmse": {"steps": 4}}
+    arguments |= {"ls": {"steps": 1}, "lmmse": {"steps": 1}}
     return with_pilots(MODELS[name](**(arguments | {"random_irs": {"seed": 1}}).get(name, {})), slots=5)
 
 

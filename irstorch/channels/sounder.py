@@ -9,7 +9,8 @@ from torch import Tensor
 from ..numerics import checks, draws, linalg
 from ..numerics.precision import full_precision
 from ..physics.binding import ChannelLike, GroupLike, bind
-from ..physics.channel import AnyChannel, Channel, Paths
+from ..physics.bound_group import BoundGroup
+from ..physics.channel import AnyChannel, Channel, Paths, map_tensors
 from ..physics.constraints import can_be_set, phase_shifters, surface_violations
 from ..physics.design import check_shape
 from ..physics.system import System
@@ -29,6 +30,9 @@ class Link(Protocol):
         feedback: Optional, and ``"coherent"`` by default: all slots share one phase reference.
             ``"incoherent"``: each slot's result is turned by an unknown phase. ``"power"``: :meth:`measure`
             returns the squared moduli, as a real tensor.
+
+    A link for groups also has ``users``, the ``[B, U]`` ``weights``, and ``uplink_snr_db``, which is one
+    user's power over the TX's noise. Its pilots go up: see :meth:`measure`.
     """
 
     system: System
@@ -49,6 +53,9 @@ class Link(Protocol):
 
         Returns:
             ``[B, K, R, C]``.
+
+        In a group the users send orthogonal pilots through ``[B, U, Nr, R]`` combiners, which takes at least
+        ``U R`` symbols. The result is ``[B, U, K, R, C]``: ``(sqrt(uplink snr / (K R)) W^H H[k] + N) F``.
         """
         ...
 
@@ -64,6 +71,7 @@ class Sounder:
         feedback: As in :class:`Link`.
         drift_deg: The standard deviation of a random walk of the phase from slot to slot, which the model is
             not told.
+        uplink_snr_db: For groups. By default the downlink's: ``power_dbm - noise_dbm``.
 
     Attributes:
         used: The slots measured so far.
@@ -71,7 +79,7 @@ class Sounder:
 
     def __init__(
         self,
-        channel: ChannelLike,
+        channel: ChannelLike | GroupLike,
         system: System,
         slots: int = 16,
         symbols: int = 64,
@@ -80,21 +88,29 @@ class Sounder:
         know_ti: bool = True,
         feedback: str = "coherent",
         drift_deg: float = 0.0,
+        uplink_snr_db: float | None = None,
     ) -> None:
-        if isinstance(channel, GroupLike):
-            raise ValueError("pilots are simulated for single users, not for groups")
         self.slots, self.symbols = checks.integer("slots", slots), checks.integer("symbols", symbols)
         self._feedback, self._drift = checked_feedback(feedback), math.radians(checked_drift(drift_deg))
         with full_precision():
             self._bound = bound = bind(channel, system)
         self.system, self.samples, self.used = system, bound.samples, 0
         self.device, self.dtype = bound.amplitude.device, bound.amplitude.dtype
-        known = checks.flag("know_ti", know_ti)
-        self.ti = bound.channel.ti if isinstance(bound.channel, Channel) and known else None
-        self._noise = draws.Streams.numbered(
-            _identity(bound.channel), checks.integer("seed", seed, 0), "pilots"
-        )
-        self._phase, self._asked = torch.zeros_like(bound.amplitude), False
+        everyone = BoundGroup.of(bound).everyone.channel
+        known, identity = checks.flag("know_ti", know_ti), _identity(everyone)
+        self.ti = everyone.ti if isinstance(everyone, Channel) and known else None
+        if isinstance(bound, BoundGroup):
+            self.users, self.weights = bound.users, bound.weights
+            downlink = system.power_dbm - system.noise_dbm
+            uplink = checked_uplink(uplink_snr_db)
+            self.uplink_snr_db = downlink if uplink is None else uplink
+            self.ti = self.ti and map_tensors(self.ti, lambda x: x[:: self.users])
+            # Two users at one spot do not share their noise.
+            identity = (bound.by_group(identity) + torch.arange(self.users, device=self.device)).flatten()
+        elif uplink_snr_db is not None:
+            raise ValueError("uplink_snr_db is for groups of users, whose pilots go up; give data.users=N")
+        self._noise = draws.Streams.numbered(identity, checks.integer("seed", seed, 0), "pilots")
+        self._phase, self._asked = torch.zeros_like(identity, dtype=self.dtype), False
 
     @property
     def feedback(self) -> str:
@@ -109,13 +125,26 @@ class Sounder:
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
         """See :meth:`Link.measure`. A refused call uses no slot."""
         self._check(irs, precoder, combiner)
-        system, kind, beams = self.system, self.dtype.to_complex(), precoder.shape[2]
-        noise = self._noise.complex_normal(self.used, beams, system.subcarriers, system.rx_elements)
-        self.used += 1
+        precoder, combiner = (beams.to(self.dtype.to_complex()) for beams in (precoder, combiner))
         with full_precision():
-            signal = self._bound.reflect(irs).effective(precoder.to(kind), combiner.to(kind))
-            heard = combiner.to(kind).mH[:, None] @ noise.to(kind).movedim(1, 3)
-        return self._reported(signal * beams**-0.5 + heard * self.symbols**-0.5)
+            if isinstance(self._bound, BoundGroup):
+                return self._bound.by_group(self._up(self._bound, irs, precoder, combiner.flatten(0, 1)))
+            signal = self._bound.reflect(irs).effective(precoder, combiner) * precoder.shape[2] ** -0.5
+            noise = self._next_noise(precoder.shape[2], self.system.rx_elements)
+            return self._reported(signal + combiner.mH[:, None] @ noise.movedim(1, 3) * self.symbols**-0.5)
+
+    def _up(self, group: BoundGroup, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+        system, beams, precoder = self.system, combiner.shape[2], group.to_each(precoder)
+        shift = torch.as_tensor(self.uplink_snr_db + system.noise_dbm - system.power_dbm).to(group.amplitude)
+        level = group.to_each((10 ** (shift / 20) * beams**-0.5).expand(self.samples))
+        signal = group.reflect(irs).effective(precoder, combiner) * level[:, None, None, None]
+        noise = self._next_noise(beams, system.tx_elements).transpose(1, 2)
+        return self._reported(signal + noise @ precoder[:, None] * self.symbols**-0.5)
+
+    def _next_noise(self, beams: int, antennas: int) -> Tensor:
+        self.used += 1
+        noise = self._noise.complex_normal(self.used - 1, beams, self.system.subcarriers, antennas)
+        return noise.to(self.dtype.to_complex())
 
     def _reported(self, result: Tensor) -> Tensor:
         if self._feedback == "power":
@@ -135,22 +164,37 @@ class Sounder:
         if self.used >= self.slots:
             raise ValueError(f"all {self.slots} slots are used")
         check_shape("irs", irs, (self.samples, system.irs_elements))
+        receivers = (self.samples, self.users) if isinstance(self._bound, BoundGroup) else (self.samples,)
         ends = (
-            ("precoder", precoder, system.tx_elements, system.tx_chains),
-            ("combiner", combiner, system.rx_elements, system.rx_chains),
+            ("precoder", precoder, (self.samples, system.tx_elements), system.tx_chains),
+            ("combiner", combiner, (*receivers, system.rx_elements), system.rx_chains),
         )
-        for name, beams, elements, chains in ends:
-            count = beams.shape[-1] if isinstance(beams, Tensor) and beams.ndim == 3 else 1
-            check_shape(name, beams, (self.samples, elements, count))
+        for name, beams, shape, chains in ends:
+            count = beams.shape[-1] if isinstance(beams, Tensor) and beams.ndim == len(shape) + 1 else 1
+            check_shape(name, beams, (*shape, count))
             if not 1 <= count <= chains:
                 raise ValueError(f"the {name} has {count} beams, and its end has {chains} RF chains")
+        if isinstance(self._bound, BoundGroup):
+            require_symbols(self.symbols, self.users, combiner.shape[3])
         if checks.holds(can_be_set(irs, precoder, combiner, system), "the hardware cannot take this probe"):
             return
         found = list(surface_violations(irs, system))
-        for name, beams, elements, _ in ends:
-            found += phase_shifters(name, beams, elements, system.analog_bits)
+        for name, beams, shape, _ in ends:
+            found += phase_shifters(name, beams, shape[-1], system.analog_bits)
         if found:
             raise ValueError(f"the hardware cannot take this probe. {'; '.join(map(str, found))}")
+
+
+def require_symbols(symbols: int, users: int, beams: int) -> None:
+    if symbols < users * beams:
+        raise ValueError(
+            f"orthogonal pilots for {users} users with {beams} beam{'s' * (beams > 1)} each need "
+            f"{users * beams} symbols in a slot, and there are {symbols}; raise pilots.symbols"
+        )
+
+
+def checked_uplink(uplink_snr_db: Any) -> float | None:
+    return None if uplink_snr_db is None else checks.number("uplink_snr_db", uplink_snr_db, -100, 300)
 
 
 def checked_feedback(feedback: Any) -> str:

@@ -29,10 +29,17 @@ from .base import drawing_method, drawn_by, tried_out
 from .estimation import Errors
 from .geometry import Geometry
 from .rician import Rician
+from .rician_site import RicianSite
 from .saleh_valenzuela import SalehValenzuela
 from .two_hop import TwoHop
 
-_HAS_PATHS: dict[type, bool] = {SalehValenzuela: True, Geometry: True, Rician: False, TwoHop: False}
+_HAS_PATHS: dict[type, bool] = {
+    SalehValenzuela: True,
+    Geometry: True,
+    Rician: False,
+    TwoHop: False,
+    RicianSite: False,
+}
 MAX_USERS = 1024
 
 

@@ -13,7 +13,7 @@ from torch import nn
 
 from ..evaluation.comparison import choose_batch_size, evaluating
 from ..evaluation.plans import Setting
-from ..models.pilot_model import input_for
+from ..models.pilot_model import fitted_to, input_for
 from ..numerics import checks
 from ..physics.design import check_shapes
 from ._config_files import check_keys
@@ -49,6 +49,7 @@ def try_out(setting: Setting) -> None:
     """Design for one channel, so that a model that cannot run fails before anything is written."""
     example, models = setting.source.draw(setting.split, torch.arange(1)), list(setting.models.values())
     choose_batch_size(example[0], setting.system, torch.device("cpu"))
+    models = [fitted_to(model, setting.source, setting.system) for model in models]
     with torch.no_grad(), evaluating(models):
         for model in models:
             design = model(input_for(model, *example), setting.system)

@@ -25,7 +25,7 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # The files of the user's that this launch has read, with their top-level keys.
 USERS_FILES: dict[Path, list[Any]] = {}
-DATA_CHOICES = ("synthetic", "file", "rician", "geometry", "two_hop", "own", "log")
+DATA_CHOICES = ("synthetic", "file", "rician", "geometry", "two_hop", "own", "log", "rician_site")
 # Each of these is a name, or a name beside its arguments, which are those of the class and in no config file.
 SECTIONS = ("surface", "objective")
 _DEFAULT_GROUPS = {

@@ -11,6 +11,7 @@ import torch
 from ..channels.fitting import ChannelFit, fit_channel
 from ..channels.geometry import Geometry
 from ..channels.rician import Rician
+from ..channels.rician_site import RicianSite
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource, StoredChannels, SyntheticChannels
 from ..channels.two_hop import TwoHop
@@ -36,6 +37,7 @@ _GENERATORS: dict[str, Any] = {
     "rician": Rician,
     "geometry": Geometry,
     "two_hop": TwoHop,
+    "rician_site": RicianSite,
 }
 _READING = ("degrees", "axes", "names", "hermitian", "elevation", "users", "layout", "conjugate")
 

@@ -53,6 +53,7 @@ _SHORTER: dict[str, dict[str, float]] = {
         "optimizer.half_life_steps": 100,
     },
 }
+_GROUPS_FROM_PILOTS = 300  # in the test, where the two rivals take a tenth of a second for each
 
 
 def train(job: Job) -> None:
@@ -123,6 +124,8 @@ def _follow_choices(job: Job, setting: Setting) -> Setting:
         )
     if name == "multiuser":
         model["objective"] = closed_form_objective(build_objective(config["objective"]))
+    if grouped and name in ("active", "site_codebook") and "data.samples" not in chosen:
+        chosen, config["data"]["samples"] = [*chosen, "data.samples"], _GROUPS_FROM_PILOTS
     for key, value in _SHORTER.get(name, {}).items():
         section, _, field = key.rpartition(".")
         if key not in chosen and (
@@ -248,7 +251,9 @@ def _test(folder: Path, model: nn.Module, setting: Setting, device: torch.device
     example = setting.source.draw("test", torch.arange(1))[0]
     models = baselines_for(model, example, floors=False)
     model = load_model(best, model) if best.exists() else model
-    if isinstance(model, ActiveSensing):  # the rival that knows the site as well as it does
+    if (
+        isinstance(model, ActiveSensing) and model.slots > 1
+    ):  # the rival that knows the site as well as it does
         models["site_codebook"] = SiteCodebook.of(model)
     models["learned"] = model
     (folder / "points" / "000.npz").unlink(missing_ok=True)  # the test of the run before it was extended

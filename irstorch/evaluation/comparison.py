@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from ..channels.sources import ChannelSource, StoredChannels
 from ..models.expert import Expert
-from ..models.pilot_model import input_for, pilot_symbols
+from ..models.pilot_model import errors_of, estimates, fitted_to, input_for, pilot_symbols
 from ..numerics import checks
 from ..numerics.limits import require_memory
 from ..numerics.notices import warn
@@ -22,7 +22,7 @@ from ..physics.channel import Channel, Device, concatenate, map_tensors, tensors
 from ..physics.chunking import working_bytes
 from ..physics.constraints import Violation, violations
 from ..physics.design import expected_shapes
-from ..physics.groups import Channels, MultiUserChannel, single_users
+from ..physics.groups import Channels, MultiUserChannel
 from ..physics.objectives.base import Objective, label_of
 from ..physics.objectives.loss import objective_of, values_of
 from ..physics.rate import digital_rate, spectral_efficiency, user_rates
@@ -76,13 +76,13 @@ def compare(
     require_room(len(models), system, samples, keep_designs, source.users)
     rank, world = ranks.position()
     scored = None if objective is None else objective_of(objective)
+    models = _fitted(models, source, system, split)
     tally = _Tally(list(models.values()), system, samples, source.users, keep_designs, scored)
     with evaluating(tally.models, device), full_precision(), torch.inference_mode():
         for model in tally.models:  # fails early, and keeps one-off costs out of the timing
             spectral_efficiency(model(input_for(model, *example), system), example[0], system)
-        single = single_users(example[0])
         pilots = {
-            name: used for name, model in models.items() if (used := pilot_symbols(model, single, system))
+            name: used for name, model in models.items() if (used := pilot_symbols(model, example[0], system))
         }
         snr_db = median_snr_db(source, system, split, samples, size, device)
         if rank == 0:
@@ -99,6 +99,15 @@ def compare(
     for name, breach in result.violations.items() if rank == 0 else ():
         warn(f"{name} is infeasible, so its rate is not one that hardware could reach. {breach}")
     return result
+
+
+def _fitted(
+    models: Mapping[str, nn.Module], source: ChannelSource, system: System, split: str
+) -> dict[str, nn.Module]:
+    fitted = {name: fitted_to(model, source, system) for name, model in models.items()}
+    for name in (name for name in models if fitted[name] is not models[name] and split in ("all", "train")):
+        warn(f'{name} takes its statistics from users that are also scored; split="test" keeps to the others')
+    return fitted
 
 
 def check_arguments(models: Mapping[str, nn.Module], source: ChannelSource, system: System) -> None:
@@ -186,6 +195,7 @@ class _Tally:
             objective,
             torch.zeros(len(models), samples * bool(objective), dtype=torch.float64),
         )
+        self.errors = torch.zeros(len(models), 2, dtype=torch.float64)
         self.kept: dict[int, list[Any]] = {}
         self.breaches: list[tuple[int, Violation]] = []
 
@@ -201,6 +211,8 @@ class _Tally:
             synchronize(device)
             self.seconds[index] += time.perf_counter() - began
             self.table[index, rows, 0] = spectral_efficiency(design, truth, system).cpu()
+            if estimates(model):
+                self.errors[index] += errors_of(model, truth, system).sum(0).cpu()
             if self.objective is not None:
                 self.values[index, rows] = values_of(self.objective, design, truth, system).cpu()
             if isinstance(truth, MultiUserChannel):
@@ -228,6 +240,8 @@ class _Tally:
         table, expert, seconds, values = (
             ranks.total(x, device).numpy() for x in (self.table, self.expert, self.seconds, self.values)
         )
+        errors = ranks.total(self.errors, device)
+        nmse_db = zip(names, self.models, (10 * (errors[:, 0] / errors[:, 1]).log10()).tolist(), strict=True)
         for name, rates in zip(names, table[..., 0], strict=True):
             if len(bad := np.flatnonzero(~np.isfinite(rates))):
                 raise ValueError(
@@ -248,6 +262,7 @@ class _Tally:
             designs={name: concatenate(list(own)) for name, own in zip(names, parts, strict=False)},
             user_rates=dict(zip(names, table[..., 1:], strict=True)) if self.grouped else {},
             violations={name: "; ".join(map(str, worst[name].values())) for name in names if name in worst},
+            nmse_db={name: value for name, model, value in nmse_db if estimates(model)},
             objectives={} if self.objective is None else dict(zip(names, values, strict=True)),
             objective_name="" if self.objective is None else label_of(self.objective),
         )

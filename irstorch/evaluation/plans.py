@@ -101,7 +101,8 @@ class Plan:
         """What all points have in common."""
         facts = [
             (
-                f"{count:,} " + (f"groups of {s.source.users}" if s.source.users else "channels"),
+                f"{count:,} "
+                + (f"groups of {s.source.users}" if s.source.users else "channel" + "s" * (count > 1)),
                 f"{float(s.system.power_dbm):g} dBm",
                 "{} x {} IRS".format(*s.system.irs),
                 "" if s.system.surface is None else f"{type(s.system.surface).__name__} surface",

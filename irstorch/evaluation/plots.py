@@ -36,6 +36,9 @@ class _Panel(NamedTuple):
     label: str
 
 
+_NET_PANEL = _Panel("net_rate", None, "Net of the pilots' share (bit/s/Hz)")
+
+
 def styles(names: Sequence[str], ieee: bool = False, infeasible: Mapping[str, str] | None = None) -> Styles:
     """Line properties by model name."""
     unused = [(e.color, e.marker) for name, e in ENTRIES.items() if name not in names]
@@ -137,6 +140,12 @@ def lay_out(axes: Axes, axis: Axis) -> list[float]:
 
 
 def _panels(rows: Rows) -> list[_Panel]:
+    if "nmse_db" in rows[0] and "objective" not in rows[0]:
+        return [
+            _rate_panels(rows)[0],
+            _NET_PANEL,
+            _Panel("nmse_db", None, "NMSE of the cascaded channel (dB)"),
+        ]
     if "objective" not in rows[0]:
         return _rate_panels(rows)
     return [_Panel("objective", "objective_ci95", objective_title(rows)), _rate_panels(rows)[0]]
@@ -152,7 +161,7 @@ def _rate_panels(rows: Rows) -> list[_Panel]:
         ]
     rate = _Panel("rate", "ci95", RATE_LABEL)
     if "net_rate" in rows[0]:
-        return [rate, _Panel("net_rate", None, "Net of the pilots' share (bit/s/Hz)")]
+        return [rate, _NET_PANEL]
     # The paired gains tell apart curves that lie close together.
     gain = _Panel("gain", "gain_ci95", "Paired gain over the expert (bit/s/Hz)")
     return [rate] if math.isnan(rows[0]["gain"]) else [rate, gain]

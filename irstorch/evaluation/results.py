@@ -49,6 +49,7 @@ class Comparison(Tabular):
         pilots: For each model that needs pilots, the symbols that they take.
         snr_db: The channels' median SNR.
         objectives: ``[N]`` values of the objective that was asked for, which ``objective_name`` names.
+        nmse_db: For each model that estimates the cascaded channel, its summed squared error over the energy.
     """
 
     rates: dict[str, np.ndarray]
@@ -63,6 +64,7 @@ class Comparison(Tabular):
     coherence_symbols: int = COHERENCE_SYMBOLS
     objectives: dict[str, np.ndarray] = field(default_factory=dict)
     objective_name: str = ""
+    nmse_db: dict[str, float] = field(default_factory=dict)
 
     def rows(self) -> list[dict[str, Any]]:
         """A summary for each model, with the columns of ``results.csv``."""
@@ -98,6 +100,8 @@ class Comparison(Tabular):
         if self.pilots:
             row["net_rate"] = rate * max(0, 1 - self.pilots.get(name, 0) / self.coherence_symbols)
             row["pilot_symbols"] = self.pilots.get(name, 0)
+        if self.nmse_db:
+            row["nmse_db"] = self.nmse_db.get(name, math.nan)
         if (each := self.user_rates.get(name)) is not None:
             row["min_rate"] = float(each.min(1).mean())
             row["jain"] = float(jain_index(torch.from_numpy(each)).mean())

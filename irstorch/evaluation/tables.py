@@ -114,7 +114,7 @@ def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, 
     if has("gain"):
         columns["gain over expert"] = lambda row: interval(row["gain"], row["gain_ci95"], "+")
     plain = {"digital_rate": "fully digital", "net_rate": "net of pilots", "outage": "5% outage"}
-    for key, title in (plain | {"min_rate": "weakest user", "jain": "Jain"}).items():
+    for key, title in (plain | {"nmse_db": "NMSE (dB)", "min_rate": "weakest user", "jain": "Jain"}).items():
         if has(key):
             columns[quote(title)] = lambda row, key=key: interval(row.get(key, math.nan))  # type: ignore[misc]
     if grouped and timed:

@@ -11,7 +11,7 @@ from ..channels.sounder import Link
 from ..numerics import checks, linalg
 from ..numerics.notices import warn
 from ..numerics.precision import full_precision
-from ..physics.design import Design
+from ..stages.estimation import group_search
 from ..stages.estimation.effective_channel import slots_to_keep
 from ..stages.estimation.measurements import Soundings
 from ..stages.estimation.path_recovery import design_from_paths, explained_by, recover
@@ -20,6 +20,7 @@ from ..stages.estimation.probing import covering_beams, telling_field
 from ..stages.estimation.routes import Route
 from ..stages.estimation.static_path import StaticPath
 from ..stages.estimation.true_paths import Truth
+from ..stages.estimation.uplink import GroupSoundings
 from ..stages.per_channel import select
 from ..stages.phases import irs_from_phases
 from .layers.probe_network import SIDE, ProbeNetwork
@@ -56,7 +57,7 @@ class ActiveSensing(SiteModel):
     slot on the probe that should tell most about either.
 
     It learns where paths tend to be and how strong, from the likelihood of the true paths. One set of weights
-    serves any number of slots and any array sizes.
+    serves any number of slots and of users, and any array sizes.
 
     Args:
         learned_probes: A network chooses this many probes at the start, and is trained through them, with
@@ -98,11 +99,12 @@ class ActiveSensing(SiteModel):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @full_precision()
-    def acquire(self, link: Link) -> Design:
+    def acquire(self, link: Link) -> Any:
+        if hasattr(link, "users"):
+            return group_search.design_for(*self.search_group(link))
         soundings, system = self.soundings(link, watch=self.wary), link.system
         routes = self.routes(soundings)
-        if reason := self._misfit(routes[0]):
-            warn(f"these weights of ActiveSensing do not fit this link, as {reason}; see +experiment=pilots")
+        self._warn_of_misfit(routes[0])
         single = system.tx_elements * system.rx_elements * system.subcarriers == 1
         static = StaticPath(soundings) if self.wary and single and len(routes) > 1 else None
         for _ in self.probe(routes, static):
@@ -115,9 +117,21 @@ class ActiveSensing(SiteModel):
         present, phases = static.best()
         return design._replace(irs=select(present, irs_from_phases(phases, system), design.irs))
 
+    @torch.no_grad()
+    def search_group(self, link: Link) -> tuple[GroupSoundings, Belief]:
+        """Spend a group's slots, for the posterior of each of its users."""
+        soundings = self.group_soundings(link)
+        prior = self.prior(soundings, self.site(soundings, via_irs=True), self._doubt(soundings))
+        self._warn_of_misfit(Route(soundings, True, prior))
+        direct = self.gains.direct_power(soundings.scale, soundings.foreign) * self._presence(soundings)
+        prior = self.gains.with_mean(prior, link.system, soundings.foreign)
+        return soundings, group_search.search(
+            soundings, prior, direct if self._has_direct(soundings) else None, _spread
+        )
+
     def routes(self, soundings: Soundings) -> list[Route]:
         doubt = self._doubt(soundings)
-        direct = self.direct.presence.is_meta or bool((self._presence(soundings) > ABSENT).any())
+        direct = self._has_direct(soundings)
         return [
             Route(soundings, via_irs, self.prior(soundings, self.site(soundings, via_irs), doubt))
             for via_irs in (True, False)[: 1 + direct]
@@ -143,6 +157,9 @@ class ActiveSensing(SiteModel):
         usual = torch.where(self.ti.steady, _DOUBT_AT_A_SITE, _DOUBT) * (soundings.slots >= _FEWEST_TO_DOUBT)
         return usual.to(soundings.scale).masked_fill(soundings.foreign, 1)
 
+    def _has_direct(self, soundings: Soundings) -> bool:
+        return soundings.scale.is_meta or bool((self._presence(soundings) > ABSENT).any())
+
     def _presence(self, soundings: Soundings) -> Tensor:
         """The ``[B]`` chance of a direct link."""
         return self.direct.presence.to(soundings.scale).masked_fill(soundings.foreign, 1)
@@ -165,6 +182,10 @@ class ActiveSensing(SiteModel):
         history = list(self.probe(routes))
         later = (*history[_FEWEST_TO_LEARN_PROBES:], self._update(history[-1], routes))
         return sum(truth.surprise(beliefs[0]) for beliefs in later)
+
+    def _warn_of_misfit(self, route: Route) -> None:
+        if reason := self._misfit(route):
+            warn(f"these weights of ActiveSensing do not fit this link, as {reason}; see +experiment=pilots")
 
     def _misfit(self, route: Route) -> str:
         soundings = route.soundings
@@ -196,10 +217,7 @@ class ActiveSensing(SiteModel):
         """Other paths, and the grid's own coarseness, act as noise that grows with the signal."""
         combined, delay = strongest_delay(route.soundings, heard)
         energy, powers = linalg.energy(combined), route.patterns()[1].detach()
-        # A path far above the prior's scale widens that scale.
-        excess = (energy - _NOISE_MARGIN * combined.shape[2]).clamp_min(0).sum(1)
-        reach = powers.amax(2).sum(1) * route.soundings.system.rx_elements
-        spread = (1 + excess * linalg.power_or_zero(reach, -1, 1e-30)).clamp_max(1e25)
+        spread = _spread(route, combined)
         noise = clutter_power(combined, own=1, shared=0.1)
         coherent = route.soundings.feedback == "coherent"
         if self.proposer is None or not coherent:
@@ -237,3 +255,10 @@ class ActiveSensing(SiteModel):
         idle = soundings.random_phases(("idle", slot), system.irs_elements)
         worth = worth * _DIRECT_DISCOUNT * self._presence(soundings)
         return Probe(idle, linalg.angle(field), linalg.angle(combiner), worth)
+
+
+def _spread(route: Route, heard: Tensor) -> Tensor:
+    """``[B]``: a path far above the prior's scale widens that scale."""
+    excess = (linalg.energy(heard) - _NOISE_MARGIN * heard.shape[2]).clamp_min(0).sum(1)
+    reach = route.patterns()[1].detach().amax(2).sum(1) * route.soundings.system.rx_elements
+    return (1 + excess * linalg.power_or_zero(reach, -1, 1e-30)).clamp_max(1e25)

@@ -58,7 +58,7 @@ class Model(nn.Module):
             return group_of_one(self.design(group.everyone))
         raise ValueError(
             f"{type(self).__name__} serves one user. These models serve groups: ZeroForcing, WMMSE, "
-            "Converged, RandomIRS, NoIRS, MultiUserRefiner and GeneralRefiner "
+            "Converged, RandomIRS, NoIRS, MultiUserRefiner, GeneralRefiner, and some that use pilots "
             "(model=[zero_forcing,wmmse,multiuser], for example)"
         )
 

@@ -5,14 +5,20 @@ from copy import copy
 from functools import partial
 from typing import Any, Self, TypeVar
 
+import torch
 from torch import Tensor, nn
 
-from ..channels.sounder import Link, Sounder, checked_drift, checked_feedback
+from ..channels.sounder import Link, Sounder, checked_drift, checked_feedback, checked_uplink
 from ..numerics import checks
 from ..numerics.notices import warn
+from ..physics.binding import Bound, bind, unbound
 from ..physics.bound import BoundChannel
+from ..physics.bound_group import BoundGroup
+from ..physics.cascade import estimation_error
 from ..physics.channel import map_tensors
-from ..physics.design import Design
+from ..physics.chunking import in_chunks
+from ..physics.design import Design, MultiUserDesign, group_of_one
+from ..physics.groups import Channels, users_of
 from ..physics.system import System
 from .base import Model
 
@@ -25,6 +31,7 @@ PILOT_SETTINGS: dict[str, Callable[[Any], Any]] = {
     "feedback": checked_feedback,
     "drift_deg": checked_drift,
     "know_ti": partial(checks.flag, "know_ti"),
+    "uplink_snr_db": checked_uplink,
 }
 
 
@@ -39,41 +46,56 @@ class PilotModel(Model):
         symbols: Pilot symbols in one slot.
 
     Attributes:
-        feedback, drift_deg, know_ti: Of that ``Sounder``. :meth:`with_pilots` changes them.
+        feedback, drift_deg, know_ti, uplink_snr_db: Of that ``Sounder``. :meth:`with_pilots` changes them.
     """
 
     feedback, drift_deg, know_ti = "coherent", 0.0, True
+    uplink_snr_db: float | None = None
 
     def __init__(self, slots: int = 16, symbols: int = 64) -> None:
         super().__init__()
         self.slots, self.symbols = checks.integer("slots", slots), checks.integer("symbols", symbols)
 
-    def acquire(self, link: Link) -> Design:
-        """Measure at most ``link.slots`` times, and return a design."""
+    def acquire(self, link: Link) -> Any:
+        """Measure at most ``link.slots`` times, for a design; of a link with ``users``, a group's."""
         raise NotImplementedError(f"{type(self).__name__} must define acquire(self, link)")
 
     def design(self, bound: BoundChannel) -> Design:
-        link = Sounder(bound, bound.system, **pilots_of(self))
+        return self._from_pilots(link_for(self, bound, bound.system))
+
+    def design_group(self, group: BoundGroup) -> MultiUserDesign:
+        link = link_for(self, group, group.system)
+        return self._from_pilots(link) if hasattr(link, "users") else group_of_one(self._from_pilots(link))
+
+    def _from_pilots(self, link: Sounder) -> Any:
         design = self.acquire(link)
         if link.misread:
             warn(f"{type(self).__name__} never read link.feedback, which is {self.feedback}")
         return design
 
     def with_pilots(self, **settings: Any) -> Self:
-        """The same weights, with other ``slots``, ``symbols``, ``feedback``, ``drift_deg`` or ``know_ti``."""
+        """The same weights, with another budget or with other attributes of the simulated link."""
         return with_pilots(self, **settings)
 
 
 class TableModel(PilotModel):
-    """One that keeps tables over directions, which are ten times as large without a phase reference."""
+    """One that keeps tables over directions. For groups or without a phase reference they are larger."""
 
-    @property
-    def _values_per_phase(self) -> int:  # type: ignore[override]
-        return 30 if self.feedback == "coherent" else 300
+    def _in_chunks(self, work: Callable[[slice, Any], Any], channel: Any, system: System) -> Any:
+        large = self.feedback != "coherent" or users_of(channel) is not None
+        return in_chunks(work, channel, system, 300 if large else 30)
 
 
 def pilots_of(model: Any) -> dict[str, Any]:
     return {name: getattr(model, name) for name in PILOT_SETTINGS if hasattr(model, name)}
+
+
+def link_for(model: Any, channel: Any, system: System, seed: int = 0) -> Sounder:
+    """The link that ``model`` is run on. A group of one is a single user, unless it is given an uplink."""
+    if users_of(channel) == 1 and getattr(model, "uplink_snr_db", None) is None:
+        channel = bind(channel, system).everyone
+        system = channel.system
+    return Sounder(channel, system, seed=seed, **pilots_of(model))
 
 
 def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:
@@ -88,9 +110,28 @@ def pilot_symbols(model: Any, example: Any, system: System) -> int:
     """The symbols of a coherence interval that ``model`` spends on pilots, which may be below its budget."""
     if not all(hasattr(model, member) for member in ("acquire", "slots", "symbols")):
         return 0
-    link = Sounder(example, system, **pilots_of(model))
+    link = link_for(model, example, system)
     model.acquire(link)
     return link.used * link.symbols
+
+
+def errors_of(model: Any, channel: Channels, system: System) -> Tensor:
+    """``[B, 2]``: the squared error of the channel that ``model`` estimates, and the true one's energy."""
+
+    def errors(_: slice, bound: Bound) -> Tensor:
+        estimate = model.estimate(link_for(model, bound, bound.system))
+        return torch.stack(estimation_error(estimate, unbound(bound), bound.system), 1)
+
+    return in_chunks(errors, channel, system, getattr(model, "_values_per_phase", 2))
+
+
+def estimates(model: Any) -> bool:
+    return all(hasattr(model, member) for member in ("acquire", "estimate", "slots", "symbols"))
+
+
+def fitted_to(model: Module, source: Any, system: System) -> Module:
+    """``model``, with the statistics of the source's training split if it asks for those."""
+    return model.fitted_to(source, system) if hasattr(model, "fitted_to") else model  # type: ignore[operator]
 
 
 def with_pilots(model: Module, **settings: Any) -> Module:

@@ -13,6 +13,7 @@ from .expert import Expert
 from .general import GeneralRefiner
 from .gmd import GMD
 from .greedy import Greedy
+from .linear_estimators import LMMSE, LeastSquares
 from .mo import MO
 from .multiuser import MultiUserRefiner
 from .no_irs import NoIRS
@@ -57,13 +58,15 @@ ENTRIES = {
     "converged": Entry(Converged, "Converged", "#0072B2", "p", groups=True),
     "beam_sweep": Entry(BeamSweep, "Beam sweep", "#117733", "<"),
     "omp": Entry(OMP, "OMP", "#AA4499", ">"),
-    "active": Entry(ActiveSensing, "Active sensing", "#CC3311", "P", shipped=True),
+    "active": Entry(ActiveSensing, "Active sensing", "#CC3311", "P", groups=True, shipped=True),
     "zero_forcing": Entry(ZeroForcing, "Zero forcing", "#332288", "v", groups=True),
     "wmmse": Entry(WMMSE, "WMMSE", "#44AA99", "^", groups=True),
     "multiuser": Entry(MultiUserRefiner, "Multi-user, learned", "#EE3377", "*", groups=True, shipped=True),
     "general": Entry(GeneralRefiner, "General, learned", "#882255", "h", groups=True, shipped=True),
     "greedy": Entry(Greedy, "Greedy", "#6699CC", "3"),
-    "site_codebook": Entry(SiteCodebook, "Site codebook", "#004488", "4", shipped=True),
+    "site_codebook": Entry(SiteCodebook, "Site codebook", "#004488", "4", groups=True, shipped=True),
+    "ls": Entry(LeastSquares, "Least squares", "#DDAA33", "s", groups=True),
+    "lmmse": Entry(LMMSE, "LMMSE", "#228833", "D", groups=True),
     # Further weights of the classes above.
     "residual_v1": Entry(
         ResidualRefiner, "Residual v1", "#B8860B", "d", shipped=True, arguments={"share": False}
@@ -71,7 +74,12 @@ ENTRIES = {
     "unfolded_v1": Entry(
         UnfoldedRefiner, "Unfolded v1", "#A0410D", "X", shipped=True, arguments={"scout_steps": 0}
     ),
-    "active_munich": Entry(ActiveSensing, "Active sensing, Munich", "#EE7733", "1", shipped=True),
+    "active_munich": Entry(
+        ActiveSensing, "Active sensing, Munich", "#EE7733", "1", groups=True, shipped=True
+    ),
+    "active_rician_site": Entry(
+        ActiveSensing, "Active sensing, Rician site", "#BB5566", "P", groups=True, shipped=True
+    ),
     "active_two_hop": Entry(
         ActiveSensing,
         "Active sensing, two-hop",

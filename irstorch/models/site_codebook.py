@@ -1,6 +1,7 @@
 """A tree of beams fitted to a site: the baseline that knows what a trained model knows."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,12 +9,14 @@ from torch import Tensor
 from ..channels.sounder import Link
 from ..numerics import linalg
 from ..numerics.precision import full_precision
-from ..physics.design import Design
 from ..stages.estimation.directions import Grid, response
+from ..stages.estimation.group_beams import measured_design
+from ..stages.estimation.measurements import Soundings
 from ..stages.estimation.probing import covering_beams, covering_field
 from ..stages.estimation.routes import Route, whole_grids
 from ..stages.estimation.single_beams import design_from_beams, powers_heard
 from ..stages.per_channel import Best, best_of
+from ..stages.phases import beams_from_phases, irs_from_phases
 from .pilot_model import pilots_of
 from .site_model import SiteModel
 
@@ -29,7 +32,8 @@ class SiteCodebook(SiteModel):
 
     It hears powers alone on any link, and serves one stream via the IRS. The TX lights the IRS, and the RX
     listens with the fixed beams that catch most of the site's paths. It is trained as ``ActiveSensing`` is,
-    and one set of weights gives the tree for any budget and any array size.
+    and one set of weights gives the tree for any budget and any array size. For a group it follows the
+    weighted sum of the powers, and the last slot measures the channel for zero forcing.
     """
 
     @classmethod
@@ -41,25 +45,42 @@ class SiteCodebook(SiteModel):
         return codebook.with_pilots(**pilots_of(model))
 
     @full_precision()
-    def acquire(self, link: Link) -> Design:
-        soundings, system = self.soundings(link), link.system
+    def acquire(self, link: Link) -> Any:
+        if not hasattr(link, "users"):
+            soundings = self.soundings(link)
+            irs, hearing, powers = self._descend(soundings, soundings.left, torch.ones_like(soundings.scale))
+            return design_from_beams(
+                soundings, irs, soundings.feed[..., None], hearing * powers.sqrt()[:, None]
+            )
+        group = self.group_soundings(link)
+        if group.left < 2:
+            raise ValueError(
+                "for a group, SiteCodebook needs two slots: one for a beam, and one to zero-force"
+            )
+        irs, hearing, _ = self._descend(group, group.left - 1, group.each.weights.flatten())
+        irs = irs_from_phases(irs[:: group.each.size], link.system)
+        return measured_design(group, irs, beams_from_phases(linalg.angle(hearing), link.system))
+
+    def _descend(self, soundings: Soundings, slots: int, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The ``[B, M]`` phases of the loudest beam, the RX beams, and their ``[B, R]`` powers."""
+        system = soundings.system
         prior = self.prior(soundings, self.site(soundings, via_irs=True))
         route = Route(soundings, True, prior, whole_grids(soundings, via_irs=True, fine=True))
-        arrivals, users = (own.detach().softmax(-1).expand(link.samples, -1) for own in route.log_priors)
+        arrivals, users = (own.detach().softmax(-1).expand(soundings.samples, -1) for own in route.log_priors)
         hearing, grid = covering_beams(route, arrivals, system.rx_chains)[0], route.departures
         lit, tried = soundings.lit.abs(), []
         lit = lit * linalg.power_or_zero(lit.sum(1, keepdim=True), -1)
-        for branches in _levels(soundings.left):
+        for branches in _levels(slots):
             fields = [_beam(grid, cell, lit) for cell in _divided(grid, users, branches).unbind(1)]
             for irs in map(soundings.irs_for, fields):
                 powers = powers_heard(soundings, irs, hearing)
-                tried.append(Best(torch.cat([irs, powers], 1), powers.sum(1)))
+                tried.append(Best(torch.cat([irs, powers], 1), soundings.pooled(weights * powers.sum(1))))
             loudest = torch.stack([own.value for own in tried[-branches:]], 1).argmax(1, keepdim=True)
             gains = linalg.abs2(grid.pattern(torch.stack(fields, 1) * lit[:, None])) + 1e-12
             users = users * linalg.take_rows((_SHARPNESS * gains.log()).softmax(1), loudest)[:, 0] + 1e-12
             users = users / users.sum(1, keepdim=True)
         irs, powers = best_of(tried).at.tensor_split([system.irs_elements], 1)
-        return design_from_beams(soundings, irs, soundings.feed[..., None], hearing * powers.sqrt()[:, None])
+        return irs, hearing, powers
 
 
 def _levels(slots: int) -> list[int]:

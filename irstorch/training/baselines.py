@@ -6,10 +6,10 @@ from torch import nn
 from ..models.checkpoints import pretrained
 from ..models.converged import Converged
 from ..models.general import GeneralRefiner
-from ..models.pilot_model import pilots_of, with_pilots
+from ..models.pilot_model import estimates, pilots_of, with_pilots
 from ..models.registry import MODELS
 from ..physics.channel import Channel
-from ..physics.groups import Channels, MultiUserChannel
+from ..physics.groups import Channels, MultiUserChannel, users_of
 
 
 def baselines_for(model: nn.Module, example: Channels, floors: bool) -> dict[str, nn.Module]:
@@ -19,7 +19,10 @@ def baselines_for(model: nn.Module, example: Channels, floors: bool) -> dict[str
         floors: Add the designs that do not steer the surface.
     """
     if hasattr(model, "acquire"):
-        names = ["omp", "beam_sweep", "converged"]
+        if (users_of(example) or 1) > 1 or getattr(model, "uplink_snr_db", None) is not None:
+            names = ["lmmse", "converged"]
+        else:
+            names = ["lmmse" if estimates(model) else "omp", "beam_sweep", "converged"]
         return {name: with_pilots(MODELS[name](), **pilots_of(model)) for name in names}
     if isinstance(model, GeneralRefiner):
         lifted = "multiuser" if isinstance(example, MultiUserChannel) else "unfolded"

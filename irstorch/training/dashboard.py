@@ -18,7 +18,7 @@ from ..evaluation import canvas, plots
 from ..evaluation.beam_plots import beam_pattern_figure, phase_map_figure
 from ..evaluation.events import OVERVIEW
 from ..evaluation.probe_plots import probe_figure
-from ..models.pilot_model import input_for
+from ..models.pilot_model import errors_of, estimates, fitted_to, input_for
 from ..models.unfolded import UnfoldedRefiner
 from ..physics.groups import MultiUserChannel, single_users
 from ..physics.objectives.loss import objective_of, values_of
@@ -45,6 +45,7 @@ class Dashboard(Callback):
         self._baselines: dict[str, list[Tensor]] = defaultdict(list)
         self._learned: dict[str, list[Tensor]] = defaultdict(list)
         self._objectives: dict[str, list[Tensor]] = defaultdict(list)
+        self._rivals: dict[str, nn.Module] = {}
         self._writers: dict[str, SummaryWriter] = {}
 
     def on_validation_batch_end(
@@ -63,7 +64,10 @@ class Dashboard(Callback):
         self._learned["learned"].append(outputs.cpu())
         for name, values in _details(model, batch, system).items():
             self._learned[name].append(values.cpu())
-        baselines = baselines_for(model, batch.channel, floors=True)
+        if not self._rivals:
+            source, rivals = trainer.datamodule.source, baselines_for(model, batch.channel, floors=True)  # type: ignore[attr-defined]
+            self._rivals = {name: fitted_to(rival, source, module.system) for name, rival in rivals.items()}
+        baselines = self._rivals
         for name, other in baselines.items():
             if len(self._baselines[name]) == batch_idx:  # the validation set is fixed, so once is enough
                 design = other(input_for(other, *batch[:2]), system)
@@ -129,7 +133,8 @@ class Dashboard(Callback):
             "irs_phases": phase_map_figure(designs, system),
             "beam_patterns": beam_pattern_figure(designs, system),
         }
-        if all(hasattr(module.model, member) for member in ("acquire", "slots", "symbols")):
+        alone = not isinstance(batch.channel, MultiUserChannel)
+        if alone and all(hasattr(module.model, member) for member in ("acquire", "slots", "symbols")):
             figures["probes"] = probe_figure(module.model, first[0], system)  # type: ignore[arg-type]
         for tag, figure in figures.items():
             _logger(trainer).experiment.add_image(f"design/{tag}", canvas.pixels(figure), trainer.global_step)
@@ -143,6 +148,9 @@ class Dashboard(Callback):
 def _details(model: nn.Module, batch: Batch, system: System) -> dict[str, Tensor]:
     """Further ``[B]`` figures: by tag, or by the name of a run on the chart of the rate."""
     channel, estimate = batch[:2]
+    if estimates(model):
+        error, energy = errors_of(model, channel, system).T
+        return {"validation/nmse": error / energy.mean()}
     if hasattr(model, "acquire"):
         return {}
     if isinstance(channel, MultiUserChannel):

@@ -94,7 +94,10 @@ def test_gain_is_paired_even_without_the_expert_and_ignores_the_batch_size(comma
 @pytest.mark.draws
 def test_every_sweep_runs(command, name):
     model = {"pilots": "beam_sweep", "users": "zero_forcing"}.get(name, "expert")
-    model, small = ("omp", ["pilots.slots=4", "system.power_dbm=50"]) if name == "drift" else (model, [])
+    model, small = {
+        "drift": ("omp", ["pilots.slots=4", "system.power_dbm=50"]),
+        "estimation": ("ls", ["system.irs=[2,2]", "data.users=1", "+models.ls.steps=2"]),
+    }.get(name, (model, []))
     command(
         "evaluate", f"sweep={name}", f"model=[{model},no_irs]", "data.samples=24", *small, "output_dir=out"
     )

@@ -367,3 +367,24 @@ def test_training_for_groups_and_for_pilots(command):
         "learned",
     ]
     assert "design/probes" in EventAccumulator("pilots/tensorboard/learned").Reload().Tags()["images"]
+
+
+def test_groups_are_learned_from_pilots_and_a_file_of_matrices(command):
+    system = it.System((8, 1), (1, 1), (4, 4), 8, 1, 1)
+    it.save_channels(it.group_users(it.RicianSite().sample(40, system), 2), "groups.npz")
+    data = ("data=file", "data.path=groups.npz", "system=rician_site", "system.irs=[4,4]")
+    pilots = ("pilots.slots=3", "pilots.symbols=2", "pilots.uplink_snr_db=115")
+    command(
+        "train",
+        "+experiment=pilots",
+        *data,
+        *pilots,
+        "trainer.max_steps=2",
+        "trainer.accelerator=cpu",
+        "output_dir=run",
+    )
+    rows = {row["model"]: row for row in results("run")}
+    assert list(rows) == ["lmmse", "converged", "site_codebook", "learned"]
+    assert float(rows["lmmse"]["nmse_db"]) < 0
+    assert rows["learned"]["pilot_symbols"] == "6"
+    assert it.load_model("run/checkpoints/best.ckpt").ti.steady

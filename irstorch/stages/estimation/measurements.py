@@ -1,43 +1,37 @@
 """Talking to a link: sending probes that the hardware can take, and keeping what was heard."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from ...channels.sounder import Link, checked_feedback
-from ...numerics import checks, draws, linalg
-from ...numerics.notices import warn
+from ...channels.sounder import Link
+from ...numerics import linalg
 from ...physics.arrays import subcarrier_gains
 from ...physics.channel import Paths
-from ...physics.design import check_shape
 from ..per_channel import select
 from ..phases import beams_from_phases, irs_from_phases
 from .directions import frequencies_of, response
 from .drift import DriftCheck
+from .readings import Readings
 from .ti_paths import offers_ti, ti_to_go_by
 
 _CLEARLY = 3  # standard deviations
 
 
-class Soundings:
-    """A model's side of a link. If the TX does not know where the IRS is, the first slots go to finding it.
+class Soundings(Readings):
+    """The probes of a search for paths. If the TX does not know where the IRS is, the first slots find it.
 
     Args:
         expected: The TX-IRS paths that a model has learned, in the form of ``ti``. They stand in where the
             link has none.
         watch: Check that a coherent link is so, with a slot or two.
+        verify: On a long budget, check the expected paths by a search. A direct link would mislead that.
 
     Attributes:
-        feedback: The link's.
         foreign: ``[B]``, true where the TX-IRS link has turned out not to be the expected one.
         unverified: The expected one is taken on trust.
-        left: Slots still to be spent.
-        scale: ``[B]``, what a gain of one between single elements reads as, in units of the noise.
-        amplitude: ``[B]``, the norm of a precoder that spends the budget.
         ti: The TX-IRS paths under ``plain``, a copy of the system with a spacing of one wavelength. Where the
             link has none, one path of gain one stands in, and the unknown hop takes up the difference.
         feed: ``[B, Nt]``, the beam that lights the IRS best.
@@ -48,21 +42,15 @@ class Soundings:
             orthonormal.
     """
 
-    def __init__(self, link: Link, expected: Paths | None = None, watch: bool = False) -> None:
-        self.feedback = checked_feedback(getattr(link, "feedback", "coherent"))
-        self.link, self.system, self.samples = link, link.system, link.samples
-        self.slots = self.left = checks.integer("the link's slots", link.slots)
-        self._gain = checks.integer("the link's symbols", link.symbols) ** 0.5
+    def __init__(
+        self, link: Link, expected: Paths | None = None, watch: bool = False, verify: bool = False
+    ) -> None:
+        super().__init__(link)
         self.plain, system = replace(link.system, spacing=1.0), link.system
-        power = torch.as_tensor(system.power_dbm).detach().to(link.device, torch.float64)
-        ratio = 10 ** ((power - system.noise_dbm) / 20) * self._gain / system.subcarriers**0.5
-        self.scale = ratio.to(link.dtype).expand(link.samples)
-        watts = 10 ** (power / 10 - 3) / system.subcarriers
-        self.amplitude = watts.sqrt().to(link.dtype).expand(link.samples)
         self._drift = DriftCheck(self.slots, self.scale) if watch and self.feedback == "coherent" else None
         self._checked = False
         self.knows_ti = expected is not None or offers_ti(link)
-        self.ti, self.foreign = ti_to_go_by(self, expected)
+        self.ti, self.foreign = ti_to_go_by(self, expected, verify)
         self.unverified = expected is not None and not offers_ti(link) and self.left == self.slots
         self.ti_departures = response(system.tx, frequencies_of(self.ti.aod_az, self.ti.aod_zen, 1))
         self._arrivals = response(system.irs, frequencies_of(self.ti.aoa_az, self.ti.aoa_zen, 1))
@@ -93,6 +81,10 @@ class Soundings:
         """Whether the batch's energy lies clearly above the noise's."""
         powers = linalg.abs2(torch.stack(self.heard).detach())
         return powers.is_meta or bool(powers.mean() > 1 + _CLEARLY * powers.numel() ** -0.5)
+
+    def pooled(self, each: Tensor) -> Tensor:
+        """The sum over the samples that share a surface, for each of them."""
+        return each
 
     def finish(self) -> None:
         if self._drift:
@@ -138,31 +130,6 @@ class Soundings:
         self.reflected.append(irs * self.illumination(sent[..., 0]))
         self.listened.append(combiner.mT)
 
-    def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
-        """``link.measure``, checked, and in units of the noise. Of powers, it gives their roots."""
-        result, powers = self.link.measure(irs, precoder, combiner), self.feedback == "power"
-        self.left -= 1
-        shape = (self.samples, self.system.subcarriers, combiner.shape[2], precoder.shape[2])
-        check_shape("what the link measured", result, shape)
-        slot = f"slot {self.slots - self.left} of {self.slots}"
-        if not checks.holds(result.isfinite().all(), "the link returned a NaN or an infinity"):
-            bad = int((~result.isfinite().flatten(1).all(1)).int().argmax())
-            raise ValueError(f"the link returned a NaN or an infinity in {slot}, first for sample {bad}")
-        if powers and (result.is_complex() or not checks.holds((result >= 0).all(), "a power is negative")):
-            raise ValueError(
-                f'with feedback="power" a link returns real powers, linear and not in dB; {slot} has '
-                f"{'complex' if result.is_complex() else 'negative'} ones"
-            )
-        if not (powers or result.is_complex()) and self.left + 1 == self.slots:
-            warn('this link returns real numbers, which have no coherence; powers need feedback="power"')
-        return (linalg.power_or_zero(result, 0.5) if powers else result).to(
-            irs.device, irs.dtype
-        ) * self._gain
-
-    def random_phases(self, label: object, *shape: int) -> Tensor:
-        """``[B, *shape]``, the same for every sample."""
-        return _random_phases(label, shape, self.scale.device, self.scale.dtype).expand(self.samples, *shape)
-
     def spectrum(self, delay: Tensor) -> Tensor:
         """``[B, L]`` delays to the ``[B, L, K]`` turn of each subcarrier."""
         one = torch.ones_like(delay).to(delay.dtype.to_complex())
@@ -175,13 +142,6 @@ class Soundings:
             beam = (weights[:, None] @ self.ti_departures)[:, 0]
             beam = linalg.cis(linalg.angle(beam))
         return beams_from_phases(linalg.angle(beam)[..., None], self.system)[..., 0]
-
-
-@lru_cache(maxsize=256)
-@torch.inference_mode(False)
-def _random_phases(label: object, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
-    streams = draws.Streams.numbered(torch.arange(1, device=device), "probes")
-    return (2 * math.pi * streams.uniform(label, *shape)).to(dtype)
 
 
 def _only(values: Tensor, index: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ power ``1 / trust[t]``. The gain integrates out in closed form::
     fit = |match|^2 * variance
     chance(a, d) ~ prior(a) * prior(d) * variance * exp(fit)
 
-The gain, given ``(a, d)``, is ``CN(match * variance, variance)``.
+The gain, given ``(a, d)``, is ``CN(match * variance, variance)``. A prior mean ``m`` of the gain is
+added to ``match``, and ``|m|^2`` is taken from ``fit``.
 
 Without a phase reference, each slot's ``s^H y`` gives way to its modulus, less the noise's share of that; on
 powers, each receive beam's does. That is the same law for the moduli, whose noise is nearly Gaussian too.
@@ -108,7 +109,8 @@ class Belief:
 
     def __init__(self, route: Route, evidence: Evidence | None) -> None:
         self.route, self.evidence, self._rows = route, evidence, route.soundings.samples
-        terms, heard = _terms(route, evidence), None
+        self._terms = terms = _with_mean(_terms(route, evidence), route, evidence)
+        heard = None
         if evidence is not None and evidence.heavy_tails:
             heard = (linalg.energy(evidence.heard) * evidence.trust).sum(1)[:, None, None]
         pieces = _natively(terms) if heard is None else []
@@ -136,6 +138,26 @@ class Belief:
     def table(self) -> Tensor:
         """The ``[B, arrivals, departures]`` chances."""
         return torch.cat(self._chances) / self._total[..., None]
+
+    def draws(self, places: Tensor, normals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Samples of the ``[B, S, 2]`` departure and arrival, and of the ``[B, S]`` gain times ``size``.
+
+        Args:
+            places, normals: ``[B, S]``, uniform between 0 and 1, and of power one.
+        """
+        route, terms, count = self.route, self._terms, self.departures.shape[1]
+        below = self.table().flatten(1).cumsum(1)
+        index = torch.searchsorted(below, places.contiguous()).clamp_max(below.shape[1] - 1)
+        arrival, departure = index // count, index % count
+
+        def product(rows: Tensor, columns: Tensor) -> Tensor:
+            return (linalg.take_rows(rows, arrival) * linalg.take_rows(columns.mT, departure)).sum(2)
+
+        match = torch.complex(*(product(part, terms.patterns) for part in terms.heard.chunk(2, 1)))
+        variance = (1 + product(terms.weights, terms.powers)).reciprocal()
+        spread = 1.0 if self.evidence is None else self.evidence.spread[:, None]
+        gain = (match * variance + normals * variance.sqrt()) * spread**0.5 * route.size.gather(1, departure)
+        return route.departures.frequencies[departure], route.arrivals.frequencies[arrival], gain
 
     @cached_property
     def confidence(self) -> Tensor:
@@ -186,6 +208,22 @@ def _terms(route: Route, evidence: Evidence | None) -> _Terms:
     # One real product gives both parts of the sum of conj(pattern) * back.
     heard = torch.stack([torch.view_as_real(z) for z in (back, back * -1j)], 1).flatten(3).flatten(1, 2)
     return _Terms(heard, patterns.flatten(1, 2), weights, powers, *fixed)
+
+
+def _with_mean(terms: _Terms, route: Route, evidence: Evidence | None) -> _Terms:
+    """The prior's mean as one more slot, which adds to each ``match`` and has no power."""
+    if route.mean is None:
+        return terms
+    mean = route.mean if evidence is None else route.mean * evidence.spread.rsqrt()[:, None]
+    samples, arrivals, _ = terms.weights.shape
+    each = linalg.eye(2, 2, terms.heard).repeat_interleave(arrivals, 0).expand(samples, -1, -1)
+    return terms._replace(
+        heard=torch.cat([terms.heard, each], 2),
+        patterns=torch.cat([terms.patterns, torch.view_as_real(mean).mT], 1),
+        weights=torch.nn.functional.pad(terms.weights, (0, 1)),
+        powers=torch.nn.functional.pad(terms.powers, (0, 0, 0, 1)),
+        departure_prior=terms.departure_prior - linalg.abs2(mean),
+    )
 
 
 def matched_moduli(soundings: Soundings, signal: Tensor, heard: Tensor, dim: int | tuple[int, ...]) -> Tensor:

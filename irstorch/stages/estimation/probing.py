@@ -1,5 +1,7 @@
 """Beams from a belief: the probe that should tell most, and the setting that should carry most."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,19 @@ _SHAPING_STEPS, _SERVING_STEPS = 2, 6
 # Weights of a field's last phases and of a probe's random start, for the elements that nothing pulls at.
 _INERTIA, _RANDOM_ANCHOR = 0.01, 0.05
 _COVERED = 1e-3  # an arrival with less of its response outside the beams so far is no candidate
+
+
+class Shared(NamedTuple):
+    """What a probe for a whole group allows for.
+
+    Attributes:
+        known: ``[B, N]``, the field whose reading the estimate of a static path already predicts.
+        weights: ``[B, 1]``, of each user's say.
+    """
+
+    known: Tensor
+    weights: Tensor
+    steps: int
 
 
 def covering_beams(route: Route, weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -33,7 +48,7 @@ def covering_beams(route: Route, weights: Tensor, count: int) -> tuple[Tensor, T
 
 
 def telling_field(
-    belief: Belief, caught: Tensor, amplitude: Tensor | float, start: Tensor
+    belief: Belief, caught: Tensor, amplitude: Tensor | float, start: Tensor, shared: Shared | None = None
 ) -> tuple[Tensor, Tensor]:
     """The field that sets the hypotheses furthest apart, and a ``[B]`` measure in nats of how far.
 
@@ -52,20 +67,21 @@ def telling_field(
     level = route.size * elements**0.5
     mean, rest, total = mean * level, rest * level.square(), chance.sum(1, keepdim=True)
     field, either = start, route.soundings.either
-    for step in range(_SHAPING_STEPS + 1):
-        exact = route.departures.pattern((amplitude * field)[:, None])[:, 0]
+    known, weights, steps = shared or (0, 1, _SHAPING_STEPS)
+    for step in range(steps + 1):
+        exact = route.departures.pattern((amplitude * field - known)[:, None])[:, 0]
         pattern = either(lambda: exact, lambda: exact.abs().to(exact.dtype))  # noqa: B023
         predicted = mean * pattern
         apart = predicted - (chance * predicted).sum(1, keepdim=True) / total
         distance = linalg.abs2(apart) + rest * linalg.abs2(pattern)
-        if step == _SHAPING_STEPS:
+        if step == steps:
             break
         weight = chance / (1 + distance)
         pull = weight * apart
         pull = pull - chance * (pull.sum(1, keepdim=True) / total)
         pull = mean.conj() * pull + (weight * rest) * pattern
         pull = either(lambda: pull, lambda: pull.real * linalg.unit(exact))  # noqa: B023
-        pull = route.departures.superpose(pull[:, None])[:, 0]
+        pull = route.soundings.pooled(weights * route.departures.superpose(pull[:, None])[:, 0])
         field = _toward(pull, field, _RANDOM_ANCHOR * start)
     return field, (chance * distance.log1p()).sum(1)
 

@@ -31,11 +31,13 @@ class Prior(NamedTuple):
     Attributes:
         departure, arrival: Log-probabilities, up to a constant, at ``[..., 2]`` frequencies.
         log_gain: Of the mean squared gain of the unknown hop, at the departure's frequencies.
+        mean: Where that gain has a steady part, its ratio to the rest, which ``log_gain`` then describes.
     """
 
     departure: Map
     arrival: Map
     log_gain: Map
+    mean: Map | None = None
 
 
 class Route:
@@ -53,6 +55,7 @@ class Route:
         self.log_priors = prior.arrival(self.arrivals.frequencies), prior.departure(points)
         # [B, G]: what a typical path reads as, for a pattern of one. Combining the subcarriers gains K.
         self.size = (scale[:, None].log() + prior.log_gain(points) / 2).exp() * system.subcarriers**0.5
+        self.mean = prior.mean and prior.mean(points)
         self.overlaps = self.arrivals.overlaps()
         self._patterns = scale.new_zeros(len(scale), 0, 2, points.shape[-2])
         self._powers = self._patterns[:, :, 0]

@@ -29,7 +29,7 @@ def offers_ti(link: Link) -> bool:
     return link.ti is not None and link.ti.gain.shape[-1] > 0
 
 
-def ti_to_go_by(soundings: "Soundings", expected: Paths | None) -> tuple[Paths, Tensor]:
+def ti_to_go_by(soundings: "Soundings", expected: Paths | None, verify: bool) -> tuple[Paths, Tensor]:
     """The link's own paths, or else the expected ones, or else one path of gain one, which costs slots.
 
     Returns:
@@ -40,7 +40,7 @@ def ti_to_go_by(soundings: "Soundings", expected: Paths | None) -> tuple[Paths, 
     if offered is not None and offers_ti(soundings.link):
         ti = _offered(soundings, offered)
         return ti, nowhere if expected is None else _overlap(soundings, ti, expected) < _SAME_SITE
-    if expected is not None and soundings.slots < _FEWEST_TO_VERIFY:
+    if expected is not None and (soundings.slots < _FEWEST_TO_VERIFY or not verify):
         return expected, nowhere
     grid, loudness = _search(soundings)
     top, index = loudness.max(1, keepdim=True)
@@ -69,6 +69,7 @@ def steady_paths(
     mean = flat[linalg.energy(flat).argmax(0, keepdim=True)][0]
     for _ in range(2):
         mean = (flat * linalg.cis(-linalg.angle(flat @ mean.conj()))[:, None]).mean(0)
+    mean = mean * linalg.cis(linalg.angle((flat @ mean.conj()).sum()))  # a phase that they share is kept
     rest, found = mean.view(matrices.shape[1:]), []
     for _ in range(count):
         arriving = rest[:, linalg.energy(rest.T).argmax(0, keepdim=True)][:, 0]
@@ -147,4 +148,4 @@ def _search(soundings: "Soundings") -> tuple[Grid, Tensor]:
             patterns = patterns.abs().to(heard.dtype)
         found = found + linalg.abs2(heard.flatten(1, 2) @ patterns.conj()).mean(1)
         coverage = coverage + linalg.abs2(patterns[:1]).sum(1)
-    return grid, found / coverage
+    return grid, soundings.pooled(found) / coverage

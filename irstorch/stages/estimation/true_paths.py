@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...physics.bound import BoundChannel
-from ...physics.channel import Channel
-from .directions import Grid, frequencies_of
+from ...physics.channel import Channel, DenseChannel
+from .directions import Grid, frequencies_of, response
 from .measurements import Soundings
 from .posterior import Belief
 from .routes import Route
@@ -60,20 +60,36 @@ def true_direction(bound: BoundChannel, soundings: Soundings, via_irs: bool) -> 
             for az, zen in (paths[1:3], paths[3:5])
         )
         return Truth(next(ends), next(ends), gain[:, 0])
-    matrix = channel.tr[:, 0]
-    if via_irs:  # both hops, relative to the illumination that the model assumes
-        lit = (channel.ti[:, 0] @ soundings.feed[..., None])[..., 0]
-        size = soundings.lit.abs().amax(1, keepdim=True)
-        assumed = soundings.lit / size
-        matrix = (
-            channel.ir[:, 0]
-            * (lit * assumed.conj() / linalg.abs2(assumed).mean(1, keepdim=True) / size)[:, None]
-        )
+    matrix = _unknown_hop(channel, soundings) if via_irs else channel.tr[:, 0]
     grids = [Grid.whole(shape, 4, matrix) for shape in (system.irs if via_irs else system.tx, system.rx)]
     table = linalg.abs2(grids[1].pattern(grids[0].pattern(matrix.conj()).mH) / matrix[0].numel())
     gain, index = table.flatten(1).max(1)
     return Truth(
         grids[0].frequencies[index // table.shape[2]], grids[1].frequencies[index % table.shape[2]], gain
+    )
+
+
+@torch.no_grad()
+def true_gain(bound: BoundChannel, soundings: Soundings, truth: Truth) -> tuple[Tensor, Tensor]:
+    """The ``[B, 2]`` departure of the path via the IRS, as precisely as its ``[B]`` complex gain needs."""
+    system, channel = bound.system, bound.channel
+    if isinstance(channel, Channel):
+        gains = channel.ir.gain
+        return truth.departure, gains.gather(1, gains.abs().argmax(1, keepdim=True))[:, 0]
+    heard = response(system.rx, truth.arrival).conj()[:, None] @ _unknown_hop(channel, soundings)
+    grid = Grid.whole(system.irs, 1, heard).around(truth.departure, 11, 0.15)
+    gains = grid.pattern(heard.conj())[:, 0].conj() / (system.rx_elements * system.irs_elements)
+    best = gains.abs().argmax(1, keepdim=True)
+    return linalg.take_rows(grid.frequencies, best)[:, 0], gains.gather(1, best)[:, 0]
+
+
+def _unknown_hop(channel: DenseChannel, soundings: Soundings) -> Tensor:
+    """``[B, Nr, M]``: both hops, relative to the illumination that the model assumes."""
+    lit = (channel.ti[:, 0] @ soundings.feed[..., None])[..., 0]
+    size = soundings.lit.abs().amax(1, keepdim=True)
+    assumed = soundings.lit / size
+    return (
+        channel.ir[:, 0] * (lit * assumed.conj() / linalg.abs2(assumed).mean(1, keepdim=True) / size)[:, None]
     )
 
 

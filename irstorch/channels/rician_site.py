@@ -1,0 +1,62 @@
+"""The channels of Jiang, Cheng and Yu, "Learning to Reflect and to Beamform" (IEEE JSAC 2021)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..numerics import checks
+from ..numerics.draws import Streams
+from ..numerics.linalg import cis
+from ..physics.arrays import kron_rows
+from ..physics.channel import DenseChannel, real_dtype
+from ..physics.system import System
+from .base import ChannelModel
+
+_TX_M = (100.0, -100.0, 0.0)
+_USERS_M = (5.0, -35.0, -20.0), (35.0, 35.0, -20.0)  # opposite corners
+_DIRECT_LOSS_DB, _HOP_LOSS_DB = (32.6, 36.7), (30.0, 22.0)  # at a metre, and for each decade
+
+
+@dataclass(frozen=True)
+class RicianSite(ChannelModel):
+    """Single-antenna users below a surface, narrowband.
+
+    The surface lies in y-z at the origin, and the TX's rows run along x at (100, -100, 0) m. Users are
+    uniform on x from 5 to 35 and y from -35 to 35, at z = -20. The direct link is Rayleigh, with a loss of
+    ``32.6 + 36.7 log10(d)`` dB. Each hop is Rician, with ``30 + 22 log10(d)``, and its line of sight has no
+    phase of its own.
+    """
+
+    k_factor: float = 10.0
+
+    def __post_init__(self) -> None:
+        checks.number("k_factor", self.k_factor, 0)
+
+    def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> DenseChannel:
+        if system is None or system.rx_elements * system.subcarriers > 1:
+            raise ValueError(
+                "these channels need a narrowband system with single-antenna users: system=rician_site"
+            )
+        place = streams.uniform("user", 3)
+        low, high = place.new_tensor(_USERS_M)
+        user, tx = low.lerp(high, place), place.new_tensor([_TX_M])
+
+        def sight(shape: tuple[int, int], toward: Tensor, across: int) -> Tensor:
+            cosines = 2 * math.pi * system.spacing * toward / toward.norm(dim=1, keepdim=True)
+            steps = (torch.arange(side, device=place.device) for side in shape)
+            return kron_rows(cis(cosines[:, across, None] * next(steps)), cis(cosines[:, 2:] * next(steps)))
+
+        def hop(name: str, line: Tensor, end: Tensor) -> Tensor:
+            mixed = self.k_factor**0.5 * line + streams.complex_normal(name, *line.shape[1:])
+            return mixed * _amplitude(end, _HOP_LOSS_DB) / (1 + self.k_factor) ** 0.5
+
+        tr = streams.complex_normal("tr", 1, system.tx_elements) * _amplitude(user - tx, _DIRECT_LOSS_DB)
+        ti = hop("ti", sight(system.irs, tx, 1)[..., None] * sight(system.tx, -tx, 0)[:, None], tx)
+        ir = hop("ir", sight(system.irs, user, 1)[:, None], user)
+        return DenseChannel(*(x[:, None].to(real_dtype(dtype).to_complex()) for x in (tr, ti, ir)))
+
+
+def _amplitude(line: Tensor, loss_db: tuple[float, float]) -> Tensor:
+    return 10 ** (-(loss_db[0] + loss_db[1] * line.norm(dim=1).log10()) / 20)[:, None, None]
