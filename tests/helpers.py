@@ -6,7 +6,7 @@ import torch
 
 import irstorch as it
 from irstorch.models.pilot_model import with_pilots
-from irstorch.models.registry import LEARNED, MODELS
+from irstorch.models.registry import MODELS, SHIPPED
 from irstorch.physics.channel import map_tensors
 
 ROOT = Path(__file__).parent.parent
@@ -20,7 +20,7 @@ def sample(count=4, seed=0, dtype=torch.float64, **settings):
 
 def build(name):
     """Any built-in model, with few iterations and, if it learns, its shipped weights."""
-    if name in LEARNED:
+    if name in SHIPPED:
         return with_pilots(it.pretrained(name), slots=3)
     arguments = {"converged": {"steps": 4, "starts": 3}, "mo": {"steps": 8}, "wmmse": {"steps": 4}}
     arguments |= {"ls": {"steps": 1}, "lmmse": {"steps": 1}}
