@@ -63,6 +63,7 @@ def random_phases(bound):
 @pytest.fixture
 def calls(monkeypatch):
     """The names of the kernels that ran."""
+    fast_path.active()  # the first call compares the two paths, which runs kernels of its own
     seen, run = [], native._run
     monkeypatch.setattr(native, "_run", lambda *arguments: seen.append(arguments[1]) or run(*arguments))
     return seen
