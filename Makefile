@@ -44,12 +44,13 @@ wheel-check: $(READY)
 # Finished points in $(FIGURES) are kept, so an interrupted run continues. ARGS=overwrite=true starts anew.
 # The published tables leave out the column of times, which belong to the benchmark.
 figures: $(READY)
-	set -e; for sweep in $(SWEEPS) pilots drift estimation users; do \
-	  case $$sweep in pilots|drift|estimation|users) count= ;; *) count=data.samples=10000 ;; esac; \
+	set -e; for sweep in $(SWEEPS) pilots drift estimation users efficiency; do \
+	  case $$sweep in pilots|drift|estimation|users|efficiency) count= ;; *) count=data.samples=10000 ;; esac; \
 	  $(RUN) evaluate.py sweep=$$sweep $$count output_dir=$(FIGURES)/$$sweep $(ARGS); \
 	  cp $(FIGURES)/$$sweep/$$sweep.png $(FIGURES)/$$sweep/$$sweep.pdf docs/figures/; \
 	  cut -d, -f1-8,10- $(FIGURES)/$$sweep/results.csv > docs/figures/$$sweep.csv; \
 	done
+	$(RUN) -m benchmarks.surfaces docs/figures/surfaces
 
 benchmark: $(READY)
 	$(RUN) -m benchmarks.speed $(ARGS)

@@ -13,14 +13,14 @@ import irstorch
 from irstorch import System
 from irstorch.channels.sources import ChannelSource
 from irstorch.evaluation import compare
-from irstorch.objectives import ProportionalFair, SumRate
+from irstorch.objectives import EnergyEfficiency, MaxMin, MinPower, ProportionalFair, SumRate
 from irstorch.physics.objectives.loss import for_objective
 from irstorch.stages.optimization.general import refine
-from irstorch.surfaces import Lossy, varactor
+from irstorch.surfaces import STAR, Active, BeyondDiagonal, Lossy, varactor
 
 from .measure import SEED, print_table, share
 
-SAMPLES = 128
+SAMPLES = 64
 Case = tuple[str, ChannelSource, System, Any]
 
 
@@ -46,11 +46,27 @@ def cases() -> Iterator[Case]:
     yield "Rayleigh 4 x 4, lossy", generated(irstorch.Rician(0)), digital, SumRate()
     yield "Four users of the paper's model, lossy", generated(users=4), served, SumRate()
     yield "The same, proportional fairness", generated(users=4), served, ProportionalFair()
+    crowded = replace(digital, snr_db=-10, **single)
+    yield "Four Rician users on four antennas, lossy", fading, crowded, SumRate()
+    blocks, active = BeyondDiagonal(4), Active(crowded.power_dbm + 20, crowded.noise_dbm - 20)  # type: ignore[arg-type]
+    two_sided = generated(irstorch.Rician(1), users=4, sides=[0, 0, 1, 1])
+    yield "The same users, blocks of 4", fading, replace(crowded, surface=blocks), SumRate()
+    yield "The same users, active", fading, replace(crowded, surface=active), SumRate()
+    for name, star in {
+        "STAR": STAR(),
+        "coupled": STAR(coupled=True),
+        "switching": STAR(switching=True),
+    }.items():
+        yield f"Two of them behind, {name}", two_sided, replace(crowded, surface=star), SumRate()
+    yield "Four Rician users, ideal, max-min", fading, replace(crowded, surface=None), MaxMin()
+    yield "The same, blocks of 4, least power", fading, replace(crowded, surface=blocks), MinPower(2)
+    yield "Munich, blocked, blocks of 4", site, replace(lossy, surface=blocks), SumRate()
+    yield "Munich, blocked, active", site, replace(lossy, power_dbm=30, surface=Active(10, -91)), SumRate()
     yield (
-        "Four Rician users on four antennas, lossy",
-        fading,
-        replace(digital, snr_db=-10, **single),
-        SumRate(),
+        "Munich, blocked, ideal, efficiency",
+        site,
+        replace(lossy, surface=None),
+        EnergyEfficiency(0.4, 2, 0.005),
     )
 
 
@@ -61,6 +77,8 @@ def run(model: nn.Module, case: Case) -> tuple[np.ndarray, float]:
     values = result.objectives[""]
     if isinstance(objective, ProportionalFair):  # as the geometric mean of the rates
         values = np.exp(values / (source.users or 1))
+    if isinstance(objective, MinPower):  # as the inverse of the power, which is zero in an outage
+        values = np.nan_to_num(10 ** (-values / 10))
     return values, result.seconds[""]
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from timeit import timeit
@@ -17,6 +18,7 @@ from irstorch.evaluation import canvas, plots
 from irstorch.models.base import GroupModel
 from irstorch.models.registry import LEARNED, MODELS
 from irstorch.numerics.fast_path import in_use
+from irstorch.surfaces import STAR, Active, BeyondDiagonal
 
 from . import dense_torch, numpy_reference
 from .measure import Task, microseconds, print_table
@@ -197,6 +199,35 @@ def latency_table(device: torch.device, rounds: int) -> None:
     print_table("The design for one channel alone", ["Model", *COLUMNS], rows)
 
 
+@torch.inference_mode()
+def surface_table(device: torch.device) -> None:
+    """In the setting of Zhao, Li, Franceschetti and Clerckx, with a batch of 64. Each is timed once."""
+    system = System((4, 1), (4, 1), (128, 1), power_dbm=10, noise_dbm=-75)
+    source = irstorch.SyntheticChannels(irstorch.Rician(0, (65, 54, 46)), system=system)
+    channel = source.draw("test", torch.arange(64, device=device))[0]
+    surfaces = {
+        "Ideal": None,
+        "Blocks of 4": BeyondDiagonal(4),
+        "The same, not symmetric": BeyondDiagonal(4, symmetric=False),
+        "Active": Active(10, -75),
+        "STAR": STAR(),
+    }
+    models = [irstorch.pretrained("unfolded"), irstorch.pretrained("general"), irstorch.Converged()]
+    tasks: dict[object, Task] = {
+        (name, index): (partial(model.to(device), channel, replace(system, surface=surface)), channel.samples)
+        for name, surface in surfaces.items()
+        for index, model in enumerate(models)
+    }
+    loop = microseconds({LOOP: loop_task(System(), 256)}, device, 3)[LOOP]
+    times = microseconds(tasks, device, 1)
+    rows = [
+        [name, *(f"{times[name, i] / 1e3:.1f}" for i in range(3)), f"{times[name, 2] / loop:.0f}"]
+        for name in surfaces
+    ]
+    header = ["Surface", "`unfolded`, ms", "`general`, ms", "`Converged`, ms", "Times the loop"]
+    print_table("4 x 4 antennas and 128 elements", header, rows)
+
+
 def rate_against_time(rates: dict[str, list[float]], times: dict[str, float], title: str) -> Figure:
     figure = Figure(figsize=(9, 4), layout="constrained")
     for column, (axes, power) in enumerate(zip(figure.subplots(1, 2), POWERS_DBM, strict=True)):
@@ -241,6 +272,7 @@ def main() -> None:
     training_table(device, arguments.rounds)
     model_table(device, arguments.rounds, arguments.figure)
     latency_table(device, arguments.rounds)
+    surface_table(device)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ batch_size: null      # null: chosen to fit memory in evaluation, 64 in training
 block_direct: false   # take away the TX-RX link
 users: null           # serve groups of this many users
 weights: null         # one for each user of a group
+sides: null           # likewise: 0 in front of the surface, 1 behind it
 gain_error: 0.0       # estimation error of paths: models see the estimate, rates use the truth
 angle_error_deg: 0.0
 nmse: 0.0             # the like for matrices: a normalised mean squared error, linear

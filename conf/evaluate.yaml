@@ -11,8 +11,8 @@ defaults:
 seed: 0
 dtype: float32          # or float64
 backend: auto           # native kernels where they serve; or native, or torch
-surface: ideal          # lossy, tabulated, or your own as module.Class; surface.FIELD= sets an argument
-objective: sum_rate     # proportional_fair, or your own as module.name; likewise
+surface: ideal          # lossy, tabulated, beyond_diagonal, active, star, or module.Class; surface.FIELD= sets an argument
+objective: sum_rate     # proportional_fair, max_min, energy_efficiency, min_power, or module.name; likewise
 checkpoint: null        # a trained model to compare with the rest; a list of them; or {NAME: PATH, ...}
 checkpoint_class: null  # its class, if that is not irstorch's own; for several, a list or {NAME: CLASS, ...}
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S-%f}

@@ -12,8 +12,8 @@ defaults:
 seed: 0
 dtype: float32             # or float64
 backend: auto              # native kernels where they serve; or native, or torch
-surface: ideal             # lossy, tabulated, or your own as module.Class; surface.FIELD= sets an argument
-objective: sum_rate        # proportional_fair, or your own as module.name; likewise
+surface: ideal             # lossy, tabulated, beyond_diagonal, active, star, or module.Class; surface.FIELD= sets an argument
+objective: sum_rate        # proportional_fair, max_min, energy_efficiency, min_power, or module.name; likewise
 train_power_dbm: [30, 65]  # drawn for each sample; one number; or null for the system's, at which the test runs
 variants: []               # changes to the system that batches take in turn, such as {irs_bits: 1}
 validation_samples: 1024

@@ -3,6 +3,9 @@ function rates = check_design(folder, model)
 %   FOLDER is the saved/ folder of a run with save.designs=true save.channels=true save.format=mat.
   c = load(fullfile(folder, 'channels.mat'));
   d = load(fullfile(folder, ['designs_' model '.mat']));
+  if isfield(d, 'surface_json') && any(regexp(char(d.surface_json(:)'), '"(active|star|beyond_diagonal)"'))
+    error('This example knows only surfaces with one passive coefficient an element.');
+  end
   noise = 10^((d.system_noise_dbm - 30) / 10);
   rates = zeros(size(d.irs, 1), d.system_subcarriers);
   for n = 1:size(rates, 1)

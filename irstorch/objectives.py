@@ -4,8 +4,20 @@ Any ``objective(design, channel, system)`` that returns ``[B]`` values is one, i
 written in PyTorch.
 """
 
-from .physics.objectives.base import RateObjective, radiated_watts
+from .physics.objectives.base import RateObjective
+from .physics.objectives.energy_efficiency import EnergyEfficiency
+from .physics.objectives.max_min import MaxMin
+from .physics.objectives.min_power import MinPower
 from .physics.objectives.proportional_fair import ProportionalFair
 from .physics.objectives.sum_rate import SumRate
+from .physics.power import radiated_watts
 
-__all__ = ["ProportionalFair", "RateObjective", "SumRate", "radiated_watts"]
+__all__ = [
+    "EnergyEfficiency",
+    "MaxMin",
+    "MinPower",
+    "ProportionalFair",
+    "RateObjective",
+    "SumRate",
+    "radiated_watts",
+]

@@ -64,6 +64,8 @@ def train_for_any_problem() -> None:
 
     # A gradient through twelve steps has heavy tails, so nearly every one is clipped.
     fit(model.parameters(), values, 1200, 24, 1e-2, problem_batch, largest_norm=0.003)
+    with torch.no_grad():  # the mix has no amplifiers, whose two parts step as the power does
+        model.control.by_part[-2:] = model.control.by_part[-3]
     model.objective = "sum_rate"
     save_weights(model, shipped_weights("general"))
 

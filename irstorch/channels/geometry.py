@@ -11,6 +11,7 @@ from ..numerics.draws import Streams
 from ..numerics.limits import MAX_PATHS
 from ..numerics.linalg import cis
 from ..physics.channel import LINKS, Channel, Device, Paths
+from ..physics.surfaces.base import surface_of
 from ..physics.surfaces.trial import varies_with_frequency
 from ..physics.system import System
 
@@ -24,7 +25,8 @@ class Geometry:
 
     The frame is right-handed, with z up. An array faces +x, with its horizontal index along +y and its
     vertical index along +z, until it is turned by (yaw, pitch, roll) about its z, y and x axes in turn. Its
-    position is that of its first element. The IRS reflects only what meets its front.
+    position is that of its first element. The IRS takes only what meets its front, and reflects it. A
+    two-sided one also reaches a user behind it, by the paths that leave its back.
 
     A link of length ``d`` has the mean power ``(wavelength / (4 pi))**2 / d**exponent``, less
     ``extra_loss_db``. Its line of sight carries ``K / (K + 1)`` of that, with the delay and the carrier
@@ -91,17 +93,40 @@ class Geometry:
                 f"carrier_hz={self.carrier_hz:g}; give both the same"
             )
         spot = streams.uniform("user", 4)
+        two_sided = system is not None and surface_of(system).two_sided
+        behind = self.sides(streams)[:, None] & two_sided
 
         def fixed(values: Triple) -> Tensor:
             return spot.new_tensor(values).expand(len(spot), 3)
 
-        user = fixed(self._center) + fixed(self.user_region_m) * (spot[:, :3] - 0.5)
+        user = self._positions(streams)
         turn = fixed(self.rx_orientation_deg) if self.rx_orientation_deg else fixed((360, 0, 0)) * spot[:, 3:]
         tx = fixed(self.tx_position_m), _axes(fixed(self.tx_orientation_deg))
         irs = fixed(self.irs_position_m), _axes(fixed(self.irs_orientation_deg))
         rx = user, _axes(turn)
         ends = ((tx, rx), (tx, irs), (irs, rx))
-        return Channel(*(self._link(streams, i, *pair) for i, pair in enumerate(ends))).to(dtype=dtype)
+        return Channel(*(self._link(streams, i, *pair, behind) for i, pair in enumerate(ends))).to(
+            dtype=dtype
+        )
+
+    def sides(self, streams: Streams) -> Tensor:
+        """``[B]``, true for each user of :meth:`draw` who stands behind the IRS."""
+        users = self._positions(streams)
+        return (users - users.new_tensor(self.irs_position_m)) @ users.new_tensor(self._normal) < -1e-9
+
+    def reaches_behind(self) -> bool:
+        """Whether any user can stand behind the IRS."""
+        parts = zip(self._normal, self._center, self.irs_position_m, self.user_region_m, strict=True)
+        return sum(n * (middle - irs) - abs(n) * side / 2 for n, middle, irs, side in parts) < -1e-9
+
+    def _positions(self, streams: Streams) -> Tensor:
+        spot = streams.uniform("user", 4)[:, :3]
+        return spot.new_tensor(self._center) + spot.new_tensor(self.user_region_m) * (spot - 0.5)
+
+    @property
+    def _normal(self) -> Triple:
+        yaw, pitch, _ = map(math.radians, self.irs_orientation_deg)
+        return math.cos(yaw) * math.cos(pitch), math.sin(yaw) * math.cos(pitch), -math.sin(pitch)
 
     @property
     def _center(self) -> Triple:
@@ -109,7 +134,12 @@ class Geometry:
         return (x if self.user_distance_m is None else self.user_distance_m), y, z
 
     def _link(
-        self, streams: Streams, index: int, start: tuple[Tensor, Tensor], end: tuple[Tensor, Tensor]
+        self,
+        streams: Streams,
+        index: int,
+        start: tuple[Tensor, Tensor],
+        end: tuple[Tensor, Tensor],
+        behind: Tensor,
     ) -> Paths:
         link, scattered = LINKS[index], self.paths - 1
         exponent, loss_db, factor = (
@@ -133,7 +163,7 @@ class Geometry:
             away = torch.stack([zenith.sin() * azimuth.cos(), zenith.sin() * azimuth.sin(), zenith.cos()], 2)
             x, y, z = (away @ axes).unbind(2)
             if (link, side) in (("ir", 0), ("ti", 1)):
-                gain = gain * (x > -1e-12)
+                gain = gain * ((x > -1e-12) != (behind & (link == "ir")))
             sign = 1 if side else -1  # a channel conjugates the departure response
             angles += [torch.atan2(sign * y, x), (sign * z).clamp(-1, 1).acos()]
         return Paths(gain, *angles, delay)  # type: ignore[call-arg]
@@ -146,9 +176,7 @@ class Geometry:
             sides = zip(getattr(self, name), self._center, self.user_region_m, strict=True)
             if math.hypot(*(max(0, abs(at - middle) - side / 2) for at, middle, side in sides)) < _NEAREST_M:
                 raise ValueError(f"users can stand within {_NEAREST_M} m of {name}; move their region")
-        yaw, pitch, _ = map(math.radians, self.irs_orientation_deg)
-        normal = math.cos(yaw) * math.cos(pitch), math.sin(yaw) * math.cos(pitch), -math.sin(pitch)
-        parts = zip(normal, self.tx_position_m, self.irs_position_m, strict=True)
+        parts = zip(self._normal, self.tx_position_m, self.irs_position_m, strict=True)
         if sum(n * (tx - irs) for n, tx, irs in parts) < -1e-9:
             raise ValueError(
                 f"the TX is behind the IRS under irs_orientation_deg={list(self.irs_orientation_deg)}; "

@@ -13,6 +13,7 @@ from ..physics.bound_group import BoundGroup
 from ..physics.channel import AnyChannel, Channel, Paths, map_tensors
 from ..physics.constraints import can_be_set, phase_shifters, surface_violations
 from ..physics.design import check_shape
+from ..physics.surfaces.base import require_plain
 from ..physics.system import System
 
 FEEDBACKS = ("coherent", "incoherent", "power")
@@ -92,6 +93,7 @@ class Sounder:
     ) -> None:
         self.slots, self.symbols = checks.integer("slots", slots), checks.integer("symbols", symbols)
         self._feedback, self._drift = checked_feedback(feedback), math.radians(checked_drift(drift_deg))
+        require_plain(system, "pilots")
         with full_precision():
             self._bound = bound = bind(channel, system)
         self.system, self.samples, self.used = system, bound.samples, 0

@@ -6,7 +6,7 @@ Sample i of a split depends on the seed alone: not on the batch, the worker, the
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -23,7 +23,16 @@ from ..physics.channel import (
     tensors_of,
     without_direct,
 )
-from ..physics.groups import Channels, MultiUserChannel, Weights, check_weights, group_users
+from ..physics.groups import (
+    Channels,
+    MultiUserChannel,
+    Weights,
+    check_sides,
+    check_weights,
+    group_users,
+    sides_of,
+)
+from ..physics.surfaces.base import surface_of
 from ..physics.system import System
 from .base import drawing_method, drawn_by, tried_out
 from .estimation import Errors
@@ -43,6 +52,14 @@ _HAS_PATHS: dict[type, bool] = {
 MAX_USERS = 1024
 
 
+class _Drawn(NamedTuple):
+    """Single users, and the ``[B, U]`` weights and sides that came with them."""
+
+    users: AnyChannel
+    weights: Tensor | None = None
+    sides: Tensor | None = None
+
+
 class ChannelSource(ABC):
     """Channels with the estimates that models get to see.
 
@@ -51,13 +68,14 @@ class ChannelSource(ABC):
         gain_error, angle_error_deg, nmse: As in :func:`irstorch.perturb`.
         block_direct: Take away the TX-RX link. The other two links stay as they were.
         users: Make each sample a group of this many users.
-        weights: One for each user of a group.
+        weights, sides: One for each user of a group, as in :func:`irstorch.group_users`.
 
     Attributes:
         has_paths: False for matrices.
     """
 
     _arguments: dict[str, Any]
+    sides: Tensor | None = None
 
     def __init__(
         self,
@@ -70,15 +88,18 @@ class ChannelSource(ABC):
         block_direct: bool = False,
         users: int | None = None,
         weights: Weights = None,
+        sides: Weights = None,
     ) -> None:
         self.has_paths, self.seed = has_paths, checks.integer("seed", seed, 0)
         self.errors = Errors(gain_error, angle_error_deg, nmse)
         self.errors.check(Channel if has_paths else DenseChannel)
         self.block_direct = checks.flag("block_direct", block_direct)
         self.users = None if users is None else checks.integer("users", users, 1, MAX_USERS)
-        if weights is not None and self.users is None:
-            raise ValueError("weights are those of the users in a group, so they need users=")
+        for name, given in (("weights", weights), ("sides", sides)):
+            if given is not None and self.users is None:
+                raise ValueError(f"{name} are those of the users in a group, so they need users=")
         self.weights = None if weights is None else check_weights(weights, self.users or 1)
+        self.sides = None if sides is None else check_sides(sides, self.users or 1)
 
     @abstractmethod
     def size(self, split: str) -> int | None:
@@ -88,13 +109,16 @@ class ChannelSource(ABC):
         """The true channels at ``index`` and their estimates, on the device of ``index``."""
         self.size(split)
         members = index if self.users is None else self._members(index, self.users).flatten()
-        truth, weights = self._channels(split, members)
+        truth, weights, sides = self._channels(split, members)
         truth = without_direct(truth) if self.block_direct else truth
         estimate = self.errors.numbered(truth, self.seed, "test" if split == "all" else split, members)
         if self.users is None:
             return truth, estimate
         weights = weights if self.weights is None else self.weights
-        return group_users(truth, self.users, weights), group_users(estimate, self.users, weights)
+        sides = sides if self.sides is None else self.sides
+        return group_users(truth, self.users, weights, sides), group_users(
+            estimate, self.users, weights, sides
+        )
 
     def sized_for(self, system: System) -> Self:
         """The same source, with matrices of ``system``'s sizes if it makes any."""
@@ -102,7 +126,7 @@ class ChannelSource(ABC):
 
     def settings(self) -> list[str]:
         """The names that :meth:`changed` takes."""
-        return ["gain_error", "angle_error_deg", "nmse", "block_direct", "users", "weights"]
+        return ["gain_error", "angle_error_deg", "nmse", "block_direct", "users", "weights", "sides"]
 
     def changed(self, **changes: Any) -> Self:
         """The same source, with other arguments of its own or of its model."""
@@ -113,8 +137,8 @@ class ChannelSource(ABC):
         """``[B, U]`` numbers of the users in the groups at ``index``."""
 
     @abstractmethod
-    def _channels(self, split: str, index: Tensor) -> tuple[AnyChannel, Tensor | None]:
-        """Single users, and the weights that their groups were stored with."""
+    def _channels(self, split: str, index: Tensor) -> _Drawn:
+        """The users with these numbers."""
 
 
 class SyntheticChannels(ChannelSource):
@@ -128,8 +152,8 @@ class SyntheticChannels(ChannelSource):
         dtype: The real precision. It does not change which channels are drawn.
         system: The sizes of matrices. Evaluation and training fill in their own. A model of your own
             gets ``System()`` until then.
-        options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users`` and
-            ``weights``, as for any source.
+        options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users``,
+            ``weights`` and ``sides``, as for any source.
     """
 
     def __init__(
@@ -175,16 +199,35 @@ class SyntheticChannels(ChannelSource):
     def _members(self, index: Tensor, users: int) -> Tensor:
         return index[:, None] + torch.arange(users, device=index.device) * (draws.MAX_SAMPLES // MAX_USERS)
 
-    def _channels(self, split: str, index: Tensor) -> tuple[AnyChannel, None]:
+    def _channels(self, split: str, index: Tensor) -> _Drawn:
         if drawing_method(self.model) == "from_uniforms":
             uniforms = draws.uniforms(self.seed, split, "channel", index, self.model.draw_shape)
-            return self.model.from_uniforms(uniforms, self.dtype), None
+            return _Drawn(self.model.from_uniforms(uniforms, self.dtype))
         streams = draws.Streams.numbered(index, self.seed, split)
         if type(self.model) in _HAS_PATHS:
-            return self.model.draw(streams, self.system, self.dtype), None
-        channel = drawn_by(self.model, streams, self.system or System(), self.dtype)
-        self.errors.check(type(channel))
-        return channel, None
+            channel = self.model.draw(streams, self.system, self.dtype)
+        else:
+            channel = drawn_by(self.model, streams, self.system or System(), self.dtype)
+            self.errors.check(type(channel))
+        return _Drawn(channel, sides=self._placed(streams))
+
+    def _placed(self, streams: draws.Streams) -> Tensor | None:
+        """The sides of the users of a ``Geometry``, where the surface has two."""
+        if (
+            not isinstance(self.model, Geometry)
+            or self.system is None
+            or not surface_of(self.system).two_sided
+        ):
+            return None
+        if self.sides is not None:
+            raise ValueError(
+                "a Geometry places its users on the sides by their positions, so leave out sides"
+            )
+        if self.users is None and self.model.reaches_behind():
+            raise ValueError(
+                "some of these users stand behind the surface, which only groups record: add users=1"
+            )
+        return self.model.sides(streams).view(-1, self.users or 1)
 
 
 class StoredChannels(ChannelSource):
@@ -196,8 +239,8 @@ class StoredChannels(ChannelSource):
 
     Args:
         fractions: Shares of the users for training, validation and test.
-        options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users`` and
-            ``weights``, as for any source.
+        options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users``,
+            ``weights`` and ``sides``, as for any source.
     """
 
     def __init__(
@@ -246,7 +289,7 @@ class StoredChannels(ChannelSource):
     def _members(self, index: Tensor, users: int) -> Tensor:
         return index[:, None] * users + torch.arange(users, device=index.device)
 
-    def _channels(self, split: str, index: Tensor) -> tuple[AnyChannel, Tensor | None]:
+    def _channels(self, split: str, index: Tensor) -> _Drawn:
         rows, position, users = self.rows(split), index.cpu(), self.users or 1
         if isinstance(self.channel, MultiUserChannel):
             position = position[::users] // users
@@ -255,9 +298,9 @@ class StoredChannels(ChannelSource):
             position = position.where(position < len(rows), (chance * len(rows)).long())
         taken = self.channel.take(rows[position].to(next(tensors_of(self.channel)).device)).to(index.device)
         if not isinstance(taken, MultiUserChannel):
-            return taken, None
+            return _Drawn(taken)
         taken = map_tensors(taken, lambda x: x[:, :users])
-        return taken.flat(), taken.weights
+        return _Drawn(taken.flat(), taken.weights, sides_of(taken))
 
 
 def _check_split(split: str, known: Sequence[str] | dict[str, Tensor]) -> None:

@@ -112,10 +112,10 @@ def _stored(
     for key in {"degrees", "elevation"} & set(reading):
         checks.flag(f"data.{key}", reading[key])
     reading |= {"axes": str(reading["axes"])} if "axes" in reading else {}
-    everyone, users, weights = _read(str(data["path"]), modified, dtype, sizes, json.dumps(reading))
+    everyone, users, weights, sides = _read(str(data["path"]), modified, dtype, sizes, json.dumps(reading))
     options |= {"fractions": data["fractions"]} if "fractions" in data else {}
     if users or (weights is not None and len(weights) > 1):  # the file's own groups stay whole
-        return StoredChannels(group_users(everyone, users or options["users"], weights), **options)
+        return StoredChannels(group_users(everyone, users or options["users"], weights, sides), **options)
     if weights is not None and options.get("weights") is None:
         options["weights"] = weights[0]
     return StoredChannels(everyone, **options)

@@ -5,28 +5,39 @@ from collections.abc import Mapping
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from ..physics.arrays import response_factors
 from ..physics.design import Design
+from ..physics.surfaces.base import surface_of
 from ..physics.system import System
 
 
 def phase_map_figure(designs: Mapping[str, Design], system: System) -> Figure:
-    """Each IRS's phases, and how far the last lies from the first."""
+    """Each IRS's phases, and how far the last lies from the first. Of blocks it shows the diagonal."""
     first, *_, last = designs
-    maps = {name: design.irs[0] for name, design in designs.items()}
-    maps[f"{last} minus {first}"] = maps[last] * maps[first].conj()
-    figure = Figure(figsize=(3 * len(maps) + 1, 3.2), layout="constrained")
-    panels = figure.subplots(1, len(maps))
-    for axes, (name, irs) in zip(panels, maps.items(), strict=True):
-        phases = irs.angle().view(system.irs).T.numpy(force=True)
-        image = axes.imshow(
-            phases, cmap="twilight", vmin=-math.pi, vmax=math.pi, origin="lower", aspect="auto"
-        )
-        axes.set(title=name, xlabel="Horizontal element", ylabel="Vertical element")
-        axes.locator_params(integer=True)
+    sides = [" (reflection)", " (transmission)"] if surface_of(system).two_sided else [""]
+    figure = Figure(figsize=(3 * len(designs) + 4, 3.2 * len(sides)), layout="constrained")
+    panels = figure.subplots(len(sides), len(designs) + 1, squeeze=False)
+    for behind, (side, row) in enumerate(zip(sides, panels, strict=True)):
+        maps = {name: _diagonal(design.irs[:1], bool(behind), system) for name, design in designs.items()}
+        maps[f"{last} minus {first}"] = maps[last] * maps[first].conj()
+        for axes, (name, irs) in zip(row, maps.items(), strict=True):
+            phases = irs.angle().where(irs != 0, math.nan).view(system.irs).T.numpy(force=True)
+            image = axes.imshow(
+                phases, cmap="twilight", vmin=-math.pi, vmax=math.pi, origin="lower", aspect="auto"
+            )
+            axes.set(
+                title=name + side.replace(" ", "\n"), xlabel="Horizontal element", ylabel="Vertical element"
+            )
+            axes.locator_params(integer=True)
     figure.colorbar(image, ax=panels, label="IRS phase (rad)")
     return figure
+
+
+def _diagonal(irs: Tensor, behind: bool, system: System) -> Tensor:
+    seen = surface_of(system).scattering(irs, torch.full((1,), behind, device=irs.device))[0]
+    return seen if seen.ndim == 1 else seen.diagonal(dim1=1, dim2=2).flatten()
 
 
 def beam_pattern_figure(designs: Mapping[str, Design], system: System) -> Figure:

@@ -22,10 +22,11 @@ from ..physics.channel import Channel, Device, concatenate, map_tensors, tensors
 from ..physics.chunking import working_bytes
 from ..physics.constraints import Violation, violations
 from ..physics.design import expected_shapes
-from ..physics.groups import Channels, MultiUserChannel
-from ..physics.objectives.base import Objective, label_of
-from ..physics.objectives.loss import objective_of, values_of
+from ..physics.groups import Channels, MultiUserChannel, sides_of
+from ..physics.objectives.base import Objective, has_target, label_of
+from ..physics.objectives.loss import objective_of, reported_values
 from ..physics.rate import digital_rate, spectral_efficiency, user_rates
+from ..physics.surfaces.base import surface_of
 from ..physics.system import System
 from . import ranks
 from .results import COHERENCE_SYMBOLS, Comparison
@@ -74,6 +75,8 @@ def compare(
         else checks.integer("batch_size", batch_size)
     )
     require_room(len(models), system, samples, keep_designs, source.users)
+    if surface_of(system).two_sided and (source.users or 1) > 1 and sides_of(example[0]) is None:
+        warn("the surface has two sides, and all users are in front; place them with sides= (data.sides)")
     rank, world = ranks.position()
     scored = None if objective is None else objective_of(objective)
     models = _fitted(models, source, system, split)
@@ -214,7 +217,7 @@ class _Tally:
             if estimates(model):
                 self.errors[index] += errors_of(model, truth, system).sum(0).cpu()
             if self.objective is not None:
-                self.values[index, rows] = values_of(self.objective, design, truth, system).cpu()
+                self.values[index, rows] = reported_values(self.objective, design, truth, system).cpu()
             if isinstance(truth, MultiUserChannel):
                 self.table[index, rows, 1:] = user_rates(design, truth, system).cpu()
             else:  # several models share the expert's IRS
@@ -224,7 +227,7 @@ class _Tally:
                 limit = digital_rate(design.irs, truth, system) if twin is None else self.table[twin, rows, 1]
                 self.table[index, rows, 1] = limit.cpu()
             self.breaches += [
-                (index, v._replace(sample=start + v.sample)) for v in violations(design, system)
+                (index, v._replace(sample=start + v.sample)) for v in violations(design, system, truth)
             ]
             designs.append(design)
         if isinstance(truth, Channel):
@@ -265,4 +268,5 @@ class _Tally:
             nmse_db={name: value for name, model, value in nmse_db if estimates(model)},
             objectives={} if self.objective is None else dict(zip(names, values, strict=True)),
             objective_name="" if self.objective is None else label_of(self.objective),
+            has_target=has_target(self.objective),
         )

@@ -30,7 +30,12 @@ def write_events(
         with SummaryWriter(str(folder / re.sub(r"[^\w-]", "_", str(name)))) as writer:
             for row in (row for row in rows if row["model"] == name):
                 point = f"_at_{row['value']}" + (f"_{row['by_value']}" if "by" in row else "")
-                for key in ("rate", "objective", *("digital_rate", "gain", "min_rate", "jain") * bool(rates)):
+                for key in (
+                    "rate",
+                    "objective",
+                    "unserved",
+                    *("digital_rate", "gain", "min_rate", "jain") * bool(rates),
+                ):
                     if not math.isnan(row.get(key, math.nan)):
                         writer.add_scalar(
                             f"test/{key}" if rates else f"{row['sweep']}/{key}{point}", row[key], 0

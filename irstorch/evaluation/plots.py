@@ -77,7 +77,8 @@ def distribution_figure(
     shares = np.linspace(0, 1, 501)
     for axes, (heading, rates) in zip(grid.flat, points.items(), strict=False):
         for index, (name, line) in enumerate(lines.items()):
-            quantiles = np.quantile(rates[name], shares, method="inverted_cdf")
+            # An outage lies past every value, so that a curve ends at the share that is served.
+            quantiles = np.quantile(np.nan_to_num(rates[name], nan=np.inf), shares, method="inverted_cdf")
             axes.plot(quantiles, shares, markevery=(20 + 9 * index, 90), **line)
         axes.set(xlabel=label or RATE_LABEL, ylabel="Share of channels at or below", ylim=(0, 1))
         axes.set_xlim(left=None if label else 0)
@@ -148,7 +149,8 @@ def _panels(rows: Rows) -> list[_Panel]:
         ]
     if "objective" not in rows[0]:
         return _rate_panels(rows)
-    return [_Panel("objective", "objective_ci95", objective_title(rows)), _rate_panels(rows)[0]]
+    beside = _Panel("unserved", None, "Share of channels not served") if "unserved" in rows[0] else None
+    return [_Panel("objective", "objective_ci95", objective_title(rows)), beside or _rate_panels(rows)[0]]
 
 
 def _rate_panels(rows: Rows) -> list[_Panel]:

@@ -48,7 +48,9 @@ class Comparison(Tabular):
         violations: For each infeasible model, the constraints that it breaks, and by how much.
         pilots: For each model that needs pilots, the symbols that they take.
         snr_db: The channels' median SNR.
-        objectives: ``[N]`` values of the objective that was asked for, which ``objective_name`` names.
+        objectives: ``[N]`` values of the objective that was asked for, which ``objective_name`` names, in
+            its unit. A NaN is a channel on which a design missed the objective's target.
+        has_target: The objective has one, so the rows give the share of such outages as ``unserved``.
         nmse_db: For each model that estimates the cascaded channel, its summed squared error over the energy.
     """
 
@@ -65,6 +67,7 @@ class Comparison(Tabular):
     objectives: dict[str, np.ndarray] = field(default_factory=dict)
     objective_name: str = ""
     nmse_db: dict[str, float] = field(default_factory=dict)
+    has_target: bool = False
 
     def rows(self) -> list[dict[str, Any]]:
         """A summary for each model, with the columns of ``results.csv``."""
@@ -95,8 +98,11 @@ class Comparison(Tabular):
             "violation": self.violations.get(name, ""),
         }
         if self.objectives:
-            row["objective"], row["objective_ci95"] = mean_and_ci95(self.objectives[name])
+            served = ~np.isnan(self.objectives[name])
+            row["objective"], row["objective_ci95"] = mean_and_ci95(self.objectives[name][served])
             row["objective_name"] = self.objective_name
+            if self.has_target or not served.all():
+                row["unserved"] = float(1 - served.mean())
         if self.pilots:
             row["net_rate"] = rate * max(0, 1 - self.pilots.get(name, 0) / self.coherence_symbols)
             row["pilot_symbols"] = self.pilots.get(name, 0)

@@ -11,4 +11,4 @@ def mean_and_ci95(values: np.ndarray) -> tuple[float, float]:
     values = np.asarray(values, dtype=float)
     count = len(values)
     half = stdtrit(count - 1, 0.975) * values.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan
-    return float(values.mean()), float(half)
+    return float(values.mean()) if count else math.nan, float(half)

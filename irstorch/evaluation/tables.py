@@ -110,6 +110,8 @@ def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, 
     grouped = has("jain")
     if "objective" in rows[0]:
         columns[quote(objective_title(rows))] = lambda row: interval(row["objective"], row["objective_ci95"])
+    if has("unserved"):
+        columns["unserved"] = lambda row: quote(f"{row.get('unserved', 0):.1%}")
     columns[f"{kind_of_rate(rows)} (bit/s/Hz)"] = lambda row: interval(row["rate"], row["ci95"])
     if has("gain"):
         columns["gain over expert"] = lambda row: interval(row["gain"], row["gain_ci95"], "+")
@@ -129,6 +131,8 @@ def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, 
 def _notes(rows: Rows, mark: str) -> list[str]:
     levels = {row["snr_db"] for row in rows if not math.isnan(row["snr_db"])}
     notes = [f"Median SNR: {level:.1f} dB" for level in levels if len(levels) == 1]
+    if any(row.get("unserved") for row in rows):
+        notes.append("The objective is a mean over the channels that each model serves.")
     breaches = {row["model"]: row["violation"] for row in reversed(rows) if not row["feasible"]}
     return notes + [f"{mark}{name} is infeasible. {breach}" for name, breach in reversed(breaches.items())]
 

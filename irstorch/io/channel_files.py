@@ -13,7 +13,7 @@ from torch import Tensor
 from ..numerics.notices import warn
 from ..physics.binding import check, check_paths
 from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel
-from ..physics.groups import Channels, MultiUserChannel, group_users
+from ..physics.groups import Channels, MultiUserChannel, group_users, sides_of
 from ..physics.system import System
 from . import _dense_file, _path_file
 from ._layouts import OWN_AXES
@@ -21,7 +21,8 @@ from ._options import Options
 from .archive import Archive, open_archive, write_archive
 from .disk import PathLike
 
-FORMAT_VERSION = 1
+# Only groups with sides need version 2. An earlier release must refuse those, not put all users in front.
+FORMAT_VERSION = 2
 
 
 def munich_path() -> Path:
@@ -41,11 +42,13 @@ class Contents(NamedTuple):
         everyone: All users, group after group.
         users: In each of the file's groups; ``None`` if it has no users axis.
         weights: The file's array ``weights``, if it has one for each user of a group.
+        sides: Those that ``save_channels`` wrote.
     """
 
     everyone: AnyChannel
     users: int | None
     weights: Tensor | None
+    sides: Tensor | None
 
 
 def load_channels(
@@ -93,9 +96,9 @@ def load_channels(
         ValueError: The content cannot be used; the message names the array and the cause.
     """
     options = Options(dtype, system, degrees, axes, names, hermitian, elevation, users, layout, conjugate)
-    everyone, stored, weights = _read(path, options)
+    everyone, stored, weights, sides = _read(path, options)
     size = stored or users
-    return everyone if size is None else group_users(everyone, size, weights)
+    return everyone if size is None else group_users(everyone, size, weights, sides)
 
 
 def read_channels(path: PathLike, dtype: torch.dtype, system: System | None, **options: Any) -> Contents:
@@ -116,6 +119,8 @@ def _read(path: PathLike, options: Options) -> Contents:
         if archive.ours and "group_size" in archive:
             stored = int(archive.read("group_size").item())
         weights = _weights(archive, options.weights, stored or users, everyone.samples)
+        has_sides = archive.ours and stored and "sides" in archive
+        sides = torch.from_numpy(archive.read("sides")).reshape(-1, stored or 1) if has_sides else None
         if stored and users and users != stored:
             if users > stored:
                 raise ValueError(f"users={users}, but the file's groups have {stored} users")
@@ -125,8 +130,9 @@ def _read(path: PathLike, options: Options) -> Contents:
                 + swapped * (everyone.samples == stored * users)
             )
             rows = torch.arange(everyone.samples).view(-1, stored)[:, :users].flatten()
-            return Contents(everyone.take(rows), users, None if weights is None else weights[..., :users])
-        return Contents(everyone, stored, weights)
+            kept = (None if each is None else each[..., :users] for each in (weights, sides))
+            return Contents(everyone.take(rows), users, *kept)
+        return Contents(everyone, stored, weights, sides)
 
 
 def _holds_paths(archive: Archive, options: Options) -> bool:
@@ -160,9 +166,11 @@ def _weights(archive: Archive, name: str | None, users: int | None, samples: int
 
 def save_channels(channel: Channels, path: PathLike) -> None:
     """Write ``channel`` as ``.npz`` or ``.mat``, by suffix. What could not be read back is refused."""
-    arrays: dict[str, np.ndarray | int] = {"format_version": FORMAT_VERSION}
+    arrays: dict[str, np.ndarray | int] = {"format_version": 1}
     if isinstance(channel, MultiUserChannel):
         arrays |= {"group_size": channel.users, "weights": channel.weights.numpy(force=True)}
+        if (sides := sides_of(channel)) is not None:
+            arrays |= {"format_version": FORMAT_VERSION, "sides": sides.numpy(force=True).astype(np.int32)}
         channel = channel.flat()
     if isinstance(channel, DenseChannel):
         for name, matrix in zip(_dense_file.NAMES, channel, strict=True):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..numerics import checks, linalg
 from ..physics.design import Design, MultiUserDesign
-from ..physics.surfaces.base import at_carrier, feasible
+from ..physics.surfaces.base import at_carrier, feasible, require_plain
 from ..physics.surfaces.tabulated import Tabulated
 from ..physics.system import System
 from . import pattern_text
@@ -101,6 +101,7 @@ def check_patterns(system: System, form: str, board: Sequence[int] | None) -> No
 
 def _states(system: System) -> Tensor:
     """The ``[S]`` coefficients, by their numbers."""
+    require_plain(system, "patterns")
     if isinstance(surface := system.surface, Tabulated):
         states = at_carrier(surface.response(surface.alternatives(system, torch.zeros(())), system), system)[
             :, 0

@@ -11,8 +11,10 @@ from ..physics.bound_group import BoundGroup
 from ..physics.chunking import in_chunks
 from ..physics.design import Design, MultiUserDesign, group_of_one, single_user_design
 from ..physics.rate import spectral_efficiency
-from ..physics.surfaces.base import feasible
+from ..physics.surfaces.base import feasible, is_plain
 from ..physics.system import System
+from ..stages.optimization.lifting import JUMPS, lifted
+from ..stages.optimization.stand_in import stand_in
 
 
 class Model(nn.Module):
@@ -27,12 +29,16 @@ class Model(nn.Module):
     # A model that climbs the ideal surface's slopes is lifted onto any other: it designs for the ideal one,
     # the surface takes its nearest setting, and the model designs the rest for that.
     _lifted = False
+    # Onto blocks, two sides or amplifiers, it is lifted with this many steps of the surface, if not None.
+    _jumps: int | None = None
 
     def forward(self, channel: ChannelLike | GroupLike, system: System) -> Any:
         """A ``Design``, or for groups of users a ``MultiUserDesign``."""
 
         def design(_: slice, bound: Any) -> Any:
             serve = self.design_group if isinstance(bound, BoundGroup) else self.design
+            if self._jumps is not None and not is_plain(system):
+                return lifted(serve(stand_in(bound)), bound, self._jumps)
             if system.surface is None or not self._lifted:
                 return serve(bound)
             irs = feasible(serve(bound.ideal()).irs, system)
@@ -71,7 +77,7 @@ class Model(nn.Module):
 class GroupModel(Model):
     """A model that defines ``design_group``, and serves a single user as a group of one."""
 
-    _values_per_phase, _lifted = 12, True
+    _values_per_phase, _lifted, _jumps = 12, True, JUMPS
 
     def design(self, bound: BoundChannel) -> Design:
         return single_user_design(self.design_group(BoundGroup.of(bound)))

@@ -1,21 +1,27 @@
 """The yardstick: everything optimised for each channel."""
 
+from dataclasses import replace
+from typing import Any
+
+import torch
+
 from ..numerics import checks
-from ..physics.binding import Bound
+from ..physics.binding import Bound, unbound
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.design import Design, MultiUserDesign
 from ..physics.objectives.base import Objective
-from ..physics.objectives.loss import objective_of
+from ..physics.objectives.loss import objective_of, values_of
 from ..physics.objectives.proportional_fair import ProportionalFair
 from ..physics.objectives.sum_rate import SumRate
+from ..physics.surfaces.base import surface_of
 from ..stages.baseband.zero_forcing import best_closed_form, zero_forcing_point
 from ..stages.optimization.ascent import ascend, search_grid, toward_grid
 from ..stages.optimization.general import converge
 from ..stages.optimization.group_point import GroupPoint, Task
 from ..stages.optimization.point import Phases, Point, design_from_phases, phase_bits
 from ..stages.optimization.starts import closed_form, finalists, group_finalists
-from ..stages.per_channel import best_of
+from ..stages.per_channel import Best, best_of
 from .optimizing import Optimizing
 
 
@@ -24,7 +30,7 @@ class Converged(Optimizing):
 
     The ideal surface has slopes in closed form for the sum rate and for proportional fairness. Any other
     surface or objective goes on from their results, by autograd. Few-bit phases and discrete states are
-    searched last.
+    searched last. On a surface that contains a simpler one, it is never below its own result for that.
 
     Args:
         steps: Steps from the most promising start, and again for each search of the grid. No earlier phase
@@ -44,7 +50,7 @@ class Converged(Optimizing):
 
     def design(self, bound: BoundChannel) -> Design:
         if not self._has_closed_form(bound):
-            return self._solved(bound, lambda problem: converge(problem, self.steps, self.starts))
+            return self._searched(bound)
         bound = bound.detached()
         free, bits = bound.continuous(), phase_bits(bound.system)
         best = ascend(Point(free, best_of(finalists(free, self.steps, self.starts)).at), self.steps)
@@ -55,7 +61,7 @@ class Converged(Optimizing):
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         if not self._has_closed_form(group):
-            return self._solved(group, lambda problem: converge(problem, self.steps, self.starts))
+            return self._searched(group)
         if group.users == 1:
             return super().design_group(group)
         task = Task(group.detached(), fair=isinstance(objective_of(self.objective), ProportionalFair))
@@ -68,6 +74,19 @@ class Converged(Optimizing):
             starts = GroupPoint(task, best.at).settled(6), rounded, best_closed_form(task)
             best = best_of(search_grid(point, self.steps) for point in starts)
         return GroupPoint(task, best.at).design()
+
+    def _searched(self, bound: Bound) -> Any:
+        """The general optimiser's design, or that for a special case of the surface wherever it is better."""
+        system, known = bound.system, None
+        if (case := surface_of(system).special_case(system)) is not None:
+            with torch.no_grad():
+                known = self(unbound(bound), replace(system, surface=case.surface))
+                known = known._replace(irs=case.embed(known.irs))
+        design = self._solved(bound, lambda problem: converge(problem, self.steps, self.starts, known))
+        if known is None:
+            return design
+        objective = objective_of(self.objective)
+        return best_of(Best(x, values_of(objective, x, bound, system)) for x in (design, known)).at
 
     def _has_closed_form(self, bound: Bound) -> bool:
         """For exactly the built-in ideal case, and so for no subclass of its objectives."""

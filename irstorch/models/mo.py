@@ -7,6 +7,7 @@ from ..physics.design import Design
 from ..stages import beams_from_phases, irs_from_phases, water_fill
 from ..stages.analog.selection import subspace_phases
 from ..stages.baseband.water_filling import complete
+from ..stages.optimization.lifting import JUMPS
 from ..stages.optimization.manifold import factor_phases, least_squares, share_irs
 from .base import Model
 
@@ -19,6 +20,8 @@ class MO(Model):
     Args:
         steps: Iterations of each of its three manifold optimisations.
     """
+
+    _jumps = JUMPS
 
     def __init__(self, steps: int = 100) -> None:
         super().__init__()

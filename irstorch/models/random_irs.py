@@ -21,6 +21,8 @@ class RandomIRS(FixedIRS):
             phases depend on that number and its own gains alone, whatever batch or process it is in.
     """
 
+    _jumps = 0
+
     def __init__(self, seed: int | None = None) -> None:
         super().__init__()
         self.seed = None if seed is None else checks.integer("seed", seed, 0)

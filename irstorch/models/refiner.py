@@ -10,6 +10,7 @@ from ..numerics.notices import warn
 from ..numerics.precision import full_precision
 from ..physics.bound import BoundChannel
 from ..stages.analog.monopulse import difference_beams
+from ..stages.optimization.lifting import JUMPS
 from ..stages.optimization.point import Point
 from ..stages.optimization.starts import closed_form
 from .base import Model
@@ -25,7 +26,7 @@ class Refiner(Model):
             reflection to count on, and turns idle receive chains to the flanks of its main beam.
     """
 
-    _values_per_phase, _lifted = 12, True
+    _values_per_phase, _lifted, _jumps = 12, True, JUMPS
 
     def __init__(self, hedge: bool = False) -> None:
         super().__init__()

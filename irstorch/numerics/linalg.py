@@ -61,6 +61,10 @@ def eye(rows: int, columns: int, like: Tensor) -> Tensor:
     return torch.eye(rows, columns, dtype=like.dtype, device=like.device)
 
 
+def eye_like(matrices: Tensor) -> Tensor:
+    return eye(matrices.shape[-2], matrices.shape[-1], matrices)
+
+
 def gram(x: Tensor) -> Tensor:
     """``x^H x`` in double precision."""
     x = x.to(WIDE)
@@ -83,6 +87,11 @@ def right_product(stack: Tensor, matrix: Tensor) -> Tensor:
     return (stack.flatten(1, 2) @ matrix).unflatten(1, stack.shape[1:3])
 
 
+def block_product(blocks: Tensor, matrix: Tensor) -> Tensor:
+    """``blockdiag(blocks) @ matrix``, for ``[B, G, L, L]`` and ``[B, G * L, n]``."""
+    return (blocks @ matrix.unflatten(1, blocks.shape[1:3])).flatten(1, 2)
+
+
 def take_rows(rows: Tensor, index: Tensor) -> Tensor:
     """``rows[b, index[b]]`` for ``[B, L, N]`` rows and a ``[B, n]`` index."""
     offsets = torch.arange(len(rows), device=rows.device)[:, None] * rows.shape[1]
@@ -102,6 +111,26 @@ def whitener(beams: Tensor, ridge: float = 1e-6) -> Tensor:
     upper = root(gram(beams), ridge)
     size = upper.shape[-1]
     return torch.linalg.solve_triangular(upper, eye(size, size, upper), upper=True).to(beams.dtype)
+
+
+def noise_whitener(coloured: Tensor) -> Tensor:
+    """``A`` with ``A (I + coloured) A^H = I``."""
+    lower = root(coloured, 1).mH
+    return torch.linalg.solve_triangular(lower, eye_like(lower), upper=False)
+
+
+def orthonormalized(square: Tensor) -> Tensor:
+    """The ``Q`` of a QR decomposition whose ``R`` has a positive diagonal, which makes it smooth."""
+    wide = square.to(WIDE)
+    return torch.linalg.solve_triangular(root(gram(wide), 1e-14), wide, upper=True, left=False).to(
+        square.dtype
+    )
+
+
+def polar(square: Tensor) -> Tensor:
+    """The nearest unitary matrix. Gradients pass straight through."""
+    left, _, right = decompose(torch.linalg.svd, finite(square.detach().resolve_conj()))
+    return left @ right + (square - square.detach())
 
 
 def decompose(solver: Callable[[Tensor], Any], matrices: Tensor) -> tuple[Tensor, ...]:

@@ -39,6 +39,12 @@ class BoundDense(BoundChannel):
     def direct_snr(self) -> Tensor:
         return linalg.energy(self._tr.flatten(1)) / self.system.subcarriers
 
+    def incident(self, precoder: Tensor) -> Tensor:
+        return linalg.right_product(self._ti, precoder)
+
+    def outgoing(self, combiner: Tensor) -> Tensor:
+        return combiner.mH[:, None] @ self._ir
+
     def with_reflection(self, factor: Tensor) -> Self:
         other = copy(self)
         other._ir = self._ir * factor
@@ -53,6 +59,12 @@ class BoundDense(BoundChannel):
 
     def _matrix_under(self, response: Tensor) -> Tensor:
         return (self._tr + (self._ir * response[:, :, None]) @ self._ti).transpose(1, 2)
+
+    def _matrix_under_blocks(self, blocks: Tensor) -> Tensor:
+        scattered = linalg.block_product(blocks, self._ti.transpose(1, 2).flatten(2))
+        return (
+            self._tr + self._ir @ scattered.unflatten(2, (-1, self._ti.shape[3])).transpose(1, 2)
+        ).transpose(1, 2)
 
 
 class _DenseCore(Core):

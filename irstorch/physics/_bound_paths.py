@@ -19,6 +19,7 @@ from .arrays import kron_rows
 from .bound import BoundChannel, TotalChannel
 from .channel import Channel, Paths, map_tensors, tensors_of
 from .core import Core
+from .surfaces.base import is_plain
 from .system import System
 
 
@@ -124,6 +125,16 @@ class BoundPaths(BoundChannel):
             self.system.tx_elements * self.system.rx_elements
         )
 
+    def incident(self, precoder: Tensor) -> Tensor:
+        tr, ti, _ = self._factors.gains
+        weights = self.tx_aperture.project(precoder)[:, tr.shape[1] :, None] * ti[..., None]
+        return linalg.left_product(self._at_surface[1].mT, weights).transpose(1, 2)
+
+    def outgoing(self, combiner: Tensor) -> Tensor:
+        tr, _, ir = self._factors.gains
+        weights = self.rx_aperture.project(combiner)[:, None, tr.shape[1] :].mH * ir.mT[:, :, None]
+        return linalg.right_product(weights, self._at_surface[0])
+
     def with_reflection(self, factor: Tensor) -> Self:
         other, ir = copy(self), self.channel.ir
         other.channel = self.channel._replace(ir=ir._replace(gain=ir.gain * factor))
@@ -133,7 +144,7 @@ class BoundPaths(BoundChannel):
         return other
 
     def aligned(self) -> TotalChannel:
-        if self.has_kernels():
+        if self.has_kernels() or not is_plain(self.system):
             return super().aligned()
         # These coefficients are a Kronecker product, so each side of the IRS couples on its own.
         sides = self._pair_factors(1)[:2]
@@ -181,8 +192,17 @@ class BoundPaths(BoundChannel):
         )
         return _BlockCore(self, (times(columns, incoming[:, None]) @ outgoing[..., None])[..., 0])
 
+    @derived
+    def _at_surface(self) -> tuple[Tensor, Tensor]:
+        """The outgoing and the incoming paths' ``[B, L, M]`` responses."""
+        return kron_rows(*self._factors.outgoing), kron_rows(*self._factors.incoming)
+
+    def _matrix_under_blocks(self, blocks: Tensor) -> Tensor:
+        outgoing, incoming = self._at_surface
+        return self._matrix((outgoing @ linalg.block_product(blocks, incoming.mT))[:, :, None])
+
     def _matrix_under(self, response: Tensor) -> Tensor:
-        outgoing, incoming = (kron_rows(*sides) for sides in (self._factors.outgoing, self._factors.incoming))
+        outgoing, incoming = self._at_surface
         pairs = (outgoing[:, :, None] * incoming[:, None]).flatten(1, 2)
         return self._matrix((pairs @ response.mT).unflatten(1, (outgoing.shape[1], -1)).mT)
 

@@ -12,8 +12,9 @@ from ._bound_dense import BoundDense
 from ._bound_paths import BoundPaths
 from .bound import BoundChannel
 from .bound_group import BoundGroup
-from .channel import LINKS, Channel, DenseChannel, Paths, link_arrays, map_tensors
-from .groups import Channels, MultiUserChannel
+from .channel import LINKS, Channel, DenseChannel, Paths, link_arrays, map_tensors, scaled
+from .groups import Channels, MultiUserChannel, sides_of, with_sides
+from .surfaces.base import surface_of
 from .system import System
 
 ChannelLike = Channel | DenseChannel | BoundChannel
@@ -41,7 +42,12 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
         power = system.power_dbm
         if isinstance(power, Tensor):
             power = power.reshape(-1, 1).expand(channel.weights.shape).flatten()
-        return BoundGroup(bind(channel.flat(), replace(system, power_dbm=power)), channel.weights, system)
+        users, sides = channel.flat(), sides_of(channel)
+        if sides is not None and not surface_of(system).two_sided:
+            users = scaled(users, ir=~sides.flatten())
+        everyone = bind(users, replace(system, power_dbm=power))
+        everyone.behind = None if sides is None else sides.flatten()
+        return BoundGroup(everyone, channel.weights, system)
     if isinstance(channel, Channel) and type(channel).dense is not Channel.dense:  # a subclass's own physics
         return bind(channel.dense(system), system)
     return BoundPaths(channel, system) if isinstance(channel, Channel) else BoundDense(channel, system)
@@ -50,7 +56,9 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
 def unbound(bound: Bound) -> Channels:
     """The channel that ``bound`` was made from."""
     if isinstance(bound, BoundGroup):
-        return MultiUserChannel(map_tensors(bound.everyone.channel, bound.by_group), bound.weights)
+        behind = bound.everyone.behind
+        groups = MultiUserChannel(map_tensors(bound.everyone.channel, bound.by_group), bound.weights)
+        return with_sides(groups, None if behind is None else bound.by_group(behind))
     return bound.channel
 
 

@@ -13,11 +13,11 @@ from ..numerics import fast_path, linalg, native
 from ..numerics.transforms import derived, tracked
 from .aperture import Aperture, Beams
 from .channel import AnyChannel, map_tensors, tensors_of
-from .core import Core, MatrixCore
+from .core import NO_SLOPES, Core, MatrixCore
 from .design import check_shape
-from .surfaces.base import at_carrier, on_subcarriers
+from .surfaces.base import amplifiers_of, at_carrier, irs_shape, is_plain, on_subcarriers, surface_of
 from .surfaces.trial import varies_with_frequency
-from .system import System
+from .system import System, watts
 
 
 class BoundChannel(ABC):
@@ -32,8 +32,10 @@ class BoundChannel(ABC):
         samples: The batch size, B.
         amplitude: ``[B]``, ``sqrt(P / K)`` in root watts. It has the channel's device and real precision.
         given: The channel as native kernels take it, or ``None`` if they cannot.
+        behind: ``[B]``, true for a user on the far side of the surface; ``None`` if no sides were given.
     """
 
+    behind: Tensor | None = None
     given: native.Given | None = None
     has_paths: bool
     channel: AnyChannel
@@ -56,7 +58,7 @@ class BoundChannel(ABC):
         return self.given is not None and fast_path.active()
 
     def reflect(self, irs: Tensor) -> "TotalChannel":
-        """The channel from TX to RX under the ``[B, M]`` IRS coefficients."""
+        """The channel from TX to RX under ``Design.irs``."""
         total = self.reflect_constant(irs)
         if self.has_kernels():  # they read it later, when the caller may have changed it
             total.irs = total.irs.clone()
@@ -64,14 +66,21 @@ class BoundChannel(ABC):
 
     def reflect_constant(self, irs: Tensor) -> "TotalChannel":
         """:meth:`reflect` without a copy, for coefficients that stay as they are while the result is used."""
-        check_shape("irs", irs, (self.samples, self.system.irs_elements))
+        check_shape("irs", irs, (self.samples, *irs_shape(self.system)))
         irs = irs.to(self.amplitude.dtype.to_complex())
         return self.reflect_response(
             on_subcarriers(irs, self.system) if varies_with_frequency(self.system) else irs
         )
 
     def reflect_response(self, response: Tensor) -> "TotalChannel":
-        """The like for a surface's ``[B, M]`` or ``[B, K, M]`` response."""
+        """The like for a surface's response, which may be one for each subcarrier."""
+        if not is_plain(self.system):
+            behind = (
+                response.new_zeros(self.samples, dtype=torch.bool) if self.behind is None else self.behind
+            )
+            seen = surface_of(self.system).scattering(response, behind)
+            core = self._core(seen) if seen.ndim == 2 else MatrixCore(self._matrix_under_blocks(seen))
+            return TotalChannel(self, response, core, flat=False)
         irs = at_carrier(response, self.system)
         if response.ndim == 3 and response.shape[1] > 1:
             return TotalChannel(self, irs, MatrixCore(self._matrix_under(response)), flat=False)
@@ -92,13 +101,23 @@ class BoundChannel(ABC):
     def direct_snr(self) -> Tensor:
         """``[B]``, about the squared norm of the TX-RX link on one subcarrier."""
 
+    @abstractmethod
+    def incident(self, precoder: Tensor) -> Tensor:
+        """``H_ti[k] F`` as ``[B, K, M, t]``, for ``[B, Nt, t]`` beams, in units of SNR."""
+
+    @abstractmethod
+    def outgoing(self, combiner: Tensor) -> Tensor:
+        """``W^H H_ir[k]`` as ``[B, K, r, M]``, for ``[B, Nr, r]`` beams."""
+
     def detached(self) -> Self:
         """The same, with no derivative in the channel or in the power."""
         if not any(map(tracked, (self._scale, *tensors_of(self.channel)))):
             return self
         power = self.system.power_dbm
         system = replace(self.system, power_dbm=power.detach()) if isinstance(power, Tensor) else self.system
-        return self._rebuilt(map_tensors(self.channel, Tensor.detach), system)
+        other = self._rebuilt(map_tensors(self.channel, Tensor.detach), system)
+        other.behind = self.behind
+        return other
 
     def continuous(self) -> Self:
         """The same, under a system whose phase shifters have no grid."""
@@ -120,7 +139,8 @@ class BoundChannel(ABC):
 
     def aligned(self) -> "TotalChannel":
         """The total channel when an ideal IRS aligns the strongest pair, with continuous phases."""
-        return self.reflect_response(self.strongest_pairs(1)[0][:, 0])
+        bound = self if is_plain(self.system) else self.ideal()
+        return bound.reflect_response(self.strongest_pairs(1)[0][:, 0])
 
     @abstractmethod
     def _rebuilt(self, channel: Any, system: System) -> Self: ...
@@ -132,13 +152,17 @@ class BoundChannel(ABC):
     def _matrix_under(self, response: Tensor) -> Tensor:
         """``Core.matrix`` under ``[B, K, M]`` coefficients."""
 
+    @abstractmethod
+    def _matrix_under_blocks(self, blocks: Tensor) -> Tensor:
+        """``Core.matrix`` under ``[B, M / L, L, L]`` blocks."""
+
 
 class TotalChannel:
     """``H[k] = H_tr[k] + H_ir[k] diag(irs) H_ti[k]`` in units of SNR, kept in factors.
 
     Attributes:
         bound: The channel that it came from.
-        irs: The ``[B, M]`` coefficients.
+        irs: As in ``Design``.
     """
 
     def __init__(self, bound: BoundChannel, irs: Tensor, core: Core | None, flat: bool = True) -> None:
@@ -190,6 +214,23 @@ class TotalChannel:
             linalg.left_product(self.bound.rx_aperture.project(combiner).mH, sent).movedim(3, 1).contiguous()
         )
 
+    def noise_whitener(self, basis: Tensor) -> Tensor | None:
+        """``[B, K, r, r]`` matrices that whiten an active surface's noise and the RX's own together.
+
+        Args:
+            basis: ``[B, Nr, r]`` orthonormal beams, at whose outputs the noise is taken.
+        """
+        if (spill := self.amplified_noise(basis)) is None:
+            return None
+        return linalg.noise_whitener(linalg.gram(spill.mH)).to(spill.dtype)
+
+    def amplified_noise(self, combiner: Tensor) -> Tensor | None:
+        """``[B, K, r, M]`` amplitudes of each element's noise over the RX's, or ``None`` if passive."""
+        if (amplifiers := amplifiers_of(self.bound.system)) is None:
+            return None
+        ratio = (amplifiers.noise_watts / watts(self.bound.system.noise_dbm)) ** 0.5
+        return self.bound.outgoing(combiner) * (ratio * self.irs)[:, None, None]
+
     def received(self, precoder: Tensor) -> Tensor:
         """``H[k] F`` as ``[B, K, Nr, t]``, for ``[B, Nt, t]`` beams."""
         sent = self.core.apply(self.bound.tx_aperture.project(precoder))
@@ -199,6 +240,8 @@ class TotalChannel:
         self, precoder: Tensor, combiner: Tensor, gradient: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Carry a ``[B, K, r, t]`` gradient in :meth:`effective` back to the IRS, precoder and combiner."""
+        if not self._flat:
+            raise ValueError(NO_SLOPES)
         tx, rx = self.bound.tx_aperture, self.bound.rx_aperture
         weights, gradient = tx.project(precoder), gradient.movedim(1, 3).contiguous()
         irs, back = self.core.pull_back(weights, linalg.left_product(rx.project(combiner), gradient))

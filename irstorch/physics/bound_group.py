@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .bound import BoundChannel, TotalChannel
 from .design import check_shape
-from .system import System
+from .surfaces.base import irs_shape
+from .system import System, watts
 
 
 class BoundGroup:
@@ -26,9 +27,16 @@ class BoundGroup:
         self.weights, self.has_paths = weights.to(self.amplitude.dtype), everyone.has_paths
 
     def reflect(self, irs: Tensor) -> TotalChannel:
-        """The total channels of all ``B * U`` users, under their groups' ``[B, M]`` coefficients."""
-        check_shape("irs", irs, (self.samples, self.system.irs_elements))
+        """The total channels of all ``B * U`` users, under their groups' ``Design.irs``."""
+        check_shape("irs", irs, (self.samples, *irs_shape(self.system)))
         return self.everyone.reflect(self.to_each(irs))
+
+    def incident(self, precoder: Tensor) -> Tensor:
+        """``H_ti[k] F`` as ``[B, K, M, t]`` root watts, for ``[B, Nt, t]`` beams at the full power."""
+        return (
+            self.everyone.incident(self.to_each(precoder))[:: self.users]
+            * watts(self.system.noise_dbm) ** 0.5
+        )
 
     def to_each(self, shared: Tensor) -> Tensor:
         """``[B, ...]`` to ``[B * U, ...]``."""

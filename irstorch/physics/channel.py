@@ -115,6 +115,17 @@ def without_direct(channel: AnyChannel) -> AnyChannel:
     return channel._replace(tr=torch.zeros_like(channel.tr))
 
 
+def scaled(channel: AnyChannel, **factors: Tensor) -> AnyChannel:
+    """The same channel with the amplitudes of the named links multiplied by ``[B]`` factors."""
+
+    def times(link: Any, factor: Tensor) -> Any:
+        if isinstance(link, Paths):
+            return link._replace(gain=times(link.gain, factor))
+        return link * factor.view(-1, *[1] * (link.ndim - 1))
+
+    return channel._replace(**{name: times(getattr(channel, name), x) for name, x in factors.items()})
+
+
 def fingerprint(channel: AnyChannel) -> Tensor:
     """``[B]`` int64 hashes, from which a channel gets the same random numbers in any batch or process."""
     state = torch.zeros(channel.samples, dtype=torch.int64, device=first_tensor(channel).device)
@@ -169,4 +180,9 @@ def convert(batch: Batch, device: Device, dtype: torch.dtype | None) -> Batch:
     if dtype is None:
         return map_tensors(batch, lambda x: x.to(device))
     real = real_dtype(dtype)
-    return map_tensors(batch, lambda x: x.to(device, real.to_complex() if x.is_complex() else real))
+    return map_tensors(
+        batch,
+        lambda x: x.to(
+            device, real.to_complex() if x.is_complex() else x.dtype if x.dtype == torch.bool else real
+        ),
+    )

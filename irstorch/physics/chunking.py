@@ -18,6 +18,7 @@ from .binding import Bound, ChannelLike, GroupLike, bind, check
 from .channel import Channel, concatenate, first_tensor
 from .design import expected_shapes
 from .groups import Channels, MultiUserChannel
+from .surfaces.base import amplifiers_of, irs_shape, is_plain
 from .surfaces.trial import varies_with_frequency
 from .system import System
 
@@ -42,6 +43,8 @@ def working_bytes(channel: Channels, system: System, per_phase: int = 2) -> int:
         values += (ti * ir + 4 * subcarriers) * elements * varies_with_frequency(system)
     else:
         values = subcarriers * (2 * elements * antennas + 4 * system.tx_elements * system.rx_elements)
+    values += 8 * subcarriers * chains * elements * (amplifiers_of(system) is not None)
+    values += 0 if is_plain(system) else 24 * math.prod(irs_shape(system))
     values += per_phase * (elements + antennas * chains) + 8 * subcarriers * chains**2
     return values * first_tensor(channel).element_size()
 

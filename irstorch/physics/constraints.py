@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from .binding import ChannelLike, GroupLike
 from .design import AnyDesign, MultiUserDesign, check_shapes
+from .power import surface_watts
+from .surfaces.base import amplifiers_of
 from .system import System
 
 # Relative for moduli and power, and radians for phases. Single precision rounds a thousand times finer.
@@ -33,19 +36,24 @@ class Violation(NamedTuple):
         return f"{self.constraint}: {self.detail} (sample {self.sample})"
 
 
-def check_design(design: AnyDesign, system: System) -> None:
+def check_design(design: AnyDesign, system: System, channel: ChannelLike | GroupLike | None = None) -> None:
     """Raise unless every sample keeps to the surface, the moduli, the phase grids and the power budget.
 
     Using less than the budget is allowed, and so is an IRS that is wholly off.
 
+    Args:
+        channel: Needed for an active surface, whose power depends on what reaches it.
+
     Raises:
         ValueError: It names each broken constraint, its worst sample and the excess there.
     """
-    if found := violations(design, system):
+    if found := violations(design, system, channel):
         raise ValueError(f"the design is infeasible. {'; '.join(map(str, found))}")
 
 
-def violations(design: AnyDesign, system: System) -> list[Violation]:
+def violations(
+    design: AnyDesign, system: System, channel: ChannelLike | GroupLike | None = None
+) -> list[Violation]:
     if not isinstance(system, System):
         raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")
     grouped = isinstance(design, MultiUserDesign)
@@ -64,6 +72,7 @@ def violations(design: AnyDesign, system: System) -> list[Violation]:
         *phase_shifters("analog precoder", precoder, system.tx_elements, system.analog_bits),
         *phase_shifters("analog combiner", combiner, system.rx_elements, system.analog_bits),
         *_power(precoder, baseband, system),
+        *_surface_power(design, system, channel),
     ]
 
 
@@ -136,6 +145,24 @@ def _power(analog: Tensor, baseband: Tensor, system: System) -> Iterator[Violati
         where = f" of subcarrier {subcarrier}" if system.subcarriers > 1 else ""
         detail = f"{times:.5g} times the budget{where}, {10 * math.log10(times):.3g} dB over"
         yield Violation("transmit power", sample, times - 1, detail)
+
+
+def _surface_power(
+    design: AnyDesign, system: System, channel: ChannelLike | GroupLike | None
+) -> Iterator[Violation]:
+    if (amplifiers := amplifiers_of(system)) is None:
+        return
+    if channel is None:
+        raise ValueError(
+            "an active surface's power depends on the channel: check_design(design, system, channel)"
+        )
+    if channel.samples != len(design.irs):
+        raise ValueError(f"the design has {len(design.irs)} samples, and the channel {channel.samples}")
+    with torch.no_grad():
+        sample, _, times = _worst(surface_watts(design, channel, system)[:, None] / amplifiers.watts)
+    if times > 1 + TOLERANCE:
+        detail = f"{times:.5g} times the surface's budget, {10 * math.log10(times):.3g} dB over"
+        yield Violation("IRS power", sample, times - 1, detail)
 
 
 def _worst(excess: Tensor) -> tuple[int, int, float]:

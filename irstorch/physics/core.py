@@ -6,6 +6,11 @@ from torch import Tensor
 
 from ..numerics import linalg
 
+NO_SLOPES = (
+    "this surface has no slopes in closed form. Use autograd, or subclass irstorch.Refiner, "
+    "which works on the ideal surface first"
+)
+
 
 class Core(ABC):
     """The middle factor in ``H[k] = rx_basis @ G[k] @ tx_basis^H``, under fixed IRS coefficients."""
@@ -43,7 +48,4 @@ class MatrixCore(Core):
         return self._matrix.flatten(1, 2).mH @ weights.mT.flatten(1, 2)
 
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        raise ValueError(
-            "this surface has no slopes in closed form. Use autograd, or subclass irstorch.Refiner, "
-            "which works on the ideal surface first"
-        )
+        raise ValueError(NO_SLOPES)

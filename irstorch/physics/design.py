@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .surfaces.base import irs_shape
 from .system import System
 
 
@@ -11,7 +12,8 @@ class Design(NamedTuple):
     """IRS coefficients and hybrid beamformers, all complex.
 
     Attributes:
-        irs: ``[B, M]``, the diagonal of Phi; modulus one, or all zero for no IRS.
+        irs: ``[B, M]``, the diagonal of Phi; modulus one, or all zero for no IRS. Another surface sets
+            its own shape and constraint.
         analog_precoder: ``[B, Nt, Nt_RF]``, F_RF; modulus ``1 / sqrt(Nt)``.
         baseband_precoder: ``[B, K, Nt_RF, Ns]``, F_BB; ``|F_RF F_BB[k]|^2`` is ``P / K`` watts.
         analog_combiner: ``[B, Nr, Nr_RF]``, W_RF; modulus ``1 / sqrt(Nr)``.
@@ -58,7 +60,7 @@ def single_user_design(design: MultiUserDesign) -> Design:
 def expected_shapes(system: System, samples: int, users: int | None = None) -> tuple[tuple[int, ...], ...]:
     receivers = (samples,) if users is None else (samples, users)
     return (
-        (samples, system.irs_elements),
+        (samples, *irs_shape(system)),
         (samples, system.tx_elements, system.tx_chains),
         (samples, system.subcarriers, system.tx_chains, (users or 1) * system.streams),
         (*receivers, system.rx_elements, system.rx_chains),

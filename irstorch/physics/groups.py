@@ -33,8 +33,13 @@ class MultiUserChannel(NamedTuple):
         """The users in each group, U."""
         return self.weights.shape[1]
 
+    @property
+    def sides(self) -> Tensor:
+        """``[B, U]``, true for the users behind the surface."""
+        return torch.zeros_like(self.weights, dtype=torch.bool)
+
     def flat(self) -> AnyChannel:
-        """All ``B * U`` users as single users, group after group."""
+        """All ``B * U`` users as single users, group after group. They lose their sides."""
         return map_tensors(self.links, lambda x: x.flatten(0, 1))
 
     def user(self, index: int) -> AnyChannel:
@@ -50,14 +55,30 @@ class MultiUserChannel(NamedTuple):
         return convert(self, device, dtype)
 
 
+class _WithSides(NamedTuple):
+    links: AnyChannel
+    weights: Tensor
+    sides: Tensor
+
+
+class TwoSidedChannel(_WithSides, MultiUserChannel):  # type: ignore[misc]
+    """Groups that were given sides. The others keep two fields, for the programs that unpack them."""
+
+    __slots__ = ()
+
+
 Channels = Channel | DenseChannel | MultiUserChannel
 
 
-def group_users(channel: AnyChannel, users: int, weights: Weights = None) -> MultiUserChannel:
+def group_users(
+    channel: AnyChannel, users: int, weights: Weights = None, sides: Weights = None
+) -> MultiUserChannel:
     """Make each ``users`` consecutive samples one group, with the TX-IRS link of the first of them.
 
     Args:
         weights: ``[U]`` or ``[B, U]``, none of them negative; by default ones.
+        sides: Likewise, 0 for a user in front of the surface, as by default, and 1 for one behind it, whom
+            only a two-sided surface reaches.
     """
     if not isinstance(channel, Channel | DenseChannel):
         raise ValueError(f"group_users takes a Channel or a DenseChannel, got {type(channel).__name__}")
@@ -70,21 +91,45 @@ def group_users(channel: AnyChannel, users: int, weights: Weights = None) -> Mul
     shared = map_tensors(links, lambda x: x[:, :1].expand_as(x)).ti
     like = first_tensor(channel)
     values = check_weights(weights, users, groups).to(like.device, like.dtype.to_real())
-    return MultiUserChannel(links._replace(ti=shared), values.expand(groups, users))  # type: ignore[arg-type]
+    behind = (
+        None if sides is None else check_sides(sides, users, groups).to(like.device).expand(groups, users)
+    )
+    return with_sides(MultiUserChannel(links._replace(ti=shared), values.expand(groups, users)), behind)  # type: ignore[arg-type]
+
+
+def with_sides(groups: MultiUserChannel, sides: Tensor | None) -> MultiUserChannel:
+    return groups if sides is None else TwoSidedChannel(groups.links, groups.weights, sides)
+
+
+def sides_of(channel: object) -> Tensor | None:
+    """The sides that were given, if any."""
+    return channel.sides if isinstance(channel, TwoSidedChannel) else None
+
+
+def check_sides(sides: Weights, users: int, groups: int = 1) -> Tensor:
+    values = _for_each_user("sides", sides, users, groups)
+    if not checks.holds(((values == 0) | (values == 1)).all(), "sides must be 0 or 1"):
+        raise ValueError(f"sides must be 0, in front of the surface, or 1, behind it; got {sides!r}")
+    return values.bool()
+
+
+def _for_each_user(name: str, given: Weights, users: int, groups: int) -> Tensor:
+    try:
+        values = given if isinstance(given, Tensor) else torch.tensor(given, dtype=torch.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be one number for each of {users} users, got {given!r}") from error
+    if values.is_complex() or values.shape not in ((users,), (1, users), (groups, users)):
+        raise ValueError(
+            f"{name} must be real, and [{users}] or [groups, {users}] for {users} users; "
+            f"got shape {list(values.shape)}"
+        )
+    return values
 
 
 def check_weights(weights: Weights, users: int, groups: int = 1) -> Tensor:
     if weights is None:
         return torch.ones(users, dtype=torch.float64)
-    try:
-        values = weights if isinstance(weights, Tensor) else torch.tensor(weights, dtype=torch.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"weights must be one number for each of {users} users, got {weights!r}") from error
-    if values.is_complex() or values.shape not in ((users,), (1, users), (groups, users)):
-        raise ValueError(
-            f"weights must be real, and [{users}] or [groups, {users}] for {users} users; "
-            f"got shape {list(values.shape)}"
-        )
+    values = _for_each_user("weights", weights, users, groups)
     # Reading values from any other device would wait for it on every training step.
     if values.device.type == "cpu" and not (values.isfinite() & (values >= 0)).all():
         raise ValueError("weights must be finite, and none may be negative")

@@ -14,6 +14,7 @@ from .channel import map_tensors
 from .chunking import in_chunks
 from .design import AnyDesign, Design, MultiUserDesign, check_shape, check_shapes
 from .groups import users_of
+from .surfaces.base import amplifiers_of, irs_shape
 from .system import System
 
 # A combiner column that adds less than this to the span of the others adds nothing.
@@ -24,6 +25,7 @@ def spectral_efficiency(design: AnyDesign, channel: ChannelLike | GroupLike, sys
     """The rate of any design in bit/s/Hz, averaged over subcarriers.
 
     ``R = log2 det(I + (noise W^H W)^-1 W^H H F F^H H^H W)``, with ``F = F_RF F_BB`` and ``W = W_RF W_BB``.
+    An active surface adds its own noise to ``noise W^H W``.
     A singular ``W`` counts by its column space. For groups it is the weighted sum of :func:`user_rates`.
     The design is scored as it is; :func:`irstorch.check_design` tells whether hardware could carry it out.
 
@@ -82,6 +84,9 @@ def _signal(total: TotalChannel, precoder: Tensor, send: Tensor, combiner: Tenso
     beams, outputs = _combiner_bases(combiner, receive)
     signal = total.effective(precoder, beams) @ send
     signal = signal if outputs is None else outputs.mH @ signal
+    if (spill := total.amplified_noise(beams)) is not None:
+        coloured = linalg.gram(spill.mH if outputs is None else spill.mH @ outputs)
+        signal = (linalg.noise_whitener(coloured) @ signal.to(linalg.WIDE)).to(signal.dtype)
     return signal * total.bound.amplitude.reciprocal()[:, None, None, None]
 
 
@@ -112,7 +117,7 @@ def digital_rate(irs: Tensor, channel: ChannelLike, system: System) -> Tensor:
     """The rate of fully digital, water-filled beamforming with ``system.streams`` streams.
 
     Args:
-        irs: ``[B, M]`` IRS coefficients.
+        irs: As in ``Design``. An active surface's noise counts, but its budget does not bind the precoder.
 
     Returns:
         ``[B]`` bit/s/Hz, averaged over subcarriers. No hybrid design with the same IRS exceeds it.
@@ -121,8 +126,18 @@ def digital_rate(irs: Tensor, channel: ChannelLike, system: System) -> Tensor:
         raise ValueError("digital_rate is for single users; channel.user(u) gives one of each group")
 
     def score(rows: slice, bound: BoundChannel) -> Tensor:
-        check_shape("irs", irs, (channel.samples, system.irs_elements))
-        return water_filled_rate(bound.reflect(irs[rows]).mode_gains(system.streams))
+        check_shape("irs", irs, (channel.samples, *irs_shape(system)))
+        if amplifiers_of(system) is None:
+            return water_filled_rate(bound.reflect(irs[rows]).mode_gains(system.streams))
+        total = bound.reflect(irs[rows])
+        tx, rx = (
+            linalg.eye(n, n, total.irs).expand(bound.samples, n, n)
+            for n in (system.tx_elements, system.rx_elements)
+        )
+        white = total.noise_whitener(rx) @ total.received(tx)  # type: ignore[operator]
+        return water_filled_rate(linalg.leading_eigen(linalg.gram(white.mH), system.streams)[0]).to(
+            bound.amplitude.dtype
+        )
 
     return in_chunks(score, channel, system)
 

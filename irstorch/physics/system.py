@@ -14,7 +14,7 @@ from .surfaces.trial import varies_with_frequency
 
 MAX_ELEMENTS = 1 << 20
 MAX_SUBCARRIERS = 1 << 16
-_DBM_RANGE = (-300.0, 300.0)
+DBM_RANGE = (-300.0, 300.0)
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,11 @@ class System:
         return math.prod(self.irs)
 
 
+def watts(dbm: Any) -> Any:
+    """Of a number or a tensor."""
+    return 10 ** (dbm / 10 - 3)
+
+
 def _array(name: str, value: object) -> tuple[int, ...]:
     sides = checks.entries(name, value, 2, "horizontal, vertical")
     shape = tuple(checks.integer(f"each side of {name}", side) for side in sides)
@@ -103,7 +108,7 @@ def _array(name: str, value: object) -> tuple[int, ...]:
 
 def _power(name: str, value: object) -> float | Tensor:
     if not isinstance(value, Tensor):
-        return checks.number(name, value, *_DBM_RANGE)
+        return checks.number(name, value, *DBM_RANGE)
     if value.ndim > 1 or value.is_complex():
         raise ValueError(f"{name} must be a number or a real [B] tensor, got shape {list(value.shape)}")
     # Reading values from any other device would wait for it on every training step.
@@ -130,7 +135,7 @@ _FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
     **dict.fromkeys(("bandwidth_hz", "spacing", "carrier_hz"), checks.positive),
     **dict.fromkeys(("irs_bits", "analog_bits"), _bits),
     "subcarriers": lambda name, value: checks.integer(name, value, 1, MAX_SUBCARRIERS),
-    "noise_dbm": lambda name, value: checks.number(name, value, *_DBM_RANGE),
+    "noise_dbm": lambda name, value: checks.number(name, value, *DBM_RANGE),
     "power_dbm": _power,
     "surface": _surface,
 }

@@ -21,7 +21,8 @@ from ..evaluation.probe_plots import probe_figure
 from ..models.pilot_model import errors_of, estimates, fitted_to, input_for
 from ..models.unfolded import UnfoldedRefiner
 from ..physics.groups import MultiUserChannel, single_users
-from ..physics.objectives.loss import objective_of, values_of
+from ..physics.objectives.base import has_target
+from ..physics.objectives.loss import objective_of, reported_values
 from ..physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
 from ..physics.system import System
 from .baselines import baselines_for
@@ -81,6 +82,7 @@ class Dashboard(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         if not trainer.is_global_zero:
             return
+        assert isinstance(module, BeamformingModule)
         logger, step = _logger(trainer), trainer.global_step
         rates = {name: torch.cat(parts) for name, parts in (self._baselines | self._learned).items()}
         self._learned.clear()
@@ -103,7 +105,10 @@ class Dashboard(Callback):
                     writer.add_scalar(tag, values.mean(), step)
         for name, parts in self._objectives.items():
             writer = logger.experiment if name == "learned" else self._writer(logger, name)
-            writer.add_scalar(f"{OVERVIEW}/objective", torch.cat(parts).mean(), step)
+            values = torch.cat(parts)
+            writer.add_scalar(f"{OVERVIEW}/objective", values.nanmean(), step)
+            if has_target(module.loss.objective):
+                writer.add_scalar(f"{OVERVIEW}/unserved", values.isnan().float().mean(), step)
         self._objectives.pop("learned", None)
         if rates["learned"].isfinite().all():
             logger.experiment.add_histogram("validation/rate_distribution", rates["learned"], step)
@@ -121,7 +126,7 @@ class Dashboard(Callback):
     def _score(self, name: str, design: Any, module: BeamformingModule, batch: Batch) -> None:
         if not module.for_rate:
             objective, system = objective_of(module.loss.objective), powered(module.system, batch)
-            self._objectives[name].append(values_of(objective, design, batch.channel, system).cpu())
+            self._objectives[name].append(reported_values(objective, design, batch.channel, system).cpu())
 
     def _draw_designs(
         self, trainer: Trainer, module: BeamformingModule, batch: Batch, name: str, reference: nn.Module

@@ -180,7 +180,7 @@ class BeamformingModule(LightningModule):
         design = self.model(input_for(self.model, *batch[:2]), system)
         rates = spectral_efficiency(design, batch.channel, system)
         self._breaches = {
-            found.constraint: str(found) for found in violations(design, system)
+            found.constraint: str(found) for found in violations(design, system, batch.channel)
         } | self._breaches
         return rates.mean() if self.for_rate else -self.loss(design, batch.channel, system), rates
 

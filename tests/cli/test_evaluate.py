@@ -503,3 +503,20 @@ def test_the_link_of_the_pilots_can_be_set_and_swept(command, refusal):
     assert len({row["rate"] for row in results("out") + results("blind")}) == 3
     assert "feedback must be" in refusal("evaluate", *small, "pilots.feedback=rssi")
     assert "none of these models" in refusal("train", "pilots.feedback=power")
+
+
+@pytest.mark.draws
+@pytest.mark.parametrize("kind", ["mean", "cdf"])
+def test_the_least_power_is_swept_and_its_outages_are_shown(command, kind):
+    problem = (
+        "surface=star surface.coupled=true objective=min_power data.users=2 data.sides=[0,1] data.samples=4"
+    )
+    small = "system=single_antenna system.tx=[2,1] system.tx_chains=2 system.irs=[4,2] data=rician"
+    swept = (
+        f"sweep.key=objective.rate sweep.values=[1,2,30] figure.kind={kind} save.channels=true output_dir=out"
+    )
+    command("evaluate", "model=general", *f"{problem} {small} system.snr_db=0 {swept}".split())
+    easy, harder, hopeless = results("out")
+    assert float(easy["objective"]) < float(harder["objective"])
+    assert (easy["unserved"], hopeless["unserved"], hopeless["objective"]) == ("0.0", "1.0", "")
+    assert it.load_channels("out/saved/point_0/channels.npz").sides.tolist() == [[0, 1]] * 4

@@ -1,7 +1,9 @@
 import shlex
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -388,3 +390,20 @@ def test_groups_are_learned_from_pilots_and_a_file_of_matrices(command):
     assert float(rows["lmmse"]["nmse_db"]) < 0
     assert rows["learned"]["pilot_symbols"] == "6"
     assert it.load_model("run/checkpoints/best.ckpt").ti.steady
+
+
+@pytest.mark.draws
+@pytest.mark.parametrize(
+    "problem",
+    [
+        "surface=active surface.power_dbm=-80 surface.noise_dbm=-100 objective=min_power objective.rate=1",
+        "surface=star surface.switching=true data.users=2 data.sides=[0,1] objective=max_min",
+        "surface=beyond_diagonal surface.group_size=2 data.users=2",
+    ],
+)
+def test_training_runs_on_blocks_amplifiers_and_two_sides(command, problem):
+    small = "system=single_antenna system.irs=[2,2] data=rician system.snr_db=0 trainer.accelerator=cpu"
+    short = "data.samples=2 validation_samples=2 data.batch_size=2 trainer.max_steps=2 +model.steps=2"
+    with mock.patch("irstorch.training.baselines.Converged", partial(it.Converged, 1, 1)):
+        command("train", "model=general", *f"{problem} {small} {short} output_dir=run".split())
+    assert {row["feasible"] for row in results("run")} == {"true"}

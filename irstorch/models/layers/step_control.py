@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ...numerics import linalg
 from ...stages.optimization.adam import State
-from ...stages.optimization.problem import Variables
+from ...stages.optimization.variables import Variables
 
 _FEATURES, _PARTS = 6, len(Variables._fields)
 _NO_GRADIENT = 1e-20  # a smaller mean square is rounding

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
 from ...numerics.transforms import transformed
 from ..binding import GroupLike
 from ..channel import tensors_of
 from ..design import AnyDesign
+from ..power import radiated_watts
 from ..rate import spectral_efficiency, user_rates
 from ..system import System
 
@@ -26,10 +26,17 @@ class RateObjective:
     Attributes:
         unit: For tables and figures.
         saves_power: It may be best to use less than the budget.
+        equal_rates: Only the weakest user counts, so the optimisers give all users the same rate.
+        target_rate: With ``equal_rates``, the rate above which nothing is gained. They meet it exactly.
     """
 
     unit = ""
     saves_power = True
+    equal_rates = False
+
+    @property
+    def target_rate(self) -> float | None:
+        return None
 
     def of_rates(self, rates: Tensor, weights: Tensor, watts: Tensor, system: System) -> Tensor:
         """``[B]`` values, from ``[B, U]`` rates in bit/s/Hz, ``[B, U]`` weights and ``[B]`` radiated watts.
@@ -40,6 +47,10 @@ class RateObjective:
             f"{type(self).__name__} must define of_rates(self, rates, weights, watts, system)"
         )
 
+    def reported(self, values: Tensor, system: System) -> Tensor:
+        """The values as tables and figures show them, in ``unit``. A NaN marks an outage."""
+        return values
+
     def __call__(self, design: AnyDesign, channel: Any, system: System) -> Tensor:
         if isinstance(channel, GroupLike):
             rates = user_rates(design, channel, system)  # type: ignore[arg-type]
@@ -47,18 +58,16 @@ class RateObjective:
         else:
             rates = spectral_efficiency(design, channel, system)[:, None]
             weights = torch.ones_like(rates)
-        return self.of_rates(rates, weights, radiated_watts(design).to(rates.dtype), system)
-
-
-def radiated_watts(design: AnyDesign) -> Tensor:
-    """``[B]``: the sum over subcarriers of ``norm(F_RF F_BB[k])**2``."""
-    send = design.baseband_precoder.to(linalg.WIDE)
-    return (send.conj() * (linalg.gram(design.analog_precoder)[:, None] @ send)).real.sum((1, 2, 3))
+        return self.of_rates(rates, weights, radiated_watts(design, channel, system).to(rates.dtype), system)
 
 
 def follows_from_rates(objective: Objective) -> bool:
     """Whether ``of_rates`` is all that it does, which a subclass with a ``__call__`` of its own is not."""
     return isinstance(objective, RateObjective) and type(objective).__call__ is RateObjective.__call__
+
+
+def has_target(objective: Any) -> bool:
+    return getattr(objective, "target_rate", None) is not None
 
 
 def name_of(objective: Any) -> str:

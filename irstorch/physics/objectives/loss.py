@@ -1,7 +1,7 @@
 """Objectives by name, and the loss built on one."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
@@ -12,20 +12,34 @@ from ..design import AnyDesign
 from ..rate import spectral_efficiency
 from ..system import System
 from .base import Objective, checked_values, follows_from_rates, name_of
+from .energy_efficiency import EnergyEfficiency
+from .max_min import MaxMin
+from .min_power import MinPower
 from .proportional_fair import ProportionalFair
 from .sum_rate import SumRate
 
-OBJECTIVES: dict[str, Any] = {"sum_rate": SumRate, "proportional_fair": ProportionalFair}
+OBJECTIVES: dict[str, Any] = {
+    "sum_rate": SumRate,
+    "proportional_fair": ProportionalFair,
+    "max_min": MaxMin,
+    "energy_efficiency": EnergyEfficiency,
+    "min_power": MinPower,
+}
 
 
 def objective_of(objective: str | Objective) -> Objective:
     """The callable that an ``objective=`` argument stands for."""
     if isinstance(objective, str) and objective in OBJECTIVES:
+        if needed := [field.name for field in fields(OBJECTIVES[objective])]:
+            name = OBJECTIVES[objective].__name__
+            raise ValueError(
+                f"{objective} has settings, so pass irstorch.objectives.{name}({', '.join(needed)})"
+            )
         return OBJECTIVES[objective]()
     if isinstance(objective, type) or not callable(objective):
         raise ValueError(
-            f"objective must be {' or '.join(OBJECTIVES)}, an instance from irstorch.objectives, or a "
-            f"function of (design, channel, system); got {objective!r}"
+            f"objective must be sum_rate, proportional_fair, max_min, an instance from "
+            f"irstorch.objectives, or a function of (design, channel, system); got {objective!r}"
         )
     return objective
 
@@ -42,8 +56,8 @@ def from_record(record: Any) -> str | Objective:
     """The inverse of :func:`record_of`, which imports nothing."""
     if not isinstance(record, dict):
         return record
-    fields = dict(record)
-    return _Missing(str(record["class"])) if "class" in record else OBJECTIVES[fields.pop("name")](**fields)
+    own = dict(record)
+    return _Missing(str(record["class"])) if "class" in record else OBJECTIVES[own.pop("name")](**own)
 
 
 @dataclass(frozen=True)
@@ -68,6 +82,14 @@ def values_of(
     if isinstance(channel, Bound) and not follows_from_rates(objective):
         channel = unbound(channel)
     return checked_values(objective, objective(design, channel, system), design)
+
+
+def reported_values(
+    objective: Objective, design: AnyDesign, channel: ChannelLike | GroupLike, system: System
+) -> Tensor:
+    """:func:`values_of`, as tables and figures show them. A NaN marks an outage."""
+    values = values_of(objective, design, channel, system)
+    return objective.reported(values, system) if hasattr(objective, "reported") else values
 
 
 class HasObjective(nn.Module):

@@ -1,8 +1,8 @@
 """The interface of a surface, and the ideal one."""
 
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,13 +16,42 @@ if TYPE_CHECKING:
 _TRIED_PHASES = 32
 
 
+class Amplifiers(NamedTuple):
+    """What drives an active surface. Its coefficients are its response times a gain that a design chooses.
+
+    Attributes:
+        watts: The most that the surface may send, over all subcarriers, with its amplified noise.
+        noise_watts: What each element adds on each subcarrier, before it amplifies.
+        max_gain: The largest factor on the response's amplitude.
+    """
+
+    watts: float
+    noise_watts: float
+    max_gain: float = math.inf
+
+
+class SpecialCase(NamedTuple):
+    """A simpler surface, or ``None`` for the ideal one, and the map from its ``Design.irs`` to one's own."""
+
+    surface: "Surface | None"
+    embed: Callable[[Tensor], Tensor]
+
+
 class Surface:
     """What the elements of an IRS can do. Define :meth:`response` and :meth:`nearest`, in PyTorch.
 
     A *setting* is a real tensor whose entries are free, and best of the size of radians: every value must
     give a response that the hardware can take. The optimisers move it by autograd. Both methods must keep
     their input's device and precision, and must treat each sample on its own.
+
+    A surface that is more than one coefficient an element also defines :meth:`shape`, :meth:`from_ideal` and
+    :meth:`facing`. Its response, and what :meth:`nearest` takes, then have that shape.
+
+    Attributes:
+        two_sided: It also serves the users behind it, as :meth:`scattering` says.
     """
+
+    two_sided = False
 
     def response(self, settings: Tensor, system: "System") -> Tensor:
         """The ``[B, M]`` complex coefficients, smooth in the settings.
@@ -46,9 +75,8 @@ class Surface:
         """
         if system.irs_bits is None:
             return settings
-        step = 2 * math.pi / 2**system.irs_bits
         phases = linalg.angle(at_carrier(self.response(settings, system), system))
-        return self.nearest(linalg.cis((phases / step).round() * step), system)
+        return self.nearest(linalg.cis(on_grid(phases, system.irs_bits)), system)
 
     def alternatives(self, system: "System", like: Tensor) -> Tensor | None:
         """``[S, M, ...]`` settings that each element may jump to, with the device and precision of ``like``.
@@ -56,6 +84,8 @@ class Surface:
         Jumps reach what no gradient leads to. By default they go to phases all around the circle. ``None``
         says that the elements cannot be set one by one.
         """
+        if not is_plain(system):
+            return None
         count = min(_TRIED_PHASES, 2 ** (system.irs_bits or 16))
         phases = torch.arange(count, device=like.device).to(like.dtype) * (2 * math.pi / count)
         return self.rounded(
@@ -64,7 +94,38 @@ class Surface:
 
     def violations(self, irs: Tensor, system: "System") -> Mapping[str, Tensor]:
         """For each constraint by name, ``[B, ...]`` measures of how far ``irs`` breaks it. 1e-4 passes."""
-        return {"IRS response": (irs - feasible(irs, system)).abs()}
+        return {"IRS response": (irs - at_carrier(nearest_response(irs, system), system)).abs()}
+
+    def shape(self, system: "System") -> tuple[int, ...]:
+        """Of one sample's ``Design.irs``. This is also the place to refuse a system that does not fit."""
+        return (system.irs_elements,)
+
+    def scattering(self, irs: Tensor, behind: Tensor) -> Tensor:
+        """What a user sees of ``Design.irs``: a ``[B, M]`` diagonal, or ``[B, M / L, L, L]`` blocks on it.
+
+        Args:
+            behind: ``[B]``, true for a user on the far side.
+        """
+        return irs
+
+    def from_ideal(self, coefficients: Tensor, system: "System") -> Tensor:
+        """A ``Design.irs``, feasible or not, under which every user sees these ``[B, M]`` coefficients."""
+        return coefficients
+
+    def facing(self, aim: Tensor, settings: Tensor, system: "System") -> Tensor | None:
+        """The settings whose response has the largest projection on ``aim``, if that has a closed form.
+
+        They take the place of :meth:`alternatives`. What ``aim`` cannot decide stays as in ``settings``.
+        """
+        return None
+
+    def amplifiers(self) -> Amplifiers | None:
+        """Those of an active surface."""
+        return None
+
+    def special_case(self, system: "System") -> SpecialCase | None:
+        """A surface all of whose designs this one can copy. ``Converged`` goes on from its result there."""
+        return None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in vars(self).items())})"
@@ -88,9 +149,43 @@ def surface_of(system: "System") -> Surface:
     return Ideal() if system.surface is None else system.surface
 
 
+def amplifiers_of(system: "System") -> Amplifiers | None:
+    return None if system.surface is None else system.surface.amplifiers()
+
+
+def irs_shape(system: "System") -> tuple[int, ...]:
+    return tuple(surface_of(system).shape(system))
+
+
+def is_plain(system: "System") -> bool:
+    """Whether the surface is one passive coefficient an element, as the closed forms and kernels take it."""
+    return system.surface is None or (len(irs_shape(system)) == 1 and amplifiers_of(system) is None)
+
+
+def require_plain(system: "System", what: str) -> None:
+    if not is_plain(system):
+        raise ValueError(
+            f"{what} need a surface with one passive coefficient an element, which "
+            f"{type(system.surface).__name__} is not"
+        )
+
+
+def on_grid(phases: Tensor, bits: int) -> Tensor:
+    step = 2 * math.pi / 2**bits
+    return (phases / step).round() * step
+
+
+def off_grid(irs: Tensor, system: "System") -> dict[str, Tensor]:
+    """The violation of ``irs_bits``, in radians. A coefficient too small to have a phase has none."""
+    if system.irs_bits is None:
+        return {}
+    phases = linalg.angle(irs)
+    return {"IRS phase grid": (phases - on_grid(phases, system.irs_bits)).abs() * (irs.abs() > 1e-6)}
+
+
 def at_carrier(response: Tensor, system: "System") -> Tensor:
     """What a design holds of a response."""
-    return response[:, 0] if response.ndim == 3 else response
+    return response[:, 0] if response.ndim == 3 and is_plain(system) else response
 
 
 def nearest_response(coefficients: Tensor, system: "System") -> Tensor:
@@ -105,7 +200,7 @@ def nearest_response(coefficients: Tensor, system: "System") -> Tensor:
 
 def feasible(coefficients: Tensor, system: "System") -> Tensor:
     """The ``Design.irs`` that ``system``'s surface offers in place of any ``[B, M]`` coefficients."""
-    return at_carrier(nearest_response(coefficients, system), system)
+    return at_carrier(nearest_response(surface_of(system).from_ideal(coefficients, system), system), system)
 
 
 def on_subcarriers(irs: Tensor, system: "System") -> Tensor:

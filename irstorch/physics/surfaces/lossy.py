@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...numerics import checks, linalg
 from ..system import System
-from .base import Surface
+from .base import Surface, on_grid
 
 
 @dataclass(frozen=True)
@@ -41,5 +41,4 @@ class Lossy(Surface):
         return linalg.angle(coefficients)
 
     def rounded(self, settings: Tensor, system: System) -> Tensor:
-        step = 2 * math.pi / 2 ** (system.irs_bits or 0)
-        return settings if system.irs_bits is None else (settings / step).round() * step
+        return settings if system.irs_bits is None else on_grid(settings, system.irs_bits)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.transforms import transformed
-from .base import Surface, at_carrier, surface_of
+from .base import Surface, at_carrier, irs_shape, is_plain, surface_of
 
 if TYPE_CHECKING:
     from ..system import System
@@ -38,14 +38,12 @@ def response_of(settings: Tensor, system: "System") -> Tensor:
     """``response``, checked. Values are read only on a CPU, since any other device would stall."""
     surface = surface_of(system)
     name, response = f"{type(surface).__name__}.response", surface.response(settings, system)
-    flat, wide = (
-        [len(settings), system.irs_elements],
-        [len(settings), system.subcarriers, system.irs_elements],
-    )
-    if not isinstance(response, Tensor) or list(response.shape) not in (flat, wide):
-        raise ValueError(
-            f"{name} must return [B, M] = {flat} or [B, K, M] = {wide}, got {_described(response)}"
-        )
+    shapes = {"[B, M]" if is_plain(system) else "[B, *shape]": [len(settings), *irs_shape(system)]}
+    if is_plain(system):
+        shapes["[B, K, M]"] = [len(settings), system.subcarriers, system.irs_elements]
+    if not isinstance(response, Tensor) or list(response.shape) not in shapes.values():
+        wanted = " or ".join(f"{axes} = {sizes}" for axes, sizes in shapes.items())
+        raise ValueError(f"{name} must return {wanted}, got {_described(response)}")
     if response.dtype != settings.dtype.to_complex():
         raise ValueError(f"{name} must return {settings.dtype.to_complex()} here, got {response.dtype}")
     if response.is_cpu and not transformed() and not response.detach().sum().isfinite():
@@ -59,8 +57,11 @@ def _tried_out(system: "System", with_gradient: bool) -> bool:
     surface, elements = surface_of(system), system.irs_elements
     name = type(surface).__name__
     turns = torch.arange(_SAMPLES * elements, dtype=torch.float32, device="cpu").view(_SAMPLES, elements)
+    if len(irs_shape(system)) > 1 and surface.amplifiers() is not None:
+        raise ValueError(f"{name} has amplifiers, which need one coefficient an element")
     try:
-        settings = surface.nearest(linalg.cis(turns.remainder(1000) * (math.pi / math.e)), system)
+        ideal = linalg.cis(turns.remainder(1000) * (math.pi / math.e))
+        settings = surface.nearest(surface.from_ideal(ideal, system), system)
         if (
             not isinstance(settings, Tensor)
             or settings.dtype != torch.float32
@@ -92,7 +93,7 @@ def _tried_out(system: "System", with_gradient: bool) -> bool:
                 f"{name} finds its own response infeasible ({constraint}, by {float(excess.max()):.3g}): "
                 "nearest must undo response"
             )
-    return response.ndim == 3 and system.subcarriers > 1
+    return response.ndim == 3 and system.subcarriers > 1 and is_plain(system)
 
 
 def _check_gradient(name: str, settings: Tensor, response: Tensor) -> None:

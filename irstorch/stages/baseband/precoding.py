@@ -79,11 +79,27 @@ class DualUplink(Precoding):
         rows = (state.mH @ self.effective).flatten(2, 3)
         filters = rows.mH @ _inverse(rows @ rows.mH, 1)
         filters = filters * linalg.power_or_zero(linalg.abs2(filters).sum(2, keepdim=True), -0.5, 1e-100)
-        # The downlink powers under which each stream has its uplink SINR. They have the same sum.
-        leaks = linalg.abs2(rows @ filters)
-        balance = torch.diag_embed(1 + leaks.sum(2)) - leaks
-        powers = torch.linalg.solve_ex(balance, linalg.abs2(state).sum(3).flatten(2)[..., None]).result
-        return filters * linalg.power_or_zero(powers.mT, 0.5, 1e-30)
+        return filters * _dual_amplitudes(rows @ filters, linalg.abs2(state).sum(3).flatten(2))[:, :, None]
+
+    def elasticities(self) -> Tensor:
+        """``[B, K, U, U]``: the slope of each user's nats in the logarithm of each user's power."""
+        rows = self._errors.unflatten(2, (self.users, -1))
+        shared = (rows.conj() * (_inverse(self._own, 0) @ rows)).real.sum(3).unflatten(3, (self.users, -1))
+        return self.state.shape[4] * linalg.eye(self.users, self.users, shared) - shared.sum(4)
+
+    @staticmethod
+    def state_of(effective: Tensor, precoders: Tensor) -> Tensor:
+        """The state that has the rates and the power of any ``[B, K, t, S]`` precoders."""
+        heard = effective @ precoders[:, :, None]
+        own = _own_columns(heard)
+        if own.shape[4] > 1:  # turned so that one user's streams do not disturb each other
+            turns = linalg.leading_eigen(own.mH @ _inverse(heard @ heard.mH, 1) @ own, own.shape[4])[1]
+            by_user = precoders.unflatten(3, turns.shape[2:4]).transpose(2, 3)
+            precoders = (by_user @ turns).transpose(2, 3).flatten(3)
+        receivers = mmse_receivers(effective, precoders)
+        gains = (receivers.mH @ effective).flatten(2, 3) @ precoders
+        amplitudes = _dual_amplitudes(gains.mT, linalg.abs2(precoders).sum(2))
+        return receivers * amplitudes.unflatten(2, (effective.shape[2], 1, -1))
 
     def _pull(self, weights: Tensor) -> Tensor:
         """``[B, K, U, Ns, t]``, the gradient in the conjugate rows."""
@@ -145,8 +161,8 @@ def group_design(irs: Tensor, beams: Whitened, precoders: Tensor, amplitude: Ten
     kind, groups = beams.effective.dtype, (len(irs), -1)
     receive = mmse_receivers(beams.by_group(), precoders).transpose(1, 2).to(kind)
     send = to_budget(amplitude, beams.precoder, beams.tx_white[:, None] @ precoders.to(kind))
-    combiner, rx_white = beams.combiner.unflatten(0, groups), beams.rx_white.unflatten(0, groups)
-    return MultiUserDesign(irs, beams.precoder, send, combiner, rx_white[:, :, None] @ receive)
+    hearing = beams.combiner, beams.baseband_combiner(receive.flatten(0, 1))
+    return MultiUserDesign(irs, beams.precoder, send, *(part.unflatten(0, groups) for part in hearing))
 
 
 def mmse_receivers(effective: Tensor, precoders: Tensor) -> Tensor:
@@ -162,6 +178,16 @@ def weighted_water_fill(gains: Tensor, weights: Tensor) -> Tensor:
     order = (floors / weights).argsort(-1)
     level = ((1 + floors.gather(-1, order).cumsum(-1)) / weights.gather(-1, order).cumsum(-1)).amin(-1, True)
     return (level * weights - floors).clamp_min(0).to(gains.dtype)
+
+
+def _dual_amplitudes(gains: Tensor, powers: Tensor) -> Tensor:
+    """The ``[B, K, S]`` amplitudes that give each stream the same SINR in the other direction.
+
+    Their powers have the same sum. ``gains[i, j]`` is what filter ``j``, of norm one, gets of stream ``i``.
+    """
+    leaks = linalg.abs2(gains)
+    balance = torch.diag_embed(1 + leaks.sum(2)) - leaks
+    return linalg.power_or_zero(torch.linalg.solve_ex(balance, powers[..., None]).result[..., 0], 0.5, 1e-30)
 
 
 def _inverse(hermitian: Tensor, shift: float) -> Tensor:

@@ -41,7 +41,7 @@ def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> 
     beams = Whitened.of(total, precoder, combiner)
     send, receive = water_fill_modes(beams.effective, total.bound.system.streams)
     return complete(
-        total, precoder, beams.tx_white[:, None] @ send, combiner, beams.rx_white[:, None] @ receive
+        total, precoder, beams.tx_white[:, None] @ send, combiner, beams.baseband_combiner(receive)
     )
 
 
@@ -121,6 +121,13 @@ def water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
     left = linalg.with_fixed_phases(left @ linalg.whitener(left, ridge=1e-14))
     weights = linalg.power_or_zero(gains, -0.5, linalg.negligible(gains)) * linalg.power_or_zero(shares, 0.5)
     return (adjoint @ left * weights[..., None, :]).to(effective.dtype), left.to(effective.dtype)
+
+
+def water_filled_state(effective: Tensor, streams: int) -> Tensor:
+    """One user's ``[B, K, 1, r, Ns]`` uplink precoder, whose ``DualUplink`` has the water-filled rate."""
+    gains, left = linalg.leading_eigen(linalg.gram(effective.mH), streams)
+    shares = linalg.water_fill(gains)[..., None, :]
+    return (linalg.with_fixed_phases(left) * shares.sqrt()).to(effective.dtype)[:, :, None]
 
 
 def _park(beams: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ class Whitened(NamedTuple):
     """``effective[k] = rx_basis^H H[k] tx_basis``, where ``basis = beams @ white`` has orthonormal columns.
 
     The RX's parts and ``effective`` have a row for each user, group after group. The TX's have one for each
-    group.
+    group. On an active surface, ``noise_white[k]`` multiplies ``effective[k]``, so that its noise is white.
     """
 
     precoder: Tensor
@@ -22,13 +22,22 @@ class Whitened(NamedTuple):
     tx_basis: Tensor
     rx_basis: Tensor
     effective: Tensor
+    noise_white: Tensor | None = None
 
     @classmethod
     def of(cls, total: TotalChannel, precoder: Tensor, combiner: Tensor) -> "Whitened":
         tx_white, rx_white = linalg.whitener(precoder), linalg.whitener(combiner)
         tx_basis, rx_basis = precoder @ tx_white, combiner @ rx_white
         effective = total.effective(_for_each_user(tx_basis, combiner), rx_basis)
-        return cls(precoder, combiner, tx_white, rx_white, tx_basis, rx_basis, effective)
+        if (noise_white := total.noise_whitener(rx_basis)) is not None:
+            effective = noise_white @ effective
+        return cls(precoder, combiner, tx_white, rx_white, tx_basis, rx_basis, effective, noise_white)
+
+    def baseband_combiner(self, receive: Tensor) -> Tensor:
+        """``W_BB``, from ``[B, K, r, n]`` combiners for ``effective``."""
+        return self.rx_white[:, None] @ (
+            receive if self.noise_white is None else self.noise_white.mH @ receive
+        )
 
     def by_group(self) -> Tensor:
         """``effective`` as ``[B, K, U, r, t]``, in double precision."""

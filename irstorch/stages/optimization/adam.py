@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..per_channel import Best
-from .problem import Evaluation, Problem, Variables, joined
+from .problem import Evaluation, Problem
+from .variables import Variables
 
 # The first step of each part: radians for the phases, and for the others a share of their own size.
 STEP_SIZES = {
@@ -19,6 +20,8 @@ STEP_SIZES = {
     "log_amplitude": 0.2,
     "factor": 0.05,
     "log_power": 0.3,
+    "log_gain": 0.2,
+    "load": 0.4,
 }
 # Shorter memories than in training, since the gradients are exact and the run is short.
 _DECAYS = (0.7, 0.95)
@@ -58,6 +61,7 @@ def adam(
     pace: float = 1.0,
     held: Collection[str] = (),
     move: Callable[[State], Tensor] = State.move,
+    exact: bool = False,
 ) -> Best[Tensor]:
     """The best vector on the way. The steps shrink along a cosine, to nothing at the end.
 
@@ -65,6 +69,7 @@ def adam(
         pace: A factor on all step sizes.
         held: The parts that stay as they are.
         move: Gives each step in place of Adam's own.
+        exact: Round each step to what the hardware can take.
     """
     sizes, ceiling, members = _layout(problem, start, held)
     here = before = problem.evaluate(start)
@@ -78,6 +83,7 @@ def adam(
         length = pace * (1 + math.cos(math.pi * step / steps)) / 2
         last_move = move(State(step, here, before, mean, scale, sizes * length, last_move, members))
         vector = (here.at + last_move).minimum(ceiling)
+        vector = problem.rounded(vector) if exact else vector
         if step + 1 == steps:  # the last point needs no gradient
             return best.after(Best(vector, problem.value(vector)))
         before, here = here, problem.evaluate(vector)
@@ -95,9 +101,9 @@ def _layout(problem: Problem, vector: Tensor, held: Collection[str]) -> tuple[Te
     }
 
     def filled(value: Callable[[str], float]) -> Tensor:
-        return joined(
-            Variables(**{name: torch.full_like(x, value(name)) for name, x in parts._asdict().items()})
-        )[0]
+        return Variables(
+            **{name: torch.full_like(x, value(name)) for name, x in parts._asdict().items()}
+        ).joined()[0]
 
     sizes = filled(lambda name: 0 if name in held or digital.get(name) else STEP_SIZES[name])
     members = filled(Variables._fields.index)[:, None] == torch.arange(len(parts), device=vector.device)

@@ -2,19 +2,23 @@
 
 All elements move at once, each to the alternative ``s`` that does best under a local model of the objective.
 With the gradient ``g`` at the present coefficient ``c``, that is ``Re(g^* s) - stiffness / 2 * |s - c|^2``.
-Without stiffness, this is the exact step for one antenna at each end.
+Without stiffness, this is the exact step for one antenna at each end. A surface may give the best setting in
+closed form, in place of a list of alternatives.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.draws import Streams
+from ...physics.surfaces.base import Surface
 from ...physics.surfaces.trial import response_of
 from ..per_channel import Best, best_of, per_channel, select
-from .problem import Evaluation, Problem, joined
+from .problem import Evaluation, Problem
 
 # Relative to the typical gradient: the stiffness at first, and its factors after a jump that rose and after
 # one that fell. They are no powers of each other, so no value comes twice.
@@ -24,14 +28,19 @@ _LEAST_GAIN = 1e-5  # of the same gradient; a smaller one is rounding
 _FIRST_NOISE = 0.4
 
 
-def jump(problem: Problem, start: Tensor, rounds: int) -> Best[Tensor]:
-    """A few jumps, each taken back if it loses. An element stays unless an alternative is better."""
-    if (options := _Options.of(problem, start)) is None:
+def jump(problem: Problem, start: Tensor, rounds: int, exact: bool = False) -> Best[Tensor]:
+    """A few jumps, each taken back if it loses. An element stays unless an alternative is better.
+
+    Args:
+        exact: Round each jump to what the hardware can take.
+    """
+    if (options := _options(problem, start)) is None:
         return Best(start, problem.value(start))
     here = problem.evaluate(start)
     stiffness = torch.full_like(here.value[:, None], _FIRST_STIFFNESS)
     for _ in range(rounds):
-        trial = problem.evaluate(options.chosen(here, _pull(here), stiffness, _LEAST_GAIN))
+        vector = options(here, _pull(here), stiffness, _LEAST_GAIN)
+        trial = problem.evaluate(problem.rounded(vector) if exact else vector)
         kept = trial.value >= here.value
         here = select(kept, trial, here)
         stiffness = select(kept, stiffness * _RELIEF, stiffness * _RESTRAINT)
@@ -43,7 +52,7 @@ def anneal(problem: Problem, start: Tensor, rounds: int, stiffness: float = 0.0)
 
     No jump is taken back, and noise on the gradient fades to nothing. It is the same noise for every channel.
     """
-    if (options := _Options.of(problem, start)) is None:
+    if (options := _options(problem, start)) is None:
         return Best(problem.rounded(start), problem.value(problem.rounded(start)))
     here = problem.evaluate(start)
     visited: list[Best[Tensor]] = []
@@ -52,23 +61,37 @@ def anneal(problem: Problem, start: Tensor, rounds: int, stiffness: float = 0.0)
         pull, held = _pull(here), torch.full_like(here.value[:, None], stiffness * bool(step))
         noise = streams.normal(step, len(pull), pull.shape[2]).transpose(0, 1).to(pull.dtype)
         level = _FIRST_NOISE * max(0, min(1, 1.3 - 1.5 * (step + 1) / rounds)) * bool(step)
-        here = problem.evaluate(problem.rounded(options.chosen(here, pull + level * noise, held, -math.inf)))
+        here = problem.evaluate(problem.rounded(options(here, pull + level * noise, held, -math.inf)))
         visited = [best_of([*visited, Best(here.at, here.value)])]
     return visited[0]
 
 
-class _Options:
+def _options(problem: Problem, like: Tensor) -> Callable[[Evaluation, Tensor, Tensor, float], Tensor] | None:
+    """What gives the vector after a jump, from the pull, the stiffness and the least gain."""
+    if (settings := problem.surface.alternatives(problem.system, like)) is not None:
+        return _Alternatives(problem, settings).chosen
+    has_closed_form = type(problem.surface).facing is not Surface.facing
+    return partial(_faced, problem) if has_closed_form else None
+
+
+def _faced(problem: Problem, here: Evaluation, pull: Tensor, stiffness: Tensor, margin: float) -> Tensor:
+    parts, present = problem.parts(here.at), here.response
+    force = torch.complex(*pull.unflatten(2, (-1, 2)).unbind(3)).movedim(0, -1).reshape(present.shape)
+    # Relative to the typical coefficient, so that the stiffness means the same on every surface.
+    present = present * (linalg.energy(present.flatten(1)) / len(pull)).rsqrt().view(
+        -1, *[1] * (present.ndim - 1)
+    )
+    aim = force + per_channel(stiffness + _LEAST_GAIN, present) * present
+    return parts._replace(surface=problem.surface.facing(aim, parts.surface, problem.system)).joined()  # type: ignore[arg-type]
+
+
+class _Alternatives:
     """The surface's alternatives, and their responses."""
 
     def __init__(self, problem: Problem, settings: Tensor) -> None:
         self._problem, self._settings = problem, settings
         responses = _by_element(response_of(settings, problem.system))
         self._table = torch.cat([responses, _energy(responses)], 2).mT
-
-    @classmethod
-    def of(cls, problem: Problem, like: Tensor) -> "_Options | None":
-        settings = problem.surface.alternatives(problem.system, like)
-        return None if settings is None else cls(problem, settings)
 
     def chosen(self, here: Evaluation, pull: Tensor, stiffness: Tensor, margin: float) -> Tensor:
         """The vector in which each element has its best alternative, if that gains more than ``margin``."""
@@ -78,7 +101,7 @@ class _Options:
         better = score > ((aim * present).sum(2, keepdim=True) - half * _energy(present))[..., 0] + margin
         new = self._settings[index.T, torch.arange(len(aim), device=aim.device)].flatten(0, 1)
         surface = new.where(per_channel(better.T.flatten(), new), parts.surface.flatten(0, 1))
-        return joined(parts._replace(surface=surface.view_as(parts.surface)))
+        return parts._replace(surface=surface.view_as(parts.surface)).joined()
 
 
 def _pull(here: Evaluation) -> Tensor:

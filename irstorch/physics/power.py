@@ -1,0 +1,52 @@
+"""The power that a design sends, from the TX and from an active surface."""
+
+from operator import itemgetter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from .binding import Bound, ChannelLike, GroupLike
+from .bound_group import BoundGroup
+from .channel import map_tensors
+from .chunking import in_chunks
+from .design import AnyDesign
+from .surfaces.base import amplifiers_of
+from .system import System, watts
+
+
+def radiated_watts(
+    design: AnyDesign, channel: ChannelLike | GroupLike | None = None, system: System | None = None
+) -> Tensor:
+    """``[B]``: the sum over subcarriers of ``norm(F_RF F_BB[k])**2``.
+
+    With the channel and the system, it includes what an active surface sends.
+    """
+    send = design.baseband_precoder.to(linalg.WIDE)
+    own = (send.conj() * (linalg.gram(design.analog_precoder)[:, None] @ send)).real.sum((1, 2, 3))
+    if (channel is None) != (system is None):
+        raise ValueError("radiated_watts takes the channel and the system together, or neither")
+    return own if channel is None or system is None else own + surface_watts(design, channel, system)
+
+
+def surface_watts(design: AnyDesign, channel: ChannelLike | GroupLike, system: System) -> Tensor:
+    """``[B]``: over all subcarriers, ``norm(diag(irs) H_ti F)**2 + noise * norm(irs)**2``, if active."""
+    if (amplifiers := amplifiers_of(system)) is None:
+        return design.irs.new_zeros(len(design.irs), dtype=torch.float64)
+
+    def sent(rows: slice, bound: Bound) -> Tensor:
+        group = BoundGroup.of(bound)
+        kind = group.amplitude.dtype.to_complex()
+        irs, analog, send = (part.to(kind) for part in map_tensors(design, itemgetter(rows))[:3])
+        fields = group.incident(analog) @ send / group.amplitude[:, None, None, None]
+        arriving = (linalg.energy(fields.to(linalg.WIDE)) + amplifiers.noise_watts).sum(1)
+        return (linalg.abs2(irs) * arriving).sum(1)
+
+    return in_chunks(sent, channel, system)
+
+
+def budget_watts(system: System) -> Any:
+    """The most that the TX and the surface may send together: a number, or a tensor as ``power_dbm`` is."""
+    amplifiers = amplifiers_of(system)
+    return watts(system.power_dbm) + (0 if amplifiers is None else amplifiers.watts)

@@ -1,0 +1,70 @@
+"""A surface whose elements are wired to each other (Shen, Clerckx and Murch, IEEE TWC 2022)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...numerics import checks, linalg
+from ..system import System
+from .base import SpecialCase, Surface
+
+# Any number of modulus one would do, if no block is likely to have minus its square as an eigenvalue.
+_ROOT_TURN = complex(0.8, 0.6)
+
+
+@dataclass(frozen=True)
+class BeyondDiagonal(Surface):
+    """``H_ir blockdiag(irs) H_ti``, with unitary ``[B, M / L, L, L]`` blocks of ``L`` consecutive elements.
+
+    A block's setting is any complex matrix, whose columns are orthonormalised to ``Q``. The block is ``Q``,
+    or if it is symmetric ``Q Q^T``.
+
+    Attributes:
+        group_size: ``L``, from 1, the ideal surface, to ``M``, a fully connected one.
+        symmetric: The network is reciprocal, as one of passive impedances is.
+    """
+
+    group_size: int
+    symmetric: bool = True
+
+    def __post_init__(self) -> None:
+        checks.integer("group_size", self.group_size)
+        checks.flag("symmetric", self.symmetric)
+
+    def shape(self, system: System) -> tuple[int, ...]:
+        if system.irs_bits is not None:
+            raise ValueError(
+                "unitary blocks have no phase shifters to count bits of, so leave irs_bits unset"
+            )
+        blocks, left = divmod(system.irs_elements, self.group_size)
+        if left:
+            raise ValueError(f"group_size={self.group_size} does not divide {system.irs_elements} elements")
+        return blocks, self.group_size, self.group_size
+
+    def response(self, settings: Tensor, system: System) -> Tensor:
+        basis = linalg.orthonormalized(torch.complex(*settings.unbind(-1)))
+        return basis @ basis.mT if self.symmetric else basis
+
+    def nearest(self, coefficients: Tensor, system: System) -> Tensor:
+        blocks = coefficients.to(linalg.WIDE)
+        if self.symmetric:
+            # This turns the eigenvalue exp(jx) of the nearest block into exp(jx / 2) or its negative.
+            identity, nearest = linalg.eye_like(blocks), linalg.polar(blocks + blocks.mT)
+            blocks = _ROOT_TURN * identity + _ROOT_TURN.conjugate() * nearest
+        return torch.view_as_real((linalg.polar(blocks) * self.group_size**0.5).to(coefficients.dtype))
+
+    def from_ideal(self, coefficients: Tensor, system: System) -> Tensor:
+        return torch.diag_embed(coefficients.unflatten(1, (-1, self.group_size)))
+
+    def facing(self, aim: Tensor, settings: Tensor, system: System) -> Tensor:
+        return self.nearest(aim, system)
+
+    def special_case(self, system: System) -> SpecialCase:
+        return SpecialCase(None, partial(self.from_ideal, system=system))
+
+    def violations(self, irs: Tensor, system: System) -> Mapping[str, Tensor]:
+        found = {"IRS unitarity": (irs.mH @ irs - linalg.eye_like(irs)).abs()}
+        return found | ({"IRS symmetry": (irs - irs.mT).abs()} if self.symmetric else {})
