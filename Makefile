@@ -44,13 +44,14 @@ wheel-check: $(READY)
 # Finished points in $(FIGURES) are kept, so an interrupted run continues. ARGS=overwrite=true starts anew.
 # The published tables leave out the column of times, which belong to the benchmark.
 figures: $(READY)
-	set -e; for sweep in $(SWEEPS) pilots drift estimation users efficiency; do \
-	  case $$sweep in pilots|drift|estimation|users|efficiency) count= ;; *) count=data.samples=10000 ;; esac; \
+	set -e; for sweep in $(SWEEPS) pilots drift estimation users efficiency size bandwidth; do \
+	  case $$sweep in pilots|drift|estimation|users|efficiency|size|bandwidth) count= ;; *) count=data.samples=10000 ;; esac; \
 	  $(RUN) evaluate.py sweep=$$sweep $$count output_dir=$(FIGURES)/$$sweep $(ARGS); \
 	  cp $(FIGURES)/$$sweep/$$sweep.png $(FIGURES)/$$sweep/$$sweep.pdf docs/figures/; \
 	  cut -d, -f1-8,10- $(FIGURES)/$$sweep/results.csv > docs/figures/$$sweep.csv; \
 	done
 	$(RUN) -m benchmarks.surfaces docs/figures/surfaces
+	$(RUN) examples/near_field_map.py docs/figures/near_field_map.png
 
 benchmark: $(READY)
 	$(RUN) -m benchmarks.speed $(ARGS)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from .measure import print_table
 
+_WIDE, _NEAR = "system.subcarriers=64 system.squint=true", "data=geometry data.wavefront=spherical"
 CASES = (
     "",
     "data.samples=1",
@@ -18,6 +19,12 @@ CASES = (
     "system.subcarriers=160 data.samples=1000",
     "system.irs=[128,128] data.samples=2000",
     "system.subcarriers=1024 data.samples=200",
+    "system.irs=[128,128] system.irs_pattern=1 data.samples=2000",
+    f"system.irs=[64,64] {_WIDE} data.samples=4",
+    f"system.irs=[128,128] {_WIDE} data.samples=4",
+    f"system.irs=[128,128] system.subcarriers=64 {_NEAR} data.samples=4",
+    f"system.irs=[64,64] {_WIDE} {_NEAR} data.samples=2",
+    f"system.irs=[128,128] {_WIDE} {_NEAR} data.samples=2",
 )
 
 

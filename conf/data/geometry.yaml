@@ -17,3 +17,4 @@ k_factor: [1.0, 10.0, 10.0]
 paths: 8
 angle_spread_deg: 15.0
 delay_spread_s: 20.0e-9
+wavefront: plane            # spherical: the line of sight follows each pair of elements

@@ -11,11 +11,11 @@ from ..numerics.draws import Streams
 from ..numerics.limits import MAX_PATHS
 from ..numerics.linalg import cis
 from ..physics.channel import LINKS, Channel, Device, Paths
+from ..physics.paths import CornerPaths, SphericalPaths
 from ..physics.surfaces.base import surface_of
 from ..physics.surfaces.trial import varies_with_frequency
-from ..physics.system import System
+from ..physics.system import LIGHT_SPEED, System
 
-LIGHT_SPEED = 299_792_458.0
 Triple = tuple[float, float, float]
 
 
@@ -40,6 +40,8 @@ class Geometry:
         paths: In each link, with the line of sight. A single path carries all the power.
         angle_spread_deg: Standard deviation of a scattered path's angles about the line of sight.
         delay_spread_s: Mean of a scattered path's exponential excess delay.
+        wavefront: With ``"spherical"``, the phase and the power of each line of sight follow the
+            distance between each pair of elements. The scattered paths stay plane waves.
     """
 
     tx_position_m: Triple = (0.0, 0.0, 10.0)
@@ -57,6 +59,7 @@ class Geometry:
     paths: int = 8
     angle_spread_deg: float = 15.0
     delay_spread_s: float = 20e-9
+    wavefront: str = "plane"
 
     def __post_init__(self) -> None:
         checked = {name: checks.triple(name, getattr(self, name), "x, y, z") for name in _POSITIONS}
@@ -73,6 +76,8 @@ class Geometry:
         checks.integer("paths", self.paths, 1, MAX_PATHS)
         checks.number("angle_spread_deg", self.angle_spread_deg, 0, 360)
         checks.number("delay_spread_s", self.delay_spread_s, 0, 1e-5)
+        if self.wavefront not in ("plane", "spherical"):
+            raise ValueError(f"wavefront must be plane or spherical, got {self.wavefront!r}")
         self._check_layout()
 
     def sample(
@@ -87,10 +92,13 @@ class Geometry:
         return self.draw(Streams.seeded(checks.integer("samples", samples), generator, device), None, dtype)
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> Channel:
-        if system is not None and varies_with_frequency(system) and system.carrier_hz != self.carrier_hz:
+        read = system is not None and (
+            (system.squint and system.subcarriers > 1) or varies_with_frequency(system)
+        )
+        if system is not None and read and system.carrier_hz != self.carrier_hz:
             raise ValueError(
-                f"the surface is read at system.carrier_hz={system.carrier_hz:g}, and this geometry has "
-                f"carrier_hz={self.carrier_hz:g}; give both the same"
+                f"the squint or the surface goes by system.carrier_hz={system.carrier_hz:g}, and this "
+                f"geometry has carrier_hz={self.carrier_hz:g}; give both the same"
             )
         spot = streams.uniform("user", 4)
         two_sided = system is not None and surface_of(system).two_sided
@@ -99,7 +107,7 @@ class Geometry:
         def fixed(values: Triple) -> Tensor:
             return spot.new_tensor(values).expand(len(spot), 3)
 
-        user = self._positions(streams)
+        user = self.positions(streams)
         turn = fixed(self.rx_orientation_deg) if self.rx_orientation_deg else fixed((360, 0, 0)) * spot[:, 3:]
         tx = fixed(self.tx_position_m), _axes(fixed(self.tx_orientation_deg))
         irs = fixed(self.irs_position_m), _axes(fixed(self.irs_orientation_deg))
@@ -111,7 +119,7 @@ class Geometry:
 
     def sides(self, streams: Streams) -> Tensor:
         """``[B]``, true for each user of :meth:`draw` who stands behind the IRS."""
-        users = self._positions(streams)
+        users = self.positions(streams)
         return (users - users.new_tensor(self.irs_position_m)) @ users.new_tensor(self._normal) < -1e-9
 
     def reaches_behind(self) -> bool:
@@ -119,7 +127,8 @@ class Geometry:
         parts = zip(self._normal, self._center, self.irs_position_m, self.user_region_m, strict=True)
         return sum(n * (middle - irs) - abs(n) * side / 2 for n, middle, irs, side in parts) < -1e-9
 
-    def _positions(self, streams: Streams) -> Tensor:
+    def positions(self, streams: Streams) -> Tensor:
+        """``[B, 3]`` metres, of the users of :meth:`draw`."""
         spot = streams.uniform("user", 4)[:, :3]
         return spot.new_tensor(self._center) + spot.new_tensor(self.user_region_m) * (spot - 0.5)
 
@@ -166,7 +175,11 @@ class Geometry:
                 gain = gain * ((x > -1e-12) != (behind & (link == "ir")))
             sign = 1 if side else -1  # a channel conjugates the departure response
             angles += [torch.atan2(sign * y, x), (sign * z).clamp(-1, 1).acos()]
-        return Paths(gain, *angles, delay)  # type: ignore[call-arg]
+        if self.wavefront == "plane":
+            return CornerPaths(gain, *angles, delay)  # type: ignore[call-arg]
+        turn = (start[1].mT @ end[1]).flatten(1)
+        wavefront = torch.cat([distance / wavelength, torch.full_like(distance, exponent), turn], 1)
+        return SphericalPaths(gain, *angles, delay, wavefront)  # type: ignore[call-arg]
 
     def _check_layout(self) -> None:
         """Refuse arrays that can meet, and an IRS that could never serve anyone."""

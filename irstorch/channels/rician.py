@@ -13,7 +13,7 @@ from ..numerics.draws import Streams
 from ..numerics.limits import require_memory
 from ..numerics.linalg import cis
 from ..physics.arrays import array_response
-from ..physics.channel import LINKS, DenseChannel, link_arrays, real_dtype
+from ..physics.channel import LINKS, DenseChannel, link_arrays, link_spacings, real_dtype
 from ..physics.system import System
 from .base import ChannelModel
 
@@ -73,7 +73,7 @@ class Rician(ChannelModel):
         count = min(self.taps, system.subcarriers)
         taps = streams.complex_normal((link, "scattered"), count, *map(math.prod, arrays))
         if self.irs_correlation and link != "tr":
-            root = torch.from_numpy(_correlation_root(system.irs, system.spacing, self.irs_correlation)).to(
+            root = torch.from_numpy(_correlation_root(system.irs, system.irs_pitch, self.irs_correlation)).to(
                 taps
             )
             taps = root @ taps if link == "ti" else taps @ root
@@ -84,21 +84,24 @@ def _line_of_sight(
     streams: Streams, link: str, arrays: tuple[tuple[int, int], ...], system: System
 ) -> Tensor:
     phase, *angles = (math.pi * streams.uniform((link, "line of sight"), 5)).unbind(1)
+    spacings = link_spacings(system)[LINKS.index(link)]
     rows, columns = (
-        array_response(shape, azimuth - math.pi / 2, zenith, system.spacing)
-        for shape, azimuth, zenith in zip(arrays, angles[::2], angles[1::2], strict=True)
+        array_response(shape, azimuth - math.pi / 2, zenith, spacing)
+        for shape, spacing, azimuth, zenith in zip(arrays, spacings, angles[::2], angles[1::2], strict=True)
     )
     return ((cis(2 * phase)[:, None] * rows)[:, :, None] * columns.conj()[:, None])[:, None]
 
 
 @lru_cache(maxsize=2)  # in NumPy, since a tensor would belong to the mode or transform that it was made in
-def _correlation_root(shape: tuple[int, int], spacing: float, correlation: float | str) -> np.ndarray:
+def _correlation_root(
+    shape: tuple[int, int], pitch: tuple[float, float], correlation: float | str
+) -> np.ndarray:
     """The symmetric root of the ``[M, M]`` correlation matrix."""
     require_memory(64 * math.prod(shape) ** 2, "the correlation matrix of this IRS")
     grid = np.indices(shape, dtype=float).reshape(2, -1).T
     apart = np.abs(grid[:, None] - grid)
     if isinstance(correlation, str):
-        matrix = np.sinc(2 * spacing * np.linalg.norm(apart, axis=2))
+        matrix = np.sinc(2 * np.linalg.norm(apart * pitch, axis=2))
     else:
         matrix = correlation ** apart.sum(2)
     values, vectors = np.linalg.eigh(matrix)

@@ -44,8 +44,11 @@ class RicianSite(ChannelModel):
         user, tx = low.lerp(high, place), place.new_tensor([_TX_M])
 
         def sight(shape: tuple[int, int], toward: Tensor, across: int) -> Tensor:
-            cosines = 2 * math.pi * system.spacing * toward / toward.norm(dim=1, keepdim=True)
-            steps = (torch.arange(side, device=place.device) for side in shape)
+            pitch = system.irs_pitch if across else (system.spacing, system.spacing)
+            cosines = 2 * math.pi * toward / toward.norm(dim=1, keepdim=True)
+            steps = (
+                torch.arange(n, device=place.device).to(place) * x for n, x in zip(shape, pitch, strict=True)
+            )
             return kron_rows(cis(cosines[:, across, None] * next(steps)), cis(cosines[:, 2:] * next(steps)))
 
         def hop(name: str, line: Tensor, end: Tensor) -> Tensor:

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, draws, linalg
+from ..numerics.notices import warn
 from ..numerics.precision import full_precision
 from ..physics.binding import ChannelLike, GroupLike, bind
 from ..physics.bound_group import BoundGroup
 from ..physics.channel import AnyChannel, Channel, Paths, map_tensors
 from ..physics.constraints import can_be_set, phase_shifters, surface_violations
 from ..physics.design import check_shape
+from ..physics.misfit import beyond_plane_waves
+from ..physics.paths import planar
 from ..physics.surfaces.base import require_plain
 from ..physics.system import System
 
@@ -76,6 +79,7 @@ class Sounder:
 
     Attributes:
         used: The slots measured so far.
+        beyond_plane_waves: Spherical wavefronts or squint cost even the best plane wave more than 1 dB.
     """
 
     def __init__(
@@ -100,7 +104,8 @@ class Sounder:
         self.device, self.dtype = bound.amplitude.device, bound.amplitude.dtype
         everyone = BoundGroup.of(bound).everyone.channel
         known, identity = checks.flag("know_ti", know_ti), _identity(everyone)
-        self.ti = everyone.ti if isinstance(everyone, Channel) and known else None
+        self.ti = planar(everyone.ti) if isinstance(everyone, Channel) and known else None
+        self.beyond_plane_waves = isinstance(everyone, Channel) and beyond_plane_waves(everyone, system)
         if isinstance(bound, BoundGroup):
             self.users, self.weights = bound.users, bound.weights
             downlink = system.power_dbm - system.noise_dbm
@@ -185,6 +190,15 @@ class Sounder:
             found += phase_shifters(name, beams, shape[-1], system.analog_bits)
         if found:
             raise ValueError(f"the hardware cannot take this probe. {'; '.join(map(str, found))}")
+
+
+def warn_of_plane_hypotheses(link: Link) -> None:
+    """For a model that searches among plane waves."""
+    if getattr(link, "beyond_plane_waves", False):
+        warn(
+            "this model's hypotheses are plane waves on one frequency, and no longer fit: the near field or "
+            "the squint costs the best of them more than 1 dB"
+        )
 
 
 def require_symbols(symbols: int, users: int, beams: int) -> None:

@@ -205,6 +205,8 @@ class SyntheticChannels(ChannelSource):
             return _Drawn(self.model.from_uniforms(uniforms, self.dtype))
         streams = draws.Streams.numbered(index, self.seed, split)
         if type(self.model) in _HAS_PATHS:
+            if not self.has_paths and self.system is not None and (unused := needs_angles(self.system)):
+                raise ValueError(f"{unused} acts on paths, and {type(self.model).__name__} draws matrices")
             channel = self.model.draw(streams, self.system, self.dtype)
         else:
             channel = drawn_by(self.model, streams, self.system or System(), self.dtype)
@@ -301,6 +303,13 @@ class StoredChannels(ChannelSource):
             return _Drawn(taken)
         taken = map_tensors(taken, lambda x: x[:, :users])
         return _Drawn(taken.flat(), taken.weights, sides_of(taken))
+
+
+def needs_angles(system: System) -> str | None:
+    """A setting that matrices cannot follow, if the system has one."""
+    if system.irs_pattern is not None:
+        return "irs_pattern"
+    return "squint" if system.squint and system.subcarriers > 1 else None
 
 
 def _check_split(split: str, known: Sequence[str] | dict[str, Tensor]) -> None:

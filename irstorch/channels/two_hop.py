@@ -33,7 +33,9 @@ class TwoHop(ChannelModel):
                 "two-hop channels need a narrowband system with one antenna at each end: system=two_hop"
             )
         azimuth, zenith = (math.pi * streams.uniform("angles", 2, 2)).unbind(1)
-        sight = array_response(system.irs, azimuth * azimuth.new_tensor([0.5, -0.5]), zenith, system.spacing)
+        sight = array_response(
+            system.irs, azimuth * azimuth.new_tensor([0.5, -0.5]), zenith, system.irs_pitch
+        )
         hops = self.k_factor**0.5 * streams.complex_normal("gain", 2, 1) * sight
         hops = (hops + streams.complex_normal("scattered", 2, system.irs_elements)) / (
             1 + self.k_factor

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from ..channels.sources import ChannelSource, StoredChannels
+from ..channels.sources import ChannelSource, StoredChannels, needs_angles
 from ..models.expert import Expert
 from ..models.pilot_model import errors_of, estimates, fitted_to, input_for, pilot_symbols
 from ..numerics import checks
 from ..numerics.limits import require_memory
 from ..numerics.notices import warn
 from ..numerics.precision import full_precision
+from ..physics import misfit
 from ..physics.channel import Channel, Device, concatenate, map_tensors, tensors_of
 from ..physics.chunking import working_bytes
 from ..physics.constraints import Violation, violations
@@ -77,6 +78,7 @@ def compare(
     require_room(len(models), system, samples, keep_designs, source.users)
     if surface_of(system).two_sided and (source.users or 1) > 1 and sides_of(example[0]) is None:
         warn("the surface has two sides, and all users are in front; place them with sides= (data.sides)")
+    _warn_of_misfit(source, system, split, samples)
     rank, world = ranks.position()
     scored = None if objective is None else objective_of(objective)
     models = _fitted(models, source, system, split)
@@ -102,6 +104,14 @@ def compare(
     for name, breach in result.violations.items() if rank == 0 else ():
         warn(f"{name} is infeasible, so its rate is not one that hardware could reach. {breach}")
     return result
+
+
+def _warn_of_misfit(source: ChannelSource, system: System, split: str, samples: int) -> None:
+    if source.has_paths:
+        some = source.draw(split, torch.arange(min(samples, misfit.SAMPLES), device="cpu"))[0]
+        misfit.settle(some, system, getattr(getattr(source, "model", None), "carrier_hz", None))
+    elif isinstance(source, StoredChannels) and (unused := needs_angles(system)):
+        warn(f"{unused} acts on paths; these matrices are taken as they are")
 
 
 def _fitted(

@@ -146,7 +146,9 @@ def make_plan(
         for value in values
     ]
     first, swept = settings[0], {*keys, *outer_keys}
-    fixed = {"system.bandwidth_hz"} | (set() if hasattr(first.source, "model") else {"system.spacing"})
+    fixed = {"system.bandwidth_hz"} | (
+        set() if hasattr(first.source, "model") else {"system.spacing", "system.irs_spacing"}
+    )
     if not first.source.has_paths and fixed & swept:
         raise ValueError("the spacing and the bandwidth are fixed in dense matrices, and cannot be swept")
     if first.models and any(key.startswith("pilots.") for key in swept):

@@ -47,7 +47,7 @@ def probe_figure(model: Any, channel: AnyChannel, system: System) -> Figure:
     ti = (channel.dense(replace(system, subcarriers=1)) if isinstance(channel, Channel) else channel).ti
     ti = ti.reshape(-1, *ti.shape[-2:])[0].to(beam.dtype)
     axis = (torch.arange(_POINTS, device=beam.device).to(link.dtype) + 0.5) / _POINTS - 0.5
-    grid, edge = Grid(system.irs, axis, axis), 0.5 / system.spacing
+    grid, (wide, high) = Grid(system.irs, axis, axis), (0.5 / pitch for pitch in system.irs_pitch)
     fields = torch.stack([irs * (ti @ sent[0]) for irs, sent in panels.values()], 1)
     power = linalg.abs2(grid.pattern(fields)[0]).cpu()
     levels = 10 * (power / power.max().clamp_min(1e-30)).clamp_min(1e-6).log10()
@@ -56,13 +56,16 @@ def probe_figure(model: Any, channel: AnyChannel, system: System) -> Figure:
     places = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
     for axes, title, level in zip(places.flat, panels, levels, strict=False):
         picture = level.view(_POINTS, _POINTS).T.numpy()
-        image = axes.imshow(picture, extent=(-edge, edge, -edge, edge), origin="lower", vmin=-30, vmax=0)
+        image = axes.imshow(picture, extent=(-wide, wide, -high, high), origin="lower", vmin=-30, vmax=0)
         axes.set_title(title, fontsize=9)
         if isinstance(channel, Channel):
             best = channel.ir.gain[0].abs().argmax()
-            at = frequencies_of(channel.ir.aod_az[0, best], channel.ir.aod_zen[0, best], system.spacing)
+            at = frequencies_of(channel.ir.aod_az[0, best], channel.ir.aod_zen[0, best], system.irs_pitch)
             axes.plot(
-                *((at - at.round()) / system.spacing).tolist(), "ro", markerfacecolor="none", markersize=11
+                *((at - at.round()) / at.new_tensor(system.irs_pitch)).tolist(),
+                "ro",
+                markerfacecolor="none",
+                markersize=11,
             )
     for axes in places.flat[len(panels) :]:
         axes.remove()

@@ -23,11 +23,13 @@ class Panel(NamedTuple):
         yaw_pitch_roll: ``[3]`` or ``[N, 3]`` radians about z, y and x.
         origin: Its first element relative to the point that the gains refer to, in wavelengths.
         downward: Its vertical index counts from the top.
+        period_s: The carrier's, if the delays are to refer to its first element too, as squint needs.
     """
 
     yaw_pitch_roll: np.ndarray
     origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
     downward: bool = False
+    period_s: float = 0.0
 
 
 def to_channel(
@@ -47,7 +49,10 @@ def to_channel(
         arrays = {k: np.broadcast_to(v, (samples, v.shape[1])) for k, v in clean(name, link).items()}
         for side, panel, sign in zip(("aod", "aoa"), ends, (-1, 1), strict=True):
             local = local_directions(arrays[f"{side}_az"], arrays[f"{side}_zen"], panel.yaw_pitch_roll)
-            arrays["gain"] = arrays["gain"] * np.exp(2j * np.pi * local @ np.array(panel.origin))
+            nearer = local @ np.array(panel.origin)
+            arrays["gain"] = arrays["gain"] * np.exp(2j * np.pi * nearer)
+            if "delay" in arrays:
+                arrays["delay"] = arrays["delay"] - nearer * panel.period_s
             if irs_front_only and panel is irs:
                 arrays["gain"] = arrays["gain"] * (local[..., 0] > 0)
             arrays[f"{side}_az"] = np.arctan2(sign * local[..., 1], local[..., 0])

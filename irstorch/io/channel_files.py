@@ -14,6 +14,7 @@ from ..numerics.notices import warn
 from ..physics.binding import check, check_paths
 from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel
 from ..physics.groups import Channels, MultiUserChannel, group_users, sides_of
+from ..physics.paths import WAVEFRONT_VALUES, Paths, SphericalPaths, planar
 from ..physics.system import System
 from . import _dense_file, _path_file
 from ._layouts import OWN_AXES
@@ -21,7 +22,7 @@ from ._options import Options
 from .archive import Archive, open_archive, write_archive
 from .disk import PathLike
 
-# Only groups with sides need version 2. An earlier release must refuse those, not put all users in front.
+# Only sides and spherical wavefronts need version 2. An earlier release must refuse those, not drop them.
 FORMAT_VERSION = 2
 
 
@@ -113,6 +114,10 @@ def _read(path: PathLike, options: Options) -> Contents:
         reader: Any = _path_file.read_paths if _holds_paths(archive, options) else _dense_file.read_matrices
         archive.warn_of_twins(set(_path_file.NAMES + _dense_file.NAMES) - set(options.names))
         everyone, on_axis = reader(archive, options)
+        if archive.ours and isinstance(everyone, Channel):
+            everyone = Channel(
+                *(_with_wavefront(archive, *pair) for pair in zip(LINKS, everyone, strict=True))
+            )
         if system is not None:
             check(everyone, replace(system, power_dbm=0))
         stored = on_axis if on_axis > 1 else None
@@ -133,6 +138,15 @@ def _read(path: PathLike, options: Options) -> Contents:
             kept = (None if each is None else each[..., :users] for each in (weights, sides))
             return Contents(everyone.take(rows), users, *kept)
         return Contents(everyone, stored, weights, sides)
+
+
+def _with_wavefront(archive: Archive, link: str, paths: Paths) -> Paths:
+    if f"{link}_wavefront" not in archive:
+        return paths
+    wavefront = torch.from_numpy(archive.read(f"{link}_wavefront")).to(paths.aod_az.dtype)
+    if wavefront.shape != (len(paths.gain), WAVEFRONT_VALUES) or not wavefront.isfinite().all():
+        raise ValueError(f"{link}_wavefront must hold {WAVEFRONT_VALUES} finite numbers for each sample")
+    return SphericalPaths(*paths, wavefront)
 
 
 def _holds_paths(archive: Archive, options: Options) -> bool:
@@ -181,12 +195,17 @@ def save_channels(channel: Channels, path: PathLike) -> None:
     elif isinstance(channel, Channel):
         check_paths(channel)
         for link, paths in zip(LINKS, channel, strict=True):
-            fields = {k: v.numpy(force=True) for k, v in paths._asdict().items() if v is not None}
+            fields = {k: v.numpy(force=True) for k, v in planar(paths)._asdict().items() if v is not None}
             for name in ANGLES:  # many turns would be taken for degrees on reading
                 far = np.abs(fields[name]) > _path_file.LARGEST_RADIANS
                 fields[name] = np.where(far, fields[name] % (2 * math.pi), fields[name])
             _path_file.clean(link, fields)
             arrays |= {f"{link}_{field}": array for field, array in fields.items()}
+            if isinstance(paths, SphericalPaths):
+                arrays |= {
+                    "format_version": FORMAT_VERSION,
+                    f"{link}_wavefront": paths.wavefront.numpy(force=True),
+                }
     else:
         raise ValueError(
             f"save_channels takes a Channel or DenseChannel, then a path; got {type(channel).__name__}"

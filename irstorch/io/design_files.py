@@ -18,10 +18,20 @@ from ..physics.system import System
 from .archive import Archive, open_archive, write_archive
 from .disk import PathLike
 
-# Designs for the ideal surface keep version 1. An earlier release must refuse the others, not misread them.
+# Designs for the ideal surface, with none of _LATER_FIELDS set, keep version 1.
+# An earlier release must refuse the others, not misread them.
 FORMAT_VERSION = 2
 _ELEMENT_ORDER = "index = horizontal * vertical_count + vertical, counted from 0"
-_REAL_FIELDS = ("bandwidth_hz", "power_dbm", "noise_dbm", "spacing", "carrier_hz")
+_REAL_FIELDS = (
+    "bandwidth_hz",
+    "power_dbm",
+    "noise_dbm",
+    "spacing",
+    "carrier_hz",
+    "irs_pattern",
+    "irs_spacing",
+)
+_LATER_FIELDS = ("squint", "irs_pattern", "irs_spacing")
 _FIELDS = [field.name for field in fields(System) if field.name != "surface"]
 
 
@@ -48,6 +58,10 @@ def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor
             arrays[f"{name}_code"] = np.where(arrays[name] == 0, -1, cells.round() % 2**bits).astype(np.int32)
     for name in _FIELDS:
         value = getattr(system, name)
+        if name in _LATER_FIELDS:
+            if value is None or value is False:
+                continue
+            arrays["format_version"] = FORMAT_VERSION
         value = value.numpy(force=True) if isinstance(value, Tensor) else value or 0  # 0 bits: continuous
         arrays[f"system_{name}"] = np.asarray(value, dtype=float)
     if rate is not None:
@@ -66,10 +80,13 @@ def load_designs(
     with open_archive(path, "design file") as archive:
         archive.check_version(FORMAT_VERSION)
         settings: dict[str, Any] = {"surface": _surface(archive, surface)}
-        for name in (name for name in _FIELDS if name != "carrier_hz" or "system_carrier_hz" in archive):
+        for name in _FIELDS:
+            if name in ("carrier_hz", *_LATER_FIELDS) and f"system_{name}" not in archive:
+                continue
             values = archive.read(f"system_{name}").ravel().tolist()
             values = values if name in _REAL_FIELDS else [int(value) or None for value in values]
             settings[name] = values[0] if len(values) == 1 else values
+        settings["squint"] = bool(settings.get("squint"))
         if isinstance(settings["power_dbm"], list):
             settings["power_dbm"] = torch.tensor(settings["power_dbm"], dtype=torch.float64)
         system = System(**settings)

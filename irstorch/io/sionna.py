@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..numerics.notices import warn
+from ..physics.arrays import both_ways
 from ..physics.channel import ANGLES, LINKS, Channel
 from ..physics.system import System
 from ._scene_paths import Panel, angle_triples, to_channel
@@ -40,13 +41,13 @@ def from_sionna(
         dtype: The real precision.
     """
     panels = []
-    for name, orientation, (columns, rows) in (
-        ("tx_orientation", tx_orientation, system.tx),
-        ("irs_orientation", irs_orientation, system.irs),
-        ("rx_orientation", rx_orientation, system.rx),
+    for name, orientation, (columns, rows), (across, up) in (
+        ("tx_orientation", tx_orientation, system.tx, both_ways(system.spacing)),
+        ("irs_orientation", irs_orientation, system.irs, system.irs_pitch),
+        ("rx_orientation", rx_orientation, system.rx, both_ways(system.spacing)),
     ):
-        top_left = (0.0, -system.spacing * (columns - 1) / 2, system.spacing * (rows - 1) / 2)
-        panels.append(Panel(_radians(name, orientation), top_left, downward=True))
+        top_left = (0.0, -across * (columns - 1) / 2, up * (rows - 1) / 2)
+        panels.append(Panel(_radians(name, orientation), top_left, True, system.squint / system.carrier_hz))
     links = [_arrays(name, paths) for name, paths in zip(LINKS, (tr, ti, ir), strict=True)]
     return to_channel(links, (panels[0], panels[1], panels[2]), irs_front_only, max_paths, dtype)
 

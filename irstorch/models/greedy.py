@@ -47,7 +47,7 @@ class Greedy(PilotModel):
 
     @full_precision()
     def acquire(self, link: Link) -> Design:
-        soundings = Soundings(link)
+        soundings = Soundings(link, by_directions=False)
         irs = soundings.scale.new_zeros(link.samples, link.system.irs_elements)
         hearing, best = _receive_beams(soundings, irs)
         for _, turn in zip(range(soundings.left), self._turns(link.system, irs), strict=False):

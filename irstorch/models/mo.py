@@ -30,7 +30,7 @@ class MO(Model):
     def design(self, bound: BoundChannel) -> Design:
         bound = require_paths(bound.detached(), "MO")
         system = bound.system
-        total = bound.reflect(irs_from_phases(share_irs(bound, self.steps), system))
+        total = bound.reflect(irs_from_phases(share_irs(bound.planar(), self.steps), system))
         right, gains, left = total.modes(system.streams)
         targets, parts = (right * water_fill(gains).sqrt()[..., None, :], left), []
         for target, start in zip(targets, subspace_phases(total), strict=True):

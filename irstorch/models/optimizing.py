@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..numerics.precision import full_precision
 from ..physics.binding import Bound, ChannelLike, GroupLike, bind
+from ..physics.misfit import watched
 from ..physics.objectives.base import follows_from_rates
 from ..physics.objectives.loss import HasObjective, objective_of
 from ..physics.system import System
@@ -27,5 +28,6 @@ class Optimizing(Model, HasObjective):
     ) -> Any:
         if follows_from_rates(objective_of(self.objective)):
             return super()._in_chunks(work, channel, system)
-        with full_precision():  # a user's function may hold something for each channel of the batch
+        with full_precision(), watched(channel, system):
+            # In one piece, since a user's function may hold something for each channel of the batch.
             return work(slice(None), bind(channel, system))

@@ -71,7 +71,8 @@ class SiteModel(TableModel):
         system, via_irs = soundings.system, site is not self.direct
         reach = soundings.lit.abs().sum(1).clamp_min(1e-15) if via_irs else system.tx_elements**0.5
         usual = _USUAL_SNR[via_irs] * soundings.link.symbols / system.rx_elements
-        return site.prior(system.spacing, math.log(usual) - 2 * (soundings.scale * reach).log(), doubt)
+        spacings = system.irs_pitch if via_irs else system.spacing, system.spacing
+        return site.prior(spacings, math.log(usual) - 2 * (soundings.scale * reach).log(), doubt)
 
     def site(self, soundings: Soundings, via_irs: bool) -> SitePrior:
         return (self.reflected if soundings.knows_ti else self.cascade) if via_irs else self.direct

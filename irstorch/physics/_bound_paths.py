@@ -17,8 +17,9 @@ from . import arrays
 from .aperture import SteeringAperture
 from .arrays import kron_rows
 from .bound import BoundChannel, TotalChannel
-from .channel import Channel, Paths, map_tensors, tensors_of
+from .channel import LINKS, Channel, Paths, map_tensors, tensors_of
 from .core import Core
+from .hops import patterned
 from .surfaces.base import is_plain
 from .system import System
 
@@ -47,12 +48,27 @@ class BoundPaths(BoundChannel):
         real = torch.promote_types(channel.tr.gain.dtype.to_real(), torch.float32)
         self.channel = Channel(*(_prepared(paths, real) for paths in channel))
         super().__init__(system, self.channel.tr.gain)
+        self._made_for = system  # a change of the surface leaves the pattern as it was
         if type(self) is BoundPaths and kernels_serve(self.channel, system):
             # They read it later, when the caller may have changed it.
             self.channel = map_tensors(self.channel, lambda x: x.clone(memory_format=torch.contiguous_format))
             self.given = self._given()
         else:
             self._factors = self._make_factors()
+
+    @property
+    def _seen(self) -> Channel:
+        """The paths with the elements' pattern in their gains."""
+        if self.system.irs_pattern is None:
+            return self.channel
+        return Channel(
+            *(patterned(x, link, self._made_for) for link, x in zip(LINKS, self.channel, strict=True))
+        )
+
+    @property
+    def steering(self) -> tuple[SteeringAperture, SteeringAperture]:
+        """The paths' plane responses at the TX and at the RX, on the carrier."""
+        return self._factors.tx, self._factors.rx
 
     @derived
     def _factors(self) -> _Factors:
@@ -67,7 +83,7 @@ class BoundPaths(BoundChannel):
         return self._factors.rx
 
     def _make_factors(self) -> _Factors:
-        system, (tr, ti, ir) = self.system, self.channel
+        system, (tr, ti, ir) = self.system, self._seen
 
         def aperture(shape: tuple[int, int], links: tuple[Paths, Paths], side: str) -> SteeringAperture:
             gain, azimuth, zenith = (
@@ -87,8 +103,10 @@ class BoundPaths(BoundChannel):
             aperture(system.tx, (tr, ti), "aod"),
             aperture(system.rx, (tr, ir), "aoa"),
             (gains(tr, self._scale[:, None]), gains(ti, self._scale[:, None]), gains(ir, 1.0)),
-            arrays.response_factors(system.irs, ti.aoa_az, ti.aoa_zen, system.spacing),
-            arrays.response_factors(system.irs, ir.aod_az, ir.aod_zen, -system.spacing),
+            arrays.response_factors(system.irs, ti.aoa_az, ti.aoa_zen, system.irs_pitch),
+            arrays.response_factors(
+                system.irs, ir.aod_az, ir.aod_zen, (-system.irs_pitch[0], -system.irs_pitch[1])
+            ),
         )
 
     def _given(self) -> native.Given:
@@ -96,9 +114,9 @@ class BoundPaths(BoundChannel):
         system = self.system
         options: list[float] = [*system.tx, *system.rx, *system.irs, system.tx_chains, system.rx_chains]
         options += [system.streams, system.subcarriers, system.irs_bits or 0, system.analog_bits or 0]
-        options += [2 * math.pi * system.spacing, -2 * math.pi * system.bandwidth_hz]
+        options += [2 * math.pi * x for x in (system.spacing, *system.irs_pitch, -system.bandwidth_hz)]
         options += [paths.gain.shape[1] for paths in self.channel]
-        fields: Any = [x for paths in self.channel for x in paths[: 5 if system.subcarriers == 1 else 6]]
+        fields: Any = [x for paths in self._seen for x in paths[: 5 if system.subcarriers == 1 else 6]]
         return native.Given(
             self.samples, _values(self.channel, system), options, [self.amplitude, self._scale, *fields]
         )
@@ -167,7 +185,7 @@ class BoundPaths(BoundChannel):
         return type(self)(channel, system)
 
     def _pair_factors(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        _, ti, ir = self.channel
+        _, ti, ir = self._seen
         found = min(count, ti.gain.shape[1], ir.gain.shape[1])
         (into_gain, into), (out_gain, out) = (paths.gain.detach().abs().topk(found) for paths in (ti, ir))
         strength = into_gain * self._scale[:, None] * out_gain
@@ -273,5 +291,5 @@ def _values(channel: Channel, system: System) -> int:
 def _prepared(paths: Paths, real: torch.dtype) -> Paths:
     """One link at the precision ``real``, with at least one path."""
     rest = (None if part is None else part.to(real) for part in paths[1:])
-    paths = Paths(paths.gain.to(real.to_complex()), *rest)  # type: ignore[arg-type]
+    paths = type(paths)(paths.gain.to(real.to_complex()), *rest)  # type: ignore[arg-type]
     return paths if paths.gain.shape[1] else map_tensors(paths, lambda x: x.new_zeros(len(x), 1))

@@ -7,8 +7,11 @@ from torch import Tensor
 
 from ..numerics.linalg import cis
 
+# In wavelengths: one for both sides, or (horizontal, vertical).
+Spacing = float | tuple[float, float]
 
-def array_response(shape: tuple[int, int], azimuth: Tensor, zenith: Tensor, spacing: float = 0.5) -> Tensor:
+
+def array_response(shape: tuple[int, int], azimuth: Tensor, zenith: Tensor, spacing: Spacing = 0.5) -> Tensor:
     """The response of a planar array, with entries of modulus one.
 
     ``a[i_h * n_v + i_v] = exp(2j pi spacing (i_h sin(azimuth) sin(zenith) + i_v cos(zenith)))``
@@ -17,7 +20,7 @@ def array_response(shape: tuple[int, int], azimuth: Tensor, zenith: Tensor, spac
         shape: (horizontal, vertical) element counts.
         azimuth: ``[...]`` radians from broadside.
         zenith: ``[...]`` radians from the vertical axis.
-        spacing: Element spacing in wavelengths.
+        spacing: Element spacing in wavelengths, or the horizontal and the vertical one.
 
     Returns:
         ``[..., horizontal * vertical]``.
@@ -26,12 +29,17 @@ def array_response(shape: tuple[int, int], azimuth: Tensor, zenith: Tensor, spac
 
 
 def response_factors(
-    shape: tuple[int, int], azimuth: Tensor, zenith: Tensor, spacing: float
+    shape: tuple[int, int], azimuth: Tensor, zenith: Tensor, spacing: Spacing
 ) -> tuple[Tensor, Tensor]:
     """The horizontal and vertical factors whose Kronecker product is the response."""
-    ramp = torch.arange(max(shape), dtype=azimuth.dtype, device=azimuth.device) * (2 * math.pi * spacing)
-    horizontal = (azimuth.sin() * zenith.sin())[..., None] * ramp[: shape[0]]
-    return cis(horizontal), cis(zenith.cos()[..., None] * ramp[: shape[1]])
+    across, up = both_ways(spacing)
+    ramp = torch.arange(max(shape), dtype=azimuth.dtype, device=azimuth.device)
+    horizontal = (azimuth.sin() * zenith.sin())[..., None] * (ramp[: shape[0]] * (2 * math.pi * across))
+    return cis(horizontal), cis(zenith.cos()[..., None] * (ramp[: shape[1]] * (2 * math.pi * up)))
+
+
+def both_ways(spacing: Spacing) -> tuple[float, float]:
+    return (spacing[0], spacing[1]) if isinstance(spacing, tuple | list) else (spacing, spacing)
 
 
 def kron_rows(left: Tensor, right: Tensor) -> Tensor:

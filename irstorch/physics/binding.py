@@ -10,10 +10,12 @@ from torch import Tensor
 from ..numerics import linalg
 from ._bound_dense import BoundDense
 from ._bound_paths import BoundPaths
+from ._bound_wide import BoundWide, is_wide
 from .bound import BoundChannel
 from .bound_group import BoundGroup
 from .channel import LINKS, Channel, DenseChannel, Paths, link_arrays, map_tensors, scaled
 from .groups import Channels, MultiUserChannel, sides_of, with_sides
+from .paths import WAVEFRONT_VALUES
 from .surfaces.base import surface_of
 from .system import System
 
@@ -50,7 +52,9 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
         return BoundGroup(everyone, channel.weights, system)
     if isinstance(channel, Channel) and type(channel).dense is not Channel.dense:  # a subclass's own physics
         return bind(channel.dense(system), system)
-    return BoundPaths(channel, system) if isinstance(channel, Channel) else BoundDense(channel, system)
+    if isinstance(channel, DenseChannel):
+        return BoundDense(channel, system)
+    return (BoundWide if is_wide(channel, system) else BoundPaths)(channel, system)
 
 
 def unbound(bound: Bound) -> Channels:
@@ -125,7 +129,10 @@ def check_paths(channel: Channel) -> None:
                 continue
             if not isinstance(part, Tensor):
                 raise ValueError(f"channel.{name}.{field} must be a tensor, got {type(part).__name__}")
-            if part.ndim != 2 or part.shape != (channel.samples, paths.gain.shape[-1]):
+            if part.shape != (
+                channel.samples,
+                WAVEFRONT_VALUES if field == "wavefront" else paths.gain.shape[-1],
+            ):
                 raise ValueError(
                     f"channel.{name}.{field} has shape {list(part.shape)}; every field must be [B, L], with "
                     f"one B for all links (tr.gain is {list(channel.tr.gain.shape)}) and one L for each"

@@ -97,6 +97,14 @@ class BoundChannel(ABC):
             SNR of each pair when aligned.
         """
 
+    def planar(self) -> "BoundChannel":
+        """The same as plane waves on the carrier, which is all that angles tell; itself, if it is no more."""
+        return self
+
+    def focusing_phases(self) -> list[Tensor]:
+        """``[B, M]`` IRS phases that serve the strongest pair better than plane waves do, where any can."""
+        return []
+
     @abstractmethod
     def direct_snr(self) -> Tensor:
         """``[B]``, about the squared norm of the TX-RX link on one subcarrier."""

@@ -7,34 +7,15 @@ import torch
 from torch import Tensor
 
 from ..numerics.draws import mix
-from . import arrays
+from .arrays import Spacing
+from .hops import matrices_of
+from .paths import Paths as Paths
 from .system import System
 
 LINKS = ("tr", "ti", "ir")
 ANGLES = ("aod_az", "aod_zen", "aoa_az", "aoa_zen")
 Batch = TypeVar("Batch", bound=tuple[Any, ...])
 Device = torch.device | str | None
-
-
-class Paths(NamedTuple):
-    """The paths of one link, in any order, as ``[B, L]`` tensors.
-
-    ``H[k] = sum(gain * exp(-2j pi delay k bandwidth / K) * a(aoa) a(aod)^H)``
-
-    Attributes:
-        gain: Complex gain per pair of elements; zero marks padding. The paper's alpha is
-            ``gain * sqrt(rows * columns)``.
-        aod_az, aod_zen: Departure azimuth and zenith in radians.
-        aoa_az, aoa_zen: Arrival azimuth and zenith in radians.
-        delay: Seconds; ``None`` serves narrowband systems only.
-    """
-
-    gain: Tensor
-    aod_az: Tensor
-    aod_zen: Tensor
-    aoa_az: Tensor
-    aoa_zen: Tensor
-    delay: Tensor | None = None
 
 
 class DenseChannel(NamedTuple):
@@ -86,13 +67,9 @@ class Channel(NamedTuple):
 
     def dense(self, system: System) -> DenseChannel:
         """The matrices that ``system``'s arrays see."""
-        matrices = []
-        for paths, (arrival, departure) in zip(self, link_arrays(system), strict=True):
-            rows = arrays.array_response(arrival, paths.aoa_az, paths.aoa_zen, system.spacing)
-            columns = arrays.array_response(departure, paths.aod_az, paths.aod_zen, system.spacing)
-            gains = arrays.subcarrier_gains(paths.gain, paths.delay, system.subcarriers, system.bandwidth_hz)
-            matrices.append((gains.mT[:, :, None] * rows.mT[:, None]) @ columns.conj()[:, None])
-        return DenseChannel(*matrices)
+        return DenseChannel(
+            *(matrices_of(paths, link, system) for link, paths in zip(LINKS, self, strict=True))
+        )
 
 
 AnyChannel = Channel | DenseChannel
@@ -101,6 +78,15 @@ AnyChannel = Channel | DenseChannel
 def link_arrays(system: System) -> tuple[tuple[tuple[int, int], tuple[int, int]], ...]:
     """The (arrival, departure) array of each link."""
     return (system.rx, system.tx), (system.irs, system.tx), (system.rx, system.irs)
+
+
+def link_spacings(system: System) -> tuple[tuple[Spacing, Spacing], ...]:
+    """Likewise, their spacings."""
+    return (
+        (system.spacing, system.spacing),
+        (system.irs_pitch, system.spacing),
+        (system.spacing, system.irs_pitch),
+    )
 
 
 def first_tensor(channel: AnyChannel) -> Tensor:

@@ -14,10 +14,12 @@ from torch import Tensor
 
 from ..numerics.precision import full_precision
 from ._bound_paths import kernels_serve
+from ._bound_wide import is_wide, wide_values
 from .binding import Bound, ChannelLike, GroupLike, bind, check
 from .channel import Channel, concatenate, first_tensor
 from .design import expected_shapes
 from .groups import Channels, MultiUserChannel
+from .misfit import watched
 from .surfaces.base import amplifiers_of, irs_shape, is_plain
 from .surfaces.trial import varies_with_frequency
 from .system import System
@@ -41,6 +43,7 @@ def working_bytes(channel: Channels, system: System, per_phase: int = 2) -> int:
         values = ti * ir * sum(system.irs) + antennas * (tr + max(ti, ir))
         values += subcarriers * 4 * (tr + ti) * (tr + ir)
         values += (ti * ir + 4 * subcarriers) * elements * varies_with_frequency(system)
+        values += wide_values(channel, system) if is_wide(channel, system) else 0
     else:
         values = subcarriers * (2 * elements * antennas + 4 * system.tx_elements * system.rx_elements)
     values += 8 * subcarriers * chains * elements * (amplifiers_of(system) is not None)
@@ -62,7 +65,7 @@ def in_chunks(
         native_per_phase: If kernels can do all of the work that grows with the paths, ``per_phase`` for them.
     """
     pieces = _pieces(channel, system, per_phase, native_per_phase)
-    with full_precision():
+    with full_precision(), watched(channel, system):
         results = [work(rows, bind(part, own)) for rows, part, own in _split(channel, system, pieces)]
     if len(results) == 1:
         return results[0]
@@ -93,7 +96,7 @@ def _pieces(
     _keep_freed_memory()
     each = working_bytes(channel, system, per_phase)
     natively = native_per_phase is not None and system.surface is None and isinstance(channel, Channel)
-    if natively and kernels_serve(channel, system):  # type: ignore[arg-type]
+    if natively and not is_wide(channel, system) and kernels_serve(channel, system):  # type: ignore[arg-type]
         each = 8 * (native_per_phase or 0) * sum(map(math.prod, expected_shapes(system, 1)))
     return max(1, -(-channel.samples * each // _CPU_CHUNK_BYTES))
 

@@ -12,6 +12,7 @@ from ..numerics.transforms import transformed
 from .surfaces.base import Surface
 from .surfaces.trial import varies_with_frequency
 
+LIGHT_SPEED = 299_792_458.0
 MAX_ELEMENTS = 1 << 20
 MAX_SUBCARRIERS = 1 << 16
 DBM_RANGE = (-300.0, 300.0)
@@ -36,7 +37,11 @@ class System:
         snr_db: If given, it sets ``power_dbm`` to ``noise_dbm + snr_db``, and is not kept.
         surface: What the IRS's elements can do: one of ``irstorch.surfaces``, or your own. ``None`` is ideal,
             with any phase at modulus one.
-        carrier_hz: The frequency of the first subcarrier. Only a surface that depends on frequency reads it.
+        carrier_hz: That of the first subcarrier, for ``squint`` and for a surface that depends on frequency.
+        squint: The responses of paths follow each subcarrier's own frequency. Their amplitudes stay.
+        irs_pattern: ``q``, which multiplies the power of each hop's paths by ``2 (q + 1) cos(angle)**q``,
+            with the angle from the IRS's normal, and by zero from behind. ``None`` is isotropic.
+        irs_spacing: The IRS's own (horizontal, vertical) pitch in wavelengths; by default ``spacing``.
     """
 
     tx: tuple[int, int] = (8, 8)
@@ -55,6 +60,9 @@ class System:
     snr_db: InitVar[float | None] = None
     surface: Surface | None = None
     carrier_hz: float = 28e9
+    squint: bool = False
+    irs_pattern: float | None = None
+    irs_spacing: tuple[float, float] | None = None
 
     def __post_init__(self, snr_db: float | None) -> None:
         if snr_db is not None:
@@ -76,6 +84,11 @@ class System:
     def frequencies_hz(self) -> list[float]:
         """Of the K subcarriers."""
         return [self.carrier_hz + k * self.bandwidth_hz / self.subcarriers for k in range(self.subcarriers)]
+
+    @property
+    def irs_pitch(self) -> tuple[float, float]:
+        """``irs_spacing``, or else ``spacing`` both ways."""
+        return self.irs_spacing or (self.spacing, self.spacing)
 
     @property
     def tx_elements(self) -> int:
@@ -121,6 +134,11 @@ def _bits(name: str, value: object) -> int | None:
     return None if value is None else checks.integer(name, value, 1, 16)
 
 
+def _pitch(name: str, value: object) -> tuple[float, ...] | None:
+    sides = () if value is None else checks.entries(name, value, 2, "horizontal, vertical")
+    return tuple(checks.positive(name, side) for side in sides) or None
+
+
 def _surface(name: str, value: object) -> Surface | None:
     if not isinstance(value, Surface | None):
         raise ValueError(
@@ -138,4 +156,7 @@ _FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
     "noise_dbm": lambda name, value: checks.number(name, value, *DBM_RANGE),
     "power_dbm": _power,
     "surface": _surface,
+    "squint": checks.flag,
+    "irs_pattern": lambda name, value: None if value is None else checks.number(name, value, 0, 100),
+    "irs_spacing": _pitch,
 }

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, linalg
+from ..physics.arrays import Spacing
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
-from ..physics.channel import Paths
+from ..physics.channel import Paths, link_spacings
 from .estimation.directions import frequencies_of
 
 
@@ -24,14 +25,15 @@ def path_features(bound: BoundChannel, count: int = 1) -> Tensor:
         of the departure and of the arrival. Where a link has fewer paths, it holds zeros.
     """
     channel, count = require_paths(bound, "path_features").channel, checks.integer("count", count)
-    return torch.stack([_strongest(paths, count, bound.system.spacing) for paths in channel], 1)
+    links = zip(channel, link_spacings(bound.system), strict=True)
+    return torch.stack([_strongest(paths, count, spacings) for paths, spacings in links], 1)
 
 
-def _strongest(paths: Paths, count: int, spacing: float) -> Tensor:
+def _strongest(paths: Paths, count: int, spacings: tuple[Spacing, Spacing]) -> Tensor:
     order = paths.gain.detach().abs().topk(min(count, paths.gain.shape[1])).indices
     fields = paths.gain, paths.aod_az, paths.aod_zen, paths.aoa_az, paths.aoa_zen
     gain, *angles = (x.gather(1, order) for x in fields)
-    steps = (2 * math.pi * frequencies_of(angles[n], angles[n + 1], spacing) for n in (0, 2))
+    steps = (2 * math.pi * frequencies_of(angles[n], angles[n + 1], spacings[not n]) for n in (0, 2))
     padding, gain = gain[..., None] == 0, gain[..., None]
     size = gain.masked_fill(padding, 1).abs()
     phases = torch.cat([linalg.angle(gain / size), *steps], 2)

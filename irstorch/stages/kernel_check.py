@@ -47,7 +47,9 @@ def _results() -> dict[str, Tensor]:
         azimuths, zeniths = (6 * x - 3 for x in angles[:2]), (3 * x for x in angles[2:])
         (aod_az, aoa_az), (aod_zen, aoa_zen) = azimuths, zeniths
         links.append(Paths(size * linalg.cis(6 * phase), aod_az, aod_zen, aoa_az, aoa_zen, 1e-8 * delay))
-    system = System((3, 2), (2, 3), (4, 3), 2, 2, 2, subcarriers=2, spacing=0.45, snr_db=-10)
+    system = System(
+        (3, 2), (2, 3), (4, 3), 2, 2, 2, subcarriers=2, spacing=0.45, snr_db=-10, irs_spacing=(0.4, 0.55)
+    )
     bound = bind(Channel(*links), system)
     total = bound.aligned()
     point, design = Point.subspace(total), design_for(total)

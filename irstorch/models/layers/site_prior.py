@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ...physics.arrays import Spacing, both_ways
 from ...stages.estimation.routes import Map, Prior
 
 # The share of a prior that is spread evenly, so that a user in a new place can still be found.
@@ -36,30 +37,34 @@ class SitePrior(nn.Module):
         for name, value in (("log_gain", 0.0), ("presence", 1.0), ("seen", 0.0)):
             self.register_buffer(name, torch.tensor(value))
 
-    def prior(self, spacing: float, guess: Tensor, doubt: Tensor | None = None) -> Prior:
+    def prior(self, spacings: tuple[Spacing, Spacing], guess: Tensor, doubt: Tensor | None = None) -> Prior:
         """The maps as functions of frequency.
 
         Args:
+            spacings: Of the arrays at the departure and at the arrival.
             guess: ``[B]``, at ``log_gain``. It serves until training has met this route.
             doubt: ``[B]``, the share that is given over to an untrained model's prior.
         """
 
-        def log_density(table: Tensor, even: Tensor | None) -> Map:
+        def log_density(table: Tensor, spacing: Spacing, even: Tensor | None) -> Map:
             """Relative to the even density, of which it has the share ``even``."""
             look_up = _interpolation(table - table.logsumexp((0, 1)) + math.log(table.numel()), spacing)
             if even is None:
                 return lambda at: (look_up(at).exp() + _DOUBT).log()
             return lambda at: ((1 - even) * look_up(at).exp() + (even + _DOUBT)).log()
 
-        gain = _interpolation(self.gain(), spacing)
+        gain = _interpolation(self.gain(), spacings[0])
         level = guess.where((self.seen == 0) | (self.presence == 0), self.log_gain.to(guess.dtype))[:, None]
         if doubt is None:
-            maps = (log_density(own(), None) for own in (self.departure, self.arrival))
+            maps = (
+                log_density(own(), x, None)
+                for own, x in zip((self.departure, self.arrival), spacings, strict=True)
+            )
             return Prior(next(maps), next(maps), lambda at: gain(at) + level)
         more = (_COSTLIER * doubt[:, None]).clamp_max(1)
         return Prior(
-            log_density(self.departure(), doubt[:, None]),
-            log_density(self.arrival(), more),
+            log_density(self.departure(), spacings[0], doubt[:, None]),
+            log_density(self.arrival(), spacings[1], more),
             lambda at: (gain(at) + level).lerp(guess[:, None], more),
         )
 
@@ -98,13 +103,16 @@ class _Map(nn.Module):
         return torch.stack([level.square().sum() for level in self.levels]).sum()
 
 
-def _interpolation(table: Tensor, spacing: float) -> Map:
+def _interpolation(table: Tensor, spacing: Spacing) -> Map:
     """Bilinear, at ``[..., 2]`` frequencies."""
     side = len(table)
     corners = torch.stack([table.roll((-right, -lower), (0, 1)) for right in (0, 1) for lower in (0, 1)], 2)
 
+    across, up = both_ways(spacing)
+    scale = across if across == up else table.new_tensor([across, up])
+
     def look_up(at: Tensor) -> Tensor:
-        place = (at / spacing + 1) * (side / 2)
+        place = (at / scale + 1) * (side / 2)
         low = place.detach().floor()
         (across, down), (column, row) = (place - low).unbind(-1), low.long().remainder(side).unbind(-1)
         a, b, c, d = nn.functional.embedding(column * side + row, corners.flatten(0, 1).to(at.dtype)).unbind(

@@ -42,7 +42,7 @@ class SiteTI(nn.Module):
         gains, departures, arrivals, explained = steady_paths(matrices, system.tx, system.irs, _PATHS)
         self.gains.copy_(torch.view_as_real(gains))
         self.departures.copy_(departures / system.spacing)
-        self.arrivals.copy_(arrivals / system.spacing)
+        self.arrivals.copy_(arrivals / arrivals.new_tensor(system.irs_pitch))
         self.explained.copy_(explained)
 
     @property
@@ -56,5 +56,9 @@ class SiteTI(nn.Module):
         # Their delays are not kept, so in OFDM only the first is of use.
         count = _PATHS if system.subcarriers == 1 else 1
         gain = torch.view_as_complex(self.gains)[None, :count]
-        ends = (angles_of(x[None, :count] * system.spacing) for x in (self.departures, self.arrivals))
+        frequencies = (
+            self.departures * system.spacing,
+            self.arrivals * self.arrivals.new_tensor(system.irs_pitch),
+        )
+        ends = (angles_of(x[None, :count]) for x in frequencies)
         return Paths(gain, *next(ends), *next(ends), torch.zeros_like(gain.real))

@@ -197,7 +197,8 @@ class Paths {
         tx.chains = io.size(), rx.chains = io.size();
         streams = io.size(1, std::min(tx.chains, rx.chains)), subcarriers = io.size();
         irs_bits = io.size(0, 16), analog_bits = io.size(0, 16);
-        float per_element = io.number(), per_second = io.number();
+        float per_antenna = io.number(), irs_across = io.number(), irs_down = io.number();
+        float per_second = io.number();
         amplitude = io.template constant<Real>(1, 1)[0], scale = io.template constant<Real>(1, 1)[0];
         for (Link* link : {&tr, &ti, &ir}) {
             int count = io.size(1, 4096);
@@ -205,9 +206,11 @@ class Paths {
             for (Matrix<Direction>* end : {&link->departure, &link->arrival}) {
                 auto azimuth = io.template constant<Real>(1, count),
                      zenith = io.template constant<Real>(1, count);
+                const bool at_irs = end == &ti.arrival || end == &ir.departure;
+                const float across = at_irs ? irs_across : per_antenna, down = at_irs ? irs_down : per_antenna;
                 *end = tabulate(1, count, [&](int, int l) {
                     Complex<Real> tilt = cis(zenith[l]);
-                    return Direction{cis(azimuth[l]).im * tilt.im * per_element, tilt.re * per_element};
+                    return Direction{cis(azimuth[l]).im * tilt.im * across, tilt.re * down};
                 });
             }
             link->by_subcarrier = scaled(link->gain, link == &ir ? splat(1) : scale);

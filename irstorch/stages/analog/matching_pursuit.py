@@ -18,16 +18,14 @@ def pursue_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
         The analog precoder and combiner, with zero columns for chains that no path is left for.
     """
     bound = require_paths(total.bound, "GMD")
-    system = bound.system
+    system, (tx, rx) = bound.system, bound.steering
     target = total.modes(system.streams)[0]
-    precoder = matrix_of(
-        steered_beams(bound.tx_aperture, _pursue(bound.tx_aperture, target, system.tx_chains), system)
-    )
+    precoder = matrix_of(steered_beams(tx, _pursue(tx, target, system.tx_chains), system))
     baseband = least_squares(precoder[:, None], target)
     power = linalg.abs2(precoder[:, None] @ baseband).sum((2, 3), keepdim=True)
     signal = total.received(precoder) @ (baseband * linalg.power_or_zero(power, -0.5))
-    chosen = _pursue(bound.rx_aperture, signal, system.rx_chains, weighted=True)
-    return precoder, matrix_of(steered_beams(bound.rx_aperture, chosen, system))
+    chosen = _pursue(rx, signal, system.rx_chains, weighted=True)
+    return precoder, matrix_of(steered_beams(rx, chosen, system))
 
 
 def _pursue(aperture: SteeringAperture, target: Tensor, chains: int, weighted: bool = False) -> Tensor:

@@ -31,10 +31,10 @@ def select_projected_beams(total: TotalChannel) -> tuple[Beams, Beams]:
     """:func:`select_beams`, in a form that spares the baseband stage some work."""
     bound = require_paths(total.bound, "Beam selection")
     system = bound.system
-    tx_power, rx_power = bound.beam_powers(total)
+    (tx, rx), (tx_power, rx_power) = bound.steering, bound.beam_powers(total)
     return (
-        steered_beams(bound.tx_aperture, _vote(tx_power, bound.tx_aperture.real, system.tx_chains), system),
-        steered_beams(bound.rx_aperture, _vote(rx_power, bound.rx_aperture.real, system.rx_chains), system),
+        steered_beams(tx, _vote(tx_power, tx.real, system.tx_chains), system),
+        steered_beams(rx, _vote(rx_power, rx.real, system.rx_chains), system),
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...channels.sounder import Link
+from ...channels.sounder import Link, warn_of_plane_hypotheses
 from ...numerics import linalg
 from ...physics.arrays import subcarrier_gains
 from ...physics.channel import Paths
@@ -43,10 +43,18 @@ class Soundings(Readings):
     """
 
     def __init__(
-        self, link: Link, expected: Paths | None = None, watch: bool = False, verify: bool = False
+        self,
+        link: Link,
+        expected: Paths | None = None,
+        watch: bool = False,
+        verify: bool = False,
+        by_directions: bool = True,
     ) -> None:
         super().__init__(link)
-        self.plain, system = replace(link.system, spacing=1.0), link.system
+        system = link.system
+        self.plain = replace(system, spacing=1.0, irs_spacing=None, irs_pattern=None, squint=False)
+        if by_directions:
+            warn_of_plane_hypotheses(link)
         self._drift = DriftCheck(self.slots, self.scale) if watch and self.feedback == "coherent" else None
         self._checked = False
         self.knows_ti = expected is not None or offers_ti(link)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...channels.sounder import Link
 from ...numerics import linalg
 from ...physics.channel import Paths, map_tensors
+from ...physics.hops import patterned
 from ..per_channel import select
 from ..phases import beams_from_phases, irs_from_phases
 from .directions import Grid, angles_of, frequencies_of, response
@@ -109,8 +110,14 @@ def _offered(soundings: "Soundings", ti: Paths) -> Paths:
     ti, system = _for_each_sample(soundings, ti), soundings.system
     if system.subcarriers > 1 and ti.delay is None:
         raise ValueError("OFDM needs the delays of the link's ti")
-    departure, arrival = (angles_of(frequencies_of(*pair, system.spacing)) for pair in (ti[1:3], ti[3:5]))
-    return Paths(ti.gain.to(soundings.scale.dtype.to_complex()), *departure, *arrival, ti.delay)
+    departure = angles_of(frequencies_of(ti.aod_az, ti.aod_zen, system.spacing))
+    arrival = angles_of(frequencies_of(ti.aoa_az, ti.aoa_zen, system.irs_pitch))
+    return Paths(
+        patterned(ti, "ti", system).gain.to(soundings.scale.dtype.to_complex()),
+        *departure,
+        *arrival,
+        ti.delay,
+    )
 
 
 def _overlap(soundings: "Soundings", *links: Paths) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...numerics import linalg
 from ...physics.bound import BoundChannel
 from ...physics.channel import Channel, DenseChannel
+from ...physics.hops import patterned
 from .directions import Grid, frequencies_of, response
 from .measurements import Soundings
 from .posterior import Belief
@@ -53,11 +54,12 @@ class Truth(NamedTuple):
 def true_direction(bound: BoundChannel, soundings: Soundings, via_irs: bool) -> Truth:
     system, channel = bound.system, bound.channel
     if isinstance(channel, Channel):
-        paths = channel.ir if via_irs else channel.tr
+        paths = patterned(channel.ir, "ir", system) if via_irs else channel.tr
+        spacings = system.irs_pitch if via_irs else system.spacing, system.spacing
         gain, index = linalg.abs2(paths.gain).max(1, keepdim=True)
         ends = (
-            frequencies_of(az.gather(1, index), zen.gather(1, index), system.spacing)[:, 0]
-            for az, zen in (paths[1:3], paths[3:5])
+            frequencies_of(az.gather(1, index), zen.gather(1, index), spacing)[:, 0]
+            for (az, zen), spacing in zip((paths[1:3], paths[3:5]), spacings, strict=True)
         )
         return Truth(next(ends), next(ends), gain[:, 0])
     matrix = _unknown_hop(channel, soundings) if via_irs else channel.tr[:, 0]
@@ -74,7 +76,7 @@ def true_gain(bound: BoundChannel, soundings: Soundings, truth: Truth) -> tuple[
     """The ``[B, 2]`` departure of the path via the IRS, as precisely as its ``[B]`` complex gain needs."""
     system, channel = bound.system, bound.channel
     if isinstance(channel, Channel):
-        gains = channel.ir.gain
+        gains = patterned(channel.ir, "ir", system).gain
         return truth.departure, gains.gather(1, gains.abs().argmax(1, keepdim=True))[:, 0]
     heard = response(system.rx, truth.arrival).conj()[:, None] @ _unknown_hop(channel, soundings)
     grid = Grid.whole(system.irs, 1, heard).around(truth.departure, 11, 0.15)

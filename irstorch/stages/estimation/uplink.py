@@ -39,6 +39,7 @@ class EachUser:
         weights = check_weights(group.weights, self.size, group.samples)
         self.weights = weights.detach().to(self.device, self.dtype).expand(group.samples, -1)
         self.ti: Paths | None = group.ti and map_tensors(group.ti, self.to_each)
+        self.beyond_plane_waves = getattr(group, "beyond_plane_waves", False)
         beams = min(group.system.rx_chains, self.symbols // self.size)
         power = group.uplink_snr_db + group.system.noise_dbm - 10 * math.log10(beams)
         power = self.to_each(power.reshape(-1)) if isinstance(power, Tensor) else power

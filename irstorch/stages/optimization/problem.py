@@ -14,6 +14,7 @@ from ...physics.binding import Bound, bind, unbound
 from ...physics.bound import TotalChannel
 from ...physics.bound_group import BoundGroup
 from ...physics.channel import map_tensors
+from ...physics.chunking import working_bytes
 from ...physics.design import AnyDesign, Design, group_of_one, single_user_design
 from ...physics.objectives.base import Objective, checked_values, follows_from_rates, name_of
 from ...physics.power import surface_watts
@@ -33,8 +34,8 @@ from .variables import Variables
 _WEAKEST_START = 0.03
 # An active surface starts within 0.001 dB of its limit, under precoders that pay little heed to its load.
 _FIRST_LOG_GAIN, _FIRST_LOG_LOAD = 2.0, -1.0
-# Variables in one batch of starts. Past that, the arithmetic costs far more than the calls do.
-_MOST_AT_ONCE = 200_000
+# Bytes of one batch of starts. Past that, the arithmetic costs far more than the calls do.
+_MOST_AT_ONCE = 48 << 20
 
 
 class _Effort(NamedTuple):
@@ -178,7 +179,7 @@ class Problem:
         """The whole batch ``count`` times over, so that starts can run as one, if that pays."""
         if (
             not self._by_rates
-            or count * self.group.samples * max(1, sum(x.numel() for x in self._shapes)) > _MOST_AT_ONCE
+            or count * self.group.samples * working_bytes(self.channel, self.system) > _MOST_AT_ONCE
         ):
             return None
 

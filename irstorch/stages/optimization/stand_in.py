@@ -36,7 +36,7 @@ def stand_in(bound: Either, gain: Tensor | None = None, share: Tensor | None = N
         )
         direct = direct * (1 + noise.detach()).rsqrt()
         reflected = direct * gain
-    ideal: Any = bind(scaled(everyone.channel, tr=direct, ir=reflected), replace(system, surface=None))
+    ideal: Any = bind(scaled(everyone.channel, tr=direct, ir=reflected), system).ideal()
     if bound is group:
         ideal = BoundGroup(ideal, group.weights, replace(group.system, surface=None))
     return ideal

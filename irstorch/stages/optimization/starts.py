@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, reduce
 from itertools import cycle
 
 import torch
@@ -39,8 +39,11 @@ def closed_form(
     """An IRS, by default the expert's, under the better of the expert's ``beams`` and those of ``Subspace``.
 
     Args:
-        irs: ``[B, M]`` phases. No gradient passes through the choice of the beams.
+        irs: ``[B, M]`` phases. Where plane waves do not fit, the default is the best focus. No
+            gradient passes through the choice of the beams.
     """
+    if irs is None and (focusing := bound.focusing_phases()):
+        return reduce(Point.or_better, (closed_form(bound, beams, phases) for phases in focusing))
     if irs is None:
         total = reflect_aligned(bound)
         # Before rounding, to show how near the next grid point is.
@@ -84,7 +87,7 @@ def group_finalists(task: Task, steps: int, starts: int) -> list[Best[GroupPhase
 def _surfaces(bound: BoundChannel, count: int) -> Iterator[Tensor]:
     """An even mix of pairs, the strongest pair both ways round, and then random mixes under random phases."""
     pairs, snr = bound.strongest_pairs(PAIRS)
-    fixed = [even_mix(bound), pairs[:, 0], -pairs[:, 0]]
+    fixed = [even_mix(bound), pairs[:, 0], -pairs[:, 0], *map(linalg.cis, bound.focusing_phases()[1:])]
     yield from fixed[:count]
     streams = Streams.numbered(torch.arange(max(0, count - len(fixed)), device=snr.device), "converged")
     mixes = streams.complex_normal("mix", PAIRS).to(pairs.dtype)

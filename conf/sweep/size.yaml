@@ -1,0 +1,16 @@
+# @package _global_
+defaults:
+  - override /model: [expert, unfolded, converged]
+  - override /data: geometry
+  - override /system: single_antenna
+
+sweep:
+  name: size
+  key: system.irs
+  values: [[8, 8], [16, 16], [32, 32], [48, 48], [64, 64], [96, 96], [128, 128]]
+  label: IRS elements, $M$
+  scale: log
+
+data:
+  samples: 32
+  wavefront: spherical

@@ -1,0 +1,154 @@
+"""One link in full: each subcarrier's own responses, spherical wavefronts, and the elements' pattern.
+
+Distances are in wavelengths of the carrier. An array lies in the y-z plane of its own frame, and faces +x.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from . import arrays
+from .paths import Paths, SphericalPaths
+from .surfaces.base import surface_of
+from .system import System
+
+_VALUES_AT_ONCE = 1 << 21  # of a spherical wave, whose temporaries are several times its own size
+
+
+class Hop(NamedTuple):
+    """A link as ``surface[k]^T antennas[k]``, from its far end to the IRS; or for the direct link, to the RX.
+
+    It has a row for each plane wave, and for a spherical one a row for each antenna.
+
+    Attributes:
+        surface: ``[B, K, rows, M]``; without squint, one for all subcarriers.
+        antennas: ``[B, K, rows, N]``, with the gains.
+    """
+
+    surface: Tensor
+    antennas: Tensor
+
+    @classmethod
+    def of(cls, paths: Paths, link: str, system: System) -> "Hop":
+        (near, far), ratios = _ends(paths, link, system), _ratios(system)
+        gain, first = patterned(paths, link, system).gain, int(isinstance(paths, SphericalPaths))
+        gain = torch.cat([paths.gain[:, :first], gain[:, first:]], 1)  # a sphere has its pattern pair by pair
+        gains = arrays.subcarrier_gains(gain, paths.delay, system.subcarriers, system.bandwidth_hz).mT[
+            ..., None
+        ]
+        antennas = far.responses(ratios, first) * gains[:, :, first:]
+        if not isinstance(paths, SphericalPaths):
+            return cls(near.responses(ratios), antennas)
+        (excess, amplitude), count = _sphere(paths, link, system), antennas.shape[3]
+        surface = gain.new_empty(len(gain), len(ratios), count + antennas.shape[2], excess.shape[2])
+        size = max(1, _VALUES_AT_ONCE // max(1, excess.numel()))
+        for start in range(0, len(ratios), size):
+            own, rows = ratios[start : start + size], slice(start, start + size)
+            turns = excess[:, None] * excess.new_tensor(own)[:, None, None]
+            surface[:, rows, :count] = linalg.cis(-2 * math.pi * turns) * amplitude[:, None]
+            surface[:, rows, count:] = near.responses(own, first)
+        return cls(surface, torch.cat([gains[:, :, :1] * linalg.eye(count, count, gains), antennas], 2))
+
+
+def matrices_of(paths: Paths, link: str, system: System) -> Tensor:
+    """``[B, K, arrival elements, departure elements]``."""
+    surface, antennas = Hop.of(paths, link, system)
+    return antennas.mT @ surface if link == "ir" else surface.mT @ antennas
+
+
+def patterned(paths: Paths, link: str, system: System) -> Paths:
+    """The same paths, with the pattern of the IRS's elements in their gains."""
+    if system.irs_pattern is None or link == "tr":
+        return paths
+    near = _ends(paths, link, system)[0]
+    return paths._replace(gain=paths.gain * _pattern(near.azimuth.cos() * near.zenith.sin(), link, system))
+
+
+def fields_of(paths: Paths, link: str, system: System) -> Tensor:
+    """``[B, L, M]``: each path's field on the IRS in the middle of the band, under a far beam along it."""
+    (near, far), ratios = _ends(paths, link, system), _ratios(system)
+    middle = [(ratios[0] + ratios[-1]) / 2]
+    fields = near.responses(middle)[:, 0] * patterned(paths, link, system).gain[..., None]
+    if not isinstance(paths, SphericalPaths):
+        return fields
+    (excess, amplitude), beam = _sphere(paths, link, system), far.responses(middle)[:, 0, :1].conj()
+    sight = beam @ (linalg.cis(-2 * math.pi * middle[0] * excess) * amplitude) / beam.shape[2]
+    return torch.cat([sight * paths.gain[:, :1, None], fields[:, 1:]], 1)
+
+
+def slopes_of(paths: Paths, link: str, system: System) -> Tensor:
+    """``[B, L, 2]``: by how much each plane wave gets shorter for each wavelength across and up the IRS."""
+    return _ends(paths, link, system)[0].directions()[..., 1:]
+
+
+def element_places(shape: tuple[int, int], pitch: arrays.Spacing, like: Tensor) -> Tensor:
+    """``[N, 2]``, across and up from the first element."""
+    sides = zip(shape, arrays.both_ways(pitch), strict=True)
+    return torch.cartesian_prod(
+        *(torch.arange(n, device=like.device).to(like.dtype) * step for n, step in sides)
+    )
+
+
+class _End(NamedTuple):
+    """An array, and its ``[B, L]`` paths' angles. ``sign`` is -1 for departures, which are conjugated."""
+
+    shape: tuple[int, int]
+    pitch: tuple[float, float]
+    azimuth: Tensor
+    zenith: Tensor
+    sign: int
+
+    def responses(self, ratios: list[float], first: int = 0) -> Tensor:
+        """``[B, frequencies, L, N]``, from the path ``first`` on, at these multiples of the carrier."""
+        slopes = self.directions()[:, None, first:] * self.azimuth.new_tensor(ratios)[:, None, None]
+        ramp = torch.arange(max(self.shape), device=slopes.device).to(slopes.dtype)
+        sides = zip(slopes.unbind(3)[1:], self.shape, self.pitch, strict=True)
+        return arrays.kron_rows(
+            *(linalg.cis(x[..., None] * (ramp[:n] * (2 * math.pi * step))) for x, n, step in sides)
+        )
+
+    def directions(self) -> Tensor:
+        """``[B, L, 3]`` unit vectors that point away from the array."""
+        level = self.zenith.sin()
+        across, up = self.sign * self.azimuth.sin() * level, self.sign * self.zenith.cos()
+        return torch.stack([self.azimuth.cos() * level, across, up], 2)
+
+
+def _ends(paths: Paths, link: str, system: System) -> tuple[_End, _End]:
+    """The IRS, or else the RX; and the other end."""
+    plain = arrays.both_ways(system.spacing)
+    tx, rx, irs = (system.tx, plain), (system.rx, plain), (system.irs, system.irs_pitch)
+    departure = _End(*(irs if link == "ir" else tx), paths.aod_az, paths.aod_zen, -1)
+    arrival = _End(*(irs if link == "ti" else rx), paths.aoa_az, paths.aoa_zen, 1)
+    return (departure, arrival) if link == "ir" else (arrival, departure)
+
+
+def _ratios(system: System) -> list[float]:
+    return [hertz / system.carrier_hz for hertz in system.frequencies_hz] if system.squint else [1.0]
+
+
+def _pattern(cosine: Tensor, link: str, system: System) -> Tensor:
+    """The amplitude ``sqrt(2 (q + 1) cosine**q)``. A two-sided surface sends from both of its faces."""
+    assert system.irs_pattern is not None
+    cosine = cosine.abs() if link == "ir" and surface_of(system).two_sided else cosine
+    return (2 * system.irs_pattern + 2) ** 0.5 * linalg.power_or_zero(cosine, system.irs_pattern / 2, 1e-7)
+
+
+def _sphere(paths: SphericalPaths, link: str, system: System) -> tuple[Tensor, Tensor]:
+    """``[B, N, M]``: each pair's distance less the first pair's, and its amplitude over the gain's."""
+    (near, far), real, wavefront = _ends(paths, link, system), paths.aod_az.dtype, paths.wavefront.double()
+    distance, exponent = wavefront[:, :2, None, None].unbind(1)
+    turn = wavefront[:, 2:].unflatten(1, (3, 3))
+    here, there = (element_places(end.shape, end.pitch, wavefront) for end in (near, far))
+    outward, back = (end.directions()[:, :1].double() for end in (near, far))
+    moved = there @ (turn if link == "ir" else turn.mT)[:, :, 1:].mT  # the far elements, in the near frame
+    squares = there.square().sum(1, keepdim=True) - 2 * distance * (there @ back[..., 1:].mT)
+    squares = squares + here.square().sum(1) - 2 * (distance * outward + moved)[..., 1:] @ here.T
+    apart = (distance.square() + squares).clamp_min(1e-6).sqrt()
+    amplitude = (distance / apart) ** (exponent / 2)
+    if system.irs_pattern is not None and link != "tr":
+        amplitude = amplitude * _pattern((distance * outward + moved)[..., :1] / apart, link, system)
+    return (squares / (apart + distance)).to(real), amplitude.to(real)

@@ -1,0 +1,148 @@
+"""Telling when plane waves, or one response for the whole band, no longer describe a channel.
+
+The measure is what the strongest pair of paths would lose at the IRS, under phases that go by such a model.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+from weakref import WeakValueDictionary
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from ..numerics.notices import warn
+from ..numerics.transforms import transformed
+from .binding import Bound
+from .bound_group import BoundGroup
+from .channel import Channel, map_tensors
+from .groups import single_users
+from .hops import patterned, slopes_of
+from .paths import CornerPaths, Paths, SphericalPaths
+from .system import LIGHT_SPEED, System
+
+# A model is off if so large a share of the channels lose so much. So many of them are looked at.
+_SHARE, _LOSS_DB, SAMPLES = 0.1, 1.0, 256
+_POINTS = 24  # along each side of the IRS, and across the band
+# Phases that spread over less of a turn than this lose under 1 dB, even for a user a metre away.
+_HARMLESS_TURNS = 0.2
+_NEAR = (
+    "users are in the near field of this IRS, where plane waves are off by more than 1 dB. "
+    'Geometry(wavefront="spherical") (data.wavefront=spherical) models it; for a ray tracer, load the '
+    "matrices that it traces between whole arrays"
+)
+_WIDE = (
+    "over this band the IRS's beams squint by more than 1 dB, which is left out. System(squint=True) "
+    "(system.squint=true) models it, at system.carrier_hz"
+)
+_inside: ContextVar[bool] = ContextVar("inside", default=False)
+_settled: WeakValueDictionary[int, System] = WeakValueDictionary()
+
+
+@contextmanager
+def watched(channel: Any, system: System) -> Iterator[None]:
+    """Around a user's call, which warns once for each ``System``. Values are read only on a CPU."""
+    if torch.compiler.is_compiling() or _inside.get():
+        yield
+        return
+    if id(system) not in _settled and not transformed():
+        users = BoundGroup.of(channel).everyone.channel if isinstance(channel, Bound) else channel
+        links = getattr(users, "links", users)
+        if isinstance(links, Channel) and links.tr.gain.is_cpu and _warned(users, system, system.carrier_hz):
+            _settled[id(system)] = system
+    token = _inside.set(True)
+    try:
+        yield
+    finally:
+        _inside.reset(token)
+
+
+def settle(channel: Any, system: System, carrier_hz: float | None = None) -> None:
+    """Warn if there is cause in this sample of the channels, and look at no others under ``system``."""
+    if id(system) not in _settled and isinstance(getattr(channel, "links", channel), Channel):
+        _warned(channel, system, carrier_hz or system.carrier_hz)
+        _settled[id(system)] = system
+
+
+def beyond_plane_waves(channel: Channel, system: System) -> bool:
+    """Whether the simulated spheres and squint cost even the best plane wave more than 1 dB."""
+    spherical = any(isinstance(paths, SphericalPaths) for paths in channel)
+    if not (spherical or system.squint) or not channel.tr.gain.is_cpu or transformed():
+        return False
+    pair = _Pair(channel, system)
+    near = pair.near_db(system.carrier_hz, corner=False) * spherical
+    return pair.is_off(near + pair.squint_db(system.carrier_hz, middle=True) * system.squint)
+
+
+def _warned(channel: Any, system: System, carrier_hz: float) -> bool:
+    hop = getattr(channel, "links", channel).ir
+    width, height = (count * pitch for count, pitch in zip(system.irs, system.irs_pitch, strict=True))
+    corner = isinstance(hop, CornerPaths)
+    curvature = (width**2 + height**2) / (2 if corner else 8) * LIGHT_SPEED / carrier_hz
+    near = curvature > _HARMLESS_TURNS and not isinstance(hop, SphericalPaths)
+    band = system.bandwidth_hz / carrier_hz * (system.subcarriers > 1 and not system.squint)
+    wide = 2 * (width + height) * band > 2 * _HARMLESS_TURNS
+    if not (near or wide) or not (channel.samples and hop.gain.shape[-1]):
+        return False
+    pair = _Pair(single_users(channel), system)  # type: ignore[arg-type]
+    found = [_NEAR] * (near and pair.is_off(pair.near_db(carrier_hz, corner)))
+    found += [_WIDE] * (wide and pair.is_off(pair.squint_db(carrier_hz, middle=False)))
+    for message in found:
+        warn(message)
+    return bool(found)
+
+
+class _Pair:
+    """The strongest path into the IRS and the strongest out of it, for some of the channels, on the CPU."""
+
+    def __init__(self, channel: Channel, system: System) -> None:
+        self._system, stride = system, -(-channel.samples // SAMPLES)
+        _, *hops = map_tensors(channel, lambda x: x.detach()[::stride].cpu())
+        self._hops = [self._strongest(paths, link) for paths, link in zip(hops, ("ti", "ir"), strict=True)]
+        self._reached = self._hops[0][0] & self._hops[1][0]
+
+    def is_off(self, loss_db: Tensor) -> bool:
+        return bool((loss_db[self._reached] > _LOSS_DB).float().mean() > _SHARE)
+
+    def near_db(self, carrier_hz: float, corner: bool) -> Tensor:
+        """For plane waves that fit at the first element, or else at the centre."""
+        places = torch.cartesian_prod(*self._sides(0.0 if corner else 0.5))
+        turns = torch.zeros(len(self._reached), len(places), dtype=torch.float64, device="cpu")
+        for _, slopes, seconds, wavelengths in self._hops:
+            distance, along = seconds * carrier_hz if wavelengths is None else wavelengths, slopes @ places.T
+            excess = (distance.square() + places.square().sum(1) - 2 * distance * along).sqrt() - distance
+            turns = turns + (excess + along).where(distance > 0, 0)
+        return -10 * linalg.abs2(linalg.cis(2 * math.pi * turns).mean(1)).log10()
+
+    def squint_db(self, carrier_hz: float, middle: bool) -> Tensor:
+        """Of the mean power over the band, for a focus on the carrier or else in the middle."""
+        system, slopes = self._system, self._hops[0][1] + self._hops[1][1]
+        band = system.bandwidth_hz / carrier_hz * (1 - 1 / system.subcarriers)
+        offsets = (torch.linspace(0, 1, min(_POINTS, system.subcarriers), device="cpu") - 0.5 * middle) * band
+        turns = (slopes * slopes.new_tensor(system.irs_pitch))[..., None] * offsets
+        counts = slopes.new_tensor(system.irs)[:, None]
+        return -10 * ((counts * turns).sinc() / turns.sinc()).square().prod(1).mean(1).log10()
+
+    def _sides(self, origin: float) -> Iterator[Tensor]:
+        for count, pitch in zip(self._system.irs, self._system.irs_pitch, strict=True):
+            points = min(count, _POINTS)
+            index = (torch.arange(points, dtype=torch.float64, device="cpu") + 0.5) * (count / points) - 0.5
+            yield (index - origin * (count - 1)) * pitch
+
+    def _strongest(self, paths: Paths, link: str) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """Whether it exists, its slopes, its time of flight (zero if unknown), and a sphere's distance."""
+        sizes = torch.nn.functional.pad(patterned(paths, link, self._system).gain.abs(), (0, 1))
+        size, index = sizes.max(1, keepdim=True)
+        slopes = torch.nn.functional.pad(slopes_of(paths, link, self._system), (0, 0, 0, 1))
+        delays = torch.nn.functional.pad(0 * paths.aod_az if paths.delay is None else paths.delay, (0, 1))
+        absolute = ((delays > 0) | (sizes == 0)).all(1, keepdim=True)  # and not counted from the first path
+        sphere = paths.wavefront[:, :1].double() * (index == 0) if isinstance(paths, SphericalPaths) else None
+        return (
+            size[:, 0] > 0,
+            linalg.take_rows(slopes, index)[:, 0].double(),
+            (delays.gather(1, index) * absolute).double(),
+            sphere,
+        )

@@ -1,0 +1,63 @@
+"""The paths of one link."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Paths(NamedTuple):
+    """The paths of one link, in any order, as ``[B, L]`` tensors.
+
+    ``H[k] = sum(gain * exp(-2j pi delay k bandwidth / K) * a(aoa) a(aod)^H)``
+
+    Attributes:
+        gain: Complex gain per pair of elements; zero marks padding. The paper's alpha is
+            ``gain * sqrt(rows * columns)``.
+        aod_az, aod_zen: Departure azimuth and zenith in radians.
+        aoa_az, aoa_zen: Arrival azimuth and zenith in radians.
+        delay: Seconds; ``None`` serves narrowband systems only.
+    """
+
+    gain: Tensor
+    aod_az: Tensor
+    aod_zen: Tensor
+    aoa_az: Tensor
+    aoa_zen: Tensor
+    delay: Tensor | None = None
+
+
+class CornerPaths(Paths):
+    """Plane waves whose angles and times of flight are those between the arrays' first elements."""
+
+    __slots__ = ()
+
+
+class _WithWavefront(NamedTuple):
+    gain: Tensor
+    aod_az: Tensor
+    aod_zen: Tensor
+    aoa_az: Tensor
+    aoa_zen: Tensor
+    delay: Tensor | None
+    wavefront: Tensor
+
+
+class SphericalPaths(_WithWavefront, Paths):  # type: ignore[misc]
+    """Paths of which the first is a line of sight, and follows the distance between each pair of elements.
+
+    Its gain and angles are those between the two first elements.
+
+    Attributes:
+        wavefront: ``[B, 11]``: the distance between those in wavelengths; the exponent by which the power
+            falls with distance; and, row by row, the rotation from the arrival's frame to the departure's.
+    """
+
+    __slots__ = ()
+
+
+WAVEFRONT_VALUES = 11
+
+
+def planar(paths: Paths) -> Paths:
+    """The same paths, all as plane waves."""
+    return Paths(*paths[:6]) if isinstance(paths, SphericalPaths) else paths
