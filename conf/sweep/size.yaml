@@ -7,7 +7,7 @@ defaults:
 sweep:
   name: size
   key: system.irs
-  values: [[8, 8], [16, 16], [32, 32], [48, 48], [64, 64], [96, 96], [128, 128]]
+  values: [[8, 8], [16, 16], [32, 32], [64, 64], [128, 128]]
   label: IRS elements, $M$
   scale: log
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -78,12 +78,12 @@ def compare(
     require_room(len(models), system, samples, keep_designs, source.users)
     if surface_of(system).two_sided and (source.users or 1) > 1 and sides_of(example[0]) is None:
         warn("the surface has two sides, and all users are in front; place them with sides= (data.sides)")
-    _warn_of_misfit(source, system, split, samples)
     rank, world = ranks.position()
     scored = None if objective is None else objective_of(objective)
     models = _fitted(models, source, system, split)
     tally = _Tally(list(models.values()), system, samples, source.users, keep_designs, scored)
-    with evaluating(tally.models, device), full_precision(), torch.inference_mode():
+    watch = _watched(source, system, split, samples)
+    with watch, evaluating(tally.models, device), full_precision(), torch.inference_mode():
         for model in tally.models:  # fails early, and keeps one-off costs out of the timing
             spectral_efficiency(model(input_for(model, *example), system), example[0], system)
         pilots = {
@@ -106,12 +106,13 @@ def compare(
     return result
 
 
-def _warn_of_misfit(source: ChannelSource, system: System, split: str, samples: int) -> None:
-    if source.has_paths:
-        some = source.draw(split, torch.arange(min(samples, misfit.SAMPLES), device="cpu"))[0]
-        misfit.settle(some, system, getattr(getattr(source, "model", None), "carrier_hz", None))
-    elif isinstance(source, StoredChannels) and (unused := needs_angles(system)):
+def _watched(source: ChannelSource, system: System, split: str, samples: int) -> AbstractContextManager[None]:
+    """One look at whether the physics fits these channels, in place of one at each batch."""
+    if not source.has_paths and isinstance(source, StoredChannels) and (unused := needs_angles(system)):
         warn(f"{unused} acts on paths; these matrices are taken as they are")
+    index = torch.arange(min(samples, misfit.SAMPLES), device="cpu")
+    some = source.draw(split, index)[0] if source.has_paths else None
+    return misfit.watched(some, system, getattr(getattr(source, "model", None), "carrier_hz", None))
 
 
 def _fitted(

@@ -39,32 +39,29 @@ _WIDE = (
     "(system.squint=true) models it, at system.carrier_hz"
 )
 _inside: ContextVar[bool] = ContextVar("inside", default=False)
-_settled: WeakValueDictionary[int, System] = WeakValueDictionary()
+_told: WeakValueDictionary[tuple[int, str], System] = WeakValueDictionary()
 
 
 @contextmanager
-def watched(channel: Any, system: System) -> Iterator[None]:
-    """Around a user's call, which warns once for each ``System``. Values are read only on a CPU."""
+def watched(channel: Any, system: System, carrier_hz: float | None = None) -> Iterator[None]:
+    """Around a user's call, which gives each warning once for each ``System``.
+
+    Calls within it are not looked at, and values are read only on a CPU.
+    """
     if torch.compiler.is_compiling() or _inside.get():
         yield
         return
-    if id(system) not in _settled and not transformed():
-        users = BoundGroup.of(channel).everyone.channel if isinstance(channel, Bound) else channel
-        links = getattr(users, "links", users)
-        if isinstance(links, Channel) and links.tr.gain.is_cpu and _warned(users, system, system.carrier_hz):
-            _settled[id(system)] = system
+    users = BoundGroup.of(channel).everyone.channel if isinstance(channel, Bound) else channel
+    links = getattr(users, "links", users)
+    if isinstance(links, Channel) and links.tr.gain.is_cpu and not transformed():
+        for message in _faults(users, system, carrier_hz or system.carrier_hz):
+            _told[id(system), message] = system
+            warn(message)
     token = _inside.set(True)
     try:
         yield
     finally:
         _inside.reset(token)
-
-
-def settle(channel: Any, system: System, carrier_hz: float | None = None) -> None:
-    """Warn if there is cause in this sample of the channels, and look at no others under ``system``."""
-    if id(system) not in _settled and isinstance(getattr(channel, "links", channel), Channel):
-        _warned(channel, system, carrier_hz or system.carrier_hz)
-        _settled[id(system)] = system
 
 
 def beyond_plane_waves(channel: Channel, system: System) -> bool:
@@ -77,7 +74,8 @@ def beyond_plane_waves(channel: Channel, system: System) -> bool:
     return pair.is_off(near + pair.squint_db(system.carrier_hz, middle=True) * system.squint)
 
 
-def _warned(channel: Any, system: System, carrier_hz: float) -> bool:
+def _faults(channel: Any, system: System, carrier_hz: float) -> list[str]:
+    """The warnings that are due, and have not been given."""
     hop = getattr(channel, "links", channel).ir
     width, height = (count * pitch for count, pitch in zip(system.irs, system.irs_pitch, strict=True))
     corner = isinstance(hop, CornerPaths)
@@ -85,14 +83,12 @@ def _warned(channel: Any, system: System, carrier_hz: float) -> bool:
     near = curvature > _HARMLESS_TURNS and not isinstance(hop, SphericalPaths)
     band = system.bandwidth_hz / carrier_hz * (system.subcarriers > 1 and not system.squint)
     wide = 2 * (width + height) * band > 2 * _HARMLESS_TURNS
+    near, wide = near and (id(system), _NEAR) not in _told, wide and (id(system), _WIDE) not in _told
     if not (near or wide) or not (channel.samples and hop.gain.shape[-1]):
-        return False
+        return []
     pair = _Pair(single_users(channel), system)  # type: ignore[arg-type]
     found = [_NEAR] * (near and pair.is_off(pair.near_db(carrier_hz, corner)))
-    found += [_WIDE] * (wide and pair.is_off(pair.squint_db(carrier_hz, middle=False)))
-    for message in found:
-        warn(message)
-    return bool(found)
+    return found + [_WIDE] * (wide and pair.is_off(pair.squint_db(carrier_hz, middle=False)))
 
 
 class _Pair:

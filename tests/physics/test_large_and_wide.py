@@ -226,7 +226,9 @@ def test_a_model_that_is_off_warns_once_and_names_the_setting(geometry, hardware
 def test_the_warning_goes_by_a_geometrys_own_carrier_and_not_by_relative_delays():
     low = it.SyntheticChannels(it.Geometry(carrier_hz=2.4e9))
     assert messages(lambda: compare({"": it.Expert()}, low, replace(SISO, irs=(16, 16)), 8))
-    assert not messages(lambda: it.Expert()(sample(), replace(SISO, irs=(128, 128))))
+    large = replace(SISO, irs=(128, 128))
+    assert not messages(lambda: compare({"": it.Expert()}, it.SyntheticChannels(), large, 8))
+    assert messages(lambda: it.Expert()(drawn(it.Geometry()), large))
     with pytest.raises(ValueError, match="give both the same"):
         compare({"": it.Expert()}, low, ALL, 8)
     with pytest.raises(ValueError, match="irs_pattern acts on paths"):
