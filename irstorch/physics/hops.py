@@ -103,12 +103,12 @@ class _End(NamedTuple):
 
     def responses(self, ratios: list[float], first: int = 0) -> Tensor:
         """``[B, frequencies, L, N]``, from the path ``first`` on, at these multiples of the carrier."""
-        slopes = self.directions()[:, None, first:] * self.azimuth.new_tensor(ratios)[:, None, None]
-        ramp = torch.arange(max(self.shape), device=slopes.device).to(slopes.dtype)
-        sides = zip(slopes.unbind(3)[1:], self.shape, self.pitch, strict=True)
-        return arrays.kron_rows(
-            *(linalg.cis(x[..., None] * (ramp[:n] * (2 * math.pi * step))) for x, n, step in sides)
+        angles, (across, up) = (self.azimuth[:, first:], self.zenith[:, first:]), self.pitch
+        pitches = ((self.sign * ratio * across, self.sign * ratio * up) for ratio in ratios)
+        factors = zip(
+            *(arrays.response_factors(self.shape, *angles, pitch) for pitch in pitches), strict=True
         )
+        return arrays.kron_rows(*(torch.stack(side, 1) for side in factors))
 
     def directions(self) -> Tensor:
         """``[B, L, 3]`` unit vectors that point away from the array."""
