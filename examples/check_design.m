@@ -6,6 +6,9 @@ function rates = check_design(folder, model)
   if isfield(d, 'surface_json') && any(regexp(char(d.surface_json(:)'), '"(active|star|beyond_diagonal)"'))
     error('This example knows only surfaces with one passive coefficient an element.');
   end
+  if any(isfield(d, {'system_squint', 'system_irs_pattern', 'system_irs_spacing'})) || isfield(c, 'ti_wavefront')
+    error('This example knows only plane waves on the carrier, and isotropic elements of one spacing.');
+  end
   noise = 10^((d.system_noise_dbm - 30) / 10);
   rates = zeros(size(d.irs, 1), d.system_subcarriers);
   for n = 1:size(rates, 1)

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 import irstorch as it
 from irstorch.evaluation import compare
 from irstorch.models.registry import ENTRIES, MODELS
+from irstorch.objectives import MinPower
 from irstorch.surfaces import STAR, Active, BeyondDiagonal
 from tests.helpers import SMALL, build, close, rate, sample, scaled
 from tests.physics.test_surfaces import WIDE
@@ -252,3 +253,23 @@ def test_they_are_saved(suffix, tmp_path):
     assert it.load_designs(tmp_path / f"design.{suffix}")[1] == system
     stored = it.load_channels(tmp_path / f"group.{suffix}", torch.float64)
     close(it.user_rates(design, stored, system), it.user_rates(design, group, system))
+
+
+@pytest.mark.parametrize("surface", SURFACES[1:], ids=repr)
+def test_nothing_reads_a_value_or_leaves_the_device(surface):
+    system, group = replace(ALL, surface=surface), it.group_users(drawn(ROOM), 2, sides=[0, 1]).to("meta")
+    for model in (it.ZeroForcing(), it.GeneralRefiner(1, objective=MinPower(1)).to("meta")):
+        assert it.user_rates(model(group, system), group, system).is_meta
+
+
+@pytest.mark.parametrize("surface", SURFACES, ids=repr)
+def test_the_rate_is_differentiable_in_a_direction_of_arrival(surface):
+    system, channel = replace(ALL, surface=surface), drawn(ROOM, 1)
+    design = it.Expert()(channel, system)
+
+    def of_azimuth(azimuth):
+        return it.spectral_efficiency(
+            design, channel._replace(ti=channel.ti._replace(aoa_az=azimuth)), system
+        )
+
+    assert torch.autograd.gradcheck(of_azimuth, channel.ti.aoa_az.clone().requires_grad_())
