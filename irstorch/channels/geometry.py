@@ -14,7 +14,7 @@ from ..physics.channel import LINKS, Channel, Device, Paths
 from ..physics.paths import CornerPaths, SphericalPaths
 from ..physics.surfaces.base import surface_of
 from ..physics.surfaces.trial import varies_with_frequency
-from ..physics.system import LIGHT_SPEED, System
+from ..physics.system import LIGHT_SPEED, System, squints
 
 Triple = tuple[float, float, float]
 
@@ -92,22 +92,23 @@ class Geometry:
         return self.draw(Streams.seeded(checks.integer("samples", samples), generator, device), None, dtype)
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> Channel:
-        read = system is not None and (
-            (system.squint and system.subcarriers > 1) or varies_with_frequency(system)
-        )
-        if system is not None and read and system.carrier_hz != self.carrier_hz:
+        if (
+            system is not None
+            and (squints(system) or varies_with_frequency(system))
+            and system.carrier_hz != self.carrier_hz
+        ):
             raise ValueError(
                 f"the squint or the surface goes by system.carrier_hz={system.carrier_hz:g}, and this "
                 f"geometry has carrier_hz={self.carrier_hz:g}; give both the same"
             )
         spot = streams.uniform("user", 4)
+        user = self._placed(spot)
         two_sided = system is not None and surface_of(system).two_sided
-        behind = self.sides(streams)[:, None] & two_sided
+        behind = self._behind(user)[:, None] & two_sided
 
         def fixed(values: Triple) -> Tensor:
             return spot.new_tensor(values).expand(len(spot), 3)
 
-        user = self.positions(streams)
         turn = fixed(self.rx_orientation_deg) if self.rx_orientation_deg else fixed((360, 0, 0)) * spot[:, 3:]
         tx = fixed(self.tx_position_m), _axes(fixed(self.tx_orientation_deg))
         irs = fixed(self.irs_position_m), _axes(fixed(self.irs_orientation_deg))
@@ -119,8 +120,7 @@ class Geometry:
 
     def sides(self, streams: Streams) -> Tensor:
         """``[B]``, true for each user of :meth:`draw` who stands behind the IRS."""
-        users = self.positions(streams)
-        return (users - users.new_tensor(self.irs_position_m)) @ users.new_tensor(self._normal) < -1e-9
+        return self._behind(self.positions(streams))
 
     def reaches_behind(self) -> bool:
         """Whether any user can stand behind the IRS."""
@@ -129,8 +129,13 @@ class Geometry:
 
     def positions(self, streams: Streams) -> Tensor:
         """``[B, 3]`` metres, of the users of :meth:`draw`."""
-        spot = streams.uniform("user", 4)[:, :3]
-        return spot.new_tensor(self._center) + spot.new_tensor(self.user_region_m) * (spot - 0.5)
+        return self._placed(streams.uniform("user", 4))
+
+    def _placed(self, spot: Tensor) -> Tensor:
+        return spot.new_tensor(self._center) + spot.new_tensor(self.user_region_m) * (spot[:, :3] - 0.5)
+
+    def _behind(self, users: Tensor) -> Tensor:
+        return (users - users.new_tensor(self.irs_position_m)) @ users.new_tensor(self._normal) < -1e-9
 
     @property
     def _normal(self) -> Triple:

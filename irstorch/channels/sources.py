@@ -33,7 +33,7 @@ from ..physics.groups import (
     sides_of,
 )
 from ..physics.surfaces.base import surface_of
-from ..physics.system import System
+from ..physics.system import System, squints
 from .base import drawing_method, drawn_by, tried_out
 from .estimation import Errors
 from .geometry import Geometry
@@ -309,7 +309,7 @@ def needs_angles(system: System) -> str | None:
     """A setting that matrices cannot follow, if the system has one."""
     if system.irs_pattern is not None:
         return "irs_pattern"
-    return "squint" if system.squint and system.subcarriers > 1 else None
+    return "squint" if squints(system) else None
 
 
 def _check_split(split: str, known: Sequence[str] | dict[str, Tensor]) -> None:

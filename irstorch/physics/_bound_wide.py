@@ -18,7 +18,7 @@ from .channel import Channel
 from .core import Core, MatrixCore
 from .hops import Hop, element_places, fields_of, matrices_of, slopes_of
 from .paths import SphericalPaths, planar
-from .system import System
+from .system import System, squints
 
 # The shares of the band over which a start spreads its focus. The wider suits a high SNR.
 _SPREADS = (0.5, 0.9)
@@ -71,7 +71,7 @@ class BoundWide(BoundPaths):
         system, focus = self.system, linalg.angle(self.strongest_pairs(1)[0][:, 0])
         strongest = [linalg.energy(x).argmax(1, keepdim=True) for x in self._lit]
         fixed = [focus, self._in_phase(strongest).detach()]
-        if not system.squint or system.subcarriers == 1:
+        if not squints(system):
             return fixed
         into, out = (
             linalg.take_rows(slopes_of(paths, link, system).detach(), index)
@@ -160,7 +160,7 @@ def _spread(surface: Tensor, weights: Tensor) -> Tensor:
 
 
 def is_wide(channel: Channel, system: System) -> bool:
-    return (system.squint and system.subcarriers > 1) or any(isinstance(x, SphericalPaths) for x in channel)
+    return squints(system) or any(isinstance(x, SphericalPaths) for x in channel)
 
 
 def wide_values(channel: Channel, system: System) -> int:

@@ -166,9 +166,10 @@ def convert(batch: Batch, device: Device, dtype: torch.dtype | None) -> Batch:
     if dtype is None:
         return map_tensors(batch, lambda x: x.to(device))
     real = real_dtype(dtype)
-    return map_tensors(
-        batch,
-        lambda x: x.to(
-            device, real.to_complex() if x.is_complex() else x.dtype if x.dtype == torch.bool else real
-        ),
-    )
+
+    def converted(x: Tensor) -> Tensor:
+        if x.dtype == torch.bool:  # the users' sides
+            return x.to(device)
+        return x.to(device, real.to_complex() if x.is_complex() else real)
+
+    return map_tensors(batch, converted)

@@ -12,7 +12,7 @@ from .binding import ChannelLike, GroupLike
 from .design import AnyDesign, MultiUserDesign, check_shapes
 from .power import surface_watts
 from .surfaces.base import amplifiers_of
-from .system import System
+from .system import System, watts
 
 # Relative for moduli and power, and radians for phases. Single precision rounds a thousand times finer.
 TOLERANCE = 1e-4
@@ -135,7 +135,7 @@ def _power(analog: Tensor, baseband: Tensor, system: System) -> Iterator[Violati
     )
     if len(power_dbm) not in (1, len(analog)):
         raise ValueError(f"power_dbm has {len(power_dbm)} entries, but the design has {len(analog)} samples")
-    budget, wide = 10 ** (power_dbm / 10 - 3) / system.subcarriers, baseband.to(linalg.WIDE)
+    budget, wide = watts(power_dbm) / system.subcarriers, baseband.to(linalg.WIDE)
     ratio = (wide.conj() * (linalg.gram(analog)[:, None] @ wide)).real.sum((2, 3)) / budget
     # The weights of nearly parallel beams are large and cancel, which magnifies their rounding.
     slack = TOLERANCE + (1e-6 * (linalg.abs2(wide).sum((2, 3)) / budget).sqrt()).clamp_max(1e-2)

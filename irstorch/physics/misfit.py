@@ -82,7 +82,7 @@ def _faults(channel: Any, system: System, carrier_hz: float) -> list[str]:
     curvature = (width**2 + height**2) / (2 if corner else 8) * LIGHT_SPEED / carrier_hz
     near = curvature > _HARMLESS_TURNS and not isinstance(hop, SphericalPaths)
     band = system.bandwidth_hz / carrier_hz * (system.subcarriers > 1 and not system.squint)
-    wide = 2 * (width + height) * band > 2 * _HARMLESS_TURNS
+    wide = (width + height) * band > _HARMLESS_TURNS
     near, wide = near and (id(system), _NEAR) not in _told, wide and (id(system), _WIDE) not in _told
     if not (near or wide) or not (channel.samples and hop.gain.shape[-1]):
         return []

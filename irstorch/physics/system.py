@@ -111,6 +111,11 @@ def watts(dbm: Any) -> Any:
     return 10 ** (dbm / 10 - 3)
 
 
+def squints(system: System) -> bool:
+    """Whether the subcarriers have responses of their own, which takes more than one."""
+    return system.squint and system.subcarriers > 1
+
+
 def _array(name: str, value: object) -> tuple[int, ...]:
     sides = checks.entries(name, value, 2, "horizontal, vertical")
     shape = tuple(checks.integer(f"each side of {name}", side) for side in sides)

@@ -11,6 +11,7 @@ from ...physics.binding import bind
 from ...physics.channel import DenseChannel
 from ...physics.design import MultiUserDesign
 from ...physics.groups import MultiUserChannel
+from ...physics.system import watts
 from ..baseband.water_filling import to_budget
 from ..baseband.zero_forcing import best_closed_form
 from ..optimization.group_point import Task
@@ -21,7 +22,7 @@ def amplitude_of(soundings: GroupSoundings) -> Tensor:
     """``[B]``, the norm of a precoder that spends the downlink's budget."""
     link = soundings.each.group
     power = torch.as_tensor(link.system.power_dbm).detach().to(soundings.scale)
-    return (10 ** (power / 10 - 3) / link.system.subcarriers).sqrt().expand(link.samples)
+    return (watts(power) / link.system.subcarriers).sqrt().expand(link.samples)
 
 
 def all_chains(soundings: GroupSoundings, listening: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ from ...channels.sounder import Link, checked_feedback
 from ...numerics import checks, draws, linalg
 from ...numerics.notices import warn
 from ...physics.design import check_shape
+from ...physics.system import watts
 
 
 class Readings:
@@ -35,8 +36,7 @@ class Readings:
         power = torch.as_tensor(system.power_dbm).detach().to(link.device, torch.float64)
         ratio = 10 ** ((power - system.noise_dbm) / 20) * self._gain / system.subcarriers**0.5
         self.scale = ratio.to(link.dtype).expand(link.samples)
-        watts = 10 ** (power / 10 - 3) / system.subcarriers
-        self.amplitude = watts.sqrt().to(link.dtype).expand(link.samples)
+        self.amplitude = (watts(power) / system.subcarriers).sqrt().to(link.dtype).expand(link.samples)
 
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
         """``link.measure``, checked, and in units of the noise. Of powers, it gives their roots."""

@@ -141,14 +141,10 @@ def quick_starts(problem: Problem, free: BoundGroup) -> list[GroupPhases]:
 
 def _tasks(problem: Problem, free: BoundGroup) -> list[Task]:
     """The sum rate starves some users, so any other objective also starts from a design that serves all."""
-    fairs = (
-        (False,)
-        if type(problem.objective) is SumRate
-        else (True,)
-        if problem.operation.equal_rates
-        else (True, False)
-    )
-    return [Task(free, fair) for fair in fairs]
+    if type(problem.objective) is SumRate:
+        return [Task(free)]
+    fair = Task(free, fair=True)
+    return [fair] if problem.operation.equal_rates else [fair, Task(free)]
 
 
 def _with_uplink(point: Point) -> GroupPhases:

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ...physics.binding import Bound
-from ...physics.bound_group import BoundGroup
 from ...physics.design import AnyDesign
 from ...physics.objectives.sum_rate import SumRate
 from ...physics.surfaces.base import amplifiers_of
@@ -14,7 +13,7 @@ from .jumps import jump
 from .problem import Problem, autograd_allowed
 from .stand_in import full_gain
 
-# Enough for one antenna at each end to come within 0.01 dB of the optimum for blocks.
+# From the best ideal design, enough for single antennas to come within 1% of the optimum for blocks.
 JUMPS = 4
 
 
@@ -29,7 +28,7 @@ def lifted(design: AnyDesign, bound: Bound, jumps: int) -> Any:
         problem = Problem(bound, SumRate())
         irs: Tensor = problem.surface.from_ideal(design.irs.clone(), problem.system)
         if amplifiers_of(problem.system) is not None:
-            irs = irs * full_gain(BoundGroup.of(problem.bound))[:, None]
+            irs = irs * full_gain(problem.group)[:, None]
         start = problem.start_from(design._replace(irs=irs))
         with torch.no_grad():
             end = jump(problem, start.detach(), jumps).at if jumps else start.detach()
