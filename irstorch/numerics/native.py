@@ -61,7 +61,7 @@ class Given:
         self, samples: int, values: int, options: Sequence[float], tensors: Sequence[Tensor] = ()
     ) -> None:
         self.samples, self.values, self.options = samples, values, tuple(options)
-        self.tensors = [_dense(x) for x in tensors]
+        self.tensors = [x if _has_dense_rows(x) else _dense(x) for x in tensors]
         self.buffers = [_buffer(x, samples) for x in self.tensors]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -191,11 +191,15 @@ def _dense(x: Tensor) -> Tensor:
     return x.resolve_conj().resolve_neg().contiguous()
 
 
+def _has_dense_rows(x: Tensor) -> bool:
+    return not (x.is_conj() or x.is_neg()) and x[:1].is_contiguous()
+
+
 def _buffer(x: Tensor, samples: int) -> _Buffer:
     if x.ndim == 0 or x.shape[0] not in (1, samples):
         raise ValueError(f"a tensor of shape {list(x.shape)} does not fit a batch of {samples}")
     length = math.prod(x.shape[1:]) * (1 + x.is_complex())
-    return _Buffer(x.data_ptr(), length * (x.shape[0] > 1), length)
+    return _Buffer(x.data_ptr(), x.stride(0) * (1 + x.is_complex()) * (x.shape[0] > 1), length)
 
 
 @cache

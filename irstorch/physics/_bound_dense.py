@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics import fast_path, linalg, native
 from .aperture import Aperture
 from .bound import BoundChannel, row_space
 from .channel import DenseChannel
@@ -26,6 +26,9 @@ class BoundDense(BoundChannel):
         scale = self._scale[:, None, None, None]
         self.tx_aperture = self.rx_aperture = Aperture()
         self._tr, self._ti, self._ir = tr * scale, ti * scale, ir
+        if self._kernels_serve():
+            self._ir = ir.clone()  # they read it later, when the caller may have changed it
+            self.given = self._given()
 
     def strongest_pairs(self, count: int) -> tuple[Tensor, Tensor]:
         into_power, into = row_space(self._ti.mH.flatten(1, 2), count)
@@ -49,7 +52,21 @@ class BoundDense(BoundChannel):
         other = copy(self)
         other._ir = self._ir * factor
         other.channel = self.channel._replace(ir=other._ir)
+        other.given = other._given() if self.given and other._kernels_serve() else None
         return other
+
+    def _kernels_serve(self) -> bool:
+        return fast_path.serves_channel(self.channel, self.system.power_dbm, self._values())
+
+    def _values(self) -> int:
+        """About how many the largest kernel holds for one channel."""
+        system = self.system
+        antennas, chains = system.tx_elements + system.rx_elements, max(system.tx_chains, system.rx_chains)
+        each = antennas * (system.irs_elements + 3 * chains) + 6 * system.tx_elements * system.rx_elements
+        return system.subcarriers * each + (12 + 2 * system.rx_elements) * system.irs_elements
+
+    def _given(self) -> native.Given:
+        return self._given_with(self._values(), [], [self._tr, self._ti, self._ir])
 
     def _rebuilt(self, channel: DenseChannel, system: System) -> Self:
         return type(self)(channel, system)

@@ -6,6 +6,7 @@ diagonal: the direct gains, and ``G_IR[k] C G_TI[k]``.
 
 import math
 from copy import copy
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -110,21 +111,11 @@ class BoundPaths(BoundChannel):
         )
 
     def _given(self) -> native.Given:
-        """In the order that ``kernels/paths.h`` reads. The kernels have no derivative in the channel."""
         system = self.system
-        options: list[float] = [*system.tx, *system.rx, *system.irs, system.tx_chains, system.rx_chains]
-        options += [system.streams, system.subcarriers, system.irs_bits or 0, system.analog_bits or 0]
-        options += [2 * math.pi * x for x in (system.spacing, *system.irs_pitch, -system.bandwidth_hz)]
+        options = [2 * math.pi * x for x in (system.spacing, *system.irs_pitch, -system.bandwidth_hz)]
         options += [paths.gain.shape[1] for paths in self.channel]
         fields: Any = [x for paths in self._seen for x in paths[: 5 if system.subcarriers == 1 else 6]]
-        return native.Given(
-            self.samples, _values(self.channel, system), options, [self.amplitude, self._scale, *fields]
-        )
-
-    def changed(self, **hardware: Any) -> Self:
-        other = super().changed(**hardware)
-        other.given = self.given and other._given()
-        return other
+        return self._given_with(_values(self.channel, system), options, fields)
 
     def strongest_pairs(self, count: int) -> tuple[Tensor, Tensor]:
         shapes = [native.complex_(count, self.system.irs_elements), native.real(count)]
@@ -182,7 +173,10 @@ class BoundPaths(BoundChannel):
         return tx_power[..., 0] + tx_power[..., 1], times(torch.view_as_real(heard), both).sum((3, 4)).mT
 
     def _rebuilt(self, channel: Channel, system: System) -> Self:
-        return type(self)(channel, system)
+        if system.surface is self._made_for.surface:
+            return type(self)(channel, system)
+        first = replace(self._made_for, power_dbm=system.power_dbm, analog_bits=system.analog_bits)
+        return type(self)(channel, first).changed(surface=system.surface, irs_bits=system.irs_bits)
 
     def _pair_factors(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         _, ti, ir = self._seen

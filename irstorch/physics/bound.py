@@ -19,6 +19,9 @@ from .surfaces.base import amplifiers_of, at_carrier, irs_shape, is_plain, on_su
 from .surfaces.trial import varies_with_frequency
 from .system import System, watts
 
+# Past this many rows and columns, an eigensolver is quicker than the kernel's rotations.
+_MOST_ROTATED = 16
+
 
 class BoundChannel(ABC):
     """A channel as one system's arrays see it. :func:`irstorch.bind` makes one.
@@ -127,6 +130,12 @@ class BoundChannel(ABC):
         other.behind = self.behind
         return other
 
+    def repeated(self, count: int) -> Self:
+        """The whole batch, ``count`` times over."""
+        other = self._rebuilt(tiled(self.channel, count), tiled_system(self.system, count))
+        other.behind = None if self.behind is None else self.behind.repeat(count)
+        return other
+
     def continuous(self) -> Self:
         """The same, under a system whose phase shifters have no grid."""
         return self.changed(irs_bits=None, analog_bits=None)
@@ -139,6 +148,7 @@ class BoundChannel(ABC):
         """The same, under a system with other phase shifters or another surface."""
         other = copy(self)
         other.system = replace(self.system, **hardware)
+        other.given = self.given and other._given()
         return other
 
     @abstractmethod
@@ -149,6 +159,18 @@ class BoundChannel(ABC):
         """The total channel when an ideal IRS aligns the strongest pair, with continuous phases."""
         bound = self if is_plain(self.system) else self.ideal()
         return bound.reflect_response(self.strongest_pairs(1)[0][:, 0])
+
+    def _given_with(self, values: int, own: list[float], tensors: list[Tensor]) -> native.Given:
+        """In the order that ``kernels/bound.h`` reads. The kernels have no derivative in the channel."""
+        system = self.system
+        options: list[float] = [*system.tx, *system.rx, *system.irs, system.tx_chains, system.rx_chains]
+        options += [system.streams, system.subcarriers, system.irs_bits or 0, system.analog_bits or 0]
+        return native.Given(
+            self.samples, values, [*options, self.has_paths, *own], [self.amplitude, self._scale, *tensors]
+        )
+
+    @abstractmethod
+    def _given(self) -> native.Given: ...
 
     @abstractmethod
     def _rebuilt(self, channel: Any, system: System) -> Self: ...
@@ -322,9 +344,23 @@ class TotalChannel:
         return self.bound.tx_aperture.compress(half.flatten(1, 2).mH).mH.unflatten(1, half.shape[1:3])
 
 
+def tiled(batch: Any, count: int) -> Any:
+    return map_tensors(batch, lambda x: torch.cat([x] * count))
+
+
+def tiled_system(system: System, count: int) -> System:
+    power = system.power_dbm
+    return replace(system, power_dbm=power.repeat(count)) if isinstance(power, Tensor) and power.numel() > 1 else system
+
+
 def row_space(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The leading squared singular values and right vectors, zero past the rank."""
-    found = min(count, *matrix.shape[-2:])
+    """The leading squared singular values and right vectors of ``[B, m, n]``, zero past the rank."""
+    samples, rows, columns = matrix.shape
+    if count and min(rows, columns) <= _MOST_ROTATED:
+        given = native.given(samples, rows * columns, rows, columns, count)
+        if own := native.call("row_space", given, [matrix], [native.real(count), native.complex_(columns, count)]):
+            return own[0], own[1]
+    found = min(count, rows, columns)
     if matrix.shape[-2] < matrix.shape[-1]:
         _, values, vectors = linalg.leading_singular(matrix, found)
     else:

@@ -5,10 +5,10 @@
 // W^H H[k] F for fixed beams.
 template <class T>
 struct Effective {
-    Complexes<T> sending, hearing;  // the beams, projected on the paths
+    Complexes<T> sending, hearing;  // the beams, in the channel's coordinates
 
-    Effective(const Paths& paths, const Complexes<T>& precoder, const Complexes<T>& combiner)
-        : sending(paths.tx.basis().H() * precoder), hearing(paths.rx.basis().H() * combiner) {}
+    Effective(const Bound& bound, const Complexes<T>& precoder, const Complexes<T>& combiner)
+        : sending(bound.tx.project(precoder)), hearing(bound.rx.project(combiner)) {}
 
     Complexes<T> operator()(const Core<T>& core, int k) const { return hearing.H() * core.apply(k, sending); }
 };
@@ -51,33 +51,33 @@ Complexes<T> settled(const Modes<T>& modes, const Matrix<T>& shares, const Compl
 
 // Water-fill each subcarrier, scale it to the budget, and give the four parts of a design beside its IRS.
 template <class T>
-void complete(Exchange<T>& io, const Paths& paths, const Core<T>& core, Complexes<T> precoder,
+void complete(Exchange<T>& io, const Bound& bound, const Core<T>& core, Complexes<T> precoder,
               Complexes<T> combiner, bool whitened) {
     Whitened<T> tx, rx;
     if (whitened) tx = whiten(precoder), rx = whiten(combiner);
-    Effective<T> effective(paths, whitened ? tx.basis : precoder, whitened ? rx.basis : combiner);
+    Effective<T> effective(bound, whitened ? tx.basis : precoder, whitened ? rx.basis : combiner);
     precoder = parked(std::move(precoder)), combiner = parked(std::move(combiner));
     // A triangular factor radiates as the precoder does, at less cost. Its derivative is less well behaved.
     Complexes<T> radiating = precoder;
     if constexpr (!RECORDS<T>)
-        if (paths.subcarriers > 1) radiating = triangular(precoder);
-    Complexes<T> sends(paths.subcarriers * paths.tx.chains, paths.streams);
-    Complexes<T> receives(paths.subcarriers * paths.rx.chains, paths.streams);
-    const auto fixed = chirps(paths.rx.chains, paths.streams);
-    for (int k = 0; k < paths.subcarriers; ++k) {
+        if (bound.subcarriers > 1) radiating = triangular(precoder);
+    Complexes<T> sends(bound.subcarriers * bound.tx.chains, bound.streams);
+    Complexes<T> receives(bound.subcarriers * bound.rx.chains, bound.streams);
+    const auto fixed = chirps(bound.rx.chains, bound.streams);
+    for (int k = 0; k < bound.subcarriers; ++k) {
         auto h = effective(core, k);
-        Modes<T> modes = leading_modes(h, paths.streams);
+        Modes<T> modes = leading_modes(h, bound.streams);
         auto shares = water_fill(modes.gains);
         modes.left = settled(modes, shares, fixed);
         Real floor = 1e-14f * value(modes.gains[0]) + 1e-36f;
         auto send =
-            columns_scaled(h.H() * modes.left, tabulate(1, paths.streams, [&](int, int n) {
+            columns_scaled(h.H() * modes.left, tabulate(1, bound.streams, [&](int, int n) {
                                return inverse_root_or_zero(modes.gains[n], floor) * root_or_zero(shares[n]);
                            }));
         if (whitened) send = tx.white * send, modes.left = rx.white * modes.left;
         // Where the channel offers nothing, the budget is still spent.
         send = where(energy(values(send)) == 0, identity<T>(send.rows, send.columns), send);
-        set_rows(sends, k, scaled(send, inverse_root_or_zero(energy(radiating * send)) * paths.amplitude));
+        set_rows(sends, k, scaled(send, inverse_root_or_zero(energy(radiating * send)) * bound.amplitude));
         set_rows(receives, k, modes.left);
     }
     io.give(precoder), io.give(sends), io.give(combiner), io.give(receives);
@@ -86,19 +86,20 @@ void complete(Exchange<T>& io, const Paths& paths, const Core<T>& core, Complexe
 // stages.water_filled_design, or with its option set stages.whitened_design
 template <class T>
 void baseband(Exchange<T>& io) {
-    const Paths& paths = io.template keep<Paths>(io);
-    Core<T> core(paths, io.complexes(1, paths.irs.elements()));
-    auto precoder = io.complexes(paths.tx.shape.elements(), paths.tx.chains);
-    auto combiner = io.complexes(paths.rx.shape.elements(), paths.rx.chains);
-    complete(io, paths, core, std::move(precoder), std::move(combiner), io.size(0, 1));
+    const Bound& bound = io.template keep<Bound>(io);
+    Core<T> core(bound, io.complexes(1, bound.irs.elements()));
+    auto precoder = io.complexes(bound.tx.shape.elements(), bound.tx.chains);
+    auto combiner = io.complexes(bound.rx.shape.elements(), bound.rx.chains);
+    complete(io, bound, core, std::move(precoder), std::move(combiner), io.size(0, 1));
 }
 
 // water_filling.design_for
 inline void steered_design(Exchange<Real>& io) {
-    Paths paths(io);
-    Core core(paths, io.complexes(1, paths.irs.elements()));
-    auto [precoder, combiner] = selected_beams(paths, core);
-    complete(io, paths, core, std::move(precoder), std::move(combiner), false);
+    Bound bound(io);
+    io.require(bound.has_paths);
+    Core core(bound, io.complexes(1, bound.irs.elements()));
+    auto [precoder, combiner] = selected_beams(bound, core);
+    complete(io, bound, core, std::move(precoder), std::move(combiner), false);
 }
 
 // Relative to the largest entry, since a combiner may have any scale.
@@ -115,14 +116,14 @@ Matrix<Real> column_norms(const Complexes<T>& matrix) {
 // spectral_efficiency
 template <class T>
 void rate(Exchange<T>& io) {
-    const Paths& paths = io.template keep<Paths>(io);
-    const int count = paths.subcarriers, tx_chains = paths.tx.chains, rx_chains = paths.rx.chains;
+    const Bound& bound = io.template keep<Bound>(io);
+    const int count = bound.subcarriers, tx_chains = bound.tx.chains, rx_chains = bound.rx.chains;
     const float tolerance = io.number();
-    Core<T> core(paths, io.complexes(1, paths.irs.elements()));
-    auto precoder = io.complexes(paths.tx.shape.elements(), tx_chains),
-         sends = io.complexes(count * tx_chains, paths.streams);
-    auto analog = io.complexes(paths.rx.shape.elements(), rx_chains),
-         receives = io.complexes(count * rx_chains, paths.streams);
+    Core<T> core(bound, io.complexes(1, bound.irs.elements()));
+    auto precoder = io.complexes(bound.tx.shape.elements(), tx_chains),
+         sends = io.complexes(count * tx_chains, bound.streams);
+    auto analog = io.complexes(bound.rx.shape.elements(), rx_chains),
+         receives = io.complexes(count * rx_chains, bound.streams);
     // Both factors of the combiner get columns of norm one, so that the tolerance is relative.
     auto inverses = [](const Matrix<Real>& norms) {
         return each(norms, [](Real x) { return inverse_or_zero(x, splat(1e-37f)); });
@@ -130,18 +131,18 @@ void rate(Exchange<T>& io) {
     auto norms = column_norms(analog);
     analog = columns_scaled(analog, inverses(norms));
     auto receive = [&](int k) {
-        auto own = tabulate(rx_chains, paths.streams,
+        auto own = tabulate(rx_chains, bound.streams,
                             [&](int i, int n) { return receives(k * rx_chains + i, n) * norms[i]; });
         return columns_scaled(own, inverses(column_norms(own)));
     };
     auto beams = column_basis(count == 1 ? analog * receive(0) : analog, tolerance);
     Complexes<T> coordinates = count == 1 ? Complexes<T>() : beams.H() * analog;
-    Effective<T> effective(paths, precoder, beams);
+    Effective<T> effective(bound, precoder, beams);
     T nats{};
     for (int k = 0; k < count; ++k) {
         auto signal = effective(core, k) * sends.some_rows(k * tx_chains, tx_chains);
         if (count > 1) signal = column_basis(coordinates * receive(k), tolerance).H() * signal;
-        nats += log_det_plus_identity(scaled(signal, 1 / paths.amplitude));
+        nats += log_det_plus_identity(scaled(signal, 1 / bound.amplitude));
     }
     io.give(nats / (float(count) * LN2));
 }

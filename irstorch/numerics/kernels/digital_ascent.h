@@ -2,13 +2,13 @@
 #pragma once
 #include "baseband.h"
 
-// A digital precoder: its weights on the TX's paths, and its projection on them.
+// A digital precoder: its weights on the TX's basis, and its projection on that.
 template <class T>
 struct Precoder {
     Complexes<T> weights, projection;
 
-    static Precoder of(const Paths& paths, Complexes<T> weights) {
-        auto projection = paths.tx.gram() * weights;
+    static Precoder of(const Bound& bound, Complexes<T> weights) {
+        auto projection = bound.tx.overlap(weights);
         return Precoder{std::move(weights), std::move(projection)}.normalised();
     }
 
@@ -34,8 +34,8 @@ struct Reception {
     Complexes<T> sent, heard, root;
     T floor;
 
-    Reception(const Paths& paths, const Core<T>& core, int k, const Precoder<T>& precoder, const T& noise)
-        : sent(core.apply(k, precoder.projection)), heard(paths.rx.gram() * sent), floor(noise) {
+    Reception(const Bound& bound, const Core<T>& core, int k, const Precoder<T>& precoder, const T& noise)
+        : sent(core.apply(k, precoder.projection)), heard(bound.rx.overlap(sent)), floor(noise) {
         auto covariance = sent.H() * heard;
         for (int n = 0; n < sent.columns; ++n) floor += covariance(n, n).re * 3e-6f;
         for (int n = 0; n < sent.columns; ++n) covariance(n, n).re += floor;
@@ -45,56 +45,56 @@ struct Reception {
 
 // The rate's gradient in the coupling, up to a scale; and its gradient in the precoder, at unit power.
 template <class T>
-std::pair<Complexes<T>, Precoder<T>> pulls(const Paths& paths, const Core<T>& core,
+std::pair<Complexes<T>, Precoder<T>> pulls(const Bound& bound, const Core<T>& core,
                                            const Precoder<T>& precoder, const T& log_heat) {
-    auto coupling = zeros<Complex<T>>(paths.ir.paths(), paths.ti.paths());
+    auto coupling = bound.no_coupling<T>();
     auto weights = zeros<Complex<T>>(precoder.weights.rows, precoder.weights.columns);
     T noise = exp(-log_heat);
     Real level{};
-    for (int k = 0; k < paths.subcarriers; ++k) {
-        Reception<T> own(paths, core, k, precoder, noise);
+    for (int k = 0; k < bound.subcarriers; ++k) {
+        Reception<T> own(bound, core, k, precoder, noise);
         auto filters = own.heard * (own.root * own.root.H());
         for (int i = 0; i < filters.size(); ++i) level += inner(value(own.sent[i]), value(filters[i]));
-        coupling += core.coupling_gradient(k, precoder.projection, filters),
-            weights += core.adjoint(k, filters);
+        core.add_gradient(coupling, k, precoder.projection, filters);
+        weights += core.adjoint(k, filters);
     }
     Real scale = inverse_or_zero(level);
-    return {scaled(coupling, scale), Precoder<T>::of(paths, scaled(weights, scale))};
+    return {scaled(coupling, scale), Precoder<T>::of(bound, scaled(weights, scale))};
 }
 
 template <class T>
-Precoder<T> first_precoder(const Paths& paths, const Core<T>& core, const Complexes<T>& chirps) {
-    Complexes<T> heard = paths.rx.basis().H() * chirps, weights = core.adjoint(0, heard);
-    for (int k = 1; k < paths.subcarriers; ++k) weights += core.adjoint(k, heard);
+Precoder<T> first_precoder(const Bound& bound, const Core<T>& core, const Complexes<T>& chirps) {
+    Complexes<T> heard = bound.rx.project(chirps), weights = core.adjoint(0, heard);
+    for (int k = 1; k < bound.subcarriers; ++k) weights += core.adjoint(k, heard);
     Real top{};
     for (int i = 0; i < weights.size(); ++i)
         top = larger(top, abs(value(weights[i].re)) + abs(value(weights[i].im)));
-    auto precoder = Precoder<T>::of(paths, scaled(weights, inverse_or_zero(top)));
+    auto precoder = Precoder<T>::of(bound, scaled(weights, inverse_or_zero(top)));
     auto product = precoder.weights.H() * precoder.projection;
     for (int n = 0; n < product.rows; ++n) product(n, n).re += splat(1e-5f);
     auto root = inverse_root(std::move(product));
     return Precoder<T>{precoder.weights * root, precoder.projection * root}.normalised();
 }
 
-// scouting.scout
+// digital_ascent.scout
 template <class T>
 void scout(Exchange<T>& io) {
     enum Pace { LOG_HEAT, STRIDE, LINEAR, MOMENTUM, BEAM_STEP, BEAM_MOMENTUM, FIELDS };
-    const Paths& paths = io.template keep<Paths>(io);
+    const Bound& bound = io.template keep<Bound>(io);
     const int steps = io.size(), columns = io.size(), warm_up = io.size(0);
     const T first_step = splat(io.number());
-    Complexes<T> irs = io.complexes(1, paths.irs.elements()), last = irs;
+    Complexes<T> irs = io.complexes(1, bound.irs.elements()), last = irs;
     Matrix<T> schedule = io.reals(steps, FIELDS);
-    Core<T> core(paths, irs);
-    auto precoder = first_precoder(paths, core, io.complexes(paths.rx.shape.elements(), columns));
+    Core<T> core(bound, irs);
+    auto precoder = first_precoder(bound, core, io.complexes(bound.rx.shape.elements(), columns));
     for (int step = 0; step < warm_up; ++step)
-        precoder = precoder.moved(pulls(paths, core, precoder, schedule(0, LOG_HEAT)).second, first_step,
+        precoder = precoder.moved(pulls(bound, core, precoder, schedule(0, LOG_HEAT)).second, first_step,
                                   precoder, T{});
     auto before = precoder;
     for (int step = 0; step < steps; ++step) {
         const T* pace = &schedule(step, 0);
-        auto [coupling, pull] = pulls(paths, core, precoder, pace[LOG_HEAT]);
-        auto gradient = paths.surface().spread(coupling);
+        auto [coupling, pull] = pulls(bound, core, precoder, pace[LOG_HEAT]);
+        auto gradient = bound.spread(coupling);
         T scale = inverse_root_or_zero(energy(gradient) / float(irs.size()));
         T ahead = pace[STRIDE] + 1.f, stay = pace[MOMENTUM] - pace[STRIDE];
         for (int i = 0; i < irs.size(); ++i) {
@@ -103,16 +103,16 @@ void scout(Exchange<T>& io) {
         }
         std::swap(irs, last);
         before = std::exchange(precoder, precoder.moved(pull, pace[BEAM_STEP], before, pace[BEAM_MOMENTUM]));
-        core = Core<T>(paths, irs);
+        core = Core<T>(bound, irs);
     }
     T nats{};
-    Complexes<Real> combiner(paths.subcarriers * columns, paths.rx.paths());
-    for (int k = 0; k < paths.subcarriers; ++k) {
-        Reception<T> own(paths, core, k, precoder, T(splat(1)));
+    Complexes<Real> combiner(bound.subcarriers * columns, bound.rx.coordinates());
+    for (int k = 0; k < bound.subcarriers; ++k) {
+        Reception<T> own(bound, core, k, precoder, T(splat(1)));
         for (int n = 0; n < columns; ++n) nats += log(own.root(n, n).re) * -2.f;
         nats += log(own.floor) * float(1 - columns);
         set_rows(combiner, k, values(own.root).T() * values(own.sent).T());
     }
-    io.give(irs), io.give(nats / (float(paths.subcarriers) * LN2));
-    io.give(paths.tx.basis() * values(precoder.weights)), io.give(paths.rx.basis() * combiner.T());
+    io.give(irs), io.give(nats / (float(bound.subcarriers) * LN2));
+    io.give(bound.tx.expand(values(precoder.weights))), io.give(bound.rx.expand(combiner.T()));
 }

@@ -8,6 +8,7 @@
 #include "factorization.h"
 #include "gated_update.h"
 #include "manifold.h"
+#include "modes.h"
 #include "posterior.h"
 
 namespace {
@@ -25,10 +26,15 @@ constexpr Kernel KERNELS[] = {
     {"mode_gains", mode_gains},
     {"modes", modes},
     {"subspaces", subspaces},
+    {"row_space", row_space},
     {"baseband", baseband<Real>, baseband<Var>},
     {"rate", rate<Real>, rate<Var>},
     {"point", point<Real>, point<Var>},
-    {"ascend", ascend},
+    {"ascend", ascend<Single>},
+    {"search_grid", search_grid<Single>},
+    {"group_point", group_point},
+    {"group_ascend", ascend<Several>},
+    {"group_search_grid", search_grid<Several>},
     {"scout", scout<Real>, scout<Var>},
     {"fit_phases", fit_phases},
     {"share_irs", share_irs},

@@ -10,17 +10,16 @@ struct Whitened {
 
 // Gram-Schmidt on the beams stacked over a small identity, which is the ridge of linalg.whitener.
 template <class T>
-Whitened<T> whiten(const Complexes<T>& beams) {
-    constexpr float RIDGE = 1e-6f;
+Whitened<T> whiten(const Complexes<T>& beams, float ridge = 1e-6f) {
     Complexes<T> q = beams, w = identity<T>(beams.columns, beams.columns);
     for (int j = 0; j < q.columns; ++j) {
-        T scale = 1.f / sqrt(energy(q.T().row(j)) + energy(w.T().row(j)) * RIDGE);
+        T scale = 1.f / sqrt(energy(q.T().row(j)) + energy(w.T().row(j)) * ridge);
         for (Complexes<T>* part : {&q, &w})
             for (int i = 0; i < part->rows; ++i) (*part)(i, j) = (*part)(i, j) * scale;
         int left = q.columns - j - 1;
         if (!left) break;
         auto overlaps = q.H().row(j) * q.T().some_rows(j + 1, left).T();
-        overlaps += scaled(w.H().row(j) * w.T().some_rows(j + 1, left).T(), RIDGE);
+        overlaps += scaled(w.H().row(j) * w.T().some_rows(j + 1, left).T(), ridge);
         for (Complexes<T>* part : {&q, &w})
             for (int i = 0; i < part->rows; ++i)
                 for (int n = 0; n < left; ++n)

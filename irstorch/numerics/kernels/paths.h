@@ -1,5 +1,6 @@
-// A channel of paths as a system's arrays see it: the counterpart of physics/_bound_paths.py.
+// The parts of a channel of paths, as a system's arrays see them: see physics/_bound_paths.py.
 #pragma once
+#include <array>
 #include <cmath>
 
 #include "exchange.h"
@@ -8,6 +9,10 @@
 struct Shape {
     int across, down;
     int elements() const { return across * down; }
+};
+
+struct Pitch {
+    float across, down;
 };
 
 // Radians from one element to the next.
@@ -49,46 +54,11 @@ struct Responses {
     }
 };
 
-template <class E>
-Matrix<E> joined(const Matrix<E>& a, const Matrix<E>& b) {
-    return tabulate(1, a.size() + b.size(),
-                    [&](int, int l) { return l < a.size() ? a[l] : b[l - a.size()]; });
-}
-
-// The paths that touch one end, direct ones first.
-class Aperture {
-  public:
-    Shape shape;
-    int chains;
-    Matrix<Direction> directions;
-    Matrix<Mask> real;  // false for padding
-
-    int paths() const { return directions.size(); }
-
-    // [N, L]
-    View<Complex<Real>> basis() const {
-        if (!rows_.data) rows_ = Responses(shape, directions).rows();
-        return rows_.T();
-    }
-
-    const Complexes<Real>& gram() const {
-        if (!gram_.data) {
-            Responses r(shape, directions);
-            auto across = r.across.conjugate() * r.across.T(), down = r.down.conjugate() * r.down.T();
-            gram_ = tabulate(paths(), paths(), [&](int i, int j) { return across(i, j) * down(i, j); });
-        }
-        return gram_;
-    }
-
-  private:
-    mutable Complexes<Real> rows_, gram_;
-};
-
 // The linear map from the IRS's coefficients to the coupling of each path in with each path out. Along the
 // vertical side, elements are paired about the centre, which leaves real factors and halves the work.
-class Surface {
+class PathSurface {
   public:
-    Surface(Shape shape, const Matrix<Direction>& in, const Matrix<Direction>& out)
+    PathSurface(Shape shape, const Matrix<Direction>& in, const Matrix<Direction>& out)
         : shape_(shape),
           in_(in.size()),
           out_(out.size()),
@@ -116,18 +86,6 @@ class Surface {
     }
 
     // [1, M] to [out, in]
-    template <class T>
-    Complexes<T> couple(const Complexes<T>& irs) const {
-        return linear(irs, [this](auto& x) { return forward(x); }, [this](auto&& x) { return adjoint(x); });
-    }
-
-    template <class T>
-    Complexes<T> spread(const Complexes<T>& coupling) const {
-        return linear(
-            coupling, [this](auto& x) { return adjoint(x); }, [this](auto&& x) { return forward(x); });
-    }
-
-  private:
     Complexes<Real> forward(const Complexes<Real>& irs) const {
         const int last = shape_.down - 1;
         auto folded = tabulate(shape_.down, shape_.across, [&](int v, int h) {
@@ -166,6 +124,7 @@ class Surface {
         return irs;
     }
 
+  private:
     static constexpr int PANEL = 4;
     Shape shape_;
     int in_, out_, even_;
@@ -177,111 +136,30 @@ struct Link {
     Complexes<Real> gain, by_subcarrier;  // [1, L] as given, and [K, L] scaled
     Matrix<Direction> departure, arrival;
     int paths() const { return gain.size(); }
-};
 
-class Paths {
-  public:
-    Shape irs;
-    int streams, subcarriers, irs_bits, analog_bits;
-    Real amplitude, scale;
-    Link tr, ti, ir;
-    Aperture tx, rx;
-
-    // The order is that of BoundPaths._given.
+    // `pitches` are the radians from one element to the next along the wave: where it leaves, and arrives.
     template <class T>
-    explicit Paths(Exchange<T>& io) {
-        for (Shape* shape : {&tx.shape, &rx.shape, &irs}) {
-            *shape = {io.size(), io.size()};
-            io.require(std::int64_t(shape->across) * shape->down <= 1 << 20);
-        }
-        tx.chains = io.size(), rx.chains = io.size();
-        streams = io.size(1, std::min(tx.chains, rx.chains)), subcarriers = io.size();
-        irs_bits = io.size(0, 16), analog_bits = io.size(0, 16);
-        float per_antenna = io.number(), irs_across = io.number(), irs_down = io.number();
-        float per_second = io.number();
-        amplitude = io.template constant<Real>(1, 1)[0], scale = io.template constant<Real>(1, 1)[0];
-        for (Link* link : {&tr, &ti, &ir}) {
-            int count = io.size(1, 4096);
-            link->gain = io.template constant<Complex<Real>>(1, count);
-            for (Matrix<Direction>* end : {&link->departure, &link->arrival}) {
-                auto azimuth = io.template constant<Real>(1, count),
-                     zenith = io.template constant<Real>(1, count);
-                const bool at_irs = end == &ti.arrival || end == &ir.departure;
-                const float across = at_irs ? irs_across : per_antenna, down = at_irs ? irs_down : per_antenna;
-                *end = tabulate(1, count, [&](int, int l) {
-                    Complex<Real> tilt = cis(zenith[l]);
-                    return Direction{cis(azimuth[l]).im * tilt.im * across, tilt.re * down};
-                });
-            }
-            link->by_subcarrier = scaled(link->gain, link == &ir ? splat(1) : scale);
-            if (subcarriers == 1) continue;
-            auto delay = io.template constant<Real>(1, count);
-            link->by_subcarrier = tabulate(subcarriers, count, [&](int k, int l) {
-                return link->by_subcarrier[l] * cis(per_second * delay[l] * (float(k) / float(subcarriers)));
+    static Link read(Exchange<T>& io, std::array<Pitch, 2> pitches, Real scale, int subcarriers,
+                     float per_second) {
+        const int count = io.size(1, 4096);
+        Link link;
+        link.gain = io.template constant<Complex<Real>>(1, count);
+        for (int end = 0; end < 2; ++end) {
+            auto azimuth = io.template constant<Real>(1, count), zenith = io.template constant<Real>(1, count);
+            (end ? link.arrival : link.departure) = tabulate(1, count, [&](int, int l) {
+                Complex<Real> tilt = cis(zenith[l]);
+                return Direction{cis(azimuth[l]).im * tilt.im * pitches[end].across,
+                                 tilt.re * pitches[end].down};
             });
         }
-        auto real = [](const Complex<Real>& gain) { return (gain.re != 0) | (gain.im != 0); };
-        tx.directions = joined(tr.departure, ti.departure), tx.real = each(joined(tr.gain, ti.gain), real);
-        rx.directions = joined(tr.arrival, ir.arrival), rx.real = each(joined(tr.gain, ir.gain), real);
-    }
-
-    const Surface& surface() const {
-        if (!surface_) surface_ = std::make_unique<Surface>(irs, ti.arrival, ir.departure);
-        return *surface_;
-    }
-
-  private:
-    mutable std::unique_ptr<Surface> surface_;
-};
-
-// The middle factor G[k] of H[k] = rx.basis * G[k] * tx.basis^H, under fixed IRS coefficients.
-template <class T>
-class Core {
-  public:
-    Core(const Paths& paths, const Complexes<T>& irs)
-        : paths_(&paths), coupling_(paths.surface().couple(irs)) {}
-
-    // G[k] * weights
-    Complexes<T> apply(int k, const Complexes<T>& weights) const {
-        return through<false>(k, weights, paths_->ti, coupling_, paths_->ir);
-    }
-
-    // G[k]^H * weights
-    Complexes<T> adjoint(int k, const Complexes<T>& weights) const {
-        return through<true>(k, weights, paths_->ir, coupling_.H(), paths_->ti);
-    }
-
-    // What a gradient in apply(k, weights) means for the coupling.
-    Complexes<T> coupling_gradient(int k, const Complexes<T>& weights, const Complexes<T>& gradient) const {
-        return reflected<true>(k, gradient, paths_->ir) * reflected<false>(k, weights, paths_->ti).H();
-    }
-
-  private:
-    template <bool BACK>
-    static Complex<Real> gain(const Link& link, int k, int l) {
-        return BACK ? conj(link.by_subcarrier(k, l)) : link.by_subcarrier(k, l);
-    }
-
-    template <bool BACK>
-    Complexes<T> reflected(int k, const Complexes<T>& weights, const Link& link) const {
-        const int direct = paths_->tr.paths();
-        return tabulate(link.paths(), weights.columns,
-                        [&](int l, int n) { return weights(direct + l, n) * gain<BACK>(link, k, l); });
-    }
-
-    template <bool BACK>
-    Complexes<T> through(int k, const Complexes<T>& weights, const Link& in, View<Complex<T>> coupling,
-                         const Link& out) const {
-        const int direct = paths_->tr.paths();
-        auto leaving = coupling * reflected<BACK>(k, weights, in);
-        return tabulate(direct + out.paths(), weights.columns, [&](int l, int n) {
-            return l < direct ? weights(l, n) * gain<BACK>(paths_->tr, k, l)
-                              : leaving(l - direct, n) * gain<BACK>(out, k, l - direct);
+        link.by_subcarrier = scaled(link.gain, scale);
+        if (subcarriers == 1) return link;
+        auto delay = io.template constant<Real>(1, count);
+        link.by_subcarrier = tabulate(subcarriers, count, [&](int k, int l) {
+            return link.by_subcarrier[l] * cis(per_second * delay[l] * (float(k) / float(subcarriers)));
         });
+        return link;
     }
-
-    const Paths* paths_;
-    Complexes<T> coupling_;
 };
 
 // Each entry's place from 0 in descending order. A tie goes to the earlier.

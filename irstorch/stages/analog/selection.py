@@ -22,6 +22,7 @@ def select_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
     Returns:
         The ``[B, Nt, Nt_RF]`` precoder and the ``[B, Nr, Nr_RF]`` combiner, on the system's grid.
     """
+    require_paths(total.bound, "Beam selection")
     shapes = [native.complex_(*shape[1:]) for shape in expected_shapes(total.bound.system, 1)[1::2]]
     precoder, combiner = total.kernel("select_beams", [], shapes) or select_projected_beams(total)
     return matrix_of(precoder), matrix_of(combiner)

@@ -26,9 +26,7 @@ class Precoding(ABC):
     nats: Tensor
 
     def __init__(self, effective: Tensor, state: Tensor) -> None:
-        power = linalg.energy(state.flatten(2))
-        self.state = state * linalg.power_or_zero(power, -0.5).view(*power.shape, *[1] * (state.ndim - 2))
-        self.effective, self.users = effective, effective.shape[2]
+        self.state, self.effective, self.users = at_unit_power(state), effective, effective.shape[2]
 
     @abstractmethod
     def step(self, weights: Tensor) -> Tensor:
@@ -64,6 +62,7 @@ class DualUplink(Precoding):
         # At an optimum the gradient is the state times the price of power.
         price = (self.state.conj() * aim).real.sum((2, 3, 4), keepdim=True)
         change = aim * linalg.power_or_zero(price, -1, 1e-100) - self.state * (price > 1e-100)
+        change = self._scaled(change, weights, price)
         return 0.6 * change * (1 + linalg.energy(change.flatten(2)))[..., None, None, None].rsqrt()
 
     def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -101,6 +100,9 @@ class DualUplink(Precoding):
         amplitudes = _dual_amplitudes(gains.mT, linalg.abs2(precoders).sum(2))
         return receivers * amplitudes.unflatten(2, (effective.shape[2], 1, -1))
 
+    def _scaled(self, change: Tensor, weights: Tensor, price: Tensor) -> Tensor:
+        return change
+
     def _pull(self, weights: Tensor) -> Tensor:
         """``[B, K, U, Ns, t]``, the gradient in the conjugate rows."""
         if self._pulled is None or self._pulled[0] is not weights:
@@ -108,6 +110,25 @@ class DualUplink(Precoding):
             weighted = weights[:, None, :, None, None] * (_inverse(self._own, 0) @ filtered)
             self._pulled = weights, (self._errors @ weighted.flatten(2, 3)).view_as(filtered)
         return self._pulled[1]
+
+
+class PricedUplink(DualUplink):
+    """The same, with a step that allows for the interference which each user causes.
+
+    A weak stream's interference grows with the SNR, and is the curvature on which the plain step overshoots.
+    The other users' filters get around a strong one. So the step of a stream with the mean square error ``e``
+    is multiplied by ``inverse(I + e H_u sum(S_j, j != u) H_u^H)``, with the downlink's covariances ``S_j``.
+    """
+
+    def _scaled(self, change: Tensor, weights: Tensor, price: Tensor) -> Tensor:
+        filtered = (self._errors @ self._rows).unflatten(2, (self.users, -1))
+        sent = torch.linalg.solve_triangular(linalg.root(self._own, 0).mH, filtered, upper=False)
+        leaks = self.effective @ sent.flatten(2, 3).mH[:, :, None]
+        others = weights[:, None] * (1 - linalg.eye(self.users, self.users, weights))
+        costs = others.repeat_interleave(sent.shape[3], 2)[:, None, :, None] * linalg.power_or_zero(price, -1, 1e-100)
+        errors = self._own.diagonal(dim1=3, dim2=4).real[..., None, None]
+        inverses = _inverse(errors * ((leaks * costs) @ leaks.mH)[:, :, :, None], 1)
+        return (inverses @ change.mT[..., None])[..., 0].mT
 
 
 class WeightedMMSE(Precoding):
@@ -150,6 +171,12 @@ class WeightedMMSE(Precoding):
     def _unit(new: Tensor, old: Tensor) -> Tensor:
         scale = linalg.power_or_zero(linalg.energy(new.flatten(2)), -0.5, 1e-200)[..., None, None]
         return new * scale - old * (scale > 0)
+
+
+def at_unit_power(state: Tensor) -> Tensor:
+    """``[B, K, ...]``, scaled on each subcarrier."""
+    power = linalg.energy(state.flatten(2))
+    return state * linalg.power_or_zero(power, -0.5).view(*power.shape, *[1] * (state.ndim - 2))
 
 
 def group_design(irs: Tensor, beams: Whitened, precoders: Tensor, amplitude: Tensor) -> MultiUserDesign:

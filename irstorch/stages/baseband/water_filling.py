@@ -47,11 +47,11 @@ def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> 
 
 def design_for(total: TotalChannel) -> Design:
     """The expert's beams and baseband under any IRS; on matrices, which have no angles, ``Subspace``'s."""
+    if not total.bound.has_paths:
+        return whitened_design(total, *subspace_beams(total))
     if parts := total.kernel("steered_design", [], _outputs(total)):
         return Design(total.irs, *parts)
-    if total.bound.has_paths:
-        return water_filled_design(total, *select_projected_beams(total))
-    return whitened_design(total, *subspace_beams(total))
+    return water_filled_design(total, *select_projected_beams(total))
 
 
 def complete(

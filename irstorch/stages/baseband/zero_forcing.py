@@ -7,7 +7,7 @@ from ...physics.bound_group import BoundGroup
 from ..analog.factorization import fit_phases
 from ..optimization.group_point import GroupPhases, GroupPoint, Task, side_by_side
 from ..per_channel import best_of
-from ..phases import dft_phases, irs_from_phases
+from ..phases import beams_from_phases, dft_phases, irs_from_phases
 from ..reflection.sharing import Aims
 from .precoding import weighted_water_fill
 
@@ -24,7 +24,7 @@ def best_closed_form(task: Task) -> GroupPoint:
 
 
 def zero_forcing_point(
-    task: Task, irs: Tensor, favour: Tensor | float = 1.0, spare: float = 0.02
+    task: Task, irs: Tensor, favour: Tensor | float = 1.0, spare: Tensor | float = 0.02
 ) -> GroupPoint:
     """Each user's strongest modes under the ``[B, M]`` IRS phases, water-filled as if they did not interfere.
 
@@ -32,7 +32,8 @@ def zero_forcing_point(
 
     Args:
         favour: ``[B, U]`` factors on the users' powers.
-        spare: The share of the power that is spread evenly, so that an ascent can still revive any stream.
+        spare: The share of the power that is spread evenly, so that an ascent can still revive any stream;
+            one, or ``[B]``.
     """
     group, system = task.group, task.group.system
     total = group.reflect(irs_from_phases(irs, system))
@@ -45,6 +46,7 @@ def zero_forcing_point(
         shares = shares * linalg.power_or_zero(shares.sum(2, keepdim=True), -1)
     else:
         shares = weighted_water_fill(by_stream, weights)
+    spare = spare[:, None, None] if isinstance(spare, Tensor) else spare
     shares = (shares + spare / shares.shape[2] * (weights > 0).to(shares.dtype)).unflatten(
         2, (group.users, -1)
     )
@@ -53,10 +55,11 @@ def zero_forcing_point(
     use = roots.detach().transpose(1, 2).flatten(0, 1)[:, :, None]
     sending = group.by_group(right * use).permute(0, 3, 1, 2, 4).flatten(2)
     hearing = (left * (use + 1e-3)).transpose(1, 2).flatten(2)
-    combiner = side_by_side(_beams(hearing, system.rx_chains), group.users)
-    blank = left.new_zeros(group.samples, system.subcarriers, group.users, system.rx_chains, system.streams)
-    point = GroupPoint(task, GroupPhases(irs, _beams(sending, system.tx_chains), combiner, blank), total)
-    return point.with_baseband(point.hear(left) * roots[:, :, :, None])
+    combiner = _beams(hearing, system.rx_chains)
+    beams = beams_from_phases(combiner, system)
+    heard = group.by_group((beams @ linalg.whitener(beams)).mH[:, None] @ left).transpose(1, 2)
+    analog = _beams(sending, system.tx_chains), side_by_side(combiner, group.users)
+    return GroupPoint(task, GroupPhases(irs, *analog, heard * roots[:, :, :, None]), total)
 
 
 def _distinctness(group: BoundGroup, irs: Tensor) -> Tensor:

@@ -6,13 +6,14 @@ from typing import Any, Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
-from ...numerics import linalg, native
+from ...numerics import linalg
 from ...physics.channel import map_tensors
 from ..per_channel import Best, add, per_channel
 from .gradients import Slopes
-from .point import Phases, Point, phase_bits
+from .point import phase_bits
 
 Setting = TypeVar("Setting", bound=tuple[Tensor, ...])
+MOMENTUM = 0.8  # the best for a long ascent
 # After a step that rose the damping shrinks by this factor, and after one that fell it doubles, up to the
 # limit.
 _RELIEF, _FIRST_DAMPING, _MOST_DAMPING = 0.7, 0.1, 100
@@ -24,28 +25,30 @@ class Iterate(Protocol[Setting]):
     """What an ascent needs of a ``Point`` or a ``GroupPoint``."""
 
     bound: Any
-    rate: Tensor
     phases: Setting
+
+    @property
+    def rate(self) -> Tensor: ...
 
     def slopes(self, damping: Tensor | float = ...) -> Slopes: ...
     def step(self, slopes: Slopes, carry: float = ...) -> Setting: ...
     def at(self, phases: Setting) -> Self: ...
     def best(self) -> Best[Setting]: ...
+    def _searched_natively(self, search: str, *options: float) -> Best[Setting] | None: ...
 
 
 def ascend(
-    point: Iterate[Setting], steps: int, momentum: float = 0.8, correct: Callable[..., Setting] | None = None
+    point: Iterate[Setting], steps: int, momentum: float = MOMENTUM, correct: Callable[..., Setting] | None = None
 ) -> Best[Setting]:
     """The best point of a heavy-ball ascent that restarts, with more damping, when the rate falls.
 
     Args:
         correct: Called as ``correct(point, slopes, move, momentum in that move, step)`` for a better move.
     """
-    system = point.bound.system
-    if type(point) is Point and correct is None and system.surface is None and not any(phase_bits(system)):
-        outputs = [*(native.real(*part.shape[1:]) for part in point.latent), native.real()]
-        if found := native.call("ascend", point.bound.given, point.latent, outputs, (steps, momentum)):
-            return Best(Phases(*found[:3]), found[3])
+    if correct is None and not any(phase_bits(point.bound.system)):
+        options = steps, momentum, _RELIEF, _FIRST_DAMPING, _MOST_DAMPING
+        if found := point._searched_natively("ascend", *options):
+            return found
     best, damping, velocity = (
         point.best(),
         torch.zeros_like(point.rate),
@@ -69,6 +72,8 @@ def search_grid(point: Iterate[Setting], steps: int) -> Best[Setting]:
     Rounding errors are carried from step to step, so that a steady pull too weak to move a phase at once
     moves it in the end. The carry fades to nothing, which lets the walk settle.
     """
+    if found := point._searched_natively("search_grid", steps, _FIRST_CARRY, _FADING):
+        return found
     best = point.best()
     for step in range(steps):
         move = point.step(point.slopes(), _FIRST_CARRY * min(1, _FADING * (1 - step / steps)))

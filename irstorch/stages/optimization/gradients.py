@@ -4,6 +4,7 @@ Autograd is not used, so that models built on this run under inference mode.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -93,21 +94,27 @@ def native_rate(total: TotalChannel, beams: list[Tensor]) -> Tensor | None:
 
 
 def native_slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor) -> Slopes | None:
-    """The kernel holds one chain a row, and one weight for each."""
-
     def reference(own: TotalChannel, precoder: Tensor, combiner: Tensor, damping: Tensor) -> list[Tensor]:
         analysis = Analysis.of(own, precoder, combiner)
         irs, *ends = analysis.slopes(own, damping)
         rows = (part for end in ends for part in (end.step.mT, end.pull.mT, end.weight.mT[..., :1]))
         return [analysis.rate, irs.step, irs.pull, irs.weight[:, :1], *rows]
 
-    outputs = [native.real()]
-    for *rows, length in (total.irs.shape[1:], *(x.mT.shape[1:] for x in beams)):
-        outputs += [native.real(*rows, length), native.complex_(*rows, length), native.real(*rows, 1)]
+    outputs = [native.real(), *slope_rows(total.irs, *beams)]
     found = total.kernel("point", [*beams, damping], outputs, True, reference=reference)
-    if not found:
-        return None
-    irs, *ends = (Slope(found[n], found[n + 1], found[n + 2].expand_as(found[n])) for n in (1, 4, 7))
+    return slopes_from_rows(found[1:]) if found else None
+
+
+def slope_rows(irs: Tensor, *beams: Tensor) -> list[native.Output]:
+    """The slopes of these parts as a kernel holds them: one chain a row, and one weight for each."""
+    outputs = []
+    for *rows, length in (irs.shape[1:], *(x.mT.shape[1:] for x in beams)):
+        outputs += [native.real(*rows, length), native.complex_(*rows, length), native.real(*rows, 1)]
+    return outputs
+
+
+def slopes_from_rows(found: Sequence[Tensor]) -> Slopes:
+    irs, *ends = (Slope(found[n], found[n + 1], found[n + 2].expand_as(found[n])) for n in (0, 3, 6))
     return irs, Slope(*(x.mT for x in ends[0])), Slope(*(x.mT for x in ends[1]))
 
 

@@ -1,22 +1,22 @@
 """A setting of all phases for groups of users, with the slopes that the single-user ascent works from."""
 
 import math
-from copy import copy
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
+from ...numerics import linalg, native
 from ...physics.bound import TotalChannel
 from ...physics.bound_group import BoundGroup
 from ...physics.design import MultiUserDesign
 from ...physics.objectives.proportional_fair import FAIRNESS_FLOOR, fair_utility
-from ..baseband.precoding import DualUplink, Precoding, group_design
+from ..baseband.precoding import DualUplink, Precoding, PricedUplink, at_unit_power, group_design
 from ..baseband.whitening import Whitened
-from ..per_channel import Best
+from ..per_channel import Best, for_each
 from ..phases import beams_from_phases, irs_from_phases, quantize
-from .gradients import Slope, Slopes, beam_slope, irs_slope
+from .gradients import Slope, Slopes, beam_slope, irs_slope, slope_rows, slopes_from_rows
 from .point import CARRY, Phases, phase_bits, rounding, with_carry
 
 
@@ -48,27 +48,52 @@ class Task(NamedTuple):
 
 
 class GroupPoint:
-    """The counterpart of ``Point`` for groups.
-
-    Attributes:
-        user_rates: ``[B, U]`` bit/s/Hz.
-        rate: ``[B]``, what is maximised: the weighted sum, or for fairness the weighted geometric mean.
-        priorities: ``[B, U]``, its slope in each user's rate, up to a scale.
-    """
+    """The counterpart of ``Point`` for groups. It works out only what is asked of it."""
 
     def __init__(self, task: Task, phases: GroupPhases, total: TotalChannel | None = None) -> None:
         self.task, self.bound = task, task.group
-        group, system = task.group, task.group.system
-        self.total = total or group.reflect(irs_from_phases(phases.irs, system))
-        analog = (
-            beams_from_phases(x, system) for x in (phases.precoder, by_user(phases.combiner, group.users))
-        )
-        self.beams = Whitened.of(self.total, *analog)
-        self._effective, self._rounded = (
-            self.beams.by_group(),
-            Phases(*map(quantize, phases[:3], phase_bits(system))),
-        )
-        self._settle(phases)
+        self.latent = phases._replace(baseband=at_unit_power(phases.baseband.to(linalg.WIDE)))
+        rounded = map(quantize, phases[:3], phase_bits(task.group.system))
+        self.phases = GroupPhases(*rounded, self.latent.baseband)  # type: ignore[call-arg]
+        if total is not None:
+            self.total = total
+
+    @cached_property
+    def total(self) -> TotalChannel:
+        return self.bound.reflect(irs_from_phases(self.latent.irs, self.bound.system))
+
+    @cached_property
+    def beams(self) -> Whitened:
+        analog = self.latent.precoder, by_user(self.latent.combiner, self.bound.users)
+        return Whitened.of(self.total, *(beams_from_phases(x, self.bound.system) for x in analog))
+
+    @cached_property
+    def precoding(self) -> Precoding:
+        return self.task.precoding(self.beams.by_group(), self.latent.baseband)
+
+    @cached_property
+    def user_rates(self) -> Tensor:
+        """``[B, U]`` bit/s/Hz."""
+        if found := self._evaluated_natively(passes=0):
+            return found[1]
+        return (self.precoding.nats.mean(1) / math.log(2)).to(self.bound.weights.dtype).clamp_min(0)
+
+    @cached_property
+    def rate(self) -> Tensor:
+        """``[B]``, what is maximised: the weighted sum, or for fairness the weighted geometric mean."""
+        if self.task.fair:
+            return fair_utility(self.user_rates, self._shares()).exp()
+        return (self.bound.weights * self.user_rates).sum(1)
+
+    @cached_property
+    def priorities(self) -> Tensor:
+        """``[B, U]``, the slope of ``rate`` in each user's rate, up to a scale."""
+        slope = self._shares() / (self.user_rates + FAIRNESS_FLOOR) if self.task.fair else self.bound.weights
+        return slope * linalg.power_or_zero(slope.amax(1, keepdim=True), -1)
+
+    @cached_property
+    def baseband_step(self) -> Tensor:
+        return self.precoding.step(self.priorities)
 
     def at(self, phases: GroupPhases) -> Self:
         return type(self)(self.task, phases)
@@ -78,35 +103,39 @@ class GroupPoint:
 
     def settled(self, passes: int) -> Self:
         """The same phases, after some passes over a ``DualUplink`` baseband alone."""
-        other = copy(self)
+        if found := self._evaluated_natively(passes):
+            other = self.with_baseband(found[0])
+            other.user_rates = found[1]
+            return other
+        other = self
         for _ in range(passes):
-            state, step = other.latent.baseband, other.baseband_step()
+            state, step = other.latent.baseband, other.baseband_step
             # A user who mostly interferes would be pushed through zero, and come out stronger than before.
             shrink, power = (
                 x.real.sum((3, 4), keepdim=True) for x in (-state.conj() * step, linalg.abs2(state))
             )
             step = step / (shrink * linalg.power_or_zero(0.9 * power, -1, 1e-100)).clamp_min(1)
-            other._settle(other.latent._replace(baseband=state + step))
+            other = other.with_baseband(state + step)
         return other
 
     def with_baseband(self, state: Tensor) -> Self:
-        other = copy(self)
-        other._settle(self.latent._replace(baseband=state))
+        other = self.at(self.latent._replace(baseband=state))
+        vars(other).update({name: vars(self)[name] for name in ("total", "beams") if name in vars(self)})
         return other
 
     def rounding(self) -> Phases:
-        return rounding(self.latent, self._rounded)
-
-    def baseband_step(self) -> Tensor:
-        return self.precoding.step(self.priorities)
+        return rounding(self.latent, self.phases)
 
     def step(self, slopes: Slopes, carry: float = CARRY) -> GroupPhases:
-        steps = with_carry(slopes, self.latent, self._rounded, carry, self.bound.system)
-        return GroupPhases(*steps, self.baseband_step())
+        steps = with_carry(slopes, self.latent, self.phases, carry, self.bound.system)
+        return GroupPhases(*steps, self.baseband_step)
 
     def slopes(self, damping: Tensor | float = 0.0) -> Slopes:
-        group, kind = self.bound, self.total.irs.dtype
-        damping = torch.as_tensor(damping).to(self.rate).expand(group.samples)
+        group, damping = self.bound, for_each(damping, self.rate)
+        if found := self._evaluated_natively(0, damping):
+            self.baseband_step = found[-1].to(linalg.WIDE)
+            return slopes_from_rows(found[2:-1])
+        kind = self.total.irs.dtype
         inner, tx_load, rx_load = (x.to(kind) for x in self.precoding.gradients(self.priorities))
         irs, precoder, combiner = self.beams.pull_back(self.total, inner.transpose(1, 2).flatten(0, 1))[0]
         tx = self._beam_slope(self.beams.precoder, self.beams.tx_white, precoder, tx_load, damping)
@@ -117,27 +146,38 @@ class GroupPoint:
         surface = irs_slope(group.by_group(self.total.irs)[:, 0], irs, load, damping[:, None])
         return surface, tx, Slope(*(side_by_side(part, group.users) for part in rx))
 
+    def _searched_natively(self, search: str, *options: float) -> Best[GroupPhases] | None:
+        outputs = [*(native.real(*part.shape[1:]) for part in self.latent[:3]), self._state(), native.real()]
+        if found := self._kernel(f"group_{search}", [], outputs, *options):
+            return Best(GroupPhases(*found[:3], found[3].to(linalg.WIDE)), found[4])  # type: ignore[call-arg]
+        return None
+
     def design(self) -> MultiUserDesign:
         irs = self.bound.by_group(self.total.irs)[:, 0]
         return group_design(irs, self.beams, self.precoding.precoders(), self.bound.amplitude)
 
-    def hear(self, vectors: Tensor) -> Tensor:
-        """``[B * U, K, Nr, n]`` vectors in each user's white outputs, as ``[B, K, U, Nr_RF, n]``."""
-        return self.bound.by_group(self.beams.rx_basis.mH[:, None] @ vectors).transpose(1, 2)
+    def _shares(self) -> Tensor:
+        return self.bound.weights * linalg.power_or_zero(self.bound.weights.sum(1, keepdim=True), -1)
 
-    def _settle(self, phases: GroupPhases) -> None:
-        weights = self.bound.weights
-        self.precoding = self.task.precoding(self._effective, phases.baseband.to(linalg.WIDE))
-        self.latent = phases._replace(baseband=self.precoding.state)
-        self.phases = GroupPhases(*self._rounded, self.precoding.state)
-        self.user_rates = (self.precoding.nats.mean(1) / math.log(2)).to(weights.dtype).clamp_min(0)
-        if self.task.fair:
-            shares = weights * linalg.power_or_zero(weights.sum(1, keepdim=True), -1)
-            self.rate = fair_utility(self.user_rates, shares).exp()
-            weights = shares / (self.user_rates + FAIRNESS_FLOOR)
-        else:
-            self.rate = (weights * self.user_rates).sum(1)
-        self.priorities = weights * linalg.power_or_zero(weights.amax(1, keepdim=True), -1)
+    def _state(self) -> native.Output:
+        return native.complex_(*self.latent.baseband.shape[1:])
+
+    def _evaluated_natively(self, passes: int, damping: Tensor | None = None) -> tuple[Tensor, ...] | None:
+        """The baseband and the users' rates after the passes; with a damping, the slopes and the step too."""
+        outputs = [self._state(), native.real(self.bound.users)]
+        if damping is None:
+            return self._kernel("group_point", [], outputs, passes, False)
+        outputs += [*slope_rows(*self.latent[:3]), self._state()]
+        return self._kernel("group_point", [damping], outputs, passes, True)
+
+    def _kernel(
+        self, name: str, inputs: list[Tensor], outputs: list[native.Output], *options: float
+    ) -> tuple[Tensor, ...] | None:
+        group, task = self.bound, self.task
+        if task.precoding not in (DualUplink, PricedUplink) or group.system.surface is not None or group.given is None:
+            return None
+        setting = [*self.latent[:3], self.latent.baseband.to(torch.complex64)]
+        return native.call(name, group.given, setting + inputs, outputs, (task.fair, task.precoding is PricedUplink, FAIRNESS_FLOOR, *options))
 
     def _beam_slope(
         self, beams: Tensor, white: Tensor, gradient: Tensor, load: Tensor, damping: Tensor

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
+from ...numerics import linalg, native
 from ...numerics.transforms import tracked
 from ...physics.bound import BoundChannel, TotalChannel
 from ...physics.channel import map_tensors
@@ -15,7 +15,7 @@ from ...physics.design import Design, expected_shapes
 from ...physics.system import System
 from ..analog.selection import subspace_phases
 from ..baseband.water_filling import whitened_design
-from ..per_channel import Best, add, select
+from ..per_channel import Best, add, for_each, select
 from ..phases import beams_from_phases, irs_from_phases, quantize
 from .gradients import Analysis, Slopes, native_rate, native_slopes
 
@@ -115,9 +115,17 @@ class Point:
 
     def slopes(self, damping: Tensor | float = 0.0) -> Slopes:
         """The slopes of the IRS, precoder and combiner. A ``[B]`` damping shortens their steps."""
-        damping = torch.as_tensor(damping).to(self.rate).reshape(-1)
+        damping = for_each(damping, self.rate)
         found = None if self._analysis else native_slopes(self.total, self._beams, damping)
         return found or self._analysed().slopes(self.total, damping)
+
+    def _searched_natively(self, search: str, *options: float) -> Best[Phases] | None:
+        """The result of a kernel's whole ascent or walk from here, if one serves."""
+        if type(self) is not Point or self.bound.system.surface is not None:
+            return None
+        outputs = [*(native.real(*part.shape[1:]) for part in self.latent), native.real()]
+        found = native.call(search, self.bound.given, self.latent, outputs, options)
+        return Best(Phases(*found[:3]), found[3]) if found else None
 
     def _analysed(self) -> Analysis:
         return self._analysis or Analysis.of(self.total, *self._beams)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from itertools import cycle
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from ...numerics import linalg
 from ...numerics.draws import Streams
 from ...physics.bound import BoundChannel, TotalChannel
+from ...physics.bound_group import BoundGroup
 from ..analog.selection import select_beams, subspace_phases
 from ..baseband.zero_forcing import best_closed_form, zero_forcing_point
 from ..per_channel import Best, ranked
@@ -18,15 +20,17 @@ from ..phases import irs_from_phases, phases_of
 from ..reflection.alignment import reflect_aligned
 from ..reflection.digital_ascent import scout, steady_schedule
 from ..reflection.sharing import PAIRS, Aims, even_mix
-from .ascent import ascend
+from .ascent import MOMENTUM, ascend
 from .group_point import GroupPhases, GroupPoint, Task
 from .point import Phases, Point
+from .together import together
 
 # Each round of scouts: its steps, the heats that they take in turn, and how many of the best go on. In the
 # first round every other scout runs hot, which finds the optima with many streams.
 _ROUNDS = ((16, (1, 30), 8), (40, (1,), 4))
 # Enough hybrid steps to tell which start leads highest, and how many of a group's get twice as many again.
 _TRIAL_STEPS, _GROUP_FINALISTS = 16, 4
+_BEAM_STEPS = 4  # of a last scout, which is there for its digital beams
 # Of random phases beside a random mix of pairs: from a mild disturbance to nothing but noise.
 _NOISE_LEVELS = (1, 4, 30)
 
@@ -65,23 +69,55 @@ def scouted(bound: BoundChannel, steps: int) -> Point:
 
 def finalists(bound: BoundChannel, steps: int, starts: int) -> list[Best[Phases]]:
     """Successive halving: scouts from ``starts`` settings, and short hybrid ascents from the best few."""
-    surfaces, points = list(_surfaces(bound, starts)), [closed_form(bound)]
+    surfaces = list(_surfaces(bound, starts))
     for length, heats, survivors in _ROUNDS:
         schedules = [steady_schedule(min(steps, length), bound.amplitude, heat) for heat in heats]
-        ends = map(partial(scout, bound), surfaces, cycle(schedules))
-        surfaces = ranked((Best(end.total.irs, end.rate) for end in ends), survivors)
-    for place, irs in enumerate(surfaces):
-        end = scout(bound, irs, steady_schedule(min(steps, 4), bound.amplitude))  # for its digital beams
-        points += [end.point(bound), Point.subspace(end.total)] if place == 0 else [end.point(bound)]
-    return [ascend(point, min(steps, _TRIAL_STEPS)) for point in points]
+        scouts = [_Scout(irs, own.expand(len(irs), -1, -1)) for irs, own in zip(surfaces, cycle(schedules))]
+        surfaces = ranked(together(bound, scouts, _scouted_surface), survivors)
+    fitted = together(bound, surfaces, partial(_with_beams, steps=min(steps, _BEAM_STEPS)))
+    subspace = Point.subspace(bound.reflect(linalg.cis(fitted[0].irs)))
+    phases = [closed_form(bound).latent, fitted[0], subspace.latent, *fitted[1:]]
+    return together(bound, phases, lambda own, start: ascend(Point(own, start), min(steps, _TRIAL_STEPS)))
 
 
 def group_finalists(task: Task, steps: int, starts: int) -> list[Best[GroupPhases]]:
     """The like for groups, from closed forms for ever other selections of users."""
-    ends = ranked(
-        (ascend(point, min(steps, _TRIAL_STEPS)) for point in _selections(task, starts)), _GROUP_FINALISTS
-    )
-    return [ascend(GroupPoint(task, phases), min(steps, 2 * _TRIAL_STEPS)) for phases in ends]
+    first = min(steps, _TRIAL_STEPS)
+    ends = [ascend(best_closed_form(task), first), *climbed(task, list(_selections(task, starts)), first)]
+    return continued(task, ranked(ends, _GROUP_FINALISTS), min(steps, 2 * _TRIAL_STEPS))
+
+
+class Selection(NamedTuple):
+    """The arguments of ``zero_forcing_point``, for each group."""
+
+    irs: Tensor
+    favour: Tensor
+    spare: Tensor
+
+
+def climbed(task: Task, selections: list[Selection], steps: int, momentum: float = MOMENTUM) -> list[Best[GroupPhases]]:
+    def search(group: BoundGroup, own: Selection) -> Best[GroupPhases]:
+        return ascend(zero_forcing_point(task._replace(group=group), *own), steps, momentum)
+
+    return together(task.group, selections, search)
+
+
+def continued(task: Task, starts: list[GroupPhases], steps: int, momentum: float = MOMENTUM) -> list[Best[GroupPhases]]:
+    return together(task.group, starts, lambda group, own: ascend(GroupPoint(task._replace(group=group), own), steps, momentum))
+
+
+class _Scout(NamedTuple):
+    irs: Tensor
+    schedule: Tensor
+
+
+def _scouted_surface(bound: BoundChannel, start: _Scout) -> Best[Tensor]:
+    end = scout(bound, *start)
+    return Best(end.total.irs, end.rate)
+
+
+def _with_beams(bound: BoundChannel, irs: Tensor, steps: int) -> Phases:
+    return scout(bound, irs, steady_schedule(steps, bound.amplitude)).phases()
 
 
 def _surfaces(bound: BoundChannel, count: int) -> Iterator[Tensor]:
@@ -96,17 +132,16 @@ def _surfaces(bound: BoundChannel, count: int) -> Iterator[Tensor]:
         yield linalg.unit(((mix * (snr > 0))[:, None] @ pairs)[:, 0] + level * noise)
 
 
-def _selections(task: Task, count: int) -> Iterator[GroupPoint]:
-    """The closed form; the IRS shared by all and aimed at each; then shared at random."""
+def _selections(task: Task, count: int) -> Iterator[Selection]:
+    """The IRS shared by all and aimed at each; then shared at random."""
     aims = Aims(task.group)
     marks = aims.leaders(task.group.users)
     everyone, leaders = marks[-1], torch.stack(marks[:-1], 2)
-    yield best_closed_form(task)
     for mark in (everyone, *marks[:-1])[:count]:
-        yield zero_forcing_point(task, aims.shared(mark), 0.3 + mark)
+        yield Selection(aims.shared(mark), 0.3 + mark, 0.02 * everyone[:, 0])
     # Drawn by rank and not by position, so that the users' order does not matter.
     streams = Streams.numbered(torch.arange(max(0, count - len(marks)), device=everyone.device), "converged")
     for index, draw in enumerate(streams.uniform("users", 3, task.group.users).to(everyone.dtype)):
         share, power, turn = (leaders @ draw.T).unbind(2)
         irs = aims.shared(share.square() * linalg.cis(2 * math.pi * turn))
-        yield zero_forcing_point(task, irs, (power if index % 2 else share) ** 4 + 1e-3, spare=1.0)
+        yield Selection(irs, (power if index % 2 else share) ** 4 + 1e-3, everyone[:, 0])

@@ -53,12 +53,15 @@ class Scouted(NamedTuple):
     precoder: Tensor
     combiner: Tensor
 
-    def point(self, bound: BoundChannel) -> Point:
-        """This IRS, with analog beams that imitate the digital ones, on the grids of ``bound``."""
-        system = bound.system
+    def phases(self) -> Phases:
+        """This IRS, with analog beams that imitate the digital ones."""
+        system = self.total.bound.system
         precoder = fit_phases(self.precoder, system.tx_chains)
-        combiner = fit_phases(self.combiner, system.rx_chains)
-        return Point(bound, Phases(linalg.angle(self.total.irs), precoder, combiner))
+        return Phases(linalg.angle(self.total.irs), precoder, fit_phases(self.combiner, system.rx_chains))
+
+    def point(self, bound: BoundChannel) -> Point:
+        """Those phases, on the grids of ``bound``."""
+        return Point(bound, self.phases())
 
 
 def steady_schedule(steps: int, like: Tensor, heat: float = 1.0, momentum: float = 1.0) -> Tensor:

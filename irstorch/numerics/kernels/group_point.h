@@ -1,0 +1,187 @@
+// The GroupPoint of stages/optimization/group_point.py, under a DualUplink.
+#pragma once
+#include "precoding.h"
+#include "setting.h"
+#include "slopes.h"
+
+// A lane holds a whole group. The order is that of BoundGroup.given.
+struct Group {
+    std::vector<Bound> users;
+    Matrix<Real> weights;
+    bool fair, priced;
+    float floor;  // of a rate under proportional fairness
+
+    explicit Group(Exchange<Real>& io) {
+        const int count = io.size(1, 1024);
+        weights = io.reals(1, count);
+        users.reserve(count);
+        for (int u = 0; u < count; ++u) users.emplace_back(io), io.require(users[u].shaped_as(users[0]));
+        fair = io.size(0, 1), priced = io.size(0, 1), floor = io.number();
+    }
+
+    int size() const { return int(users.size()); }
+
+    Setting read(Exchange<Real>& io) const {
+        const Bound& own = users[0];
+        io.require(std::int64_t(own.subcarriers) * size() * own.rx.chains <= 1 << 24);
+        Setting phases = read_phases(io, own, size());
+        phases.push_back(io.reals(own.subcarriers * size() * own.rx.chains, 2 * own.streams));
+        return phases;
+    }
+};
+
+class GroupPoint {
+  public:
+    Real rate;
+    Matrix<Real> user_rates, priorities;
+
+    struct Slopes {
+        Slope<Real> irs, precoder;
+        std::vector<Slope<Real>> combiners;
+        Matrix<Real> baseband;
+    };
+
+    // It brings the baseband of `phases` to unit power.
+    GroupPoint(const Group& group, Setting& phases)
+        : group_(&group),
+          bound_(&group.users[0]),
+          irs_(irs_from(phases, *bound_)),
+          tx_(beams_from(phases, *bound_, PRECODER)) {
+        for (int u = 0; u < group.size(); ++u) {
+            rx_.emplace_back(beams_from(phases, *bound_, COMBINER, u));
+            between_.emplace_back(group.users[u], irs_, tx_, rx_[u]);
+        }
+        settle(phases[BASEBAND]);
+    }
+
+    // One pass of GroupPoint.settled.
+    void pass(Matrix<Real>& baseband) {
+        for (int k = 0; k < bound_->subcarriers; ++k) {
+            auto steps = uplinks_[k].step(priorities, group_->priced).change;
+            for (int u = 0; u < group_->size(); ++u) {
+                const Complexes<Real>& state = uplinks_[k].state[u];
+                Real excess = -inner(state, steps[u]) * inverse_or_zero(0.9f * energy(state), splat(1e-36f));
+                put(baseband, k, u, state + scaled(steps[u], 1 / larger(excess, splat(1))));
+            }
+        }
+        settle(baseband);
+    }
+
+    Slopes slopes(Real damping) const {
+        const Bound& bound = *bound_;
+        const int users = group_->size(), chains = bound.tx.chains;
+        Slopes all;
+        all.baseband = Matrix<Real>(bound.subcarriers * users * bound.rx.chains, 2 * bound.streams);
+        std::vector<DualUplink::Step> steps;
+        for (int k = 0; k < bound.subcarriers; ++k) {
+            steps.push_back(uplinks_[k].step(priorities, group_->priced));
+            for (int u = 0; u < users; ++u) put(all.baseband, k, u, steps[k].change[u]);
+        }
+        auto irs = zeros<Complex<Real>>(1, irs_.size()), load = zeros<Complex<Real>>(chains, chains);
+        auto tx = zeros<Complex<Real>>(tx_.matrix.rows, chains);
+        for (int u = 0; u < users; ++u) {
+            const Bound& own = group_->users[u];
+            auto pulled = between_[u].pull_back([&](int k) { return uplinks_[k].state[u] * steps[k].pull[u]; });
+            irs += pulled.irs, load += pulled.tx_load;
+            if (steers(tx_)) tx += own.tx.expand(pulled.tx);
+            if (!steers(rx_[u])) {
+                all.combiners.push_back(flat(rx_[u]));
+                continue;
+            }
+            auto used = zeros<Complex<Real>>(bound.rx.chains, bound.rx.chains);
+            for (int k = 0; k < bound.subcarriers; ++k)
+                used += scaled(uplinks_[k].state[u] * uplinks_[k].state[u].H(), steps[k].price);
+            all.combiners.push_back(beam_slope(rx_[u].matrix, rx_[u].gradient(own.rx.expand(pulled.rx), pulled.rx_load),
+                                               rx_[u].curvature(used), bound.analog_bits, damping));
+        }
+        all.precoder = !steers(tx_) ? flat(tx_)
+                                    : beam_slope(tx_.matrix, tx_.gradient(tx, load), tx_.curvature(load),
+                                                 bound.analog_bits, damping);
+        Real trace{};
+        for (int n = 0; n < chains; ++n) trace += load(n, n).re;
+        all.irs = irs_slope(irs_, irs, trace, damping);
+        return all;
+    }
+
+  private:
+    // A chain for each antenna leaves nothing to steer.
+    static bool steers(const Beams<Real>& beams) { return beams.matrix.rows != beams.matrix.columns; }
+
+    static Slope<Real> flat(const Beams<Real>& beams) {
+        const int size = beams.matrix.rows;
+        return {zeros<Real>(size, size), zeros<Complex<Real>>(size, size), zeros<Real>(size, 1)};
+    }
+
+    Complex<Real>* block(const Matrix<Real>& baseband, int k, int user) const {
+        return reinterpret_cast<Complex<Real>*>(&baseband((k * group_->size() + user) * bound_->rx.chains, 0));
+    }
+
+    void put(Matrix<Real>& baseband, int k, int user, const Complexes<Real>& part) const {
+        std::copy_n(part.data, part.size(), block(baseband, k, user));
+    }
+
+    void settle(Matrix<Real>& baseband) {
+        const int users = group_->size(), streams = bound_->streams;
+        uplinks_.clear();
+        user_rates = zeros<Real>(1, users);
+        for (int k = 0; k < bound_->subcarriers; ++k) {
+            std::vector<const Complexes<Real>*> channels;
+            DualUplink::Parts state;
+            for (int u = 0; u < users; ++u) {
+                channels.push_back(&between_[u].h[k]);
+                state.push_back(copied(View<Complex<Real>>{block(baseband, k, u), bound_->rx.chains, streams, streams, 1}));
+            }
+            uplinks_.emplace_back(channels, std::move(state));
+            for (int u = 0; u < users; ++u) put(baseband, k, u, uplinks_[k].state[u]);
+            user_rates += uplinks_[k].nats;
+        }
+        user_rates = each(user_rates, [&](Real nats) { return larger(nats / (float(bound_->subcarriers) * LN2), Real{}); });
+        value_rates();
+    }
+
+    void value_rates() {
+        Real sum{}, top{};
+        rate = Real{}, priorities = group_->weights;
+        for (int u = 0; u < priorities.size(); ++u) sum += priorities[u];
+        for (int u = 0; u < priorities.size(); ++u) {
+            if (group_->fair) {
+                Real share = priorities[u] * inverse_or_zero(sum), level = user_rates[u] + group_->floor;
+                rate += share * log(level), priorities[u] = share / level;
+            } else {
+                rate += priorities[u] * user_rates[u];
+            }
+            top = larger(top, priorities[u]);
+        }
+        if (group_->fair) rate = where(rate == rate, exp(rate), rate);
+        priorities = scaled(priorities, inverse_or_zero(top));
+    }
+
+    const Group* group_;
+    const Bound* bound_;  // the first user, for the sizes
+    Complexes<Real> irs_;
+    Beams<Real> tx_;
+    std::vector<Beams<Real>> rx_;
+    std::vector<Between<Real>> between_;
+    std::vector<DualUplink> uplinks_;
+};
+
+// The baseband and the users' rates after some passes, and with its option set the slopes too
+inline void group_point(Exchange<Real>& io) {
+    Group group(io);
+    Setting phases = group.read(io);
+    GroupPoint here(group, phases);
+    for (int passes = io.size(0); passes--;) here.pass(phases[BASEBAND]);
+    io.give(phases[BASEBAND]), io.give(here.user_rates);
+    if (!io.size(0, 1)) return;
+    auto slopes = here.slopes(io.reals(1, 1)[0]);
+    auto combiners = [&](auto part) {
+        auto& first = slopes.combiners[0].*part;
+        return tabulate(group.size() * first.rows, first.columns, [&](int i, int j) {
+            return (slopes.combiners[i / first.rows].*part)(i % first.rows, j);
+        });
+    };
+    for (const Slope<Real>* slope : {&slopes.irs, &slopes.precoder})
+        io.give(slope->step), io.give(slope->pull), io.give(slope->weight);
+    io.give(combiners(&Slope<Real>::step)), io.give(combiners(&Slope<Real>::pull));
+    io.give(combiners(&Slope<Real>::weight)), io.give(slopes.baseband);
+}
