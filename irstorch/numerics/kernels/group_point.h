@@ -8,7 +8,7 @@
 struct Group {
     std::vector<Bound> users;
     Matrix<Real> weights;
-    bool fair, priced;
+    bool fair, guarded;
     float floor;  // of a rate under proportional fairness
 
     explicit Group(Exchange<Real>& io) {
@@ -16,7 +16,7 @@ struct Group {
         weights = io.reals(1, count);
         users.reserve(count);
         for (int u = 0; u < count; ++u) users.emplace_back(io), io.require(users[u].shaped_as(users[0]));
-        fair = io.size(0, 1), priced = io.size(0, 1), floor = io.number();
+        fair = io.size(0, 1), guarded = io.size(0, 1), floor = io.number();
     }
 
     int size() const { return int(users.size()); }
@@ -57,7 +57,7 @@ class GroupPoint {
     // One pass of GroupPoint.settled.
     void pass(Matrix<Real>& baseband) {
         for (int k = 0; k < bound_->subcarriers; ++k) {
-            auto steps = uplinks_[k].step(priorities, group_->priced).change;
+            auto steps = uplinks_[k].step(priorities, group_->guarded).change;
             for (int u = 0; u < group_->size(); ++u) {
                 const Complexes<Real>& state = uplinks_[k].state[u];
                 Real excess = -inner(state, steps[u]) * inverse_or_zero(0.9f * energy(state), splat(1e-36f));
@@ -74,7 +74,7 @@ class GroupPoint {
         all.baseband = Matrix<Real>(bound.subcarriers * users * bound.rx.chains, 2 * bound.streams);
         std::vector<DualUplink::Step> steps;
         for (int k = 0; k < bound.subcarriers; ++k) {
-            steps.push_back(uplinks_[k].step(priorities, group_->priced));
+            steps.push_back(uplinks_[k].step(priorities, group_->guarded));
             for (int u = 0; u < users; ++u) put(all.baseband, k, u, steps[k].change[u]);
         }
         auto irs = zeros<Complex<Real>>(1, irs_.size()), load = zeros<Complex<Real>>(chains, chains);
@@ -91,14 +91,13 @@ class GroupPoint {
             auto used = zeros<Complex<Real>>(bound.rx.chains, bound.rx.chains);
             for (int k = 0; k < bound.subcarriers; ++k)
                 used += scaled(uplinks_[k].state[u] * uplinks_[k].state[u].H(), steps[k].price);
-            all.combiners.push_back(beam_slope(rx_[u].matrix, rx_[u].gradient(own.rx.expand(pulled.rx), pulled.rx_load),
-                                               rx_[u].curvature(used), bound.analog_bits, damping));
+            all.combiners.push_back(steer(rx_[u], own.rx.expand(pulled.rx), pulled.rx_load, used, damping));
         }
-        all.precoder = !steers(tx_) ? flat(tx_)
-                                    : beam_slope(tx_.matrix, tx_.gradient(tx, load), tx_.curvature(load),
-                                                 bound.analog_bits, damping);
+        all.precoder = steers(tx_) ? steer(tx_, tx, load, load, damping) : flat(tx_);
         Real trace{};
         for (int n = 0; n < chains; ++n) trace += load(n, n).re;
+        if (group_->guarded)
+            damping += 1 - inner(irs_, irs) * inverse_root_or_zero(energy(irs) * float(irs.size()));
         all.irs = irs_slope(irs_, irs, trace, damping);
         return all;
     }
@@ -106,6 +105,14 @@ class GroupPoint {
   private:
     // A chain for each antenna leaves nothing to steer.
     static bool steers(const Beams<Real>& beams) { return beams.matrix.rows != beams.matrix.columns; }
+
+    // `load` is what the gradient in the basis puts on it, and `used` the curvature there.
+    Slope<Real> steer(const Beams<Real>& beams, const Complexes<Real>& in_basis, const Complexes<Real>& load,
+                      const Complexes<Real>& used, Real damping) const {
+        auto gradient = beams.gradient(in_basis, load), curvature = beams.curvature(used);
+        if (group_->guarded) curvature += scaled(gradient.H() * gradient, inverse_or_zero(largest_load(used), splat(SLOPE_FLOOR)));
+        return beam_slope(beams.matrix, gradient, curvature, bound_->analog_bits, damping);
+    }
 
     static Slope<Real> flat(const Beams<Real>& beams) {
         const int size = beams.matrix.rows;

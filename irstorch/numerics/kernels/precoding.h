@@ -49,7 +49,7 @@ class DualUplink {
         Real price;    // of power
     };
 
-    // With `priced`, the step is that of PricedUplink.
+    // With `priced`, the change is that of priced_step.
     Step step(const Matrix<Real>& weights, bool priced) const {
         Complexes<Real> sent(users_ * streams_, chains_);  // the downlink's precoders, as conjugate rows
         auto weighted = zeros<Complex<Real>>(users_ * streams_, chains_);

@@ -32,6 +32,10 @@ class Precoding(ABC):
     def step(self, weights: Tensor) -> Tensor:
         """A change of the state that raises the rates' sum under the ``[B, U]`` weights."""
 
+    def priced_step(self, weights: Tensor) -> Tensor:
+        """The same, allowing for the interference that the change causes."""
+        return self.step(weights)
+
     @abstractmethod
     def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The gradient of that sum in the conjugate effective channels; and the ``[B, t, t]`` and
@@ -58,12 +62,23 @@ class DualUplink(Precoding):
         self._pulled: tuple[Tensor, Tensor] | None = None
 
     def step(self, weights: Tensor) -> Tensor:
-        aim = self.effective @ self._pull(weights).mH
-        # At an optimum the gradient is the state times the price of power.
-        price = (self.state.conj() * aim).real.sum((2, 3, 4), keepdim=True)
-        change = aim * linalg.power_or_zero(price, -1, 1e-100) - self.state * (price > 1e-100)
-        change = self._scaled(change, weights, price)
-        return 0.6 * change * (1 + linalg.energy(change.flatten(2)))[..., None, None, None].rsqrt()
+        return _shortened(self._change(weights)[0])
+
+    def priced_step(self, weights: Tensor) -> Tensor:
+        """A weak stream's interference grows with the SNR, and is a curvature on which ``step`` overshoots.
+
+        The other users' filters get around a strong stream. So the step of one with the mean square error
+        ``e`` is multiplied by ``inverse(I + e H_u sum(S_j, j != u) H_u^H)``, for the downlink's covariances.
+        """
+        change, per_price = self._change(weights)
+        filtered = (self._errors @ self._rows).unflatten(2, (self.users, -1))
+        sent = torch.linalg.solve_triangular(linalg.root(self._own, 0).mH, filtered, upper=False)
+        leaks = self.effective @ sent.flatten(2, 3).mH[:, :, None]
+        others = weights[:, None] * (1 - linalg.eye(self.users, self.users, weights))
+        costs = others.repeat_interleave(sent.shape[3], 2)[:, None, :, None] * per_price
+        errors = self._own.diagonal(dim1=3, dim2=4).real[..., None, None]
+        inverses = _inverse(errors * ((leaks * costs) @ leaks.mH)[:, :, :, None], 1)
+        return _shortened((inverses @ change.mT[..., None])[..., 0].mT)
 
     def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         pull = self._pull(weights)
@@ -100,8 +115,13 @@ class DualUplink(Precoding):
         amplitudes = _dual_amplitudes(gains.mT, linalg.abs2(precoders).sum(2))
         return receivers * amplitudes.unflatten(2, (effective.shape[2], 1, -1))
 
-    def _scaled(self, change: Tensor, weights: Tensor, price: Tensor) -> Tensor:
-        return change
+    def _change(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient in the state over the price of power, less the state; and one over that price."""
+        aim = self.effective @ self._pull(weights).mH
+        # At an optimum the gradient is the state times the price of power.
+        price = (self.state.conj() * aim).real.sum((2, 3, 4), keepdim=True)
+        per_price = linalg.power_or_zero(price, -1, 1e-100)
+        return aim * per_price - self.state * (per_price > 0), per_price
 
     def _pull(self, weights: Tensor) -> Tensor:
         """``[B, K, U, Ns, t]``, the gradient in the conjugate rows."""
@@ -110,25 +130,6 @@ class DualUplink(Precoding):
             weighted = weights[:, None, :, None, None] * (_inverse(self._own, 0) @ filtered)
             self._pulled = weights, (self._errors @ weighted.flatten(2, 3)).view_as(filtered)
         return self._pulled[1]
-
-
-class PricedUplink(DualUplink):
-    """The same, with a step that allows for the interference which each user causes.
-
-    A weak stream's interference grows with the SNR, and is the curvature on which the plain step overshoots.
-    The other users' filters get around a strong one. So the step of a stream with the mean square error ``e``
-    is multiplied by ``inverse(I + e H_u sum(S_j, j != u) H_u^H)``, with the downlink's covariances ``S_j``.
-    """
-
-    def _scaled(self, change: Tensor, weights: Tensor, price: Tensor) -> Tensor:
-        filtered = (self._errors @ self._rows).unflatten(2, (self.users, -1))
-        sent = torch.linalg.solve_triangular(linalg.root(self._own, 0).mH, filtered, upper=False)
-        leaks = self.effective @ sent.flatten(2, 3).mH[:, :, None]
-        others = weights[:, None] * (1 - linalg.eye(self.users, self.users, weights))
-        costs = others.repeat_interleave(sent.shape[3], 2)[:, None, :, None] * linalg.power_or_zero(price, -1, 1e-100)
-        errors = self._own.diagonal(dim1=3, dim2=4).real[..., None, None]
-        inverses = _inverse(errors * ((leaks * costs) @ leaks.mH)[:, :, :, None], 1)
-        return (inverses @ change.mT[..., None])[..., 0].mT
 
 
 class WeightedMMSE(Precoding):
@@ -205,6 +206,11 @@ def weighted_water_fill(gains: Tensor, weights: Tensor) -> Tensor:
     order = (floors / weights).argsort(-1)
     level = ((1 + floors.gather(-1, order).cumsum(-1)) / weights.gather(-1, order).cumsum(-1)).amin(-1, True)
     return (level * weights - floors).clamp_min(0).to(gains.dtype)
+
+
+def _shortened(change: Tensor) -> Tensor:
+    """Half of a small change is Newton's step at a high SNR, and all of it at a low one. A large one is cut."""
+    return 0.6 * change * (1 + linalg.energy(change.flatten(2)))[..., None, None, None].rsqrt()
 
 
 def _dual_amplitudes(gains: Tensor, powers: Tensor) -> Tensor:

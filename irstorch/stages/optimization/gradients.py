@@ -16,7 +16,7 @@ from ...physics.rate import water_filled_rate
 from ..baseband.whitening import Whitened
 from ..phases import quantize
 
-_FLOOR = 1e-15
+FLOOR = 1e-15
 _ANCHOR = 0.25  # keeps an element with next to no gradient where it is
 
 
@@ -122,9 +122,9 @@ def irs_slope(irs: Tensor, gradient: Tensor, load: Tensor, damping: Tensor) -> S
     """Each element turns to the phase of its gradient, at unit mean power, plus an anchor at its own."""
     pull = irs.conj() * gradient
     size = linalg.power_or_zero(linalg.abs2(pull).mean(1, keepdim=True), 0.5)
-    pull = pull * (size + _FLOOR).reciprocal()
+    pull = pull * (size + FLOOR).reciprocal()
     weight = size * irs.shape[1]
-    weight = weight / (weight + load + _FLOOR)
+    weight = weight / (weight + load + FLOOR)
     return Slope(linalg.angle(pull + (_ANCHOR + damping)), pull, weight.expand_as(irs))
 
 
@@ -133,7 +133,7 @@ def beam_slope(
 ) -> Slope:
     """Each chain's best phases under the quadratic model of ``Point.gradients``."""
     diagonal = curvature.diagonal(dim1=1, dim2=2).real[..., None]
-    top = diagonal.amax(1, keepdim=True) + _FLOOR
+    top = diagonal.amax(1, keepdim=True) + FLOOR
     scale = (diagonal + 1e-3 * top).reciprocal()
     # One chain a row, with entries of modulus one.
     root = math.sqrt(beams.shape[1])

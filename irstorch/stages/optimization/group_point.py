@@ -12,11 +12,11 @@ from ...physics.bound import TotalChannel
 from ...physics.bound_group import BoundGroup
 from ...physics.design import MultiUserDesign
 from ...physics.objectives.proportional_fair import FAIRNESS_FLOOR, fair_utility
-from ..baseband.precoding import DualUplink, Precoding, PricedUplink, at_unit_power, group_design
+from ..baseband.precoding import DualUplink, Precoding, at_unit_power, group_design
 from ..baseband.whitening import Whitened
 from ..per_channel import Best, for_each
 from ..phases import beams_from_phases, irs_from_phases, quantize
-from .gradients import Slope, Slopes, beam_slope, irs_slope, slope_rows, slopes_from_rows
+from .gradients import FLOOR, Slope, Slopes, beam_slope, irs_slope, slope_rows, slopes_from_rows
 from .point import CARRY, Phases, phase_bits, rounding, with_carry
 
 
@@ -40,11 +40,14 @@ class Task(NamedTuple):
 
     Attributes:
         fair: Maximise proportional fairness, and not the weighted sum rate.
+        guarded: Shorten the steps where weak streams make the rate curve sharply, as they do at a high SNR.
+            Without it the steps are those that the older weights were trained with.
     """
 
     group: BoundGroup
     fair: bool = False
     precoding: type[Precoding] = DualUplink
+    guarded: bool = False
 
 
 class GroupPoint:
@@ -93,7 +96,7 @@ class GroupPoint:
 
     @cached_property
     def baseband_step(self) -> Tensor:
-        return self.precoding.step(self.priorities)
+        return (self.precoding.priced_step if self.task.guarded else self.precoding.step)(self.priorities)
 
     def at(self, phases: GroupPhases) -> Self:
         return type(self)(self.task, phases)
@@ -143,7 +146,11 @@ class GroupPoint:
             self.beams.combiner, self.beams.rx_white, combiner, rx_load.flatten(0, 1), group.to_each(damping)
         )
         load = tx_load.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
-        surface = irs_slope(group.by_group(self.total.irs)[:, 0], irs, load, damping[:, None])
+        coefficients = group.by_group(self.total.irs)[:, 0]
+        if self.task.guarded:  # a jump to a gradient that lies far off would trade one stream for another
+            along = (coefficients.conj() * irs).real.sum(1)
+            damping = damping + 1 - along * linalg.power_or_zero(linalg.energy(irs) * irs.shape[1], -0.5)
+        surface = irs_slope(coefficients, irs, load, damping[:, None])
         return surface, tx, Slope(*(side_by_side(part, group.users) for part in rx))
 
     def _searched_natively(self, search: str, *options: float) -> Best[GroupPhases] | None:
@@ -174,10 +181,10 @@ class GroupPoint:
         self, name: str, inputs: list[Tensor], outputs: list[native.Output], *options: float
     ) -> tuple[Tensor, ...] | None:
         group, task = self.bound, self.task
-        if task.precoding not in (DualUplink, PricedUplink) or group.system.surface is not None or group.given is None:
+        if task.precoding is not DualUplink or group.system.surface is not None or group.given is None:
             return None
         setting = [*self.latent[:3], self.latent.baseband.to(torch.complex64)]
-        return native.call(name, group.given, setting + inputs, outputs, (task.fair, task.precoding is PricedUplink, FAIRNESS_FLOOR, *options))
+        return native.call(name, group.given, setting + inputs, outputs, (task.fair, task.guarded, FAIRNESS_FLOOR, *options))
 
     def _beam_slope(
         self, beams: Tensor, white: Tensor, gradient: Tensor, load: Tensor, damping: Tensor
@@ -185,8 +192,11 @@ class GroupPoint:
         if beams.shape[1] == beams.shape[2]:  # a chain for each antenna leaves nothing to steer
             zero = torch.zeros_like(beams)
             return Slope(zero.real, zero, zero.real)
-        bits = self.bound.system.analog_bits
-        return beam_slope(beams, gradient, white @ load @ white.mH, bits, damping[:, None, None])
+        curvature = white @ load @ white.mH
+        if self.task.guarded:  # the logarithm of a weak stream's gain curves as the square of its slope
+            top = load.diagonal(dim1=1, dim2=2).real.amax(1)[:, None, None]
+            curvature = curvature + gradient.mH @ gradient * linalg.power_or_zero(top, -1, FLOOR)
+        return beam_slope(beams, gradient, curvature, self.bound.system.analog_bits, damping[:, None, None])
 
 
 def by_user(combiner: Tensor, users: int) -> Tensor:
