@@ -239,6 +239,11 @@ class TotalChannel:
 
     def effective(self, precoder: Beams, combiner: Beams) -> Tensor:
         """``W^H H[k] F`` as ``[B, K, r, t]``, for ``[B, Nt, t]`` and ``[B, Nr, r]`` beams."""
+        if isinstance(precoder, Tensor) and isinstance(combiner, Tensor) and "core" not in vars(self):
+            sending, hearing = precoder.shape[2], combiner.shape[2]
+            output = native.complex_(self.bound.system.subcarriers, hearing, sending)
+            if found := self.kernel("effective", [precoder, combiner], [output], sending, hearing):
+                return found[0]
         sent = self.core.apply(self.bound.tx_aperture.project(precoder))
         return (
             linalg.left_product(self.bound.rx_aperture.project(combiner).mH, sent).movedim(3, 1).contiguous()

@@ -13,6 +13,18 @@ struct Effective {
     Complexes<T> operator()(const Core<T>& core, int k) const { return hearing.H() * core.apply(k, sending); }
 };
 
+// TotalChannel.effective
+inline void effective(Exchange<Real>& io) {
+    Bound bound(io);
+    const int sending = io.size(), hearing = io.size();
+    Core core(bound, io.complexes(1, bound.irs.elements()));
+    auto precoder = io.complexes(bound.tx.shape.elements(), sending);
+    Effective between(bound, precoder, io.complexes(bound.rx.shape.elements(), hearing));
+    Complexes<Real> all(bound.subcarriers * hearing, sending);
+    for (int k = 0; k < bound.subcarriers; ++k) set_rows(all, k, between(core, k));
+    io.give(all);
+}
+
 template <class T>
 Complexes<T> parked(Complexes<T> beams) {
     for (int n = 0; n < beams.columns; ++n) {
@@ -95,8 +107,7 @@ void baseband(Exchange<T>& io) {
 
 // water_filling.design_for
 inline void steered_design(Exchange<Real>& io) {
-    Bound bound(io);
-    io.require(bound.has_paths);
+    Bound bound(io, true);
     Core core(bound, io.complexes(1, bound.irs.elements()));
     auto [precoder, combiner] = selected_beams(bound, core);
     complete(io, bound, core, std::move(precoder), std::move(combiner), false);

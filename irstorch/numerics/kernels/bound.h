@@ -1,7 +1,6 @@
 // A channel as the kernels see it, of paths or of matrices: the counterpart of physics/bound.py.
 #pragma once
 #include "matrices.h"
-#include "paths.h"
 
 // The map between one end's antennas and the coordinates in which the channel is held. These are the paths
 // that touch this end, direct ones first; for matrices, which have no directions, the antennas themselves.
@@ -71,9 +70,10 @@ class Bound {
     Link tr, ti, ir;
     Matrices matrices;
 
-    // The order is that of BoundChannel._given_with.
+    // The order is that of BoundChannel._given_with. Unless a kernel `needs_paths`, those to an RX with few
+    // antennas become matrices, which then cost a fraction.
     template <class T>
-    explicit Bound(Exchange<T>& io) {
+    explicit Bound(Exchange<T>& io, bool needs_paths = false) {
         for (Shape* shape : {&tx.shape, &rx.shape, &irs}) {
             *shape = {io.size(), io.size()};
             io.require(std::int64_t(shape->across) * shape->down <= 1 << 20);
@@ -82,6 +82,7 @@ class Bound {
         streams = io.size(1, std::min(tx.chains, rx.chains)), subcarriers = io.size();
         irs_bits = io.size(0, 16), analog_bits = io.size(0, 16), has_paths = io.size(0, 1);
         amplitude = io.template constant<Real>(1, 1)[0], scale = io.template constant<Real>(1, 1)[0];
+        io.require(has_paths || !needs_paths);
         if (!has_paths) {
             matrices = Matrices(io, subcarriers, tx.shape.elements(), rx.shape.elements(), irs.elements());
             return;
@@ -92,7 +93,9 @@ class Bound {
         tr = Link::read(io, {antennas, antennas}, scale, subcarriers, per_second);
         ti = Link::read(io, {antennas, elements}, scale, subcarriers, per_second);
         ir = Link::read(io, {elements, antennas}, splat(1), subcarriers, per_second);
-        tx.meet(tr, ti, &Link::departure), rx.meet(tr, ir, &Link::arrival);
+        has_paths = needs_paths || 2 * std::int64_t(subcarriers) * rx.shape.elements() > ir.paths();
+        if (!has_paths) matrices = Matrices(tr, ti, ir, tx.shape, rx.shape, irs);
+        else tx.meet(tr, ti, &Link::departure), rx.meet(tr, ir, &Link::arrival);
     }
 
     bool shaped_as(const Bound& other) const {

@@ -4,8 +4,7 @@
 
 // BoundPaths.strongest_pairs
 inline void strongest_pairs(Exchange<Real>& io) {
-    Bound bound(io);
-    io.require(bound.has_paths);
+    Bound bound(io, true);
     int count = io.size();
     auto size = [](const Complex<Real>& gain) {  // scaled, since the square of a weak gain underflows
         Real top = larger(abs(gain.re), abs(gain.im));
@@ -78,8 +77,7 @@ inline std::pair<Complexes<Real>, Complexes<Real>> selected_beams(const Bound& b
 
 // stages.select_beams
 inline void select_beams(Exchange<Real>& io) {
-    Bound bound(io);
-    io.require(bound.has_paths);
+    Bound bound(io, true);
     auto [precoder, combiner] = selected_beams(bound, Core(bound, io.complexes(1, bound.irs.elements())));
     io.give(precoder), io.give(combiner);
 }

@@ -27,6 +27,7 @@ constexpr Kernel KERNELS[] = {
     {"modes", modes},
     {"subspaces", subspaces},
     {"row_space", row_space},
+    {"effective", effective},
     {"baseband", baseband<Real>, baseband<Var>},
     {"rate", rate<Real>, rate<Var>},
     {"point", point<Real>, point<Var>},

@@ -1,40 +1,71 @@
 // The parts of a channel of matrices: see physics/_bound_dense.py.
 #pragma once
-#include "exchange.h"
+#include "paths.h"
 
 // The three links, each with its subcarriers one below the other.
-struct Matrices {
-    Complexes<Real> tr, ti, ir;
-    int subcarriers = 0, sending = 0, hearing = 0, elements = 0;
+class Matrices {
+  public:
+    Complexes<Real> tr;
+    int hearing = 0;  // RX antennas
 
     Matrices() = default;
 
     template <class T>
-    Matrices(Exchange<T>& io, int subcarriers, int sending, int hearing, int elements)
-        : subcarriers(subcarriers), sending(sending), hearing(hearing), elements(elements) {
+    Matrices(Exchange<T>& io, int subcarriers, int sending, int hearing, int elements) : hearing(hearing) {
         io.require(std::int64_t(subcarriers) * std::max(hearing, elements) <= 1 << 24);
         tr = io.template constant<Complex<Real>>(subcarriers * hearing, sending);
-        ti = io.template constant<Complex<Real>>(subcarriers * elements, sending);
-        ir = io.template constant<Complex<Real>>(subcarriers * hearing, elements);
+        ti_ = io.template constant<Complex<Real>>(subcarriers * elements, sending);
+        ir_ = io.template constant<Complex<Real>>(subcarriers * hearing, elements);
+    }
+
+    // From paths. H_ti stays in its factors, since it is the one large matrix.
+    Matrices(const Link& direct, const Link& in, const Link& out, Shape tx, Shape rx, Shape irs)
+        : hearing(rx.elements()),
+          in_gains_(in.by_subcarrier),
+          leaving_(Responses(tx, in.departure).rows()),
+          arriving_(std::make_shared<Responses>(irs, in.arrival)) {
+        auto heard = [&](const Link& link) {
+            auto responses = Responses(rx, link.arrival).rows();
+            return tabulate(link.by_subcarrier.rows * hearing, link.paths(), [&](int i, int l) {
+                return responses(l, i % hearing) * link.by_subcarrier(i / hearing, l);
+            });
+        };
+        tr = Responses(tx, direct.departure).combined(heard(direct));
+        ir_ = Responses(irs, out.departure).combined(heard(out));
     }
 
     // From the [1, M] coefficients to H_ir[k] diag(irs) H_ti[k], shaped as `tr` is.
     Complexes<Real> forward(const Complexes<Real>& irs) const {
-        Complexes<Real> reflected(tr.rows, sending);
-        for (int k = 0; k < subcarriers; ++k) {
-            auto out = tabulate(hearing, elements, [&](int r, int m) { return ir(k * hearing + r, m) * irs[m]; });
-            set_rows(reflected, k, out * ti.some_rows(k * elements, elements));
+        Complexes<Real> reflected(tr.rows, tr.columns);
+        for (int k = 0; k < tr.rows / hearing; ++k) {
+            auto out = tabulate(hearing, irs.size(), [&](int r, int m) { return ir_(k * hearing + r, m) * irs[m]; });
+            set_rows(reflected, k,
+                     arriving_ ? with_gains<false>(k, arriving_->overlaps(out)) * leaving_.conjugate() : out * ti(k));
         }
         return reflected;
     }
 
     Complexes<Real> adjoint(const Complexes<Real>& reflected) const {
-        auto irs = zeros<Complex<Real>>(1, elements);
-        for (int k = 0; k < subcarriers; ++k) {
-            auto back = reflected.some_rows(k * hearing, hearing) * ti.some_rows(k * elements, elements).H();
+        auto irs = zeros<Complex<Real>>(1, ir_.columns);
+        for (int k = 0; k < tr.rows / hearing; ++k) {
+            auto own = reflected.some_rows(k * hearing, hearing);
+            auto back = arriving_ ? arriving_->combined(with_gains<true>(k, own * leaving_.T())) : own * ti(k).H();
             for (int r = 0; r < hearing; ++r)
-                for (int m = 0; m < elements; ++m) irs[m] += back(r, m) * conj(ir(k * hearing + r, m));
+                for (int m = 0; m < irs.size(); ++m) irs[m] += back(r, m) * conj(ir_(k * hearing + r, m));
         }
         return irs;
     }
+
+  private:
+    View<Complex<Real>> ti(int k) const { return ti_.some_rows(k * ir_.columns, ir_.columns); }
+
+    template <bool BACK>
+    Complexes<Real> with_gains(int k, const Complexes<Real>& by_path) const {
+        return tabulate(by_path.rows, by_path.columns, [&](int r, int l) {
+            return by_path(r, l) * (BACK ? conj(in_gains_(k, l)) : in_gains_(k, l));
+        });
+    }
+
+    Complexes<Real> ti_, ir_, in_gains_, leaving_;
+    std::shared_ptr<Responses> arriving_;
 };

@@ -52,6 +52,27 @@ struct Responses {
                 for (int v = 0; v < down.columns; ++v) *next++ = across(l, h) * down(l, v);
         return result;
     }
+
+    // fields * rows()^T, for [n, elements] fields
+    Complexes<Real> overlaps(const Complexes<Real>& fields) const {
+        const int wide = across.columns;
+        auto sums = View<Complex<Real>>{fields.data, fields.rows * wide, down.columns, down.columns, 1} * down.T();
+        return tabulate(fields.rows, across.rows, [&](int n, int l) {
+            Complex<Real> sum{};
+            for (int h = 0; h < wide; ++h) sum += sums(n * wide + h, l) * across(l, h);
+            return sum;
+        });
+    }
+
+    // weights * conj(rows()), the adjoint of that
+    Complexes<Real> combined(const Complexes<Real>& weights) const {
+        const int wide = across.columns;
+        auto fields = tabulate(weights.rows * wide, across.rows,
+                               [&](int i, int l) { return weights(i / wide, l) * conj(across(l, i % wide)); }) *
+                      down.conjugate();
+        fields.rows = weights.rows, fields.row_step = fields.columns = wide * down.columns;
+        return fields;
+    }
 };
 
 // The linear map from the IRS's coefficients to the coupling of each path in with each path out. Along the
