@@ -19,9 +19,19 @@ from .measure import SEED
 
 _GENERATED = ("paper", "rich", "clusters", "rayleigh", "rayleigh", "rician", "rician")
 _TX = ((2, 1), (4, 1), (4, 1), (8, 1), (4, 2), (4, 4), (8, 4), (8, 8))
-_RX = {False: ((1, 1), (2, 1), (4, 1), (2, 2), (4, 2), (4, 4)), True: ((1, 1), (1, 1), (1, 1), (2, 1), (2, 2))}
+_RX = {
+    False: ((1, 1), (2, 1), (4, 1), (2, 2), (4, 2), (4, 4)),
+    True: ((1, 1), (1, 1), (1, 1), (2, 1), (2, 2)),
+}
 _IRS = ((4, 4), (6, 6), (8, 8), (100, 1), (16, 8), (16, 16))
-_BITS = ((None, None),) * 8 + ((1, None), (2, None), (1, 3), (2, 2), (3, 4), (1, 1))  # of the IRS and the beams
+_BITS = ((None, None),) * 8 + (
+    (1, None),
+    (2, None),
+    (1, 3),
+    (2, 2),
+    (3, 4),
+    (1, 1),
+)  # of the IRS and the beams
 SNR_DB = (5, 70)
 
 
@@ -31,7 +41,7 @@ class Setting(NamedTuple):
     system: System
 
 
-def draw_setting(split: str, number: int, groups: bool, samples: int) -> Setting:
+def draw_setting(split: str, number: int, samples: int, groups: bool) -> Setting:
     """``samples`` single users or groups, at the power that gives the median SNR which was drawn."""
     chance = random.Random(f"{split} {number} {groups}")
     kind = chance.choice(_GENERATED + ("munich",) * 2 * (split != "train"))
@@ -53,7 +63,11 @@ def draw_setting(split: str, number: int, groups: bool, samples: int) -> Setting
 
 
 def _system(chance: random.Random, users: int | None) -> System:
-    tx, rx, (irs_bits, analog_bits) = chance.choice(_TX), chance.choice(_RX[bool(users)]), chance.choice(_BITS)
+    tx, rx, (irs_bits, analog_bits) = (
+        chance.choice(_TX),
+        chance.choice(_RX[bool(users)]),
+        chance.choice(_BITS),
+    )
     tx_chains = min(tx[0] * tx[1], chance.choice((2, 4, 4, 8, users or 1, users or 4)))
     rx_chains = min(rx[0] * rx[1], chance.choice((1, 2, 2) if users else (1, 2, 4, 4)))
     most = min(tx_chains, rx_chains)
@@ -72,10 +86,10 @@ def _model(kind: str, chance: random.Random, system: System) -> Any:
         direct_loss_db = -20 * torch.tensor(system.irs_elements).log10().item() + chance.uniform(-5, 25)
         factors = chance.choice((0, factor)), factor, factor
         return irstorch.Rician(factors, (direct_loss_db, 0, 0), chance.choice((0, 0, 0, 0.5)))
-    return path_model(kind, chance)
+    return path_model(kind, chance, most_paths=24)
 
 
-def path_model(kind: str, chance: random.Random) -> Any:
+def path_model(kind: str, chance: random.Random, most_paths: int = 12) -> Any:
     """The paper's model, one with many paths of like strength (rich), or clusters around a geometry."""
     if kind == "clusters":
         return irstorch.Geometry(
@@ -84,13 +98,13 @@ def path_model(kind: str, chance: random.Random) -> Any:
             k_factor=(1, 10 ** chance.uniform(-0.7, 1.2), 10 ** chance.uniform(-0.7, 1.2)),
             irs_orientation_deg=(-130, 0, 0),
             user_center_m=(30, -4, 1.5),
-            paths=chance.randint(4, 12),
+            paths=chance.randint(4, most_paths),
             angle_spread_deg=10 ** chance.uniform(0.4, 1.5),
         )
     if kind == "rich":
         shadowing = chance.uniform(0, 6)
         return irstorch.SalehValenzuela(
-            paths=chance.randint(3, 12),
+            paths=chance.randint(3, most_paths),
             los_shadowing_db=shadowing,
             nlos_intercept_db=61.4 + chance.uniform(0, 8),
             nlos_exponent=2,
@@ -110,7 +124,10 @@ def _described(system: System) -> str:
         return f"{shape[0]} x {shape[1]} with {chains} chain{'s' * (chains > 1)}"
 
     parts = [f"TX {end(system.tx, system.tx_chains)}", f"RX {end(system.rx, system.rx_chains)}"]
-    parts += [f"IRS {system.irs[0]} x {system.irs[1]}", f"{system.streams} stream{'s' * (system.streams > 1)}"]
+    parts += [
+        f"IRS {system.irs[0]} x {system.irs[1]}",
+        f"{system.streams} stream{'s' * (system.streams > 1)}",
+    ]
     parts += [f"{system.subcarriers} subcarriers"] * (system.subcarriers > 1)
     parts += [f"{system.irs_bits}-bit IRS"] * bool(system.irs_bits)
     return ", ".join(parts + [f"{system.analog_bits}-bit beams"] * bool(system.analog_bits))

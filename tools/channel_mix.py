@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import irstorch
+from benchmarks.settings import path_model
 from irstorch import MultiUserChannel, System
 from irstorch.objectives import ProportionalFair, RateObjective, SumRate
 from irstorch.physics.channel import AnyChannel
@@ -52,27 +53,7 @@ def _model(kind: str, chance: random.Random) -> Any:
     if kind == "fading":
         factor, correlation = chance.choice((0, 0, 0, 0.5, 2, 8)), chance.choice((0, 0, 0, 0.5))
         return irstorch.Rician(factor, (chance.uniform(-15, 5), 0, 0), correlation)
-    if kind == "clusters":
-        return irstorch.Geometry(
-            user_region_m=(40, 8, 0),
-            extra_loss_db=(chance.uniform(-5, 35), 0, 0),
-            k_factor=(1, 10 ** chance.uniform(-0.7, 1.2), 10 ** chance.uniform(-0.7, 1.2)),
-            irs_orientation_deg=(-130, 0, 0),
-            user_center_m=(30, -4, 1.5),
-            paths=chance.randint(4, 12),
-            angle_spread_deg=10 ** chance.uniform(0.4, 1.5),
-        )
-    if kind == "rich":
-        shadowing = chance.uniform(0, 6)
-        return irstorch.SalehValenzuela(
-            paths=chance.randint(3, 12),
-            los_shadowing_db=shadowing,
-            nlos_intercept_db=61.4 + chance.uniform(0, 8),
-            nlos_exponent=2,
-            nlos_shadowing_db=shadowing,
-            penetration_db=chance.uniform(35, 55),
-        )
-    return irstorch.SalehValenzuela()
+    return path_model(kind, chance)
 
 
 def group_batch(split: str, step: int, size: int) -> tuple[MultiUserChannel, System]:

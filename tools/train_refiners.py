@@ -5,6 +5,7 @@ single-user models start from the phase network of the ``_v1`` weights. In each,
 """
 
 import math
+import random
 import sys
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -13,11 +14,12 @@ import torch
 from torch import Tensor
 
 import irstorch
+from benchmarks.settings import draw_setting
 from irstorch.models.checkpoints import save_weights, shipped_weights
 from irstorch.objectives import ProportionalFair
 from irstorch.physics.objectives.loss import values_of
 
-from .channel_mix import batch, group_batch, problem_batch
+from .channel_mix import batch, problem_batch
 
 
 def fit(
@@ -48,8 +50,14 @@ def fit(
 
 
 def train_for_groups() -> None:
-    model = irstorch.MultiUserRefiner()
-    fit(model.parameters(), lambda group: model.rate(group, group.system), 1800, 16, 4e-3, group_batch)
+    """On the study's kind of settings. A shorter search leaves more to learn from than the shipped one does."""
+    model, chance = irstorch.MultiUserRefiner(), random.Random(0)
+
+    def rates(group: Any) -> Tensor:
+        model.search_steps = chance.choice((1, 2, 5))
+        return model.rate(group, group.system)
+
+    fit(model.parameters(), rates, 1000, 6, 3e-3, lambda *place: draw_setting(*place, groups=True)[1:], 0.005)
     save_weights(model, shipped_weights("multiuser"))
 
 
@@ -76,7 +84,9 @@ def train(name: str) -> None:
         return train_for_groups()
     if name == "general":
         return train_for_any_problem()
-    model: Any = irstorch.UnfoldedRefiner() if name == "unfolded" else irstorch.ResidualRefiner()
+    model: Any = (
+        irstorch.UnfoldedRefiner(search_steps=0) if name == "unfolded" else irstorch.ResidualRefiner()
+    )
     model.update.load_state_dict(irstorch.pretrained(f"{name}_v1").update.state_dict())  # type: ignore[union-attr]
     model.update.dither = 0.1
     if name == "unfolded":  # the scout learns from its own rate, at a fifth of the cost
@@ -84,6 +94,7 @@ def train(name: str) -> None:
         save_weights(model, shipped_weights(name))
         model.sharing.requires_grad_(False)
         fit(model.update.parameters(), lambda bound: model.rate(bound, bound.system), 3900, 32, 6e-3)
+        model.arguments = irstorch.UnfoldedRefiner().arguments  # with the search, which learns nothing
     else:
         with torch.no_grad():  # the aligned start is a saddle, at which the mix would get no gradient
             model.sharing.out.bias.fill_(1.2)

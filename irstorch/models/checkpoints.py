@@ -14,6 +14,12 @@ from .registry import LEARNED, MODELS, SHIPPED, target_of
 
 FORMAT_VERSION = 2
 _PREFIX = "model."
+# What a checkpoint from before an argument gets for it, so that it gives the rates that it always gave.
+_LATER_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "active": {"wary": False},
+    "unfolded": {"search_steps": 0},
+    "multiuser": {"search_steps": 0},
+}
 
 
 def shipped_weights(name: str) -> Path:
@@ -90,8 +96,9 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
         )
     if record["format_version"] == 1:
         _upgrade(record)
-    if record.get("model") == "active" and "wary" not in record["arguments"]:  # from before that argument
-        _add_arguments(record, {"wary": False})
+    for name, value in _LATER_ARGUMENTS.get(record.get("model") or "", {}).items():
+        if name not in record["arguments"]:
+            _add_arguments(record, {name: value})
     return checkpoint
 
 

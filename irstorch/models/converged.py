@@ -15,13 +15,14 @@ from ..physics.objectives.loss import objective_of, values_of
 from ..physics.objectives.proportional_fair import ProportionalFair
 from ..physics.objectives.sum_rate import SumRate
 from ..physics.surfaces.base import surface_of
-from ..stages.baseband.zero_forcing import best_closed_form, zero_forcing_point
-from ..stages.optimization.ascent import ascend, search_grid, toward_grid
+from ..stages.optimization.ascent import ascend, search_grid
 from ..stages.optimization.general import converge
 from ..stages.optimization.group_point import GroupPoint, Task
-from ..stages.optimization.point import Phases, Point, design_from_phases, phase_bits
-from ..stages.optimization.starts import closed_form, finalists, group_finalists
+from ..stages.optimization.group_search import AIMING_STEPS, Effort, many_selections, search_group
+from ..stages.optimization.point import Point, design_from_phases, phase_bits
+from ..stages.optimization.starts import closed_form, finalists, on_grid
 from ..stages.per_channel import Best, best_of
+from ..stages.reflection.sharing import Aims
 from .optimizing import Optimizing
 
 
@@ -55,8 +56,8 @@ class Converged(Optimizing):
         free, bits = bound.continuous(), phase_bits(bound.system)
         best = ascend(Point(free, best_of(finalists(free, self.steps, self.starts)).at), self.steps)
         if any(bits):
-            starts = (Phases(*map(toward_grid, best.at, bits)), closed_form(bound).latent)
-            best = best_of(search_grid(Point(bound, start), self.steps) for start in starts)
+            starts = on_grid(bound, best.at), closed_form(bound)
+            best = best_of(search_grid(start, self.steps) for start in starts)
         return design_from_phases(bound, best.at)
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
@@ -64,15 +65,11 @@ class Converged(Optimizing):
             return self._searched(group)
         if group.users == 1:
             return super().design_group(group)
-        task = Task(group.detached(), fair=isinstance(objective_of(self.objective), ProportionalFair))
-        free = task._replace(group=task.group.continuous())
-        best = ascend(
-            GroupPoint(free, best_of(group_finalists(free, self.steps, self.starts)).at), self.steps
-        )
-        if any(phase_bits(group.system)):
-            rounded = zero_forcing_point(task, toward_grid(best.at.irs, group.system.irs_bits))
-            starts = GroupPoint(task, best.at).settled(6), rounded, best_closed_form(task)
-            best = best_of(search_grid(point, self.steps) for point in starts)
+        fair = isinstance(objective_of(self.objective), ProportionalFair)
+        task = Task(group.detached(), fair, guarded=True)
+        aims = Aims(task.group, AIMING_STEPS)
+        selections = list(many_selections(aims, self.starts))
+        best = search_group(task, aims, selections, Effort.thorough(self.steps), closed_form=True)
         return GroupPoint(task, best.at).design()
 
     def _searched(self, bound: Bound) -> Any:

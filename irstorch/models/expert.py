@@ -5,8 +5,8 @@ from torch import Tensor
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel, TotalChannel
 from ..physics.design import Design
-from ..stages import reflect_aligned, select_beams
-from ..stages.baseband.water_filling import design_for
+from ..stages import select_beams
+from ..stages.baseband.water_filling import aligned_design
 from ..stages.optimization.lifting import JUMPS
 from .base import Model
 
@@ -18,7 +18,7 @@ class Expert(Model):
     _native_values_per_phase = 1
 
     def design(self, bound: BoundChannel) -> Design:
-        return design_for(reflect_aligned(require_paths(bound, "Expert")))
+        return aligned_design(require_paths(bound, "Expert"))
 
     def beams(self, total: TotalChannel) -> tuple[Tensor, Tensor]:
         """The analog stage alone, which is all that a refiner takes beyond the IRS."""

@@ -33,7 +33,7 @@ class FixedIRS(Model):
             return super().design_group(group)
         irs = self.irs(group).to(group.amplitude.dtype.to_complex())
         task, unused = (
-            Task(absorbed(group.detached(), irs).detached()),
+            Task(absorbed(group.detached(), irs).detached(), guarded=True),
             group.amplitude.new_zeros(group.samples, 1),
         )
         # Two starts, because the best precoder may serve all users or just the strongest.

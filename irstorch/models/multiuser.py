@@ -1,10 +1,15 @@
 """The learned design for several users."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..numerics import checks, linalg
+from ..numerics.notices import warn
+from ..numerics.transforms import tracked
 from ..physics.bound_group import BoundGroup
+from ..physics.channel import map_tensors
 from ..physics.design import MultiUserDesign
 from ..physics.objectives.base import Objective
 from ..physics.objectives.loss import objective_of
@@ -14,6 +19,14 @@ from ..stages.baseband.zero_forcing import zero_forcing_point
 from ..stages.optimization.ascent import ascend, search_grid
 from ..stages.optimization.gradients import Slopes
 from ..stages.optimization.group_point import GroupPhases, GroupPoint, Task
+from ..stages.optimization.group_search import (
+    AIMING_STEPS,
+    SHORT_MOMENTUM,
+    Effort,
+    everyone,
+    led_by,
+    search_group,
+)
 from ..stages.optimization.point import Phases, phase_bits
 from ..stages.per_channel import Best, add, best_of
 from ..stages.reflection.sharing import Aims
@@ -21,63 +34,109 @@ from .base import GroupModel
 from .layers.across_users import AcrossUsers
 from .layers.phase_update import PhaseUpdate
 
-# What the weights were trained with: the users that the IRS is tried on, the steps of each one's scout, the
-# passes over the powers at the start, and the momentum.
-_LEADERS, _AIMING_STEPS, _POWER_PASSES, _MOMENTUM = 3, 4, 2, 0.6
+# The leaders that the search tries, and its effort in units of search_steps. Several antennas or subcarriers,
+# more users than chains, and grids all settle more slowly, and have more local optima.
+_SIMPLE, _HARD = (3, Effort(1, 2, 1, 1)), (6, Effort(2, 3, 3, 4))
+_LEADERS, _POWER_PASSES = 3, 2  # what the weights without a search were trained with
 _OBJECTIVES: dict[type, str] = {SumRate: "sum_rate", ProportionalFair: "proportional_fair"}
 
 
 class MultiUserRefiner(GroupModel):
-    """Chooses whom the IRS serves first, then takes a few ascent steps that networks correct.
+    """A short search for whom to serve, then a few ascent steps that networks correct.
 
     Its networks see one user at a time beside a summary of all, so it treats the users alike in any order,
     and one set of weights serves any number of them and any array sizes. Untrained, it is a plain ascent.
+    Each group keeps its best step, so training cannot take it below the result of the search.
 
     Args:
-        steps: Ascent steps.
+        steps: Corrected steps.
         hidden: Width of the networks.
         objective: ``"sum_rate"`` or ``"proportional_fair"``.
+        search_steps: The search's plain steps from each start, or half of them on the harder systems. It has no
+            gradient. With none, a
+            network sets the start, and the steps are not guarded against a high SNR, as in ``multiuser_v1``.
     """
 
-    def __init__(self, steps: int = 10, hidden: int = 16, objective: str | Objective = "sum_rate") -> None:
+    search_steps = 0  # for a whole model that was pickled before this argument
+
+    def __init__(
+        self,
+        steps: int = 10,
+        hidden: int = 16,
+        objective: str | Objective = "sum_rate",
+        search_steps: int = 5,
+    ) -> None:
         super().__init__()
         self.steps, self.objective = checks.integer("steps", steps, 1, 1000), closed_form_objective(objective)
+        self.search_steps = checks.integer("search_steps", search_steps, 0, 1000)
         self.update = PhaseUpdate(hidden, steps)
-        self.opening, self.powers = AcrossUsers(5, 2 * hidden, 2), AcrossUsers(7, 2 * hidden, 3)
-        self.arguments = {"steps": steps, "hidden": hidden, "objective": self.objective}
+        self.opening = None if search_steps else _opening(hidden)
+        self.powers = AcrossUsers(7, 2 * hidden, 3)
+        self.arguments: dict[str, Any] = {
+            "steps": steps,
+            "hidden": hidden,
+            "objective": self.objective,
+            "search_steps": search_steps,
+        }
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         weights = group.weights.detach()  # only their ratios count, but the networks see the weighted rate
         group = BoundGroup(
             group.everyone, weights * linalg.power_or_zero(weights.mean(1, keepdim=True), -1), group.system
         )
-        task = Task(group.continuous(), fair=closed_form_objective(self.objective) == "proportional_fair")
-        aims = Aims(task.group, _AIMING_STEPS)
+        fair = closed_form_objective(self.objective) == "proportional_fair"
+        task = Task(group, fair, guarded=bool(self.search_steps))
+        if self.opening is not None:
+            return self._without_search(task, self.opening)
+        point = GroupPoint(task, self._searched(task._replace(group=group.detached())))
+        return point.at(ascend(point, self.steps, SHORT_MOMENTUM, self._corrected).at).design()
+
+    def _searched(self, task: Task) -> GroupPhases:
+        system, users, aims = task.group.system, task.group.users, Aims(task.group, AIMING_STEPS)
+        simple = system.rx_elements * system.subcarriers == 1 and users <= system.tx_chains
+        leaders, effort = _SIMPLE if simple and not any(phase_bits(system)) else _HARD
+        marks = aims.leaders(leaders)[: min(users, leaders)]
+        selections = [everyone(aims), *(led_by(aims, mark) for mark in marks)]
+        return search_group(task, aims, selections, effort.times(self.search_steps)).at
+
+    def _without_search(self, task: Task, opening: AcrossUsers) -> MultiUserDesign:
+        free = task._replace(group=task.group.continuous())
+        aims = Aims(free.group, AIMING_STEPS)
+        weights = aims.group.weights * linalg.power_or_zero(aims.group.weights.amax(1, keepdim=True), -1)
+        levels = [snr.clamp_max(1e9).log1p() / 4 - 1 for snr in (aims.snr, aims.direct_snr)]
+        chains = torch.full_like(weights, min(2, free.group.system.tx_chains / free.group.users) - 1)
+
+        def start(mark: Tensor) -> GroupPoint:
+            factors = (3 * opening(torch.stack([*levels, weights, mark, chains], 2))).exp()
+            return zero_forcing_point(free, *led_by(aims, mark, *factors.unbind(2))).settled(_POWER_PASSES)
+
         with torch.no_grad():
-            marks = aims.leaders(_LEADERS)
-            mark = best_of(Best(mark, ascend(self._start(task, aims, mark), 1).value) for mark in marks).at
-        point = self._start(task, aims, mark)
-        best = ascend(point, self.steps, _MOMENTUM, self._corrected)
-        if any(phase_bits(group.system)):
-            point = GroupPoint(task._replace(group=group), best.at).settled(_POWER_PASSES)
+            mark = best_of(Best(mark, ascend(start(mark), 1).value) for mark in aims.leaders(_LEADERS)).at
+        point = start(mark)
+        best = ascend(point, self.steps, SHORT_MOMENTUM, self._corrected)
+        if any(phase_bits(task.group.system)):
+            point = GroupPoint(task, best.at).settled(_POWER_PASSES)
             best = search_grid(point, self.steps)
         return point.at(best.at).design()
 
-    def _start(self, task: Task, aims: Aims, mark: Tensor) -> GroupPoint:
-        weights = task.group.weights.detach()
-        weights = weights * linalg.power_or_zero(weights.amax(1, keepdim=True), -1)
-        levels = [snr.clamp_max(1e9).log1p() / 4 - 1 for snr in (aims.snr, aims.direct_snr)]
-        chains = torch.full_like(mark, min(2, task.group.system.tx_chains / task.group.users) - 1)
-        share, favour = self.opening(torch.stack([*levels, weights, mark, chains], 2)).unbind(2)
-        irs = aims.shared((mark + 0.1) * (3 * share).exp())
-        return zero_forcing_point(task, irs, (0.3 + mark) * (3 * favour).exp(), spare=0.1).settled(
-            _POWER_PASSES
-        )
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        if self.opening is None and f"{prefix}opening.out.bias" in state_dict:
+            warn(
+                "these weights were trained without a search, so the model's is dropped; pass search_steps=0"
+            )
+            self.opening = _opening(self.arguments["hidden"]).to(self.powers.out.bias)
+            self.search_steps, self.arguments = 0, self.arguments | {"search_steps": 0}
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _corrected(
         self, point: GroupPoint, slopes: Slopes, move: GroupPhases, last: GroupPhases, step: int
     ) -> GroupPhases:
         """``move``, as the networks would have it. ``last`` is the momentum that it includes."""
+        if any(phase_bits(point.bound.system)) and tracked(point.rate):
+            # Surrogate gradients explode when chained, so on a grid each step answers for itself.
+            point = point.at(map_tensors(point.latent, Tensor.detach))
+            slopes = tuple(map_tensors(slope, Tensor.detach) for slope in slopes)  # type: ignore[assignment]
+            move, last = (map_tensors(x, Tensor.detach) for x in (move, last))
         change = self.update(point, slopes, Phases(*last[:3]), step)
         state, plain = point.latent.baseband, move.baseband - last.baseband
         power = linalg.abs2(state).sum((3, 4)).mean(1)
@@ -96,6 +155,10 @@ class MultiUserRefiner(GroupModel):
         )
         extra = 2 * gates[0] * plain + gates[1] * last.baseband + gates[2] * state
         return add(move, GroupPhases(change.irs, change.precoder, change.combiner, extra))
+
+
+def _opening(hidden: int) -> AcrossUsers:
+    return AcrossUsers(5, 2 * hidden, 2)
 
 
 def closed_form_objective(objective: str | Objective) -> str:

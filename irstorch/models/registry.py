@@ -74,6 +74,18 @@ ENTRIES = {
     "unfolded_v1": Entry(
         UnfoldedRefiner, "Unfolded v1", "#A0410D", "X", shipped=True, arguments={"scout_steps": 0}
     ),
+    "unfolded_v2": Entry(
+        UnfoldedRefiner, "Unfolded v2", "#7F2704", "8", shipped=True, arguments={"search_steps": 0}
+    ),
+    "multiuser_v1": Entry(
+        MultiUserRefiner,
+        "Multi-user v1",
+        "#AA2255",
+        "X",
+        groups=True,
+        shipped=True,
+        arguments={"search_steps": 0},
+    ),
     "active_munich": Entry(
         ActiveSensing, "Active sensing, Munich", "#EE7733", "1", groups=True, shipped=True
     ),

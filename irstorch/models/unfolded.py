@@ -9,13 +9,17 @@ from ..numerics import checks
 from ..numerics.precision import full_precision
 from ..physics.binding import ChannelLike, bind
 from ..physics.bound import BoundChannel
-from ..physics.channel import map_tensors
+from ..physics.channel import Channel, map_tensors
 from ..physics.design import Design
 from ..physics.system import System
 from ..stages.optimization.point import Phases, Point, design_from_phases, phase_bits
+from ..stages.optimization.starts import searched
 from .layers.phase_update import PhaseUpdate
 from .layers.sharing import Sharing
 from .refiner import SharingRefiner
+
+_SEARCH_STEPS = 20
+_FEW_PATHS = 16
 
 
 class UnfoldedRefiner(SharingRefiner):
@@ -30,16 +34,30 @@ class UnfoldedRefiner(SharingRefiner):
         hedge: Allow for angle errors in the channel given. The best step on an estimate need not be the
             best on the truth, so a hedging model keeps its last.
         scout_steps: Steps of the scout. With none, the IRS starts aligned with the strongest pair of paths.
+        search_steps: Where a few steps fall short, which is on matrices, on many paths and on a grid, an
+            unlearned search with rounds of this length offers a third start. By default 20, or none
+            without a scout.
     """
 
     WITHOUT_SHARING = {"scout_steps": 0}  # noqa: RUF012
+    search_steps = 0  # for a whole model that was pickled before this argument
 
-    def __init__(self, steps: int = 5, hidden: int = 16, hedge: bool = False, scout_steps: int = 10) -> None:
+    def __init__(
+        self,
+        steps: int = 5,
+        hidden: int = 16,
+        hedge: bool = False,
+        scout_steps: int = 10,
+        search_steps: int | None = None,
+    ) -> None:
         super().__init__(hedge)
         self.steps = checks.integer("steps", steps, 1, 1000)
         self.update = PhaseUpdate(hidden, self.steps)
         self.sharing = Sharing(scout_steps) if checks.integer("scout_steps", scout_steps, 0) else None
+        search_steps = _SEARCH_STEPS * bool(scout_steps) if search_steps is None else search_steps
+        self.search_steps = checks.integer("search_steps", search_steps, 0, 1000)
         self.arguments = {"steps": steps, "hidden": hidden, "hedge": hedge, "scout_steps": scout_steps}
+        self.arguments["search_steps"] = search_steps
 
     def design(self, bound: BoundChannel) -> Design:
         return design_from_phases(*deque(self._ascend(bound), maxlen=1)[0])
@@ -55,9 +73,11 @@ class UnfoldedRefiner(SharingRefiner):
 
     def _first_point(self, bound: BoundChannel) -> Point:
         point = super()._first_point(bound)
-        if self.sharing is None:
-            return point
-        return point.or_better(self.sharing.scout(bound.detached()).point(bound))
+        if self.sharing is not None:
+            point = point.or_better(self.sharing.scout(bound.detached()).point(bound))
+        if self.search_steps and _is_hard(bound):
+            point = point.or_better(searched(bound.detached(), self.search_steps).under(bound))
+        return point
 
     def _ascend(self, bound: BoundChannel) -> Iterator[tuple[BoundChannel, Phases]]:
         point, move = self.start(bound), None
@@ -73,3 +93,9 @@ class UnfoldedRefiner(SharingRefiner):
             point = Point(point.bound, point.phases.plus(move))
             best = point.best() if self.hedge else best.after(point.best())
             yield point.bound, best.at
+
+
+def _is_hard(bound: BoundChannel) -> bool:
+    channel = bound.channel
+    rich = not isinstance(channel, Channel) or min(x.gain.shape[1] for x in channel[1:]) > _FEW_PATHS
+    return rich or any(phase_bits(bound.system))

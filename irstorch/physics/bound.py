@@ -355,7 +355,11 @@ def tiled(batch: Any, count: int) -> Any:
 
 def tiled_system(system: System, count: int) -> System:
     power = system.power_dbm
-    return replace(system, power_dbm=power.repeat(count)) if isinstance(power, Tensor) and power.numel() > 1 else system
+    return (
+        replace(system, power_dbm=power.repeat(count))
+        if isinstance(power, Tensor) and power.numel() > 1
+        else system
+    )
 
 
 def row_space(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -363,7 +367,9 @@ def row_space(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     samples, rows, columns = matrix.shape
     if count and min(rows, columns) <= _MOST_ROTATED:
         given = native.given(samples, rows * columns, rows, columns, count)
-        if own := native.call("row_space", given, [matrix], [native.real(count), native.complex_(columns, count)]):
+        if own := native.call(
+            "row_space", given, [matrix], [native.real(count), native.complex_(columns, count)]
+        ):
             return own[0], own[1]
     found = min(count, rows, columns)
     if matrix.shape[-2] < matrix.shape[-1]:

@@ -64,7 +64,9 @@ class BoundGroup:
 
     def repeated(self, count: int) -> Self:
         """The whole batch, ``count`` times over."""
-        return type(self)(self.everyone.repeated(count), self.weights.repeat(count, 1), tiled_system(self.system, count))
+        return type(self)(
+            self.everyone.repeated(count), self.weights.repeat(count, 1), tiled_system(self.system, count)
+        )
 
     def continuous(self) -> Self:
         """The same, under a system whose phase shifters have no grid."""

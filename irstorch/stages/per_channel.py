@@ -17,7 +17,11 @@ def per_channel(values: Tensor, like: Tensor) -> Tensor:
 
 def for_each(value: Tensor | float, like: Tensor) -> Tensor:
     """One value, or one for each channel, as the ``[B]`` tensor ``like`` is. A number needs no transfer."""
-    return value.to(like).reshape(-1).expand_as(like) if isinstance(value, Tensor) else torch.full_like(like, value)
+    return (
+        value.to(like).reshape(-1).expand_as(like)
+        if isinstance(value, Tensor)
+        else torch.full_like(like, value)
+    )
 
 
 def select(keep: Tensor, mine: Parts, theirs: Parts) -> Parts:

@@ -9,6 +9,7 @@ struct Effective {
 
     Effective(const Bound& bound, const Complexes<T>& precoder, const Complexes<T>& combiner)
         : sending(bound.tx.project(precoder)), hearing(bound.rx.project(combiner)) {}
+    Effective(Complexes<T> sending, Complexes<T> hearing) : sending(std::move(sending)), hearing(std::move(hearing)) {}
 
     Complexes<T> operator()(const Core<T>& core, int k) const { return hearing.H() * core.apply(k, sending); }
 };
@@ -62,12 +63,11 @@ Complexes<T> settled(const Modes<T>& modes, const Matrix<T>& shares, const Compl
 }
 
 // Water-fill each subcarrier, scale it to the budget, and give the four parts of a design beside its IRS.
+// `effective` is between the beams, or between their bases if their whiteners `tx` and `rx` are given.
 template <class T>
-void complete(Exchange<T>& io, const Bound& bound, const Core<T>& core, Complexes<T> precoder,
-              Complexes<T> combiner, bool whitened) {
-    Whitened<T> tx, rx;
-    if (whitened) tx = whiten(precoder), rx = whiten(combiner);
-    Effective<T> effective(bound, whitened ? tx.basis : precoder, whitened ? rx.basis : combiner);
+void complete(Exchange<T>& io, const Bound& bound, const Core<T>& core, const Effective<T>& effective,
+              Complexes<T> precoder, Complexes<T> combiner, const Whitened<T>& tx = {}, const Whitened<T>& rx = {}) {
+    const bool whitened = tx.white.data;
     precoder = parked(std::move(precoder)), combiner = parked(std::move(combiner));
     // A triangular factor radiates as the precoder does, at less cost. Its derivative is less well behaved.
     Complexes<T> radiating = precoder;
@@ -102,15 +102,29 @@ void baseband(Exchange<T>& io) {
     Core<T> core(bound, io.complexes(1, bound.irs.elements()));
     auto precoder = io.complexes(bound.tx.shape.elements(), bound.tx.chains);
     auto combiner = io.complexes(bound.rx.shape.elements(), bound.rx.chains);
-    complete(io, bound, core, std::move(precoder), std::move(combiner), io.size(0, 1));
+    if (!io.size(0, 1)) return complete(io, bound, core, Effective(bound, precoder, combiner), precoder, combiner);
+    Whitened<T> tx = whiten(precoder), rx = whiten(combiner);
+    complete(io, bound, core, Effective(bound, tx.basis, rx.basis), precoder, combiner, tx, rx);
+}
+
+inline void steer(Exchange<Real>& io, const Bound& bound, const Core<Real>& core) {
+    auto [tx, rx] = selected_beams(bound, core);
+    Effective<Real> effective(std::move(tx.projection), std::move(rx.projection));
+    complete(io, bound, core, effective, std::move(tx.matrix), std::move(rx.matrix));
 }
 
 // water_filling.design_for
 inline void steered_design(Exchange<Real>& io) {
     Bound bound(io, true);
-    Core core(bound, io.complexes(1, bound.irs.elements()));
-    auto [precoder, combiner] = selected_beams(bound, core);
-    complete(io, bound, core, std::move(precoder), std::move(combiner), false);
+    steer(io, bound, Core(bound, io.complexes(1, bound.irs.elements())));
+}
+
+// water_filling.aligned_design
+inline void aligned_design(Exchange<Real>& io) {
+    Bound bound(io, true);
+    auto ramp = pairs_of(bound, 1).first;
+    io.give(Responses(bound.irs, ramp).rows());
+    steer(io, bound, Core<Real>(bound, ramp[0]));
 }
 
 // Relative to the largest entry, since a combiner may have any scale.

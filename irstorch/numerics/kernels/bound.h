@@ -22,9 +22,11 @@ class Aperture {
 
     const Complexes<Real>& gram() const {
         if (!gram_.data) {
-            Responses r(shape, directions);
-            auto across = r.across.conjugate() * r.across.T(), down = r.down.conjugate() * r.down.T();
-            gram_ = tabulate(paths(), paths(), [&](int i, int j) { return across(i, j) * down(i, j); });
+            auto turns = turns_of(directions);
+            gram_ = Complexes<Real>(paths(), paths());
+            for (int i = 0; i < paths(); ++i)
+                for (int j = i; j < paths(); ++j)
+                    gram_(j, i) = conj(gram_(i, j) = turns[j].less(turns[i]).summed(shape));
         }
         return gram_;
     }
@@ -148,6 +150,12 @@ class Core {
   public:
     Core(const Bound& bound, const Complexes<T>& irs) : bound_(&bound), coupling_(bound.couple(irs)) {
         for (int i = 0; i < bound.matrices.tr.size(); ++i) coupling_[i] += bound.matrices.tr[i];
+    }
+
+    // Under the IRS whose phases advance by `ramp`, for a channel of paths.
+    Core(const Bound& bound, const Direction& ramp) : bound_(&bound) {
+        auto leaving = each(turns_of(bound.ir.departure), [by = Turn(ramp)](const Turn& to) { return to.less(by); });
+        coupling_ = overlaps(bound.irs, leaving, turns_of(bound.ti.arrival));
     }
 
     // G[k] * weights

@@ -2,10 +2,8 @@
 #pragma once
 #include "bound.h"
 
-// BoundPaths.strongest_pairs
-inline void strongest_pairs(Exchange<Real>& io) {
-    Bound bound(io, true);
-    int count = io.size();
+// The ramps of phase that align the strongest pairs of paths, and those pairs' SNRs.
+inline std::pair<Matrix<Direction>, Matrix<Real>> pairs_of(const Bound& bound, int count) {
     auto size = [](const Complex<Real>& gain) {  // scaled, since the square of a weak gain underflows
         Real top = larger(abs(gain.re), abs(gain.im));
         return top * sqrt(abs2(gain * inverse_or_zero(top, splat(1e-37f))));
@@ -23,8 +21,20 @@ inline void strongest_pairs(Exchange<Real>& io) {
                   to = at_place(bound.ir.departure, out_place, n);
         return where(strength == 0, Direction{}, Direction{to.across - from.across, to.down - from.down});
     });
-    io.give(Responses(bound.irs, turns).rows()), io.give(snr);
+    return {std::move(turns), std::move(snr)};
 }
+
+// BoundPaths.strongest_pairs
+inline void strongest_pairs(Exchange<Real>& io) {
+    Bound bound(io, true);
+    auto [ramps, snr] = pairs_of(bound, io.size());
+    io.give(Responses(bound.irs, ramps).rows()), io.give(snr);
+}
+
+// [N, chains] beams, and their projection on an aperture's basis.
+struct ProjectedBeams {
+    Complexes<Real> matrix, projection;
+};
 
 // The subcarriers' vote on the paths of one end.
 class Vote {
@@ -39,8 +49,8 @@ class Vote {
         pooled_ += power;
     }
 
-    // [N, chains], with a zero column for a chain that no real path is left for.
-    Complexes<Real> beams(int bits) const {
+    // With a zero column for a chain that no real path is left for.
+    ProjectedBeams beams(int bits) const {
         auto place = places(end_.paths(), [&](int a, int b) {
             return (votes_[a] > votes_[b]) | ((votes_[a] == votes_[b]) & (pooled_[a] > pooled_[b]));
         });
@@ -50,9 +60,10 @@ class Vote {
             tabulate(1, end_.chains, [&](int, int n) { return at_place(end_.directions, place, n); });
         auto size = tabulate(1, end_.chains, [&](int, int n) { return at_place(sizes, place, n); });
         auto rows = Responses(end_.shape, chosen).rows();
-        return tabulate(rows.columns, rows.rows, [&](int i, int n) {
-            return (bits ? cis(quantize(angle(rows(n, i)), bits)) : rows(n, i)) * size[n];
-        });
+        auto matrix = tabulate(rows.columns, rows.rows, [&](int i, int n) { return rows(n, i) * size[n]; });
+        if (!bits) return {std::move(matrix), columns_scaled(overlaps(end_.shape, turns_of(end_.directions), turns_of(chosen)), size)};
+        matrix = tabulate(rows.columns, rows.rows, [&](int i, int n) { return cis(quantize(angle(rows(n, i)), bits)) * size[n]; });
+        return {matrix, end_.project(matrix)};
     }
 
   private:
@@ -60,8 +71,7 @@ class Vote {
     Matrix<Real> votes_, pooled_;
 };
 
-inline std::pair<Complexes<Real>, Complexes<Real>> selected_beams(const Bound& bound,
-                                                                  const Core<Real>& core) {
+inline std::pair<ProjectedBeams, ProjectedBeams> selected_beams(const Bound& bound, const Core<Real>& core) {
     Vote tx(bound.tx), rx(bound.rx);
     for (int k = 0; k < bound.subcarriers; ++k) {
         auto sent = core.apply(k, bound.tx.gram()), heard = core.adjoint(k, bound.rx.gram());
@@ -79,5 +89,5 @@ inline std::pair<Complexes<Real>, Complexes<Real>> selected_beams(const Bound& b
 inline void select_beams(Exchange<Real>& io) {
     Bound bound(io, true);
     auto [precoder, combiner] = selected_beams(bound, Core(bound, io.complexes(1, bound.irs.elements())));
-    io.give(precoder), io.give(combiner);
+    io.give(precoder.matrix), io.give(combiner.matrix);
 }

@@ -23,6 +23,7 @@ constexpr Kernel KERNELS[] = {
     {"strongest_pairs", strongest_pairs},
     {"select_beams", select_beams},
     {"steered_design", steered_design},
+    {"aligned_design", aligned_design},
     {"mode_gains", mode_gains},
     {"modes", modes},
     {"subspaces", subspaces},

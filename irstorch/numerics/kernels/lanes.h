@@ -115,6 +115,23 @@ inline Real zip(Real a, Real b, std::integer_sequence<int, I...>) {
 
 // Turns runs of numbers of one channel each into one number of all channels each, and back.
 inline void transpose(Real (&square)[LANES]) {
+#if defined(__AVX2__) && !defined(__AVX512F__)  // which is slow to move numbers between halves of a vector
+    Real pairs[8], fours[8];
+#pragma GCC unroll 4
+    for (int i = 0; i < 8; i += 2)
+        pairs[i] = _mm256_unpacklo_ps(square[i], square[i + 1]), pairs[i + 1] = _mm256_unpackhi_ps(square[i], square[i + 1]);
+#pragma GCC unroll 4
+    for (int i = 0; i < 4; ++i) {
+        const int from = i / 2 * 4 + i % 2;
+        fours[2 * i] = _mm256_shuffle_ps(pairs[from], pairs[from + 2], 0x44);
+        fours[2 * i + 1] = _mm256_shuffle_ps(pairs[from], pairs[from + 2], 0xee);
+    }
+#pragma GCC unroll 4
+    for (int i = 0; i < 4; ++i) {
+        square[i] = _mm256_permute2f128_ps(fours[i], fours[i + 4], 0x20);
+        square[i + 4] = _mm256_permute2f128_ps(fours[i], fours[i + 4], 0x31);
+    }
+#else
     constexpr auto order = std::make_integer_sequence<int, LANES>();
 #pragma GCC unroll 4
     for (int width = 1; width < LANES; width *= 2) {
@@ -127,4 +144,5 @@ inline void transpose(Real (&square)[LANES]) {
 #pragma GCC unroll 16
         for (int i = 0; i < LANES; ++i) square[i] = next[i];
     }
+#endif
 }

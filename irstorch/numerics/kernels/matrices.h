@@ -40,7 +40,7 @@ class Matrices {
         for (int k = 0; k < tr.rows / hearing; ++k) {
             auto out = tabulate(hearing, irs.size(), [&](int r, int m) { return ir_(k * hearing + r, m) * irs[m]; });
             set_rows(reflected, k,
-                     arriving_ ? with_gains<false>(k, arriving_->overlaps(out)) * leaving_.conjugate() : out * ti(k));
+                     arriving_ ? with_gains<false>(k, arriving_->gathered(out)) * leaving_.conjugate() : out * ti(k));
         }
         return reflected;
     }

@@ -2,6 +2,7 @@
 #pragma once
 #include <array>
 #include <cmath>
+#include <tuple>
 
 #include "exchange.h"
 #include "linalg.h"
@@ -28,12 +29,45 @@ inline Direction where(Mask mask, const Direction& yes, const Direction& no) {
 template <class Step>
 Complexes<Real> ramps(int count, int length, float start, Step step) {
     Complexes<Real> result(count, length);
-    for (int l = 0; l < count; ++l) {
-        Complex<Real> turn = cis(step(l));
-        for (int n = 0; n < length; ++n)
-            result(l, n) = n % 8 ? result(l, n - 1) * turn : cis(step(l) * (start + float(n)));
-    }
+    auto turns = tabulate(1, count, [&](int, int l) { return cis(step(l)); });
+    for (int n = 0; n < length; ++n)  // along the rows last, so that no product waits for the one before it
+        for (int l = 0; l < count; ++l)
+            result(l, n) = n % 8            ? result(l, n - 1) * turns[l]
+                           : start + n == 0 ? Complex<Real>(1 + turns[l].re * 0)
+                                            : cis(step(l) * (start + float(n)));
     return result;
+}
+
+// A direction as the turn of the phase from one element to the next.
+struct Turn {
+    Complex<Real> across, down;
+
+    Turn(const Complex<Real>& across, const Complex<Real>& down) : across(across), down(down) {}
+    explicit Turn(const Direction& to) : across(cis(to.across)), down(cis(to.down)) {}
+    Turn less(const Turn& other) const { return {across * conj(other.across), down * conj(other.down)}; }
+
+    // The sum of the response over an array. It doubles a geometric series, which does not cancel near 1.
+    Complex<Real> summed(Shape shape) const {
+        auto series = [](const Complex<Real>& z, int terms) {
+            const Complex<Real> one(splat(1));
+            Complex<Real> sum = one, power = z;
+            for (int bit = 30 - __builtin_clz(unsigned(terms)); bit >= 0; --bit) {
+                sum = sum + sum * power, power = power * power;
+                if (terms >> bit & 1) sum = sum + power, power = power * z;
+            }
+            return sum;
+        };
+        return series(across, shape.across) * series(down, shape.down);
+    }
+};
+
+inline Matrix<Turn> turns_of(const Matrix<Direction>& directions) {
+    return each(directions, [](const Direction& to) { return Turn(to); });
+}
+
+// conj(rows()) * rows()^T, for the Responses in two sets of directions
+inline Complexes<Real> overlaps(Shape shape, const Matrix<Turn>& left, const Matrix<Turn>& right) {
+    return tabulate(left.size(), right.size(), [&](int i, int j) { return right[j].less(left[i]).summed(shape); });
 }
 
 // The responses of an array in several directions, as the two factors of a Kronecker product.
@@ -54,7 +88,7 @@ struct Responses {
     }
 
     // fields * rows()^T, for [n, elements] fields
-    Complexes<Real> overlaps(const Complexes<Real>& fields) const {
+    Complexes<Real> gathered(const Complexes<Real>& fields) const {
         const int wide = across.columns;
         auto sums = View<Complex<Real>>{fields.data, fields.rows * wide, down.columns, down.columns, 1} * down.T();
         return tabulate(fields.rows, across.rows, [&](int n, int l) {
@@ -84,8 +118,7 @@ class PathSurface {
           in_(in.size()),
           out_(out.size()),
           even_((shape.down + 1) / 2),
-          down_(in_ * out_, shape.down),
-          across_(in_ * out_, shape.across) {
+          down_(in_ * out_, shape.down) {
         float centre = float(shape.down - 1) / 2;
         auto factors = [&](const Matrix<Direction>& to) {
             auto down = ramps(to.size(), even_, -centre, [&](int l) { return to[l].down; });
@@ -93,16 +126,17 @@ class PathSurface {
             return std::pair(down, tabulate(to.size(), shape.across,
                                             [&](int l, int h) { return across(l, h) * conj(down(l, 0)); }));
         };
-        auto [in_down, in_across] = factors(in);
-        auto [out_down, out_across] = factors(out);
-        for (int m = 0, pair = 0; m < out_; ++m)
-            for (int j = 0; j < in_; ++j, ++pair) {
-                for (int v = 0; v < even_; ++v) {
-                    Complex<Real> turn = in_down(j, v) * conj(out_down(m, v));
-                    down_(pair, shape.down - 1 - v) = turn.im, down_(pair, v) = turn.re;
+        Complexes<Real> in_down, out_down;
+        std::tie(in_down, in_across_) = factors(in), std::tie(out_down, out_across_) = factors(out);
+        const int even = even_, last = shape.down - 1;
+        for (int m = 0; m < out_; ++m)
+            for (int j = 0; j < in_; ++j) {
+                const Complex<Real>*from = &in_down(j, 0), *to = &out_down(m, 0);
+                Real* row = &down_(m * in_ + j, 0);
+                for (int v = 0; v < even; ++v) {
+                    Complex<Real> turn = from[v] * conj(to[v]);
+                    row[last - v] = turn.im, row[v] = turn.re;
                 }
-                for (int h = 0; h < shape.across; ++h)
-                    across_(pair, h) = in_across(j, h) * conj(out_across(m, h));
             }
     }
 
@@ -116,12 +150,13 @@ class PathSurface {
                                  : Complex(own.im - mirror.im, mirror.re - own.re);
         });
         Complexes<Real> coupling(out_, in_);
-        for (int first = 0; first < coupling.size(); first += PANEL) {
-            auto columns = by_real(down_.some_rows(first, std::min(PANEL, coupling.size() - first)), folded);
-            for (int n = 0; n < columns.rows; ++n) {
+        for (int m = 0; m < out_; ++m) {
+            auto columns = by_real(down_.some_rows(m * in_, in_), folded);
+            for (int j = 0; j < in_; ++j) {
+                const Complex<Real>*from = &in_across_(j, 0), *to = &out_across_(m, 0), *own = &columns(j, 0);
                 Complex<Real> sum{};
-                for (int h = 0; h < shape_.across; ++h) sum += across_(first + n, h) * columns(n, h);
-                coupling[first + n] = sum;
+                for (int h = 0; h < shape_.across; ++h) sum += from[h] * conj(to[h]) * own[h];
+                coupling(m, j) = sum;
             }
         }
         return coupling;
@@ -130,9 +165,12 @@ class PathSurface {
     Complexes<Real> adjoint(const Complexes<Real>& coupling) const {
         Complexes<Real> irs(1, shape_.elements());
         for (int first = 0; first < shape_.across; first += 2) {
-            auto columns =
-                tabulate(coupling.size(), std::min(2, shape_.across - first),
-                         [&](int pair, int h) { return coupling[pair] * conj(across_(pair, first + h)); });
+            Complexes<Real> columns(coupling.size(), std::min(2, shape_.across - first));
+            for (int m = 0; m < out_; ++m)
+                for (int j = 0; j < in_; ++j)
+                    for (int h = 0; h < columns.columns; ++h)
+                        columns(m * in_ + j, h) =
+                            coupling[m * in_ + j] * (out_across_(m, first + h) * conj(in_across_(j, first + h)));
             auto folded = by_real(down_.T(), columns);
             for (int h = 0; h < columns.columns; ++h)
                 for (int v = 0, mirror = shape_.down - 1; v <= mirror; ++v, --mirror) {
@@ -146,11 +184,10 @@ class PathSurface {
     }
 
   private:
-    static constexpr int PANEL = 4;
     Shape shape_;
     int in_, out_, even_;
     Matrix<Real> down_;
-    Complexes<Real> across_;
+    Complexes<Real> in_across_, out_across_;
 };
 
 struct Link {

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ...numerics import linalg, native
 from ...physics.aperture import Beams, matrix_of
-from ...physics.bound import TotalChannel
+from ...physics.bound import BoundChannel, TotalChannel
 from ...physics.design import Design, expected_shapes
 from ..analog.selection import select_projected_beams, subspace_beams
+from ..reflection.alignment import reflect_aligned, takes_any_phase
 from .whitening import Whitened
 
 # Relative to the strongest mode. The precision does not tell the direction of a weaker one.
@@ -49,9 +50,18 @@ def design_for(total: TotalChannel) -> Design:
     """The expert's beams and baseband under any IRS; on matrices, which have no angles, ``Subspace``'s."""
     if not total.bound.has_paths:
         return whitened_design(total, *subspace_beams(total))
-    if parts := total.kernel("steered_design", [], _outputs(total)):
+    if parts := total.kernel("steered_design", [], _outputs(total.bound)):
         return Design(total.irs, *parts)
     return water_filled_design(total, *select_projected_beams(total))
+
+
+def aligned_design(bound: BoundChannel) -> Design:
+    """:func:`design_for` under the aligned IRS. A kernel needs no sum over its elements, as they form a ramp."""
+    if bound.has_paths and takes_any_phase(bound):
+        outputs = [native.complex_(bound.system.irs_elements), *_outputs(bound)]
+        if parts := native.call("aligned_design", bound.given, [], outputs):
+            return Design(*parts)
+    return design_for(reflect_aligned(bound))
 
 
 def complete(
@@ -84,14 +94,14 @@ def _natively(total: TotalChannel, precoder: Tensor, combiner: Tensor, whitened:
     beams, shapes = [precoder, combiner], list(expected_shapes(total.bound.system, total.bound.samples)[1::2])
     if [x.shape for x in beams] != shapes or not all(map(torch.is_complex, beams)):
         return None
-    parts = total.kernel("baseband", beams, _outputs(total), whitened, reference=reference)
+    parts = total.kernel("baseband", beams, _outputs(total.bound), whitened, reference=reference)
     if parts and parts[3].requires_grad:
         chosen = parts[3].detach().to(linalg.WIDE)
     return Design(total.irs, *parts) if parts else None
 
 
-def _outputs(total: TotalChannel) -> list[native.Output]:
-    return [native.complex_(*shape[1:]) for shape in expected_shapes(total.bound.system, 1)[1:]]
+def _outputs(bound: BoundChannel) -> list[native.Output]:
+    return [native.complex_(*shape[1:]) for shape in expected_shapes(bound.system, 1)[1:]]
 
 
 def _radiated(precoder: Tensor, send: Tensor) -> Tensor:

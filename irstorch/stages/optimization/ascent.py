@@ -38,7 +38,10 @@ class Iterate(Protocol[Setting]):
 
 
 def ascend(
-    point: Iterate[Setting], steps: int, momentum: float = MOMENTUM, correct: Callable[..., Setting] | None = None
+    point: Iterate[Setting],
+    steps: int,
+    momentum: float = MOMENTUM,
+    correct: Callable[..., Setting] | None = None,
 ) -> Best[Setting]:
     """The best point of a heavy-ball ascent that restarts, with more damping, when the rate falls.
 

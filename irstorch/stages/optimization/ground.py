@@ -21,10 +21,11 @@ from ..phases import beams_from_phases
 from ..reflection.sharing import Aims
 from .ascent import ascend
 from .group_point import GroupPhases, Task
+from .group_search import group_finalists
 from .point import Point
 from .problem import Problem
 from .stand_in import stand_in
-from .starts import finalists, group_finalists, scouted
+from .starts import finalists, scouted
 from .variables import Variables
 
 # What the learned model spends on its start. A design that serves all users takes longest to settle.
@@ -123,7 +124,10 @@ def ideal_optima(problem: Problem, free: BoundGroup, steps: int, starts: int) ->
         return [
             _with_uplink(Point(free.everyone, x)) for x in ranked(finalists(free.everyone, steps, starts), 4)
         ]
-    each = [ranked(group_finalists(task, steps, starts), 4) for task in _tasks(problem, free)]
+    each = [
+        ranked(group_finalists(task._replace(guarded=True), steps, starts), 4)
+        for task in _tasks(problem, free)
+    ]
     return [phases for place in zip(*each, strict=True) for phases in place]
 
 

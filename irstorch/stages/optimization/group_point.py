@@ -184,7 +184,9 @@ class GroupPoint:
         if task.precoding is not DualUplink or group.system.surface is not None or group.given is None:
             return None
         setting = [*self.latent[:3], self.latent.baseband.to(torch.complex64)]
-        return native.call(name, group.given, setting + inputs, outputs, (task.fair, task.guarded, FAIRNESS_FLOOR, *options))
+        return native.call(
+            name, group.given, setting + inputs, outputs, (task.fair, task.guarded, FAIRNESS_FLOOR, *options)
+        )
 
     def _beam_slope(
         self, beams: Tensor, white: Tensor, gradient: Tensor, load: Tensor, damping: Tensor

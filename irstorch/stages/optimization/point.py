@@ -4,7 +4,6 @@ import math
 from copy import copy
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
 from ...numerics import linalg, native

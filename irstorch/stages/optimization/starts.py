@@ -1,6 +1,5 @@
-"""Where an ascent on the ideal surface starts: the closed form, and the best of many settings."""
+"""Where one user's ascent on the ideal surface starts: the closed form, and the best of many settings."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from itertools import cycle
@@ -12,24 +11,21 @@ from torch import Tensor
 from ...numerics import linalg
 from ...numerics.draws import Streams
 from ...physics.bound import BoundChannel, TotalChannel
-from ...physics.bound_group import BoundGroup
 from ..analog.selection import select_beams, subspace_phases
-from ..baseband.zero_forcing import best_closed_form, zero_forcing_point
 from ..per_channel import Best, ranked
 from ..phases import irs_from_phases, phases_of
 from ..reflection.alignment import reflect_aligned
 from ..reflection.digital_ascent import scout, steady_schedule
-from ..reflection.sharing import PAIRS, Aims, even_mix
-from .ascent import MOMENTUM, ascend
-from .group_point import GroupPhases, GroupPoint, Task
-from .point import Phases, Point
+from ..reflection.sharing import PAIRS, even_mix
+from .ascent import ascend, search_grid, toward_grid
+from .point import Phases, Point, phase_bits
 from .together import together
 
 # Each round of scouts: its steps, the heats that they take in turn, and how many of the best go on. In the
 # first round every other scout runs hot, which finds the optima with many streams.
 _ROUNDS = ((16, (1, 30), 8), (40, (1,), 4))
-# Enough hybrid steps to tell which start leads highest, and how many of a group's get twice as many again.
-_TRIAL_STEPS, _GROUP_FINALISTS = 16, 4
+TRIAL_STEPS = 16  # enough hybrid steps to tell which start leads highest
+_SHORT_MOMENTUM = 0.7  # the best for some twenty steps
 _BEAM_STEPS = 4  # of a last scout, which is there for its digital beams
 # Of random phases beside a random mix of pairs: from a mild disturbance to nothing but noise.
 _NOISE_LEVELS = (1, 4, 30)
@@ -67,6 +63,22 @@ def scouted(bound: BoundChannel, steps: int) -> Point:
     return closed_form(bound).or_better(end.point(bound))
 
 
+def searched(bound: BoundChannel, steps: int) -> Point:
+    """A scout from an even mix of pairs, an ascent, and on a grid a walk; each of about ``steps`` steps."""
+    free = bound.continuous()
+    start = scout(free, even_mix(free), steady_schedule(steps, bound.amplitude)).point(free)
+    # A scout's one precoder for the whole band is further from the best beams.
+    best = ascend(start, steps * (1 if bound.system.subcarriers == 1 else 3), _SHORT_MOMENTUM)
+    if any(phase_bits(bound.system)):
+        best = search_grid(on_grid(bound, best.at), 2 * steps)
+    return Point(bound, best.at)
+
+
+def on_grid(bound: BoundChannel, phases: Phases) -> Point:
+    """Continuous phases, turned so that rounding them loses least."""
+    return Point(bound, Phases(*map(toward_grid, phases, phase_bits(bound.system))))
+
+
 def finalists(bound: BoundChannel, steps: int, starts: int) -> list[Best[Phases]]:
     """Successive halving: scouts from ``starts`` settings, and short hybrid ascents from the best few."""
     surfaces = list(_surfaces(bound, starts))
@@ -77,33 +89,7 @@ def finalists(bound: BoundChannel, steps: int, starts: int) -> list[Best[Phases]
     fitted = together(bound, surfaces, partial(_with_beams, steps=min(steps, _BEAM_STEPS)))
     subspace = Point.subspace(bound.reflect(linalg.cis(fitted[0].irs)))
     phases = [closed_form(bound).latent, fitted[0], subspace.latent, *fitted[1:]]
-    return together(bound, phases, lambda own, start: ascend(Point(own, start), min(steps, _TRIAL_STEPS)))
-
-
-def group_finalists(task: Task, steps: int, starts: int) -> list[Best[GroupPhases]]:
-    """The like for groups, from closed forms for ever other selections of users."""
-    first = min(steps, _TRIAL_STEPS)
-    ends = [ascend(best_closed_form(task), first), *climbed(task, list(_selections(task, starts)), first)]
-    return continued(task, ranked(ends, _GROUP_FINALISTS), min(steps, 2 * _TRIAL_STEPS))
-
-
-class Selection(NamedTuple):
-    """The arguments of ``zero_forcing_point``, for each group."""
-
-    irs: Tensor
-    favour: Tensor
-    spare: Tensor
-
-
-def climbed(task: Task, selections: list[Selection], steps: int, momentum: float = MOMENTUM) -> list[Best[GroupPhases]]:
-    def search(group: BoundGroup, own: Selection) -> Best[GroupPhases]:
-        return ascend(zero_forcing_point(task._replace(group=group), *own), steps, momentum)
-
-    return together(task.group, selections, search)
-
-
-def continued(task: Task, starts: list[GroupPhases], steps: int, momentum: float = MOMENTUM) -> list[Best[GroupPhases]]:
-    return together(task.group, starts, lambda group, own: ascend(GroupPoint(task._replace(group=group), own), steps, momentum))
+    return together(bound, phases, lambda own, start: ascend(Point(own, start), min(steps, TRIAL_STEPS)))
 
 
 class _Scout(NamedTuple):
@@ -130,18 +116,3 @@ def _surfaces(bound: BoundChannel, count: int) -> Iterator[Tensor]:
     noises = streams.complex_normal("noise", bound.system.irs_elements).to(pairs.dtype)
     for mix, noise, level in zip(mixes, noises, cycle(_NOISE_LEVELS)):
         yield linalg.unit(((mix * (snr > 0))[:, None] @ pairs)[:, 0] + level * noise)
-
-
-def _selections(task: Task, count: int) -> Iterator[Selection]:
-    """The IRS shared by all and aimed at each; then shared at random."""
-    aims = Aims(task.group)
-    marks = aims.leaders(task.group.users)
-    everyone, leaders = marks[-1], torch.stack(marks[:-1], 2)
-    for mark in (everyone, *marks[:-1])[:count]:
-        yield Selection(aims.shared(mark), 0.3 + mark, 0.02 * everyone[:, 0])
-    # Drawn by rank and not by position, so that the users' order does not matter.
-    streams = Streams.numbered(torch.arange(max(0, count - len(marks)), device=everyone.device), "converged")
-    for index, draw in enumerate(streams.uniform("users", 3, task.group.users).to(everyone.dtype)):
-        share, power, turn = (leaders @ draw.T).unbind(2)
-        irs = aims.shared(share.square() * linalg.cis(2 * math.pi * turn))
-        yield Selection(irs, (power if index % 2 else share) ** 4 + 1e-3, everyone[:, 0])

@@ -21,7 +21,9 @@ def at_once(bound: Bound) -> int:
     return _MOST_AT_ONCE // max(1, everyone.samples * working_bytes(everyone.channel, everyone.system))
 
 
-def together(bound: Either, starts: Sequence[Start], search: Callable[[Either, Start], Result]) -> list[Result]:
+def together(
+    bound: Either, starts: Sequence[Start], search: Callable[[Either, Start], Result]
+) -> list[Result]:
     """``[search(bound, start) for start in starts]``, in as few batches as may be.
 
     Starts and results are ``[B, ...]`` tensors, or named tuples of such.

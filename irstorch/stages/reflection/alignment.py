@@ -16,14 +16,14 @@ def align_irs(bound: BoundChannel) -> Tensor:
         ``[B, M]`` coefficients: the nearest that the system's surface and its grid have.
     """
     irs = bound.planar().strongest_pairs(1)[0][:, 0]
-    return irs if _takes_any_phase(bound) else irs_from_phases(phases_of(irs), bound.system)
+    return irs if takes_any_phase(bound) else irs_from_phases(phases_of(irs), bound.system)
 
 
 def reflect_aligned(bound: BoundChannel) -> TotalChannel:
     """``bound.reflect(align_irs(bound))``, by a shorter route where the channel has one."""
-    short = _takes_any_phase(bound) and bound.planar() is bound
+    short = takes_any_phase(bound) and bound.planar() is bound
     return bound.aligned() if short else bound.reflect(align_irs(bound))
 
 
-def _takes_any_phase(bound: BoundChannel) -> bool:
+def takes_any_phase(bound: BoundChannel) -> bool:
     return bound.system.irs_bits is None and bound.system.surface is None
