@@ -60,6 +60,7 @@ scaling: $(READY)
 	$(RUN) -m benchmarks.scaling $(ARGS)
 
 study: $(READY)
+	$(RUN) -m benchmarks.floor
 	$(RUN) -m benchmarks.learning
 	$(RUN) -m benchmarks.general
 	$(RUN) -m benchmarks.pilots

@@ -14,6 +14,7 @@ import torch
 
 import irstorch
 from irstorch import MultiUserChannel, System
+from irstorch.stages.optimization.group_point import GroupPoint, Task
 
 from .measure import SEED, gain, microseconds, print_table
 from .rivals import steps_in_equal_time
@@ -21,30 +22,35 @@ from .rivals import steps_in_equal_time
 SYSTEM = System(rx=(1, 1), rx_chains=1, streams=1)
 
 
-class GroupAscent(irstorch.MultiUserRefiner):
-    """The learned model's starts and steps, without the time that its networks take in each step."""
+class GroupSearch(irstorch.MultiUserRefiner):
+    """The learned model's search alone, at any length."""
 
-    def _corrected(self, point: Any, slopes: Any, move: Any, last: Any, step: int) -> Any:
-        return move
+    def __init__(self, search_steps: int) -> None:
+        super().__init__(search_steps=search_steps)
+
+    def design_group(self, group: Any) -> Any:
+        task = Task(group, guarded=True)
+        return GroupPoint(task, self._searched(task)).design()
 
 
 def column(group: MultiUserChannel, system: System, unit: float) -> dict[str, str]:
     learned: Any = irstorch.pretrained("multiuser")
-    (steps,) = steps_in_equal_time(learned, [GroupAscent], group.take(slice(200)), system)
+    (steps,) = steps_in_equal_time(learned, [GroupSearch], group.take(slice(200)), system)
     models: dict[str, Any] = {
         "`no_irs`": irstorch.NoIRS(),
         "`random_irs`": irstorch.RandomIRS(0),
         "`zero_forcing`": irstorch.ZeroForcing(),
         "`wmmse`": irstorch.WMMSE(),
+        "`multiuser_v1`": irstorch.pretrained("multiuser_v1"),
         "`multiuser`, untrained": irstorch.MultiUserRefiner(),
-        "Unlearned ascent, equal time": GroupAscent(max(1, steps)),
+        "The search alone, equal time": GroupSearch(max(1, steps)),
         "`multiuser`": learned,
         "`converged`": irstorch.Converged(),
     }
     rates = {name: unit * model.rate(group, system).numpy() for name, model in models.items()}
     time = microseconds({"": (partial(learned, group, system), group.samples)}, torch.device("cpu"), 5)[""]
     return {name: f"{values.mean():.4f}" for name, values in rates.items()} | {
-        "`multiuser` minus that ascent": gain(rates["`multiuser`"], rates["Unlearned ascent, equal time"], 4),
+        "`multiuser` minus that search": gain(rates["`multiuser`"], rates["The search alone, equal time"], 4),
         "`multiuser`, ms a group": f"{time / 1000:.2f}",
     }
 

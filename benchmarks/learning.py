@@ -71,41 +71,6 @@ def easy_sets() -> None:
     table("Percent of Converged", columns, [rates["converged"].mean() for rates in columns.values()])
 
 
-def unseen_systems() -> None:
-    cases: list[tuple[dict[str, Any], int]] = [
-        ({"irs": (8, 8)}, 8),
-        ({"irs": (48, 32)}, 8),
-        ({"tx": (16, 12), "rx": (8, 6)}, 8),
-        ({"tx": (4, 4), "rx": (4, 2), "streams": 2}, 8),
-        ({"tx_chains": 6, "rx_chains": 6}, 8),
-        ({"subcarriers": 16}, 8),
-        ({"subcarriers": 64}, 8),
-        ({}, 3),
-        ({}, 20),
-    ]
-    models = {
-        "subspace": irstorch.Subspace(),
-        **{name: irstorch.pretrained(name) for name in ("residual", "unfolded")},
-    }
-    rows = []
-    for settings, paths in cases:
-        source = irstorch.SyntheticChannels(irstorch.SalehValenzuela(paths=paths), seed=SEED)
-        rates = compare(models, source, System(power_dbm=50, **settings), 1000).rates
-        label = ", ".join(f"{key}={value}" for key, value in (settings or {"paths": paths}).items())
-        rows.append(
-            [
-                f"`{label}`",
-                f"{rates['subspace'].mean():.3f}",
-                *(gain(rates[n], rates["subspace"]) for n in list(models)[1:]),
-            ]
-        )
-    print_table(
-        "Other systems, at 50 dBm",
-        ["Change", "subspace", "residual's gain", "unfolded's gain"],
-        rows,
-    )
-
-
 def angle_errors() -> None:
     with tempfile.TemporaryDirectory() as folder:
         script = Path(__file__).parent.parent / "train.py"
@@ -140,5 +105,4 @@ def angle_errors() -> None:
 if __name__ == "__main__":
     hard_sets()
     easy_sets()
-    unseen_systems()
     angle_errors()

@@ -11,7 +11,7 @@ import irstorch
 from irstorch import BoundChannel, Design, System
 from irstorch.stages.optimization.ascent import ascend, search_grid
 from irstorch.stages.optimization.point import design_from_phases, phase_bits
-from irstorch.stages.optimization.starts import closed_form, scouted
+from irstorch.stages.optimization.starts import closed_form, scouted, searched
 
 from .measure import microseconds
 
@@ -32,6 +32,16 @@ class Ascent(irstorch.Model):
         return design_from_phases(bound, best.at)
 
 
+class Search(Ascent):
+    """The better of the closed form and of the search that ``UnfoldedRefiner`` adds on hard channels."""
+
+    def __init__(self, steps: int) -> None:
+        super().__init__(steps, steps)
+
+    def design(self, bound: BoundChannel) -> Design:
+        return closed_form(bound).or_better(searched(bound, self.steps)).design()
+
+
 @torch.inference_mode()
 def steps_in_equal_time(
     learned: irstorch.Model, makers: Iterable[Callable[[int], irstorch.Model]], channel: Any, system: System
@@ -48,11 +58,9 @@ def steps_in_equal_time(
 def best_rival(learned: irstorch.Model, channel: Any, system: System) -> torch.Tensor:
     """The rates of the best division of the time and the best momentum, chosen on these very channels."""
     scouts = (0, 4, 10, 20)
-    steps = steps_in_equal_time(
-        learned, [partial(Ascent, n) for n in scouts], channel.take(slice(512)), system
-    )
+    makers: list[Callable[[int], irstorch.Model]] = [Search, *(partial(Ascent, n) for n in scouts)]
+    search_steps, *steps = steps_in_equal_time(learned, makers, channel.take(slice(512)), system)
     shapes = [shape for shape in zip(scouts, steps, strict=True) if shape[1]] or [(0, 1)]
-    rates = (
-        Ascent(*shape, momentum).rate(channel, system) for shape in shapes for momentum in (0.4, 0.6, 0.8)
-    )
-    return max(rates, key=lambda values: float(values.mean()))
+    rivals = [Ascent(*shape, momentum) for shape in shapes for momentum in (0.4, 0.6, 0.8)]
+    rivals += [Search(search_steps)] if search_steps else []
+    return max((rival.rate(channel, system) for rival in rivals), key=lambda values: float(values.mean()))

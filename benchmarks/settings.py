@@ -56,10 +56,11 @@ def draw_setting(split: str, number: int, samples: int, groups: bool) -> Setting
     else:
         source = irstorch.SyntheticChannels(_model(kind, chance, system), seed=SEED, system=system, **options)
         rows = torch.arange(number * samples, (number + 1) * samples)
-    found_db = median_snr_db(source, system, split, samples, samples, torch.device("cpu"))
+    channel = source.draw(split, rows)[0]
+    found_db = median_snr_db(irstorch.StoredChannels(channel), system, "all", samples, samples, torch.device("cpu"))
     system = replace(system, power_dbm=float(system.power_dbm) + snr_db - found_db)
     name = f"{kind}{', blocked' * blocked}, {f'{users} users, ' * groups}{_described(system)}, {snr_db} dB"
-    return Setting(name, source.draw(split, rows)[0], system)
+    return Setting(name, channel, system)
 
 
 def _system(chance: random.Random, users: int | None) -> System:

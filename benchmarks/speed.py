@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from timeit import timeit
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import nn
@@ -96,24 +95,6 @@ def expert_table(device: torch.device, rounds: int) -> None:
         ["Code", "Subcarriers", "µs a channel", "Times the loop", "Times the dense port"],
         rows,
     )
-
-
-def arithmetic_limit(rounds: int) -> None:
-    """The expert's multiply-adds a second, against those of a large matrix product in NumPy's BLAS."""
-    channel, system, size = draw(8192, torch.device("cpu")), System(), 2048
-    pairs, paths, antennas = 8 * 8, 8 + 8, system.tx_elements + system.rx_elements
-    coupling = pairs * (2 * system.irs_elements + 8 * system.irs[0] + 2 * system.irs[1])
-    projections = 4 * paths * antennas * (1 + system.tx_chains)
-    selection = 4 * paths**2 * (sum(system.tx) + sum(system.rx) + paths) + 8 * paths * (pairs + 24)
-    needed = 2 * (coupling + projections) + selection  # for the design, and again for its rate
-    square = np.ones((size, size), np.float32)
-    tasks: dict[str, Task] = {
-        "expert": (partial(two_calls, irstorch.Expert(), channel, system), channel.samples * needed),
-        "product": (partial(np.matmul, square, square), size**3),
-    }
-    own, limit = (1e-3 / time for time in microseconds(tasks, torch.device("cpu"), rounds).values())
-    print(f"\nThe expert's products, {needed:,} multiply-adds a channel, run at {own:.0f} billion a second.")
-    print(f"A large matrix product runs at {limit:.0f} billion, so that is {own / limit:.0%} of the limit.")
 
 
 def training_table(device: torch.device, rounds: int) -> None:
@@ -267,8 +248,6 @@ def main() -> None:
     print(f"torch {torch.__version__} on {describe(device)}; best of {arguments.rounds} rounds")
     print(f"Backend: {in_use(device.type, torch.float32)}")
     expert_table(device, arguments.rounds)
-    if device.type == "cpu":
-        arithmetic_limit(arguments.rounds)
     training_table(device, arguments.rounds)
     model_table(device, arguments.rounds, arguments.figure)
     latency_table(device, arguments.rounds)

@@ -21,7 +21,10 @@ def sample(count=4, seed=0, dtype=torch.float64, **settings):
 def build(name):
     """Any built-in model, with few iterations and, if it learns, its shipped weights."""
     if name in SHIPPED:
-        return with_pilots(it.pretrained(name), slots=3)
+        model = with_pilots(it.pretrained(name), slots=3)
+        if getattr(model, "search_steps", 0):
+            model.search_steps = model.arguments["search_steps"] = 1
+        return model
     arguments = {"converged": {"steps": 4, "starts": 3}, "mo": {"steps": 8}, "wmmse": {"steps": 4}}
     arguments |= {"ls": {"steps": 1}, "lmmse": {"steps": 1}}
     return with_pilots(MODELS[name](**(arguments | {"random_irs": {"seed": 1}}).get(name, {})), slots=5)

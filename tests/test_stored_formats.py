@@ -13,6 +13,13 @@ import irstorch as it
 from tests.helpers import DATA, SMALL, close, rate, reference_channels, sample
 
 OLD = DATA / "format_1"
+RATES_WITHOUT_SEARCH = {
+    "unfolded_v2": [
+        [17.865095, 15.003451, 11.540599, 6.330866, 10.959156, 14.810185, 16.368951, 11.606234],
+        [17.855867, 14.998644, 11.292028, 6.28408, 10.730521, 14.698862, 16.364733, 11.416564],
+    ],
+    "multiuser_v1": [[28.641758, 28.321406], [28.621428, 28.112644]],
+}
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
@@ -123,3 +130,20 @@ def test_whole_models_that_release_0_2_pickled_keep_their_rates():
     assert all(getattr(it.stages, stage.__name__) is stage for stage in stored["stages"])
     assert stored["loss"](it.ZeroForcing()(group, system), group, system).isfinite()
     assert stored["source"].draw("test", torch.arange(2))[0].samples == 2
+
+
+@pytest.mark.parametrize(("name", "users"), [("unfolded_v2", None), ("multiuser_v1", 4)])
+def test_the_weights_without_a_search_keep_their_rates(name, users):
+    """The rates are those that these weights gave as ``unfolded`` and ``multiuser``."""
+    channel = reference_channels().take(slice(8))
+    channel = it.group_users(channel, users) if users else channel
+    for bits, expected in zip((None, 2), RATES_WITHOUT_SEARCH[name], strict=True):
+        close(rate(it.pretrained(name), channel, replace(SMALL, irs_bits=bits)), expected, 1e-5)
+
+
+def test_a_state_dict_without_a_search_still_loads():
+    earlier, model, group = it.pretrained("multiuser_v1"), it.MultiUserRefiner(), it.group_users(sample(), 2)
+    with pytest.warns(it.IrstorchWarning, match="search_steps=0"):
+        model.load_state_dict(earlier.state_dict())
+    assert torch.equal(rate(model, group, SMALL), rate(earlier, group, SMALL))
+    assert model.arguments == earlier.arguments

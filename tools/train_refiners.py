@@ -50,14 +50,17 @@ def fit(
 
 
 def train_for_groups() -> None:
-    """On the study's kind of settings. A shorter search leaves more to learn from than the shipped one does."""
+    """On the study's kind of settings. A shorter search leaves more to learn from."""
     model, chance = irstorch.MultiUserRefiner(), random.Random(0)
 
     def rates(group: Any) -> Tensor:
         model.search_steps = chance.choice((1, 2, 5))
         return model.rate(group, group.system)
 
-    fit(model.parameters(), rates, 1000, 6, 3e-3, lambda *place: draw_setting(*place, groups=True)[1:], 0.005)
+    def draw(split: str, step: int, size: int) -> tuple[Any, ...]:
+        return draw_setting(split, step, size, groups=True)[1:]
+
+    fit(model.parameters(), rates, 1000, 6, 3e-3, draw, 0.005)
     save_weights(model, shipped_weights("multiuser"))
 
 

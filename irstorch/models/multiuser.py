@@ -52,9 +52,8 @@ class MultiUserRefiner(GroupModel):
         steps: Corrected steps.
         hidden: Width of the networks.
         objective: ``"sum_rate"`` or ``"proportional_fair"``.
-        search_steps: The search's plain steps from each start, or half of them on the harder systems. It has no
-            gradient. With none, a
-            network sets the start, and the steps are not guarded against a high SNR, as in ``multiuser_v1``.
+        search_steps: The search's plain steps from each start, which harder systems get twice. It has no
+            gradient. With none, a network sets the start, and no step is guarded, as in ``multiuser_v1``.
     """
 
     search_steps = 0  # for a whole model that was pickled before this argument

@@ -3,7 +3,7 @@
 None of them branches on its data, so all run on the ``meta`` device.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -59,6 +59,11 @@ def power_or_zero(x: Tensor, exponent: float, floor: float | Tensor | None = Non
 
 def eye(rows: int, columns: int, like: Tensor) -> Tensor:
     return torch.eye(rows, columns, dtype=like.dtype, device=like.device)
+
+
+def vector(numbers: Iterable[float], like: Tensor) -> Tensor:
+    """A few numbers, filled in on the device of ``like``. A copy from the host would wait for a GPU."""
+    return torch.stack([like.new_full((), number) for number in numbers])
 
 
 def eye_like(matrices: Tensor) -> Tensor:

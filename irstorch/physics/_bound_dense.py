@@ -7,11 +7,16 @@ import torch
 from torch import Tensor
 
 from ..numerics import fast_path, linalg, native
+from ..numerics.transforms import derived
 from .aperture import Aperture
 from .bound import BoundChannel, row_space
 from .channel import DenseChannel
 from .core import Core
 from .system import System
+
+_KEPT_WAYS = 4  # into and out of the IRS, which is as many as any model asks for
+# The kernels pay within either of these limits. Past both, PyTorch's products are large enough to be as fast.
+_FEW_ANTENNAS, _FEW_VALUES = 4, 1 << 16
 
 
 class BoundDense(BoundChannel):
@@ -31,13 +36,20 @@ class BoundDense(BoundChannel):
             self.given = self._given()
 
     def strongest_pairs(self, count: int) -> tuple[Tensor, Tensor]:
-        into_power, into = row_space(self._ti.mH.flatten(1, 2), count)
-        out_power, out = row_space(self._ir.flatten(1, 2), count)
+        ways = self._ways if count <= _KEPT_WAYS else self._strongest_ways(count)
+        into_power, into, out_power, out = (x[..., :count] for x in ways)
         pairs = (out * into.conj()).mT
         # The first element is the phase reference, as in an array response.
         phases = linalg.angle(pairs * pairs[..., :1].conj())
         snr = into_power * out_power * (pairs.abs().sum(-1) / self.system.subcarriers).square()
         return linalg.cis(phases), snr
+
+    @derived
+    def _ways(self) -> tuple[Tensor, ...]:
+        return self._strongest_ways(_KEPT_WAYS)
+
+    def _strongest_ways(self, count: int) -> tuple[Tensor, ...]:
+        return *row_space(self._ti.mH.flatten(1, 2), count), *row_space(self._ir.flatten(1, 2), count)
 
     def direct_snr(self) -> Tensor:
         return linalg.energy(self._tr.flatten(1)) / self.system.subcarriers
@@ -51,12 +63,14 @@ class BoundDense(BoundChannel):
     def with_reflection(self, factor: Tensor) -> Self:
         other = copy(self)
         other._ir = self._ir * factor
+        vars(other).pop("_ways", None)
         other.channel = self.channel._replace(ir=other._ir)
         other.given = other._given() if self.given and other._kernels_serve() else None
         return other
 
     def _kernels_serve(self) -> bool:
-        return fast_path.serves_channel(self.channel, self.system.power_dbm, self._values())
+        pays = self.system.rx_elements <= _FEW_ANTENNAS or self._values() <= _FEW_VALUES
+        return pays and fast_path.serves_channel(self.channel, self.system.power_dbm, self._values())
 
     def _values(self) -> int:
         """About how many the largest kernel holds for one channel."""

@@ -11,17 +11,29 @@ from ..numerics.draws import Streams
 from ..numerics.precision import full_precision
 from ..physics.binding import bind
 from ..physics.channel import Channel, Paths
+from ..physics.groups import group_users
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
-from .baseband.water_filling import design_for
+from .baseband.water_filling import aligned_design, design_for
+from .optimization.ascent import ascend
+from .optimization.group_point import GroupPhases, GroupPoint, Task, side_by_side
 from .optimization.point import Point
 from .reflection.digital_ascent import scout, steady_schedule
 
 _MIRRORED = (
     "numerics.linalg",
-    *(f"physics.{name}" for name in ("arrays", "aperture", "bound", "_bound_paths", "rate")),
-    *(f"stages.{name}" for name in ("phases", "analog.selection", "baseband.water_filling")),
-    "stages.optimization.gradients",
+    *(f"physics.{name}" for name in ("arrays", "aperture", "bound", "_bound_dense", "_bound_paths", "rate")),
+    *(
+        f"stages.{name}"
+        for name in (
+            "phases",
+            "analog.selection",
+            "baseband.water_filling",
+            "baseband.precoding",
+            "reflection.alignment",
+        )
+    ),
+    *(f"stages.optimization.{name}" for name in ("gradients", "group_point")),
 )
 _TOLERANCE = 1e-3  # the two paths agree to about 1e-6 here
 
@@ -50,10 +62,18 @@ def _results() -> dict[str, Tensor]:
     system = System(
         (3, 2), (2, 3), (4, 3), 2, 2, 2, subcarriers=2, spacing=0.45, snr_db=-10, irs_spacing=(0.4, 0.55)
     )
-    bound = bind(Channel(*links), system)
+    channel = Channel(*links)
+    bound = bind(channel, system)
     total = bound.aligned()
     point, design = Point.subspace(total), design_for(total)
+    group = bind(group_users(channel, 2), system)
+    irs, precoder, combiner = point.latent
+    state = linalg.chirps(4, 4, total.irs).view(1, 2, 2, 2, 2)
+    start = GroupPhases(irs[:1], precoder[:1], side_by_side(combiner, 2), state)
     return {
+        "the expert's IRS": aligned_design(bound).irs,
+        "the modes of matrices": bind(channel.dense(system), system).reflect(total.irs).mode_gains(2),
+        "a group's step": ascend(GroupPoint(Task(group, guarded=True), start), 1).value,
         "the aligned IRS": total.irs,
         "the channel's modes": total.mode_gains(2),
         "the expert's beams": design.analog_precoder,

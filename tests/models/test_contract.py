@@ -143,7 +143,7 @@ def test_state_dict_restores_the_model(name):
     model, channel = build(name), sample()
     assert bool(model.state_dict()) == bool(list(model.parameters())) == (name in LEARNED)
     copy = (
-        MODELS[name](**model.arguments | {"slots": 3} if hasattr(model, "acquire") else {})
+        MODELS[name](**model.arguments | ({"slots": 3} if hasattr(model, "acquire") else {}))
         if name in LEARNED
         else build(name)
     )
@@ -155,7 +155,8 @@ def test_state_dict_restores_the_model(name):
 def test_runs_on_the_meta_device(name, system):
     """Meta tensors hold no values, so this fails on any read-back, value-dependent branch or stray device."""
     channel = it.SalehValenzuela().sample(2, device="meta")
-    model = MODELS[name](steps=1) if name in ("mo", "converged", "unfolded") else build(name)
+    short = {"mo": {}, "converged": {}, "unfolded": {"search_steps": 1}}
+    model = MODELS[name](steps=1, **short[name]) if name in short else build(name)
     design = model.to("meta")(channel, replace(system, power_dbm=torch.empty(2, device="meta")))
     outputs = (
         *design,

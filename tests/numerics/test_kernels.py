@@ -15,10 +15,14 @@ from irstorch.numerics import backends, fast_path, native
 from irstorch.physics import arrays
 from irstorch.physics.channel import map_tensors
 from irstorch.stages.analog.factorization import fit_phases
+from irstorch.stages.baseband.zero_forcing import zero_forcing_point
 from irstorch.stages.estimation.measurements import Soundings
 from irstorch.stages.estimation.posterior import Belief
-from irstorch.stages.optimization.ascent import ascend
+from irstorch.stages.optimization.ascent import ascend, search_grid
+from irstorch.stages.optimization.group_point import GroupPoint, Task
+from irstorch.stages.optimization.group_search import everyone
 from irstorch.stages.reflection.digital_ascent import scout, steady_schedule
+from irstorch.stages.reflection.sharing import Aims
 from tests.helpers import ROOT, SMALL, build, close, rate, sample, scaled, shuffled_and_padded
 
 pytestmark = pytest.mark.skipif(
@@ -38,6 +42,26 @@ def case(seed):
     channel = sample(count, seed, torch.float32, paths=tuple(chance.randint(3, 9) for _ in range(3)))
     channel = shuffled_and_padded(scaled(channel, ti=30), seed) if seed % 2 else scaled(channel, ti=30)
     return channel, replace(system, power_dbm=torch.linspace(40, 70, count))
+
+
+def other_case(seed):
+    """Matrices, or paths to so few antennas that the kernels turn them into matrices."""
+    channel, system = case(seed)
+    if seed % 2:
+        return channel, replace(system, rx=(1, 1), rx_chains=1, streams=1, subcarriers=1 + seed % 4 // 2)
+    return channel.dense(system), system
+
+
+def turned(channel, scales):
+    """Other users from the same ones, with an RX that the IRS reaches in another way."""
+    if isinstance(channel, it.DenseChannel):
+        ramp = (6j * scales * torch.arange(channel.ir.shape[3])).exp()[:, None, None]
+        return channel._replace(
+            ir=channel.ir * ramp, tr=channel.tr.roll(1, 3) * scales[..., None, None] + channel.tr
+        )
+    return channel._replace(
+        **{k: x._replace(aod_az=x.aod_az + scales) for k, x in (("tr", channel.tr), ("ir", channel.ir))}
+    )
 
 
 def on_both(work):
@@ -77,7 +101,7 @@ def test_the_backend_decides_what_runs(calls):
         it.Expert().rate(channel.to(torch.float64), SMALL)
         assert calls == []
         it.Expert().rate(channel, SMALL)
-    assert calls == ["strongest_pairs", "steered_design", "rate"]
+    assert calls == ["aligned_design", "rate"]
 
 
 def test_asking_for_missing_kernels_raises(monkeypatch):
@@ -105,6 +129,7 @@ def test_stages_agree(seed):
         return (
             *bound.strongest_pairs(5),
             *beams,
+            it.Expert().rate(bound, system),
             (left * gains[:, :, None].sqrt()) @ right.mH,
             *(span @ span.mH for span in spans),
             total.mode_gains(system.streams).log1p(),
@@ -116,9 +141,61 @@ def test_stages_agree(seed):
     agree(work, 1e-3)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(12))
+def test_stages_agree_on_matrices_and_on_few_antennas(seed, calls):
+    channel, system = other_case(seed)
+
+    def work():
+        bound = it.bind(channel, system)
+        total = stages.reflect_aligned(bound)
+        right, gains, left = total.modes(1)
+        point = stages.Point(bound, map_tensors(random_phases(bound), torch.Tensor.detach))
+        on_grid = stages.Point(bound.changed(irs_bits=3), point.latent)
+        return (
+            *bound.strongest_pairs(2),
+            (left * gains[:, :, None].sqrt()) @ right.mH,
+            *(span @ span.mH for span in total.subspaces(1, 1)),
+            total.mode_gains(system.streams).log1p(),
+            total.effective(right[:, 0], left[:, 0]).abs(),
+            it.spectral_efficiency(point.design(), bound, system),
+            ascend(point, 2).value,
+            search_grid(on_grid, 2).value,
+        )
+
+    agree(work, 1e-3)
+    assert {"modes", "effective", "baseband", "rate", "ascend", "search_grid"} <= set(calls)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_the_steps_of_groups_agree(seed, calls):
+    """From about -60 to 70 dB. Past that, single precision no longer tells the slopes of a poor start."""
+    channel, system = (case if seed % 4 else other_case)(seed // 2)
+    users, powers = 2 + seed % 3, torch.linspace(-40, 90, 5)
+    rows = torch.arange(5 * users).remainder(channel.samples)
+    scales = torch.rand(len(rows), 1, generator=torch.Generator().manual_seed(seed))
+    group = it.group_users(turned(channel.take(rows), scales), users, torch.linspace(1, 0.2, users))
+    system = replace(system, power_dbm=powers)
+
+    def task(bound):
+        return Task(bound, fair=seed % 3 == 1, guarded=seed % 2 == 0)
+
+    aims = Aims(it.bind(group, system))
+    start = zero_forcing_point(task(aims.group), *everyone(aims)).latent
+
+    def work():
+        point = GroupPoint(task(it.bind(group, system)), start)
+        rates, slopes = point.user_rates, point.slopes(0.1)
+        on_grid = GroupPoint(task(point.bound.changed(irs_bits=4)), start)
+        values = point.settled(2).rate, ascend(point, 1).value, search_grid(on_grid, 1).value
+        return rates.sum(1).log(), point.baseband_step, *(x.pull for x in slopes), *map(torch.log, values)
+
+    agree(work, 5e-3)
+    assert {"group_point", "group_ascend", "group_search_grid"} <= set(calls)
+
+
+@pytest.mark.parametrize("seed", range(12))
 def test_gradients_agree(seed, calls):
-    channel, system = case(seed)
+    channel, system = (case if seed < 8 else other_case)(seed)
     update = it.pretrained("unfolded").update
 
     def work():
@@ -264,6 +341,19 @@ def test_empty_and_extreme_channels(name):
     assert rate(model, map_tensors(channel, lambda x: x * 1e30), SMALL).shape == (3,)
     far = channel._replace(tr=channel.tr._replace(aod_az=channel.tr.aod_az + 1e12))
     assert rate(model, far, SMALL).isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["converged", "multiuser"])
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+def test_a_bad_matrix_spoils_its_own_group_and_no_other(name, poison):
+    matrices = sample(10, dtype=torch.float32).dense(SMALL)
+    good = rate(build(name), it.group_users(matrices, 2), SMALL)
+    matrices.ir[5, 0, 1, 1] = poison
+    group = it.MultiUserChannel(map_tensors(matrices, lambda x: x.unflatten(0, (5, 2))), torch.ones(5, 2))
+    group.links.ti[:, 1] = group.links.ti[:, 0]
+    spoiled = rate(build(name), group, SMALL)
+    assert spoiled[2].isnan()
+    assert torch.equal(spoiled[[0, 1, 3, 4]], good[[0, 1, 3, 4]])
 
 
 def test_a_kernel_refuses_buffers_that_do_not_fit():

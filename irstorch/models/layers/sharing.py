@@ -40,9 +40,9 @@ class Sharing(nn.Module):
         # The small factor lets one learning rate serve this network and the others of a model.
         outputs = self.out(self.body(features)).mul(0.25).tanh().to(snr.dtype)
         weights, paces = outputs.tensor_split([PAIRS - 1], 1)
-        weights = 2 * weights + snr.new_tensor(EVEN_SHARES) * bool(self.steps)
+        weights = 2 * weights + linalg.vector(EVEN_SHARES, snr) * bool(self.steps)
         schedule = steady_schedule(self.steps, snr)
-        reach = snr.new_tensor(Pace(4.0, 2.0, 1.0, 1.5, 1.0, 1.0))
+        reach = linalg.vector(Pace(4.0, 2.0, 1.0, 1.5, 1.0, 1.0), snr)
         return share_pairs(pairs, snr, weights), schedule + reach * paces.view(len(snr), *schedule.shape[1:])
 
     def scout(self, bound: BoundChannel) -> Scouted:
@@ -57,5 +57,5 @@ def _features(bound: BoundChannel, pairs: Tensor, snr: Tensor) -> Tensor:
     overlap = linalg.abs2(overlap).sqrt() / system.irs_elements * (snr[:, 1:] > 0)
     facts = (min(system.streams, PAIRS) / PAIRS, not bound.has_paths, system.subcarriers > 1)
     coarse = [0.0 if bits is None else math.pi / 2**bits for bits in (system.irs_bits, system.analog_bits)]
-    shared = snr.new_tensor([*facts, *coarse]).expand(len(snr), -1)
+    shared = linalg.vector([*facts, *coarse], snr).expand(len(snr), -1)
     return torch.cat([levels.clamp_max(1e7).log1p() / 5 - 1, relative, overlap, shared], 1)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ...numerics import linalg
 from ...physics.arrays import Spacing, both_ways
 from ...stages.estimation.routes import Map, Prior
 
@@ -109,7 +110,7 @@ def _interpolation(table: Tensor, spacing: Spacing) -> Map:
     corners = torch.stack([table.roll((-right, -lower), (0, 1)) for right in (0, 1) for lower in (0, 1)], 2)
 
     across, up = both_ways(spacing)
-    scale = across if across == up else table.new_tensor([across, up])
+    scale = across if across == up else linalg.vector([across, up], table)
 
     def look_up(at: Tensor) -> Tensor:
         place = (at / scale + 1) * (side / 2)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from ...numerics import linalg
 from ...physics.bound import BoundChannel
 from ...physics.channel import Channel, Paths
 from ...physics.system import System
@@ -42,7 +43,7 @@ class SiteTI(nn.Module):
         gains, departures, arrivals, explained = steady_paths(matrices, system.tx, system.irs, _PATHS)
         self.gains.copy_(torch.view_as_real(gains))
         self.departures.copy_(departures / system.spacing)
-        self.arrivals.copy_(arrivals / arrivals.new_tensor(system.irs_pitch))
+        self.arrivals.copy_(arrivals / linalg.vector(system.irs_pitch, arrivals))
         self.explained.copy_(explained)
 
     @property
@@ -58,7 +59,7 @@ class SiteTI(nn.Module):
         gain = torch.view_as_complex(self.gains)[None, :count]
         frequencies = (
             self.departures * system.spacing,
-            self.arrivals * self.arrivals.new_tensor(system.irs_pitch),
+            self.arrivals * linalg.vector(system.irs_pitch, self.arrivals),
         )
         ends = (angles_of(x[None, :count]) for x in frequencies)
         return Paths(gain, *next(ends), *next(ends), torch.zeros_like(gain.real))

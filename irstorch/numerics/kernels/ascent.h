@@ -33,8 +33,9 @@ struct Several : Group {
         const int chains = slopes.combiners[0].step.rows;
         Setting move;
         move.push_back(copied(slopes.irs.step.T())), move.push_back(copied(slopes.precoder.step.T()));
-        move.push_back(tabulate(slopes.combiners[0].step.columns, int(slopes.combiners.size()) * chains,
-                                [&](int i, int n) { return slopes.combiners[n / chains].step(n % chains, i); }));
+        move.push_back(
+            tabulate(slopes.combiners[0].step.columns, int(slopes.combiners.size()) * chains,
+                     [&](int i, int n) { return slopes.combiners[n / chains].step(n % chains, i); }));
         move.push_back(std::move(slopes.baseband));
         return move;
     }
@@ -48,7 +49,8 @@ struct Best {
         Mask record = its_rate > rate;
         rate = where(record | (its_rate != its_rate), its_rate, rate);
         for (std::size_t n = 0; any(record) && n < phases.size(); ++n)
-            for (int i = 0; i < phases[n].size(); ++i) phases[n][i] = where(record, other[n][i], phases[n][i]);
+            for (int i = 0; i < phases[n].size(); ++i)
+                phases[n][i] = where(record, other[n][i], phases[n][i]);
     }
 
     void give(Exchange<Real>& io) const {

@@ -9,7 +9,8 @@ struct Effective {
 
     Effective(const Bound& bound, const Complexes<T>& precoder, const Complexes<T>& combiner)
         : sending(bound.tx.project(precoder)), hearing(bound.rx.project(combiner)) {}
-    Effective(Complexes<T> sending, Complexes<T> hearing) : sending(std::move(sending)), hearing(std::move(hearing)) {}
+    Effective(Complexes<T> sending, Complexes<T> hearing)
+        : sending(std::move(sending)), hearing(std::move(hearing)) {}
 
     Complexes<T> operator()(const Core<T>& core, int k) const { return hearing.H() * core.apply(k, sending); }
 };
@@ -66,7 +67,8 @@ Complexes<T> settled(const Modes<T>& modes, const Matrix<T>& shares, const Compl
 // `effective` is between the beams, or between their bases if their whiteners `tx` and `rx` are given.
 template <class T>
 void complete(Exchange<T>& io, const Bound& bound, const Core<T>& core, const Effective<T>& effective,
-              Complexes<T> precoder, Complexes<T> combiner, const Whitened<T>& tx = {}, const Whitened<T>& rx = {}) {
+              Complexes<T> precoder, Complexes<T> combiner, const Whitened<T>& tx = {},
+              const Whitened<T>& rx = {}) {
     const bool whitened = tx.white.data;
     precoder = parked(std::move(precoder)), combiner = parked(std::move(combiner));
     // A triangular factor radiates as the precoder does, at less cost. Its derivative is less well behaved.
@@ -102,7 +104,8 @@ void baseband(Exchange<T>& io) {
     Core<T> core(bound, io.complexes(1, bound.irs.elements()));
     auto precoder = io.complexes(bound.tx.shape.elements(), bound.tx.chains);
     auto combiner = io.complexes(bound.rx.shape.elements(), bound.rx.chains);
-    if (!io.size(0, 1)) return complete(io, bound, core, Effective(bound, precoder, combiner), precoder, combiner);
+    if (!io.size(0, 1))
+        return complete(io, bound, core, Effective(bound, precoder, combiner), precoder, combiner);
     Whitened<T> tx = whiten(precoder), rx = whiten(combiner);
     complete(io, bound, core, Effective(bound, tx.basis, rx.basis), precoder, combiner, tx, rx);
 }

@@ -53,7 +53,8 @@ class Aperture {
                             [&](int, int l) { return l < a.size() ? a[l] : b[l - a.size()]; });
         };
         directions = joined(direct.*end, hop.*end);
-        real = each(joined(direct.gain, hop.gain), [](const Complex<Real>& z) { return (z.re != 0) | (z.im != 0); });
+        real = each(joined(direct.gain, hop.gain),
+                    [](const Complex<Real>& z) { return (z.re != 0) | (z.im != 0); });
     }
 
   private:
@@ -102,8 +103,9 @@ class Bound {
 
     bool shaped_as(const Bound& other) const {
         auto sizes = [](const Bound& x) {
-            return std::array{x.irs.elements(), x.tx.shape.elements(), x.rx.shape.elements(), x.tx.chains,
-                              x.rx.chains,      x.streams,             x.subcarriers};
+            return std::array{x.irs.elements(), x.tx.shape.elements(), x.rx.shape.elements(),
+                              x.tx.chains,      x.rx.chains,           x.streams,
+                              x.subcarriers};
         };
         return sizes(*this) == sizes(other);
     }
@@ -154,7 +156,8 @@ class Core {
 
     // Under the IRS whose phases advance by `ramp`, for a channel of paths.
     Core(const Bound& bound, const Direction& ramp) : bound_(&bound) {
-        auto leaving = each(turns_of(bound.ir.departure), [by = Turn(ramp)](const Turn& to) { return to.less(by); });
+        auto leaving =
+            each(turns_of(bound.ir.departure), [by = Turn(ramp)](const Turn& to) { return to.less(by); });
         coupling_ = overlaps(bound.irs, leaving, turns_of(bound.ti.arrival));
     }
 
@@ -171,7 +174,8 @@ class Core {
     }
 
     // Add to `sum` what a gradient in apply(k, weights) means for the coupling.
-    void add_gradient(Complexes<T>& sum, int k, const Complexes<T>& weights, const Complexes<T>& gradient) const {
+    void add_gradient(Complexes<T>& sum, int k, const Complexes<T>& weights,
+                      const Complexes<T>& gradient) const {
         if (!bound_->has_paths) set_rows(sum, k, gradient * weights.H());
         else sum += reflected<true>(k, gradient, bound_->ir) * reflected<false>(k, weights, bound_->ti).H();
     }

@@ -61,8 +61,11 @@ class Vote {
         auto size = tabulate(1, end_.chains, [&](int, int n) { return at_place(sizes, place, n); });
         auto rows = Responses(end_.shape, chosen).rows();
         auto matrix = tabulate(rows.columns, rows.rows, [&](int i, int n) { return rows(n, i) * size[n]; });
-        if (!bits) return {std::move(matrix), columns_scaled(overlaps(end_.shape, turns_of(end_.directions), turns_of(chosen)), size)};
-        matrix = tabulate(rows.columns, rows.rows, [&](int i, int n) { return cis(quantize(angle(rows(n, i)), bits)) * size[n]; });
+        if (!bits)
+            return {std::move(matrix),
+                    columns_scaled(overlaps(end_.shape, turns_of(end_.directions), turns_of(chosen)), size)};
+        matrix = tabulate(rows.columns, rows.rows,
+                          [&](int i, int n) { return cis(quantize(angle(rows(n, i)), bits)) * size[n]; });
         return {matrix, end_.project(matrix)};
     }
 

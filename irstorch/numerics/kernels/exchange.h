@@ -122,8 +122,10 @@ class Exchange {
         std::int64_t done = 0, length = buffer.length;
         for (Real square[LANES]; done + LANES <= length; done += LANES) {
 #pragma GCC unroll 16
-            for (int lane = 0; lane < LANES; ++lane)
+            for (int lane = 0; lane < LANES; ++lane) {
+                __builtin_prefetch(rows[lane] + std::min(done + 64, length - 1));
                 std::memcpy(&square[lane], rows[lane] + done, sizeof(Real));
+            }
             transpose(square);
 #pragma GCC unroll 16
             for (int n = 0; n < LANES; ++n) target[done + n] = square[n];

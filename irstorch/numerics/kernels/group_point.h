@@ -81,7 +81,8 @@ class GroupPoint {
         auto tx = zeros<Complex<Real>>(tx_.matrix.rows, chains);
         for (int u = 0; u < users; ++u) {
             const Bound& own = group_->users[u];
-            auto pulled = between_[u].pull_back([&](int k) { return uplinks_[k].state[u] * steps[k].pull[u]; });
+            auto pulled =
+                between_[u].pull_back([&](int k) { return uplinks_[k].state[u] * steps[k].pull[u]; });
             irs += pulled.irs, load += pulled.tx_load;
             if (steers(tx_)) tx += own.tx.expand(pulled.tx);
             if (!steers(rx_[u])) {
@@ -110,7 +111,9 @@ class GroupPoint {
     Slope<Real> steer(const Beams<Real>& beams, const Complexes<Real>& in_basis, const Complexes<Real>& load,
                       const Complexes<Real>& used, Real damping) const {
         auto gradient = beams.gradient(in_basis, load), curvature = beams.curvature(used);
-        if (group_->guarded) curvature += scaled(gradient.H() * gradient, inverse_or_zero(largest_load(used), splat(SLOPE_FLOOR)));
+        if (group_->guarded)
+            curvature +=
+                scaled(gradient.H() * gradient, inverse_or_zero(largest_load(used), splat(SLOPE_FLOOR)));
         return beam_slope(beams.matrix, gradient, curvature, bound_->analog_bits, damping);
     }
 
@@ -120,7 +123,8 @@ class GroupPoint {
     }
 
     Complex<Real>* block(const Matrix<Real>& baseband, int k, int user) const {
-        return reinterpret_cast<Complex<Real>*>(&baseband((k * group_->size() + user) * bound_->rx.chains, 0));
+        return reinterpret_cast<Complex<Real>*>(
+            &baseband((k * group_->size() + user) * bound_->rx.chains, 0));
     }
 
     void put(Matrix<Real>& baseband, int k, int user, const Complexes<Real>& part) const {
@@ -136,13 +140,15 @@ class GroupPoint {
             DualUplink::Parts state;
             for (int u = 0; u < users; ++u) {
                 channels.push_back(&between_[u].h[k]);
-                state.push_back(copied(View<Complex<Real>>{block(baseband, k, u), bound_->rx.chains, streams, streams, 1}));
+                state.push_back(copied(
+                    View<Complex<Real>>{block(baseband, k, u), bound_->rx.chains, streams, streams, 1}));
             }
             uplinks_.emplace_back(channels, std::move(state));
             for (int u = 0; u < users; ++u) put(baseband, k, u, uplinks_[k].state[u]);
             user_rates += uplinks_[k].nats;
         }
-        user_rates = each(user_rates, [&](Real nats) { return larger(nats / (float(bound_->subcarriers) * LN2), Real{}); });
+        user_rates = each(
+            user_rates, [&](Real nats) { return larger(nats / (float(bound_->subcarriers) * LN2), Real{}); });
         value_rates();
     }
 

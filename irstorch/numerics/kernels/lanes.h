@@ -119,7 +119,8 @@ inline void transpose(Real (&square)[LANES]) {
     Real pairs[8], fours[8];
 #pragma GCC unroll 4
     for (int i = 0; i < 8; i += 2)
-        pairs[i] = _mm256_unpacklo_ps(square[i], square[i + 1]), pairs[i + 1] = _mm256_unpackhi_ps(square[i], square[i + 1]);
+        pairs[i] = _mm256_unpacklo_ps(square[i], square[i + 1]),
+        pairs[i + 1] = _mm256_unpackhi_ps(square[i], square[i + 1]);
 #pragma GCC unroll 4
     for (int i = 0; i < 4; ++i) {
         const int from = i / 2 * 4 + i % 2;

@@ -38,9 +38,11 @@ class Matrices {
     Complexes<Real> forward(const Complexes<Real>& irs) const {
         Complexes<Real> reflected(tr.rows, tr.columns);
         for (int k = 0; k < tr.rows / hearing; ++k) {
-            auto out = tabulate(hearing, irs.size(), [&](int r, int m) { return ir_(k * hearing + r, m) * irs[m]; });
+            auto out =
+                tabulate(hearing, irs.size(), [&](int r, int m) { return ir_(k * hearing + r, m) * irs[m]; });
             set_rows(reflected, k,
-                     arriving_ ? with_gains<false>(k, arriving_->gathered(out)) * leaving_.conjugate() : out * ti(k));
+                     arriving_ ? with_gains<false>(k, arriving_->gathered(out)) * leaving_.conjugate()
+                               : out * ti(k));
         }
         return reflected;
     }
@@ -49,7 +51,8 @@ class Matrices {
         auto irs = zeros<Complex<Real>>(1, ir_.columns);
         for (int k = 0; k < tr.rows / hearing; ++k) {
             auto own = reflected.some_rows(k * hearing, hearing);
-            auto back = arriving_ ? arriving_->combined(with_gains<true>(k, own * leaving_.T())) : own * ti(k).H();
+            auto back =
+                arriving_ ? arriving_->combined(with_gains<true>(k, own * leaving_.T())) : own * ti(k).H();
             for (int r = 0; r < hearing; ++r)
                 for (int m = 0; m < irs.size(); ++m) irs[m] += back(r, m) * conj(ir_(k * hearing + r, m));
         }

@@ -67,7 +67,8 @@ inline Matrix<Turn> turns_of(const Matrix<Direction>& directions) {
 
 // conj(rows()) * rows()^T, for the Responses in two sets of directions
 inline Complexes<Real> overlaps(Shape shape, const Matrix<Turn>& left, const Matrix<Turn>& right) {
-    return tabulate(left.size(), right.size(), [&](int i, int j) { return right[j].less(left[i]).summed(shape); });
+    return tabulate(left.size(), right.size(),
+                    [&](int i, int j) { return right[j].less(left[i]).summed(shape); });
 }
 
 // The responses of an array in several directions, as the two factors of a Kronecker product.
@@ -90,7 +91,8 @@ struct Responses {
     // fields * rows()^T, for [n, elements] fields
     Complexes<Real> gathered(const Complexes<Real>& fields) const {
         const int wide = across.columns;
-        auto sums = View<Complex<Real>>{fields.data, fields.rows * wide, down.columns, down.columns, 1} * down.T();
+        auto sums =
+            View<Complex<Real>>{fields.data, fields.rows * wide, down.columns, down.columns, 1} * down.T();
         return tabulate(fields.rows, across.rows, [&](int n, int l) {
             Complex<Real> sum{};
             for (int h = 0; h < wide; ++h) sum += sums(n * wide + h, l) * across(l, h);
@@ -101,9 +103,10 @@ struct Responses {
     // weights * conj(rows()), the adjoint of that
     Complexes<Real> combined(const Complexes<Real>& weights) const {
         const int wide = across.columns;
-        auto fields = tabulate(weights.rows * wide, across.rows,
-                               [&](int i, int l) { return weights(i / wide, l) * conj(across(l, i % wide)); }) *
-                      down.conjugate();
+        auto fields =
+            tabulate(weights.rows * wide, across.rows,
+                     [&](int i, int l) { return weights(i / wide, l) * conj(across(l, i % wide)); }) *
+            down.conjugate();
         fields.rows = weights.rows, fields.row_step = fields.columns = wide * down.columns;
         return fields;
     }
@@ -169,8 +172,8 @@ class PathSurface {
             for (int m = 0; m < out_; ++m)
                 for (int j = 0; j < in_; ++j)
                     for (int h = 0; h < columns.columns; ++h)
-                        columns(m * in_ + j, h) =
-                            coupling[m * in_ + j] * (out_across_(m, first + h) * conj(in_across_(j, first + h)));
+                        columns(m * in_ + j, h) = coupling[m * in_ + j] * (out_across_(m, first + h) *
+                                                                           conj(in_across_(j, first + h)));
             auto folded = by_real(down_.T(), columns);
             for (int h = 0; h < columns.columns; ++h)
                 for (int v = 0, mirror = shape_.down - 1; v <= mirror; ++v, --mirror) {
@@ -203,7 +206,8 @@ struct Link {
         Link link;
         link.gain = io.template constant<Complex<Real>>(1, count);
         for (int end = 0; end < 2; ++end) {
-            auto azimuth = io.template constant<Real>(1, count), zenith = io.template constant<Real>(1, count);
+            auto azimuth = io.template constant<Real>(1, count),
+                 zenith = io.template constant<Real>(1, count);
             (end ? link.arrival : link.departure) = tabulate(1, count, [&](int, int l) {
                 Complex<Real> tilt = cis(zenith[l]);
                 return Direction{cis(azimuth[l]).im * tilt.im * pitches[end].across,

@@ -26,9 +26,11 @@ class DualUplink {
             state[u] = scaled(state[u], inverse_root_or_zero(power, splat(1e-36f)));
             set_rows(rows, u, state[u].H() * *channels[u]);
         }
-        stacked_ = column_basis(tabulate(chains_ + all, all, [&](int i, int j) {
-                                    return i < chains_ ? conj(rows(j, i)) : Complex<Real>(splat(i - chains_ == j));
-                                }),
+        stacked_ = column_basis(tabulate(chains_ + all, all,
+                                         [&](int i, int j) {
+                                             return i < chains_ ? conj(rows(j, i))
+                                                                : Complex<Real>(splat(i - chains_ == j));
+                                         }),
                                 0);
         for (int u = 0; u < users_; ++u) {
             Whitened<Real> errors = whiten(copied(w(u).H()), 0);

@@ -18,7 +18,8 @@ inline Setting read_phases(Exchange<Real>& io, const Bound& bound, int users) {
 inline int bits_of(const Bound& bound, int part) { return part == IRS ? bound.irs_bits : bound.analog_bits; }
 
 inline Complexes<Real> irs_from(const Setting& phases, const Bound& bound) {
-    return tabulate(1, phases[IRS].rows, [&](int, int m) { return cis(quantize(phases[IRS][m], bound.irs_bits)); });
+    return tabulate(1, phases[IRS].rows,
+                    [&](int, int m) { return cis(quantize(phases[IRS][m], bound.irs_bits)); });
 }
 
 // The precoder, or the combiner of one user.

@@ -145,12 +145,18 @@ class WeightedMMSE(Precoding):
         self.nats = _log_det(self._trust)
 
     def step(self, weights: Tensor) -> Tensor:
+        return self.solved(weights, self.effective) - self.state
+
+    def solved(self, weights: Tensor, effective: Tensor) -> Tensor:
+        """The best precoder for these receivers on ``effective``; the present one where nothing is heard."""
         weighted = self._weighted(weights)
-        back, plain = ((x.mH @ self.effective).flatten(2, 3) for x in (weighted, self._receivers))
+        back, plain = ((x.mH @ effective).flatten(2, 3) for x in (weighted, self._receivers))
         # Counting the noise as a share of the power makes the budget's multiplier explicit.
         price = (weighted.conj() * self._receivers).real.sum((2, 3, 4))[..., None, None]
         scale = linalg.power_or_zero(price, -1, 1e-100)
-        return WeightedMMSE._unit(_inverse(scale * back.mH @ plain, 1) @ (scale * back.mH), self.state)
+        new = _inverse(scale * back.mH @ plain, 1) @ (scale * back.mH)
+        scale = linalg.power_or_zero(linalg.energy(new.flatten(2)), -0.5, 1e-200)[..., None, None]
+        return new * scale + self.state * (scale == 0)
 
     def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         weighted, own = (
@@ -167,11 +173,6 @@ class WeightedMMSE(Precoding):
 
     def _weighted(self, weights: Tensor) -> Tensor:
         return weights[:, None, :, None, None] * (self._receivers @ self._trust)
-
-    @staticmethod
-    def _unit(new: Tensor, old: Tensor) -> Tensor:
-        scale = linalg.power_or_zero(linalg.energy(new.flatten(2)), -0.5, 1e-200)[..., None, None]
-        return new * scale - old * (scale > 0)
 
 
 def at_unit_power(state: Tensor) -> Tensor:
@@ -209,7 +210,7 @@ def weighted_water_fill(gains: Tensor, weights: Tensor) -> Tensor:
 
 
 def _shortened(change: Tensor) -> Tensor:
-    """Half of a small change is Newton's step at a high SNR, and all of it at a low one. A large one is cut."""
+    """Newton's step is half of a small change at a high SNR, and all of it at a low one."""
     return 0.6 * change * (1 + linalg.energy(change.flatten(2)))[..., None, None, None].rsqrt()
 
 

@@ -56,7 +56,7 @@ def design_for(total: TotalChannel) -> Design:
 
 
 def aligned_design(bound: BoundChannel) -> Design:
-    """:func:`design_for` under the aligned IRS. A kernel needs no sum over its elements, as they form a ramp."""
+    """:func:`design_for` under the aligned IRS. Its phases form a ramp, which a kernel sums at once."""
     if bound.has_paths and takes_any_phase(bound):
         outputs = [native.complex_(bound.system.irs_elements), *_outputs(bound)]
         if parts := native.call("aligned_design", bound.given, [], outputs):

@@ -65,10 +65,10 @@ class StaticPath:
         self.soundings, like = soundings, soundings.scale
         self._grid = Grid.whole(soundings.system.irs, _DENSITY, like)
         strength, share = torch.cartesian_prod(
-            like.new_tensor(_STRENGTHS), like.new_tensor(_DIFFUSE_SHARES)
+            linalg.vector(_STRENGTHS, like), linalg.vector(_DIFFUSE_SHARES, like)
         ).T
         self._diffuse, self._plane = (strength * share)[:, None], (strength * (1 - share))[:, None]
-        self._misfits = like.new_tensor(_MISFITS)[:, None]
+        self._misfits = linalg.vector(_MISFITS, like)[:, None]
         self._unit = linalg.power_or_zero(linalg.energy(soundings.lit), -0.5)[:, None, None]
         self._hop, self._static = torch.zeros_like(soundings.lit), torch.ones_like(like)[:, None]
 

@@ -85,9 +85,11 @@ def search_grid(point: Iterate[Setting], steps: int) -> Best[Setting]:
     return best
 
 
-def improve(point: Iterate[Setting], steps: int) -> Best[Setting]:
+def improve(point: Iterate[Setting], steps: int, momentum: float = MOMENTUM) -> Best[Setting]:
     """Whichever of the two suits the hardware."""
-    return search_grid(point, steps) if any(phase_bits(point.bound.system)) else ascend(point, steps)
+    return (
+        search_grid(point, steps) if any(phase_bits(point.bound.system)) else ascend(point, steps, momentum)
+    )
 
 
 def toward_grid(phases: Tensor, bits: int | None) -> Tensor:

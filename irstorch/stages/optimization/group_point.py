@@ -122,7 +122,7 @@ class GroupPoint:
         return other
 
     def with_baseband(self, state: Tensor) -> Self:
-        other = self.at(self.latent._replace(baseband=state))
+        other = type(self)(self.task, self.latent._replace(baseband=state))
         vars(other).update({name: vars(self)[name] for name in ("total", "beams") if name in vars(self)})
         return other
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...physics.binding import Bound, bind, unbound
+from ...physics.bound import tiled, tiled_system
 from ...physics.bound_group import BoundGroup
 from ...physics.channel import map_tensors
-from ...physics.chunking import working_bytes
 from ...physics.design import AnyDesign, Design, group_of_one, single_user_design
 from ...physics.objectives.base import Objective, checked_values, name_of
 from ...physics.surfaces.base import surface_of
@@ -22,12 +22,11 @@ from ..baseband.whitening import Whitened
 from ..phases import quantize
 from .group_point import GroupPhases, side_by_side
 from .operation import Operation
+from .together import at_once
 from .variables import Variables
 
 # A stream starts no weaker than this share of the strongest's amplitude, so that a few steps can revive it.
 _WEAKEST_START = 0.03
-# Bytes of one batch of starts. Past that, the arithmetic costs far more than the calls do.
-_MOST_AT_ONCE = 48 << 20
 
 
 class Evaluation(NamedTuple):
@@ -102,19 +101,10 @@ class Problem:
 
     def repeated(self, count: int) -> "Problem | None":
         """The whole batch ``count`` times over, so that starts can run as one, if that pays."""
-        if (
-            not self.operation.by_rates
-            or count * self.group.samples * working_bytes(self.channel, self.system) > _MOST_AT_ONCE
-        ):
+        if not self.operation.by_rates or count > at_once(self.group):
             return None
-
-        def tiled(x: Tensor) -> Tensor:
-            return torch.cat([x] * count)
-
-        power = self.system.power_dbm
-        each = isinstance(power, Tensor) and power.numel() > 1
-        system = replace(self.system, power_dbm=tiled(power)) if each else self.system  # type: ignore[arg-type]
-        other = Problem(bind(map_tensors(self.channel, tiled), system), self.objective)
+        bound = bind(tiled(self.channel, count), tiled_system(self.system, count))
+        other = Problem(bound, self.objective)
         other._shapes = self._shapes
         return other
 

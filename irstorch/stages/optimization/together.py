@@ -10,7 +10,8 @@ from ...physics.binding import Bound, Either
 from ...physics.bound_group import BoundGroup
 from ...physics.chunking import working_bytes
 
-Start, Result = TypeVar("Start"), TypeVar("Result")
+Start = TypeVar("Start")
+Result = TypeVar("Result")
 # Bytes of one batch of starts. Past that, the arithmetic costs far more than the calls do.
 _MOST_AT_ONCE = 48 << 20
 

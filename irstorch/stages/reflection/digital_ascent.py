@@ -66,8 +66,11 @@ class Scouted(NamedTuple):
 
 def steady_schedule(steps: int, like: Tensor, heat: float = 1.0, momentum: float = 1.0) -> Tensor:
     """``[1, steps, fields]``: the unlearned schedule, whose heat fades within the first half."""
-    paces = [Pace(math.log(heat) * max(0, 1 - 2 * step / steps), momentum=momentum) for step in range(steps)]
-    return like.new_tensor(paces).view(1, steps, len(Pace._fields))
+    fading = (1 - torch.arange(steps, dtype=like.dtype, device=like.device) * (2 / max(1, steps))).clamp_min(
+        0
+    )
+    rest = linalg.vector(Pace(momentum=momentum)[1:], like).expand(steps, -1)
+    return torch.cat([math.log(heat) * fading[:, None], rest], 1)[None]
 
 
 def scout(bound: BoundChannel, irs: Tensor, schedule: Tensor) -> Scouted:

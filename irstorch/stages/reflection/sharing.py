@@ -28,7 +28,7 @@ def share_pairs(pairs: Tensor, snr: Tensor, weights: Tensor) -> Tensor:
 def even_mix(bound: BoundChannel) -> Tensor:
     """``[B, M]`` coefficients that give the strongest pairs of paths about equal shares."""
     pairs, snr = bound.strongest_pairs(PAIRS)
-    return share_pairs(pairs, snr, snr.new_tensor(EVEN_SHARES))
+    return share_pairs(pairs, snr, linalg.vector(EVEN_SHARES, snr))
 
 
 class Aims:
