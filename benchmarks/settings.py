@@ -57,7 +57,9 @@ def draw_setting(split: str, number: int, samples: int, groups: bool) -> Setting
         source = irstorch.SyntheticChannels(_model(kind, chance, system), seed=SEED, system=system, **options)
         rows = torch.arange(number * samples, (number + 1) * samples)
     channel = source.draw(split, rows)[0]
-    found_db = median_snr_db(irstorch.StoredChannels(channel), system, "all", samples, samples, torch.device("cpu"))
+    found_db = median_snr_db(
+        irstorch.StoredChannels(channel), system, "all", samples, samples, torch.device("cpu")
+    )
     system = replace(system, power_dbm=float(system.power_dbm) + snr_db - found_db)
     name = f"{kind}{', blocked' * blocked}, {f'{users} users, ' * groups}{_described(system)}, {snr_db} dB"
     return Setting(name, channel, system)

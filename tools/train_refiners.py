@@ -54,7 +54,7 @@ def train_for_groups() -> None:
     model, chance = irstorch.MultiUserRefiner(), random.Random(0)
 
     def rates(group: Any) -> Tensor:
-        model.search_steps = chance.choice((1, 2, 5))
+        model.search_steps = chance.choice((1, 1, 4))
         return model.rate(group, group.system)
 
     def draw(split: str, step: int, size: int) -> tuple[Any, ...]:

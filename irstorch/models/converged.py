@@ -68,7 +68,7 @@ class Converged(Optimizing):
         fair = isinstance(objective_of(self.objective), ProportionalFair)
         task = Task(group.detached(), fair, guarded=True)
         aims = Aims(task.group, AIMING_STEPS)
-        selections = list(many_selections(aims, self.starts))
+        selections = many_selections(aims, self.starts)
         best = search_group(task, aims, selections, Effort.thorough(self.steps), closed_form=True)
         return GroupPoint(task, best.at).design()
 

@@ -18,12 +18,12 @@ from ..physics.objectives.sum_rate import SumRate
 from ..stages.baseband.zero_forcing import zero_forcing_point
 from ..stages.optimization.ascent import ascend, search_grid
 from ..stages.optimization.gradients import Slopes
-from ..stages.optimization.group_point import GroupPhases, GroupPoint, Task
+from ..stages.optimization.group_point import GroupPhases, GroupPoint, Task, UndampedPoint
 from ..stages.optimization.group_search import (
     AIMING_STEPS,
     SHORT_MOMENTUM,
     Effort,
-    everyone,
+    few_selections,
     led_by,
     search_group,
 )
@@ -34,10 +34,12 @@ from .base import GroupModel
 from .layers.across_users import AcrossUsers
 from .layers.phase_update import PhaseUpdate
 
-# The leaders that the search tries, and its effort in units of search_steps. Several antennas or subcarriers,
-# more users than chains, and grids all settle more slowly, and have more local optima.
-_SIMPLE, _HARD = (3, Effort(1, 2, 1, 1)), (6, Effort(2, 3, 3, 4))
-_LEADERS, _POWER_PASSES = 3, 2  # what the weights without a search were trained with
+# The search's effort in units of search_steps, and the most users for whom it can be simple. More users,
+# several antennas or subcarriers, and grids all settle more slowly, and have more local optima.
+_SIMPLE, _HARD, _FEW_USERS = Effort(2, 1, 0, 8), Effort(4, 3, 4, 8), 4
+# What the weights without a search were trained with: the users that the IRS is tried on, and the passes
+# over the powers at the start.
+_LEADERS, _POWER_PASSES = 3, 2
 _OBJECTIVES: dict[type, str] = {SumRate: "sum_rate", ProportionalFair: "proportional_fair"}
 
 
@@ -52,10 +54,11 @@ class MultiUserRefiner(GroupModel):
         steps: Corrected steps.
         hidden: Width of the networks.
         objective: ``"sum_rate"`` or ``"proportional_fair"``.
-        search_steps: The search's plain steps from each start, which harder systems get twice. It has no
-            gradient. With none, a network sets the start, and no step is guarded, as in ``multiuser_v1``.
+        search_steps: The unit of the search's length. It takes two to four of them from each start, and has
+            no gradient. With 0 a network sets the start and no step is guarded, as in ``multiuser_v1``.
     """
 
+    _native_values_per_phase = 12
     search_steps = 0  # for a whole model that was pickled before this argument
 
     def __init__(
@@ -63,7 +66,7 @@ class MultiUserRefiner(GroupModel):
         steps: int = 10,
         hidden: int = 16,
         objective: str | Objective = "sum_rate",
-        search_steps: int = 5,
+        search_steps: int = 4,
     ) -> None:
         super().__init__()
         self.steps, self.objective = checks.integer("steps", steps, 1, 1000), closed_form_objective(objective)
@@ -87,15 +90,17 @@ class MultiUserRefiner(GroupModel):
         task = Task(group, fair, guarded=bool(self.search_steps))
         if self.opening is not None:
             return self._without_search(task, self.opening)
-        point = GroupPoint(task, self._searched(task._replace(group=group.detached())))
+        point = UndampedPoint(task, self._searched(task._replace(group=group.detached())))
         return point.at(ascend(point, self.steps, SHORT_MOMENTUM, self._corrected).at).design()
 
     def _searched(self, task: Task) -> GroupPhases:
         system, users, aims = task.group.system, task.group.users, Aims(task.group, AIMING_STEPS)
-        simple = system.rx_elements * system.subcarriers == 1 and users <= system.tx_chains
-        leaders, effort = _SIMPLE if simple and not any(phase_bits(system)) else _HARD
-        marks = aims.leaders(leaders)[: min(users, leaders)]
-        selections = [everyone(aims), *(led_by(aims, mark) for mark in marks)]
+        simple = system.rx_elements * system.subcarriers == 1 and users <= min(system.tx_chains, _FEW_USERS)
+        if simple and not any(phase_bits(system)):
+            selections, effort = few_selections(aims, 2, [2]), _SIMPLE
+        else:
+            sizes = 1, 2, (users + 1) // 2, system.tx_chains
+            selections, effort = few_selections(aims, _FEW_USERS, sizes), _HARD
         return search_group(task, aims, selections, effort.times(self.search_steps)).at
 
     def _without_search(self, task: Task, opening: AcrossUsers) -> MultiUserDesign:

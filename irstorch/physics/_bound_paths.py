@@ -270,7 +270,7 @@ def kernels_serve(channel: Channel, system: System) -> bool:
 
 def _values(channel: Channel, system: System) -> int:
     """About how many the largest kernel holds for one channel."""
-    tr, ti, ir = (paths.gain.shape[1] for paths in channel)
+    tr, ti, ir = (paths.gain.shape[-1] for paths in channel)
     paths, antennas = tr + max(ti, ir), system.tx_elements + system.rx_elements
     chains = max(system.tx_chains, system.rx_chains)
     shared = (

@@ -95,8 +95,9 @@ def _pieces(
         return 1
     _keep_freed_memory()
     each = working_bytes(channel, system, per_phase)
-    natively = native_per_phase is not None and system.surface is None and isinstance(channel, Channel)
-    if natively and not is_wide(channel, system) and kernels_serve(channel, system):  # type: ignore[arg-type]
+    links = channel.links if isinstance(channel, MultiUserChannel) else channel
+    natively = native_per_phase is not None and system.surface is None and isinstance(links, Channel)
+    if natively and not is_wide(links, system) and kernels_serve(links, system):  # type: ignore[arg-type]
         each = 8 * (native_per_phase or 0) * sum(map(math.prod, expected_shapes(system, 1)))
     return max(1, -(-channel.samples * each // _CPU_CHUNK_BYTES))
 

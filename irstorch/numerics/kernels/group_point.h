@@ -77,14 +77,12 @@ class GroupPoint {
             steps.push_back(uplinks_[k].step(priorities, group_->guarded));
             for (int u = 0; u < users; ++u) put(all.baseband, k, u, steps[k].change[u]);
         }
-        auto irs = zeros<Complex<Real>>(1, irs_.size()), load = zeros<Complex<Real>>(chains, chains);
-        auto tx = zeros<Complex<Real>>(tx_.matrix.rows, chains);
+        Complexes<Real> irs, tx, load;
         for (int u = 0; u < users; ++u) {
-            const Bound& own = group_->users[u];
             auto pulled =
                 between_[u].pull_back([&](int k) { return uplinks_[k].state[u] * steps[k].pull[u]; });
-            irs += pulled.irs, load += pulled.tx_load;
-            if (steers(tx_)) tx += own.tx.expand(pulled.tx);
+            accumulate(irs, std::move(pulled.irs)), accumulate(tx, std::move(pulled.tx));
+            accumulate(load, std::move(pulled.tx_load));
             if (!steers(rx_[u])) {
                 all.combiners.push_back(flat(rx_[u]));
                 continue;
@@ -92,7 +90,7 @@ class GroupPoint {
             auto used = zeros<Complex<Real>>(bound.rx.chains, bound.rx.chains);
             for (int k = 0; k < bound.subcarriers; ++k)
                 used += scaled(uplinks_[k].state[u] * uplinks_[k].state[u].H(), steps[k].price);
-            all.combiners.push_back(steer(rx_[u], own.rx.expand(pulled.rx), pulled.rx_load, used, damping));
+            all.combiners.push_back(steer(rx_[u], pulled.rx, pulled.rx_load, used, damping));
         }
         all.precoder = steers(tx_) ? steer(tx_, tx, load, load, damping) : flat(tx_);
         Real trace{};

@@ -48,13 +48,19 @@ class Matrices {
     }
 
     Complexes<Real> adjoint(const Complexes<Real>& reflected) const {
-        auto irs = zeros<Complex<Real>>(1, ir_.columns);
+        Complexes<Real> irs;
         for (int k = 0; k < tr.rows / hearing; ++k) {
             auto own = reflected.some_rows(k * hearing, hearing);
             auto back =
                 arriving_ ? arriving_->combined(with_gains<true>(k, own * leaving_.T())) : own * ti(k).H();
-            for (int r = 0; r < hearing; ++r)
-                for (int m = 0; m < irs.size(); ++m) irs[m] += back(r, m) * conj(ir_(k * hearing + r, m));
+            accumulate(irs, tabulate(1, back.columns,
+                                     [in = back.some_rows(0, hearing),
+                                      out = ir_.some_rows(k * hearing, hearing)](int, int m) {
+                                         Complex<Real> sum = in.stored(0, m) * conj(out.stored(0, m));
+                                         for (int r = 1; r < in.rows; ++r)
+                                             sum += in.stored(r, m) * conj(out.stored(r, m));
+                                         return sum;
+                                     }));
         }
         return irs;
     }

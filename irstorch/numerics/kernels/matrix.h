@@ -144,7 +144,15 @@ auto operator-(const Matrix<A>& a, const Matrix<B>& b) {
 
 template <class E>
 void operator+=(Matrix<E>& a, const Matrix<E>& b) {
-    for (int i = 0; i < a.size(); ++i) a[i] += b[i];
+    const E* next = b.data;
+    for (E *entry = a.data, *end = entry + a.size(); entry != end; ++entry) *entry += *next++;
+}
+
+// The like for a sum that starts as an empty matrix, which spares it the zeros.
+template <class E>
+void accumulate(Matrix<E>& sum, Matrix<E> term) {
+    if (sum.data) sum += term;
+    else sum = std::move(term);
 }
 
 template <class E, class S>

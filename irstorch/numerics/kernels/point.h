@@ -33,14 +33,14 @@ class Point {
             return columns_scaled(own.modes.left, weights) * (own.modes.left.H() * between_.h[k]);
         });
         T load{};
-        auto end = [&](const Aperture& aperture, const Beams<T>& beams, auto& weights, auto& own_load) {
+        auto end = [&](const Beams<T>& beams, auto& in_basis, auto& own_load) {
             auto curvature = beams.curvature(own_load);
             load += largest_load(curvature);
-            return beam_slope(beams.matrix, beams.gradient(aperture.expand(weights), own_load), curvature,
-                              bound.analog_bits, damping);
+            return beam_slope(beams.matrix, beams.gradient(in_basis, own_load), curvature, bound.analog_bits,
+                              damping);
         };
-        Slope<T> precoder = end(bound.tx, tx_, pulled.tx, pulled.tx_load),
-                 combiner = end(bound.rx, rx_, pulled.rx, pulled.rx_load);
+        Slope<T> precoder = end(tx_, pulled.tx, pulled.tx_load),
+                 combiner = end(rx_, pulled.rx, pulled.rx_load);
         return {irs_slope(irs_, pulled.irs, load, damping), std::move(precoder), std::move(combiner)};
     }
 

@@ -77,6 +77,7 @@ class Between {
   public:
     std::vector<Complexes<T>> h;  // for each subcarrier
 
+    // The gradients in the IRS and in each end's basis, and the loads that they put on those.
     struct PulledBack {
         Complexes<T> irs, tx, tx_load, rx, rx_load;
     };
@@ -92,17 +93,15 @@ class Between {
     // `inner(k)` is a gradient in the conjugate of h[k].
     template <class Inner>
     PulledBack pull_back(Inner inner_of) const {
-        const Aperture &tx = bound_->tx, &rx = bound_->rx;
-        auto sum = [](int rows, int columns) { return zeros<Complex<T>>(rows, columns); };
-        PulledBack all{bound_->no_coupling<T>(), sum(tx.coordinates(), tx.chains), sum(tx.chains, tx.chains),
-                       sum(rx.coordinates(), rx.chains), sum(rx.chains, rx.chains)};
+        PulledBack all{bound_->no_coupling<T>(), {}, {}, {}, {}};
         for (int k = 0; k < bound_->subcarriers; ++k) {
             Complexes<T> inner = inner_of(k), gradient = effective_.hearing * inner;
             core_.add_gradient(all.irs, k, effective_.sending, gradient);
-            all.tx += core_.adjoint(k, gradient), all.rx += sent_[k] * inner.H();
-            all.tx_load += h[k].H() * inner, all.rx_load += h[k] * inner.H();
+            accumulate(all.tx, core_.adjoint(k, gradient)), accumulate(all.rx, sent_[k] * inner.H());
+            accumulate(all.tx_load, h[k].H() * inner), accumulate(all.rx_load, h[k] * inner.H());
         }
         all.irs = bound_->spread(all.irs);
+        if (bound_->has_paths) all.tx = bound_->tx.expand(all.tx), all.rx = bound_->rx.expand(all.rx);
         return all;
     }
 

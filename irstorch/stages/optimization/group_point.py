@@ -77,7 +77,7 @@ class GroupPoint:
     @cached_property
     def user_rates(self) -> Tensor:
         """``[B, U]`` bit/s/Hz."""
-        if found := self._evaluated_natively(passes=0):
+        if found := self._rates_natively():
             return found[1]
         return (self.precoding.nats.mean(1) / math.log(2)).to(self.bound.weights.dtype).clamp_min(0)
 
@@ -136,8 +136,7 @@ class GroupPoint:
     def slopes(self, damping: Tensor | float = 0.0) -> Slopes:
         group, damping = self.bound, for_each(damping, self.rate)
         if found := self._evaluated_natively(0, damping):
-            self.baseband_step = found[-1].to(linalg.WIDE)
-            return slopes_from_rows(found[2:-1])
+            return self._slopes_of(found)
         kind = self.total.irs.dtype
         inner, tx_load, rx_load = (x.to(kind) for x in self.precoding.gradients(self.priorities))
         irs, precoder, combiner = self.beams.pull_back(self.total, inner.transpose(1, 2).flatten(0, 1))[0]
@@ -162,6 +161,13 @@ class GroupPoint:
     def design(self) -> MultiUserDesign:
         irs = self.bound.by_group(self.total.irs)[:, 0]
         return group_design(irs, self.beams, self.precoding.precoders(), self.bound.amplitude)
+
+    def _rates_natively(self) -> tuple[Tensor, ...] | None:
+        return self._evaluated_natively(passes=0)
+
+    def _slopes_of(self, found: tuple[Tensor, ...]) -> Slopes:
+        self.baseband_step = found[-1].to(linalg.WIDE)
+        return slopes_from_rows(found[2:-1])
 
     def _shares(self) -> Tensor:
         return self.bound.weights * linalg.power_or_zero(self.bound.weights.sum(1, keepdim=True), -1)
@@ -199,6 +205,20 @@ class GroupPoint:
             top = load.diagonal(dim1=1, dim2=2).real.amax(1)[:, None, None]
             curvature = curvature + gradient.mH @ gradient * linalg.power_or_zero(top, -1, FLOOR)
         return beam_slope(beams, gradient, curvature, self.bound.system.analog_bits, damping[:, None, None])
+
+
+class UndampedPoint(GroupPoint):
+    """A point whose slopes take no damping, so that one call of a kernel gives them with the rates."""
+
+    def slopes(self, damping: Tensor | float = 0.0) -> Slopes:
+        return self._slopes_of(self._all) if self._all else super().slopes()
+
+    def _rates_natively(self) -> tuple[Tensor, ...] | None:
+        return self._all
+
+    @cached_property
+    def _all(self) -> tuple[Tensor, ...] | None:
+        return self._evaluated_natively(0, torch.zeros_like(self.bound.amplitude))
 
 
 def by_user(combiner: Tensor, users: int) -> Tensor:

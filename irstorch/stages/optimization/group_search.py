@@ -1,7 +1,7 @@
 """The search for a group's design on the ideal surface: successive halving among selections of users."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -24,6 +24,7 @@ SHORT_MOMENTUM = 0.6  # the best for a few dozen steps, and MOMENTUM for more th
 _SHORT = 50
 # Beside a leader's one: each user's share of the IRS and factor on the power; and the power that all share.
 _OTHERS_SHARE, _OTHERS_FAVOUR, _SPARE = 0.1, 0.3, 0.1
+_LEFT_OUT_SHARE, _LEFT_OUT_FAVOUR = 0.02, 1e-3  # the like, for a user whom a selection leaves out
 _ROUNDED_PASSES = 3  # over the baseband, which rounding has left behind
 
 
@@ -63,28 +64,41 @@ def led_by(aims: Aims, mark: Tensor, share: Tensor | float = 1.0, favour: Tensor
     return Selection(irs, (mark + _OTHERS_FAVOUR) * favour, torch.full_like(mark[:, 0], _SPARE))
 
 
-def many_selections(aims: Aims, count: int) -> Iterator[Selection]:
-    """Everyone; each user as the leader; and then shares at random."""
-    marks = aims.leaders(aims.group.users)[: aims.group.users]
-    yield everyone(aims)
-    yield from (led_by(aims, mark) for mark in marks[: count - 1])
-    # Drawn by rank and not by position, so that the users' order does not matter.
-    leaders, numbers = (
-        torch.stack(marks, 2),
-        torch.arange(max(0, count - 1 - len(marks)), device=aims.snr.device),
+def only(aims: Aims, marks: Tensor) -> Selection:
+    """The users of the ``[B, U]`` marks, with all their streams. An ascent may still revive others."""
+    return Selection(
+        aims.shared(marks + _LEFT_OUT_SHARE), marks + _LEFT_OUT_FAVOUR, torch.ones_like(marks[:, 0])
     )
-    for index, draw in enumerate(Streams.numbered(numbers, "converged").uniform("users", 3, len(marks))):
+
+
+def few_selections(aims: Aims, leaders: int, sizes: Iterable[int]) -> list[Selection]:
+    """Everyone; only the first users, for each of these sizes; and each of the first ``leaders`` ahead."""
+    users = aims.group.users
+    marks = aims.leaders(users)[:users]
+    firsts = [only(aims, torch.stack(marks[:size]).sum(0)) for size in sorted(set(sizes)) if size < users]
+    return [everyone(aims), *firsts, *(led_by(aims, mark) for mark in marks[:leaders])]
+
+
+def many_selections(aims: Aims, count: int) -> list[Selection]:
+    """Those, as far as ``count`` allows; and then subsets and shares at random."""
+    users = aims.group.users
+    selections = few_selections(aims, count // 2, range(1, (count + 1) // 2))
+    # Drawn by rank and not by position, so that the users' order does not matter.
+    leaders = torch.stack(aims.leaders(users)[:users], 2)
+    numbers = torch.arange(count - len(selections), device=leaders.device)
+    for index, draw in enumerate(Streams.numbered(numbers, "converged").uniform("users", 3, users)):
         share, power, turn = (leaders @ draw.T.to(leaders.dtype)).unbind(2)
-        irs = aims.shared(share.square() * linalg.cis(2 * math.pi * turn))
-        yield Selection(irs, (power if index % 2 else share) ** 4 + 1e-3, torch.ones_like(share[:, 0]))
+        if index % 2:  # about half of the users, and never none
+            share = power = (share >= share.mean(1, keepdim=True)).to(share.dtype)
+        irs = aims.shared((share.square() + _LEFT_OUT_SHARE) * linalg.cis(2 * math.pi * turn))
+        selections.append(Selection(irs, power**4 + _LEFT_OUT_FAVOUR, torch.ones_like(share[:, 0])))
+    return selections
 
 
 def group_finalists(task: Task, steps: int, starts: int) -> list[Best[GroupPhases]]:
     """The best few ends of ascents from the closed form and from ``starts`` selections."""
     effort, selections = Effort.thorough(steps), many_selections(Aims(task.group, AIMING_STEPS), starts)
-    trials = _improved(task, [_closed_form(task)], effort.trial) + _tried(
-        task, list(selections), effort.trial
-    )
+    trials = _improved(task, [_closed_form(task)], effort.trial) + _tried(task, selections, effort.trial)
     return _improved(task, ranked(trials, effort.finalists), effort.further)
 
 
@@ -116,8 +130,9 @@ def _closed_form(task: Task) -> GroupPhases:
 
 
 def _halved(task: Task, trials: list[Best[GroupPhases]], effort: Effort) -> Best[GroupPhases]:
-    finalists = _improved(task, ranked(trials, effort.finalists), effort.further)
-    return _improve(GroupPoint(task, best_of(finalists).at), effort.last)
+    if effort.further:
+        trials = _improved(task, ranked(trials, effort.finalists), effort.further)
+    return _improve(GroupPoint(task, best_of(trials).at), effort.last)
 
 
 def _tried(task: Task, selections: Sequence[Selection], steps: int) -> list[Best[GroupPhases]]:
