@@ -12,7 +12,7 @@ RECIPE_site_codebook := $(RECIPE_active_munich) model=site_codebook
 RECIPE_active_rician_site := +experiment=rician_site trainer.max_steps=300 trainer.val_check_interval=100
 RECIPE_active_two_hop := +experiment=two_hop
 
-.PHONY: install evaluate train test test-paths sanitize lint wheel-check figures benchmark scaling study weights
+.PHONY: install evaluate train test test-slow test-paths sanitize lint wheel-check figures benchmark scaling study weights
 
 evaluate: $(READY)
 	$(RUN) evaluate.py $(ARGS)
@@ -23,7 +23,10 @@ train: $(READY)
 install: $(READY)
 
 test: $(READY)
-	$(RUN) -m pytest -n 2 --dist worksteal -q $(ARGS)
+	$(RUN) -m pytest -n 2 --dist worksteal -q -m 'not slow' $(ARGS)
+
+test-slow: $(READY)
+	$(RUN) -m pytest -n 2 --dist worksteal -q -m slow $(ARGS)
 
 # The contract once more on PyTorch's path, and the kernels' tests where they may not be skipped.
 test-paths: $(READY)

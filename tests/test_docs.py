@@ -36,7 +36,7 @@ def test_python_examples_print_what_the_page_says(page, tmp_path, monkeypatch, c
 
 
 def test_the_worked_example_trains_and_beats_its_start(command):
-    page = ROOT / "docs" / "own-refinement.md"
+    page = ROOT / "docs" / "own-model.md"
     Path("my_refiner.py").write_text(blocks(page, "python")[0])
     for line in blocks(page, "sh")[0].replace("\\\n", " ").splitlines():
         _, script, *overrides = shlex.split(line)
@@ -95,6 +95,15 @@ def test_octave_recomputes_the_rates_of_saved_designs(command, settings):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text(encoding="utf-8")):
+        text = (page.parent / (target or page.name)).read_text(encoding="utf-8")
+        titles = re.findall(r"^#+ (.*)", text, re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in titles], target
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
 def test_imports_go_down_the_table_of_the_architecture_page():

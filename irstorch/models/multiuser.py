@@ -37,6 +37,7 @@ from .layers.phase_update import PhaseUpdate
 # The search's effort in units of search_steps, and the most users for whom it can be simple. More users,
 # several antennas or subcarriers, and grids all settle more slowly, and have more local optima.
 _SIMPLE, _HARD, _FEW_USERS = Effort(2, 1, 0, 8), Effort(4, 3, 4, 8), 4
+_FEW_PHASES = 400  # with fewer, a step costs little beside a call, so a simple search is twice as long
 # What the weights without a search were trained with: the users that the IRS is tried on, and the passes
 # over the powers at the start.
 _LEADERS, _POWER_PASSES = 3, 2
@@ -97,7 +98,8 @@ class MultiUserRefiner(GroupModel):
         system, users, aims = task.group.system, task.group.users, Aims(task.group, AIMING_STEPS)
         simple = system.rx_elements * system.subcarriers == 1 and users <= min(system.tx_chains, _FEW_USERS)
         if simple and not any(phase_bits(system)):
-            selections, effort = few_selections(aims, 2, [2]), _SIMPLE
+            cheap = system.irs_elements + system.tx_elements * system.tx_chains < _FEW_PHASES
+            selections, effort = few_selections(aims, 2, [2]), _SIMPLE.times(1 + cheap)
         else:
             sizes = 1, 2, (users + 1) // 2, system.tx_chains
             selections, effort = few_selections(aims, _FEW_USERS, sizes), _HARD

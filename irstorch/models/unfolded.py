@@ -18,8 +18,8 @@ from .layers.phase_update import PhaseUpdate
 from .layers.sharing import Sharing
 from .refiner import SharingRefiner
 
-_SEARCH_STEPS = 20
-_FEW_PATHS = 16
+_SEARCH_STEPS = 20  # which keep the worst validation setting above 96% of the best
+_FEW_PATHS = 16  # with more at the IRS, a channel has the many local optima of Rayleigh fading
 
 
 class UnfoldedRefiner(SharingRefiner):
