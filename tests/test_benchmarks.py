@@ -27,6 +27,7 @@ for samples in (1, 700):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_the_chosen_batch_keeps_a_large_irs_within_memory():
     output = subprocess.run([sys.executable, "-c", GROWTH], check=True, capture_output=True, cwd=ROOT).stdout
     before_kb, after_kb = map(int, output.split())

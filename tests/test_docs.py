@@ -45,6 +45,7 @@ def test_the_worked_example_trains_and_beats_its_start(command):
     assert rows["checkpoint"] > 1.003 * rows["untrained"]
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_users_own_problem(command, refusal):
     page = ROOT / "docs" / "own-problem.md"
     Path("my_problem.py").write_text(blocks(page, "python")[0])

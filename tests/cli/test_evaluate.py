@@ -92,6 +92,7 @@ def test_gain_is_paired_even_without_the_expert_and_ignores_the_batch_size(comma
     "name", [path.stem for path in sorted((CONF / "sweep").iterdir()) if path.stem != "none"]
 )
 @pytest.mark.draws
+@pytest.mark.slow
 def test_every_sweep_runs(command, name):
     model = {"pilots": "beam_sweep", "users": "zero_forcing"}.get(name, "expert")
     model, small = {
@@ -331,6 +332,7 @@ def test_multirun_gives_each_job_a_folder(command):
     assert [results(f"out/{job}")[0]["model"] for job in (0, 1)] == ["expert", "no_irs"]
 
 
+@pytest.mark.slow
 def test_hydras_launcher_runs_a_job_in_another_process(command):
     arguments = ["data=munich", *QUICK]
     command("evaluate", *arguments, "output_dir=here")
@@ -339,6 +341,7 @@ def test_hydras_launcher_runs_a_job_in_another_process(command):
     assert numbers("there/0") == numbers("here")
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_table_of_one(command):
     arguments = ["data.samples=45", "data.batch_size=10", "save.designs=true", "trainer.accelerator=cpu"]
     command("evaluate", *arguments, "output_dir=one")
@@ -507,6 +510,7 @@ def test_the_link_of_the_pilots_can_be_set_and_swept(command, refusal):
 
 @pytest.mark.draws
 @pytest.mark.parametrize("kind", ["mean", "cdf"])
+@pytest.mark.slow
 def test_the_least_power_is_swept_and_its_outages_are_shown(command, kind):
     problem = (
         "surface=star surface.coupled=true objective=min_power data.users=2 data.sides=[0,1] data.samples=4"

@@ -102,6 +102,7 @@ def test_a_run_writes_checkpoints_a_dashboard_and_a_test_table(command):
     assert "_hparams_/session_start_info" in events["learned"].PluginTagToContent("hparams")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(command, monkeypatch):
     arguments = [*QUICK, OWN, "trainer.max_steps=7", "trainer.val_check_interval=3"]
     command("train", *arguments, "output_dir=whole")
@@ -177,6 +178,7 @@ def test_a_non_finite_loss_never_reaches_the_weights(command, monkeypatch):
     assert_same_weights("spoiled", "clean")
 
 
+@pytest.mark.slow
 def test_two_ranks_share_one_stream_and_skip_a_bad_step_together(command, monkeypatch):
     command("train", *QUICK, OWN, "trainer.max_steps=6", "output_dir=one")
     alone = Path("seen0.txt").read_text().splitlines()
@@ -200,6 +202,7 @@ def test_two_ranks_share_one_stream_and_skip_a_bad_step_together(command, monkey
     assert results("two")[0]["rate"] == results("one")[0]["rate"]
 
 
+@pytest.mark.slow
 def test_two_ranks_in_a_multirun_train_like_one_with_twice_the_batch(command):
     arguments = ["model=residual", *QUICK, "trainer.max_steps=3", "dtype=float64"]
     command("train", *arguments, "data.batch_size=8", "output_dir=one")
@@ -227,6 +230,7 @@ def test_an_own_model_is_rebuilt_only_from_a_class_that_the_caller_gives(command
 
 
 @pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.slow
 def test_fine_tuning_on_a_file_tests_on_held_out_users(command, capsys, dense):
     channel, system = sample(20), it.System(irs=(4, 4), tx=(4, 2), rx=(2, 3))
     it.save_channels(channel.dense(system) if dense else channel, "mine.npz")
@@ -298,6 +302,7 @@ def test_mistakes_get_one_line(refusal, overrides, message):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_a_terminated_run_fails_and_prints_the_command_that_finishes_it(command, monkeypatch):
     arguments = [*QUICK, OWN, "trainer.max_steps=5", "trainer.val_check_interval=2"]
     with monkeypatch.context() as patch:
@@ -347,6 +352,7 @@ def test_checkpoints_of_two_own_classes_are_compared_by_name_and_a_cheat_is_mark
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_training_for_groups_and_for_pilots(command):
     short = (*QUICK, "trainer.max_steps=2")
     command(
@@ -401,6 +407,7 @@ def test_groups_are_learned_from_pilots_and_a_file_of_matrices(command):
         "surface=beyond_diagonal surface.group_size=2 data.users=2",
     ],
 )
+@pytest.mark.slow
 def test_training_runs_on_blocks_amplifiers_and_two_sides(command, problem):
     small = "system=single_antenna system.irs=[2,2] data=rician system.snr_db=0 trainer.accelerator=cpu"
     short = "data.samples=2 validation_samples=2 data.batch_size=2 trainer.max_steps=2 +model.steps=2"

@@ -182,7 +182,7 @@ def test_only_the_first_round_of_converged_runs_hot(starts, monkeypatch):
     monkeypatch.setattr(
         search,
         "scout",
-        lambda *arguments: hot.append(bool(arguments[2][0, 0, 0] > 0)) or scout(*arguments),
+        lambda *arguments: hot.extend((arguments[2][:, 0, 0] > 0).tolist()) or scout(*arguments),
     )
     it.Converged(2, starts)(sample(1), it.System())
     assert sum(hot) == sum(hot[:starts]) == starts // 2

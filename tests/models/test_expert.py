@@ -40,6 +40,7 @@ def test_reference_values(column, power_dbm):
         (60, (12.189, 8.604, 8.313, 15.776)),
     ],
 )
+@pytest.mark.slow
 def test_means_over_20000_channels(power_dbm, means):
     models = {"expert": it.Expert(), "random_irs": it.RandomIRS(), "no_irs": it.NoIRS()}
     result = compare(models, it.SyntheticChannels(), it.System(power_dbm=power_dbm), 20_000)

@@ -102,6 +102,7 @@ def test_knowing_the_surface_beats_every_lifted_design(surface, users):
 
 
 @pytest.mark.parametrize("users", [None, 3])
+@pytest.mark.slow
 def test_autograd_matches_the_closed_forms_on_the_ideal_surface(users):
     system, channel = replace(SMALL, subcarriers=2), scaled(sample(6), ti=30)
     channel = it.group_users(channel, users) if users else channel
@@ -109,6 +110,7 @@ def test_autograd_matches_the_closed_forms_on_the_ideal_surface(users):
     assert (rate(it.Converged(20, 4, it.spectral_efficiency), channel, system) > 0.999 * reference).all()
 
 
+@pytest.mark.slow
 def test_secrecy_reaches_the_generalised_eigenvalue():
     """With the IRS out of reach, the best secrecy rate of a MISO link is known (Khisti and Wornell)."""
     channel, system = fading(MISO, 200), replace(MISO, snr_db=10)

@@ -33,6 +33,7 @@ def best(channel, system, objective, steps=20, starts=2):
 
 @each_surface
 @pytest.mark.parametrize("name", GIVEN_THE_CHANNEL)
+@pytest.mark.slow
 def test_every_model_gives_a_feasible_design(name, surface):
     system = replace(
         SMALL, surface=surface, subcarriers=2, irs_bits=None if isinstance(surface, BeyondDiagonal) else 2
@@ -61,6 +62,7 @@ def test_blocks_reach_their_optimum_for_single_antennas(size, symmetric):
 
 
 @pytest.mark.parametrize(("surface_dbm", "noise_dbm"), [(40, 10), (70, 30), (30, 40)])
+@pytest.mark.slow
 def test_amplifiers_reach_their_optimum_for_single_antennas(surface_dbm, noise_dbm):
     system = replace(SISO, surface=Active(surface_dbm, noise_dbm))
     channel, (budget, added) = (
@@ -90,6 +92,7 @@ def test_noisy_amplifiers_are_turned_down_beside_a_strong_direct_link():
     assert 0.99 < share.min() <= share.max() < 1.0002
 
 
+@pytest.mark.slow
 def test_the_orderings_of_theory():
     group = fading(MISO, 4, users=3, sides=[0, 1, 1])
     stars = [None, STAR(switching=True), STAR(coupled=True), STAR()]
@@ -115,6 +118,7 @@ def test_the_four_rates_of_zhao_and_others():
         assert abs(rate(it.GeneralRefiner(20 if size == 4 else 2), channel, blocks).mean() - published) < 0.5
 
 
+@pytest.mark.slow
 def test_the_two_powers_of_bjornson_and_others():
     system = it.System((1, 1), (1, 1), (100, 1), 1, 1, 1, power_dbm=30, noise_dbm=-94)
     direct = 5 - 35.11 - 36.7 * math.log10(math.hypot(80, 10))
@@ -164,6 +168,7 @@ def test_power_control_is_the_known_optimum_and_outages_are_counted():
 @pytest.mark.parametrize(
     "surface", [Lossy(), BeyondDiagonal(2), Active(35, 10), STAR(switching=True)], ids=repr
 )
+@pytest.mark.slow
 def test_min_power_meets_its_targets_on_every_surface(surface):
     system = it.System((4, 1), (3, 1), (8, 1), 4, 2, 2, 2, power_dbm=40, noise_dbm=20, surface=surface)
     group, objective = fading(system, 3, users=2, sides=[0, 1]), MinPower(2.5)
@@ -229,6 +234,7 @@ def plain_search(group, system, objective, starts=4, steps=400):
 
 @pytest.mark.parametrize("objective", [SumRate(), MaxMin()], ids=repr)
 @pytest.mark.parametrize("surface", [BeyondDiagonal(4, False), Active(40, 20), STAR()], ids=repr)
+@pytest.mark.slow
 def test_converged_matches_an_independent_search(surface, objective):
     system = replace(MISO, surface=surface)
     group = fading(system, 6, users=3, sides=[0, 1, 1] if isinstance(surface, STAR) else None)

@@ -56,6 +56,7 @@ def achieved(model, channel, system, slots, symbols=64, **faults):
 
 
 @pytest.mark.parametrize("setting", ["munich", "paper"])
+@pytest.mark.slow
 def test_active_sensing_reaches_its_share_and_beats_both_baselines(setting):
     if setting == "munich":
         source, name = (
@@ -80,6 +81,7 @@ def test_active_sensing_reaches_its_share_and_beats_both_baselines(setting):
 
 
 @pytest.mark.parametrize(("slots", "published_db"), [(3, 32.96), (5, 34.60), (9, 35.03)])
+@pytest.mark.slow
 def test_the_published_setting(slots, published_db):
     system = it.System((1, 1), (1, 1), (8, 8), 1, 1, 1, power_dbm=0, noise_dbm=0)
     channel = it.TwoHop().sample(2500, system, torch.Generator().manual_seed(0))
@@ -173,6 +175,7 @@ def test_the_same_probes_give_the_same_design_in_either_precision(power_dbm, mon
     [("beam_sweep", (3, 4, 5, 8, 15, 16, 17, 63, 64)), ("omp", (9, 10, 32, 40, 41, 47, 48))],
 )
 @pytest.mark.parametrize("blocked", [False, True])
+@pytest.mark.slow
 def test_more_slots_never_cost_much(name, budgets, blocked):
     source = it.StoredChannels(it.load_channels(it.munich_site_path()), block_direct=blocked)
     channel, system = source.draw("validation", torch.arange(96))[0], it.System(power_dbm=30 + 10 * blocked)

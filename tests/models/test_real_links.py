@@ -83,6 +83,7 @@ def test_a_drifting_link_is_named_and_a_steady_one_is_not():
         assert share(model, 16, drift_deg=0) > 0.9
 
 
+@pytest.mark.slow
 def test_wrong_weights_do_no_harm():
     assert share(it.pretrained("active"), 16, 256) > share(it.ActiveSensing(), 16, 256) - 0.05
     channel, system = sample(16, dtype=torch.float32), it.System()

@@ -24,6 +24,7 @@ def test_untrained_refiners_are_no_worse_on_any_channel(kind, system):
 
 
 @pytest.mark.parametrize("power_dbm", [40, 50, 60])
+@pytest.mark.slow
 def test_shipped_weights_come_close_to_converged(power_dbm):
     channel, system = fresh(400), it.System(power_dbm=power_dbm)
     converged = rate(it.Converged(), channel, system).mean()
@@ -36,6 +37,7 @@ def test_shipped_weights_come_close_to_converged(power_dbm):
         assert learned > rate(untrained, channel, system).mean()
 
 
+@pytest.mark.slow
 def test_unfolded_carries_over_to_munich():
     channel, system = it.load_channels(it.munich_path()), it.System(power_dbm=30)
     assert (
@@ -94,6 +96,7 @@ def test_a_few_steps_of_training_raise_the_rate(system):
     assert rate(train(it.ResidualRefiner(), system, steps), channel, system).mean() > 1.005 * before
 
 
+@pytest.mark.slow
 def test_training_on_angle_errors_beats_converged_on_the_same_estimates():
     channel, system = fresh(2048), it.System()
     estimate = it.perturb(channel, 0, 5)

@@ -168,7 +168,7 @@ def test_stages_agree_on_matrices_and_on_few_antennas(seed, calls):
 
 @pytest.mark.parametrize("seed", range(16))
 def test_the_steps_of_groups_agree(seed, calls):
-    """From about -60 to 70 dB. Past that, single precision no longer tells the slopes of a poor start."""
+    """From an SNR of about -60 dB to one of 70 dB, with single precision in the kernel."""
     channel, system = (case if seed % 4 else other_case)(seed // 2)
     users, powers = 2 + seed % 3, torch.linspace(-40, 90, 5)
     rows = torch.arange(5 * users).remainder(channel.samples)

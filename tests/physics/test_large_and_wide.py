@@ -256,6 +256,7 @@ def test_they_are_saved(suffix, tmp_path):
 
 
 @pytest.mark.parametrize("surface", SURFACES[1:], ids=repr)
+@pytest.mark.slow
 def test_nothing_reads_a_value_or_leaves_the_device(surface):
     system, group = replace(ALL, surface=surface), it.group_users(drawn(ROOM), 2, sides=[0, 1]).to("meta")
     for model in (it.ZeroForcing(), it.GeneralRefiner(1, objective=MinPower(1)).to("meta")):

@@ -69,12 +69,15 @@ class GroupPoint {
 
     Slopes slopes(Real damping) const {
         const Bound& bound = *bound_;
-        const int users = group_->size(), chains = bound.tx.chains;
+        const int users = group_->size();
         Slopes all;
         all.baseband = Matrix<Real>(bound.subcarriers * users * bound.rx.chains, 2 * bound.streams);
         std::vector<DualUplink::Step> steps;
+        Complexes<Real> tx_used;
+        Real price{};
         for (int k = 0; k < bound.subcarriers; ++k) {
             steps.push_back(uplinks_[k].step(priorities, group_->guarded));
+            accumulate(tx_used, steps[k].load), price += steps[k].price;
             for (int u = 0; u < users; ++u) put(all.baseband, k, u, steps[k].change[u]);
         }
         Complexes<Real> irs, tx, load;
@@ -92,12 +95,10 @@ class GroupPoint {
                 used += scaled(uplinks_[k].state[u] * uplinks_[k].state[u].H(), steps[k].price);
             all.combiners.push_back(steer(rx_[u], pulled.rx, pulled.rx_load, used, damping));
         }
-        all.precoder = steers(tx_) ? steer(tx_, tx, load, load, damping) : flat(tx_);
-        Real trace{};
-        for (int n = 0; n < chains; ++n) trace += load(n, n).re;
+        all.precoder = steers(tx_) ? steer(tx_, tx, load, tx_used, damping) : flat(tx_);
         if (group_->guarded)
             damping += 1 - inner(irs_, irs) * inverse_root_or_zero(energy(irs) * float(irs.size()));
-        all.irs = irs_slope(irs_, irs, trace, damping);
+        all.irs = irs_slope(irs_, irs, price, damping);
         return all;
     }
 

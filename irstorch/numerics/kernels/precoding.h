@@ -46,9 +46,10 @@ class DualUplink {
     }
 
     struct Step {
-        Parts pull;    // [Ns, t], the gradient of the weighted sum of the nats in the conjugate rows
-        Parts change;  // of the state
-        Real price;    // of power
+        Parts pull;            // [Ns, t], the gradient of the weighted sum of the nats in the conjugate rows
+        Parts change;          // of the state
+        Real price;            // of power
+        Complexes<Real> load;  // on the TX's beams. Summed over the users' pulls, it would cancel
     };
 
     // With `priced`, the change is that of priced_step.
@@ -60,7 +61,7 @@ class DualUplink {
             auto own = scaled(spans_[u].H() * q().H(), root);
             set_rows(sent, u, own), weighted += spans_[u] * scaled(own, root);
         }
-        Step all{{}, {}, energy(sent)};
+        Step all{{}, {}, energy(sent), sent.H() * sent};
         const Real inverse = inverse_or_zero(all.price, splat(1e-36f));
         Real size{};
         for (int u = 0; u < users_; ++u) {
