@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..numerics import fast_path, linalg, native
+from ..numerics.subspaces import row_space
 from ..numerics.transforms import derived
 from .aperture import Aperture
-from .bound import BoundChannel, row_space
+from .bound import BoundChannel
 from .channel import DenseChannel
 from .core import Core
 from .system import System

@@ -10,17 +10,15 @@ import torch
 from torch import Tensor
 
 from ..numerics import fast_path, linalg, native
+from ..numerics.subspaces import live, padded, row_space
 from ..numerics.transforms import derived, tracked
 from .aperture import Aperture, Beams
-from .channel import AnyChannel, map_tensors, tensors_of
+from .channel import AnyChannel, map_tensors, tensors_of, tiled
 from .core import NO_SLOPES, Core, MatrixCore
 from .design import check_shape
 from .surfaces.base import amplifiers_of, at_carrier, irs_shape, is_plain, on_subcarriers, surface_of
 from .surfaces.trial import varies_with_frequency
-from .system import System, watts
-
-# Past this many rows and columns, an eigensolver is quicker than the kernel's rotations.
-_MOST_ROTATED = 16
+from .system import System, tiled_system, watts
 
 
 class BoundChannel(ABC):
@@ -291,7 +289,7 @@ class TotalChannel:
         values = linalg.decompose(torch.linalg.eigvalsh, linalg.finite(product))[0].flip(-1)[..., :count]
         # The last term brings back a NaN that the solver was spared.
         values = values.masked_fill(values < linalg.negligible(values), 0) + 0 * product[..., :1, 0].real
-        return _pad(values, count).to(self.bound.amplitude.dtype)
+        return padded(values, count).to(self.bound.amplitude.dtype)
 
     def modes(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """Each subcarrier's leading singular triplets.
@@ -310,16 +308,16 @@ class TotalChannel:
             return found[0], found[1], found[2]
         reduced = self._reduced().transpose(1, 2)
         left, values, right = linalg.leading_singular(reduced, min(count, reduced.shape[-2]))
-        live = _live(values)
+        kept = live(values)
 
         def to_antennas(aperture: Aperture, vectors: Tensor) -> Tensor:
-            vectors = (vectors * live[..., None, :]).transpose(1, 2)
+            vectors = (vectors * kept[..., None, :]).transpose(1, 2)
             antennas = aperture.decompress(vectors.flatten(2)).unflatten(2, vectors.shape[2:])
-            return _pad(antennas.transpose(1, 2), count)
+            return padded(antennas.transpose(1, 2), count)
 
         return (
             to_antennas(self.bound.tx_aperture, right),
-            _pad(values * live, count),
+            padded(values * kept, count),
             to_antennas(self.bound.rx_aperture, left),
         )
 
@@ -347,43 +345,3 @@ class TotalChannel:
         core = self.core.matrix()
         half = self.bound.rx_aperture.compress(core.flatten(2)).unflatten(2, core.shape[2:])
         return self.bound.tx_aperture.compress(half.flatten(1, 2).mH).mH.unflatten(1, half.shape[1:3])
-
-
-def tiled(batch: Any, count: int) -> Any:
-    return map_tensors(batch, lambda x: torch.cat([x] * count))
-
-
-def tiled_system(system: System, count: int) -> System:
-    power = system.power_dbm
-    return (
-        replace(system, power_dbm=power.repeat(count))
-        if isinstance(power, Tensor) and power.numel() > 1
-        else system
-    )
-
-
-def row_space(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The leading squared singular values and right vectors of ``[B, m, n]``, zero past the rank."""
-    samples, rows, columns = matrix.shape
-    if count and min(rows, columns) <= _MOST_ROTATED:
-        given = native.given(samples, rows * columns, rows, columns, count)
-        if own := native.call(
-            "row_space", given, [matrix], [native.real(count), native.complex_(columns, count)]
-        ):
-            return own[0], own[1]
-    found = min(count, rows, columns)
-    if matrix.shape[-2] < matrix.shape[-1]:
-        _, values, vectors = linalg.leading_singular(matrix, found)
-    else:
-        values, vectors = linalg.leading_eigen(linalg.gram(matrix), found)
-    vectors = (vectors * _live(values)[..., None, :]).to(matrix.dtype)
-    return _pad(values.to(matrix.dtype.to_real()), count), _pad(vectors, count)
-
-
-def _live(values: Tensor) -> Tensor:
-    # Single-precision steering vectors leave modes about 120 dB below the strongest that are not there.
-    return values > linalg.negligible(values, 1e-11)
-
-
-def _pad(x: Tensor, count: int) -> Tensor:
-    return torch.nn.functional.pad(x, (0, count - x.shape[-1]))

@@ -7,10 +7,10 @@ from typing import Any, Self
 from torch import Tensor
 
 from ..numerics import fast_path, native
-from .bound import BoundChannel, TotalChannel, tiled_system
+from .bound import BoundChannel, TotalChannel
 from .design import check_shape
 from .surfaces.base import irs_shape
-from .system import System, watts
+from .system import System, tiled_system, watts
 
 
 class BoundGroup:

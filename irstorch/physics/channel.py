@@ -173,3 +173,8 @@ def convert(batch: Batch, device: Device, dtype: torch.dtype | None) -> Batch:
         return x.to(device, real.to_complex() if x.is_complex() else real)
 
     return map_tensors(batch, converted)
+
+
+def tiled(batch: Any, count: int) -> Any:
+    """The whole batch, ``count`` times over."""
+    return map_tensors(batch, lambda x: torch.cat([x] * count))

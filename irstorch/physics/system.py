@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -165,3 +165,11 @@ _FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
     "irs_pattern": lambda name, value: None if value is None else checks.number(name, value, 0, 100),
     "irs_spacing": _pitch,
 }
+
+
+def tiled_system(system: System, count: int) -> System:
+    """For a batch that is repeated ``count`` times, with its powers."""
+    power = system.power_dbm
+    if isinstance(power, Tensor) and power.numel() > 1:
+        return replace(system, power_dbm=power.repeat(count))
+    return system

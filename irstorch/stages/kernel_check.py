@@ -22,6 +22,7 @@ from .reflection.digital_ascent import scout, steady_schedule
 
 _MIRRORED = (
     "numerics.linalg",
+    "numerics.subspaces",
     *(f"physics.{name}" for name in ("arrays", "aperture", "bound", "_bound_dense", "_bound_paths", "rate")),
     *(
         f"stages.{name}"

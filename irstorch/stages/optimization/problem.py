@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...physics.binding import Bound, bind, unbound
-from ...physics.bound import tiled, tiled_system
 from ...physics.bound_group import BoundGroup
-from ...physics.channel import map_tensors
+from ...physics.channel import map_tensors, tiled
 from ...physics.design import AnyDesign, Design, group_of_one, single_user_design
 from ...physics.objectives.base import Objective, checked_values, name_of
 from ...physics.surfaces.base import surface_of
 from ...physics.surfaces.trial import response_of
+from ...physics.system import tiled_system
 from ..baseband.precoding import DualUplink
 from ..baseband.whitening import Whitened
 from ..phases import quantize
