@@ -60,7 +60,7 @@ from .physics.rate import digital_rate, jain_index, spectral_efficiency, user_ra
 from .physics.system import System
 from .stages.kernel_check import guard_kernels as _guard_kernels
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 _moved.keep_old_paths()
 _guard_kernels()
 

@@ -95,7 +95,7 @@ def claim(
 def _is_same_run(earlier: dict[str, Any], record: dict[str, Any]) -> bool:
     """Training continues under a later release, which has more keys. Evaluation does not mix releases."""
     before, now = earlier.get("identity"), record["identity"]
-    if before and record["command"] == "train" and before["version"] != now["version"]:
+    if before and record["command"] == "train":
         return all(value == now.get(key) for key, value in before.items() if key != "version")
     return earlier == record
 

@@ -1,3 +1,4 @@
+import json
 import shlex
 import subprocess
 import sys
@@ -414,3 +415,16 @@ def test_training_runs_on_blocks_amplifiers_and_two_sides(command, problem):
     with mock.patch("irstorch.training.baselines.Converged", partial(it.Converged, 1, 1)):
         command("train", "model=general", *f"{problem} {small} {short} output_dir=run".split())
     assert {row["feasible"] for row in results("run")} == {"true"}
+
+
+def test_a_run_from_before_an_argument_resumes_in_its_own_folder(command):
+    command("train", *QUICK, "+model.search_steps=0", "trainer.max_steps=2", "output_dir=run")
+    record, last = Path("run/.irstorch-run.json"), "run/checkpoints/last.ckpt"
+    claimed, checkpoint = json.loads(record.read_text()), torch.load(last, weights_only=True)
+    del claimed["identity"]["model.search_steps"], checkpoint["irstorch"]["arguments"]["search_steps"]
+    del checkpoint["irstorch"]["run"]["config"]["model"]["search_steps"]
+    record.write_text(json.dumps(claimed))
+    torch.save(checkpoint, last)
+    command("train", f"resume={last}", "trainer.max_steps=3")
+    assert torch.load(last, weights_only=True)["global_step"] == 3
+    assert it.load_model(last).search_steps == 0
