@@ -21,7 +21,7 @@ from ..phases import beams_from_phases
 from ..reflection.sharing import Aims
 from .ascent import ascend
 from .group_point import GroupPhases, Task
-from .group_search import group_finalists
+from .group_search import everyone, group_finalists
 from .point import Point
 from .problem import Problem
 from .stand_in import stand_in
@@ -112,10 +112,7 @@ def from_each(
 def _closed_form(free: BoundGroup, fair: bool) -> GroupPhases:
     if free.users == 1:
         return _with_uplink(scouted(free.everyone, _LEADER_STEPS))
-    aims = Aims(free)
-    return ascend(
-        zero_forcing_point(Task(free, fair), aims.shared(aims.leaders(1)[1]), spare=1), _LEADER_STEPS
-    ).at
+    return ascend(zero_forcing_point(Task(free, fair), *everyone(Aims(free))), _LEADER_STEPS).at
 
 
 def ideal_optima(problem: Problem, free: BoundGroup, steps: int, starts: int) -> list[GroupPhases]:
@@ -135,10 +132,10 @@ def quick_starts(problem: Problem, free: BoundGroup) -> list[GroupPhases]:
     if free.users == 1:
         return [_with_uplink(scouted(free.everyone, _QUICK_SCOUT_STEPS))]
     aims = Aims(free)
-    leader, everyone = aims.leaders(1)
+    leader = aims.leaders(1)[0]
     starts = [ascend(zero_forcing_point(Task(free), aims.shared(leader)), _LEADER_STEPS, _QUICK_MOMENTUM).at]
     for task in _tasks(problem, free):
-        point = zero_forcing_point(task, aims.shared(everyone), spare=1)
+        point = zero_forcing_point(task, *everyone(aims))
         starts.append(ascend(point, _SHARED_STEPS, _QUICK_MOMENTUM).at)
     return starts
 

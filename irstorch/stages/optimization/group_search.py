@@ -98,7 +98,7 @@ def many_selections(aims: Aims, count: int) -> list[Selection]:
 def group_finalists(task: Task, steps: int, starts: int) -> list[Best[GroupPhases]]:
     """The best few ends of ascents from the closed form and from ``starts`` selections."""
     effort, selections = Effort.thorough(steps), many_selections(Aims(task.group, AIMING_STEPS), starts)
-    trials = _improved(task, [_closed_form(task)], effort.trial) + _tried(task, selections, effort.trial)
+    trials = _trials(task, [_closed_form(task)], selections, effort)
     return _improved(task, ranked(trials, effort.finalists), effort.further)
 
 
@@ -111,8 +111,7 @@ def search_group(
         closed_form: Start from the design of ``ZeroForcing`` too, so that the result is never below it.
     """
     free = task._replace(group=task.group.continuous())
-    trials = _improved(free, [_closed_form(free)] if closed_form else [], effort.trial)
-    trials += _tried(free, selections, effort.trial)
+    trials = _trials(free, [_closed_form(free)] if closed_form else [], selections, effort)
     best = _halved(free, trials, effort)
     if not any(phase_bits(task.group.system)):
         return best
@@ -122,7 +121,7 @@ def search_group(
     starts += [_closed_form(task)] if closed_form else []
     marks = aims.leaders(effort.finalists)
     alone = [Selection(aims.shared(mark), mark, torch.zeros_like(mark[:, 0])) for mark in marks]
-    return _halved(task, _improved(task, starts, effort.trial) + _tried(task, alone, effort.trial), effort)
+    return _halved(task, _trials(task, starts, alone, effort), effort)
 
 
 def _closed_form(task: Task) -> GroupPhases:
@@ -135,11 +134,15 @@ def _halved(task: Task, trials: list[Best[GroupPhases]], effort: Effort) -> Best
     return _improve(GroupPoint(task, best_of(trials).at), effort.last)
 
 
-def _tried(task: Task, selections: Sequence[Selection], steps: int) -> list[Best[GroupPhases]]:
-    def search(group: BoundGroup, own: Selection) -> Best[GroupPhases]:
-        return _improve(zero_forcing_point(task._replace(group=group), *own), steps)
+def _trials(
+    task: Task, starts: Sequence[GroupPhases], selections: Sequence[Selection], effort: Effort
+) -> list[Best[GroupPhases]]:
+    """The first round: from each of these phases, and then from each selection."""
 
-    return together(task.group, selections, search)
+    def search(group: BoundGroup, own: Selection) -> Best[GroupPhases]:
+        return _improve(zero_forcing_point(task._replace(group=group), *own), effort.trial)
+
+    return _improved(task, starts, effort.trial) + together(task.group, selections, search)
 
 
 def _improved(task: Task, starts: Sequence[GroupPhases], steps: int) -> list[Best[GroupPhases]]:
