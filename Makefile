@@ -11,8 +11,17 @@ RECIPE_active_munich := $(PILOTS) data=munich_site data.block_direct=true system
 RECIPE_site_codebook := $(RECIPE_active_munich) model=site_codebook
 RECIPE_active_rician_site := +experiment=rician_site trainer.max_steps=300 trainer.val_check_interval=100
 RECIPE_active_two_hop := +experiment=two_hop
+# A network's weights are named NETWORK-TASK-SLOTS. These change its recipe.
+MUNICH := +model.adaptive=true teacher=subspace trainer.max_steps=2400 trainer.val_check_interval=600
+RECIPE_pilot_network-munich_blocked-8 := $(MUNICH) data.batch_size=64
+RECIPE_pilot_network-munich_blocked-16 := $(MUNICH) data.batch_size=64
+RECIPE_pilot_network-sohrabi2022-3 := trainer.max_steps=4000 data.batch_size=256
+RECIPE_pilot_network-sohrabi2022-5 := trainer.max_steps=4000 data.batch_size=256
+RECIPE_gnn-jiang2021-3 := trainer.max_steps=8000
+RECIPE_lstm-sohrabi2022-3 := trainer.max_steps=6000
+NETWORKS := $(addprefix weights-,$(basename $(notdir $(wildcard irstorch/weights/*-*.ckpt))))
 
-.PHONY: install evaluate train test test-slow test-paths sanitize lint wheel-check figures benchmark scaling study weights
+.PHONY: install evaluate train test test-slow test-paths verify-kernels sanitize lint wheel-check figures benchmark scaling study leaderboard weights
 
 evaluate: $(READY)
 	$(RUN) evaluate.py $(ARGS)
@@ -32,6 +41,10 @@ test-slow: $(READY)
 test-paths: $(READY)
 	IRSTORCH_BACKEND=torch $(RUN) -m pytest -n 2 -q tests/models/test_contract.py
 	IRSTORCH_BACKEND=native $(RUN) -m pytest -n 2 -q tests/numerics/test_kernels.py
+
+# After a change to a kernel or to the Python that one mirrors. Until then, PyTorch's code runs.
+verify-kernels: $(READY)
+	$(RUN) -m tools.verify_kernels
 
 sanitize: $(READY)
 	bash tools/check_sanitizers.sh
@@ -58,6 +71,10 @@ figures: $(READY)
 
 benchmark: $(READY)
 	$(RUN) -m benchmarks.speed $(ARGS)
+	$(RUN) -m benchmarks.networks
+
+leaderboard: $(READY)
+	$(RUN) -m irstorch.cli.leaderboard --page docs/leaderboard.md $(ARGS)
 
 scaling: $(READY)
 	$(RUN) -m benchmarks.scaling $(ARGS)
@@ -68,15 +85,22 @@ study: $(READY)
 	$(RUN) -m benchmarks.general
 	$(RUN) -m benchmarks.pilots
 	$(RUN) -m benchmarks.group_pilots
+	$(RUN) -m benchmarks.fitting
+	$(RUN) -m benchmarks.plain_mlp
 	$(RUN) -m benchmarks.groups $(ARGS)
 
-weights: $(addprefix weights-,residual unfolded multiuser general active active_munich active_two_hop active_rician_site site_codebook)
+weights: $(addprefix weights-,residual unfolded multiuser general active active_munich active_two_hop active_rician_site site_codebook) $(NETWORKS)
 
 weights-residual weights-unfolded weights-multiuser weights-general: weights-%: $(READY)
 	OMP_NUM_THREADS=1 $(RUN) -m tools.train_refiners $*
 
 weights-active weights-active_munich weights-active_two_hop weights-active_rician_site weights-site_codebook: weights-%: $(READY)
 	OMP_NUM_THREADS=1 $(RUN) train.py $(RECIPE_$*) output_dir=outputs/weights/$* overwrite=true
+	$(RUN) tools/export_weights.py outputs/weights/$*/checkpoints/best.ckpt $*
+
+$(NETWORKS): weights-%: $(READY)
+	OMP_NUM_THREADS=1 $(RUN) train.py $(join $(wordlist 1,$(words $(subst -, ,$*)),model= task= pilots.slots=),$(subst -, ,$*)) \
+	  $(RECIPE_$*) output_dir=outputs/weights/$* overwrite=true
 	$(RUN) tools/export_weights.py outputs/weights/$*/checkpoints/best.ckpt $*
 
 $(READY): pyproject.toml constraints.txt $(wildcard irstorch/numerics/kernels/*.h irstorch/numerics/kernels/*.cpp)

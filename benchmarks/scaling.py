@@ -19,7 +19,7 @@ CASES = (
     "system.subcarriers=160 data.samples=1000",
     "system.irs=[128,128] data.samples=2000",
     "system.subcarriers=1024 data.samples=200",
-    "system.irs=[128,128] system.irs_pattern=1 data.samples=2000",
+    "system.irs=[128,128] system.irs_pattern=1 system.irs_gain=area data.samples=2000",
     f"system.irs=[64,64] {_WIDE} data.samples=4",
     f"system.irs=[128,128] {_WIDE} data.samples=4",
     f"system.irs=[128,128] system.subcarriers=64 {_NEAR} data.samples=4",

@@ -5,9 +5,11 @@ defaults:
   - data_options
   - data: synthetic
   - sweep: none
+  - task: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+task: null              # a named benchmark, which fixes the system, the data and the pilots
 seed: 0
 dtype: float32          # or float64
 backend: auto           # native kernels where they serve; or native, or torch
@@ -69,6 +71,7 @@ hydra:
         surface=lossy surface.floor=0.5               another surface
         objective=proportional_fair                   another objective, for converged, general and the table
         checkpoint=PATH                               add a model that you trained
+        task=jiang2021                                a named benchmark, with its published figures
         sweep=power                                   one of the paper's figures
         sweep.key=data.paths 'sweep.values=[2,4,8]'   a sweep of any system or data setting
         figure.style=ieee                             a figure for one column of a paper

@@ -6,9 +6,11 @@ defaults:
   - data: synthetic
   - optimizer: adam
   - schedule: halving
+  - task: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+task: null                 # a named benchmark, which fixes the system, the data and the pilots
 seed: 0
 dtype: float32             # or float64
 backend: auto              # native kernels where they serve; or native, or torch
@@ -18,6 +20,9 @@ train_power_dbm: [30, 65]  # drawn for each sample; one number; or null for the 
 variants: []               # changes to the system that batches take in turn, such as {irs_bits: 1}
 validation_samples: 1024
 init: null                 # start from shipped weights, such as unfolded, or from a checkpoint
+teacher: null              # a model to imitate first, such as expert, or a checkpoint
+teacher_steps: null        # for so many steps; null is a third of trainer.max_steps
+log_each_gradient: false   # each parameter's gradient norm in TensorBoard, beside the total
 resume: null               # continue the run of this checkpoint, with its settings
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S-%f}
 overwrite: false
@@ -57,7 +62,9 @@ hydra:
     template: |
       Train a model. Change any setting below with key=value:
 
-        +experiment=rician_site                       a first run: learn three users from pilots
+        task=jiang2021 pilots.slots=3                 a first run: a network learns to serve three users from pilots
+        model=gnn  model=lstm  model=risnet           a published network, sized for any data, system and pilots
+        teacher=expert                                imitate another model first
         model=residual  +model.hidden=32              which model, and its arguments
         model._target_=my_module.MyModel              your own nn.Module
         trainer.max_steps=500  trainer.devices=2      length, and processes under DDP

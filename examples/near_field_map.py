@@ -16,7 +16,9 @@ USER, REGION, SPOTS = (48.5, 3.0, 3.5), (4.0, 5.0, 0.0), 12_000
 
 @torch.inference_mode()
 def main(target: str = "near_field_map.png") -> None:
-    system = irstorch.System((1, 1), (1, 1), (128, 128), 1, 1, 1, power_dbm=30, irs_pattern=1)
+    system = irstorch.System(
+        (1, 1), (1, 1), (128, 128), 1, 1, 1, power_dbm=30, irs_pattern=1, irs_gain="area"
+    )
     here = irstorch.Geometry(
         user_center_m=USER, user_region_m=(0, 0, 0), paths=1, extra_loss_db=(300, 0, 0), wavefront="spherical"
     )

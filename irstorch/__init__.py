@@ -1,13 +1,14 @@
 """Learning-in-the-loop hybrid beamforming for IRS-aided millimetre-wave MIMO.
 
-The public interface is what this module and its ``stages``, ``surfaces``, ``objectives``, ``evaluation`` and
-``training`` list in ``__all__``. Everything else may change.
+The public interface is what this module and its ``stages``, ``layers``, ``surfaces``, ``objectives``,
+``evaluation`` and ``training`` list in ``__all__``. Everything else may change.
 """
 
-from . import _moved, objectives, stages, surfaces
+from . import _moved, layers, objectives, stages, surfaces
 from .channels.base import ChannelModel
 from .channels.estimation import perturb
 from .channels.fitting import ChannelFit, fit_channel
+from .channels.fixed_site import FixedSite
 from .channels.geometry import Geometry
 from .channels.rician import Rician
 from .channels.rician_site import RicianSite
@@ -29,17 +30,21 @@ from .models.estimator import Estimator
 from .models.expert import Expert
 from .models.general import GeneralRefiner
 from .models.gmd import GMD
+from .models.gnn import GNN
 from .models.greedy import Greedy
 from .models.layers.phase_update import PhaseUpdate
 from .models.linear_estimators import LMMSE, LeastSquares
+from .models.lstm import LSTMSensing
 from .models.mo import MO
 from .models.multiuser import MultiUserRefiner
 from .models.no_irs import NoIRS
 from .models.omp import OMP
 from .models.pilot_model import PilotModel
+from .models.pilot_network import PilotNetwork
 from .models.random_irs import RandomIRS
 from .models.refiner import Refiner
 from .models.residual import ResidualRefiner
+from .models.risnet import RISNet
 from .models.site_codebook import SiteCodebook
 from .models.subspace import Subspace
 from .models.unfolded import UnfoldedRefiner
@@ -60,12 +65,13 @@ from .physics.rate import digital_rate, jain_index, spectral_efficiency, user_ra
 from .physics.system import System
 from .stages.kernel_check import guard_kernels as _guard_kernels
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 _moved.keep_old_paths()
 _guard_kernels()
 
 __all__ = [
     "GMD",
+    "GNN",
     "LMMSE",
     "MO",
     "OMP",
@@ -81,10 +87,12 @@ __all__ = [
     "Design",
     "Estimator",
     "Expert",
+    "FixedSite",
     "GeneralRefiner",
     "Geometry",
     "Greedy",
     "IrstorchWarning",
+    "LSTMSensing",
     "LeastSquares",
     "Link",
     "Model",
@@ -95,6 +103,8 @@ __all__ = [
     "Paths",
     "PhaseUpdate",
     "PilotModel",
+    "PilotNetwork",
+    "RISNet",
     "RandomIRS",
     "Refiner",
     "ResidualRefiner",
@@ -123,6 +133,7 @@ __all__ = [
     "from_sionna",
     "group_users",
     "jain_index",
+    "layers",
     "load_channels",
     "load_designs",
     "load_model",

@@ -74,3 +74,7 @@ def test_pip_takes_the_macos_tag(kernels, monkeypatch, version, machine):
     monkeypatch.setattr(platform, "mac_ver", lambda: (version, ("", "", ""), machine))
     monkeypatch.setattr(platform, "machine", lambda: machine)
     assert tag() == next(mac_platforms(tuple(map(int, f"{version}.0".split(".")[:2])), machine))
+
+
+def test_the_parity_tests_passed_on_these_sources():
+    assert kernel_files.unverified_files() == [], "run make verify-kernels"

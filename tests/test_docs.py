@@ -123,7 +123,7 @@ def test_no_folder_reaches_for_the_private_names_of_another():
     trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("irstorch/**/*.py")}
 
     def private(name):
-        return name.startswith("_") and not name.startswith("__")
+        return name.startswith("_") and not name.startswith("__") and name != "_replace"  # a named tuple's
 
     defined = defaultdict(set)
     for path, tree in trees.items():
@@ -145,7 +145,7 @@ def test_the_public_names_are_those_of_the_architecture_page():
     rows = re.findall(
         r"^\| `(irstorch[\w.]*)` \|(.*)", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.M
     )
-    assert len(rows) == 6
+    assert len(rows) == 7
     for module, names in rows:
         assert set(re.findall(r"`(\w+)`", names)) == set(importlib.import_module(module).__all__)
 

@@ -147,3 +147,19 @@ def test_a_state_dict_without_a_search_still_loads():
         model.load_state_dict(earlier.state_dict())
     assert torch.equal(rate(model, group, SMALL), rate(earlier, group, SMALL))
     assert model.arguments == earlier.arguments
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_channels_and_designs_of_version_2_keep_their_rates(suffix):
+    folder = DATA / "release_0_4"
+    design, system = it.load_designs(folder / f"designs.{suffix}")
+    rates = it.user_rates(design, it.load_channels(folder / f"groups.{suffix}"), system)
+    expected = json.loads((folder / "rates.json").read_text())["user_rates"]
+    torch.testing.assert_close(rates, torch.tensor(expected), rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["hex", "bits", "states"])
+def test_pattern_files_of_version_1_open(form):
+    board = it.System((1, 1), (1, 1), (4, 3), 1, 1, 1, irs_bits=2)
+    irs = it.load_patterns(DATA / "release_0_4" / f"patterns_{form}.csv", board).irs
+    close(irs, it.stages.irs_from_phases(torch.arange(24.0).view(2, 12) ** 2, board), 1e-6)

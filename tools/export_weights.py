@@ -4,10 +4,10 @@ import sys
 
 import torch
 
-from irstorch.models.checkpoints import read_checkpoint, shipped_weights
+from irstorch.models.checkpoints import WEIGHTS, read_checkpoint
 
 if __name__ == "__main__":
-    checkpoint, target = read_checkpoint(sys.argv[1]), shipped_weights(sys.argv[2])
+    checkpoint, target = read_checkpoint(sys.argv[1]), WEIGHTS / f"{sys.argv[2]}.ckpt"
     record = checkpoint["irstorch"]
     run = record.pop("run")
     if run["channel_file"]:  # enough for an evaluation to warn when it meets the training users

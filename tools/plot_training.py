@@ -24,7 +24,7 @@ if __name__ == "__main__":
         own: dict[str, Any] = (
             {"label": "Learned", "color": "#CC3311", "marker": "o"} if name == "learned" else {"marker": ""}
         )
-        label: dict[str, Any] = {"label": "Converged, perfect knowledge"} if name == "converged" else {}
+        label: dict[str, Any] = {"label": "Converged, perfect CSI"} if name == "converged" else {}
         axes.plot(
             *zip(*((point.step, point.value) for point in curves[name]), strict=True), **style | own | label
         )

@@ -10,7 +10,7 @@ user_distance_m: null       # takes the place of the centre's x
 tx_orientation_deg: [0.0, 0.0, 0.0]
 irs_orientation_deg: [-90.0, 0.0, 0.0]
 rx_orientation_deg: null    # null turns each user a random way
-carrier_hz: 28.0e+9
+carrier_hz: null            # null is system.carrier_hz
 exponent: [3.5, 2.0, 2.0]
 extra_loss_db: [30.0, 0.0, 0.0]
 k_factor: [1.0, 10.0, 10.0]

@@ -6,13 +6,14 @@ rx_chains: 4
 streams: 4
 subcarriers: 1
 bandwidth_hz: 200.0e+6
-carrier_hz: 28.0e+9   # for squint, and for a surface that depends on frequency
+carrier_hz: 28.0e+9   # for data=geometry, for squint, and for a surface that depends on frequency
 squint: false         # array responses follow each subcarrier's frequency
 power_dbm: 40.0       # in all, split evenly over the subcarriers
 noise_dbm: -91.0      # on each subcarrier
 snr_db: null          # if set, power_dbm becomes noise_dbm + snr_db
 spacing: 0.5          # wavelengths
 irs_spacing: null     # the IRS's own [horizontal, vertical]; null is spacing
-irs_pattern: null     # q, for elements with the gain 2 (q + 1) cos^q; null is isotropic
+irs_pattern: null     # q, for elements with the gain G cos^q; null is isotropic
+irs_gain: directivity # that G: 2 (q + 1); or area, the 4 pi dx dy that a passive element can have
 irs_bits: null        # null is continuous
 analog_bits: null

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..numerics import checks, draws, linalg
 from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel, first_tensor
+from ..physics.groups import MultiUserChannel, group_users
 
-Kind = TypeVar("Kind", Channel, DenseChannel)
+Kind = TypeVar("Kind", Channel, DenseChannel, MultiUserChannel)
 
 
 def perturb(
@@ -22,7 +23,7 @@ def perturb(
     *,
     nmse: float = 0.0,
 ) -> Kind:
-    """An estimate of ``channel``, with independent errors.
+    """An estimate of ``channel``, with independent errors. A group's users share one of the TX-IRS link.
 
     Args:
         gain_error: Each path's gain is multiplied by ``1 + delta``, with ``delta`` uniform up to this size.
@@ -30,6 +31,12 @@ def perturb(
         nmse: For matrices. Each entry gets a complex normal error, whose power is this linear share of the
             mean power of the entries of its link in its sample.
     """
+    if isinstance(channel, MultiUserChannel):
+        users: Any = channel.flat()
+        estimate = perturb(users, gain_error, angle_error_deg, generator, nmse=nmse)
+        return group_users(estimate, channel.users, channel.weights)
+    if not isinstance(channel, Channel | DenseChannel):
+        raise ValueError(f"perturb takes one of irstorch's channels, unbound; got {type(channel).__name__}")
     errors, device = Errors(gain_error, angle_error_deg, nmse), first_tensor(channel).device
     errors.check(type(channel))
     if isinstance(channel, DenseChannel):
@@ -55,12 +62,12 @@ class Errors:
 
     def check(self, kind: type) -> None:
         """Raise unless these errors apply to channels of the class ``kind``."""
-        if kind is DenseChannel and (self.gain_error or self.angle_error_deg):
+        if issubclass(kind, DenseChannel) and (self.gain_error or self.angle_error_deg):
             raise ValueError(
                 "gain_error and angle_error_deg act on path gains and angles, which a DenseChannel lacks; "
                 "use nmse (data.nmse on the command line)"
             )
-        if kind is Channel and self.nmse:
+        if issubclass(kind, Channel) and self.nmse:
             raise ValueError("nmse acts on matrices; for paths use gain_error and angle_error_deg")
 
     def numbered(self, channel: AnyChannel, seed: int, split: str, index: Tensor) -> AnyChannel:
@@ -72,7 +79,7 @@ class Errors:
         return self.on_paths(channel, draws.uniforms(seed, split, "error", index, _draw_shape(channel)))
 
     def on_paths(self, channel: Channel, uniforms: Tensor) -> Channel:
-        angle_error, links = math.radians(self.angle_error_deg), []
+        angle_error, links = math.radians(self.angle_error_deg), {}
         for link, paths in enumerate(channel):
             gain, *angles = (
                 (2 * uniforms[:, : paths.gain.shape[1], link] - 1).to(paths.aod_az.dtype).unbind(-1)
@@ -80,18 +87,18 @@ class Errors:
             moved = {
                 name: getattr(paths, name) + angle_error * a for name, a in zip(ANGLES, angles, strict=True)
             }
-            links.append(paths._replace(gain=paths.gain * (1 + self.gain_error * gain), **moved))
-        return Channel(*links)
+            links[LINKS[link]] = paths._replace(gain=paths.gain * (1 + self.gain_error * gain), **moved)
+        return channel._replace(**links)
 
     def on_matrices(self, channel: DenseChannel, streams: draws.Streams) -> DenseChannel:
-        matrices = []
+        matrices = {}
         for link, matrix in zip(LINKS, channel, strict=True):
             power = linalg.abs2(matrix.detach().to(linalg.WIDE)).mean(
                 tuple(range(1, matrix.ndim)), keepdim=True
             )
             error = (self.nmse * power).sqrt() * streams.complex_normal(link, *matrix.shape[1:])
-            matrices.append(matrix + error.to(torch.promote_types(matrix.dtype, torch.complex64)))
-        return DenseChannel(*matrices)
+            matrices[link] = matrix + error.to(torch.promote_types(matrix.dtype, torch.complex64))
+        return channel._replace(**matrices)
 
 
 def _draw_shape(channel: Iterable[Any]) -> tuple[int, int, int]:

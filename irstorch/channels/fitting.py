@@ -1,20 +1,30 @@
 """The channel of a real surface, from the powers that it gave under known patterns."""
 
-from dataclasses import dataclass
+import hashlib
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics import linalg
+from ..numerics.limits import require_memory
 from ..numerics.notices import warn
 from ..physics.channel import DenseChannel
+from .phase_retrieval import Fits, Retrieval
 
-_FOLDS = 5
+_FOLDS, _STARTS_A_FOLD = 5, 8
 # Weights of the elements' summed power beside the summed squared errors, with the mean reading as the unit.
-# The first is next to none. The others serve few or noisy readings.
-_RIDGES = (1e-3, 0.1, 3.0)
-_STARTS, _PROJECTIONS, _MOMENTUM, _STEPS = 16, 150, 0.9, 200
+# The first is next to none. The others serve few or noisy readings, and beam sweeps.
+_RIDGES, _SEARCH_RIDGE = (0.01, 0.1, 1.0, 10.0), 0.3
+_TOLERATED_ERROR = 1.03  # of the ridges whose held-out error is within this factor of the least, the largest
+# A floor must take the error below this share. Beside a strong static path, any floor fits about as well.
+_FLOOR_MUST_LEAVE = 0.97
+_MEMBERS = 32  # fits from different starts, whose mean keeps 1 / 32 of the power that the data leave open
+_PLAUSIBLE_DEVIATIONS = 3.0  # by which a member's loss may exceed the best, in those of a chi-squared sum
+_TRUSTED_GAIN_DB = 2.0  # over the best reading of a beam sweep. More rests on phases that it leaves open
 _PLAUSIBLE_DBM = (-200, 60)
 _POOR = 0.7  # an error above this share of the readings' own spread predicts next to nothing
 
@@ -24,29 +34,40 @@ class ChannelFit:
     """What :func:`fit_channel` found.
 
     Attributes:
-        channel: One sample between single antennas, whose squared total is the reading in milliwatts.
+        channel: One sample between single antennas, whose squared total is the reading in milliwatts, less
+            the floor. It is the mean of all channels that fit, so it has no gain that the data leave open.
         error_db: The root mean square error on patterns that were kept out of the fit, in five turns. A deep
             null counts in full, and may be most of it.
         undetermined: How many combinations of the elements the patterns never tell apart.
+        floor_dbm: The noise in each reading; minus infinity if the readings show none.
     """
 
     channel: DenseChannel
     error_db: float
     undetermined: int
+    floor_dbm: float = -math.inf
+    _deviations: Tensor | None = field(default=None, repr=False)  # [1 + M, C], of those channels from it
 
     def predict(self, irs: Any) -> Tensor:
-        """The ``[N]`` readings in dBm for ``[N, M]`` coefficients."""
+        """The ``[N]`` expected readings in dBm for ``[N, M]`` coefficients, with the floor."""
         hop = self.channel.ir.flatten()
         coefficients = torch.as_tensor(irs).to(hop)
         if coefficients.shape[-1:] != hop.shape:
             raise ValueError(
                 f"irs must be [N, {len(hop)}] coefficients, got shape {list(coefficients.shape)}"
             )
-        return 20 * (self.channel.tr.flatten() + coefficients @ hop).abs().log10()
+        power = linalg.abs2(self.channel.tr.flatten() + coefficients @ hop) + 10 ** (self.floor_dbm / 10)
+        if self._deviations is not None:
+            deviations = self._deviations.to(hop)
+            power = power + linalg.abs2(deviations[0] + coefficients @ deviations[1:]).mean(-1)
+        return 10 * power.log10()
 
 
 def fit_channel(irs: Any, power_dbm: Any) -> ChannelFit:
-    """Fit ``milliwatts = |h0 + sum(h * irs)|^2`` by least squares, with a cross-validated ridge.
+    """Fit ``milliwatts = |h0 + sum(h * irs)|^2 + floor`` by least squares.
+
+    Cross-validation chooses the ridge, and whether there is a floor. Powers may fit many channels, as those
+    of a beam sweep do, so the result is the mean of the good fits from many starts.
 
     Powers leave a common phase open. Under real coefficients they also leave open the sign of every phase, so
     a channel from one-bit patterns holds for one-bit designs alone. Elements that always switched together
@@ -56,30 +77,92 @@ def fit_channel(irs: Any, power_dbm: Any) -> ChannelFit:
         irs: ``[N, M]`` reflection coefficients, such as +1 and -1.
         power_dbm: ``[N]`` readings.
     """
-    patterns, readings = _checked(irs, power_dbm)
-    level = 10 * np.log10(np.mean(10 ** (readings / 10)))
-    moduli = 10 ** ((readings - level) / 20)
-    # Repeats of a pattern share a fold, so that the error is that of a new pattern.
-    kinds = np.unique(patterns.round(6) + 0, axis=0, return_inverse=True)[1].ravel()
-    if (distinct := kinds.max() + 1) < _FOLDS:
-        raise ValueError(f"a fit and its error need at least {_FOLDS} different patterns, got {distinct}")
-    folds = np.random.default_rng(0).permutation(distinct)[kinds] % _FOLDS
-    errors = np.zeros((len(_RIDGES), len(moduli)))
-    for kept in (folds == fold for fold in range(_FOLDS)):
-        for own, (static, hop) in zip(errors, _fits(patterns[~kept], moduli[~kept]), strict=True):
-            own[kept] = 20 * np.log10(np.abs(static + patterns[kept] @ hop) / moduli[kept] + 1e-12)
-    error_db = np.sqrt(np.mean(errors**2, 1))
-    parts = _fits(patterns, moduli)[error_db.argmin()]
-    tr, ir = (
-        torch.tensor(part * 10 ** (level / 20), dtype=torch.complex64).view(1, 1, 1, -1) for part in parts
-    )
-    channel = DenseChannel(tr, torch.ones_like(ir).mT, ir)
-    fit = ChannelFit(channel, float(error_db.min()), patterns.shape[1] - len(_directions(patterns)[1]))
-    _warn_of(fit, distinct, readings.std())
+    with torch.device("cpu"), torch.no_grad():
+        patterns, readings = _checked(irs, power_dbm)
+        kinds = _kinds(patterns)
+        if (distinct := int(kinds.max()) + 1) < _FOLDS:
+            raise ValueError(f"a fit and its error need at least {_FOLDS} different patterns, got {distinct}")
+        milliwatts = 10 ** (readings / 10)
+        unit = float(milliwatts.mean())
+        retrieval = Retrieval(patterns, milliwatts / unit)
+        error_db, ridge, by_fold = _cross_validate(retrieval, milliwatts / unit, kinds)
+        members = _plausible_fits(retrieval, by_fold, ridge, len(readings))
+        two_states = _has_two_states(patterns)
+        points = _aligned(members.points, retrieval if two_states else None)
+        channels = (retrieval.channels(points) * unit**0.5).to(torch.complex64)
+        mean, floor = channels.mean(1), members.root_floor.double().square().mean() * unit
+        tr, ir = (part.view(1, 1, 1, -1) for part in (mean[:1], mean[1:]))
+        channel, undetermined = DenseChannel(tr, torch.ones_like(ir).mT, ir), ir.numel() - retrieval.rank
+        fit = ChannelFit(channel, error_db, undetermined, 10 * float(floor.log10()), channels - mean[:, None])
+    _warn_of(fit, distinct, float(readings.std(correction=0)))
+    gain_db = 20 * float(mean.abs().sum().log10()) - float(readings.max())
+    if retrieval.is_uneven and not two_states and gain_db > _TRUSTED_GAIN_DB:
+        warn(
+            f"the fit promises up to {gain_db:.1f} dB over the best reading, and patterns like these, such "
+            "as a "
+            "beam sweep, fit other channels as well; measure the design, or add random patterns to the log"
+        )
     return fit
 
 
-def _checked(irs: Any, power_dbm: Any) -> tuple[np.ndarray, np.ndarray]:
+def _cross_validate(retrieval: Retrieval, readings: Tensor, kinds: Tensor) -> tuple[float, float, Fits]:
+    """The held-out error in dB of the best model, its ridge, and its fit for each fold."""
+    # Repeats of a pattern share a fold, so that the error is that of a new pattern.
+    folds = torch.randperm(int(kinds.max()) + 1, generator=torch.Generator().manual_seed(0))[kinds] % _FOLDS
+    held_out = folds[:, None] == torch.arange(_FOLDS)
+    weights, models = (~held_out).float(), []
+    for floored in (False, True):
+        start = retrieval.search(weights, torch.full((_FOLDS,), floored), _SEARCH_RIDGE, _STARTS_A_FOLD)
+        for ridge in _RIDGES:
+            fits = retrieval.descend(start, weights, ridge)[0]
+            error = float(retrieval.residuals(retrieval.readings(fits).sqrt())[held_out].norm())
+            models.append((error / _FLOOR_MUST_LEAVE**floored, ridge, fits))
+    least = min(error for error, _, _ in models)
+    good = [model for model in models if model[0] <= _TOLERATED_ERROR * least]
+    _, ridge, fits = max(good, key=lambda model: (model[1], -model[0]))
+    errors_db = 10 * (retrieval.readings(fits)[held_out] / readings + 1e-24).log10()
+    return float(errors_db.square().mean().sqrt()), ridge, fits
+
+
+def _plausible_fits(retrieval: Retrieval, by_fold: Fits, ridge: float, count: int) -> Fits:
+    """Fits to all readings from many starts, without those that explain them clearly worse than the best."""
+    weights = torch.ones(count, 1)
+    floored = by_fold.root_floor.any().expand(_MEMBERS - _FOLDS)
+    fresh = retrieval.search(weights.expand(-1, len(floored)), floored, ridge, 1)
+    start = Fits(*(torch.cat(parts, -1) for parts in zip(by_fold, fresh, strict=True)))
+    fits, losses = retrieval.descend(start, weights, ridge)
+    freedom = max(count - 2 * retrieval.rank - 1, 2)
+    return fits.take(losses <= losses.min() * (1 + _PLAUSIBLE_DEVIATIONS * (2 / freedom) ** 0.5))
+
+
+def _aligned(points: Tensor, two_states: Retrieval | None) -> Tensor:
+    """The same fits, each with the common phase that brings its totals nearest to those of the others.
+
+    With two states, each also takes the nearer of itself and its conjugate.
+    """
+    if two_states is not None:
+        twins, first = two_states.conjugated(points), points[:, 0].conj()
+        points = points.where((first @ points).abs() >= (first @ twins).abs(), twins)
+    leading = torch.linalg.svd(points, full_matrices=False)[0][:, 0]
+    return points * linalg.cis(-linalg.angle(leading.conj() @ points))
+
+
+def _has_two_states(patterns: Tensor) -> bool:
+    differs = patterns != patterns[0]
+    second = patterns.gather(0, differs.to(torch.uint8).argmax(0, keepdim=True))
+    return bool((~differs | (patterns == second)).all())
+
+
+def _kinds(patterns: Tensor) -> Tensor:
+    """``[N]`` numbers from zero, which are equal for equal patterns."""
+    seen: dict[bytes, int] = {}
+    rows = ((row.round(5) + 0).tobytes() for row in patterns.numpy())
+    return torch.tensor(
+        [seen.setdefault(hashlib.blake2b(row, digest_size=8).digest(), len(seen)) for row in rows]
+    )
+
+
+def _checked(irs: Any, power_dbm: Any) -> tuple[Tensor, Tensor]:
     patterns, readings = (
         np.asarray(x.numpy(force=True) if isinstance(x, Tensor) else x) for x in (irs, power_dbm)
     )
@@ -97,13 +180,18 @@ def _checked(irs: Any, power_dbm: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             "irs must be reflection coefficients of modulus at most one, not state numbers or phases"
         )
-    if np.isin(patterns, (0, 1)).all() and not patterns.all():
+    if ((patterns == 0) | (patterns == 1)).all() and not patterns.all():
         warn(
             "irs holds only 0 and 1, so a 0 is taken to reflect nothing; if they are bits, give 1 - 2 * bits"
         )
     if (readings > 0).all() and readings.max() < 1:
         warn("every reading lies between 0 and 1; power_dbm is in dBm, not in watts or milliwatts")
-    return patterns.astype(complex), readings.astype(float)
+    require_memory(
+        len(patterns) * (24 * patterns.shape[1] + 64 * _MEMBERS), f"a fit to {len(patterns):,} patterns"
+    )
+    return torch.from_numpy(np.require(patterns, np.complex64, ["C", "W"])), torch.from_numpy(
+        readings.astype(float)
+    )
 
 
 def _warn_of(fit: ChannelFit, distinct: int, spread_db: float) -> None:
@@ -122,56 +210,3 @@ def _warn_of(fit: ChannelFit, distinct: int, spread_db: float) -> None:
             f"the fit predicts new readings to {fit.error_db:.1f} dB, and they spread by {spread_db:.1f} dB; "
             "they are too noisy, or do not belong to these patterns"
         )
-
-
-def _directions(patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The singular value decomposition of how the patterns vary, without what does not."""
-    left, sizes, right = np.linalg.svd(patterns - patterns.mean(0), full_matrices=False)
-    live = sizes > 1e-5 * np.linalg.norm(patterns)
-    return left[:, live], sizes[live], right[live]
-
-
-def _fits(patterns: np.ndarray, moduli: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """``h0`` and ``h`` under each ridge. The search is on an orthonormal basis, where it is quickest."""
-    left, sizes, right = _directions(patterns)
-    mean = len(left) ** -0.5
-    basis, weights = np.c_[np.full(len(left), mean), left], np.r_[0, sizes**-2.0]
-    found = []
-    for ridge in _RIDGES:
-        point = _descend(basis, moduli, ridge * weights, _project(basis, moduli, ridge * weights))
-        hop = right.conj().T @ (point[1:] / sizes)
-        found.append((point[0] * mean - patterns.mean(0) @ hop, hop))
-    return found
-
-
-def _project(basis: np.ndarray, moduli: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-    """The best of several runs of alternating projections, from phases that are ever less alike.
-
-    Equal phases suit a strong static path, and random ones a weak one. Momentum carries a run along the
-    directions that such a path hides.
-    """
-    scatter = np.geomspace(0.3, 4, _STARTS)
-    totals = np.exp(1j * scatter * np.random.default_rng(0).standard_normal((len(moduli), _STARTS)))
-    adjoint = basis.conj().T / (1 + penalty[:, None])
-    points = adjoint @ totals
-    for _ in range(_PROJECTIONS):
-        before, points = points, adjoint @ (totals * (moduli[:, None] / (np.abs(totals) + 1e-12)))
-        totals = basis @ (points + _MOMENTUM * (points - before))
-    misfit = ((np.abs(basis @ points) - moduli[:, None]) ** 2).sum(0) + penalty @ np.abs(points) ** 2
-    return points[:, misfit.argmin()].copy()
-
-
-def _descend(basis: np.ndarray, moduli: np.ndarray, penalty: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Least squares in ``2 log(1 + modulus)``: errors are relative in strong readings, and add in nulls."""
-    from scipy.optimize import minimize  # slow to import, which no other use of irstorch should pay for
-
-    def loss(parts: np.ndarray) -> tuple[float, np.ndarray]:
-        point = parts.view(complex)
-        totals = basis @ point
-        size = np.abs(totals) + 1e-12
-        errors = 2 * (np.log1p(size) - np.log1p(moduli))
-        slope = ((2 * errors / (size * (1 + size)) * totals.conj()) @ basis).conj() + penalty * point
-        return errors @ errors + penalty @ np.abs(point) ** 2, 2 * slope.view(float)
-
-    found = minimize(loss, start.view(float), jac=True, method="L-BFGS-B", options={"maxiter": _STEPS})
-    return found.x.view(complex)

@@ -1,7 +1,7 @@
 """Paths that follow from where the TX, the IRS and the users stand."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,11 +10,12 @@ from ..numerics import checks
 from ..numerics.draws import Streams
 from ..numerics.limits import MAX_PATHS
 from ..numerics.linalg import cis
+from ..numerics.notices import warn_once
 from ..physics.channel import LINKS, Channel, Device, Paths
 from ..physics.paths import CornerPaths, SphericalPaths
-from ..physics.surfaces.base import surface_of
+from ..physics.sides import BACK_FACTOR, Sides, on_serving_face, with_user_sides
 from ..physics.surfaces.trial import varies_with_frequency
-from ..physics.system import LIGHT_SPEED, System, squints
+from ..physics.system import DEFAULT_CARRIER_HZ, LIGHT_SPEED, System, squints
 
 Triple = tuple[float, float, float]
 
@@ -36,6 +37,7 @@ class Geometry:
         user_center_m, user_region_m: Users are uniform in a box with this centre and these side lengths.
         user_distance_m: If given, it takes the place of the centre's x, which moves the users past the IRS.
         rx_orientation_deg: ``None`` turns each user a random way about the vertical.
+        carrier_hz: By default, or with ``None``, that of the ``System``, and 28 GHz where none is given.
         exponent, extra_loss_db, k_factor: For all links or as (tr, ti, ir). K is linear.
         paths: In each link, with the line of sight. A single path carries all the power.
         angle_spread_deg: Standard deviation of a scattered path's angles about the line of sight.
@@ -52,7 +54,7 @@ class Geometry:
     tx_orientation_deg: Triple = (0.0, 0.0, 0.0)
     irs_orientation_deg: Triple = (-90.0, 0.0, 0.0)
     rx_orientation_deg: Triple | None = None
-    carrier_hz: float = 28e9
+    carrier_hz: float = DEFAULT_CARRIER_HZ
     exponent: float | Triple = (3.5, 2.0, 2.0)
     extra_loss_db: float | Triple = (30.0, 0.0, 0.0)
     k_factor: float | Triple = (1.0, 10.0, 10.0)
@@ -72,6 +74,8 @@ class Geometry:
             object.__setattr__(self, name, value)
         if self.user_distance_m is not None:
             checks.number("user_distance_m", self.user_distance_m)
+        if self.carrier_hz is None or self.carrier_hz is DEFAULT_CARRIER_HZ:  # and not an equal number
+            vars(self).update(carrier_hz=DEFAULT_CARRIER_HZ, _follows_system=True)
         checks.positive("carrier_hz", self.carrier_hz)
         checks.integer("paths", self.paths, 1, MAX_PATHS)
         checks.number("angle_spread_deg", self.angle_spread_deg, 0, 360)
@@ -85,26 +89,21 @@ class Geometry:
         samples: int,
         generator: torch.Generator | None = None,
         *,
+        system: System | None = None,
         dtype: torch.dtype = torch.float32,
         device: Device = None,
     ) -> Channel:
-        """Draw ``samples`` users on ``device`` (by default the generator's), in real ``dtype``."""
-        return self.draw(Streams.seeded(checks.integer("samples", samples), generator, device), None, dtype)
+        """Draw ``samples`` users on ``device`` (by default the generator's), in real ``dtype``.
+
+        Users behind the IRS keep that side, so the result serves any surface. ``system`` sets the carrier.
+        """
+        model = self if system is None else replace(self, carrier_hz=self.carrier_for(system))
+        return model.draw(Streams.seeded(checks.integer("samples", samples), generator, device), None, dtype)
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> Channel:
-        if (
-            system is not None
-            and (squints(system) or varies_with_frequency(system))
-            and system.carrier_hz != self.carrier_hz
-        ):
-            raise ValueError(
-                f"the squint or the surface goes by system.carrier_hz={system.carrier_hz:g}, and this "
-                f"geometry has carrier_hz={self.carrier_hz:g}; give both the same"
-            )
         spot = streams.uniform("user", 4)
         user = self._placed(spot)
-        two_sided = system is not None and surface_of(system).two_sided
-        behind = self._behind(user)[:, None] & two_sided
+        behind, wavelength = self._behind(user), LIGHT_SPEED / self.carrier_for(system)
 
         def fixed(values: Triple) -> Tensor:
             return spot.new_tensor(values).expand(len(spot), 3)
@@ -114,9 +113,27 @@ class Geometry:
         irs = fixed(self.irs_position_m), _axes(fixed(self.irs_orientation_deg))
         rx = user, _axes(turn)
         ends = ((tx, rx), (tx, irs), (irs, rx))
-        return Channel(*(self._link(streams, i, *pair, behind) for i, pair in enumerate(ends))).to(
-            dtype=dtype
+        links = (self._link(streams, i, *pair, behind, wavelength) for i, pair in enumerate(ends))
+        channel = Channel(*links).to(dtype=dtype)
+        if self.reaches_behind():
+            channel = with_user_sides(channel, Sides(behind, both_faces=True))
+        return channel if system is None else on_serving_face(channel, system)
+
+    def carrier_for(self, system: System | None) -> float:
+        """The carrier in Hz at which the paths are drawn for ``system``."""
+        if system is None or system.carrier_hz == self.carrier_hz:
+            return float(self.carrier_hz)
+        if vars(self).get("_follows_system"):
+            return system.carrier_hz
+        clash = (
+            f"system.carrier_hz={system.carrier_hz:g}, and this geometry has carrier_hz={self.carrier_hz:g}; "
+            "give both the same"
         )
+        if squints(system) or varies_with_frequency(system):
+            raise ValueError(f"the squint or the surface goes by {clash}")
+        if system.carrier_hz != DEFAULT_CARRIER_HZ:
+            warn_once(self, f"the paths do not follow {clash}")
+        return self.carrier_hz
 
     def sides(self, streams: Streams) -> Tensor:
         """``[B]``, true for each user of :meth:`draw` who stands behind the IRS."""
@@ -154,12 +171,13 @@ class Geometry:
         start: tuple[Tensor, Tensor],
         end: tuple[Tensor, Tensor],
         behind: Tensor,
+        wavelength: float,
     ) -> Paths:
         link, scattered = LINKS[index], self.paths - 1
         exponent, loss_db, factor = (
             checks.per_link("", x)[index] for x in (self.exponent, self.extra_loss_db, self.k_factor)
         )
-        line, wavelength = end[0] - start[0], LIGHT_SPEED / self.carrier_hz
+        line = end[0] - start[0]
         distance = line.norm(dim=1, keepdim=True)
         gain = cis(-2 * math.pi / wavelength * distance)
         if scattered:
@@ -177,7 +195,7 @@ class Geometry:
             away = torch.stack([zenith.sin() * azimuth.cos(), zenith.sin() * azimuth.sin(), zenith.cos()], 2)
             x, y, z = (away @ axes).unbind(2)
             if (link, side) in (("ir", 0), ("ti", 1)):
-                gain = gain * ((x > -1e-12) != (behind & (link == "ir")))
+                gain = gain * torch.where(x > -1e-12, 1, BACK_FACTOR * (behind[:, None] & (link == "ir")))
             sign = 1 if side else -1  # a channel conjugates the departure response
             angles += [torch.atan2(sign * y, x), (sign * z).clamp(-1, 1).acos()]
         if self.wavefront == "plane":

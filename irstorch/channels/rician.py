@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -58,14 +58,17 @@ class Rician(ChannelModel):
             )
         entries = sum(math.prod(rows) * math.prod(columns) for rows, columns in link_arrays(system))
         require_memory(48 * len(streams.states) * system.subcarriers * entries, "drawing these matrices")
-        factors, losses = (checks.per_link("", x) for x in (self.k_factor, self.path_loss_db))
-        kind, matrices = real_dtype(dtype).to_complex(), []
-        for link, arrays, factor, loss_db in zip(LINKS, link_arrays(system), factors, losses, strict=True):
-            matrix = self._scattered(streams, link, arrays, system)
-            if factor:
-                matrix = matrix + math.sqrt(factor) * _line_of_sight(streams, link, arrays, system)
-            matrices.append((matrix * (10 ** (-loss_db / 20) / math.sqrt(1 + factor))).to(kind))
-        return DenseChannel(*matrices)
+        tr, ti, ir = (partial(self._link, link=link, system=system, dtype=dtype) for link in LINKS)
+        return DenseChannel(tr(streams), streams.once_a_group(ti), ir(streams))
+
+    def _link(self, streams: Streams, link: str, system: System, dtype: torch.dtype) -> Tensor:
+        index = LINKS.index(link)
+        factor, loss_db = (checks.per_link("", x)[index] for x in (self.k_factor, self.path_loss_db))
+        arrays = link_arrays(system)[index]
+        matrix = self._scattered(streams, link, arrays, system)
+        if factor:
+            matrix = matrix + math.sqrt(factor) * _line_of_sight(streams, link, arrays, system)
+        return (matrix * (10 ** (-loss_db / 20) / math.sqrt(1 + factor))).to(real_dtype(dtype).to_complex())
 
     def _scattered(
         self, streams: Streams, link: str, arrays: tuple[tuple[int, int], ...], system: System

@@ -39,7 +39,7 @@ class RicianSite(ChannelModel):
             raise ValueError(
                 "these channels need a narrowband system with single-antenna users: system=rician_site"
             )
-        place = streams.uniform("user", 3)
+        place, kind = streams.uniform("user", 3), real_dtype(dtype).to_complex()
         low, high = place.new_tensor(_USERS_M)
         user, tx = low.lerp(high, place), place.new_tensor([_TX_M])
 
@@ -51,15 +51,22 @@ class RicianSite(ChannelModel):
             )
             return kron_rows(cis(cosines[:, across, None] * next(steps)), cis(cosines[:, 2:] * next(steps)))
 
-        def hop(name: str, line: Tensor, end: Tensor) -> Tensor:
-            mixed = self.k_factor**0.5 * line + streams.complex_normal(name, *line.shape[1:])
-            return mixed * _amplitude(end, _HOP_LOSS_DB) / (1 + self.k_factor) ** 0.5
+        def hop(own: Streams, name: str, line: Tensor, end: Tensor) -> Tensor:
+            return rician_hop(own, name, line, self.k_factor, path_amplitude(end, _HOP_LOSS_DB)).to(kind)
 
-        tr = streams.complex_normal("tr", 1, system.tx_elements) * _amplitude(user - tx, _DIRECT_LOSS_DB)
-        ti = hop("ti", sight(system.irs, tx, 1)[..., None] * sight(system.tx, -tx, 0)[:, None], tx)
-        ir = hop("ir", sight(system.irs, user, 1)[:, None], user)
-        return DenseChannel(*(x[:, None].to(real_dtype(dtype).to_complex()) for x in (tr, ti, ir)))
+        tr = streams.complex_normal("tr", 1, system.tx_elements) * path_amplitude(user - tx, _DIRECT_LOSS_DB)
+        into = sight(system.irs, tx, 1)[..., None] * sight(system.tx, -tx, 0)[:, None]
+        ti = streams.once_a_group(lambda first: hop(first, "ti", into, tx))
+        ir = hop(streams, "ir", sight(system.irs, user, 1)[:, None], user)
+        return DenseChannel(*(x[:, None].to(kind) for x in (tr, ti, ir)))
 
 
-def _amplitude(line: Tensor, loss_db: tuple[float, float]) -> Tensor:
+def rician_hop(streams: Streams, name: str, sight: Tensor, k_factor: float, amplitude: Tensor) -> Tensor:
+    """``amplitude * (sqrt(K) sight + CN(0, 1)) / sqrt(1 + K)``, as ``[B, rows, columns]``."""
+    mixed = streams.complex_normal(name, *sight.shape[1:]).add_(k_factor**0.5 * sight)
+    return mixed.mul_(amplitude / (1 + k_factor) ** 0.5)
+
+
+def path_amplitude(line: Tensor, loss_db: tuple[float, float]) -> Tensor:
+    """``[B, 1, 1]``, over ``[B, axes]`` metres, for a loss at one metre and for each decade."""
     return 10 ** (-(loss_db[0] + loss_db[1] * line.norm(dim=1).log10()) / 20)[:, None, None]

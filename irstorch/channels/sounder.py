@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, draws, linalg
+from ..numerics.limits import MAX_SLOTS
 from ..numerics.notices import warn
 from ..numerics.precision import full_precision
 from ..physics.binding import ChannelLike, GroupLike, bind
@@ -20,6 +21,8 @@ from ..physics.surfaces.base import require_plain
 from ..physics.system import System
 
 FEEDBACKS = ("coherent", "incoherent", "power")
+# The noise of several slots is drawn in one pass, as long as that stays in a CPU's cache.
+_SLOTS_AT_ONCE, _NOISE_AT_ONCE = 8, 1 << 15
 
 
 class Link(Protocol):
@@ -95,7 +98,7 @@ class Sounder:
         drift_deg: float = 0.0,
         uplink_snr_db: float | None = None,
     ) -> None:
-        self.slots, self.symbols = checks.integer("slots", slots), checks.integer("symbols", symbols)
+        self.slots, self.symbols = checked_slots(slots), checks.integer("symbols", symbols)
         self._feedback, self._drift = checked_feedback(feedback), math.radians(checked_drift(drift_deg))
         require_plain(system, "pilots")
         with full_precision():
@@ -118,6 +121,7 @@ class Sounder:
             raise ValueError("uplink_snr_db is for groups of users, whose pilots go up; give data.users=N")
         self._noise = draws.Streams.numbered(identity, checks.integer("seed", seed, 0), "pilots")
         self._phase, self._asked = torch.zeros_like(identity, dtype=self.dtype), False
+        self._noise_ahead: list[Tensor] = []
 
     @property
     def feedback(self) -> str:
@@ -142,16 +146,25 @@ class Sounder:
 
     def _up(self, group: BoundGroup, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
         system, beams, precoder = self.system, combiner.shape[2], group.to_each(precoder)
-        shift = torch.as_tensor(self.uplink_snr_db + system.noise_dbm - system.power_dbm).to(group.amplitude)
-        level = group.to_each((10 ** (shift / 20) * beams**-0.5).expand(self.samples))
-        signal = group.reflect(irs).effective(precoder, combiner) * level[:, None, None, None]
+        level = 10 ** ((self.uplink_snr_db + system.noise_dbm - system.power_dbm) / 20) * beams**-0.5
+        if isinstance(level, Tensor):
+            level = group.to_each(level.to(group.amplitude).expand(self.samples))[:, None, None, None]
+        signal = group.everyone.reflect_constant(group.to_each(irs)).effective(precoder, combiner) * level
         noise = self._next_noise(beams, system.tx_elements).transpose(1, 2)
         return self._reported(signal + noise @ precoder[:, None] * self.symbols**-0.5)
 
     def _next_noise(self, beams: int, antennas: int) -> Tensor:
+        shape = beams, self.system.subcarriers, antennas
+        if not self._noise_ahead or self._noise_ahead[0].shape[1:] != shape:
+            count = min(
+                self.slots - self.used, 1 + _NOISE_AT_ONCE // max(1, len(self._noise) * math.prod(shape))
+            )
+            noise = self._noise.complex_normals(
+                range(self.used, self.used + min(count, _SLOTS_AT_ONCE)), *shape
+            )
+            self._noise_ahead = list(noise.to(self.dtype.to_complex()))
         self.used += 1
-        noise = self._noise.complex_normal(self.used - 1, beams, self.system.subcarriers, antennas)
-        return noise.to(self.dtype.to_complex())
+        return self._noise_ahead.pop(0)
 
     def _reported(self, result: Tensor) -> Tensor:
         if self._feedback == "power":
@@ -209,14 +222,16 @@ def require_symbols(symbols: int, users: int, beams: int) -> None:
         )
 
 
+def checked_slots(slots: Any) -> int:
+    return checks.integer("slots", slots, 1, MAX_SLOTS)
+
+
 def checked_uplink(uplink_snr_db: Any) -> float | None:
     return None if uplink_snr_db is None else checks.number("uplink_snr_db", uplink_snr_db, -100, 300)
 
 
 def checked_feedback(feedback: Any) -> str:
-    if not isinstance(feedback, str) or feedback not in FEEDBACKS:
-        raise ValueError(f"feedback must be one of {', '.join(FEEDBACKS)}; got {feedback!r}")
-    return feedback
+    return checks.choice("feedback", feedback, FEEDBACKS)
 
 
 def checked_drift(drift_deg: Any) -> float:
@@ -226,16 +241,13 @@ def checked_drift(drift_deg: Any) -> float:
 def _identity(channel: AnyChannel) -> Tensor:
     """``[B]`` int64 hashes of gains and angles, blind to the paths' order, padding and precision."""
 
-    def hashed(values: Tensor, label: int) -> Tensor:
-        return draws.mix((values.detach().float() + 0.0).view(torch.int32).long(), draws.key_of(label))
+    def counters(values: Tensor, link: int) -> Tensor:
+        return draws.counter_at((values.detach().float() + 0.0).view(torch.int32).long(), draws.key_of(link))
 
-    parts = []
-    link: Any
-    for index, link in enumerate(channel):
-        if isinstance(link, Paths):
-            fields = torch.stack([link.gain.real, link.gain.imag, *link[1:5]], 2)
-            parts.append((hashed(fields, index).sum(2) * (link.gain != 0)).sum(1))
-        else:
-            entries = torch.view_as_real(link.resolve_conj()).flatten(1)
-            parts.append(hashed(entries[:, :: 1 + 2 * (entries.shape[1] // 512)], index).sum(1))
-    return torch.stack(parts).sum(0)
+    if isinstance(channel, Channel):
+        fields = (torch.stack([link.gain.real, link.gain.imag, *link[1:5]], 2) for link in channel)
+        hashes = draws.scrambled(torch.cat([counters(x, link) for link, x in enumerate(fields)], 1))
+        return (hashes.sum(2) * torch.cat([link.gain != 0 for link in channel], 1)).sum(1)
+    entries = (torch.view_as_real(link.resolve_conj()).flatten(1) for link in channel)
+    some = [counters(x[:, :: 1 + 2 * (x.shape[1] // 512)], link) for link, x in enumerate(entries)]
+    return draws.scrambled(torch.cat(some, 1)).sum(1)

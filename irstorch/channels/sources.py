@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, draws
+from ..numerics.limits import MAX_USERS, keep_freed_memory
 from ..numerics.notices import warn
 from ..numerics.settings import settings_of, with_settings
 from ..physics.channel import (
@@ -30,12 +31,12 @@ from ..physics.groups import (
     check_sides,
     check_weights,
     group_users,
-    sides_of,
 )
 from ..physics.surfaces.base import surface_of
 from ..physics.system import System, squints
 from .base import drawing_method, drawn_by, tried_out
 from .estimation import Errors
+from .fixed_site import FixedSite
 from .geometry import Geometry
 from .rician import Rician
 from .rician_site import RicianSite
@@ -48,8 +49,9 @@ _HAS_PATHS: dict[type, bool] = {
     Rician: False,
     TwoHop: False,
     RicianSite: False,
+    FixedSite: False,
 }
-MAX_USERS = 1024
+_USER_STRIDE = draws.MAX_SAMPLES // 1024  # between the numbers of a group's users, which fix their draws
 
 
 class _Drawn(NamedTuple):
@@ -108,6 +110,7 @@ class ChannelSource(ABC):
     def draw(self, split: str, index: Tensor) -> tuple[Any, Any]:
         """The true channels at ``index`` and their estimates, on the device of ``index``."""
         self.size(split)
+        keep_freed_memory()
         members = index if self.users is None else self._members(index, self.users).flatten()
         truth, weights, sides = self._channels(split, members)
         truth = without_direct(truth) if self.block_direct else truth
@@ -197,13 +200,13 @@ class SyntheticChannels(ChannelSource):
         return super().changed(model=with_settings(self.model, **own), **changes)
 
     def _members(self, index: Tensor, users: int) -> Tensor:
-        return index[:, None] + torch.arange(users, device=index.device) * (draws.MAX_SAMPLES // MAX_USERS)
+        return index[:, None] + torch.arange(users, device=index.device) * _USER_STRIDE
 
     def _channels(self, split: str, index: Tensor) -> _Drawn:
         if drawing_method(self.model) == "from_uniforms":
             uniforms = draws.uniforms(self.seed, split, "channel", index, self.model.draw_shape)
             return _Drawn(self.model.from_uniforms(uniforms, self.dtype))
-        streams = draws.Streams.numbered(index, self.seed, split)
+        streams = draws.Streams(draws.Streams.numbered(index, self.seed, split).states, self.users or 1)
         if type(self.model) in _HAS_PATHS:
             if not self.has_paths and self.system is not None and (unused := needs_angles(self.system)):
                 raise ValueError(f"{unused} acts on paths, and {type(self.model).__name__} draws matrices")
@@ -302,7 +305,7 @@ class StoredChannels(ChannelSource):
         if not isinstance(taken, MultiUserChannel):
             return _Drawn(taken)
         taken = map_tensors(taken, lambda x: x[:, :users])
-        return _Drawn(taken.flat(), taken.weights, sides_of(taken))
+        return _Drawn(taken.flat(), taken.weights)
 
 
 def needs_angles(system: System) -> str | None:

@@ -16,17 +16,23 @@ from ..evaluation.plans import Setting
 from ..models.pilot_model import fitted_to, input_for
 from ..numerics import checks
 from ..physics.design import check_shapes
+from ..physics.system import System
 from ._config_files import check_keys
 
 
-def build_model(section: str, config: Any) -> nn.Module:
+def build_model(section: str, config: Any, **sizes: Any) -> nn.Module:
+    """``sizes`` are further arguments, which are passed as they are."""
     if not isinstance(config, Mapping) or "_target_" not in config:
         raise ValueError(f"{section} needs a _target_, the import path of an nn.Module")
     parameters = inspect.signature(locate(config["_target_"])).parameters.values()
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         check_keys(section, arguments_of(config), (parameter.name for parameter in parameters))
     try:
-        model = instantiate(config, _convert_="all")
+        model = (
+            instantiate(config, _convert_="all", _partial_=True)(**sizes)
+            if sizes
+            else instantiate(config, _convert_="all")
+        )
     except InstantiationException as error:
         raise ValueError(f"cannot build {config['_target_']}: {error.__cause__ or error}") from error
     if not isinstance(model, nn.Module):
@@ -38,6 +44,16 @@ def build_model(section: str, config: Any) -> nn.Module:
             f"{config['_target_']} cannot be called as model(channel, system): {error}"
         ) from error
     return model
+
+
+def sizes_for(config: Any, system: System, pilots: Mapping[str, Any]) -> dict[str, Any]:
+    """For a model whose constructor needs a ``system``: that, and the settings of the link that it names."""
+    if not isinstance(config, Mapping) or "_target_" not in config or "system" in config:
+        return {}
+    parameters = inspect.signature(locate(config["_target_"])).parameters
+    if "system" not in parameters or parameters["system"].default is not inspect.Parameter.empty:
+        return {}
+    return {"system": system} | {key: x for key, x in pilots.items() if key in parameters and x is not None}
 
 
 def cast(model: nn.Module, dtype: torch.dtype) -> nn.Module:

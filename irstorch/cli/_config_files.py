@@ -25,7 +25,17 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # The files of the user's that this launch has read, with their top-level keys.
 USERS_FILES: dict[Path, list[Any]] = {}
-DATA_CHOICES = ("synthetic", "file", "rician", "geometry", "two_hop", "own", "log", "rician_site")
+DATA_CHOICES = (
+    "synthetic",
+    "file",
+    "rician",
+    "geometry",
+    "two_hop",
+    "own",
+    "log",
+    "rician_site",
+    "fixed_site",
+)
 # Each of these is a name, or a name beside its arguments, which are those of the class and in no config file.
 SECTIONS = ("surface", "objective")
 _DEFAULT_GROUPS = {
@@ -85,6 +95,18 @@ def shipped(name: str) -> dict[str, Any]:
 @cache
 def _read(name: str) -> dict[str, Any]:
     return yaml.safe_load((CONF / f"{name}.yaml").read_text(encoding="utf-8"))
+
+
+def with_defaults(name: str) -> dict[str, Any]:
+    """The same over those that its ``defaults`` name: files of its own group, and choices of other groups."""
+    merged: dict[str, Any] = {}
+    for entry in _read(name).get("defaults", ()):
+        if isinstance(entry, dict):
+            ((group, choice),) = ((key.removeprefix("override /"), value) for key, value in entry.items())
+            merged[group] = with_defaults(f"{group}/{choice}")
+        elif entry != "_self_":
+            merged |= with_defaults(f"{name.rpartition('/')[0]}/{entry}")
+    return OmegaConf.to_container(OmegaConf.merge(merged, shipped(name)))  # type: ignore[return-value]
 
 
 def defaults_of(name: str) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from ..channels.fitting import ChannelFit, fit_channel
+from ..channels.fixed_site import FixedSite
 from ..channels.geometry import Geometry
 from ..channels.rician import Rician
 from ..channels.rician_site import RicianSite
@@ -19,11 +20,12 @@ from ..evaluation.comparison import count_samples
 from ..evaluation.plans import PILOT_KEYS, Setting
 from ..evaluation.results import COHERENCE_SYMBOLS
 from ..io.channel_files import Contents, read_channels
-from ..io.disk import array_files, digest
+from ..io.disk import array_files, digest, existing_file
 from ..io.pattern_files import load_patterns
 from ..models.pilot_model import PILOT_SETTINGS
 from ..models.registry import require_pilots
 from ..numerics import checks
+from ..numerics.notices import warn
 from ..physics.channel import map_tensors
 from ..physics.groups import group_users
 from ..physics.objectives.proportional_fair import ProportionalFair
@@ -38,6 +40,7 @@ _GENERATORS: dict[str, Any] = {
     "geometry": Geometry,
     "two_hop": TwoHop,
     "rician_site": RicianSite,
+    "fixed_site": FixedSite,
 }
 _READING = ("degrees", "axes", "names", "hermitian", "elevation", "users", "layout", "conjugate")
 
@@ -48,6 +51,10 @@ def build_setting(config: Mapping[str, Any], chosen: Collection[str]) -> Setting
     if config["system"].get("snr_db") is not None and "system.power_dbm" in chosen:
         raise ValueError("system.snr_db sets system.power_dbm, so give only one of them")
     system, data = System(**config["system"], surface=build_surface(config["surface"])), config["data"]
+    if "system.carrier_hz" in chosen and data.get("carrier_hz") not in (None, system.carrier_hz):
+        warn(
+            "data.carrier_hz differs from system.carrier_hz, and the paths follow the first; give one of them"
+        )
     source, split = _source(config, system), data.get("split", "all" if "path" in data else "test")
     usual = 10_000 if source.size(split) is None else None
     samples, batch_size = count_samples(source, split, data.get("samples", usual)), data.get("batch_size")
@@ -65,7 +72,7 @@ def build_setting(config: Mapping[str, Any], chosen: Collection[str]) -> Setting
 def pilot_settings(config: Mapping[str, Any], models: Iterable[Any]) -> dict[str, Any]:
     """What the section ``pilots`` changes of the link of ``models``."""
     given = {key: value for key in PILOT_SETTINGS if (value := config["pilots"].get(key)) is not None}
-    if given:
+    if given and config["task"] is None:  # a task has its pilots, whatever the models are
         require_pilots(models)
     return given
 
@@ -112,10 +119,10 @@ def _stored(
     for key in {"degrees", "elevation"} & set(reading):
         checks.flag(f"data.{key}", reading[key])
     reading |= {"axes": str(reading["axes"])} if "axes" in reading else {}
-    everyone, users, weights, sides = _read(str(data["path"]), modified, dtype, sizes, json.dumps(reading))
+    everyone, users, weights = _read(str(data["path"]), modified, dtype, sizes, json.dumps(reading))
     options |= {"fractions": data["fractions"]} if "fractions" in data else {}
     if users or (weights is not None and len(weights) > 1):  # the file's own groups stay whole
-        return StoredChannels(group_users(everyone, users or options["users"], weights, sides), **options)
+        return StoredChannels(group_users(everyone, users or options["users"], weights), **options)
     if weights is not None and options.get("weights") is None:
         options["weights"] = weights[0]
     return StoredChannels(everyone, **options)
@@ -129,15 +136,18 @@ def _logged(
             "a log gives a channel between single antennas on one subcarrier: system=one_bit_board"
         )
     hardware = replace(system, power_dbm=0.0)
-    fit = _fitted(str(data["path"]), digest(data["path"]), hardware, json.dumps(data.get("board")))
+    reading = json.dumps({key: data.get(key) for key in ("board", "names", "where")})
+    fit = _fitted(str(data["path"]), existing_file(data["path"], "log").stat().st_mtime_ns, hardware, reading)
     return StoredChannels(map_tensors(fit.channel, lambda x: x.to(dtype.to_complex())), **options)
 
 
 @lru_cache(maxsize=1)
-def _fitted(path: str, content: str, system: System, board: str) -> ChannelFit:
-    irs, power_dbm = load_patterns(path, system, json.loads(board))
+def _fitted(path: str, modified: int, system: System, reading: str) -> ChannelFit:
+    irs, power_dbm = load_patterns(path, system, **json.loads(reading))
     if power_dbm is None:
-        raise ValueError(f"{path} has no readings; a log needs a column named power, in dBm")
+        raise ValueError(
+            f"{path} has no readings; a log needs a column named power, or data.names.power_dbm=HEADING"
+        )
     fit = fit_channel(irs, power_dbm)
     say(f"Fitted a channel to {len(irs)} readings. It predicts those kept back to {fit.error_db:.2f} dB rms.")
     return fit

@@ -12,12 +12,14 @@ from ..evaluation.correlation import run_correlation
 from ..evaluation.plans import Plan, Setting, make_plan
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import check_figure, run_in_folder
+from ..models.layers.probes import Probes
 from ..numerics.fast_path import in_use
 from . import _build, _data
 from ._config_files import SECTIONS, check_keys, defaults_of, flatten, known_keys, unknown_key
 from ._folder import claim
 from ._job import Job, is_first_rank, say
-from ._lineup import Lineup
+from ._lineup import Lineup, checkpoints_of
+from ._task import default_sweep, task_point
 
 _SWEPT = ("system", "data", "pilots")
 
@@ -41,6 +43,11 @@ def evaluate(job: Job) -> None:
         )
         saving.require_room(setting)
     _build.try_out(max(plan.settings, key=lambda setting: setting.source.users or 0))
+    for (
+        setting
+    ) in plan.settings:  # a network is built for one point, and must not fail after hours at another
+        if networks := {name: x for name, x in setting.models.items() if _has_fixed_sizes(x)}:
+            _build.try_out(replace(setting, models=networks))
     config["models"] = lineup.specs(config)
     config.pop("model", None)
     claim("evaluate", job.folder, config, _identity(config, plan, lineup), plan.name or "distribution", True)
@@ -53,6 +60,10 @@ def evaluate(job: Job) -> None:
         _launch(partial(run_in_folder, plan, job.folder, saving, **figure), hardware)
     say(f"\nIntervals are 95%. Backend: {in_use(hardware['accelerator'], _data.real_dtype(config))}.")
     say(f"Results are in {job.folder}")
+
+
+def _has_fixed_sizes(model: torch.nn.Module) -> bool:
+    return any(isinstance(module, Probes) for module in model.modules())
 
 
 def _launch(run: Callable[[torch.device], None], hardware: dict[str, Any]) -> None:
@@ -75,10 +86,13 @@ def _plan(job: Job) -> tuple[Plan, Lineup]:
         for key in changes:
             _check_sweepable(key, job)
         configs.append(job.changed(changes))
-        return _data.build_setting(configs[-1], {*job.overridden, *changes})
+        setting = _data.build_setting(configs[-1], {*job.overridden, *changes})
+        return replace(setting, task=task_point(configs[-1]))
 
     if any(section.get(key) for key in ("key", "values", "by", "by_values")):
         plan = make_plan(build, **{"key": None, "values": None} | section)
+    elif points := default_sweep(job, (path for path, _ in checkpoints_of(job.config).values())):
+        plan = make_plan(build, **points)
     else:
         plan = Plan([build({})])
     grouped = any((setting.source.users or 1) > 1 for setting in plan.settings)
@@ -101,7 +115,7 @@ def _check_sweepable(key: str, job: Job) -> None:
 
 def _identity(config: dict[str, Any], plan: Plan, lineup: Lineup) -> dict[str, Any]:
     """Whatever decides the results."""
-    kept = ("seed", "dtype", "models", "system", "pilots", "save", "checkpoint_class", *SECTIONS)
+    kept = ("task", "seed", "dtype", "models", "system", "pilots", "save", "checkpoint_class", *SECTIONS)
     return {key: config[key] for key in kept} | {
         "data": {key: value for key, value in config["data"].items() if key not in ("batch_size", "path")},
         "sweep": {key: config["sweep"].get(key) for key in ("name", "key", "values", "by", "by_values")},

@@ -15,9 +15,21 @@ from omegaconf import DictConfig, OmegaConf
 from ..numerics import checks
 from ._config_files import SECTIONS, check_keys, defaults_of, flatten, shortened
 
-# Configs that runs of release 0.1 saved lack these.
-_OPTIONAL = ("backend", "pilots", "figure", "objective", "schedule", "surface")
-_COUNTS = ("samples", "batch_size", "users", "paths", "taps", "slots", "symbols", "irs_bits", "analog_bits")
+# Configs that runs of earlier releases saved lack these.
+_OPTIONAL: tuple[str, ...] = ("backend", "pilots", "figure", "objective", "schedule", "surface")
+_OPTIONAL += ("task", "teacher", "teacher_steps", "log_each_gradient")
+_COUNTS = (
+    "samples",
+    "batch_size",
+    "users",
+    "paths",
+    "taps",
+    "slots",
+    "symbols",
+    "irs_bits",
+    "analog_bits",
+    "teacher_steps",
+)
 _CONFIG_FLAGS = ("--config-dir", "--config-name", "--config-path", "-cd", "-cn", "-cp")
 
 

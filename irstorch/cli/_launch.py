@@ -23,7 +23,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ..io.channel_files import munich_path, munich_site_path
 from ..io.disk import ARRAY_SUFFIXES
-from ..models.registry import ENTRIES, LEARNED, SHIPPED
+from ..models.registry import ENTRIES, TRAINABLE, WITH_WEIGHTS
 from ..numerics.backends import VARIABLE, backend
 from ..numerics.notices import IrstorchWarning
 from ._config_files import (
@@ -37,7 +37,7 @@ from ._config_files import (
 )
 from ._job import Job, say
 
-_PATH_KEYS = re.compile(r"\+*(data\.path|surface\.path|output_dir|checkpoint(\.\w+)?|resume|init)")
+_PATH_KEYS = re.compile(r"\+*(data\.path|surface\.path|output_dir|checkpoint(\.\w+)?|resume|init|teacher)")
 _INDEXED_NAME = re.compile(r"""'[^']*'|"[^"]*"|([\w.]+\[[^\]]*\])""")  # the group: one not yet in quotes
 _MISTAKES = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException, yaml.YAMLError)
 
@@ -67,7 +67,7 @@ def launch(name: str, task: Callable[[Job], None]) -> None:
 
     try:
         _prepare_process()
-        register_models(SHIPPED if name == "train" else ENTRIES)
+        register_models(WITH_WEIGHTS if name == "train" else ENTRIES)
         sys.argv[1:] = [_for_hydra(word) for argument in sys.argv[1:] for word in _spelled_out(argument)]
         with read_any_encoding():
             hydra.main(str(CONF), name, version_base="1.3")(run)()
@@ -155,7 +155,9 @@ def _for_hydra(argument: str) -> str:
     if key.lstrip("+").startswith("data.names"):  # an index in brackets would be read as a list
         value = _INDEXED_NAME.sub(lambda found: f'"{found[1]}"' if found[1] else found[0], value)
         argument = f"{key}={value}"
-    if key.startswith(("data.names.", "data.layout.", "checkpoint.", "checkpoint_class.")):  # the user's keys
+    if key.startswith(
+        ("data.names.", "data.layout.", "data.where.", "checkpoint.", "checkpoint_class.")
+    ):  # the user's keys
         key, argument = f"++{key}", f"++{argument}"
     if not _PATH_KEYS.fullmatch(key) or not value:
         return argument
@@ -194,7 +196,7 @@ def _one_line(error: Exception, name: str) -> str:
         return f"{error.full_key} must be set: add {error.full_key}=..."
     if isinstance(error, MissingConfigException):
         if (model := str(error.missing_cfg_file).removeprefix("model/")) in ENTRIES:
-            return f"{model} has nothing to train; choose from {', '.join(LEARNED)}"
+            return f"{model} has nothing to train; choose from {', '.join(TRAINABLE)}"
         choices = f"; choose from {', '.join(error.options)}" if error.options else ""
         return f"there is no config {error.missing_cfg_file}{choices}"
     if type(error).__name__ == "OverrideParseException":

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Mapping
 from copy import copy
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from ..io.disk import PathLike, digest
 from ..models.checkpoints import model_of, read_checkpoint, shipped_weights
 from ..models.multiuser import MultiUserRefiner
 from ..models.pilot_model import PILOT_SETTINGS, with_pilots
-from ..models.registry import ENTRIES, SHIPPED, config_of
+from ..models.registry import ENTRIES, NETWORKS, WITH_WEIGHTS, config_of
 from ..numerics.notices import warn
 from ..physics.objectives.base import Objective
 from ..physics.objectives.loss import HasObjective, for_objective
@@ -23,6 +24,7 @@ from . import _build, _data
 from ._config_files import shipped
 from ._job import Job, say
 from ._problem import build_objective
+from ._task import task_of
 
 _FOR_GROUPS = ("zero_forcing", "wmmse", "multiuser")
 
@@ -61,12 +63,16 @@ class Lineup:
         """The models at one point. Those that can take ``objective`` do, unless their config has its own."""
         models, specs = {}, self.specs(config)
         for name, spec in specs.items():
-            key = json.dumps([_checked(name), spec])
+            by_task = name in NETWORKS and spec == config_of(name)
+            if by_task and not self._named and not _has_weights(name, config):
+                say(f"Left out, as no weights ship for {config['pilots'].get('slots')} slots: {name}")
+                continue
+            key = json.dumps([_checked(name), spec, config["pilots"].get("slots") if by_task else None])
             if key not in self._built:
-                build = self._shipped if name in SHIPPED else _own
+                build = self._shipped if name in WITH_WEIGHTS else _own
                 self._built[key] = build(name, spec, config)
             models[name] = self._built[key]
-        for name, (path, kind) in _checkpoints(config).items():
+        for name, (path, kind) in checkpoints_of(config).items():
             if _checked(name) in models:
                 raise ValueError(f"the checkpoint {name} has the name of another model; choose another")
             if name not in self._built:
@@ -83,6 +89,9 @@ class Lineup:
 
     def _asked(self, config: Mapping[str, Any]) -> dict[str, Any]:
         composed = dict(config.get("models") or {})
+        if (task := task_of(config)) and not self._named and "model" not in config:
+            own = {name: spec for name, spec in composed.items() if name not in ENTRIES}
+            return {name: _seeded(name, config) | composed.get(name, {}) for name in task.models} | own
         if "model" not in config:
             return composed
         # A user's YAML may name models as the command line does.
@@ -107,7 +116,7 @@ class Lineup:
             and name not in ("residual", "unfolded")
         ):
             return _own(name, spec, config)  # the user had the name first
-        model: Any = copy(self._load(shipped_weights(name), None, config, name))
+        model: Any = copy(self._load(weights_for(name, config), None, config, name))
         changes = (
             {k: v for k, v in spec.items() if v != usual.get(k)} if isinstance(spec, Mapping) else {"": spec}
         )
@@ -133,6 +142,23 @@ class Lineup:
         return model_of(checkpoint, path, None if record["model"] else _class_for(record["class"], kind))
 
 
+def weights_for(name: str, config: Mapping[str, Any]) -> Path:
+    """The shipped weights that a model's name means under this config's task and pilots."""
+    return shipped_weights(name, config["task"], config["pilots"].get("slots"))
+
+
+def checkpoint_for(given: Any, config: Mapping[str, Any]) -> Any:
+    """The file that a name of shipped weights, or else a path, stands for."""
+    return weights_for(given, config) if str(given).replace("-", "_") in WITH_WEIGHTS else given
+
+
+def _has_weights(name: str, config: Mapping[str, Any]) -> bool:
+    try:
+        return weights_for(name, config).exists()
+    except ValueError:
+        return False
+
+
 def _takes(model: nn.Module, objective: Objective) -> bool:
     closed_form = isinstance(model, MultiUserRefiner) and type(objective) in (SumRate, ProportionalFair)
     return closed_form or isinstance(model, HasObjective)
@@ -154,7 +180,7 @@ def _checked(name: Any) -> str:
     return name
 
 
-def _checkpoints(config: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+def checkpoints_of(config: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     """Each checkpoint's path by name, with the class or classes that the user offers for it."""
     given, classes = config["checkpoint"], config["checkpoint_class"]
     if not isinstance(given, dict):

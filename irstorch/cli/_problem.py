@@ -82,12 +82,16 @@ def _check_arguments(key: str, kind: Any, arguments: dict[str, Any], given: int 
         raise ValueError(f"{missing[0]} must be set: add {' '.join(f'{name}=...' for name in missing)}")
 
 
-def _tabulated(states: Any = "varactor", frequencies_hz: Any = None, path: str | None = None) -> Tabulated:
+def _tabulated(
+    states: Any = "varactor", frequencies_hz: Any = None, path: Any = None, names: Any = None
+) -> Tabulated:
     """``states`` is the ready table, a file, or a list of numbers such as ``0.9`` and ``-0.3+0.1j``."""
+    if names is not None and path is None and (states == "varactor" or not isinstance(states, str)):
+        raise ValueError("surface.names gives the headings of a file, so it needs surface.path")
     if states == "varactor" and path is None:
         return varactor(frequencies_hz=frequencies_hz)
     if path is None and not isinstance(states, str):
         return Tabulated(states, frequencies_hz)
     if frequencies_hz is not None:
         raise ValueError("a file of states holds its own frequencies, so leave out surface.frequencies_hz")
-    return load_states(path or states)
+    return load_states(path or states, names=names)

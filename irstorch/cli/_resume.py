@@ -2,17 +2,18 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 from ..io.disk import replacing
 from ..models.checkpoints import read_checkpoint
-from ..models.registry import LEARNED, config_of, target_of
+from ..models.registry import TRAINABLE, config_of, target_of
 from . import _build, _data
 from ._config_files import defaults_of, flatten, shipped
 from ._job import Job, is_first_rank
 from ._problem import own_code
 
 # What a resumed run may do differently. Anything else would make it another run.
-MAY_CHANGE = ("trainer", "output_dir", "overwrite", "resume", "backend")
+MAY_CHANGE = ("trainer", "output_dir", "overwrite", "resume", "backend", "log_each_gradient")
 
 
 def resumed(job: Job) -> tuple[Job, int]:
@@ -29,7 +30,7 @@ def resumed(job: Job) -> tuple[Job, int]:
         stored.setdefault(key, value)
     stored["data"] = shipped("data_options") | stored["data"]
     before, asked = flatten(stored), flatten(now)
-    chosen = chosen_keys(job)
+    chosen = [key for key in chosen_keys(job) if not _came_with_the_source(key, job, stored)]
     for key in chosen:
         if not key.startswith(MAY_CHANGE) and key != "data.path" and asked[key] != before.get(key):
             raise ValueError(
@@ -38,7 +39,7 @@ def resumed(job: Job) -> tuple[Job, int]:
     # A file may name any code, so only irstorch's own models are rebuilt on its word.
     if name := checkpoint["irstorch"]["model"]:
         arguments = _build.arguments_of(stored["model"])
-        if name not in LEARNED or not all(_is_plain(value) for value in arguments.values()):
+        if name not in TRAINABLE or not all(_is_plain(value) for value in arguments.values()):
             raise ValueError(f"{path} describes a model that irstorch does not have")
         stored["model"] = {"_target_": target_of(name), **arguments}
     elif stored["model"] != now["model"]:
@@ -76,14 +77,25 @@ def resumed(job: Job) -> tuple[Job, int]:
         "resume": path,
         "overwrite": now["overwrite"],
         "backend": now["backend"],
+        "log_each_gradient": now["log_each_gradient"],
         "output_dir": str(folder),
     }
     return job._replace(config=config, folder=folder), checkpoint["global_step"]
 
 
+def _came_with_the_source(key: str, job: Job, stored: dict[str, Any]) -> bool:
+    """Whether a key is only the default of a ``data=`` that repeats the run's own, and asks for nothing."""
+    data = job.config["data"]
+    section, _, name = key.partition(".")
+    if section != "data" or key in job.overridden or data.get("source") != stored["data"].get("source"):
+        return False
+    defaults = shipped("data_options") | shipped(f"data/{data.get('source', 'synthetic')}")
+    return name in defaults and data[name] == defaults[name]
+
+
 def _is_plain(value: object) -> bool:
     """Hydra would resolve an interpolation, and build what a nested config names."""
-    return isinstance(value, int) or (isinstance(value, str) and value.isidentifier())
+    return isinstance(value, int | float | None) or (isinstance(value, str) and value.isidentifier())
 
 
 def chosen_keys(job: Job) -> list[str]:

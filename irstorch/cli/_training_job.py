@@ -17,10 +17,10 @@ from ..evaluation.plans import Plan, Setting
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import run_in_folder
 from ..models.active import ActiveSensing
-from ..models.checkpoints import load_model, read_checkpoint, shipped_weights
+from ..models.checkpoints import load_model, read_checkpoint
 from ..models.multiuser import closed_form_objective
 from ..models.pilot_model import with_pilots
-from ..models.registry import LEARNED, SHIPPED, config_of, target_of
+from ..models.registry import TRAINABLE, config_of, target_of
 from ..models.site_codebook import SiteCodebook
 from ..numerics import checks
 from ..numerics.fast_path import in_use
@@ -30,30 +30,18 @@ from ..training.baselines import baselines_for
 from ..training.checkpointing import AtomicIO, LastAndBest, ValidateAtTheEnd
 from ..training.dashboard import Dashboard, StepLogger
 from ..training.memory import require_room_to_train
+from ..training.probe_coverage import start_probes
 from ..training.progress import StepBar
 from . import _build, _data
 from ._config_files import check_keys, flatten, shortened
 from ._folder import claim
 from ._job import Job, say
+from ._lineup import checkpoint_for
 from ._problem import build_objective
+from ._recipes import OWN_NETWORK, follow_recipe
 from ._resume import MAY_CHANGE, carry_over_best, chosen_keys, resumed
-
-# What a model's run changes of the settings that the user left alone. A design from pilots takes
-# milliseconds. The general one has few weights, and Converged, which it is held against, takes a tenth of a
-# second.
-_SHORTER: dict[str, dict[str, float]] = {
-    "active": {"data.samples": 1000},
-    "site_codebook": {"data.samples": 1000},
-    "general": {
-        "data.samples": 256,
-        "validation_samples": 128,
-        "trainer.max_steps": 300,
-        "trainer.val_check_interval": 50,
-        "trainer.gradient_clip_val": 0.02,
-        "optimizer.half_life_steps": 100,
-    },
-}
-_GROUPS_FROM_PILOTS = 300  # in the test, where the two rivals take a tenth of a second for each
+from ._task import task_of
+from ._teacher import teaching
 
 
 def train(job: Job) -> None:
@@ -62,7 +50,8 @@ def train(job: Job) -> None:
     config, setting = job.config, _test_setting(job)
     if config["resume"] is None:
         setting = _follow_choices(job, setting)
-    model, objective = _model(config), build_objective(config["objective"])
+    sizes = _build.sizes_for(config["model"], setting.system, config["pilots"])
+    model, objective = _model(config, sizes), build_objective(config["objective"])
     if isinstance(model, HasObjective):  # it climbs what it is trained on
         model.objective = objective
     module = BeamformingModule(
@@ -70,9 +59,11 @@ def train(job: Job) -> None:
         setting.system,
         **_optimisation(config),
         variants=config["variants"],
-        model_arguments=_build.arguments_of(config["model"]),
+        model_arguments=_build.arguments_of(config["model"]) | sizes,
         seed=config["seed"],
         objective=objective,
+        log_each_gradient=checks.flag("log_each_gradient", config["log_each_gradient"]),
+        **teaching(config, setting),
     )
     data = ChannelDataModule(
         setting.source, setting.batch_size or 64, config["train_power_dbm"], config["validation_samples"]
@@ -85,6 +76,8 @@ def train(job: Job) -> None:
     claim("train", job.folder, config, identity, "distribution", may_continue=config["resume"] is not None)
     if config["resume"] is not None:
         carry_over_best(config["resume"], job.folder)
+    elif config["init"] is None:
+        start_probes(model, setting.source, setting.system, config["trainer"]["max_steps"])
     _fit(trainer, module, data, job)
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()
@@ -109,14 +102,19 @@ def _test_setting(job: Job) -> Setting:
 def _follow_choices(job: Job, setting: Setting) -> Setting:
     """Fit what the user left at its default to what they chose."""
     config, chosen, grouped = job.config, chosen_keys(job), (setting.source.users or 1) > 1
+    task = task_of(config)
     if not any(key.startswith("model.") for key in chosen):
-        started = None if config["init"] is None else _model_of(_initial_weights(config["init"]))
+        started = None if config["init"] is None else _model_of(checkpoint_for(config["init"], config))
         usual = "general" if _needs_general(config) else "multiuser" if grouped else None
+        usual = task.learner if task else usual
         config["model"] = started or (config_of(usual) if usual else config["model"])
+    elif task and "model._target_" not in chosen:  # arguments alone are those of the task's model
+        config["model"] = config["model"] | config_of(task.learner)
     if "train_power_dbm" not in chosen and config["system"].get("snr_db") is not None:
         config["train_power_dbm"] = None
     model = config["model"] if isinstance(config["model"], dict) else {}
-    name = next((name for name in LEARNED if target_of(name) == model.get("_target_")), "")
+    name = next((name for name in TRAINABLE if target_of(name) == model.get("_target_")), "")
+    name = name or OWN_NETWORK * bool(_build.sizes_for(model, setting.system, {}))
     if name in ("multiuser", "general"):  # it climbs what it is trained on
         own = model.pop("objective", "sum_rate")
         config["objective"] = (
@@ -124,14 +122,9 @@ def _follow_choices(job: Job, setting: Setting) -> Setting:
         )
     if name == "multiuser":
         model["objective"] = closed_form_objective(build_objective(config["objective"]))
-    if grouped and name in ("active", "site_codebook") and "data.samples" not in chosen:
-        chosen, config["data"]["samples"] = [*chosen, "data.samples"], _GROUPS_FROM_PILOTS
-    for key, value in _SHORTER.get(name, {}).items():
-        section, _, field = key.rpartition(".")
-        if key not in chosen and (
-            key != "data.samples" or name == "general" or setting.source.size("test") is None
-        ):
-            (config[section] if section else config)[field] = value
+    if name == "pilot_network" and config["data"].get("source") == "rician_site":
+        model.setdefault("absolute_phase", config["pilots"].get("feedback") in (None, "coherent"))
+    follow_recipe(config, name, chosen, grouped, stored=setting.source.size("test") is not None)
     return _test_setting(job) if name else setting
 
 
@@ -175,26 +168,22 @@ def _fit(trainer: Trainer, module: BeamformingModule, data: ChannelDataModule, j
         sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
 
 
-def _model(config: dict[str, Any]) -> nn.Module:
+def _model(config: dict[str, Any], sizes: dict[str, Any]) -> nn.Module:
     torch.manual_seed(config["seed"] % 2**63)
-    model = _build.build_model("model", config["model"])
+    model = _build.build_model("model", config["model"], **sizes)
     if config["init"] is not None and config["resume"] is None:
-        load_model(_initial_weights(config["init"]), model)
+        load_model(checkpoint_for(config["init"], config), model)
     model = _build.cast(model, _data.real_dtype(config)).train()
     return with_pilots(model, **_data.pilot_settings(config, [model]))
-
-
-def _initial_weights(init: Any) -> Any:
-    return shipped_weights(init) if str(init).replace("-", "_") in SHIPPED else init
 
 
 def _model_of(checkpoint: Any) -> dict[str, Any] | None:
     """The config of the checkpoint's model, if that is one of irstorch's own."""
     name = read_checkpoint(checkpoint)["irstorch"]["model"]
-    if name not in LEARNED:
+    if name not in TRAINABLE:
         return None
     model: Any = load_model(checkpoint)
-    arguments = dict(model.arguments)
+    arguments = {key: value for key, value in model.arguments.items() if key != "system"}
     if name == "active" and not arguments["learned_probes"]:  # older weights go on to learn the TX-IRS link
         del arguments["wary"]
     if isinstance(

@@ -38,6 +38,10 @@ def is_ieee(style: str | None) -> bool:
     return style == "ieee"
 
 
+def font_family(ieee: bool) -> str:
+    return _FONTS[ieee]
+
+
 def finish(figure: Figure, ieee: bool) -> Figure:
     """Set the fonts of a complete figure."""
     for axes in figure.axes if ieee else ():

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from ..channels.geometry import Geometry
+from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource, StoredChannels, needs_angles
 from ..models.expert import Expert
-from ..models.pilot_model import errors_of, estimates, fitted_to, input_for, pilot_symbols
+from ..models.pilot_model import errors_of, estimates, fitted_to, input_for
 from ..numerics import checks
 from ..numerics.limits import require_memory
 from ..numerics.notices import warn
@@ -28,12 +30,15 @@ from ..physics.objectives.base import Objective, has_target, label_of
 from ..physics.objectives.loss import objective_of, reported_values
 from ..physics.rate import digital_rate, spectral_efficiency, user_rates
 from ..physics.surfaces.base import surface_of
-from ..physics.system import System
+from ..physics.surfaces.registry import SURFACES
+from ..physics.system import DEFAULT_CARRIER_HZ, System, squints
 from . import ranks
+from .knowledge import knowledge_of, trained_weights
 from .results import COHERENCE_SYMBOLS, Comparison
 from .snr import median_snr_db, warn_if_absurd
 
 _BATCH_BYTES = 256 << 20
+_BLIND_TO_THE_CARRIER = {type(None), *SURFACES.values()} - {SURFACES["tabulated"]}
 _LARGEST_BATCH = {"cpu": 2048}
 
 
@@ -86,9 +91,7 @@ def compare(
     with watch, evaluating(tally.models, device), full_precision(), torch.inference_mode():
         for model in tally.models:  # fails early, and keeps one-off costs out of the timing
             spectral_efficiency(model(input_for(model, *example), system), example[0], system)
-        pilots = {
-            name: used for name, model in models.items() if (used := pilot_symbols(model, example[0], system))
-        }
+        known = {name: knowledge_of(x, example[0], system, bool(source.errors)) for name, x in models.items()}
         snr_db = median_snr_db(source, system, split, samples, size, device)
         if rank == 0:
             warn_if_absurd(snr_db, system)
@@ -100,7 +103,11 @@ def compare(
                 )
                 bar.update(min(world * size, samples - start))
     result = tally.result(list(models), isinstance(example[0], Channel), device)
-    result.snr_db, result.pilots, result.coherence_symbols = snr_db, pilots, coherence_symbols
+    result.snr_db, result.coherence_symbols = snr_db, coherence_symbols
+    result.pilots = {name: symbols for name, (_, symbols) in known.items() if symbols}
+    result.csi = {name: csi for name, (csi, _) in known.items()}
+    result.parameters = {name: trained_weights(model) for name, model in models.items()}
+    result.reduced = [name for name, model in models.items() if getattr(model, "reduced", None) is True]
     for name, breach in result.violations.items() if rank == 0 else ():
         warn(f"{name} is infeasible, so its rate is not one that hardware could reach. {breach}")
     return result
@@ -112,7 +119,16 @@ def _watched(source: ChannelSource, system: System, split: str, samples: int) ->
         warn(f"{unused} acts on paths; these matrices are taken as they are")
     index = torch.arange(min(samples, misfit.SAMPLES), device="cpu")
     some = source.draw(split, index)[0] if source.has_paths else None
-    return misfit.watched(some, system, getattr(getattr(source, "model", None), "carrier_hz", None))
+    model = getattr(source, "model", None)
+    if isinstance(model, Geometry):
+        return misfit.watched(some, system, model.carrier_for(system))
+    carrier_is_read = squints(system) or type(system.surface) not in _BLIND_TO_THE_CARRIER
+    if type(model) is SalehValenzuela and system.carrier_hz != DEFAULT_CARRIER_HZ and not carrier_is_read:
+        warn(
+            "system.carrier_hz has no effect on the paper's channel model, whose path loss is set by its "
+            "intercepts in dB; data=geometry follows the carrier"
+        )
+    return misfit.watched(some, system, getattr(model, "carrier_hz", None))
 
 
 def _fitted(

@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import nn
 
+from ..channels.geometry import Geometry
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource
 from ..models.pilot_model import PILOT_SETTINGS, with_pilots
@@ -20,9 +21,49 @@ from ..physics.system import System
 from .canvas import check_label
 from .plots import Axis
 from .results import COHERENCE_SYMBOLS
+from .tasks import TaskPoint
 
 PILOT_KEYS = (*PILOT_SETTINGS, "coherence_symbols")
 Position = float | str
+_LABELS = {
+    "system.power_dbm": "Transmit power (dBm)",
+    "system.noise_dbm": "Noise power (dBm)",
+    "system.snr_db": "Transmit SNR (dB)",
+    "system.tx": "TX antennas",
+    "system.rx": "RX antennas",
+    "system.irs": "IRS elements",
+    "system.tx_chains": "TX RF chains",
+    "system.rx_chains": "RX RF chains",
+    "system.streams": "Data streams",
+    "system.subcarriers": "Subcarriers",
+    "system.bandwidth_hz": "Bandwidth (Hz)",
+    "system.spacing": "Element spacing (wavelengths)",
+    "system.irs_spacing": "IRS pitch (wavelengths)",
+    "system.irs_pattern": "Exponent of the element pattern",
+    "system.irs_bits": "IRS phase bits",
+    "system.analog_bits": "Analog phase bits",
+    **dict.fromkeys(("system.carrier_hz", "data.carrier_hz"), "Carrier frequency (Hz)"),
+    "data.users": "Users",
+    "data.paths": "Paths in each link",
+    "data.k_factor": "Rician K-factor",
+    "data.irs_correlation": "Correlation between elements",
+    "data.user_distance_m": "User position (m)",
+    "data.angle_range": "Angular range",
+    "data.angle_spread_deg": "Angular spread (degrees)",
+    "data.gain_error": "Relative gain error",
+    "data.angle_error_deg": "Angle error (degrees)",
+    "data.nmse": "NMSE of the CSI",
+    "pilots.slots": "Pilot slots",
+    "pilots.symbols": "Pilot symbols in a slot",
+    "pilots.feedback": "Feedback",
+    "pilots.drift_deg": "Phase drift in a slot (degrees)",
+    "pilots.uplink_snr_db": "Uplink SNR (dB)",
+    "pilots.coherence_symbols": "Coherence interval (symbols)",
+    "surface.group_size": "Elements in a block",
+    "surface.floor": "Least reflection amplitude",
+    "surface.power_dbm": "Power of the surface (dBm)",
+    "objective.rate": "Target rate (bit/s/Hz)",
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +78,7 @@ class Setting:
     batch_size: int | None = None
     coherence_symbols: int = COHERENCE_SYMBOLS
     objective: Objective | None = None
+    task: TaskPoint | None = None
 
     def keys(self) -> list[str]:
         """What :meth:`changed` takes."""
@@ -63,6 +105,8 @@ class Setting:
             data.setdefault(
                 "bandwidth_hz", system["bandwidth_hz"] * model.bandwidth_hz / self.system.bandwidth_hz
             )
+        if "carrier_hz" in system and isinstance(model, Geometry):
+            data.setdefault("carrier_hz", system["carrier_hz"])
         models = {name: with_pilots(model, **pilots) for name, model in self.models.items()}
         if surface:
             system["surface"] = with_settings(system.get("surface", self.system.surface), **surface)
@@ -85,6 +129,7 @@ class Plan:
     axis: Axis = field(default_factory=lambda: Axis("", "linear", [""]))
     by: str | None = None
     by_values: Sequence[Position] = ()
+    by_label: str = ""
 
     def marks(self, index: int) -> dict[str, Any]:
         """The columns that tell a point's rows from the others."""
@@ -156,11 +201,23 @@ def make_plan(
     name = str(name or _short(keys[0]))
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise ValueError(f"sweep.name becomes a file name, so it cannot be {name!r}")
-    axis = Axis(str(label or ", ".join(keys)), scale, positions)
+    axis = Axis(str(label or ", ".join(map(label_of_key, keys))), scale, positions)
     check_label(axis.label)
     if not outer_keys:
         return Plan(settings, name, axis)
-    return Plan(settings, name, axis, _short(outer_keys[0]), _positions(outer_keys[0], outer_values))
+    return Plan(
+        settings,
+        name,
+        axis,
+        _short(outer_keys[0]),
+        _positions(outer_keys[0], outer_values),
+        label_of_key(outer_keys[0]),
+    )
+
+
+def label_of_key(key: str) -> str:
+    """What an axis or a table calls a config key."""
+    return _LABELS.get(key, key)
 
 
 def _short(key: str) -> str:

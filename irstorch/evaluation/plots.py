@@ -1,23 +1,27 @@
 """Figures of rates. Each model keeps one colour and one marker, so that it is known in grey too."""
 
 import math
+import textwrap
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ..models.registry import ENTRIES
-from .canvas import COLUMN_INCHES, Canvas, finish, is_ieee
+from .canvas import COLUMN_INCHES, Canvas, finish, font_family, is_ieee
 from .tables import Rows, kind_of_rate, objective_title
 
 RATE_LABEL = "Spectral efficiency (bit/s/Hz)"
 _SPARE = (("#882255", "3"), ("#6699CC", "4"), ("#999933", "|"), ("#661100", "_"), ("#555555", "."))
+_TITLE_LETTERS = 14  # that fit in an inch
+_LEGEND_SHARE = 0.18  # of a figure's height, at most
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (7, 2)), (0, (2, 1)))
 Styles = dict[str, dict[str, Any]]
 
@@ -39,7 +43,12 @@ class _Panel(NamedTuple):
 _NET_PANEL = _Panel("net_rate", None, "Net of the pilots' share (bit/s/Hz)")
 
 
-def styles(names: Sequence[str], ieee: bool = False, infeasible: Mapping[str, str] | None = None) -> Styles:
+def styles(
+    names: Sequence[str],
+    ieee: bool = False,
+    infeasible: Mapping[str, str] | None = None,
+    reduced: Collection[str] = (),
+) -> Styles:
     """Line properties by model name."""
     unused = [(e.color, e.marker) for name, e in ENTRIES.items() if name not in names]
     spare = unused[9:] + unused[:9] + list(_SPARE)
@@ -51,6 +60,7 @@ def styles(names: Sequence[str], ieee: bool = False, infeasible: Mapping[str, st
             spare = spare or list(_SPARE)
             label = str(name).replace("$", r"\$")
             color, marker = spare.pop(zlib.crc32(label.encode()) % min(6, len(spare)))
+        label += " (reduced)" * (name in reduced)
         if breach := (infeasible or {}).get(name):
             label += " (infeasible)" if ieee else f" (infeasible: {breach.partition(' (sample')[0]})"
         size = (8 if marker == "*" else 5.5) * (0.75 if ieee else 1)
@@ -66,14 +76,13 @@ def distribution_figure(
     style: str | None = None,
     infeasible: Mapping[str, str] | None = None,
     label: str = "",
+    reduced: Collection[str] = (),
 ) -> Figure:
     """The CDF of each model's rates, or of what ``label`` names, in a panel for each titled point."""
     ieee, columns = is_ieee(style), min(3, len(points))
     columns = 1 if ieee else columns
-    lines = styles(list(next(iter(points.values()))), ieee, infeasible)
-    figure, grid = _figure(
-        ieee, math.ceil(len(points) / columns), columns, 6.4 if columns == 1 else 3.8, lines
-    )
+    lines = styles(list(next(iter(points.values()))), ieee, infeasible, reduced)
+    figure, grid = _figure(ieee, math.ceil(len(points) / columns), columns, 6.4 if columns == 1 else 3.8)
     shares = np.linspace(0, 1, 501)
     for axes, (heading, rates) in zip(grid.flat, points.items(), strict=False):
         for index, (name, line) in enumerate(lines.items()):
@@ -91,20 +100,36 @@ def distribution_figure(
 
 def sweep_figure(rows: Rows, axis: Axis, title: str, style: str | None = None) -> Figure:
     """Rates along a sweep, with a row of panels for each value of a grid's second key."""
-    ieee = is_ieee(style)
+    ieee, quoted = is_ieee(style), [row for row in rows if row.get("quoted")]
+    rows = [row for row in rows if not row.get("quoted")]
     breaches = {row["model"]: row["violation"] for row in rows if not row["feasible"]}
-    lines = styles(list(dict.fromkeys(row["model"] for row in rows)), ieee, breaches)
+    lines = styles(
+        list(dict.fromkeys(row["model"] for row in rows)),
+        ieee,
+        breaches,
+        {row["model"] for row in rows if row.get("reduced")},
+    )
+    lines |= {
+        name: {
+            "label": f"{name} (quoted)",
+            "color": "0.4",
+            "marker": marker,
+            "linestyle": ":",
+            "linewidth": 0.9,
+        }
+        for name, marker in zip(dict.fromkeys(row["model"] for row in quoted), cycle("1234"))
+    }
     slices = list(dict.fromkeys(row.get("by_value") for row in rows))
     panels = _panels(rows)[: 1 if ieee or len(slices) > 1 else None]
     across = 1 if ieee else min(3, len(slices))
     shape = (math.ceil(len(slices) / across), across) if len(slices) > 1 else (1, len(panels))
-    figure, grid = _figure(ieee, *shape, 5.5 if shape[1] == 1 else 4.5, lines, share=len(slices) > 1)
-    places, digital = iter(grid.flat), not ieee and "net_rate" not in rows[0]
+    figure, grid = _figure(ieee, *shape, 5.5 if shape[1] == 1 else 4.5, share=len(slices) > 1)
+    places, digital = iter(grid.flat), not ieee and not {"net_rate", "score"} & set(rows[0])
     for value in slices:
-        own = [row for row in rows if row.get("by_value") == value]
+        own = [row for row in (*rows, *quoted) if row.get("by_value") == value]
         for panel in panels:
             axes = next(places)
-            _draw(axes, own, panel, lines, lay_out(axes, axis), digital)
+            _draw(axes, own, panel, lines, dict(zip(axis.values, lay_out(axes, axis), strict=True)), digital)
             if value is not None:
                 axes.set_title(f"{own[0]['by']} = {value}", fontsize=9)
     for axes in list(places):
@@ -115,9 +140,10 @@ def sweep_figure(rows: Rows, axis: Axis, title: str, style: str | None = None) -
             Line2D([], [], color="0.3", label="Hybrid"),
             Line2D([], [], color="0.3", linestyle="--", label="Fully digital"),
         ]
+    known = {row["model"]: "estimated CSI" if row.get("csi") == "estimate" else "perfect CSI" for row in rows}
     for handle, name in zip(handles, lines, strict=False):
-        if all(row.get("pilot_symbols") == 0 for row in rows if row["model"] == name):
-            handle.set_label(f"{handle.get_label()}, perfect knowledge")
+        if name in known and all(row.get("pilot_symbols") == 0 for row in rows if row["model"] == name):
+            handle.set_label(f"{handle.get_label()}, {known[name]}")
     return _close(figure, handles, f"{title}; bars are 95% intervals".removeprefix("; "), ieee)
 
 
@@ -141,6 +167,8 @@ def lay_out(axes: Axes, axis: Axis) -> list[float]:
 
 
 def _panels(rows: Rows) -> list[_Panel]:
+    if "score" in rows[0]:
+        return [_Panel("score", "score_ci95", rows[0]["metric"][0].upper() + rows[0]["metric"][1:])]
     if "nmse_db" in rows[0] and "objective" not in rows[0]:
         return [
             _rate_panels(rows)[0],
@@ -170,22 +198,20 @@ def _rate_panels(rows: Rows) -> list[_Panel]:
 
 
 def _draw(
-    axes: Axes, rows: Rows, panel: _Panel, lines: Styles, positions: list[float], digital: bool
+    axes: Axes, rows: Rows, panel: _Panel, lines: Styles, positions: Mapping[Any, float], digital: bool
 ) -> None:
     names = list(lines)
     limits: list[np.ndarray] = []
     # Models that never reach the expert are plain to see on the left, and would flatten the rest.
-    ahead = {row["model"] for row in rows if row["gain"] > 0}
+    ahead = {row["model"] for row in rows if row.get("gain", 0) > 0}
     if panel.mean == "gain" and ahead and not (ahead | {"expert"}).issuperset(names):
         names = [name for name in names if name in ahead | {"expert"}]
         axes.set_title("Without the models that never reach the expert", fontsize=9)
-    order = np.argsort(positions, kind="stable")
-    x = np.array(positions)[order]
     for name in names:
-        own = [row for row in rows if row["model"] == name]
-        column = {
-            key: np.array([row.get(key, math.nan) for row in own])[order] for key in (*own[0], panel.mean)
-        }
+        # A model may lack a point, as a network does where it has no weights.
+        own = sorted((row for row in rows if row["model"] == name), key=lambda row: positions[row["value"]])
+        x, keys = [positions[row["value"]] for row in own], (panel.mean, panel.half, "rate", "digital_rate")
+        column = {key: np.array([row.get(key, math.nan) for row in own]) for key in keys if key}
         (line,) = axes.plot(x, column[panel.mean], **lines[name])
         if panel.half:
             axes.errorbar(
@@ -202,7 +228,7 @@ def _draw(
         if (
             digital
             and panel.mean in ("rate", "gain")
-            and not any(np.allclose(limit, other) for other in limits)
+            and not any(len(limit) == len(other) and np.allclose(limit, other) for other in limits)
         ):
             limits.append(limit)
             dashed: dict[str, Any] = lines[name] | {
@@ -217,24 +243,39 @@ def _draw(
 
 
 def _figure(
-    ieee: bool, rows: int, columns: int, width: float, lines: Styles, share: bool = False
+    ieee: bool, rows: int, columns: int, width: float, share: bool = False
 ) -> tuple[Figure, np.ndarray]:
     if ieee:
-        size = COLUMN_INCHES, (2.3 if rows == 1 else 1.9) * rows + 0.16 * math.ceil(len(lines) / 2)
+        size = COLUMN_INCHES, (2.3 if rows == 1 else 1.9) * rows
     else:
-        size = width * columns, (4.6 if rows == 1 else 3.4 * rows + 0.8)
+        size = width * columns, (4.1 if rows == 1 else 3.4 * rows + 0.3)
     figure = Canvas(figsize=size, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, sharey=share)
 
 
 def _close(figure: Figure, handles: list[Line2D], title: str, ieee: bool) -> Figure:
     labels = [str(handle.get_label()) for handle in handles]
-    each = (0.5 + 0.055 * max(map(len, labels))) if ieee else (0.65 + 0.07 * max(map(len, labels)))
-    columns = max(1, min(len(labels), int(figure.get_figwidth() / each)))
     # A leading underscore would hide a label.
     shown = [f" {label}" if label.startswith("_") else label for label in labels]
-    spacing = {"columnspacing": 1, "handlelength": 2.6, "fontsize": 8} if ieee else {"fontsize": 9}
-    figure.legend(handles, shown, loc="outside lower center", ncols=columns, frameon=False, **spacing)
+    font = {"size": 8, "family": font_family(ieee)}
+    spacing = {
+        "columnspacing": 1,
+        "handlelength": 2.4,
+        "handletextpad": 0.5,
+        "labelspacing": 0.3,
+        "borderpad": 0.1,
+    }
+    renderer = FigureCanvasAgg(figure).get_renderer()
+    for rows in range(1, len(labels) + 1):  # the fewest that fit across the figure
+        columns = math.ceil(len(labels) / rows)
+        legend = figure.legend(
+            handles, shown, loc="outside lower center", ncols=columns, frameon=False, prop=font, **spacing
+        )
+        width, height = (pixels / figure.dpi for pixels in legend.get_window_extent(renderer).size)
+        if width < figure.get_figwidth() - 0.05 or columns == 1:
+            break
+        legend.remove()
+    figure.set_figheight(max(figure.get_figheight() + height, height / _LEGEND_SHARE))
     if title and not ieee:  # a paper has its caption
-        figure.suptitle(title, fontsize=9)
+        figure.suptitle(textwrap.fill(title, int(_TITLE_LETTERS * figure.get_figwidth())), fontsize=9)
     return finish(figure, ieee)

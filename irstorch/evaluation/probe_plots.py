@@ -8,47 +8,36 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..channels.sounder import Sounder
-from ..models.pilot_model import pilots_of
+from ..models.pilot_model import link_for
 from ..numerics import linalg
-from ..physics.channel import AnyChannel, Channel
+from ..physics.channel import Channel
+from ..physics.groups import Channels, single_users
 from ..physics.system import System
 from ..stages.estimation.directions import Grid, frequencies_of
 from .canvas import Canvas
+from .knowledge import Recorder
 
 _MOST_PANELS, _POINTS = 11, 96
 
 
-class _Recorder(Sounder):
-    """Keeps each slot's IRS and first TX beam."""
-
-    probes: list[tuple[Tensor, Tensor]]
-
-    def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
-        self.probes.append((irs, precoder[..., 0]))
-        return super().measure(irs, precoder, combiner)
-
-
 @torch.no_grad()
-def probe_figure(model: Any, channel: AnyChannel, system: System) -> Figure:
+def probe_figure(model: Any, channel: Channels, system: System) -> Figure:
     """Where the IRS sends the pilots in each slot, and then the data, for the first user of ``channel``.
 
     Args:
         model: Any model with ``acquire``, ``slots`` and ``symbols``.
     """
-    channel = channel.take(slice(1))
-    link = _Recorder(channel, system, **pilots_of(model))
-    link.probes = []
-    design = model.acquire(link)
+    link = link_for(model, channel.take(slice(1)), system, kind=Recorder)
+    design, channel = model.acquire(link), single_users(channel.take(slice(1))).take(slice(1))
     shown = torch.linspace(0, link.used - 1, min(link.used, _MOST_PANELS)).round().long().tolist()
-    panels = {f"Slot {slot + 1}": link.probes[slot] for slot in shown}
-    beam = (design.analog_precoder @ design.baseband_precoder[:, 0])[..., 0]
+    panels = {f"Slot {slot + 1}": link.probes[slot][:2] for slot in shown}
+    beam = (design.analog_precoder @ design.baseband_precoder[:, 0])[..., :1]
     panels["The design"] = design.irs, beam / beam.norm()
     ti = (channel.dense(replace(system, subcarriers=1)) if isinstance(channel, Channel) else channel).ti
     ti = ti.reshape(-1, *ti.shape[-2:])[0].to(beam.dtype)
     axis = (torch.arange(_POINTS, device=beam.device).to(link.dtype) + 0.5) / _POINTS - 0.5
     grid, (wide, high) = Grid(system.irs, axis, axis), (0.5 / pitch for pitch in system.irs_pitch)
-    fields = torch.stack([irs * (ti @ sent[0]) for irs, sent in panels.values()], 1)
+    fields = torch.stack([irs * _brightest(ti @ sent[0]) for irs, sent in panels.values()], 1)
     power = linalg.abs2(grid.pattern(fields)[0]).cpu()
     levels = 10 * (power / power.max().clamp_min(1e-30)).clamp_min(1e-6).log10()
     rows, columns = math.ceil(len(panels) / 4), min(4, len(panels))
@@ -74,3 +63,8 @@ def probe_figure(model: Any, channel: AnyChannel, system: System) -> Figure:
     figure.supylabel("Vertical direction cosine", fontsize=9)
     figure.colorbar(image, ax=figure.axes, label="Reflected power (dB)", shrink=0.8)
     return figure
+
+
+def _brightest(fields: Tensor) -> Tensor:
+    """Of the ``[M, beams]`` fields on the IRS, the one with most power."""
+    return fields[:, linalg.energy(fields.T).argmax()]

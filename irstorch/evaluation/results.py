@@ -52,6 +52,10 @@ class Comparison(Tabular):
             its unit. A NaN is a channel on which a design missed the objective's target.
         has_target: The objective has one, so the rows give the share of such outages as ``unserved``.
         nmse_db: For each model that estimates the cascaded channel, its summed squared error over the energy.
+        csi: What each model knew: ``perfect``, ``estimate``, ``fixed pilots``, ``adaptive pilots`` or
+            ``none``.
+        parameters: Each model's trained weights.
+        reduced: The models that are smaller copies of published networks.
     """
 
     rates: dict[str, np.ndarray]
@@ -68,6 +72,9 @@ class Comparison(Tabular):
     objective_name: str = ""
     nmse_db: dict[str, float] = field(default_factory=dict)
     has_target: bool = False
+    csi: dict[str, str] = field(default_factory=dict)
+    parameters: dict[str, int] = field(default_factory=dict)
+    reduced: list[str] = field(default_factory=list)
 
     def rows(self) -> list[dict[str, Any]]:
         """A summary for each model, with the columns of ``results.csv``."""
@@ -78,7 +85,7 @@ class Comparison(Tabular):
         from .plots import distribution_figure
 
         return distribution_figure(
-            {"": self.objectives or self.rates}, "", style, self.violations, self.objective_name
+            {"": self.objectives or self.rates}, "", style, self.violations, self.objective_name, self.reduced
         )
 
     def _row(self, name: str, rates: np.ndarray) -> dict[str, Any]:
@@ -97,6 +104,10 @@ class Comparison(Tabular):
             "feasible": name not in self.violations,
             "violation": self.violations.get(name, ""),
         }
+        if self.csi:
+            row |= {"parameters": self.parameters[name], "csi": self.csi[name]}
+        if self.reduced:
+            row["reduced"] = name in self.reduced
         if self.objectives:
             served = ~np.isnan(self.objectives[name])
             row["objective"], row["objective_ci95"] = mean_and_ci95(self.objectives[name][served])

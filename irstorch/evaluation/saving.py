@@ -20,7 +20,16 @@ from .plans import Setting
 from .results import Comparison
 
 FORMAT_VERSION = 1
-_NOTES = ("violations", "pilots", "snr_db", "coherence_symbols", "objective_name", "nmse_db", "has_target")
+_NOTES: tuple[str, ...] = (
+    "violations",
+    "pilots",
+    "snr_db",
+    "coherence_symbols",
+    "objective_name",
+    "nmse_db",
+    "has_target",
+)
+_NOTES += ("csi", "parameters", "reduced")
 
 
 @dataclass(frozen=True)

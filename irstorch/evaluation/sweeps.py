@@ -11,11 +11,12 @@ from torch import nn
 
 from ..channels.sources import ChannelSource
 from ..io.disk import PathLike, write_text
+from ..numerics.notices import warn
 from ..physics.channel import Device
 from ..physics.objectives.base import Objective
 from ..physics.objectives.loss import objective_of
 from ..physics.system import System
-from . import canvas, plots, ranks, tables
+from . import canvas, plots, ranks, sweep_tables, tables, task_tables
 from .comparison import check_arguments, compare, count_samples
 from .events import write_events
 from .plans import Plan, Setting, make_plan
@@ -38,7 +39,37 @@ class SweepResult(Tabular):
 
     def rows(self) -> list[dict[str, Any]]:
         """A row for each point and model, with the columns of ``results.csv``."""
-        return [row | self.plan.marks(i) for i, point in enumerate(self.points) for row in point.rows()]
+        return [row for index in range(len(self.points)) for row in self._rows_at(index)]
+
+    def latex(self) -> str:
+        """A ``tabular`` that needs no package. A sweep has its models down and its values across."""
+        if self.plan.name:
+            return sweep_tables.latex(self.rows(), self.plan)
+        if self.plan.settings[0].task is None:
+            return super().latex()
+        header, *body = task_tables.cells(self.rows(), r"$\pm$", tables.escape_latex)
+        notes = [
+            [rf"\multicolumn{{5}}{{l}}{{{tables.escape_latex(x)}}}"] for x in task_tables.notes(self.rows())
+        ]
+        return tables.tabular([header], body, notes)
+
+    def __repr__(self) -> str:
+        if self.plan.settings[0].task is None:
+            return super().__repr__()
+        return "\n\n".join(
+            f"{self.plan.heading(i)}\n{self._text_at(i)}".strip() for i in range(len(self.points))
+        )
+
+    def _rows_at(self, index: int) -> list[dict[str, Any]]:
+        point, task = self.points[index], self.plan.settings[index].task
+        rows = point.rows()
+        if task is not None:
+            rows = [row | task.columns(point.rates[row["model"]]) for row in rows] + task.published_rows()
+        return [row | self.plan.marks(index) for row in rows]
+
+    def _text_at(self, index: int) -> str:
+        has_task = self.plan.settings[index].task is not None
+        return task_tables.text(self._rows_at(index)) if has_task else repr(self.points[index])
 
     def figure(self, style: str | None = None, kind: str = "mean") -> Figure:
         """The mean rates along the sweep, or with ``kind="cdf"`` their distribution at each point.
@@ -56,7 +87,9 @@ class SweepResult(Tabular):
             self.plan.heading(i): point.objectives or point.rates for i, point in enumerate(self.points)
         }
         breaches = {name: breach for point in self.points for name, breach in point.violations.items()}
-        return plots.distribution_figure(panels, title, style, breaches, self.points[0].objective_name)
+        return plots.distribution_figure(
+            panels, title, style, breaches, self.points[0].objective_name, self.points[0].reduced
+        )
 
     def save(self, folder: PathLike, style: str | None = None, kind: str = "mean") -> None:
         """Write ``results.csv``, ``results.tex``, the figure as PNG and PDF, and events for TensorBoard."""
@@ -65,7 +98,13 @@ class SweepResult(Tabular):
         write_text(folder / "results.tex", self.latex())
         canvas.save(figure, folder / (self.plan.name or "distribution"))
         rates = None if self.plan.name else self.points[0].rates
-        write_events(folder / "tensorboard" / "results", figure, repr(self), rows, rates)
+        write_events(
+            folder / "tensorboard" / "results",
+            figure,
+            repr(self),
+            [row for row in rows if not row.get("quoted")],
+            rates,
+        )
 
 
 def sweep(
@@ -110,7 +149,10 @@ def sweep(
     )
     place = torch.device(device or "cpu")
     headings = (plan.heading(index) if progress else None for index in range(len(plan.settings)))
-    return SweepResult(plan, [_run(s, place, False, h) for s, h in zip(plan.settings, headings, strict=True)])
+    points = [_run(s, place, False, h) for s, h in zip(plan.settings, headings, strict=True)]
+    result = SweepResult(plan, points)
+    _warn_of_idle_keys(result)
+    return result
 
 
 def run_in_folder(plan: Plan, folder: Path, saving: Saving, device: torch.device, **figure: Any) -> None:
@@ -129,9 +171,24 @@ def run_in_folder(plan: Plan, folder: Path, saving: Saving, device: torch.device
         if first:
             result.points.append(load_point(path, list(setting.models)))
             write_text(folder / "results.csv", tables.comma_separated(result.rows()))
-            print(f"\n{heading}\n{result.points[-1]!r}", flush=True)
+            print(f"\n{heading}\n{result._text_at(index)}", flush=True)
     if first:
+        _warn_of_idle_keys(result)
         result.save(folder, **figure)
+
+
+def _warn_of_idle_keys(result: SweepResult) -> None:
+    """Name a swept key that nothing reads, whose flat curve would pass for a finding."""
+    plan, count = result.plan, len(result.plan.axis.values)
+    # As text, in which a NaN equals itself. The time is the one column that differs by itself.
+    outcomes = [repr([row | {"seconds_per_channel": 0} for row in point.rows()]) for point in result.points]
+    grid = [outcomes[start : start + count] for start in range(0, len(outcomes), count)]
+    for key, values, lines in (
+        (plan.name, plan.axis.values, grid),
+        (plan.by, plan.by_values, zip(*grid, strict=True)),
+    ):
+        if len(set(values)) > 1 and all(len(set(line)) == 1 for line in lines):
+            warn(f"{key} has no effect here: every value of the sweep gives exactly the same results")
 
 
 def check_figure(style: str | None, kind: str) -> None:

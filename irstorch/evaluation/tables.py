@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from typing import Any
 
+from ..io.text_tables import is_number
+
 Row = Mapping[str, Any]
 Rows = Sequence[Row]
 Lines = list[list[str]]
@@ -60,18 +62,31 @@ def html(rows: Rows) -> str:
 
 
 def latex(rows: Rows) -> str:
-    header, *body = _cells(rows, r"$\pm$", _escape_latex, r"$^\dagger$", timed=False)
-    lines = [" & ".join(_minus(cell) for cell in line) + r" \\" for line in (header, *body)]
-    offenders = dict.fromkeys(_escape_latex(str(row["model"])) for row in rows if not row["feasible"])
-    note = rf"\multicolumn{{{len(header)}}}{{l}}{{$^\dagger$ Infeasible: {', '.join(offenders)}}} \\"
-    parts = [rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\hline", lines[0], r"\hline", *lines[1:]]
-    return "\n".join([*parts, r"\hline", *[note] * bool(offenders), r"\end{tabular}", ""])
+    header, *body = _cells(rows, r"$\pm$", escape_latex, r"$^\dagger$", timed=False)
+    offenders = dict.fromkeys(escape_latex(str(row["model"])) for row in rows if not row["feasible"])
+    note = rf"\multicolumn{{{len(header)}}}{{l}}{{$^\dagger$ Infeasible: {', '.join(offenders)}}}"
+    return tabular([header], body, [[note]] * bool(offenders))
+
+
+def tabular(header: Lines, body: Lines, notes: Lines) -> str:
+    """Cells of LaTeX between rules: the first column to the left, and the others to the right."""
+    top, middle, bottom = (
+        [" & ".join(map(_minus, x)) + r" \\" for x in part] for part in (header, body, notes)
+    )
+    opening = rf"\begin{{tabular}}{{l{'r' * (len(header[-1]) - 1)}}}"
+    return "\n".join([opening, r"\hline", *top, r"\hline", *middle, r"\hline", *bottom, r"\end{tabular}", ""])
 
 
 def comma_separated(rows: Rows, first: Sequence[str] = COLUMNS) -> str:
-    """A value that does not exist is an empty cell."""
+    """A value that does not exist is an empty cell. An apostrophe keeps text from running as a formula."""
 
     def cell(value: Any) -> Any:
+        if (
+            isinstance(value, str)
+            and value.lstrip().startswith(("=", "+", "-", "@"))
+            and not is_number(value)
+        ):
+            return f"'{value}"
         missing = isinstance(value, float) and math.isnan(value)
         return "" if missing else str(value).lower() if isinstance(value, bool) else value
 
@@ -102,7 +117,9 @@ def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, 
         return any(not math.isnan(row.get(key, math.nan)) for row in rows)
 
     columns: dict[str, Callable[[Row], str]] = {
-        "model": lambda row: quote(str(row["model"])) + ("" if row["feasible"] else mark)
+        "model": lambda row: (
+            quote(str(row["model"])) + " (reduced)" * row.get("reduced", False) + mark * (not row["feasible"])
+        )
     }
     for name, value in (("by", "by_value"), ("sweep", "value")):
         if len({row.get(value) for row in rows}) > 1:
@@ -137,7 +154,7 @@ def _notes(rows: Rows, mark: str) -> list[str]:
     return notes + [f"{mark}{name} is infeasible. {breach}" for name, breach in reversed(breaches.items())]
 
 
-def _escape_latex(words: str) -> str:
+def escape_latex(words: str) -> str:
     return "".join(_LATEX.get(character, character) for character in words)
 
 

@@ -64,7 +64,7 @@ def _sources(archive: Archive, options: Options) -> dict[str, str]:
     links += ["H_cascade"] if options.cascaded(archive) else NAMES[1:]
     sources = {name: options.source(name) for name in links if not options.absent(name)}
     if missing := [source for source in sources.values() if source not in archive]:
-        raise ValueError(archive.missing(missing[0]) + hint(archive, options))
+        raise ValueError(archive.missing(*missing) + hint(archive, options))
     if not sources:
         raise ValueError("names leaves no link to load")
     options.require_read(sources)

@@ -34,7 +34,26 @@ class Candidate(NamedTuple):
 
 def hint(archive: Archive, options: Options) -> str:
     """What to pass. It speaks of one way only if no other assignment and no transpose fits as well."""
-    found = candidates(archive, options)
+    return _lacking_hop(archive, options) + _readings(candidates(archive, options), options)
+
+
+def _lacking_hop(archive: Archive, options: Options) -> str:
+    """Where one hop has an array of its shape and the other has none, a file is likely to be incomplete."""
+    shapes = _link_shapes(archive, options).values()
+    hops = [link for link in ("H_ti", "H_ir") if not options.absent(link)]
+    lacking = [x for x in hops if not any(any(fitting(x, s, sizes_of(options.system), True)) for s in shapes)]
+    return f". No array has the shape of {lacking[0]}" if len(lacking) == 1 < len(hops) else ""
+
+
+def _link_shapes(archive: Archive, options: Options) -> dict[str, Shape]:
+    """Of the arrays that may be channels, which a table of whole numbers is not."""
+    shapes = {name: shape for name, shape in archive.numeric_shapes().items() if math.prod(shape) > 1}
+    if options.system is None or len(shapes) > _MOST_ARRAYS:
+        return {}
+    return {name: shape for name, shape in shapes.items() if archive.may_be_a_link(name)}
+
+
+def _readings(found: list[Candidate], options: Options) -> str:
     if not found:
         unknown = "" if options.system else ", or pass system= to see what fits"
         return (
@@ -50,9 +69,9 @@ def hint(archive: Archive, options: Options) -> str:
 
 def candidates(archive: Archive, options: Options) -> list[Candidate]:
     """The readings of the plainest kind that fits the system: with a direct link before those without."""
-    shapes = {name: shape for name, shape in archive.numeric_shapes().items() if math.prod(shape) > 1}
-    if options.system is None or len(shapes) > _MOST_ARRAYS:
+    if options.system is None:
         return []
+    shapes = _link_shapes(archive, options)
 
     def choices(link: str) -> dict[str, Shape]:
         source = options.source(link)

@@ -17,6 +17,7 @@ _KNOWN = (
     *OWN_AXES,
     *(f"{link}_{field}" for link in LINKS for field in ("gain", *ANGLES, "delay")),
     "weights",
+    "sides",
 )
 _COMPLEX = (*OWN_AXES, *(f"{link}_gain" for link in LINKS))
 
@@ -46,7 +47,7 @@ class Options:
                 f"names must map irstorch's names to the file's, as {{'H_ti': 'G'}}; got {names!r}"
             )
         self.names = {_canonical("names", key, _KNOWN): value for key, value in names.items()}
-        self.weights = self.names.pop("weights", "weights")
+        self.weights, self.sides = (self.names.pop(name, name) for name in ("weights", "sides"))
         if self.names.get("H_cascade") and (self.names.get("H_ti") or self.names.get("H_ir")):
             raise ValueError("H_cascade takes the place of H_ti and H_ir, so name either it or them")
         self.hermitian = self._links("hermitian", self.hermitian, _MATRICES)

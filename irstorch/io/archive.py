@@ -65,10 +65,11 @@ class Archive:
         array = self.read(name)
         return np.iscomplexobj(array) or not np.array_equal(array, array.round())
 
-    def missing(self, name: str) -> str:
-        """The complaint that there is no such array, with all that there is."""
+    def missing(self, name: str, *others: str) -> str:
+        """The complaint that there are no such arrays, with all that there is."""
         held = (f"{e.name} {'(not numbers)' if e.problem else list(e.shape)}" for e in self._everything)
-        return f"the array {name} is missing; the file holds: {', '.join(held) or 'nothing'}"
+        more = f", and so is {' and '.join(others)}" * bool(others)
+        return f"the array {name} is missing{more}; the file holds: {', '.join(held) or 'nothing'}"
 
     def reserve(self, names: Iterable[str]) -> None:
         """Refuse at once if these arrays, with the copies made while checking them, cannot fit in memory."""

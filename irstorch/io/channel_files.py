@@ -13,17 +13,20 @@ from torch import Tensor
 from ..numerics.notices import warn
 from ..physics.binding import check, check_paths
 from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel
-from ..physics.groups import Channels, MultiUserChannel, group_users, sides_of
+from ..physics.groups import Channels, MultiUserChannel, group_users, users_of
 from ..physics.paths import WAVEFRONT_VALUES, Paths, SphericalPaths, planar
+from ..physics.sides import user_sides
 from ..physics.system import System
 from . import _dense_file, _path_file
 from ._layouts import OWN_AXES
 from ._options import Options
+from ._user_arrays import read_weights, with_stored_sides
 from .archive import Archive, open_archive, write_archive
 from .disk import PathLike
 
-# Only sides and spherical wavefronts need version 2. An earlier release must refuse those, not drop them.
-FORMAT_VERSION = 2
+# A file gets the lowest version that can hold it, so that an earlier release refuses only what it would
+# misread: 2 for spherical wavefronts or the sides of groups, and 3 for any other sides.
+FORMAT_VERSION = 3
 
 
 def munich_path() -> Path:
@@ -40,16 +43,14 @@ class Contents(NamedTuple):
     """What a channel file holds.
 
     Attributes:
-        everyone: All users, group after group.
+        everyone: All users, group after group, with the file's ``sides``.
         users: In each of the file's groups; ``None`` if it has no users axis.
         weights: The file's array ``weights``, if it has one for each user of a group.
-        sides: Those that ``save_channels`` wrote.
     """
 
     everyone: AnyChannel
     users: int | None
     weights: Tensor | None
-    sides: Tensor | None
 
 
 def load_channels(
@@ -70,7 +71,7 @@ def load_channels(
 
     It takes ``.npz``, ``.npy``, ``.mat`` and ``.pt``. ``H_cascade`` may stand for ``H_ti`` and ``H_ir``. A
     file that holds both paths and matrices gives its paths. A link stored once comes back as a view shared
-    by all samples.
+    by all samples. The arrays ``weights`` and ``sides`` are those of :func:`irstorch.group_users`.
 
     Args:
         dtype: The real precision; gains get the matching complex type.
@@ -97,9 +98,9 @@ def load_channels(
         ValueError: The content cannot be used; the message names the array and the cause.
     """
     options = Options(dtype, system, degrees, axes, names, hermitian, elevation, users, layout, conjugate)
-    everyone, stored, weights, sides = _read(path, options)
+    everyone, stored, weights = _read(path, options)
     size = stored or users
-    return everyone if size is None else group_users(everyone, size, weights, sides)
+    return everyone if size is None else group_users(everyone, size, weights)
 
 
 def read_channels(path: PathLike, dtype: torch.dtype, system: System | None, **options: Any) -> Contents:
@@ -123,9 +124,8 @@ def _read(path: PathLike, options: Options) -> Contents:
         stored = on_axis if on_axis > 1 else None
         if archive.ours and "group_size" in archive:
             stored = int(archive.read("group_size").item())
-        weights = _weights(archive, options.weights, stored or users, everyone.samples)
-        has_sides = archive.ours and stored and "sides" in archive
-        sides = torch.from_numpy(archive.read("sides")).reshape(-1, stored or 1) if has_sides else None
+        weights = read_weights(archive, options.weights, stored or users, everyone.samples)
+        everyone = with_stored_sides(archive, options.sides, everyone, stored or users)
         if stored and users and users != stored:
             if users > stored:
                 raise ValueError(f"users={users}, but the file's groups have {stored} users")
@@ -135,9 +135,8 @@ def _read(path: PathLike, options: Options) -> Contents:
                 + swapped * (everyone.samples == stored * users)
             )
             rows = torch.arange(everyone.samples).view(-1, stored)[:, :users].flatten()
-            kept = (None if each is None else each[..., :users] for each in (weights, sides))
-            return Contents(everyone.take(rows), users, *kept)
-        return Contents(everyone, stored, weights, sides)
+            return Contents(everyone.take(rows), users, None if weights is None else weights[..., :users])
+        return Contents(everyone, stored, weights)
 
 
 def _with_wavefront(archive: Archive, link: str, paths: Paths) -> Paths:
@@ -159,33 +158,17 @@ def _holds_paths(archive: Archive, options: Options) -> bool:
     return any(name in archive for name in _path_file.NAMES)
 
 
-def _weights(archive: Archive, name: str | None, users: int | None, samples: int) -> Tensor | None:
-    if name not in (None, "weights") and name not in archive:
-        raise ValueError(archive.missing(str(name)))
-    if name is None or name not in archive or (name == "weights" and name not in archive.numeric_shapes()):
-        return None
-    shape, count = archive.shape(name), math.prod(archive.shape(name))
-    if users is None:
-        if count > 1 and samples % count == 0:
-            warn(f"{archive.path}: {name} is not used. For groups, pass users={count} (data.users={count})")
-        return None
-    values = torch.from_numpy(archive.read(name))
-    if count == users or shape == (samples // users, users):
-        return values.reshape(-1, users)
-    if shape == (users, samples // users):
-        return values.T
-    warn(f"{archive.path}: {name} {list(shape)} does not fit groups of {users} users, and is not used")
-    return None
-
-
 def save_channels(channel: Channels, path: PathLike) -> None:
     """Write ``channel`` as ``.npz`` or ``.mat``, by suffix. What could not be read back is refused."""
-    arrays: dict[str, np.ndarray | int] = {"format_version": 1}
+    arrays: dict[str, np.ndarray | int] = {}
+    users, version = users_of(channel), 1
     if isinstance(channel, MultiUserChannel):
         arrays |= {"group_size": channel.users, "weights": channel.weights.numpy(force=True)}
-        if (sides := sides_of(channel)) is not None:
-            arrays |= {"format_version": FORMAT_VERSION, "sides": sides.numpy(force=True).astype(np.int32)}
         channel = channel.flat()
+    if (sides := user_sides(channel)) is not None:
+        arrays["sides"] = sides.behind.reshape(-1, users or 1).numpy(force=True).astype(np.int32)
+        arrays |= {"sides_both_faces": 1} if sides.both_faces else {}
+        version = 3 if users is None or sides.both_faces else 2
     if isinstance(channel, DenseChannel):
         for name, matrix in zip(_dense_file.NAMES, channel, strict=True):
             full = (matrix[:, None] if matrix.ndim == 3 else matrix).to(
@@ -202,12 +185,9 @@ def save_channels(channel: Channels, path: PathLike) -> None:
             _path_file.clean(link, fields)
             arrays |= {f"{link}_{field}": array for field, array in fields.items()}
             if isinstance(paths, SphericalPaths):
-                arrays |= {
-                    "format_version": FORMAT_VERSION,
-                    f"{link}_wavefront": paths.wavefront.numpy(force=True),
-                }
+                arrays[f"{link}_wavefront"], version = paths.wavefront.numpy(force=True), max(version, 2)
     else:
         raise ValueError(
             f"save_channels takes a Channel or DenseChannel, then a path; got {type(channel).__name__}"
         )
-    write_archive(path, arrays)
+    write_archive(path, {"format_version": version} | arrays)

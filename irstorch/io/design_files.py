@@ -18,9 +18,9 @@ from ..physics.system import System
 from .archive import Archive, open_archive, write_archive
 from .disk import PathLike
 
-# Designs for the ideal surface, with none of _LATER_FIELDS set, keep version 1.
-# An earlier release must refuse the others, not misread them.
-FORMAT_VERSION = 2
+# A file gets the lowest version that can hold it, so that an earlier release refuses only what it would
+# misread: 2 for another surface or any of _LATER_FIELDS, and 3 for irs_gain="area".
+FORMAT_VERSION = 3
 _ELEMENT_ORDER = "index = horizontal * vertical_count + vertical, counted from 0"
 _REAL_FIELDS = (
     "bandwidth_hz",
@@ -32,7 +32,7 @@ _REAL_FIELDS = (
     "irs_spacing",
 )
 _LATER_FIELDS = ("squint", "irs_pattern", "irs_spacing")
-_FIELDS = [field.name for field in fields(System) if field.name != "surface"]
+_FIELDS = [field.name for field in fields(System) if field.name not in ("surface", "irs_gain")]
 
 
 def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor | None = None) -> None:
@@ -61,9 +61,11 @@ def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor
         if name in _LATER_FIELDS:
             if value is None or value is False:
                 continue
-            arrays["format_version"] = FORMAT_VERSION
+            arrays["format_version"] = 2
         value = value.numpy(force=True) if isinstance(value, Tensor) else value or 0  # 0 bits: continuous
         arrays[f"system_{name}"] = np.asarray(value, dtype=float)
+    if system.irs_gain == "area":
+        arrays |= {"format_version": 3, "system_irs_gain_from_area": 1}
     if rate is not None:
         arrays["rate"] = rate.numpy(force=True)
     write_archive(path, arrays)
@@ -86,6 +88,7 @@ def load_designs(
             values = archive.read(f"system_{name}").ravel().tolist()
             values = values if name in _REAL_FIELDS else [int(value) or None for value in values]
             settings[name] = values[0] if len(values) == 1 else values
+        settings["irs_gain"] = "area" if "system_irs_gain_from_area" in archive else "directivity"
         settings["squint"] = bool(settings.get("squint"))
         if isinstance(settings["power_dbm"], list):
             settings["power_dbm"] = torch.tensor(settings["power_dbm"], dtype=torch.float64)
@@ -113,7 +116,7 @@ def _surface_arrays(surface: Surface, irs: Tensor, system: System) -> dict[str, 
         states = surface.state_numbers(irs, system).where((irs != 0).any(1, keepdim=True), -1)
         arrays["irs_state"] = states.numpy(force=True).astype(np.int32)
     text = json.dumps(record, default=lambda number: number.item())
-    return arrays | {"format_version": FORMAT_VERSION, "surface_json": np.frombuffer(text.encode(), np.uint8)}
+    return arrays | {"format_version": 2, "surface_json": np.frombuffer(text.encode(), np.uint8)}
 
 
 def _surface(archive: Archive, given: Surface | None) -> Surface | None:

@@ -1,40 +1,24 @@
-"""Patterns of a few-bit surface in CSV files, as testbeds log them and boards take them."""
+"""Patterns of a few-bit surface in files, as testbeds log them and boards take them."""
 
 import math
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..numerics import checks, linalg
 from ..physics.design import Design, MultiUserDesign
 from ..physics.surfaces.base import at_carrier, feasible, require_plain
-from ..physics.surfaces.tabulated import Tabulated
-from ..physics.system import System
+from ..physics.surfaces.tabulated import Tabulated, nearest_state
+from ..physics.system import MAX_ELEMENTS, System
 from . import pattern_text
-from .disk import PathLike, existing_file, write_text
-from .text_tables import Row, is_number, read_table
+from ._pattern_arrays import read_pattern_arrays
+from ._pattern_table import FORMAT_VERSION, Log, read_log
+from .disk import ARRAY_SUFFIXES, PathLike, existing_file, write_text
 
-FORMAT_VERSION = 1
-# The words that a column's title may have, the clearest first.
-_PATTERN_WORDS = (
-    "pattern",
-    "patterns",
-    "config",
-    "configuration",
-    "states",
-    "state",
-    "hex",
-    "bits",
-    "codeword",
-    "mask",
-)
-_POWER_WORDS = ("power", "dbm", "rssi", "rss", "rsrp", "reading", "level", "pwr")
-_OTHER_WORDS = {"tx", "transmit", "noise", "id", "no", "nr", "number", "index"}
-_LINEAR_UNITS = {"mw": 0, "w": 30}  # and their level in dBm
-_WANTED = "a column named pattern, or one numbered column for each element, and for a log one named power"
+_ROWS_AT_ONCE = 1024  # since indexing widens each state number to eight bytes
 
 
 class Patterns(NamedTuple):
@@ -44,8 +28,15 @@ class Patterns(NamedTuple):
     power_dbm: Tensor | None
 
 
-def load_patterns(path: PathLike, system: System, board: Sequence[int] | None = None) -> Patterns:
-    """Read patterns as hex digits, bits or state numbers.
+def load_patterns(
+    path: PathLike,
+    system: System,
+    board: Sequence[int] | None = None,
+    *,
+    names: Mapping[str, str] | None = None,
+    where: Mapping[str, object] | None = None,
+) -> Patterns:
+    """Read patterns as hex digits, bits or state numbers, from a table of text or from a file of arrays.
 
     They run row by row, from the top left as seen from the front. State ``k`` has the phase ``2 pi k /
     2**irs_bits``, or is that row of a ``Tabulated`` surface.
@@ -53,15 +44,24 @@ def load_patterns(path: PathLike, system: System, board: Sequence[int] | None = 
     Args:
         board: The columns and rows of the hardware, if blocks of its elements switch together and count as
             one element of ``system``.
+        names: The file's own headings, or arrays, as ``{"pattern": "cfg", "power_dbm": "S21"}``. The second
+            key may give another unit, as ``"power_uw"``, or leave it to the heading, as ``"power"``.
+        where: Keep only the rows of a table with these values, as ``{"angle": 30}``.
     """
     file, states, owners = existing_file(path, "file of patterns"), _states(system), _owners(system, board)
-    columns = _Columns(len(owners), len(states))
-    try:
-        rows = read_table(file, columns.pattern_titles, _WANTED, columns.titles_for)
-        numbers = _merged(columns.numbers(rows), owners, rows)
-        return Patterns(states[numbers], _readings(rows))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+    if not isinstance(where, Mapping | None):
+        raise ValueError(f"where must give columns and their values, as {{'angle': 30}}; got {where!r}")
+    if file.suffix.lower() in ARRAY_SUFFIXES:
+        if where:
+            raise ValueError("where selects the rows of a table, and this is a file of arrays")
+        log = read_pattern_arrays(file, _board(system, board), len(states), names)
+    else:
+        try:
+            log = read_log(file, len(owners), len(states), names, where or {})
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+    irs = _coefficients(log, owners.numpy(), states, path)
+    return Patterns(irs, None if log.power_dbm is None else torch.from_numpy(log.power_dbm))
 
 
 def save_patterns(
@@ -82,8 +82,8 @@ def save_patterns(
         raise ValueError(f"irs must be [N, {system.irs_elements}] coefficients, got shape {list(irs.shape)}")
     lines, owners = ["N;Pattern;format_version"], _owners(system, board)
     for index, own in enumerate(irs):
-        distance, numbers = (own[:, None] - states).abs().min(1)
-        if not distance.max() < 1e-3:
+        numbers = nearest_state(own, states)
+        if not (own - states[numbers]).abs().max() < 1e-3:
             raise ValueError(f"design {index} has a coefficient that is no state of this surface")
         lines.append(
             f"{index};{pattern_text.encode(numbers[owners].tolist(), len(states), form)};{FORMAT_VERSION}"
@@ -115,10 +115,16 @@ def _states(system: System) -> Tensor:
     )
 
 
+def _board(system: System, board: Sequence[int] | None) -> tuple[int, int]:
+    sides = system.irs if board is None else checks.entries("board", board, 2, "columns, rows")
+    columns, rows = (checks.integer("board", side, 1, MAX_ELEMENTS) for side in sides)
+    checks.integer("the elements of board", columns * rows, 1, MAX_ELEMENTS)
+    return columns, rows
+
+
 def _owners(system: System, board: Sequence[int] | None) -> Tensor:
     """For each place in a pattern, its element of ``system``, whose rows count from the bottom."""
-    sides = system.irs if board is None else checks.entries("board", board, 2, "columns, rows")
-    columns, rows = (checks.integer("board", side) for side in sides)
+    columns, rows = _board(system, board)
     if columns % system.irs[0] or rows % system.irs[1]:
         raise ValueError(
             f"a board of {columns} x {rows} does not divide into system.irs={list(system.irs)} blocks"
@@ -127,88 +133,18 @@ def _owners(system: System, board: Sequence[int] | None) -> Tensor:
     return (across * system.irs[1] + up.flip(0)[:, None]).flatten()
 
 
-def _merged(numbers: Tensor, owners: Tensor, rows: list[Row]) -> Tensor:
-    merged = numbers.new_zeros(len(numbers), int(owners.max()) + 1).scatter(
-        1, owners.expand_as(numbers), numbers
-    )
-    if (split := (merged[:, owners] != numbers).any(1)).any():
-        line = rows[int(split.int().argmax())].line
-        raise ValueError(f"line {line} gives different states to elements that count as one under this board")
-    return merged
-
-
-class _Columns(NamedTuple):
-    """Finds the patterns in a table, for a board with so many elements and states."""
-
-    elements: int
-    states: int
-
-    def pattern_titles(self, titles: Sequence[str]) -> list[str]:
-        """The columns that hold a pattern: one, one for each element, or none."""
-        stems = [re.sub(r"\d+", "#", title) for title in titles]
-        numbered = [
-            t
-            for t, stem in zip(titles, stems, strict=True)
-            if stems.count(stem) == self.elements > 1 and "#" in stem
-        ]
-        named = [t for t in _named(titles, _PATTERN_WORDS) if not set(t.split("_")) & set(_POWER_WORDS)]
-        return numbered if numbered and len(set(numbered)) == len(numbered) else named
-
-    def titles_for(self, cells: Sequence[str]) -> list[str]:
-        """For a line without titles: perhaps an index, the pattern, and the reading."""
-        if len(cells) < 2 or not is_number(cells[-1]):
-            return []
-        if 0 < len(cells) - self.elements <= 2 and self.elements > 1 and all(map(is_number, cells)):
-            return ["n", *(f"state_{n}" for n in range(self.elements)), "power"][-len(cells) :]
-        try:
-            pattern_text.decode(cells[-2], self.elements, self.states, padded=False)
-        except ValueError:
-            return []
-        return ["n", "pattern", "power"][-len(cells) :] if len(cells) <= 3 else []
-
-    def numbers(self, rows: list[Row]) -> Tensor:
-        """``[N, elements]`` state numbers."""
-        if (version := rows[0].cells.get("format_version", "1")) != str(FORMAT_VERSION):
+def _coefficients(log: Log, owners: np.ndarray, states: Tensor, path: PathLike) -> Tensor:
+    """``[N, M]``, in the order of the system's elements."""
+    places = np.unique(owners, return_index=True)[1]  # one on the board for each element
+    irs = states.new_empty(len(log.numbers), len(places))
+    for start in range(0, len(irs), _ROWS_AT_ONCE):
+        numbers = log.numbers[start : start + _ROWS_AT_ONCE]
+        merged = numbers[:, places]
+        if (split := (merged[:, owners] != numbers).any(1)).any():
+            row = start + int(split.argmax())
+            place = f"pattern {row}" if log.lines is None else f"line {log.lines[row]}"
             raise ValueError(
-                f"it has format {version}, and this release reads {FORMAT_VERSION}; upgrade irstorch"
+                f"{path}: {place} gives different states to elements that count as one under this board"
             )
-        titles = self.pattern_titles(list(rows[0].cells))
-        if len(titles) not in (1, self.elements):
-            raise ValueError(
-                f"{len(titles)} columns may hold the pattern of {self.elements} elements: {titles[:3]}"
-            )
-        cells = [" ".join(row.cells[title] for title in titles) for row in rows]
-        if (first := pattern_text.rounded_off(cells)) is not None:
-            raise ValueError(
-                f"from line {rows[first].line} on, every pattern is zero past its 15th digit: a "
-                "spreadsheet has turned them into numbers; import that column as text"
-            )
-        padded, found = pattern_text.are_padded(cells, *self), []
-        for row, cell in zip(rows, cells, strict=True):
-            try:
-                found.append(pattern_text.decode(cell, *self, padded))
-            except ValueError as error:
-                sizes = "" if found else ". The surface is that of system.irs, system.irs_bits and board"
-                raise ValueError(f"row {len(found) + 1} (line {row.line}) {error}{sizes}") from None
-        return torch.tensor(found)
-
-
-def _named(titles: Sequence[str], words: Sequence[str]) -> list[str]:
-    """The titles that have the first of ``words`` that any has."""
-    parts = {title: set(title.split("_")) for title in titles if not set(title.split("_")) & _OTHER_WORDS}
-    return next(filter(None, ([title for title in parts if word in parts[title]] for word in words)), [])
-
-
-def _readings(rows: list[Row]) -> Tensor | None:
-    if not (titles := _named(list(rows[0].cells), _POWER_WORDS)):
-        return None
-    if len(titles) > 1:
-        raise ValueError(f"both {titles[0]} and {titles[1]} may be the reading; remove or rename one")
-    values = torch.tensor([row.number(titles[0], "dBm") for row in rows], dtype=torch.float64)
-    words = {*titles[0].split("_"), *rows[0].cells}  # between spaces, a unit is a title of its own
-    level = next((level for unit, level in _LINEAR_UNITS.items() if unit in words), None)
-    if level is not None and (values <= 0).any():
-        raise ValueError(
-            f"line {rows[int((values <= 0).int().argmax())].line} has a linear power that is not positive"
-        )
-    return values if level is None else 10 * values.log10() + level
+        irs[start : start + _ROWS_AT_ONCE] = states[torch.from_numpy(merged.astype(np.int64))]
+    return irs

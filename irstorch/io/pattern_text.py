@@ -4,6 +4,10 @@ import math
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
+from .text_tables import shown
+
 FORMS = ("hex", "bits", "states")
 _SPREADSHEET_DIGITS = 15  # that it keeps of a number
 _BETWEEN = re.compile(r"[\s,;]+")
@@ -22,7 +26,7 @@ def encode(numbers: Sequence[int], states: int, form: str) -> str:
     return bits if form == "bits" else f"0x{int(bits, 2):0{math.ceil(len(bits) / 4)}x}"
 
 
-def decode(cell: str, elements: int, states: int, padded: bool = True) -> list[int]:
+def decode(cell: str, elements: int, states: int, padded: bool = True) -> np.ndarray:
     """The state of each element. The first has the highest bits.
 
     Args:
@@ -34,17 +38,20 @@ def decode(cell: str, elements: int, states: int, padded: bool = True) -> list[i
     text, width = _bare(cell), bits_of(states)
     length = elements * width
     digits, parts = math.ceil(length / 4), _BETWEEN.split(text)
+    numbers: np.ndarray
     joined = re.sub(r"[\s_:]|0x", "", text)
     if states == 2 and len(parts) == elements and "-1" in parts and set(parts) <= {"1", "+1", "-1"}:
-        numbers = [int(part == "-1") for part in parts]
-    elif len(parts) == elements > 1 and all(part.isdecimal() for part in parts):
-        numbers = list(map(int, parts))
+        numbers = np.array([part == "-1" for part in parts], int)
+    elif (
+        len(parts) == elements > 1 and all(parts) and "".join(parts).isdecimal() and max(map(len, parts)) < 10
+    ):
+        numbers = np.array(list(map(int, parts)))
     elif _ROUNDED.fullmatch(text):
-        raise ValueError(f"has {cell!r}: a spreadsheet has turned that pattern into a number; {_ADVICE}")
+        raise ValueError(f"has {shown(cell)}: a spreadsheet has turned that pattern into a number; {_ADVICE}")
     elif "0x" not in text and re.fullmatch(f"(0b)?[01]{{{length}}}", joined):
         numbers = _split(int(joined, 2), elements, width)
     elif "0x" not in text and len(joined) == elements and joined.isdecimal():
-        numbers = list(map(int, joined))
+        numbers = np.array(list(map(int, joined)))
     elif re.fullmatch(f"[0-9a-f]{{{digits if padded or '0x' not in text else 1},{digits}}}", joined):
         numbers = _split(int(joined, 16), elements, width)
     else:
@@ -54,8 +61,8 @@ def decode(cell: str, elements: int, states: int, padded: bool = True) -> list[i
             f"has a pattern of {found}, {cell[:20]!r}; {elements} elements of {states} states take "
             f"{digits} hex digits, {length} bits or {elements} state numbers{lost}"
         )
-    if max(numbers) >= states:
-        raise ValueError(f"has the state {max(numbers)}, and the surface has the states 0 to {states - 1}")
+    if numbers.max() >= states:
+        raise ValueError(f"has the state {numbers.max()}, and the surface has the states 0 to {states - 1}")
     return numbers
 
 
@@ -83,6 +90,9 @@ def _bare(cell: str) -> str:
     return cell.strip("=\"'[](){} ").lower()
 
 
-def _split(value: int, elements: int, width: int) -> list[int]:
-    first = value >> width * (elements - 1)  # unmasked, so that bits too many show as a state too high
-    return [first, *(value >> width * place & 2**width - 1 for place in reversed(range(elements - 1)))]
+def _split(value: int, elements: int, width: int) -> np.ndarray:
+    length = elements * width
+    bits = np.unpackbits(np.frombuffer(value.to_bytes(length // 8 + 1), np.uint8))[-length:]
+    numbers = bits.reshape(elements, width) @ (1 << np.arange(width)[::-1])
+    numbers[0] = value >> length - width  # unmasked, so that bits too many show as a state too high
+    return numbers

@@ -28,6 +28,9 @@ def from_sionna(
 ) -> Channel:
     """Turn three traces into a ``Channel`` whose matrices equal Sionna's, in Sionna's antenna order.
 
+    Sionna's OFDM band is centred on the carrier, and irstorch's starts there. So subcarrier ``k`` here is
+    Sionna's ``cfr`` at the offset ``k * bandwidth_hz / K``, and not its own ``k``-th subcarrier.
+
     Args:
         tr, ti, ir: Each a ``sionna.rt.Paths`` from one transmitter, traced with single antennas of one
             polarisation; or a mapping of ``[users, paths]`` arrays ``gain`` (with the carrier phase),

@@ -5,11 +5,14 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..numerics import checks
+from ..numerics.limits import MAX_USERS
 from ..physics.binding import Bound, ChannelLike, GroupLike, absorbed
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.chunking import in_chunks
 from ..physics.design import Design, MultiUserDesign, group_of_one, single_user_design
+from ..physics.groups import users_of
 from ..physics.rate import spectral_efficiency
 from ..physics.surfaces.base import feasible, is_plain
 from ..physics.system import System
@@ -34,6 +37,8 @@ class Model(nn.Module):
 
     def forward(self, channel: ChannelLike | GroupLike, system: System) -> Any:
         """A ``Design``, or for groups of users a ``MultiUserDesign``."""
+
+        checks.integer("the users of a group", users_of(channel) or 1, 1, MAX_USERS)
 
         def design(_: slice, bound: Any) -> Any:
             serve = self.design_group if isinstance(bound, BoundGroup) else self.design

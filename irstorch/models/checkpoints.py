@@ -10,9 +10,12 @@ from torch import nn
 
 from ..io.disk import PathLike, existing_file, replacing
 from ..physics.objectives.loss import from_record
-from .registry import LEARNED, MODELS, SHIPPED, target_of
+from ..physics.system import System, sizes_of
+from .pilot_model import with_pilots
+from .registry import ENTRIES, MODELS, NETWORKS, TRAINABLE, WITH_WEIGHTS, target_of
 
 FORMAT_VERSION = 2
+WEIGHTS = Path(__file__).parent.parent / "weights"
 _PREFIX = "model."
 # What a checkpoint from before an argument gets for it, so that it gives the rates that it always gave.
 _LATER_ARGUMENTS: dict[str, dict[str, Any]] = {
@@ -22,15 +25,34 @@ _LATER_ARGUMENTS: dict[str, dict[str, Any]] = {
 }
 
 
-def shipped_weights(name: str) -> Path:
-    return Path(__file__).parent.parent / "weights" / f"{name.replace('-', '_')}.ckpt"
+def shipped_weights(name: str, task: str | None = None, slots: int | None = None) -> Path:
+    """The file of a shipped model. A network has one for each task, and from pilots for each budget."""
+    name = name.replace("-", "_")
+    if not ENTRIES[name].task:
+        return WEIGHTS / f"{name}.ckpt"
+    files = {tuple(file.stem.split("-")[1:]): file for file in sorted(WEIGHTS.glob(f"{name}-*.ckpt"))}
+    found = [own for own in files if own[0] == (task or ENTRIES[name].task)]
+    found = [own for own in found if slots is None or own[1:] in ((), (str(slots),))]
+    if not found:
+        offers = ", ".join(f"task={own[0]}" + f" with {own[-1]} slots" * (len(own) > 1) for own in files)
+        raise ValueError(
+            f"{name} ships weights for {offers or 'no task'}; for any other setting, train it: train.py "
+            f"model={name}"
+        )
+    return files[max(found, key=lambda own: list(map(int, own[1:])))]
 
 
-def pretrained(name: str) -> nn.Module:
-    """A model with its shipped weights, in evaluation mode. Hyphens and underscores in ``name`` are alike."""
-    if not isinstance(name, str) or name.replace("-", "_") not in SHIPPED:
-        raise ValueError(f"no weights ship for {name!r}; choose from {', '.join(SHIPPED)}")
-    return load_model(shipped_weights(name))
+def pretrained(name: str, task: str | None = None, slots: int | None = None) -> nn.Module:
+    """A model with its shipped weights, in evaluation mode. Hyphens and underscores in ``name`` are alike.
+
+    Args:
+        task, slots: For a network, which has weights for each of some tasks and pilot budgets. By default
+            it is the task of its paper, and the larger budget.
+    """
+    if not isinstance(name, str) or name.replace("-", "_") not in WITH_WEIGHTS:
+        raise ValueError(f"no weights ship for {name!r}; choose from {', '.join(WITH_WEIGHTS)}")
+    model = load_model(shipped_weights(name, task, slots))
+    return model if slots is None else with_pilots(model, slots=slots)
 
 
 def load_model(
@@ -52,16 +74,18 @@ def model_of(
     """:func:`load_model`, for a checkpoint that has been read."""
     record = checkpoint["irstorch"]
     if model is None:
-        if record["model"] not in MODELS:
+        if record["model"] not in MODELS | NETWORKS:
             raise ValueError(
                 f"{checkpoint_path} holds a {record['class']}, which irstorch does not import by itself: "
                 f"pass the class to load_model, or checkpoint_class={record['class']} on the command line"
             )
-        model = MODELS[record["model"]]
+        model = ENTRIES[record["model"]].kind
     try:
         arguments = dict(record["arguments"])
         if record["model"] and "objective" in arguments:
             arguments["objective"] = from_record(arguments["objective"])
+        if record.get("sized"):
+            arguments["system"] = System(**arguments["system"])
         module = model if isinstance(model, nn.Module) else model(**arguments)
         if module is not model and _trained_in_double(module, checkpoint["state_dict"]):
             module.double()
@@ -123,11 +147,16 @@ def save_weights(model: nn.Module, path: PathLike) -> None:
 def describe(model: nn.Module, arguments: dict[str, Any]) -> dict[str, Any]:
     """What a checkpoint records in order to rebuild ``model``, which was built with ``arguments``."""
     kind = type(model)
-    name = next((name for name in LEARNED if MODELS[name] is kind), None)
+    name = next((name for name in TRAINABLE if TRAINABLE[name] is kind), None)
+    # A built-in model lists its defaults too, so that the checkpoint outlives a change in them.
+    arguments = dict(arguments if name is None else model.arguments)  # type: ignore[arg-type]
+    sized = isinstance(arguments.get("system"), System) or (name is not None and "system" in arguments)
+    if isinstance(arguments.get("system"), System):
+        arguments["system"] = sizes_of(arguments["system"])
     return {
         "format_version": FORMAT_VERSION,
         "model": name,
         "class": f"{kind.__module__}.{kind.__qualname__}" if name is None else target_of(name),
-        # A built-in model lists its defaults too, so that the checkpoint outlives a change in them.
-        "arguments": arguments if name is None else model.arguments,
+        "arguments": arguments,
+        "sized": sized,  # the argument system is a System with these sizes
     }

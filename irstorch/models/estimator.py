@@ -15,7 +15,7 @@ from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from .converged import Converged
 from .multiuser import MultiUserRefiner
-from .pilot_model import PilotModel, link_for
+from .pilot_model import PilotModel, fresh_noise, link_for
 
 _STEPS_FOR_A_START = 5
 _TRAINING_STEPS = 3  # of the ascent that the rate's gradient passes through
@@ -49,8 +49,8 @@ class Estimator(PilotModel):
 
     @full_precision()
     def training_loss(self, channel: Channels, system: System) -> Tensor:
-        # A stored user comes up again and again, and should not bring the same noise each time.
-        link = link_for(self, channel, system, seed=int(torch.randint(2**62, (), device="cpu")))
+        with fresh_noise():
+            link = link_for(self, channel, system)
         estimate, like = self.estimate(link), first_tensor(single_users(channel)).real
         if self.train_on == "error":
             error, energy = estimation_error(estimate, channel, system)

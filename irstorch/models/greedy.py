@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..channels.sounder import Link
-from ..numerics import linalg
+from ..numerics import checks, linalg
 from ..numerics.precision import full_precision
 from ..physics.design import Design
 from ..physics.system import System
@@ -41,9 +41,7 @@ class Greedy(PilotModel):
 
     def __init__(self, slots: int = 16, symbols: int = 64, change: str = "auto") -> None:
         super().__init__(slots, symbols)
-        if not isinstance(change, str) or change not in _CHANGES:
-            raise ValueError(f"change must be one of {', '.join(_CHANGES)}; got {change!r}")
-        self.change = change
+        self.change = checks.choice("change", change, list(_CHANGES))
 
     @full_precision()
     def acquire(self, link: Link) -> Design:

@@ -1,6 +1,8 @@
 """What the models that design from pilots share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from copy import copy
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -8,7 +10,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ..channels.sounder import Link, Sounder, checked_drift, checked_feedback, checked_uplink
+from ..channels.sounder import Link, Sounder, checked_drift, checked_feedback, checked_slots, checked_uplink
 from ..numerics import checks
 from ..numerics.notices import warn
 from ..physics.binding import Bound, bind, unbound
@@ -26,13 +28,14 @@ Given = TypeVar("Given", bound=tuple[Any, ...])
 Module = TypeVar("Module", bound=nn.Module)
 # What describes a model's simulated link, each with its check.
 PILOT_SETTINGS: dict[str, Callable[[Any], Any]] = {
-    "slots": partial(checks.integer, "slots"),
+    "slots": checked_slots,
     "symbols": partial(checks.integer, "symbols"),
     "feedback": checked_feedback,
     "drift_deg": checked_drift,
     "know_ti": partial(checks.flag, "know_ti"),
     "uplink_snr_db": checked_uplink,
 }
+_noise_seed: ContextVar[int] = ContextVar("noise_seed", default=0)
 
 
 class PilotModel(Model):
@@ -54,7 +57,7 @@ class PilotModel(Model):
 
     def __init__(self, slots: int = 16, symbols: int = 64) -> None:
         super().__init__()
-        self.slots, self.symbols = checks.integer("slots", slots), checks.integer("symbols", symbols)
+        self.slots, self.symbols = checked_slots(slots), checks.integer("symbols", symbols)
 
     def acquire(self, link: Link) -> Any:
         """Measure at most ``link.slots`` times, for a design; of a link with ``users``, a group's."""
@@ -90,12 +93,22 @@ def pilots_of(model: Any) -> dict[str, Any]:
     return {name: getattr(model, name) for name in PILOT_SETTINGS if hasattr(model, name)}
 
 
-def link_for(model: Any, channel: Any, system: System, seed: int = 0) -> Sounder:
+@contextmanager
+def fresh_noise() -> Iterator[None]:
+    """For a training step. A stored user comes up again and again, and must not bring the same noise."""
+    token = _noise_seed.set(int(torch.randint(2**62, (), device="cpu")))
+    try:
+        yield
+    finally:
+        _noise_seed.reset(token)
+
+
+def link_for(model: Any, channel: Any, system: System, kind: type = Sounder) -> Any:
     """The link that ``model`` is run on. A group of one is a single user, unless it is given an uplink."""
     if users_of(channel) == 1 and getattr(model, "uplink_snr_db", None) is None:
         channel = bind(channel, system).everyone
         system = channel.system
-    return Sounder(channel, system, seed=seed, **pilots_of(model))
+    return kind(channel, system, seed=_noise_seed.get(), **pilots_of(model))
 
 
 def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:
@@ -104,15 +117,6 @@ def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:
     It is a copy, so that a model which changes its input changes no one's score.
     """
     return map_tensors(truth if hasattr(model, "acquire") else estimate, Tensor.clone)
-
-
-def pilot_symbols(model: Any, example: Any, system: System) -> int:
-    """The symbols of a coherence interval that ``model`` spends on pilots, which may be below its budget."""
-    if not all(hasattr(model, member) for member in ("acquire", "slots", "symbols")):
-        return 0
-    link = link_for(model, example, system)
-    model.acquire(link)
-    return link.used * link.symbols
 
 
 def errors_of(model: Any, channel: Channels, system: System) -> Tensor:

@@ -12,14 +12,18 @@ from .converged import Converged
 from .expert import Expert
 from .general import GeneralRefiner
 from .gmd import GMD
+from .gnn import GNN
 from .greedy import Greedy
 from .linear_estimators import LMMSE, LeastSquares
+from .lstm import LSTMSensing
 from .mo import MO
 from .multiuser import MultiUserRefiner
 from .no_irs import NoIRS
 from .omp import OMP
+from .pilot_network import PilotNetwork
 from .random_irs import RandomIRS
 from .residual import ResidualRefiner
+from .risnet import RISNet
 from .site_codebook import SiteCodebook
 from .subspace import Subspace
 from .unfolded import UnfoldedRefiner
@@ -33,6 +37,8 @@ class Entry(NamedTuple):
     Attributes:
         groups: It serves groups of users.
         shipped: The name stands for the weights in ``weights/NAME.ckpt``.
+        task: A network has weights for each of some tasks, in ``weights/NAME-TASK[-SLOTS].ckpt``. Outside any
+            task, its name stands for those of this one.
         arguments: What the name sets in the model's config.
     """
 
@@ -43,6 +49,7 @@ class Entry(NamedTuple):
     needs_paths: bool = False
     groups: bool = False
     shipped: bool = False
+    task: str | None = None
     arguments: Mapping[str, Any] = MappingProxyType({})
 
 
@@ -67,6 +74,10 @@ ENTRIES = {
     "site_codebook": Entry(SiteCodebook, "Site codebook", "#004488", "4", groups=True, shipped=True),
     "ls": Entry(LeastSquares, "Least squares", "#DDAA33", "s", groups=True),
     "lmmse": Entry(LMMSE, "LMMSE", "#228833", "D", groups=True),
+    "pilot_network": Entry(PilotNetwork, "Pilot network", "#E7298A", "o", groups=True, task="jiang2021"),
+    "gnn": Entry(GNN, "GNN", "#1B9E77", "X", groups=True, task="jiang2021"),
+    "lstm": Entry(LSTMSensing, "LSTM", "#7570B3", "d", task="sohrabi2022"),
+    "risnet": Entry(RISNet, "RISnet", "#A6761D", "H", groups=True, task="guo2020"),
     # Further weights of the classes above.
     "residual_v1": Entry(
         ResidualRefiner, "Residual v1", "#B8860B", "d", shipped=True, arguments={"share": False}
@@ -102,10 +113,14 @@ ENTRIES = {
     ),
 }
 _FIRST_NAMES = {entry.kind: name for name, entry in reversed(ENTRIES.items())}
-# Each class under its first name, which is the one that checkpoints record.
-MODELS = {name: entry.kind for name, entry in ENTRIES.items() if _FIRST_NAMES[entry.kind] == name}
+# Each class under its first name, which is the one that checkpoints record. A network is trained for one
+# setting, and the other models serve any.
+NETWORKS = {name: entry.kind for name, entry in ENTRIES.items() if entry.task}
+MODELS = {name: x.kind for name, x in ENTRIES.items() if _FIRST_NAMES[x.kind] == name and not x.task}
 SHIPPED = tuple(name for name, entry in ENTRIES.items() if entry.shipped)
 LEARNED = tuple(name for name in SHIPPED if name in MODELS)
+TRAINABLE = {name: MODELS[name] for name in LEARNED} | NETWORKS
+WITH_WEIGHTS = (*SHIPPED, *NETWORKS)
 NEED_PATHS = tuple(name for name, entry in ENTRIES.items() if entry.needs_paths)
 
 
@@ -124,5 +139,5 @@ def config_of(name: str) -> dict[str, Any]:
 def require_pilots(models: Iterable[Any]) -> None:
     """Refuse settings of the pilots that no model would read."""
     if not any(hasattr(model, "acquire") for model in models):
-        names = [name for name, kind in MODELS.items() if hasattr(kind, "acquire")]
+        names = [name for name, kind in (MODELS | NETWORKS).items() if hasattr(kind, "acquire")]
         raise ValueError(f"none of these models uses pilots; those that do are {', '.join(names)}")

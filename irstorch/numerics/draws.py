@@ -6,6 +6,7 @@ only 32 bits of its seed on a CPU. SplitMix64 has no state: each number is a has
 
 import hashlib
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -25,14 +26,25 @@ def key_of(*parts: object) -> int:
     return _signed(int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest(), "little"))
 
 
-def mix(counter: Tensor, key: int = 0) -> Tensor:
+def mix(counter: Tensor, key: int | Tensor = 0) -> Tensor:
     """SplitMix64's output at ``counter``: a bijection of int64."""
-    z = counter * _signed(0x9E3779B97F4A7C15) + key
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        # The mask makes the arithmetic shift a logical one.
-        z ^= (z >> shift).bitwise_and_((1 << (64 - shift)) - 1)
-        z *= _signed(factor)
-    return z
+    return scrambled(counter_at(counter, key))
+
+
+def counter_at(counter: Tensor, key: int | Tensor) -> Tensor:
+    """The first half of :func:`mix`: the generator's state."""
+    return counter * _signed(0x9E3779B97F4A7C15) + key
+
+
+def scrambled(z: Tensor) -> Tensor:
+    """The second half, in place. Several keys' states can share one pass of it."""
+    z = _xor_shifted(z, 30).mul_(_signed(0xBF58476D1CE4E5B9))
+    return _xor_shifted(_xor_shifted(z, 27).mul_(_signed(0x94D049BB133111EB)), 31)
+
+
+def _xor_shifted(z: Tensor, shift: int) -> Tensor:
+    """In place. The mask makes the arithmetic shift a logical one."""
+    return z.bitwise_xor_((z >> shift).bitwise_and_((1 << (64 - shift)) - 1))
 
 
 def to_uniform(bits: Tensor) -> Tensor:
@@ -70,10 +82,12 @@ class Streams:
 
     Args:
         states: ``[B]`` int64. Samples with equal states get equal numbers.
+        users: So many consecutive samples are one group, which takes the TX-IRS link of its first. ``None``
+            says that nothing is known of that.
     """
 
-    def __init__(self, states: Tensor) -> None:
-        self.states = states
+    def __init__(self, states: Tensor, users: int | None = None) -> None:
+        self.states, self.users = states, users
 
     def __len__(self) -> int:
         return len(self.states)
@@ -95,9 +109,14 @@ class Streams:
         """Fresh streams from a stateful generator."""
         return cls(mix(generated((samples,), generator, device).view(torch.int64)))
 
+    def once_a_group(self, draw: Callable[["Streams"], Tensor]) -> Tensor:
+        """``draw`` for the first user of each group, repeated for the others, whose own would go unused."""
+        users = self.users or 1
+        return draw(self) if users == 1 else draw(Streams(self.states[::users])).repeat_interleave(users, 0)
+
     def uniform(self, label: object, *shape: int) -> Tensor:
         """``[B, *shape]`` float64, strictly between 0 and 1."""
-        return to_uniform(self._bits(label, shape))
+        return to_uniform(self._bits([label], shape)[0])
 
     def normal(self, label: object, *shape: int) -> Tensor:
         """``[B, *shape]`` float64 standard normals."""
@@ -105,11 +124,19 @@ class Streams:
 
     def complex_normal(self, label: object, *shape: int) -> Tensor:
         """``[B, *shape]`` complex128 ``CN(0, 1)``, from the two halves of one hash each."""
-        bits = self._bits(label, shape)
+        return self.complex_normals([label], *shape)[0]
+
+    def complex_normals(self, labels: Sequence[object], *shape: int) -> Tensor:
+        """``[len(labels), B, *shape]``: :meth:`complex_normal` for each label, in one pass."""
+        bits = self._bits(labels, shape)
         radius = (bits >> 32).double().add_(2.0**31 + 0.5).mul_(2.0**-32).log_().neg_().sqrt_()
         phase = bits.bitwise_and_((1 << 32) - 1).double().mul_(2 * math.pi * 2.0**-32)
-        return torch.complex(radius * phase.cos(), radius * phase.sin())
+        return torch.complex(phase.cos().mul_(radius), phase.sin_().mul_(radius))
 
-    def _bits(self, label: object, shape: tuple[int, ...]) -> Tensor:
-        slots = torch.arange(math.prod(shape), device=self.states.device)
-        return mix(mix(self.states, key_of(label))[:, None] + slots).view(len(self.states), *shape)
+    def _bits(self, labels: Sequence[object], shape: tuple[int, ...]) -> Tensor:
+        slots, states = torch.arange(math.prod(shape), device=self.device), self.states[None]
+        keys = [key_of(label) for label in labels]
+        starts = mix(
+            states, keys[0] if len(keys) == 1 else torch.stack([states.new_full((1,), x) for x in keys])
+        )
+        return mix(starts[..., None] + slots).view(len(labels), len(self.states), *shape)

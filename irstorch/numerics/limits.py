@@ -1,11 +1,16 @@
-"""Limits on channel data, checked before anything is allocated."""
+"""Limits that lie above real use, and are checked before anything is allocated or run."""
 
 import math
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
+import torch
+
 MAX_PATHS = 4096
+MAX_USERS = 256
+MAX_SLOTS = 1 << 16  # least squares takes 16,448 in the paper's setting
 MAX_FILE_SAMPLES = 100_000_000
 
 
@@ -24,3 +29,9 @@ def require_memory(needed: float, what: str) -> None:
         raise ValueError(
             f"{what} needs about {needed / 1e9:,.1f} GB, and memory holds {available / 1e9:,.1f} GB"
         )
+
+
+@cache
+def keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system, unless it has seen a block this large come and go."""
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")

@@ -16,6 +16,7 @@ from .transforms import tracked
 WIDE = torch.complex128
 # CUDA's batched solvers are reported to fail from about 32,000 matrices, and to take 270 KB for each.
 SOLVER_BATCH = 4096
+_PRODUCTS_AT_ONCE = 1 << 20  # few enough to stay in a CPU's cache
 _GOLDEN_ANGLE = 2.399963  # its multiples spread most evenly around the circle
 
 
@@ -268,3 +269,10 @@ def water_fill(gains: Tensor) -> Tensor:
     counts = torch.arange(1, gains.shape[-1] + 1, device=gains.device)
     level = ((1 + floors.cumsum(-1)) / counts).amin(-1, keepdim=True)
     return (level - floors).clamp_min(0)
+
+
+def largest_product(rows: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+    """``(rows @ table).max(-1)`` for ``[..., n, d]`` rows, in pieces so that the product is never held."""
+    size = max(1, _PRODUCTS_AT_ONCE // max(1, rows.shape[:-2].numel() * table.shape[-1]))
+    values, indices = zip(*((piece @ table).max(-1) for piece in rows.split(size, -2)), strict=True)
+    return torch.cat(values, -1), torch.cat(indices, -1)

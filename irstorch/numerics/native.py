@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .backends import backend, library
-from .fast_path import MOST_VALUES, active, fit
+from .fast_path import active, fit, serves
 from .precision import full_precision
 
 # A backward pass keeps the values of all its steps, so it takes smaller channels than MOST_VALUES.
@@ -71,7 +71,7 @@ class Given:
 
 def given(samples: int, size: int, *options: float) -> Given | None:
     """For a kernel that needs no channel, and that holds some ten matrices of up to ``size`` entries."""
-    return Given(samples, 10 * size, options) if 0 < 10 * size <= MOST_VALUES else None
+    return Given(samples, 10 * size, options) if size > 0 and serves(10 * size) else None
 
 
 def call(

@@ -28,7 +28,7 @@ class BoundDense(BoundChannel):
         dtype = torch.promote_types(channel.tr.dtype, torch.complex64)
         tr, ti, ir = ((matrix[:, None] if matrix.ndim == 3 else matrix).to(dtype) for matrix in channel)
         super().__init__(system, tr)
-        self.channel = DenseChannel(tr, ti, ir)
+        self.channel = channel._replace(tr=tr, ti=ti, ir=ir)
         scale = self._scale[:, None, None, None]
         self.tx_aperture = self.rx_aperture = Aperture()
         self._tr, self._ti, self._ir = tr * scale, ti * scale, ir
@@ -83,9 +83,6 @@ class BoundDense(BoundChannel):
     def _given(self) -> native.Given:
         return self._given_with(self._values(), [], [self._tr, self._ti, self._ir])
 
-    def _rebuilt(self, channel: DenseChannel, system: System) -> Self:
-        return type(self)(channel, system)
-
     def _core(self, irs: Tensor) -> Core:
         return _DenseCore(self, irs)
 
@@ -110,6 +107,10 @@ class _DenseCore(Core):
 
     def apply(self, weights: Tensor) -> Tensor:
         bound = self._bound
+        if (
+            bound._ir.shape[2] < weights.shape[2]
+        ):  # with few RX antennas, their rows are cheaper than the beams
+            return linalg.right_product(self.matrix().transpose(1, 2), weights).movedim(1, 3)
         reflected = linalg.right_product(bound._ti, weights) * self._irs[:, None, :, None]
         return (linalg.right_product(bound._tr, weights) + bound._ir @ reflected).movedim(1, 3)
 

@@ -6,7 +6,6 @@ diagonal: the direct gains, and ``G_IR[k] C G_TI[k]``.
 
 import math
 from copy import copy
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -18,10 +17,9 @@ from . import arrays
 from .aperture import SteeringAperture
 from .arrays import kron_rows
 from .bound import BoundChannel, TotalChannel
-from .channel import LINKS, Channel, Paths, map_tensors, tensors_of
+from .channel import Channel, Paths, map_links, map_tensors, tensors_of, with_facing_pattern
 from .core import Core
 from .hops import patterned
-from .surfaces.base import is_plain
 from .system import System
 
 
@@ -47,9 +45,8 @@ class BoundPaths(BoundChannel):
 
     def __init__(self, channel: Channel, system: System) -> None:
         real = torch.promote_types(channel.tr.gain.dtype.to_real(), torch.float32)
-        self.channel = Channel(*(_prepared(paths, real) for paths in channel))
+        self.channel = map_links(channel, lambda _, paths: _prepared(paths, real))
         super().__init__(system, self.channel.tr.gain)
-        self._made_for = system  # a change of the surface leaves the pattern as it was
         if type(self) is BoundPaths and kernels_serve(self.channel, system):
             # They read it later, when the caller may have changed it.
             self.channel = map_tensors(self.channel, lambda x: x.clone(memory_format=torch.contiguous_format))
@@ -62,9 +59,8 @@ class BoundPaths(BoundChannel):
         """The paths with the elements' pattern in their gains."""
         if self.system.irs_pattern is None:
             return self.channel
-        return Channel(
-            *(patterned(x, link, self._made_for) for link, x in zip(LINKS, self.channel, strict=True))
-        )
+        facing = with_facing_pattern(self.channel, self.system)
+        return map_links(facing, lambda link, paths: patterned(paths, link, self.system))
 
     @property
     def steering(self) -> tuple[SteeringAperture, SteeringAperture]:
@@ -153,7 +149,7 @@ class BoundPaths(BoundChannel):
         return other
 
     def aligned(self) -> TotalChannel:
-        if self.has_kernels() or not is_plain(self.system):
+        if self.has_kernels() or self.system.surface is not None:
             return super().aligned()
         # These coefficients are a Kronecker product, so each side of the IRS couples on its own.
         sides = self._pair_factors(1)[:2]
@@ -171,12 +167,6 @@ class BoundPaths(BoundChannel):
         both = torch.view_as_real(linalg.left_product(rx_gram, sent))
         tx_power = times(torch.view_as_real(sent), both).sum(1)
         return tx_power[..., 0] + tx_power[..., 1], times(torch.view_as_real(heard), both).sum((3, 4)).mT
-
-    def _rebuilt(self, channel: Channel, system: System) -> Self:
-        if system.surface is self._made_for.surface:
-            return type(self)(channel, system)
-        first = replace(self._made_for, power_dbm=system.power_dbm, analog_bits=system.analog_bits)
-        return type(self)(channel, first).changed(surface=system.surface, irs_bits=system.irs_bits)
 
     def _pair_factors(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         _, ti, ir = self._seen

@@ -14,7 +14,7 @@ from ..numerics.transforms import derived
 from ._bound_paths import BoundPaths
 from .aperture import Aperture
 from .bound import TotalChannel
-from .channel import Channel
+from .channel import Channel, map_links, with_facing_pattern
 from .core import Core, MatrixCore
 from .hops import Hop, element_places, fields_of, matrices_of, slopes_of
 from .paths import SphericalPaths, planar
@@ -35,11 +35,11 @@ class BoundWide(BoundPaths):
 
     @derived
     def _links(self) -> _Links:
-        (tr, ti, ir), scale = self.channel, self._scale[:, None]
+        (tr, ti, ir), scale = with_facing_pattern(self.channel, self.system), self._scale[:, None]
         return _Links(
-            matrices_of(tr._replace(gain=tr.gain * scale), "tr", self._made_for),
-            Hop.of(ti._replace(gain=ti.gain * scale), "ti", self._made_for),
-            Hop.of(ir, "ir", self._made_for),
+            matrices_of(tr._replace(gain=tr.gain * scale), "tr", self.system),
+            Hop.of(ti._replace(gain=ti.gain * scale), "ti", self.system),
+            Hop.of(ir, "ir", self.system),
         )
 
     def changed(self, **hardware: object) -> Self:
@@ -47,7 +47,7 @@ class BoundWide(BoundPaths):
         return super().changed(**hardware)
 
     def planar(self) -> BoundPaths:
-        return BoundPaths(Channel(*map(planar, self.channel)), self._made_for)
+        return BoundPaths(map_links(self.channel, lambda _, paths: planar(paths)), self.system)
 
     def strongest_pairs(self, count: int) -> tuple[Tensor, Tensor]:
         """They focus on the true wavefronts, in the middle of the band."""
@@ -62,9 +62,9 @@ class BoundWide(BoundPaths):
 
     @derived
     def _lit(self) -> tuple[Tensor, Tensor]:
-        _, ti, ir = self.channel
-        into = fields_of(ti, "ti", self._made_for) * self._scale[:, None, None]
-        return into.detach(), fields_of(ir, "ir", self._made_for).detach()
+        _, ti, ir = with_facing_pattern(self.channel, self.system)
+        into = fields_of(ti, "ti", self.system) * self._scale[:, None, None]
+        return into.detach(), fields_of(ir, "ir", self.system).detach()
 
     def focusing_phases(self) -> list[Tensor]:
         """The focus; all paths in phase between its beams; and under squint, a focus spread by a chirp."""

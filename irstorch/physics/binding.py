@@ -13,10 +13,10 @@ from ._bound_paths import BoundPaths
 from ._bound_wide import BoundWide, is_wide
 from .bound import BoundChannel
 from .bound_group import BoundGroup
-from .channel import LINKS, Channel, DenseChannel, Paths, link_arrays, map_tensors, scaled
-from .groups import Channels, MultiUserChannel, sides_of, with_sides
+from .channel import LINKS, Channel, DenseChannel, Paths, link_arrays, map_tensors, reached
+from .groups import Channels, MultiUserChannel, with_sides
 from .paths import WAVEFRONT_VALUES
-from .surfaces.base import surface_of
+from .sides import user_sides, with_user_sides
 from .system import System
 
 ChannelLike = Channel | DenseChannel | BoundChannel
@@ -44,14 +44,10 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
         power = system.power_dbm
         if isinstance(power, Tensor):
             power = power.reshape(-1, 1).expand(channel.weights.shape).flatten()
-        users, sides = channel.flat(), sides_of(channel)
-        if sides is not None and not surface_of(system).two_sided:
-            users = scaled(users, ir=~sides.flatten())
-        everyone = bind(users, replace(system, power_dbm=power))
-        everyone.behind = None if sides is None else sides.flatten()
-        return BoundGroup(everyone, channel.weights, system)
+        return BoundGroup(bind(channel.flat(), replace(system, power_dbm=power)), channel.weights, system)
+    channel = reached(channel, system)
     if isinstance(channel, Channel) and type(channel).dense is not Channel.dense:  # a subclass's own physics
-        return bind(channel.dense(system), system)
+        return bind(with_user_sides(channel.dense(system), user_sides(channel)), system)
     if isinstance(channel, DenseChannel):
         return BoundDense(channel, system)
     return (BoundWide if is_wide(channel, system) else BoundPaths)(channel, system)
@@ -60,9 +56,9 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
 def unbound(bound: Bound) -> Channels:
     """The channel that ``bound`` was made from."""
     if isinstance(bound, BoundGroup):
-        behind = bound.everyone.behind
-        groups = MultiUserChannel(map_tensors(bound.everyone.channel, bound.by_group), bound.weights)
-        return with_sides(groups, None if behind is None else bound.by_group(behind))
+        return with_sides(
+            MultiUserChannel(map_tensors(bound.everyone.channel, bound.by_group), bound.weights)
+        )
     return bound.channel
 
 

@@ -16,8 +16,9 @@ from .aperture import Aperture, Beams
 from .channel import AnyChannel, map_tensors, tensors_of, tiled
 from .core import NO_SLOPES, Core, MatrixCore
 from .design import check_shape
-from .surfaces.base import amplifiers_of, at_carrier, irs_shape, is_plain, on_subcarriers, surface_of
-from .surfaces.trial import varies_with_frequency
+from .sides import user_sides
+from .surfaces.base import amplifiers_of, at_carrier, has_scattering, irs_shape, is_plain, on_subcarriers
+from .surfaces.trial import scattering_of, varies_with_frequency
 from .system import System, tiled_system, watts
 
 
@@ -33,10 +34,8 @@ class BoundChannel(ABC):
         samples: The batch size, B.
         amplitude: ``[B]``, ``sqrt(P / K)`` in root watts. It has the channel's device and real precision.
         given: The channel as native kernels take it, or ``None`` if they cannot.
-        behind: ``[B]``, true for a user on the far side of the surface; ``None`` if no sides were given.
     """
 
-    behind: Tensor | None = None
     given: native.Given | None = None
     has_paths: bool
     channel: AnyChannel
@@ -53,6 +52,11 @@ class BoundChannel(ABC):
         self.system, self.samples = system, samples
         self.amplitude = amplitude.to(like.dtype.to_real())
         self._scale = (amplitude / 10 ** ((system.noise_dbm - 30) / 20)).to(self.amplitude.dtype)
+
+    @property
+    def behind(self) -> Tensor | None:
+        """``[B]``, true for a user on the far side of the surface; ``None`` if no sides were given."""
+        return None if user_sides(self.channel) is None else self.channel.sides
 
     def has_kernels(self) -> bool:
         """Whether the stages can run natively now, so that PyTorch's factors may never be needed."""
@@ -75,14 +79,11 @@ class BoundChannel(ABC):
 
     def reflect_response(self, response: Tensor) -> "TotalChannel":
         """The like for a surface's response, which may be one for each subcarrier."""
-        if not is_plain(self.system):
-            behind = (
-                response.new_zeros(self.samples, dtype=torch.bool) if self.behind is None else self.behind
-            )
-            seen = surface_of(self.system).scattering(response, behind)
-            core = self._core(seen) if seen.ndim == 2 else MatrixCore(self._matrix_under_blocks(seen))
-            return TotalChannel(self, response, core, flat=False)
         irs = at_carrier(response, self.system)
+        if not is_plain(self.system) or has_scattering(self.system):
+            seen = scattering_of(irs, self.channel.sides, self.system)
+            core = self._core(seen) if seen.ndim == 2 else MatrixCore(self._matrix_under_blocks(seen))
+            return TotalChannel(self, irs, core, flat=False)
         if response.ndim == 3 and response.shape[1] > 1:
             return TotalChannel(self, irs, MatrixCore(self._matrix_under(response)), flat=False)
         return TotalChannel(self, irs, None if self.has_kernels() else self._core(irs))
@@ -124,15 +125,11 @@ class BoundChannel(ABC):
             return self
         power = self.system.power_dbm
         system = replace(self.system, power_dbm=power.detach()) if isinstance(power, Tensor) else self.system
-        other = self._rebuilt(map_tensors(self.channel, Tensor.detach), system)
-        other.behind = self.behind
-        return other
+        return self._rebuilt(map_tensors(self.channel, Tensor.detach), system)
 
     def repeated(self, count: int) -> Self:
         """The whole batch, ``count`` times over."""
-        other = self._rebuilt(tiled(self.channel, count), tiled_system(self.system, count))
-        other.behind = None if self.behind is None else self.behind.repeat(count)
-        return other
+        return self._rebuilt(tiled(self.channel, count), tiled_system(self.system, count))
 
     def continuous(self) -> Self:
         """The same, under a system whose phase shifters have no grid."""
@@ -155,7 +152,7 @@ class BoundChannel(ABC):
 
     def aligned(self) -> "TotalChannel":
         """The total channel when an ideal IRS aligns the strongest pair, with continuous phases."""
-        bound = self if is_plain(self.system) else self.ideal()
+        bound = self if is_plain(self.system) and not has_scattering(self.system) else self.ideal()
         return bound.reflect_response(self.strongest_pairs(1)[0][:, 0])
 
     def _given_with(self, values: int, own: list[float], tensors: list[Tensor]) -> native.Given:
@@ -170,8 +167,8 @@ class BoundChannel(ABC):
     @abstractmethod
     def _given(self) -> native.Given: ...
 
-    @abstractmethod
-    def _rebuilt(self, channel: Any, system: System) -> Self: ...
+    def _rebuilt(self, channel: Any, system: System) -> Self:
+        return type(self)(channel, system)  # type: ignore[arg-type]
 
     @abstractmethod
     def _core(self, irs: Tensor) -> Core: ...

@@ -5,14 +5,14 @@ from torch import Tensor
 
 from ..numerics import linalg
 from .binding import check
-from .channel import Channel, DenseChannel
+from .channel import Channel, DenseChannel, reached
 from .groups import Channels, single_users, users_of
 from .system import System
 
 
 def as_matrices(channel: Channels, system: System) -> DenseChannel:
     """Every user's three ``[B, K, rows, columns]`` matrices, in double precision."""
-    users = single_users(channel)
+    users = reached(single_users(channel), system)
     matrices = users.dense(system) if isinstance(users, Channel) else users
     return DenseChannel(*((x[:, None] if x.ndim == 3 else x).to(linalg.WIDE) for x in matrices))
 

@@ -8,8 +8,11 @@ from torch import Tensor
 
 from ..numerics.draws import mix
 from .arrays import Spacing
+from .element_pattern import warn_of_excess_gain
 from .hops import matrices_of
 from .paths import Paths as Paths
+from .sides import Sides, mirrored_to_front, on_serving_face, user_sides, with_user_sides
+from .surfaces.base import surface_of
 from .system import System
 
 LINKS = ("tr", "ti", "ir")
@@ -36,6 +39,11 @@ class DenseChannel(NamedTuple):
         """The batch size, B."""
         return len(self.tr)
 
+    @property
+    def sides(self) -> Tensor:
+        """``[B]``, true for the users behind the surface."""
+        return _behind(self)
+
     def take(self, rows: slice | Tensor) -> "DenseChannel":
         """The samples at ``rows``."""
         return map_tensors(self, lambda x: x[rows])
@@ -57,6 +65,11 @@ class Channel(NamedTuple):
         """The batch size, B."""
         return len(self.tr.gain)
 
+    @property
+    def sides(self) -> Tensor:
+        """``[B]``, true for the users behind the surface."""
+        return _behind(self)
+
     def take(self, rows: slice | Tensor) -> "Channel":
         """The samples at ``rows``."""
         return map_tensors(self, lambda x: x[rows])
@@ -67,9 +80,11 @@ class Channel(NamedTuple):
 
     def dense(self, system: System) -> DenseChannel:
         """The matrices that ``system``'s arrays see."""
-        return DenseChannel(
-            *(matrices_of(paths, link, system) for link, paths in zip(LINKS, self, strict=True))
-        )
+        warn_of_excess_gain(system)
+        channel = on_serving_face(self, system)
+        links = zip(LINKS, with_facing_pattern(channel, system), strict=True)
+        matrices = DenseChannel(*(matrices_of(paths, link, system) for link, paths in links))
+        return with_user_sides(matrices, user_sides(channel))
 
 
 AnyChannel = Channel | DenseChannel
@@ -92,6 +107,26 @@ def link_spacings(system: System) -> tuple[tuple[Spacing, Spacing], ...]:
 def first_tensor(channel: AnyChannel) -> Tensor:
     """A complex tensor with the channel's batch size, device and precision."""
     return channel.tr.gain if isinstance(channel, Channel) else channel.tr
+
+
+def _behind(channel: AnyChannel) -> Tensor:
+    sides = user_sides(channel)
+    return (
+        first_tensor(channel).new_zeros(channel.samples, dtype=torch.bool) if sides is None else sides.behind
+    )
+
+
+def reached(channel: Any, system: System) -> Any:
+    """The same channel, without what ``system``'s surface cannot send to the users behind it."""
+    channel = on_serving_face(channel, system)
+    if (sides := user_sides(channel)) is None or surface_of(system).two_sided:
+        return channel
+    return scaled(channel, ir=~sides.behind)
+
+
+def with_facing_pattern(channel: Channel, system: System) -> Channel:
+    """The paths on which the element pattern acts: for each user, from the face on that user's side."""
+    return channel if system.irs_pattern is None else mirrored_to_front(channel)
 
 
 def without_direct(channel: AnyChannel) -> AnyChannel:
@@ -129,7 +164,13 @@ def map_tensors(batch: Batch, function: Callable[[Tensor], Tensor]) -> Batch:
         None if part is None else function(part) if isinstance(part, Tensor) else map_tensors(part, function)
         for part in batch
     )
-    return type(batch)(*parts)
+    mapped, sides = type(batch)(*parts), user_sides(batch)
+    return mapped if sides is None else with_user_sides(mapped, sides._replace(behind=function(sides.behind)))
+
+
+def map_links(channel: Batch, function: Callable[[str, Any], Any]) -> Batch:
+    """Apply ``function(name, link)`` to each link. The channel keeps its class and its users' sides."""
+    return channel._replace(**{name: function(name, x) for name, x in zip(LINKS, channel, strict=True)})  # type: ignore[attr-defined]
 
 
 def tensors_of(batch: tuple[Any, ...]) -> Iterator[Tensor]:
@@ -151,7 +192,11 @@ def concatenate(batches: list[Batch]) -> Batch:
         else concatenate(list(parts))
         for parts in zip(*batches, strict=True)
     )
-    return type(batches[0])(*joined)
+    result = type(batches[0])(*joined)
+    if not (known := [sides for sides in map(user_sides, batches) if sides is not None]):
+        return result
+    behind = torch.cat([_behind(batch) for batch in batches])  # type: ignore[arg-type]
+    return with_user_sides(result, Sides(behind, any(sides.both_faces for sides in known)))
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -6,12 +6,13 @@ On a CPU, mapping fresh pages for the temporaries of a large batch costs more th
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..numerics.fast_path import watching_once
+from ..numerics.limits import keep_freed_memory
 from ..numerics.precision import full_precision
 from ._bound_paths import kernels_serve
 from ._bound_wide import is_wide, wide_values
@@ -64,9 +65,10 @@ def in_chunks(
     Args:
         native_per_phase: If kernels can do all of the work that grows with the paths, ``per_phase`` for them.
     """
-    pieces = _pieces(channel, system, per_phase, native_per_phase)
-    with full_precision(), watched(channel, system):
-        results = [work(rows, bind(part, own)) for rows, part, own in _split(channel, system, pieces)]
+    with watching_once():
+        pieces = _pieces(channel, system, per_phase, native_per_phase)
+        with full_precision(), watched(channel, system):
+            results = [work(rows, bind(part, own)) for rows, part, own in _split(channel, system, pieces)]
     if len(results) == 1:
         return results[0]
     return torch.cat(results) if isinstance(results[0], Tensor) else concatenate(results)
@@ -93,16 +95,10 @@ def _pieces(
     check(channel, system)
     if first_tensor(channel.links if isinstance(channel, MultiUserChannel) else channel).device.type != "cpu":
         return 1
-    _keep_freed_memory()
+    keep_freed_memory()
     each = working_bytes(channel, system, per_phase)
     links = channel.links if isinstance(channel, MultiUserChannel) else channel
     natively = native_per_phase is not None and system.surface is None and isinstance(links, Channel)
     if natively and not is_wide(links, system) and kernels_serve(links, system):  # type: ignore[arg-type]
         each = 8 * (native_per_phase or 0) * sum(map(math.prod, expected_shapes(system, 1)))
     return max(1, -(-channel.samples * each // _CPU_CHUNK_BYTES))
-
-
-@cache
-def _keep_freed_memory() -> None:
-    # glibc hands freed memory back to the system unless it has seen a block this large come and go.
-    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")

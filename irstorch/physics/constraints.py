@@ -81,7 +81,9 @@ def can_be_set(irs: Tensor, precoder: Tensor, combiner: Tensor, system: System) 
 
     def excess(values: Tensor, elements: int, bits: int | None) -> Tensor:
         values = values.detach().to(torch.promote_types(values.dtype, torch.complex64))
-        worst = (values.abs() * elements**0.5 - 1).abs().amax()
+        if values.stride(0) == 0:  # the same for every sample
+            values = values[:1]
+        worst = torch.linalg.vector_norm(linalg.abs2(values).mul_(elements).sqrt_().sub_(1), math.inf)
         if bits is None:
             return worst
         step = 2 * math.pi / 2**bits

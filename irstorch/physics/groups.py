@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..numerics import checks
 from .channel import AnyChannel, Channel, DenseChannel, Device, convert, first_tensor, map_tensors
+from .sides import Sides, user_sides, with_user_sides
 
 Weights = Tensor | Sequence[float] | Sequence[Sequence[float]] | None
 
@@ -39,12 +40,12 @@ class MultiUserChannel(NamedTuple):
         return torch.zeros_like(self.weights, dtype=torch.bool)
 
     def flat(self) -> AnyChannel:
-        """All ``B * U`` users as single users, group after group. They lose their sides."""
-        return map_tensors(self.links, lambda x: x.flatten(0, 1))
+        """All ``B * U`` users as single users, group after group, each on its side of the surface."""
+        return map_tensors(_links_with_sides(self), lambda x: x.flatten(0, 1))
 
     def user(self, index: int) -> AnyChannel:
-        """One user of each group."""
-        return map_tensors(self.links, lambda x: x[:, index])
+        """One user of each group, on its side of the surface."""
+        return map_tensors(_links_with_sides(self), lambda x: x[:, index])
 
     def take(self, rows: slice | Tensor) -> "MultiUserChannel":
         """The groups at ``rows``."""
@@ -77,8 +78,8 @@ def group_users(
 
     Args:
         weights: ``[U]`` or ``[B, U]``, none of them negative; by default ones.
-        sides: Likewise, 0 for a user in front of the surface, as by default, and 1 for one behind it, whom
-            only a two-sided surface reaches.
+        sides: Likewise, 0 for a user in front of the surface, and 1 for one behind it, whom only a two-sided
+            surface reaches. By default ``channel.sides``.
     """
     if not isinstance(channel, Channel | DenseChannel):
         raise ValueError(f"group_users takes a Channel or a DenseChannel, got {type(channel).__name__}")
@@ -91,14 +92,27 @@ def group_users(
     shared = map_tensors(links, lambda x: x[:, :1].expand_as(x)).ti
     like = first_tensor(channel)
     values = check_weights(weights, users, groups).to(like.device, like.dtype.to_real())
+    groups_of_users = MultiUserChannel(links._replace(ti=shared), values.expand(groups, users))  # type: ignore[arg-type]
     behind = (
         None if sides is None else check_sides(sides, users, groups).to(like.device).expand(groups, users)
     )
-    return with_sides(MultiUserChannel(links._replace(ti=shared), values.expand(groups, users)), behind)  # type: ignore[arg-type]
+    return with_sides(groups_of_users, behind)
 
 
-def with_sides(groups: MultiUserChannel, sides: Tensor | None) -> MultiUserChannel:
-    return groups if sides is None else TwoSidedChannel(groups.links, groups.weights, sides)
+def with_sides(groups: MultiUserChannel, behind: Tensor | None = None) -> MultiUserChannel:
+    """The groups with these ``[B, U]`` sides, or else with those that their users had as single users."""
+    own = user_sides(groups.links)
+    if own is None and behind is None:
+        return groups
+    links = groups.links if own and own.both_faces else with_user_sides(groups.links, None)
+    return TwoSidedChannel(links, groups.weights, own.behind if own and behind is None else behind)  # type: ignore[arg-type]
+
+
+def _links_with_sides(groups: MultiUserChannel) -> AnyChannel:
+    if (behind := sides_of(groups)) is None:
+        return groups.links
+    own = user_sides(groups.links)
+    return with_user_sides(groups.links, Sides(behind, both_faces=bool(own and own.both_faces)))
 
 
 def sides_of(channel: object) -> Tensor | None:

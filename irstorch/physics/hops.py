@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..numerics import linalg
 from . import arrays
+from .element_pattern import pattern_amplitude
 from .paths import Paths, SphericalPaths
-from .surfaces.base import surface_of
 from .system import System
 
 _VALUES_AT_ONCE = 1 << 21  # of a spherical wave, whose temporaries are several times its own size
@@ -64,7 +64,7 @@ def patterned(paths: Paths, link: str, system: System) -> Paths:
     if system.irs_pattern is None or link == "tr":
         return paths
     near = _ends(paths, link, system)[0]
-    return paths._replace(gain=paths.gain * _pattern(near.azimuth.cos() * near.zenith.sin(), link, system))
+    return paths._replace(gain=paths.gain * pattern_amplitude(near.azimuth.cos() * near.zenith.sin(), system))
 
 
 def fields_of(paths: Paths, link: str, system: System) -> Tensor:
@@ -130,13 +130,6 @@ def _ratios(system: System) -> list[float]:
     return [hertz / system.carrier_hz for hertz in system.frequencies_hz] if system.squint else [1.0]
 
 
-def _pattern(cosine: Tensor, link: str, system: System) -> Tensor:
-    """The amplitude ``sqrt(2 (q + 1) cosine**q)``. A two-sided surface sends from both of its faces."""
-    assert system.irs_pattern is not None
-    cosine = cosine.abs() if link == "ir" and surface_of(system).two_sided else cosine
-    return (2 * system.irs_pattern + 2) ** 0.5 * linalg.power_or_zero(cosine, system.irs_pattern / 2, 1e-7)
-
-
 def _sphere(paths: SphericalPaths, link: str, system: System) -> tuple[Tensor, Tensor]:
     """``[B, N, M]``: each pair's distance less the first pair's, and its amplitude over the gain's."""
     (near, far), real, wavefront = _ends(paths, link, system), paths.aod_az.dtype, paths.wavefront.double()
@@ -150,5 +143,5 @@ def _sphere(paths: SphericalPaths, link: str, system: System) -> tuple[Tensor, T
     apart = (distance.square() + squares).clamp_min(1e-6).sqrt()
     amplitude = (distance / apart) ** (exponent / 2)
     if system.irs_pattern is not None and link != "tr":
-        amplitude = amplitude * _pattern((distance * outward + moved)[..., :1] / apart, link, system)
+        amplitude = amplitude * pattern_amplitude((distance * outward + moved)[..., :1] / apart, system)
     return (squares / (apart + distance)).to(real), amplitude.to(real)

@@ -8,20 +8,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
-from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
 
 from ..numerics import linalg
-from ..numerics.notices import warn
+from ..numerics.notices import has_warned, warn_once
 from ..numerics.transforms import transformed
 from .binding import Bound
 from .bound_group import BoundGroup
-from .channel import Channel, map_tensors
+from .channel import Channel, map_tensors, reached, with_facing_pattern
+from .element_pattern import warn_of_excess_gain
 from .groups import single_users
 from .hops import patterned, slopes_of
 from .paths import CornerPaths, Paths, SphericalPaths
+from .sides import leaves_back
+from .surfaces.base import surface_of
 from .system import LIGHT_SPEED, System
 
 # A model is off if so large a share of the channels lose so much. So many of them are looked at.
@@ -38,8 +40,11 @@ _WIDE = (
     "over this band the IRS's beams squint by more than 1 dB, which is left out. System(squint=True) "
     "(system.squint=true) models it, at system.carrier_hz"
 )
+_NO_BACK_PATHS = (
+    "under irs_pattern a user behind the surface is reached by the paths that leave its back, and none of "
+    "these users has one; for their mirror images, replace ir.aod_az by pi - ir.aod_az"
+)
 _inside: ContextVar[bool] = ContextVar("inside", default=False)
-_told: WeakValueDictionary[tuple[int, str], System] = WeakValueDictionary()
 
 
 @contextmanager
@@ -53,10 +58,13 @@ def watched(channel: Any, system: System, carrier_hz: float | None = None) -> It
         return
     users = BoundGroup.of(channel).everyone.channel if isinstance(channel, Bound) else channel
     links = getattr(users, "links", users)
-    if isinstance(links, Channel) and links.tr.gain.is_cpu and not transformed():
-        for message in _faults(users, system, carrier_hz or system.carrier_hz):
-            _told[id(system), message] = system
-            warn(message)
+    if isinstance(links, Channel):
+        warn_of_excess_gain(system)
+        if links.tr.gain.is_cpu and not transformed():
+            for message in _faults(users, system, carrier_hz or system.carrier_hz):
+                warn_once(system, message)
+            if system.irs_pattern is not None and _lacks_back_paths(single_users(users), system):
+                warn_once(system, _NO_BACK_PATHS)
     token = _inside.set(True)
     try:
         yield
@@ -83,7 +91,7 @@ def _faults(channel: Any, system: System, carrier_hz: float) -> list[str]:
     near = curvature > _HARMLESS_TURNS and not isinstance(hop, SphericalPaths)
     band = system.bandwidth_hz / carrier_hz * (system.subcarriers > 1 and not system.squint)
     wide = (width + height) * band > _HARMLESS_TURNS
-    near, wide = near and (id(system), _NEAR) not in _told, wide and (id(system), _WIDE) not in _told
+    near, wide = near and not has_warned(system, _NEAR), wide and not has_warned(system, _WIDE)
     if not (near or wide) or not (channel.samples and hop.gain.shape[-1]):
         return []
     pair = _Pair(single_users(channel), system)  # type: ignore[arg-type]
@@ -91,12 +99,21 @@ def _faults(channel: Any, system: System, carrier_hz: float) -> list[str]:
     return found + [_WIDE] * (wide and pair.is_off(pair.squint_db(carrier_hz, middle=False)))
 
 
+def _lacks_back_paths(channel: Any, system: System) -> bool:
+    behind = channel.sides
+    if not (surface_of(system).two_sided and behind.any()):
+        return False
+    return not (leaves_back(channel.ir) & (channel.ir.gain != 0))[behind].any()
+
+
 class _Pair:
     """The strongest path into the IRS and the strongest out of it, for some of the channels, on the CPU."""
 
     def __init__(self, channel: Channel, system: System) -> None:
         self._system, stride = system, -(-channel.samples // SAMPLES)
-        _, *hops = map_tensors(channel, lambda x: x.detach()[::stride].cpu())
+        _, *hops = map_tensors(
+            with_facing_pattern(reached(channel, system), system), lambda x: x.detach()[::stride].cpu()
+        )
         self._hops = [self._strongest(paths, link) for paths, link in zip(hops, ("ti", "ir"), strict=True)]
         self._reached = self._hops[0][0] & self._hops[1][0]
 

@@ -13,6 +13,7 @@ from .surfaces.base import Surface
 from .surfaces.trial import varies_with_frequency
 
 LIGHT_SPEED = 299_792_458.0
+DEFAULT_CARRIER_HZ = 28e9
 MAX_ELEMENTS = 1 << 20
 MAX_SUBCARRIERS = 1 << 16
 DBM_RANGE = (-300.0, 300.0)
@@ -39,9 +40,11 @@ class System:
             with any phase at modulus one.
         carrier_hz: That of the first subcarrier, for ``squint`` and for a surface that depends on frequency.
         squint: The responses of paths follow each subcarrier's own frequency. Their amplitudes stay.
-        irs_pattern: ``q``, which multiplies the power of each hop's paths by ``2 (q + 1) cos(angle)**q``,
-            with the angle from the IRS's normal, and by zero from behind. ``None`` is isotropic.
+        irs_pattern: ``q``, which multiplies the power of each hop's paths by ``G cos(angle)**q``, with the
+            angle from the IRS's normal, and by zero on the other face. ``None`` is isotropic.
         irs_spacing: The IRS's own (horizontal, vertical) pitch in wavelengths; by default ``spacing``.
+        irs_gain: That ``G``. ``"area"`` is ``4 pi dx dy`` for a pitch of ``dx`` by ``dy`` wavelengths, the
+            most that a passive element can have. ``"directivity"`` is ``2 (q + 1)`` at any pitch.
     """
 
     tx: tuple[int, int] = (8, 8)
@@ -59,10 +62,11 @@ class System:
     analog_bits: int | None = None
     snr_db: InitVar[float | None] = None
     surface: Surface | None = None
-    carrier_hz: float = 28e9
+    carrier_hz: float = DEFAULT_CARRIER_HZ
     squint: bool = False
     irs_pattern: float | None = None
     irs_spacing: tuple[float, float] | None = None
+    irs_gain: str = "directivity"
 
     def __post_init__(self, snr_db: float | None) -> None:
         if snr_db is not None:
@@ -78,6 +82,11 @@ class System:
                 raise ValueError(f"streams={self.streams} needs as many RF chains, but {end}_chains={chains}")
             if chains > elements:
                 raise ValueError(f"{end}_chains={chains} exceeds the {elements} antennas of {end}")
+        if self.irs_gain == "area" and (self.irs_pattern or 0) < 1:
+            raise ValueError(
+                "irs_gain=area needs an irs_pattern of 1 or more, since the area that a wave meets falls as "
+                f"the cosine of its angle; got {self.irs_pattern}"
+            )
         varies_with_frequency(self)  # which tries a new surface out
 
     @property
@@ -104,6 +113,24 @@ class System:
     def irs_elements(self) -> int:
         """Reflecting elements, M."""
         return math.prod(self.irs)
+
+
+def sizes_of(system: System) -> dict[str, Any]:
+    """The fields that fix the shapes of a design, as plain values. ``System(**sizes)`` has the same."""
+    if not isinstance(system, System):
+        raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")
+    arrays = {name: list(getattr(system, name)) for name in ("tx", "rx", "irs")}
+    return arrays | {
+        name: getattr(system, name) for name in ("tx_chains", "rx_chains", "streams", "subcarriers")
+    }
+
+
+def require_sizes(built: dict[str, Any], met: dict[str, Any]) -> None:
+    """Refuse what a network was not built for."""
+    if wrong := [
+        f"{name}={value}, and this has {met[name]}" for name, value in built.items() if met[name] != value
+    ]:
+        raise ValueError(f"this network was built for {'; '.join(wrong)}. Train one for this setting")
 
 
 def watts(dbm: Any) -> Any:
@@ -164,6 +191,7 @@ _FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
     "squint": checks.flag,
     "irs_pattern": lambda name, value: None if value is None else checks.number(name, value, 0, 100),
     "irs_spacing": _pitch,
+    "irs_gain": lambda name, value: checks.choice(name, value, ("directivity", "area")),
 }
 
 

@@ -1,6 +1,4 @@
-"""What the native kernels mirror, and the quick comparison that lets them run."""
-
-import sys
+"""The quick comparison of the native kernels with PyTorch, which a bad build would fail."""
 
 import torch
 from torch import Tensor
@@ -20,27 +18,11 @@ from .optimization.group_point import GroupPhases, GroupPoint, Task, side_by_sid
 from .optimization.point import Point
 from .reflection.digital_ascent import scout, steady_schedule
 
-_MIRRORED = (
-    "numerics.linalg",
-    "numerics.subspaces",
-    *(f"physics.{name}" for name in ("arrays", "aperture", "bound", "_bound_dense", "_bound_paths", "rate")),
-    *(
-        f"stages.{name}"
-        for name in (
-            "phases",
-            "analog.selection",
-            "baseband.water_filling",
-            "baseband.precoding",
-            "reflection.alignment",
-        )
-    ),
-    *(f"stages.optimization.{name}" for name in ("gradients", "group_point")),
-)
 _TOLERANCE = 1e-3  # the two paths agree to about 1e-6 here
 
 
 def guard_kernels() -> None:
-    fast_path.guard([sys.modules[f"irstorch.{name}"] for name in _MIRRORED], _disagreement)
+    fast_path.guard(_disagreement)
 
 
 def _disagreement() -> str | None:

@@ -20,7 +20,10 @@ def baselines_for(model: nn.Module, example: Channels, floors: bool) -> dict[str
     """
     if hasattr(model, "acquire"):
         if (users_of(example) or 1) > 1 or getattr(model, "uplink_snr_db", None) is not None:
-            names = ["lmmse", "converged"]
+            names = [
+                "lmmse" if getattr(model, "feedback", "coherent") == "coherent" else "random_irs",
+                "converged",
+            ]
         else:
             names = ["lmmse" if estimates(model) else "omp", "beam_sweep", "converged"]
         return {name: with_pilots(MODELS[name](), **pilots_of(model)) for name in names}

@@ -138,9 +138,8 @@ class Dashboard(Callback):
             "irs_phases": phase_map_figure(designs, system),
             "beam_patterns": beam_pattern_figure(designs, system),
         }
-        alone = not isinstance(batch.channel, MultiUserChannel)
-        if alone and all(hasattr(module.model, member) for member in ("acquire", "slots", "symbols")):
-            figures["probes"] = probe_figure(module.model, first[0], system)  # type: ignore[arg-type]
+        if all(hasattr(module.model, member) for member in ("acquire", "slots", "symbols")):
+            figures["probes"] = probe_figure(module.model, first[0], system)
         for tag, figure in figures.items():
             _logger(trainer).experiment.add_image(f"design/{tag}", canvas.pixels(figure), trainer.global_step)
 
@@ -153,16 +152,17 @@ class Dashboard(Callback):
 def _details(model: nn.Module, batch: Batch, system: System) -> dict[str, Tensor]:
     """Further ``[B]`` figures: by tag, or by the name of a run on the chart of the rate."""
     channel, estimate = batch[:2]
+    details = {}
     if estimates(model):
         error, energy = errors_of(model, channel, system).T
-        return {"validation/nmse": error / energy.mean()}
-    if hasattr(model, "acquire"):
-        return {}
+        details["validation/nmse"] = error / energy.mean()
     if isinstance(channel, MultiUserChannel):
-        rates = user_rates(model(estimate, system), channel, system)
+        rates = user_rates(model(input_for(model, channel, estimate), system), channel, system)
         each = {f"users/rate_{user}": own for user, own in enumerate(rates.unbind(1), 1)}
-        return {"validation/min_rate": rates.amin(1), "validation/jain": jain_index(rates), **each}
-    details = {"digital_limit": digital_rate(model(estimate, system).irs, channel, system)}
+        return details | {"validation/min_rate": rates.amin(1), "validation/jain": jain_index(rates), **each}
+    if hasattr(model, "acquire"):
+        return details
+    details["digital_limit"] = digital_rate(model(estimate, system).irs, channel, system)
     unfolds = isinstance(model, UnfoldedRefiner) and system.surface is None
     steps = model.trajectory(single_users(estimate), system) if unfolds else []  # type: ignore[operator]
     for step, design in enumerate(steps):

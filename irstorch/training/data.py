@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from lightning import LightningDataModule
@@ -89,7 +89,12 @@ class ChannelDataModule(LightningDataModule):
             None if split == "test" else self.power_dbm,
             device,
         )
-        return DataLoader(batches, batch_size=None, num_workers=self.num_workers)
+        return DataLoader(batches, batch_size=None, num_workers=self.num_workers, collate_fn=_unchanged)
+
+
+def _unchanged(batch: Any) -> Any:
+    """The loader's default rebuilds each named tuple, which would drop the sides of single users."""
+    return batch
 
 
 class _Batches(IterableDataset):

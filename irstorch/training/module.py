@@ -1,6 +1,7 @@
 """The Lightning module: a model, the loss and the optimiser."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from torch.optim.lr_scheduler import ExponentialLR, LRScheduler, ReduceLROnPlate
 
 from ..models.checkpoints import describe
 from ..models.layers.phase_update import PhaseUpdate
-from ..models.pilot_model import input_for
+from ..models.pilot_model import fresh_noise, input_for
 from ..numerics import checks
 from ..numerics.draws import key_of
 from ..numerics.notices import warn
@@ -24,6 +25,7 @@ from ..physics.objectives.sum_rate import SumRate
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from .data import Batch
+from .imitation import imitation_loss
 
 _DITHER = 0.1
 _MOST_SKIPS_IN_A_ROW = 50
@@ -46,6 +48,8 @@ class BeamformingModule(LightningModule):
         objective: As for ``SpectralEfficiencyLoss``. By default the sum rate, or a ``GeneralRefiner``'s own.
         optimizer: Called as ``optimizer(parameters, lr=learning_rate)``; by default Adam.
         schedule: Called as ``schedule(optimizer)``, and stepped with it, in place of the halving.
+        teacher, teacher_steps: For so many first steps, the model imitates this one's designs.
+        log_each_gradient: Log each parameter's gradient norm, beside the total.
     """
 
     def __init__(
@@ -61,6 +65,9 @@ class BeamformingModule(LightningModule):
         objective: str | Objective | None = None,
         optimizer: Callable[..., torch.optim.Optimizer] | None = None,
         schedule: Callable[..., LRScheduler] | None = None,
+        teacher: nn.Module | None = None,
+        teacher_steps: int = 0,
+        log_each_gradient: bool = False,
     ) -> None:
         super().__init__()
         if not any(parameter.requires_grad for parameter in model.parameters()):
@@ -87,7 +94,11 @@ class BeamformingModule(LightningModule):
         self._breaches: dict[str, str] = {}
         self._record, self._seed = describe(model, dict(model_arguments or {})), seed
         self._buffers_before: list[Tensor] = []
-        self._skips_in_a_row = 0
+        self._skips_in_a_row, self._log_each_gradient = 0, log_each_gradient
+        self._teacher_steps = checks.integer("teacher_steps", teacher_steps, int(teacher is not None))
+        if teacher_steps and teacher is None:
+            raise ValueError("teacher_steps needs a teacher")
+        self._teacher = [teacher]  # in a list, which keeps it out of the weights and the checkpoints
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         try:
@@ -103,6 +114,8 @@ class BeamformingModule(LightningModule):
 
     def on_train_start(self) -> None:
         self.model.train()
+        if teacher := self._teacher[0]:
+            teacher.to(self.device).eval()
         self._set_dither(_DITHER)
 
     def on_train_end(self) -> None:
@@ -114,26 +127,32 @@ class BeamformingModule(LightningModule):
         self._buffers_before = [buffer.clone() for buffer in self.model.buffers()]
         system = powered(self._systems[self.global_step % len(self._systems)], batch)
         model: Any = self.model
-        if hasattr(model, "training_loss"):
-            loss = model.training_loss(batch.channel, system)
-        else:
-            loss = self.loss(model(input_for(model, *batch[:2]), system), batch.channel, system)
+        with (
+            fresh_noise()
+            if hasattr(model, "acquire") and not hasattr(model, "training_loss")
+            else nullcontext()
+        ):
+            loss, tag = self._loss(batch, system)
         if not loss.requires_grad:
             raise ValueError(f"the design of {type(self.model).__name__} does not depend on its parameters")
-        if hasattr(model, "training_loss") or not self.for_rate:
-            self.log("train/loss", loss.detach(), prog_bar=True, batch_size=1)
-        else:
-            self.log("train/rate", -loss.detach(), prog_bar=True, batch_size=1)
+        if tag != "imitation":
+            self.log(
+                f"train/{tag}", loss.detach() * (-1 if tag == "rate" else 1), prog_bar=True, batch_size=1
+            )
+        elif self.logger and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+            # Lightning's own log would repeat the last value to the end of the run.
+            self.logger.log_metrics({"train/imitation": float(loss.detach())}, self.global_step)
         # A bad loss poisons its gradients, which DDP averages, so that all ranks skip the step together.
         return loss * torch.where(loss.isfinite(), 1.0, torch.nan)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        norms = {name: p.grad.norm() for name, p in self.model.named_parameters() if p.grad is not None}
-        total = torch.stack(list(norms.values())).norm()
+        gradients = {name: p.grad for name, p in self.model.named_parameters() if p.grad is not None}
+        total = nn.utils.get_total_norm(list(gradients.values()), foreach=True)
         if total.isfinite():  # the one value that a step reads back from the device
             self._skips_in_a_row = 0
+            each = {name: x.norm() for name, x in gradients.items()} if self._log_each_gradient else {}
             self.log_dict(
-                {f"gradient_norm/{k}": v for k, v in {"total": total, **norms}.items()}, batch_size=1
+                {f"gradient_norm/{k}": v for k, v in {"total": total, **each}.items()}, batch_size=1
             )
             return
         optimizer.zero_grad(set_to_none=True)
@@ -173,6 +192,19 @@ class BeamformingModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["irstorch"] = checkpoint.get("irstorch", {}) | self._record
+
+    def _loss(self, batch: Batch, system: System) -> tuple[Tensor, str]:
+        """What this step minimises, and the name under which it is logged."""
+        model: Any = self.model
+        imitating = self.global_step < self._teacher_steps
+        if hasattr(model, "training_loss") and not imitating:
+            return model.training_loss(batch.channel, system), "loss"
+        design = model(input_for(model, *batch[:2]), system)
+        if imitating and (teacher := self._teacher[0]):
+            with torch.no_grad():
+                target = teacher(input_for(teacher, batch.channel, batch.channel), system)
+            return imitation_loss(design, target), "imitation"
+        return self.loss(design, batch.channel, system), "rate" if self.for_rate else "loss"
 
     def _score(self, batch: Batch, system: System) -> tuple[Tensor, Tensor]:
         """The mean objective, and the ``[B]`` rates."""

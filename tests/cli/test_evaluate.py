@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import irstorch as it
 from irstorch.cli._config_files import CONF
 from irstorch.evaluation import sweeps
-from tests.helpers import ROOT, close, results, sample
+from tests.helpers import DATA, ROOT, close, results, sample
 
 QUICK = ("model=expert", "data.samples=8")
 
@@ -29,7 +29,7 @@ def test_default_outputs_and_their_statistics(command, capsys):
     (folder,) = Path("outputs/evaluate").iterdir()
     rows, saved = results(folder), np.load(folder / "saved" / "rates.npz")
     released = "model,sweep,value,rate,ci95,digital_rate,gain,gain_ci95,seconds_per_channel"
-    assert ",".join(rows[0]) == f"{released},outage,snr_db,feasible,violation"
+    assert ",".join(rows[0]) == f"{released},outage,snr_db,feasible,violation,parameters,csi"
     assert [row["model"] for row in rows] == [
         "expert",
         "random_irs",
@@ -524,3 +524,39 @@ def test_the_least_power_is_swept_and_its_outages_are_shown(command, kind):
     assert float(easy["objective"]) < float(harder["objective"])
     assert (easy["unserved"], hopeless["unserved"], hopeless["objective"]) == ("0.0", "1.0", "")
     assert it.load_channels("out/saved/point_0/channels.npz").sides.tolist() == [[0, 1]] * 4
+
+
+def test_a_geometry_follows_the_carrier_and_an_idle_key_is_named(command, capsys):
+    quick = "model=expert", "data.samples=8"
+    sweep = "sweep.key=system.carrier_hz", "sweep.values=[3.5e9,28e9]"
+    command("evaluate", *quick, "data=geometry", *sweep, "output_dir=swept")
+    command("evaluate", *quick, "data=geometry", "data.carrier_hz=3.5e9", "output_dir=low")
+    low, high = (float(row["rate"]) for row in results("swept"))
+    assert high + 5 < low == float(results("low")[0]["rate"])
+    assert "no effect" not in capsys.readouterr().out
+    command("evaluate", *quick, *sweep)
+    assert "carrier_hz has no effect here" in capsys.readouterr().out
+    command("evaluate", *quick, "system.carrier_hz=3.5e9")
+    assert "no effect on the paper's channel model" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("settings", "limit"),
+    [
+        ("data.users=1000", "256"),
+        ("model=omp pilots.slots=100000", "65,536"),
+        ("surface=beyond_diagonal surface.group_size=4096 system.irs=[64,64]", "1,024"),
+    ],
+)
+def test_sizes_past_real_use_are_refused(refusal, settings, limit):
+    assert f"from 1 to {limit}" in refusal("evaluate", *settings.split())
+
+
+def test_the_commands_pass_on_names_and_rows(command):
+    folder, siso = DATA / "measurements", "system.irs=[4,4]"
+    Path("log.csv").write_text((folder / "three_angles.csv").read_text().replace("power", "S21"))
+    log = "data=log", "data.path=log.csv", "data.names.power_dbm=S21", "data.where.angle=4"
+    command("evaluate", *log, siso, "model=subspace", "output_dir=log")
+    cell = "surface=tabulated", f"surface.path={folder / 'touchstone_v1'}", "surface.names.states=S11"
+    command("evaluate", *cell, "system.carrier_hz=26e9", "model=expert", "data.samples=2", "output_dir=cell")
+    assert [results(name)[0]["feasible"] for name in ("log", "cell")] == ["true"] * 2

@@ -428,3 +428,23 @@ def test_a_run_from_before_an_argument_resumes_in_its_own_folder(command):
     command("train", f"resume={last}", "trainer.max_steps=3")
     assert torch.load(last, weights_only=True)["global_step"] == 3
     assert it.load_model(last).search_steps == 0
+
+
+def test_a_resumed_run_may_repeat_its_source_alone(command, refusal):
+    Path("my_channels.py").write_text("import irstorch\n\nclass Mine(irstorch.SalehValenzuela): ...\n")
+    short = "trainer.accelerator=cpu", "data.samples=2", "validation_samples=2", "data.batch_size=2"
+    command(
+        "train", "model=residual", "data=my_channels.Mine", *short, "trainer.max_steps=1", "output_dir=run"
+    )
+    again = "resume=run/checkpoints/last.ckpt", "data=my_channels.Mine", "trainer.max_steps=2"
+    assert "trained with data.batch_size=2" in refusal("train", *again, "data.batch_size=3")
+    command("train", *again)
+    assert torch.load("run/checkpoints/last.ckpt")["global_step"] == 2
+
+
+@pytest.mark.slow
+def test_groups_from_pilots_show_each_user(command):
+    short = "trainer.max_steps=1", "data.samples=2", "validation_samples=2", "data.batch_size=2"
+    command("train", "+experiment=rician_site", *short, "trainer.accelerator=cpu", "output_dir=run")
+    tags = EventAccumulator("run/tensorboard/learned").Reload().Tags()["scalars"]
+    assert {"validation/min_rate", "validation/jain", "users/rate_3"} <= set(tags)

@@ -115,3 +115,40 @@ def test_a_weighted_sum_is_called_that_and_unused_slots_cost_nothing():
         assert title in table
         assert ("weighted" in table) == (weights[1] == 2)
     assert 0 < compare({"sweep": it.BeamSweep(5000, 1)}, SOURCE, SMALL, 2).rows()[0]["pilot_symbols"] < 1000
+
+
+def test_text_is_never_saved_as_a_formula(tmp_path):
+    models = {name: it.Expert() for name in ("=1+1", "@x", "-y", "a=b")}
+    sweep(models, it.SyntheticChannels(), it.System(), "system.power_dbm", [-5, 40], 2).save(tmp_path)
+    rows = results(tmp_path)[:4]
+    assert [row["model"] for row in rows] == ["'=1+1", "'@x", "'-y", "a=b"]
+    assert rows[0]["value"] == "-5"
+
+
+def test_a_sweep_of_the_carrier_moves_a_geometry_that_has_its_own():
+    source = it.SyntheticChannels(it.Geometry(carrier_hz=3.5e9))
+    low, high = sweep({"": it.Expert()}, source, it.System(), "system.carrier_hz", [3.5e9, 28e9], 4).rows()
+    assert low["rate"] > high["rate"] + 5
+
+
+def test_a_sweeps_table_has_a_row_for_each_model_and_even_decimals():
+    models = {"expert": it.Expert(), "my_model": it.NoIRS()}
+    result = sweep(models, it.SyntheticChannels(), it.System(), "system.power_dbm", [-10, 40, 60], 4)
+    lines = result.latex().splitlines()
+    assert r"Transmit power (dBm) & $-$10 & 40 & 60 \\" in lines
+    for name, label in (("expert", "Expert"), ("my_model", r"my\_model")):
+        cells = (
+            rf"{row['rate']:.2f} $\pm$ {row['ci95']:.2f}" for row in result.rows() if row["model"] == name
+        )
+        assert " & ".join([label, *cells]) + r" \\" in lines
+    assert result.figure().axes[0].get_xlabel() == "Transmit power (dBm)"
+
+
+@pytest.mark.parametrize("style", [None, "ieee"])
+def test_the_legend_leaves_the_figure_its_room(style):
+    models = {f"a model with a long name {n}": it.Expert() for n in range(9)}
+    figure = sweep(models, it.SyntheticChannels(), SMALL, "system.power_dbm", [40, 60], 2).figure(style)
+    figure.draw_without_rendering()
+    box = figure.legends[0].get_window_extent()
+    assert box.height < 0.2 * figure.bbox.height
+    assert box.width < figure.bbox.width

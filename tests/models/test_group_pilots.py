@@ -11,6 +11,7 @@ import irstorch as it
 from irstorch.evaluation import compare
 from irstorch.physics.cascade import estimation_error
 from irstorch.physics.channel import map_tensors
+from irstorch.stages.estimation import linear
 from tests.helpers import SMALL, build, close, rate, sample
 
 PUBLISHED = it.System((8, 1), (1, 1), (10, 10), 8, 1, 1, power_dbm=20, noise_dbm=-85)
@@ -248,3 +249,17 @@ def test_an_own_estimator_trains_and_joins_the_table(train_on):
     assert rows[0]["nmse_db"] < rows[1]["nmse_db"] - 1
     assert rows[0]["pilot_symbols"] == 14
     assert rows[0]["net_rate"] < rows[0]["rate"] < rows[2]["net_rate"]
+
+
+@pytest.mark.parametrize("slots", [3, 12])
+def test_lmmse_is_the_textbook_formula_with_few_slots_and_with_many(slots):
+    patterns = torch.nn.functional.pad(torch.randn(slots, 5, dtype=torch.cdouble), (1, 0), value=1)
+    root, heard = torch.randn(5, 5, dtype=torch.cdouble), torch.randn(1, 1, 1, 1, slots, dtype=torch.cdouble)
+    one = torch.ones(1, 1, dtype=torch.float64)
+    statistics = linear.Statistics(torch.zeros(1, 6, 1, 1).cdouble(), 2 * one, 3 * one, root @ root.mH)
+    covariance = torch.block_diag(2 * one + 0j, 3 * root @ root.mH)
+    weights = torch.linalg.solve(
+        patterns @ covariance @ patterns.mH + 0.5 * torch.eye(slots), heard.flatten()
+    )
+    found = linear.lmmse(linear.Block(slice(1), slice(1), patterns, heard, 0.5 * one[0]), statistics)
+    close(found.flatten(), covariance @ patterns.mH @ weights)

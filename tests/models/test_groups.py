@@ -11,7 +11,7 @@ from irstorch.models.registry import ENTRIES
 from irstorch.physics.channel import map_tensors
 from tests.helpers import SMALL, build, close, rate, sample, scaled, with_gradients
 
-NAMES = [name for name, entry in ENTRIES.items() if entry.groups]
+NAMES = [name for name, entry in ENTRIES.items() if entry.groups and not entry.task]
 SINGLE = it.System(rx=(1, 1), rx_chains=1, streams=1)
 OFDM = replace(SMALL, subcarriers=2, power_dbm=85)
 

@@ -2,25 +2,31 @@
 
 import os
 import random
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
 
 import irstorch as it
 from irstorch import stages
-from irstorch.numerics import backends, fast_path, native
+from irstorch.models.registry import ENTRIES
+from irstorch.numerics import backends, fast_path, kernel_files, native
 from irstorch.physics import arrays
 from irstorch.physics.channel import map_tensors
 from irstorch.stages.analog.factorization import fit_phases
 from irstorch.stages.baseband.zero_forcing import zero_forcing_point
+from irstorch.stages.estimation import posterior
 from irstorch.stages.estimation.measurements import Soundings
 from irstorch.stages.estimation.posterior import Belief
+from irstorch.stages.optimization import ascent
 from irstorch.stages.optimization.ascent import ascend, search_grid
 from irstorch.stages.optimization.group_point import GroupPoint, Task
 from irstorch.stages.optimization.group_search import everyone
+from irstorch.stages.optimization.point import Point
 from irstorch.stages.reflection.digital_ascent import scout, steady_schedule
 from irstorch.stages.reflection.sharing import Aims
 from tests.helpers import ROOT, SMALL, build, close, rate, sample, scaled, shuffled_and_padded
@@ -414,16 +420,90 @@ def test_replaced_physics_is_never_passed_over(monkeypatch):
     assert torch.equal(it.spectral_efficiency(design, channel, SMALL), before)
 
 
-def test_edited_physics_turns_the_kernels_off(monkeypatch):
-    """An edit of the source is there before anything is watched, so only the comparison can find it."""
+@pytest.mark.parametrize(
+    ("module", "name", "value"),
+    [(ascent, "_RELIEF", 0.1), (posterior, "_DEEPEST", torch.ones(2)), (Point, "slopes", None)],
+)
+def test_a_replaced_constant_or_method_turns_the_kernels_off(module, name, value, monkeypatch, calls):
     monkeypatch.delenv(backends.VARIABLE, raising=False)
-    monkeypatch.setattr(arrays, "response_factors", with_pattern(arrays.response_factors))
-    fresh = fast_path._Guard()
+    with monkeypatch.context() as patch:
+        patch.setattr(module, name, value)
+        fit_phases(torch.randn(2, 6, 2, dtype=torch.cfloat), 2)  # which binds no channel
+        assert calls == []
+        assert f"{name} has been replaced" in fast_path.in_use("cpu", torch.float32)
+    fit_phases(torch.randn(2, 6, 2, dtype=torch.cfloat), 2)
+    assert calls == ["fit_phases"]
+
+
+def test_a_bad_build_turns_the_kernels_off(monkeypatch):
+    monkeypatch.delenv(backends.VARIABLE, raising=False)
+    fresh, forward = fast_path._Guard(), native._forward
     fresh.compare = fast_path._guard.compare
     monkeypatch.setattr(fast_path, "_guard", fresh)
+    monkeypatch.setattr(native, "_forward", lambda *job: tuple(1.01 * x for x in forward(*job)))
     with pytest.warns(it.IrstorchWarning, match="differ from PyTorch"):
         single = rate(it.Subspace(), sample(dtype=torch.float32), SMALL)
     close(single, rate(it.Subspace(), sample(), SMALL), 1e-4)
+
+
+def test_an_edited_source_turns_the_kernels_off(tmp_path):
+    shutil.copytree(
+        ROOT / "irstorch", tmp_path / "irstorch", ignore=shutil.ignore_patterns("data", "weights")
+    )
+    with (tmp_path / "irstorch/stages/optimization/manifold.py").open("a") as source:
+        source.write("# Any change counts, however small its effect on a sample.\n")
+    script = (
+        "import irstorch as it, torch; channel = it.SalehValenzuela().sample(4)\n"
+        "default = it.MO().rate(channel, it.System())\n"
+        "with it.backend('torch'): assert torch.equal(default, it.MO().rate(channel, it.System()))"
+    )
+    environment = os.environ | {backends.VARIABLE: "auto", "PYTHONPATH": str(tmp_path)}
+    run = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    assert "edited (stages/optimization/manifold.py)" in run.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*MODELS, "gmd", "multiuser", "zero_forcing", "general"])
+def test_the_kernels_name_all_the_python_that_they_stand_in_for(name):
+    """A function that runs on PyTorch's path alone is one whose edit the kernels would miss."""
+
+    def functions_run():
+        codes, model = set(), build(name)
+        for channel, system in jobs:
+            rate(model, channel, system)
+        sys.setprofile(lambda frame, *_: codes.add(frame.f_code))
+        try:
+            for channel, system in jobs:
+                rate(model, channel, system)
+        finally:
+            sys.setprofile(None)
+        return codes
+
+    paths, entry = sample(2, dtype=torch.float32), ENTRIES[name]
+    channels = (
+        [paths] + [paths.dense(SMALL)] * (not entry.needs_paths) + [it.group_users(paths, 2)] * entry.groups
+    )
+    jobs = [
+        (channel, system)
+        for channel in channels
+        for system in (SMALL, replace(SMALL, irs_bits=2, analog_bits=2))
+    ]
+    natively, plainly = on_both(functions_run)
+    files = {
+        Path(code.co_filename)
+        for code in plainly - natively
+        if code.co_name not in ("given", "require_paths")
+    }
+    own = {
+        file.relative_to(kernel_files.PACKAGE).as_posix()
+        for file in files
+        if file.is_relative_to(kernel_files.PACKAGE)
+    }
+    assert own
+    assert own <= set(kernel_files.mirrored_files())
 
 
 def test_a_subclass_of_channel_keeps_its_own_matrices():

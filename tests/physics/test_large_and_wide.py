@@ -13,6 +13,7 @@ import irstorch as it
 from irstorch.evaluation import compare
 from irstorch.models.registry import ENTRIES, MODELS
 from irstorch.objectives import MinPower
+from irstorch.physics.sides import mirrored_to_front
 from irstorch.surfaces import STAR, Active, BeyondDiagonal
 from tests.helpers import SMALL, build, close, rate, sample, scaled
 from tests.physics.test_surfaces import WIDE
@@ -131,7 +132,10 @@ SURFACES = [None, BeyondDiagonal(4), Active(30, -60), STAR()]
 @pytest.mark.parametrize("name", CHANNELS)
 def test_paths_and_matrices_give_one_rate(name, surface):
     system, channel = replace(CHANNELS[name][0], surface=surface), CHANNELS[name][1]()
-    groups = [it.group_users(x, 2, sides=[0, 1]) for x in (channel, channel.dense(system))]
+    group = it.group_users(channel, 2, sides=[0, 1])
+    if surface == STAR():  # the second user of each group moves to its mirror image, behind the surface
+        group = it.group_users(mirrored_to_front(group.flat()), 2, sides=[0, 1])
+    groups = [group, it.group_users(group.flat().dense(system), 2)]
     for model, (paths, matrices) in (
         (it.Expert(), (channel, channel.dense(system))),
         (it.ZeroForcing(), groups),

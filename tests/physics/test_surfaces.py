@@ -177,3 +177,11 @@ def test_bad_tables_are_named(tmp_path, text, message):
     (tmp_path / "s.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         load_states(tmp_path / "s.csv")
+
+
+def test_many_states_never_take_a_table_of_the_whole_batch():
+    system = it.System(surface=it.surfaces.varactor(1024))
+    with torch.profiler.profile(profile_memory=True) as profile:
+        design = it.GeneralRefiner(1)(sample(32, dtype=torch.float32), system)
+        system.surface.state_numbers(design.irs, system)
+    assert max(event.self_cpu_memory_usage for event in profile.events()) < 32 * 256 * 1024 * 2

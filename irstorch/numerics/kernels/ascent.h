@@ -1,4 +1,5 @@
 // The ascent and the walk on the grid of stages/optimization/ascent.py, for one user and for groups.
+// Mirrors: stages/optimization/ascent.py stages/per_channel.py
 #pragma once
 #include "group_point.h"
 #include "point.h"

@@ -1,4 +1,5 @@
 // The baseband stages of stages/baseband/water_filling.py, and the rate of physics/rate.py.
+// Mirrors: stages/baseband/water_filling.py physics/rate.py
 #pragma once
 #include "closed_form.h"
 

@@ -1,4 +1,5 @@
 // A channel as the kernels see it, of paths or of matrices: the counterpart of physics/bound.py.
+// Mirrors: physics/bound.py physics/core.py physics/aperture.py
 #pragma once
 #include "matrices.h"
 

@@ -1,4 +1,5 @@
 // The scout of stages/reflection/digital_ascent.py.
+// Mirrors: stages/reflection/digital_ascent.py
 #pragma once
 #include "baseband.h"
 

@@ -1,4 +1,5 @@
 // fit_phases of stages/analog/factorization.py, which needs no channel.
+// Mirrors: stages/analog/factorization.py
 #pragma once
 #include <cmath>
 

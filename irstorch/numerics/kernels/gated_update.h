@@ -1,4 +1,5 @@
 // gated_change of models/layers/gated_update.py, which needs no channel.
+// Mirrors: models/layers/gated_update.py
 #pragma once
 #include "exchange.h"
 

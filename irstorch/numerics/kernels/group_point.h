@@ -1,4 +1,5 @@
 // The GroupPoint of stages/optimization/group_point.py, under a DualUplink.
+// Mirrors: stages/optimization/group_point.py physics/bound_group.py physics/objectives/proportional_fair.py
 #pragma once
 #include "precoding.h"
 #include "setting.h"

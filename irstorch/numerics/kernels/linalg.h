@@ -1,5 +1,6 @@
 // The factorisations of numerics/linalg.py. That file forms Gram matrices in double precision. These work on
 // the matrices themselves, for which single precision is enough.
+// Mirrors: numerics/linalg.py numerics/transforms.py
 #pragma once
 #include "products.h"
 

@@ -1,4 +1,5 @@
 // The two searches of stages/optimization/manifold.py, which need no channel.
+// Mirrors: stages/optimization/manifold.py
 #pragma once
 #include "exchange.h"
 #include "linalg.h"

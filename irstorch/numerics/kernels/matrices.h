@@ -1,4 +1,5 @@
 // The parts of a channel of matrices: see physics/_bound_dense.py.
+// Mirrors: physics/_bound_dense.py
 #pragma once
 #include "paths.h"
 

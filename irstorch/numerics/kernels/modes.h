@@ -1,4 +1,5 @@
 // The singular values and vectors of physics/bound.py.
+// Mirrors: physics/bound.py numerics/subspaces.py
 #pragma once
 #include "bound.h"
 

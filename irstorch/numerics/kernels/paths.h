@@ -1,4 +1,5 @@
 // The parts of a channel of paths, as a system's arrays see them: see physics/_bound_paths.py.
+// Mirrors: physics/_bound_paths.py physics/arrays.py
 #pragma once
 #include <array>
 #include <cmath>

@@ -1,4 +1,5 @@
 // The Point of stages/optimization/point.py.
+// Mirrors: stages/optimization/point.py
 #pragma once
 #include "slopes.h"
 

@@ -1,4 +1,5 @@
 // The posterior table of stages/estimation/posterior.py, which needs no channel.
+// Mirrors: stages/estimation/posterior.py
 #pragma once
 #include "paths.h"
 

@@ -1,4 +1,5 @@
 // The DualUplink of stages/baseband/precoding.py, on one subcarrier.
+// Mirrors: stages/baseband/precoding.py
 #pragma once
 #include "linalg.h"
 

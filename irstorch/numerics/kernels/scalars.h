@@ -1,4 +1,5 @@
 // Complex numbers, and the element-wise functions of numerics/linalg.py, on Real or Var.
+// Mirrors: numerics/linalg.py
 #pragma once
 #include <type_traits>
 

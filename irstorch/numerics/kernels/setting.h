@@ -1,4 +1,5 @@
 // The phases that an ascent moves, and the hardware that they set: see stages/phases.py.
+// Mirrors: stages/phases.py
 #pragma once
 #include "bound.h"
 

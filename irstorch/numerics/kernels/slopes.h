@@ -1,4 +1,5 @@
 // The slopes of stages/optimization/gradients.py, and the Whitened of stages/baseband/whitening.py.
+// Mirrors: stages/optimization/gradients.py stages/baseband/whitening.py
 #pragma once
 #include "baseband.h"
 

@@ -103,6 +103,9 @@ class Surface:
     def scattering(self, irs: Tensor, behind: Tensor) -> Tensor:
         """What a user sees of ``Design.irs``: a ``[B, M]`` diagonal, or ``[B, M / L, L, L]`` blocks on it.
 
+        A full matrix is one block, ``[B, 1, M, M]``. A design that is all zero reflects nothing, whatever
+        this returns for it.
+
         Args:
             behind: ``[B]``, true for a user on the far side.
         """
@@ -158,8 +161,25 @@ def irs_shape(system: "System") -> tuple[int, ...]:
 
 
 def is_plain(system: "System") -> bool:
-    """Whether the surface is one passive coefficient an element, as the closed forms and kernels take it."""
-    return system.surface is None or (len(irs_shape(system)) == 1 and amplifiers_of(system) is None)
+    """Whether a design holds one passive coefficient an element, as the closed forms take it."""
+    return system.surface is None or (
+        irs_shape(system) == (system.irs_elements,) and amplifiers_of(system) is None
+    )
+
+
+def has_scattering(system: "System") -> bool:
+    """Whether users may see something other than ``Design.irs`` itself."""
+    return system.surface is not None and last_defined(system.surface, "scattering") is not None
+
+
+def last_defined(surface: Surface, *methods: str) -> str | None:
+    """Which of ``methods`` the surface overrides last; the first on a tie, and ``None`` if it has none."""
+    for owner in (surface, *type(surface).__mro__):
+        if owner is Surface:
+            break
+        if own := [name for name in methods if name in getattr(owner, "__dict__", ())]:
+            return own[0]
+    return None
 
 
 def require_plain(system: "System", what: str) -> None:

@@ -11,6 +11,7 @@ from ...numerics import checks, linalg
 from ..system import System
 from .base import SpecialCase, Surface
 
+MAX_GROUP_SIZE = 1024  # a block costs the cube of its size in every step
 # Any number of modulus one would do, if no block is likely to have minus its square as an eigenvalue.
 _ROOT_TURN = complex(0.8, 0.6)
 
@@ -31,7 +32,7 @@ class BeyondDiagonal(Surface):
     symmetric: bool = True
 
     def __post_init__(self) -> None:
-        checks.integer("group_size", self.group_size)
+        checks.integer("group_size", self.group_size, 1, MAX_GROUP_SIZE)
         checks.flag("symmetric", self.symmetric)
 
     def shape(self, system: System) -> tuple[int, ...]:

@@ -61,9 +61,9 @@ class Tabulated(Surface):
 
     def nearest(self, coefficients: Tensor, system: System) -> Tensor:
         states = self._table(system, coefficients)[:, 0]
-        parts = torch.view_as_real(coefficients.detach().resolve_conj()).double()
-        closeness = 2 * parts @ torch.view_as_real(states).double().T - linalg.abs2(states.to(linalg.WIDE))
-        return closeness.argmax(-1).to(coefficients.dtype.to_real()) * (2 * math.pi / len(states))
+        return nearest_state(coefficients, states).to(coefficients.dtype.to_real()) * (
+            2 * math.pi / len(states)
+        )
 
     def rounded(self, settings: Tensor, system: System) -> Tensor:
         step = 2 * math.pi / len(self.states)
@@ -75,8 +75,7 @@ class Tabulated(Surface):
 
     def state_numbers(self, irs: Tensor, system: System) -> Tensor:
         """``Design.irs`` to the ``[B, M]`` rows of ``states`` that the hardware is to be set to."""
-        at_carrier = torch.from_numpy(self._at(system)[:, 0]).to(irs)
-        return (irs[..., None] - at_carrier).abs().argmin(-1)
+        return nearest_state(irs, torch.from_numpy(self._at(system)[:, 0]).to(irs.device))
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and repr(other) == repr(self)
@@ -120,6 +119,15 @@ class Tabulated(Surface):
                     "them"
                 )
         return table
+
+
+def nearest_state(coefficients: Tensor, states: Tensor) -> Tensor:
+    """For each coefficient ``c``, the index of the state ``s`` with the largest ``2 Re(c^* s) - |s|^2``."""
+    parts = torch.view_as_real(coefficients.detach().to(linalg.WIDE).resolve_conj()).reshape(-1, 2)
+    states = states.to(linalg.WIDE)
+    table = torch.stack([2 * states.real, 2 * states.imag, -linalg.abs2(states)])
+    index = linalg.largest_product(torch.nn.functional.pad(parts, (0, 1), value=1), table)[1]
+    return index.view(coefficients.shape)
 
 
 def _array(name: str, value: Any, kind: type) -> np.ndarray:

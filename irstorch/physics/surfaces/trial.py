@@ -9,12 +9,14 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.transforms import transformed
-from .base import Surface, at_carrier, irs_shape, is_plain, surface_of
+from .base import Surface, at_carrier, has_scattering, irs_shape, is_plain, surface_of
 
 if TYPE_CHECKING:
     from ..system import System
 
-_SAMPLES, _REMEMBERED = 13, 32  # a prime, which a shape is unlikely to equal by chance
+_SAMPLES = 13  # a prime, which a shape is unlikely to equal by chance
+_FEWER_SAMPLES, _LARGE = 3, 1 << 16  # for a surface with so many coefficients, which may take seconds each
+_REMEMBERED = 32
 _tried: OrderedDict[tuple[Any, ...], tuple[Surface, bool]] = OrderedDict()
 
 
@@ -53,39 +55,58 @@ def response_of(settings: Tensor, system: "System") -> Tensor:
     return response
 
 
+def scattering_of(irs: Tensor, behind: Tensor, system: "System") -> Tensor:
+    """``scattering``, checked. A surface that is switched off stays off."""
+    surface, elements = surface_of(system), system.irs_elements
+    name, seen = f"{type(surface).__name__}.scattering", surface.scattering(irs, behind)
+    shape = list(seen.shape) if isinstance(seen, Tensor) else []
+    size = max(1, shape[-1]) if shape else 1
+    if shape not in ([len(irs), elements], [len(irs), elements / size, size, size]):
+        raise ValueError(
+            f"{name} must return a [B, M] diagonal or [B, M / L, L, L] blocks, with B = {len(irs)} and "
+            f"M = {elements}; a full matrix is [B, 1, M, M]. Got {_described(seen)}"
+        )
+    if not has_scattering(system):
+        return seen
+    on = (irs != 0).flatten(1).any(1)
+    return seen.to(irs.dtype).where(on.view(-1, *[1] * (seen.ndim - 1)), 0)
+
+
 def _tried_out(system: "System", with_gradient: bool) -> bool:
     surface, elements = surface_of(system), system.irs_elements
     name = type(surface).__name__
-    turns = torch.arange(_SAMPLES * elements, dtype=torch.float32, device="cpu").view(_SAMPLES, elements)
-    if len(irs_shape(system)) > 1 and surface.amplifiers() is not None:
-        raise ValueError(f"{name} has amplifiers, which need one coefficient an element")
+    samples = _SAMPLES if math.prod(irs_shape(system)) < _LARGE else _FEWER_SAMPLES
+    turns = torch.arange(samples * elements, dtype=torch.float32, device="cpu").view(samples, elements)
+    if surface.amplifiers() is not None and (irs_shape(system) != (elements,) or has_scattering(system)):
+        raise ValueError(f"{name} has amplifiers, which need one coefficient an element, and no scattering")
     try:
         ideal = linalg.cis(turns.remainder(1000) * (math.pi / math.e))
         settings = surface.nearest(surface.from_ideal(ideal, system), system)
         if (
             not isinstance(settings, Tensor)
             or settings.dtype != torch.float32
-            or settings.shape[:1] != (_SAMPLES,)
+            or settings.shape[:1] != (samples,)
         ):
             raise ValueError(
-                f"{name}.nearest must return real settings for each of {_SAMPLES} samples, at its input's "
+                f"{name}.nearest must return real settings for each of {samples} samples, at its input's "
                 f"precision; got {_described(settings)}"
             )
         if not settings.isfinite().all():
             raise ValueError(f"{name}.nearest gives a NaN or an infinity")
         # Away from what nearest gives, as an optimiser would go.
-        moved = settings.detach() + torch.linspace(-4, 4, _SAMPLES).to(settings).view(
+        moved = settings.detach() + torch.linspace(-4, 4, samples).to(settings).view(
             -1, *[1] * (settings.ndim - 1)
         )
         response = response_of(moved.requires_grad_(with_gradient), system)
         if with_gradient:
             _check_gradient(name, moved, response)
         exact = response_of(surface.rounded(moved.detach(), system), system)
+        seen = scattering_of(at_carrier(exact, system), torch.arange(samples, device="cpu") % 2 == 1, system)
     except NotImplementedError as error:
         raise ValueError(str(error)) from error
     except (RuntimeError, TypeError, IndexError, AttributeError) as error:
         raise ValueError(
-            f"the surface {name} fails on [{_SAMPLES}, {elements}] coefficients: {error}"
+            f"the surface {name} fails on [{samples}, {elements}] coefficients: {error}"
         ) from error
     for constraint, excess in surface.violations(at_carrier(exact, system), system).items():
         if not excess.max() <= 1e-4:
@@ -93,7 +114,12 @@ def _tried_out(system: "System", with_gradient: bool) -> bool:
                 f"{name} finds its own response infeasible ({constraint}, by {float(excess.max()):.3g}): "
                 "nearest must undo response"
             )
-    return response.ndim == 3 and system.subcarriers > 1 and is_plain(system)
+    if not seen.isfinite().all():
+        raise ValueError(f"{name}.scattering gives a NaN or an infinity")
+    varies = response.ndim == 3 and system.subcarriers > 1 and is_plain(system)
+    if varies and has_scattering(system):
+        raise ValueError(f"{name} defines scattering, so its response cannot depend on frequency")
+    return varies
 
 
 def _check_gradient(name: str, settings: Tensor, response: Tensor) -> None:

@@ -18,12 +18,14 @@ from ...numerics.limits import require_memory
 from ...physics.cascade import as_matrices
 from ...physics.groups import Channels, single_users
 from ...physics.system import System
+from ..digital import dft_offset
 from ..phases import beams_from_phases, irs_from_phases
 from .directions import Grid
 from .readings import Readings
 from .uplink import EachUser
 
 _AT_ONCE = 1 << 22  # entries of training channels
+_FEW_PAIRS = 128  # of beams, up to which one large product is quicker than two for each user
 
 
 class Block(NamedTuple):
@@ -62,9 +64,7 @@ def codebooks(system: System, like: Tensor) -> tuple[Tensor, Tensor]:
 
     def beams(shape: tuple[int, int]) -> Tensor:
         waves = Grid.whole(shape, 1, like.new_zeros((), dtype=torch.float64)).responses().T
-        # The turn keeps every phase off the borders of a few-bit grid.
-        turn = math.pi / 4 * (system.analog_bits == 1) + 1e-3 * (system.analog_bits is not None)
-        return beams_from_phases(linalg.angle(waves) + turn, system)
+        return beams_from_phases(linalg.angle(waves) + dft_offset(system.analog_bits), system)
 
     return beams(system.rx), beams(system.tx)
 
@@ -106,12 +106,18 @@ def shrunk(block: Block) -> Tensor:
 
 def lmmse(block: Block, statistics: Statistics) -> Tensor:
     """``[B, K, R, C, 1 + M]``: ``C P^H (P C P^H + noise)^-1 (y - P mean)``, which is added to the mean."""
-    patterns, elements = block.patterns[:, 1:], statistics.elements
+    probes, elements = block.patterns, statistics.elements
     direct, reflected = (x[block.rows, block.columns, None] for x in statistics[1:3])
     surprise = block.heard - statistics.mean[:, :, block.rows, block.columns].movedim(1, 3) @ block.patterns.T
+    if (
+        len(probes) > probes.shape[1]
+    ):  # 1 + M combinations of the slots hold all that they tell, in white noise
+        basis, probes = torch.linalg.qr(probes)
+        surprise = surprise @ basis.conj()
+    patterns = probes[:, 1:]
     values, vectors = torch.linalg.eigh(patterns @ elements @ patterns.mH)
     trust = (reflected * values.clamp_min(0) + block.noise[:, None, None, None, None]).reciprocal()
-    ones, turned = vectors.conj().sum(0), surprise @ vectors.conj()
+    ones, turned = probes[:, 0] @ vectors.conj(), surprise @ vectors.conj()
     # The direct link adds a term of rank one, which the Sherman-Morrison formula takes.
     own = direct * (trust * ones.conj() * turned).sum(4, keepdim=True)
     own = own / (1 + direct * (trust * linalg.abs2(ones)).sum(4, keepdim=True))
@@ -142,9 +148,7 @@ def statistics_of(training: Channels, system: System) -> Statistics:
         tr, ti, ir = hearing.mH @ tr @ sending, ti @ sending, (hearing.mH @ ir).mT
         mean = torch.cat([tr.sum(0)[:, None], torch.einsum("bkmr,bkmt->kmrt", ir, ti)], 1)
         powers = linalg.abs2(tr).sum((0, 1)), torch.einsum("bkmr,bkmt->rt", linalg.abs2(ir), linalg.abs2(ti))
-        pairs = sum(
-            ((a @ a.mH) * (b @ b.mH)).sum((0, 1)) for a, b in zip(ir.split(16), ti.split(16), strict=True)
-        )
+        pairs = sum(map(_element_products, ir.flatten(0, 1).split(16), ti.flatten(0, 1).split(16)))
         sums = [a + b for a, b in zip((mean, *powers, pairs), sums, strict=True)]
     mean, count = sums[0] / users.samples, users.samples * system.subcarriers
     steady = mean[:, 1:].flatten(2)
@@ -153,6 +157,14 @@ def statistics_of(training: Channels, system: System) -> Statistics:
     reflected = (sums[2] / count - linalg.abs2(mean[:, 1:]).sum(1).mean(0)) / elements
     unit = linalg.power_or_zero(pairs.diagonal().real.mean(), -1)
     return Statistics(mean, direct.clamp_min(0), reflected.clamp_min(0), pairs * unit)
+
+
+def _element_products(ir: Tensor, ti: Tensor) -> Tensor:
+    """``[M, M]``: the sum of ``z z^H`` over ``[n, M, Nr]`` and ``[n, M, Nt]`` hops and all pairs of beams."""
+    if ir.shape[2] * ti.shape[2] > _FEW_PAIRS:
+        return ((ir @ ir.mH) * (ti @ ti.mH)).sum(0)
+    cascades = (ir[..., None] * ti[..., None, :]).transpose(0, 1).flatten(1)
+    return cascades @ cascades.mH
 
 
 def _phases(readings: Readings, slots: int) -> Tensor:

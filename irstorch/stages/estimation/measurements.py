@@ -52,7 +52,9 @@ class Soundings(Readings):
     ) -> None:
         super().__init__(link)
         system = link.system
-        self.plain = replace(system, spacing=1.0, irs_spacing=None, irs_pattern=None, squint=False)
+        self.plain = replace(
+            system, spacing=1.0, irs_spacing=None, irs_pattern=None, irs_gain="directivity", squint=False
+        )
         if by_directions:
             warn_of_plane_hypotheses(link)
         self._drift = DriftCheck(self.slots, self.scale) if watch and self.feedback == "coherent" else None

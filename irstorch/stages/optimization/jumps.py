@@ -15,7 +15,8 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.draws import Streams
-from ...physics.surfaces.base import Surface
+from ...physics.design import check_shape
+from ...physics.surfaces.base import last_defined
 from ...physics.surfaces.trial import response_of
 from ..per_channel import Best, best_of, per_channel, select
 from .problem import Evaluation, Problem
@@ -68,10 +69,11 @@ def anneal(problem: Problem, start: Tensor, rounds: int, stiffness: float = 0.0)
 
 def _options(problem: Problem, like: Tensor) -> Callable[[Evaluation, Tensor, Tensor, float], Tensor] | None:
     """What gives the vector after a jump, from the pull, the stiffness and the least gain."""
-    if (settings := problem.surface.alternatives(problem.system, like)) is not None:
+    surface = problem.surface
+    prefers_facing = last_defined(surface, "facing", "alternatives") == "facing"
+    if not prefers_facing and (settings := surface.alternatives(problem.system, like)) is not None:
         return _Alternatives(problem, settings).chosen
-    has_closed_form = type(problem.surface).facing is not Surface.facing
-    return partial(_faced, problem) if has_closed_form else None
+    return partial(_faced, problem) if last_defined(surface, "facing") else None
 
 
 def _faced(problem: Problem, here: Evaluation, pull: Tensor, stiffness: Tensor, margin: float) -> Tensor:
@@ -82,7 +84,13 @@ def _faced(problem: Problem, here: Evaluation, pull: Tensor, stiffness: Tensor, 
         -1, *[1] * (present.ndim - 1)
     )
     aim = force + per_channel(stiffness + _LEAST_GAIN, present) * present
-    return parts._replace(surface=problem.surface.facing(aim, parts.surface, problem.system)).joined()  # type: ignore[arg-type]
+    if (settings := problem.surface.facing(aim, parts.surface, problem.system)) is None:
+        alternatives = problem.surface.alternatives(problem.system, here.at)
+        if alternatives is None:
+            return here.at
+        return _Alternatives(problem, alternatives).chosen(here, pull, stiffness, margin)
+    check_shape(f"{type(problem.surface).__name__}.facing", settings, parts.surface.shape)
+    return parts._replace(surface=settings).joined()
 
 
 class _Alternatives:
@@ -97,7 +105,7 @@ class _Alternatives:
         """The vector in which each element has its best alternative, if that gains more than ``margin``."""
         present, parts = _by_element(here.response), self._problem.parts(here.at)
         aim, half = pull + stiffness * present, stiffness / 2
-        score, index = (torch.cat([aim, -half.expand(len(aim), -1, 1)], 2) @ self._table).max(2)
+        score, index = linalg.largest_product(torch.cat([aim, -half.expand(len(aim), -1, 1)], 2), self._table)
         better = score > ((aim * present).sum(2, keepdim=True) - half * _energy(present))[..., 0] + margin
         new = self._settings[index.T, torch.arange(len(aim), device=aim.device)].flatten(0, 1)
         surface = new.where(per_channel(better.T.flatten(), new), parts.surface.flatten(0, 1))

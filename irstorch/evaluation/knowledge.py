@@ -1,0 +1,67 @@
+"""What a model knows of the channel, found by watching it."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..channels.sounder import Sounder
+from ..models.pilot_model import link_for
+from ..physics.system import System
+
+_SCRAMBLE_NEPERS = 2.0  # the spread of the random gains, wide enough to change any choice among beams
+
+
+class Recorder(Sounder):
+    """A link that keeps each slot's IRS and beams, and that may scramble what it returns."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.probes: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.scrambler: torch.Generator | None = None
+
+    def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+        self.probes.append((irs, precoder, combiner))
+        result = super().measure(irs, precoder, combiner)
+        if self.scrambler is None:
+            return result
+        logarithms = torch.randn(result.shape, dtype=result.dtype, generator=self.scrambler, device="cpu")
+        return result * (_SCRAMBLE_NEPERS * logarithms).exp().to(result.device)
+
+
+def knowledge_of(model: Any, example: Any, system: System, has_errors: bool) -> tuple[str, int]:
+    """The column ``csi``, and the symbols that the model spends on pilots, which may be below its budget.
+
+    Probes count as adaptive if they change when the link's results are scrambled.
+    """
+    if not hasattr(model, "acquire"):
+        return "estimate" if has_errors else "perfect", 0
+    if not (hasattr(model, "slots") and hasattr(model, "symbols")):
+        return "adaptive pilots", 0  # it makes its own link, so nothing less can be said for it
+    plain, scrambled = (link_for(model, example, system, kind=Recorder) for _ in range(2))
+    scrambled.scrambler = torch.Generator().manual_seed(0)
+    with torch.random.fork_rng(devices=()), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of drift, for one
+        model.acquire(scrambled)
+    model.acquire(plain)
+    same = len(plain.probes) == len(scrambled.probes) and all(
+        torch.equal(a, b)
+        for pair in zip(plain.probes, scrambled.probes, strict=True)
+        for a, b in zip(*pair, strict=True)
+    )
+    return (
+        "none" if not plain.used else "fixed pilots" if same else "adaptive pilots",
+        plain.used * plain.symbols,
+    )
+
+
+def trained_weights(model: nn.Module) -> int:
+    """The column ``parameters``. Random probes that stay as they were drawn do not count."""
+    fixed = {
+        id(x)
+        for module in model.modules()
+        if not getattr(module, "trained", True)
+        for x in module.parameters()
+    }
+    return sum(x.numel() for x in model.parameters() if id(x) not in fixed)

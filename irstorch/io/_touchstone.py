@@ -1,0 +1,86 @@
+"""A unit cell's states in Touchstone files, one for each state. scikit-rf reads them."""
+
+import io
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..numerics.notices import warn
+from ..physics.surfaces.tabulated import Tabulated
+from .disk import existing_file
+from .text_tables import decode, require_table_size
+
+_SUFFIX = re.compile(r"\.([syz]\d+p|ts)", re.IGNORECASE)
+# As in 0.5, 0p5V or bias_-3. A hyphen that follows a letter or a digit is no sign.
+_NUMBER_IN_NAME = re.compile(r"((?:(?<![a-z0-9])-)?\d+(?:[.,p]\d+)?)")
+
+
+def is_touchstone(path: Any) -> bool:
+    """Whether ``path`` is a list of files, a folder, or a file with one of Touchstone's suffixes."""
+    if not isinstance(path, str | os.PathLike):
+        return isinstance(path, Sequence)
+    return Path(path).expanduser().is_dir() or bool(_SUFFIX.fullmatch(Path(path).suffix))
+
+
+def read_touchstone(path: Any, parameter: str | None) -> Tabulated:
+    """The states that ``parameter``, such as ``"S21"``, takes in the files. By default it is S11."""
+    files = _files(path)
+    frequencies, matrices = zip(*map(read_network, files), strict=True)
+    for file, own, matrix in zip(files, frequencies, matrices, strict=True):
+        if matrix.shape != matrices[0].shape or not np.allclose(own, frequencies[0], rtol=1e-9, atol=0):
+            raise ValueError(f"{file} has other frequencies or ports than {files[0]}")
+    ports = matrices[0].shape[1]
+    if parameter is None and ports > 1:
+        warn(f"these files have {ports} ports, and S11 is taken; to choose, pass names={{'states': 'S11'}}")
+    found = re.fullmatch(r"s\(?(\d),?(\d)\)?", (parameter or "S11").lower())
+    if not found or not all(1 <= int(port) <= ports for port in found.groups()):
+        raise ValueError(f"{parameter} is no parameter of files with {ports} port{'s' * (ports > 1)}")
+    states = np.stack([matrix[:, int(found[1]) - 1, int(found[2]) - 1] for matrix in matrices])
+    return Tabulated(states, frequencies[0])
+
+
+def read_network(file: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The ``[F]`` frequencies in Hz and the ``[F, ports, ports]`` scattering parameters of one file."""
+    try:
+        from skrf.io.touchstone import Touchstone  # not skrf.Network, which would first try to unpickle it
+    except ImportError as error:
+        raise ValueError(
+            "Touchstone files need scikit-rf: install irstorch with the extra [touchstone]"
+        ) from error
+    try:
+        require_table_size(file)
+        stream = io.StringIO(decode(file, "cp1252"))
+        stream.name = file.name.lower()  # its suffix tells the number of ports
+        frequencies, matrices = Touchstone(stream).get_sparameter_arrays()
+    except Exception as error:  # the parser has its own assortment for damaged input
+        raise ValueError(f"{file} cannot be read as a Touchstone file: {error}") from error
+    if not len(frequencies):
+        raise ValueError(f"{file} holds no data")
+    return frequencies, matrices
+
+
+def _files(path: Any) -> list[Path]:
+    if isinstance(path, str | os.PathLike) and (folder := Path(path).expanduser()).is_dir():
+        shown = (file for file in folder.iterdir() if file.is_file() and not file.name.startswith("."))
+        files = sorted((file for file in shown if _SUFFIX.fullmatch(file.suffix)), key=_by_numbers)
+    else:
+        files = [
+            existing_file(own, "Touchstone file")
+            for own in ([path] if isinstance(path, str | os.PathLike) else path)
+        ]
+    if len(files) < 2:
+        raise ValueError(
+            f"{path} has {len(files)} Touchstone file{'s' * (not files)}, and each state needs its own; give "
+            "the folder that holds them all, or a table"
+        )
+    return files
+
+
+def _by_numbers(file: Path) -> list[Any]:
+    """The parts of a name, with its numbers as numbers, so that 3 comes before 12."""
+    parts = _NUMBER_IN_NAME.split(file.stem.lower())
+    return [float(re.sub("[,p]", ".", part)) if index % 2 else part for index, part in enumerate(parts)]

@@ -1,0 +1,85 @@
+"""The graph network of Jiang, Cheng and Yu, "Learning to Reflect and to Beamform" (IEEE JSAC 2021)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..channels.sounder import Link
+from ..numerics import checks
+from ..physics.system import System
+from ..stages.digital import design_from_digital
+from .layers.equivariant import mean_of_others, mlp
+from .layers.heads import irs_head, power_head
+from .layers.probes import Probes
+from .layers.scaling import Standardize, as_complex, as_real
+from .network import SizedNetwork
+
+PAPER_WIDTH = 512
+
+
+class GNN(SizedNetwork):
+    """A node for each user and one for the IRS, which exchange messages in two rounds.
+
+    The probes are random and stay fixed. The paper has single-antenna users and a fully digital TX; on other
+    arrays its precoder, and a combiner from one more head, pass through ``design_from_digital``.
+
+    Args:
+        system, slots, symbols, feedback, uplink_snr_db: As for ``PilotNetwork``.
+        width: Of every block. The paper's is 512, so the default is a reduced copy.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        slots: int = 16,
+        symbols: int = 64,
+        feedback: str = "coherent",
+        uplink_snr_db: float | None = None,
+        width: int = 128,
+    ) -> None:
+        super().__init__(system, slots, symbols, feedback, uplink_snr_db, width=width)
+        self.reduced = checks.integer("width", width, 1, 8192) < PAPER_WIDTH
+        inputs = 2 * slots * system.subcarriers * system.rx_chains * system.tx_chains
+        self.probes, self.scaling = Probes(system, slots, feedback, trained=False), Standardize(inputs)
+        self.embed_user, self.embed_irs = mlp(inputs, 2 * width, width), mlp(width, width, width)
+        self.rounds = nn.ModuleList([_Round(width), _Round(width)])
+        # A user with as many streams as antennas needs no combiner.
+        self.rx_outputs = system.rx_elements * (system.rx_elements > system.streams)
+        self.irs = nn.Linear(width, 2 * system.irs_elements)
+        self.beams = nn.Linear(
+            width, 2 * system.subcarriers * (system.tx_elements + self.rx_outputs) * system.streams
+        )
+
+    def acquire(self, link: Link) -> Any:
+        system = link.system
+        users = self.embed_user(self.scaling(as_real(self.probes(link), 2)))
+        irs = self.embed_irs(users.mean(1, keepdim=True))
+        for exchange in self.rounds:
+            users, irs = exchange(users, irs)
+        beams = as_complex(self.beams(users), system.subcarriers, -1, system.streams)
+        precoder, combiner = beams.split([system.tx_elements, self.rx_outputs], 3)
+        grouped = hasattr(link, "users")
+        return design_from_digital(
+            irs_head(as_complex(self.irs(irs[:, 0]), -1), system),
+            power_head(precoder.permute(0, 2, 3, 1, 4).flatten(3), system),
+            system,
+            (combiner if grouped else combiner[:, 0]) if self.rx_outputs else None,
+            users.shape[1] if grouped else None,
+        )
+
+
+class _Round(nn.Module):
+    """With ``m = B0(irs)``: ``user = B2(user, mean of the others' B1, m)`` and ``irs = B4(max of B3, m)``."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.blocks = nn.ModuleList(mlp(inputs * width, width, width) for inputs in (1, 1, 3, 1, 2))
+
+    def forward(self, users: Tensor, irs: Tensor) -> tuple[Tensor, Tensor]:
+        b0, b1, b2, b3, b4 = self.blocks
+        message = b0(irs)
+        return (
+            b2(torch.cat([users, mean_of_others(b1(users)), message.expand_as(users)], 2)),
+            b4(torch.cat([b3(users).amax(1, keepdim=True), message], 2)),
+        )

@@ -1,0 +1,91 @@
+"""The LSTM of Sohrabi, Jiang, Cui and Yu, "Active Sensing for Communications by Learning" (JSAC 2022)."""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..channels.sounder import Link
+from ..numerics import checks
+from ..physics.groups import Channels, users_of
+from ..physics.rate import spectral_efficiency
+from ..physics.system import System
+from ..stages.digital import design_from_digital
+from .layers.heads import irs_head, power_head
+from .layers.probes import Probes, receive
+from .layers.scaling import Standardize, as_complex, as_real
+from .network import SizedNetwork
+from .pilot_model import fresh_noise
+
+PAPER_WIDTH = 512
+
+
+class LSTMSensing(SizedNetwork):
+    """Active sensing between single antennas: each pilot updates an LSTM, whose state gives the next pattern.
+
+    After the last pilot, a second head maps the cell state to the IRS. It is trained for the mean gain.
+    Phases are counted from the first pilot's, so that it need not learn that a common phase means nothing.
+
+    Args:
+        system, slots, symbols, feedback: As for ``PilotNetwork``.
+        width: Of the cell. The heads are twice as wide. The paper's is 512, so the default is a reduced copy.
+    """
+
+    adaptive = True
+
+    def __init__(
+        self, system: System, slots: int = 5, symbols: int = 1, feedback: str = "coherent", width: int = 128
+    ) -> None:
+        super().__init__(system, slots, symbols, feedback, None, width=width)
+        del self.arguments["uplink_snr_db"]
+        if system.tx_elements * system.rx_elements > 1:
+            raise ValueError(
+                "LSTMSensing is for one antenna at each end, as in task=sohrabi2022 or system=two_hop"
+            )
+        self.reduced = checks.integer("width", width, 1, 8192) < PAPER_WIDTH
+        self.first = Probes(system, 1, feedback, later_slots=slots - 1)
+        self.scalings = nn.ModuleList(Standardize(2 * system.subcarriers) for _ in range(slots))
+        self.cell = nn.LSTMCell(2 * system.subcarriers, width)
+        self.sensing, self.final = (
+            _Head(width, system.irs_elements, slots - 1),
+            _Head(width, system.irs_elements, 1),
+        )
+
+    def acquire(self, link: Link) -> Any:
+        if hasattr(link, "users"):
+            raise ValueError(f"LSTMSensing serves one user, and this link has groups of {link.users}")
+        system, received, state = link.system, self.first(link), None
+        antenna, reference = received.new_ones(link.samples, 1, 1, 1), received[:, 0, 0, :1].sgn().conj()
+        for slot, scaling in enumerate(self.scalings):
+            state = self.cell(scaling(as_real(received.flatten(1) * reference.flatten(1), 1)), state)
+            if slot + 1 < len(self.scalings):
+                received = receive(
+                    link, irs_head(self.sensing(state[0], slot), system), antenna[:, 0], antenna
+                )
+        precoder = power_head(antenna.expand(-1, system.subcarriers, 1, 1), system)
+        return design_from_digital(irs_head(self.final(state[1], 0), system), precoder, system)  # type: ignore[index]
+
+    def training_loss(self, channel: Channels, system: System) -> Tensor:
+        """Minus the logarithm of the batch's mean SNR, which is ``2**rate - 1``."""
+        if (users_of(channel) or 1) > 1:
+            raise ValueError(f"LSTMSensing serves one user, and these are groups of {users_of(channel)}")
+        with fresh_noise():
+            rates = spectral_efficiency(self(channel, system), channel, system)
+        return -(rates * math.log(2)).expm1().mean().log()
+
+
+class _Head(nn.Module):
+    """Three dense ReLU layers with batch normalisation, which keeps statistics for each of its ``uses``."""
+
+    def __init__(self, width: int, elements: int, uses: int) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Linear(*sizes) for sizes in pairwise([width, *[2 * width] * 3]))
+        self.norms = nn.ModuleList(nn.BatchNorm1d(2 * width) for _ in range(3 * uses))
+        self.out = nn.Linear(2 * width, 2 * elements)
+
+    def forward(self, state: Tensor, use: int) -> Tensor:
+        for index, layer in enumerate(self.layers):
+            state = self.norms[3 * use + index](torch.relu(layer(state)))
+        return as_complex(self.out(state), -1)

@@ -1,0 +1,63 @@
+"""RISnet, of Peng, Siegismund-Poschmann and Jorswieck: a network over users and elements, for known CSI."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..numerics import checks, linalg
+from ..physics.binding import Bound, unbound
+from ..physics.bound import BoundChannel
+from ..physics.bound_group import BoundGroup
+from ..physics.cascade import as_matrices
+from ..stages.fixed_irs import design_for_irs
+from ..stages.phases import irs_from_phases
+from .base import Model
+from .layers.equivariant import ElementLayer
+from .layers.scaling import Standardize
+
+_TRAINING_STEPS, _STEPS = 8, 25  # of the precoder's ascent; the gradient in the IRS needs it only roughly
+
+
+class RISNet(Model):
+    """Each element's phase from four features of each user and element. Its size depends on neither count.
+
+    The features are the modulus and the phase of ``H_ir`` and of ``H_tr pinv(H_ti)``, which expresses the
+    direct link as one via the IRS. The precoder is the best for those phases, which is a fixed point of
+    WMMSE. Further RX antennas and subcarriers count as further users.
+
+    Args:
+        layers, width: Each layer gives four sets of ``width`` features. The defaults are the authors' size.
+    """
+
+    _values_per_phase = 100
+
+    def __init__(self, layers: int = 7, width: int = 8) -> None:
+        super().__init__()
+        self.arguments = {
+            "layers": checks.integer("layers", layers, 1, 100),
+            "width": checks.integer("width", width, 1, 1024),
+        }
+        self.reduced = layers < 7 or width < 8
+        self.scaling = Standardize(4)
+        self.layers = nn.ModuleList(ElementLayer(4 + 4 * width * bool(n), width) for n in range(layers))
+        self.phase = nn.Linear(4 + 4 * width, 1)
+
+    def design(self, bound: BoundChannel) -> Any:
+        return self.design_group(bound)
+
+    def design_group(self, group: Bound) -> Any:
+        features = hidden = self.scaling(_features(group))
+        for layer in self.layers:
+            hidden = torch.cat([layer(hidden), features], 3)
+        irs = irs_from_phases(torch.pi * self.phase(hidden.mean(1))[..., 0], group.system)
+        return design_for_irs(irs, group, group.system, _TRAINING_STEPS if self.training else _STEPS)
+
+
+def _features(bound: Bound) -> Tensor:
+    """``[B, U K Nr, M, 4]``."""
+    group = BoundGroup.of(bound)
+    tr, ti, ir = map(group.by_group, as_matrices(unbound(bound.detached()), bound.system))
+    direct = tr @ torch.linalg.pinv(linalg.finite(ti[:, :1]), rtol=1e-4)
+    parts = [part for link in (ir, direct) for part in (link.abs(), linalg.angle(link))]
+    return torch.stack(parts, 5).flatten(1, 3).to(group.amplitude.dtype)

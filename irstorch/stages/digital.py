@@ -1,0 +1,101 @@
+"""From fully digital beamformers to a design that the hardware can take."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from ..numerics.precision import full_precision
+from ..numerics.transforms import transformed
+from ..physics.design import MultiUserDesign, check_shape, single_user_design
+from ..physics.surfaces.base import irs_shape
+from ..physics.system import System
+from .analog.factorization import fit_phases
+from .phases import beams_from_phases, dft_phases, quantize
+
+
+@full_precision()
+def design_from_digital(
+    irs: Tensor, precoder: Tensor, system: System, combiner: Tensor | None = None, users: int | None = None
+) -> Any:
+    """The design that carries out a fully digital precoder, differentiable in all three tensors.
+
+    An end with a chain for each antenna does so exactly. With fewer chains, it gets the analog beams that
+    span most of its beamformer, and the least-squares baseband. The power stays as it was given.
+
+    Args:
+        irs: As in ``Design``.
+        precoder: ``[B, K, Nt, U * Ns]`` in root watts, user by user. Narrowband, ``K`` may be left out.
+        combiner: ``[B, K, Nr, Ns]``, or for groups ``[B, U, K, Nr, Ns]``; ``K`` likewise. It is needed only
+            if a user has more antennas than streams.
+        users: For groups of one, 1. Larger groups are told by the precoder's columns.
+
+    Returns:
+        A ``Design``, or for groups a ``MultiUserDesign``.
+    """
+    samples, subcarriers, streams = len(irs), system.subcarriers, system.streams
+    check_shape("irs", irs, (samples, *irs_shape(system)))
+    precoder = precoder[:, None] if precoder.ndim == 3 else precoder
+    count = users or max(1, precoder.shape[-1] // streams)
+    grouped = users is not None or count > 1
+    check_shape("precoder", precoder, (samples, subcarriers, system.tx_elements, count * streams))
+    precoder = precoder.to(torch.promote_types(precoder.dtype, torch.complex64))
+    shape = (samples, count, subcarriers, system.rx_elements, streams)
+    if combiner is None:
+        if system.rx_elements > streams:
+            raise ValueError(f"{system.rx_elements} RX antennas for {streams} streams need a combiner")
+        combiner = linalg.eye(streams, streams, precoder).expand(shape)
+    else:
+        combiner = combiner if grouped else combiner[:, None]
+        combiner = (combiner[:, :, None] if combiner.ndim == 4 else combiner).to(precoder.dtype)
+        check_shape("combiner", combiner, shape)
+    analog, baseband = _factorized(precoder, system.tx_chains, system)
+    receivers = _factorized(combiner.flatten(0, 1), system.rx_chains, system)
+    design = MultiUserDesign(
+        irs.to(precoder.dtype), analog, baseband, *(x.unflatten(0, (samples, count)) for x in receivers)
+    )
+    return design if grouped else single_user_design(design)
+
+
+def dft_offset(bits: int | None) -> float:
+    """The phase added to DFT beams before they are quantised.
+
+    With one bit the DFT's beams would repeat, and an eighth of a turn makes them Hartley's. The small part
+    keeps every phase off the borders of a few-bit grid.
+    """
+    return math.pi / 4 * (bits == 1) + 1e-3 * (bits is not None)
+
+
+def full_beams(antennas: int, system: System, like: Tensor) -> Tensor:
+    """``[N, N]`` DFT beams, on the system's grid. With one bit they would repeat, and are Hartley's.
+
+    The result is shared by all callers, so a design takes a copy.
+    """
+    make = _full_beams.__wrapped__ if transformed() or torch.compiler.is_compiling() else _full_beams
+    return make(antennas, system.analog_bits, like.device, like.dtype.to_real())
+
+
+@lru_cache(maxsize=16)
+def _full_beams(antennas: int, bits: int | None, device: torch.device, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        phases = dft_phases(torch.empty(antennas, antennas, device=device, dtype=dtype)) + dft_offset(bits)
+        return linalg.cis(quantize(phases, bits)) * antennas**-0.5
+
+
+def _factorized(digital: Tensor, chains: int, system: System) -> tuple[Tensor, Tensor]:
+    """``[B, N, chains]`` analog beams and their ``[B, K, chains, S]`` baseband, at the same power."""
+    samples, _, antennas, _ = digital.shape
+    if chains == antennas:
+        analog = full_beams(antennas, system, digital).clone().expand(samples, -1, -1)
+        if system.analog_bits is None:
+            return analog, analog[0].mH @ digital if samples else digital
+    else:
+        analog = beams_from_phases(fit_phases(digital.transpose(1, 2).flatten(2), chains), system)
+    whitener = linalg.whitener(analog)
+    baseband = (whitener @ (analog @ whitener).mH)[:, None] @ digital
+    wanted, sent = (linalg.energy(x.flatten(2)) for x in (digital, analog[:, None] @ baseband))
+    factor = linalg.power_or_zero(wanted, 0.5) * linalg.power_or_zero(sent, -0.5)
+    return analog, baseband * factor[..., None, None]
