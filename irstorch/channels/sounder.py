@@ -135,14 +135,33 @@ class Sounder:
 
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
         """See :meth:`Link.measure`. A refused call uses no slot."""
-        self._check(irs, precoder, combiner)
-        precoder, combiner = (beams.to(self.dtype.to_complex()) for beams in (precoder, combiner))
+        self._check_shapes(irs, precoder, combiner)
+        self._check_hardware(irs, precoder, combiner)
         with full_precision():
-            if isinstance(self._bound, BoundGroup):
-                return self._bound.by_group(self._up(self._bound, irs, precoder, combiner.flatten(0, 1)))
-            signal = self._bound.reflect(irs).effective(precoder, combiner) * precoder.shape[2] ** -0.5
-            noise = self._next_noise(precoder.shape[2], self.system.rx_elements)
-            return self._reported(signal + combiner.mH[:, None] @ noise.movedim(1, 3) * self.symbols**-0.5)
+            return self._received(irs, precoder, combiner)
+
+    def measure_fixed(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> list[Tensor]:
+        """:meth:`measure` for ``T`` probes that all channels and users share, which are checked only once.
+
+        Args:
+            irs, precoder, combiner: ``[T, M]``, ``[T, Nt, C]`` and ``[T, Nr, R]``.
+        """
+        self._check_hardware(irs, precoder, combiner)
+        receivers, results = (self.users,) * isinstance(self._bound, BoundGroup), []
+        with full_precision():
+            for own, tx, rx in zip(irs, precoder, combiner, strict=True):
+                probe = [x.expand(self.samples, *x.shape) for x in (own, tx, rx.expand(*receivers, -1, -1))]
+                self._check_shapes(*probe)
+                results.append(self._received(*probe))
+        return results
+
+    def _received(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+        precoder, combiner = (beams.to(self.dtype.to_complex()) for beams in (precoder, combiner))
+        if isinstance(self._bound, BoundGroup):
+            return self._bound.by_group(self._up(self._bound, irs, precoder, combiner.flatten(0, 1)))
+        signal = self._bound.reflect(irs).effective(precoder, combiner) * precoder.shape[2] ** -0.5
+        noise = self._next_noise(precoder.shape[2], self.system.rx_elements)
+        return self._reported(signal + combiner.mH[:, None] @ noise.movedim(1, 3) * self.symbols**-0.5)
 
     def _up(self, group: BoundGroup, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
         system, beams, precoder = self.system, combiner.shape[2], group.to_each(precoder)
@@ -179,7 +198,7 @@ class Sounder:
             return result
         return result * linalg.cis(self._phase).view(-1, *[1] * (result.ndim - 1))
 
-    def _check(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> None:
+    def _check_shapes(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> None:
         system = self.system
         if self.used >= self.slots:
             raise ValueError(f"all {self.slots} slots are used")
@@ -196,11 +215,14 @@ class Sounder:
                 raise ValueError(f"the {name} has {count} beams, and its end has {chains} RF chains")
         if isinstance(self._bound, BoundGroup):
             require_symbols(self.symbols, self.users, combiner.shape[3])
+
+    def _check_hardware(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> None:
+        system = self.system
         if checks.holds(can_be_set(irs, precoder, combiner, system), "the hardware cannot take this probe"):
             return
         found = list(surface_violations(irs, system))
-        for name, beams, shape, _ in ends:
-            found += phase_shifters(name, beams, shape[-1], system.analog_bits)
+        for name, beams in (("precoder", precoder), ("combiner", combiner)):
+            found += phase_shifters(name, beams, beams.shape[-2], system.analog_bits)
         if found:
             raise ValueError(f"the hardware cannot take this probe. {'; '.join(map(str, found))}")
 

@@ -36,7 +36,7 @@ _BY_NETWORK: dict[str, dict[str, Any]] = {
     OWN_NETWORK: _NETWORK,
     "pilot_network": _NETWORK,
     "gnn": _NETWORK
-    | {"optimizer.learning_rate": 1e-3, "trainer.max_steps": 24_000, "trainer.val_check_interval": 2000},
+    | {"optimizer.learning_rate": 1e-3, "trainer.max_steps": 46_000, "trainer.val_check_interval": 2000},
     "lstm": _NETWORK
     | {
         "data.batch_size": 256,
@@ -45,7 +45,7 @@ _BY_NETWORK: dict[str, dict[str, Any]] = {
         "trainer.val_check_interval": 2000,
     },
     "risnet": _NETWORK
-    | {"data.batch_size": 32, "trainer.max_steps": 2000, "trainer.val_check_interval": 500},
+    | {"data.batch_size": 32, "trainer.max_steps": 4000, "trainer.val_check_interval": 500},
 }
 _GROUPS_FROM_PILOTS = 300  # in the test, where the two baselines take a tenth of a second for each
 

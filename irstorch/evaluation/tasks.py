@@ -90,7 +90,7 @@ TASKS = {
     "jiang2021": Task(
         "Three users in the setting of Jiang, Cheng and Yu (IEEE JSAC 2021). A slot is three pilot symbols.",
         Metric("sum rate (bit/s/Hz)", mean_and_ci95),
-        ("lmmse", "gnn", "pilot_network", "active_rician_site", "converged"),
+        ("lmmse", "gnn", "pilot_network", "active_rician_site", "risnet", "converged"),
         "pilot_network",
         "pilots.slots",
         (3, 5),
@@ -105,7 +105,7 @@ TASKS = {
     "guo2020": Task(
         "Figure 4 of Guo, Liang, Chen and Larsson (IEEE TWC 2020): four users with perfect CSI, at 0 dBm.",
         Metric("weighted sum rate (nats)", lambda rates: mean_and_ci95(rates * math.log(2))),
-        ("no_irs", "random_irs", "wmmse", "multiuser", "converged"),
+        ("no_irs", "random_irs", "risnet", "wmmse", "multiuser", "converged"),
         "risnet",
         published=(Published("block coordinate descent", "perfect", {None: 0.9351}),),
     ),

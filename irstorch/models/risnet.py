@@ -17,6 +17,7 @@ from .layers.equivariant import ElementLayer
 from .layers.scaling import Standardize
 
 _TRAINING_STEPS, _STEPS = 8, 25  # of the precoder's ascent; the gradient in the IRS needs it only roughly
+_LEAST_RIDGE = 1e-8  # for a TX-IRS matrix of low rank
 
 
 class RISNet(Model):
@@ -28,17 +29,20 @@ class RISNet(Model):
 
     Args:
         layers, width: Each layer gives four sets of ``width`` features. The defaults are the authors' size.
+        ridge: Regularises the pseudo-inverse, relative to the squared norm of ``H_ti``. The paper has 0,
+            which under a line of sight amplifies the scattered part and hides the phases to be undone.
     """
 
     _values_per_phase = 100
 
-    def __init__(self, layers: int = 7, width: int = 8) -> None:
+    def __init__(self, layers: int = 7, width: int = 8, ridge: float = 1.0) -> None:
         super().__init__()
-        self.arguments = {
+        self.arguments: dict[str, Any] = {
             "layers": checks.integer("layers", layers, 1, 100),
             "width": checks.integer("width", width, 1, 1024),
+            "ridge": checks.number("ridge", ridge, 0),
         }
-        self.reduced = layers < 7 or width < 8
+        self.reduced = layers < 7 or width < 8 or ridge > 0
         self.scaling = Standardize(4)
         self.layers = nn.ModuleList(ElementLayer(4 + 4 * width * bool(n), width) for n in range(layers))
         self.phase = nn.Linear(4 + 4 * width, 1)
@@ -47,17 +51,21 @@ class RISNet(Model):
         return self.design_group(bound)
 
     def design_group(self, group: Bound) -> Any:
-        features = hidden = self.scaling(_features(group))
+        features = hidden = self.scaling(_features(group, self.arguments["ridge"]))
         for layer in self.layers:
             hidden = torch.cat([layer(hidden), features], 3)
         irs = irs_from_phases(torch.pi * self.phase(hidden.mean(1))[..., 0], group.system)
         return design_for_irs(irs, group, group.system, _TRAINING_STEPS if self.training else _STEPS)
 
 
-def _features(bound: Bound) -> Tensor:
+def _features(bound: Bound, ridge: float) -> Tensor:
     """``[B, U K Nr, M, 4]``."""
     group = BoundGroup.of(bound)
     tr, ti, ir = map(group.by_group, as_matrices(unbound(bound.detached()), bound.system))
-    direct = tr @ torch.linalg.pinv(linalg.finite(ti[:, :1]), rtol=1e-4)
+    ti = ti[:, :1]
+    gram = linalg.gram(ti)
+    scale = linalg.power_or_zero(linalg.energy(ti.flatten(3))[..., None, None], -1, 1e-100)
+    regularised = gram * scale + (ridge + _LEAST_RIDGE) * linalg.eye_like(gram)
+    direct = tr @ torch.linalg.solve_ex(regularised, ti.mH * scale).result
     parts = [part for link in (ir, direct) for part in (link.abs(), linalg.angle(link))]
     return torch.stack(parts, 5).flatten(1, 3).to(group.amplitude.dtype)

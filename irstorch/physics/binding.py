@@ -41,10 +41,10 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
         return channel
     check(channel, system)
     if isinstance(channel, MultiUserChannel):
-        power = system.power_dbm
+        power, each = system.power_dbm, system
         if isinstance(power, Tensor):
-            power = power.reshape(-1, 1).expand(channel.weights.shape).flatten()
-        return BoundGroup(bind(channel.flat(), replace(system, power_dbm=power)), channel.weights, system)
+            each = replace(system, power_dbm=power.reshape(-1, 1).expand(channel.weights.shape).flatten())
+        return BoundGroup(bind(channel.flat(), each), channel.weights, system)
     channel = reached(channel, system)
     if isinstance(channel, Channel) and type(channel).dense is not Channel.dense:  # a subclass's own physics
         return bind(with_user_sides(channel.dense(system), user_sides(channel)), system)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...channels.sounder import Link, checked_feedback, checked_slots
+from ...channels.sounder import Link, Sounder, checked_feedback, checked_slots
 from ...physics.system import System, require_sizes, sizes_of
 from ...stages.digital import full_beams
 from ...stages.estimation.readings import checked_result
@@ -67,8 +67,12 @@ class Probes(nn.Module):
         """Measure the ``T`` slots, for the ``[B, U, T, K, R, C]`` results of :func:`receive`."""
         found = {"slots": link.slots, "feedback": getattr(link, "feedback", "coherent")}
         require_sizes(self.sizes | {"feedback": self.feedback}, sizes_of(link.system) | found)
-        each = [x[:, None].expand(-1, link.samples, *x.shape[1:]) for x in self.settings(link.system)]
-        results = [_measured(link, irs, tx, rx[:, None]) for irs, tx, rx in zip(*each, strict=True)]
+        settings = self.settings(link.system)
+        if type(link) is Sounder:  # a subclass may have a measure of its own
+            results = [_checked(link, x, x.shape, settings[0]) for x in link.measure_fixed(*settings)]
+        else:
+            each = [x[:, None].expand(-1, link.samples, *x.shape[1:]) for x in settings]
+            results = [_measured(link, irs, tx, rx[:, None]) for irs, tx, rx in zip(*each, strict=True)]
         return _as_gains(link, torch.stack(results, 2))
 
 
@@ -100,9 +104,13 @@ def _measured(link: Any, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Ten
     users = getattr(link, "users", None)
     combiner = combiner.expand(-1, users, -1, -1) if users else combiner[:, 0]
     shape = (*combiner.shape[:-2], link.system.subcarriers, combiner.shape[-1], precoder.shape[-1])
+    return _checked(link, link.measure(irs, precoder, combiner), shape, irs)
+
+
+def _checked(link: Any, result: Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor:
     powers = getattr(link, "feedback", "coherent") == "power"
-    result = checked_result(link.measure(irs, precoder, combiner), shape, powers, "a slot").to(irs)
-    return result if users else result[:, None]
+    result = checked_result(result, shape, powers, "a slot").to(like)
+    return result if hasattr(link, "users") else result[:, None]
 
 
 def _as_gains(link: Any, results: Tensor) -> Tensor:
