@@ -103,7 +103,7 @@ $(NETWORKS): weights-%: $(READY)
 	  $(RECIPE_$*) output_dir=outputs/weights/$* overwrite=true
 	$(RUN) tools/export_weights.py outputs/weights/$*/checkpoints/best.ckpt $*
 
-$(READY): pyproject.toml constraints.txt $(wildcard irstorch/numerics/kernels/*.h irstorch/numerics/kernels/*.cpp)
+$(READY): pyproject.toml constraints.txt $(wildcard irstorch/native/kernels/*.h irstorch/native/kernels/*.cpp)
 	$(PYTHON) -m venv .venv
 	$(RUN) -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@

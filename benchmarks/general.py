@@ -1,4 +1,4 @@
-"""The learned design for any problem against its unlearned rivals: ``python -m benchmarks.general``."""
+"""The learned design for any problem against its unlearned baselines: ``python -m benchmarks.general``."""
 
 import time
 from collections.abc import Iterator
@@ -14,8 +14,9 @@ from irstorch import System
 from irstorch.channels.sources import ChannelSource
 from irstorch.evaluation import compare
 from irstorch.objectives import EnergyEfficiency, MaxMin, MinPower, ProportionalFair, SumRate
+from irstorch.optim.general import quick_search
+from irstorch.optim.problem import Problem, differentiable
 from irstorch.physics.objectives.loss import for_objective
-from irstorch.stages.optimization.general import refine
 from irstorch.surfaces import STAR, Active, BeyondDiagonal, Lossy, varactor
 
 from .measure import SEED, print_table, share
@@ -27,8 +28,9 @@ Case = tuple[str, ChannelSource, System, Any]
 class PlainAscent(irstorch.GeneralRefiner):
     """The same start and Adam's own steps, with no network to pay for."""
 
-    def _solved(self, bound: Any, search: Any) -> Any:
-        return super()._solved(bound, lambda problem: refine(problem, self.steps))
+    def _optimized(self, bound: Any) -> Any:
+        with differentiable(Problem(bound, self.objective)) as problem:
+            return problem.design(quick_search(problem, self.steps))
 
 
 def cases() -> Iterator[Case]:

@@ -9,8 +9,8 @@ import torch
 import irstorch
 from irstorch import Link, System
 from irstorch.evaluation import compare, mean_and_ci95
-from irstorch.stages.estimation.group_search import design_for
-from irstorch.stages.optimization.mean_rate import Draws
+from irstorch.optim.steps.stochastic_wmmse import SampledProblem
+from irstorch.pilots.multi_user_sensing import design_for
 
 from .measure import SEED, print_table
 
@@ -23,20 +23,21 @@ class ForOnePoint(irstorch.PilotModel):
         self.model, self.likeliest = model, likeliest
 
     def acquire(self, link: Link) -> Any:
-        soundings, belief = self.model.search_group(link)
-        chances, draws = belief.table().flatten(1), belief.draws
-        peak = (chances.cumsum(1) - chances / 2).gather(1, chances.argmax(1, keepdim=True))
+        history, posterior = self.model.search_group(link)
+        probabilities, draws = posterior.table().flatten(1), posterior.draws
+        peak = (probabilities.cumsum(1) - probabilities / 2).gather(1, probabilities.argmax(1, keepdim=True))
 
         def drawn(places: torch.Tensor, normals: torch.Tensor) -> Any:
             return draws(peak.expand_as(places) if self.likeliest else places, normals)
 
-        with mock.patch.object(belief, "draws", drawn):
-            return design_for(soundings, belief, mean_of)
+        with mock.patch.object(posterior, "draws", drawn):
+            return design_for(history, posterior, mean_of)
 
 
-def mean_of(draws: Draws) -> Draws:
-    wave = (draws.gain[:, 0, ..., None] * draws.wave).mean(1, keepdim=True)
-    return Draws(draws.direct.mean(2, keepdim=True), torch.ones_like(draws.gain[:, :, :1]), wave, draws.lit)
+def mean_of(problem: SampledProblem) -> SampledProblem:
+    direct, gain, wave, *rest = problem
+    wave = (gain[:, 0, ..., None] * wave).mean(1, keepdim=True)
+    return SampledProblem(direct.mean(2, keepdim=True), torch.ones_like(gain[:, :, :1]), wave, *rest)
 
 
 def interval(rates: np.ndarray) -> str:

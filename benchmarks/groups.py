@@ -14,10 +14,11 @@ import torch
 
 import irstorch
 from irstorch import MultiUserChannel, System
-from irstorch.stages.optimization.group_point import GroupPoint, Task
+from irstorch.optim.multi_user import quick_search
+from irstorch.optim.problem import Problem
 
+from .baselines import steps_in_equal_time
 from .measure import SEED, gain, microseconds, print_table
-from .rivals import steps_in_equal_time
 
 SYSTEM = System(rx=(1, 1), rx_chains=1, streams=1)
 
@@ -29,8 +30,7 @@ class GroupSearch(irstorch.MultiUserRefiner):
         super().__init__(search_steps=search_steps)
 
     def design_group(self, group: Any) -> Any:
-        task = Task(group, guarded=True)
-        return GroupPoint(task, self._searched(task)).design()
+        return quick_search(Problem(group), self.search_steps).design()
 
 
 def column(group: MultiUserChannel, system: System, unit: float) -> dict[str, str]:

@@ -14,8 +14,8 @@ import irstorch
 from irstorch import System
 from irstorch.evaluation import compare
 
+from .baselines import best_baseline
 from .measure import SEED, gain, print_table, share
-from .rivals import best_rival
 
 SAMPLES = 4000
 FRESH = irstorch.SyntheticChannels(seed=SEED)
@@ -31,7 +31,7 @@ def rates_of_all(channel: Any, system: System) -> dict[str, np.ndarray]:
     ):
         learned: Any = irstorch.pretrained(name)
         rates[f"{name}, untrained"] = untrained.rate(channel, system)
-        rates[f"unlearned, in the time of {name}"] = best_rival(learned, channel, system)
+        rates[f"unlearned, in the time of {name}"] = best_baseline(learned, channel, system)
         rates[name] = learned.rate(channel, system)
     for name, model in (
         ("unfolded_v1", irstorch.pretrained("unfolded_v1")),
@@ -41,12 +41,12 @@ def rates_of_all(channel: Any, system: System) -> dict[str, np.ndarray]:
     return {name: values.double().numpy() for name, values in rates.items()}
 
 
-def table(title: str, columns: dict[str, dict[str, np.ndarray]], yardsticks: list[float]) -> None:
-    pairs = list(zip(columns.values(), yardsticks, strict=True))
+def table(title: str, columns: dict[str, dict[str, np.ndarray]], references: list[float]) -> None:
+    pairs = list(zip(columns.values(), references, strict=True))
     rows = [[name, *(f"{100 * own[name].mean() / best:.1f}" for own, best in pairs)] for name in pairs[0][0]]
-    rows.append(["100% in bit/s/Hz", *(f"{best:.3f}" for best in yardsticks)])
-    rival = "unlearned, in the time of unfolded"
-    leads = (gain(100 * own["unfolded"] / best, 100 * own[rival] / best, 2) for own, best in pairs)
+    rows.append(["100% in bit/s/Hz", *(f"{best:.3f}" for best in references)])
+    baseline = "unlearned, in the time of unfolded"
+    leads = (gain(100 * own["unfolded"] / best, 100 * own[baseline] / best, 2) for own, best in pairs)
     print_table(title, ["Model", *columns], [*rows, ["unfolded's lead at equal time", *leads]])
 
 

@@ -35,10 +35,10 @@ def microseconds(
     return {name: min(values) for name, values in times.items()}
 
 
-def share(rates: np.ndarray, yardstick: np.ndarray, digits: int = 2) -> str:
+def share(rates: np.ndarray, reference: np.ndarray, digits: int = 2) -> str:
     """The ratio of two means in percent, with its interval by the delta method."""
-    ratio = rates.mean() / yardstick.mean()
-    half = mean_and_ci95(rates - ratio * yardstick)[1] / yardstick.mean()
+    ratio = rates.mean() / reference.mean()
+    half = mean_and_ci95(rates - ratio * reference)[1] / reference.mean()
     return f"{100 * ratio:.{digits}f} ± {100 * half:.{digits}f}"
 
 

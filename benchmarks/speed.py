@@ -16,7 +16,7 @@ from irstorch import Channel, System
 from irstorch.evaluation import canvas, plots
 from irstorch.models.base import GroupModel
 from irstorch.models.registry import LEARNED, MODELS
-from irstorch.numerics.fast_path import in_use
+from irstorch.native.guard import in_use
 from irstorch.surfaces import STAR, Active, BeyondDiagonal
 
 from . import dense_torch, numpy_reference

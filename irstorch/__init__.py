@@ -4,7 +4,7 @@ The public interface is what this module and its ``stages``, ``layers``, ``surfa
 ``evaluation`` and ``training`` list in ``__all__``. Everything else may change.
 """
 
-from . import _moved, layers, objectives, stages, surfaces
+from . import layers, objectives, stages, surfaces
 from .channels.base import ChannelModel
 from .channels.estimation import perturb
 from .channels.fitting import ChannelFit, fit_channel
@@ -16,11 +16,13 @@ from .channels.saleh_valenzuela import SalehValenzuela
 from .channels.sounder import Link, Sounder
 from .channels.sources import StoredChannels, SyntheticChannels
 from .channels.two_hop import TwoHop
+from .compat.module_paths import keep_old_paths as _keep_old_paths
 from .io.channel_files import load_channels, munich_path, munich_site_path, save_channels
 from .io.deepmimo import from_deepmimo
 from .io.design_files import load_designs, save_designs
 from .io.pattern_files import load_patterns, save_patterns
 from .io.sionna import from_sionna
+from .layers.phase_update import PhaseUpdate
 from .models.active import ActiveSensing
 from .models.base import Model
 from .models.beam_sweep import BeamSweep
@@ -32,7 +34,6 @@ from .models.general import GeneralRefiner
 from .models.gmd import GMD
 from .models.gnn import GNN
 from .models.greedy import Greedy
-from .models.layers.phase_update import PhaseUpdate
 from .models.linear_estimators import LMMSE, LeastSquares
 from .models.lstm import LSTMSensing
 from .models.mo import MO
@@ -50,9 +51,11 @@ from .models.subspace import Subspace
 from .models.unfolded import UnfoldedRefiner
 from .models.wmmse import WMMSE
 from .models.zero_forcing import ZeroForcing
-from .numerics.backends import backend
+from .native import guard_kernels as _guard_kernels
+from .native.backends import backend
 from .numerics.draws import Streams
 from .numerics.notices import IrstorchWarning
+from .optim.fixed_irs import design_for_irs
 from .physics.arrays import array_response
 from .physics.binding import bind
 from .physics.bound import BoundChannel, TotalChannel
@@ -63,10 +66,9 @@ from .physics.groups import MultiUserChannel, group_users
 from .physics.objectives.loss import SpectralEfficiencyLoss
 from .physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
 from .physics.system import System
-from .stages.kernel_check import guard_kernels as _guard_kernels
 
 __version__ = "0.5.0"
-_moved.keep_old_paths()
+_keep_old_paths()
 _guard_kernels()
 
 __all__ = [
@@ -127,6 +129,7 @@ __all__ = [
     "backend",
     "bind",
     "check_design",
+    "design_for_irs",
     "digital_rate",
     "fit_channel",
     "from_deepmimo",

@@ -8,16 +8,16 @@ import sys
 import pytest
 
 import irstorch as it
-from irstorch.numerics import backends, kernel_files
+from irstorch.native import backends, kernel_files
 from tests.helpers import ROOT
 
 
 @pytest.fixture
 def kernels(tmp_path, monkeypatch):
     """The kernels' folder in a copy of the source, without its libraries."""
-    for folder in ("tools", "irstorch/numerics"):
+    for folder in ("tools", "irstorch/native"):
         shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("*.so"))
-    folder = tmp_path / "irstorch/numerics/kernels"
+    folder = tmp_path / "irstorch/native/kernels"
     for module in (kernel_files, backends):
         monkeypatch.setattr(module, "KERNELS", folder)
     monkeypatch.setattr(kernel_files, "MAIN", folder / "kernels.cpp")
@@ -33,7 +33,7 @@ def test_only_what_is_compiled_names_the_library(kernels):
     for stray in ("lanes.h.orig", "lanes copy.h", "._lanes.h"):
         (kernels / stray).write_text("stray")
     assert kernel_files.library_path("portable") == name
-    for header in set(ROOT.glob("irstorch/numerics/kernels/*.h")):
+    for header in set(ROOT.glob("irstorch/native/kernels/*.h")):
         (kernels / header.name).write_text(header.read_text() + "\n")
         name, before = kernel_files.library_path("portable"), name
         assert name != before

@@ -15,11 +15,11 @@ import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-_FILES = runpy.run_path(str(Path(__file__).resolve().parent.parent / "irstorch/numerics/kernel_files.py"))
+_FILES = runpy.run_path(str(Path(__file__).resolve().parent.parent / "irstorch/native/kernel_files.py"))
 _FLAGS = "-std=c++17 -O2 -fPIC -shared -pthread -fvisibility=hidden -fno-math-errno -fno-strict-aliasing"
 _FLAGS += " -ffp-contract=fast -Wall -Wextra"
 _SANITIZE = "-O1 -g1 -DIRSTORCH_SANITIZE -fsanitize=address,undefined -fno-sanitize-recover=all"
-# One library for each set of instructions. irstorch.numerics.backends picks among them when it runs.
+# One library for each set of instructions. irstorch.native.backends picks among them when it runs.
 _X86 = {"avx2": "-mavx2 -mfma", "avx512": "-mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma"}
 
 

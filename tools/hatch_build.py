@@ -12,5 +12,5 @@ class KernelHook(BuildHookInterface):
         script = runpy.run_path(str(Path(self.root, "tools", "build_kernels.py")))
         built = script["build"]()
         if built and version != "editable":
-            build_data["artifacts"] += [f"/irstorch/numerics/kernels/{path.name}" for path in built]
+            build_data["artifacts"] += [f"/irstorch/native/kernels/{path.name}" for path in built]
             build_data.update(pure_python=False, tag=f"py3-none-{script['wheel_platform']()}")

@@ -92,8 +92,8 @@ def train(name: str) -> None:
     )
     model.update.load_state_dict(irstorch.pretrained(f"{name}_v1").update.state_dict())  # type: ignore[union-attr]
     model.update.dither = 0.1
-    if name == "unfolded":  # the scout learns from its own rate, at a fifth of the cost
-        fit(model.sharing.parameters(), lambda bound: model.sharing.scout(bound).rate, 2600, 48, 4e-3)
+    if name == "unfolded":  # the warm start learns from its own rate, at a fifth of the cost
+        fit(model.sharing.parameters(), lambda bound: model.sharing.warm_start(bound).rate, 2600, 48, 4e-3)
         save_weights(model, shipped_weights(name))
         model.sharing.requires_grad_(False)
         fit(model.update.parameters(), lambda bound: model.rate(bound, bound.system), 3900, 32, 6e-3)

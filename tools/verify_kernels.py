@@ -8,7 +8,7 @@ import os
 import subprocess
 import sys
 
-from irstorch.numerics.kernel_files import PACKAGE, VERIFIED, source_digests
+from irstorch.native.kernel_files import PACKAGE, VERIFIED, source_digests
 
 PARITY_TESTS = "tests/numerics/test_kernels.py"
 

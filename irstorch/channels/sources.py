@@ -24,14 +24,7 @@ from ..physics.channel import (
     tensors_of,
     without_direct,
 )
-from ..physics.groups import (
-    Channels,
-    MultiUserChannel,
-    Weights,
-    check_sides,
-    check_weights,
-    group_users,
-)
+from ..physics.groups import Channels, MultiUserChannel, Weights, check_sides, check_weights, group_users
 from ..physics.surfaces.base import surface_of
 from ..physics.system import System, squints
 from .base import drawing_method, drawn_by, tried_out

@@ -12,8 +12,8 @@ from ..evaluation.correlation import run_correlation
 from ..evaluation.plans import Plan, Setting, make_plan
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import check_figure, run_in_folder
-from ..models.layers.probes import Probes
-from ..numerics.fast_path import in_use
+from ..layers.probes import Probes
+from ..native.guard import in_use
 from . import _build, _data
 from ._config_files import SECTIONS, check_keys, defaults_of, flatten, known_keys, unknown_key
 from ._folder import claim

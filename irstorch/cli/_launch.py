@@ -24,7 +24,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from ..io.channel_files import munich_path, munich_site_path
 from ..io.disk import ARRAY_SUFFIXES
 from ..models.registry import ENTRIES, TRAINABLE, WITH_WEIGHTS
-from ..numerics.backends import VARIABLE, backend
+from ..native.backends import VARIABLE, backend
 from ..numerics.notices import IrstorchWarning
 from ._config_files import (
     CONF,

@@ -16,10 +16,8 @@ from ..models.multiuser import MultiUserRefiner
 from ..models.pilot_model import PILOT_SETTINGS, with_pilots
 from ..models.registry import ENTRIES, NETWORKS, WITH_WEIGHTS, config_of
 from ..numerics.notices import warn
-from ..physics.objectives.base import Objective
+from ..physics.objectives.base import Objective, requirements_of
 from ..physics.objectives.loss import HasObjective, for_objective
-from ..physics.objectives.proportional_fair import ProportionalFair
-from ..physics.objectives.sum_rate import SumRate
 from . import _build, _data
 from ._config_files import shipped
 from ._job import Job, say
@@ -160,7 +158,7 @@ def _has_weights(name: str, config: Mapping[str, Any]) -> bool:
 
 
 def _takes(model: nn.Module, objective: Objective) -> bool:
-    closed_form = isinstance(model, MultiUserRefiner) and type(objective) in (SumRate, ProportionalFair)
+    closed_form = isinstance(model, MultiUserRefiner) and requirements_of(objective).alpha is not None
     return closed_form or isinstance(model, HasObjective)
 
 

@@ -22,8 +22,8 @@ from ..models.multiuser import closed_form_objective
 from ..models.pilot_model import with_pilots
 from ..models.registry import TRAINABLE, config_of, target_of
 from ..models.site_codebook import SiteCodebook
+from ..native.guard import in_use
 from ..numerics import checks
-from ..numerics.fast_path import in_use
 from ..physics.objectives.loss import HasObjective
 from ..training import BeamformingModule, ChannelDataModule
 from ..training.baselines import baselines_for
@@ -52,7 +52,7 @@ def train(job: Job) -> None:
         setting = _follow_choices(job, setting)
     sizes = _build.sizes_for(config["model"], setting.system, config["pilots"])
     model, objective = _model(config, sizes), build_objective(config["objective"])
-    if isinstance(model, HasObjective):  # it climbs what it is trained on
+    if isinstance(model, HasObjective):  # it maximises what it is trained on
         model.objective = objective
     module = BeamformingModule(
         model,
@@ -115,7 +115,7 @@ def _follow_choices(job: Job, setting: Setting) -> Setting:
     model = config["model"] if isinstance(config["model"], dict) else {}
     name = next((name for name in TRAINABLE if target_of(name) == model.get("_target_")), "")
     name = name or OWN_NETWORK * bool(_build.sizes_for(model, setting.system, {}))
-    if name in ("multiuser", "general"):  # it climbs what it is trained on
+    if name in ("multiuser", "general"):  # it maximises what it is trained on
         own = model.pop("objective", "sum_rate")
         config["objective"] = (
             config["objective"] if any(key.startswith("objective") for key in chosen) else own
@@ -242,7 +242,7 @@ def _test(folder: Path, model: nn.Module, setting: Setting, device: torch.device
     model = load_model(best, model) if best.exists() else model
     if (
         isinstance(model, ActiveSensing) and model.slots > 1
-    ):  # the rival that knows the site as well as it does
+    ):  # the baseline that knows the site as well as it does
         models["site_codebook"] = SiteCodebook.of(model)
     models["learned"] = model
     (folder / "points" / "000.npz").unlink(missing_ok=True)  # the test of the run before it was extended

@@ -9,6 +9,6 @@ def main() -> None:
 
 
 def _run(job: Job) -> None:
-    from ._evaluation_job import evaluate  # --help needs no matplotlib
+    from ._evaluation_job import evaluate
 
     evaluate(job)

@@ -9,6 +9,6 @@ def main() -> None:
 
 
 def _run(job: Job) -> None:
-    from ._training_job import train  # Lightning takes seconds to import, and --help needs none of it
+    from ._training_job import train
 
     train(job)

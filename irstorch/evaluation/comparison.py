@@ -72,7 +72,7 @@ def compare(
     """
     check_arguments(models, source, system)
     source, device = source.sized_for(system), torch.device(device or "cpu")
-    samples = count_samples(source, split, samples, loudly=True)
+    samples = count_samples(source, split, samples, warns=True)
     checks.integer("coherence_symbols", coherence_symbols)
     example = source.draw(split, torch.arange(1, device=device))
     size = (
@@ -171,13 +171,13 @@ def evaluating(models: list[nn.Module], device: torch.device | None = None) -> I
             module.training = training
 
 
-def count_samples(source: ChannelSource, split: str, samples: int | None, loudly: bool = False) -> int:
-    """How many of the ``samples`` asked for there are; ``loudly`` warns of any that are left out."""
+def count_samples(source: ChannelSource, split: str, samples: int | None, warns: bool = False) -> int:
+    """How many of the ``samples`` asked for there are; ``warns`` warns of any that are left out."""
     available = source.size(split)
     if samples is None and available:
         samples = available
     samples = checks.integer("samples", checks.whole(samples))
-    if loudly and isinstance(source, StoredChannels) and available:
+    if warns and isinstance(source, StoredChannels) and available:
         if samples > available:
             others = "" if split == "all" else f'; split="all" has {source.size("all"):,}'
             warn(f"samples={samples:,} was asked for, and the {split} split has only {available:,}{others}")

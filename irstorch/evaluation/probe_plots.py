@@ -13,7 +13,7 @@ from ..numerics import linalg
 from ..physics.channel import Channel
 from ..physics.groups import Channels, single_users
 from ..physics.system import System
-from ..stages.estimation.directions import Grid, frequencies_of
+from ..pilots.directions import Grid, frequencies_of
 from .canvas import Canvas
 from .knowledge import Recorder
 

@@ -5,19 +5,18 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..compat.weights import upgrade_pickle, upgrade_state_dict
 from ..numerics import checks
 from ..numerics.limits import MAX_USERS
-from ..physics.binding import Bound, ChannelLike, GroupLike, absorbed
+from ..optim.projection import Projection
+from ..physics.binding import Bound, ChannelLike, GroupLike
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.chunking import in_chunks
 from ..physics.design import Design, MultiUserDesign, group_of_one, single_user_design
 from ..physics.groups import users_of
 from ..physics.rate import spectral_efficiency
-from ..physics.surfaces.base import feasible, is_plain
 from ..physics.system import System
-from ..stages.optimization.lifting import JUMPS, lifted
-from ..stages.optimization.stand_in import stand_in
 
 
 class Model(nn.Module):
@@ -29,25 +28,15 @@ class Model(nn.Module):
 
     _values_per_phase = 2  # of working memory, which sets the size of the pieces
     _native_values_per_phase: int | None = None  # the same, for a model whose stages all have kernels
-    # A model that climbs the ideal surface's slopes is lifted onto any other: it designs for the ideal one,
-    # the surface takes its nearest setting, and the model designs the rest for that.
-    _lifted = False
-    # Onto blocks, two sides or amplifiers, it is lifted with this many steps of the surface, if not None.
-    _jumps: int | None = None
+    _projection: Callable[[Any, Bound], Any] | None = None  # for a model that knows only the ideal surface
 
     def forward(self, channel: ChannelLike | GroupLike, system: System) -> Any:
         """A ``Design``, or for groups of users a ``MultiUserDesign``."""
-
         checks.integer("the users of a group", users_of(channel) or 1, 1, MAX_USERS)
 
         def design(_: slice, bound: Any) -> Any:
-            serve = self.design_group if isinstance(bound, BoundGroup) else self.design
-            if self._jumps is not None and not is_plain(system):
-                return lifted(serve(stand_in(bound)), bound, self._jumps)
-            if system.surface is None or not self._lifted:
-                return serve(bound)
-            irs = feasible(serve(bound.ideal()).irs, system)
-            return serve(absorbed(bound, irs))._replace(irs=irs)
+            design_for = self.design_group if isinstance(bound, BoundGroup) else self.design
+            return design_for(bound) if self._projection is None else self._projection(design_for, bound)
 
         return self._in_chunks(design, channel, system)
 
@@ -78,11 +67,19 @@ class Model(nn.Module):
     ) -> Any:
         return in_chunks(work, channel, system, self._values_per_phase, self._native_values_per_phase)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        upgrade_pickle(self)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        upgrade_state_dict(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
 
 class GroupModel(Model):
     """A model that defines ``design_group``, and serves a single user as a group of one."""
 
-    _values_per_phase, _lifted, _jumps = 12, True, JUMPS
+    _values_per_phase, _projection = 12, Projection(redesign=True)
 
     def design(self, bound: BoundChannel) -> Design:
         return single_user_design(self.design_group(BoundGroup.of(bound)))

@@ -10,10 +10,10 @@ from ..channels.sounder import Link
 from ..numerics import linalg
 from ..numerics.precision import full_precision
 from ..physics.design import Design
-from ..stages.estimation.directions import Sector
-from ..stages.estimation.effective_channel import confirmed, slots_to_keep
-from ..stages.estimation.measurements import Soundings
-from ..stages.estimation.single_beams import design_from_beams, powers_heard
+from ..pilots.beam_search import design_from_beams, received_powers
+from ..pilots.directions import Sector
+from ..pilots.effective_channel import slots_to_keep, with_measured_baseband
+from ..pilots.history import ProbeHistory
 from .pilot_model import PilotModel
 
 # From this budget on, the direct link is searched too: with the slots that the IRS's search of this length
@@ -25,27 +25,27 @@ _FEWEST_TO_MEASURE_BEAMS = 3
 
 
 class _Winner(NamedTuple):
-    """The sectors to search further, and the loudest ``[B, N]`` pair of beams so far with its ``[B]`` SNR.
+    """The sectors to search further, and the strongest ``[B, N]`` pair of beams so far with its ``[B]`` SNR.
 
-    A path on the border between two halves is louder in their whole than in either.
+    A path on the border between two halves is stronger in their whole than in either.
     """
 
     departure: Sector
     arrival: Sector
-    sending: Tensor
-    hearing: Tensor
+    tx_beams: Tensor
+    rx_beams: Tensor
     snr: Tensor
 
     def after(self, new: "_Winner") -> "_Winner":
-        louder = new.snr >= self.snr
-        sending, hearing = (a.where(louder[:, None], b) for a, b in zip(new[2:4], self[2:4], strict=True))
-        return new._replace(sending=sending, hearing=hearing, snr=new.snr.maximum(self.snr))
+        stronger = new.snr >= self.snr
+        tx_beams, rx_beams = (a.where(stronger[:, None], b) for a, b in zip(new[2:4], self[2:4], strict=True))
+        return new._replace(tx_beams=tx_beams, rx_beams=rx_beams, snr=new.snr.maximum(self.snr))
 
 
 class BeamSweep(PilotModel):
     """Tries the beams of a codebook and keeps the strongest, at the IRS and at the RX together.
 
-    The first sweep uses the narrowest beams that the budget allows, since they hear a weak path best. The
+    The first sweep uses the narrowest beams that the budget allows, since they detect a weak path best. The
     other slots halve the winning sector in turn, down to half a beamwidth. The TX aims at the IRS, and a
     long budget also searches the direct link, which then carries a second stream or takes over. With several
     streams, the last slot measures the chosen beams, for the baseband.
@@ -53,45 +53,43 @@ class BeamSweep(PilotModel):
 
     @full_precision()
     def acquire(self, link: Link) -> Design:
-        soundings, system = Soundings(link), link.system
-        kept = slots_to_keep(soundings, _FEWEST_TO_MEASURE_BEAMS + soundings.slots - soundings.left)
-        budget = soundings.left - kept
-        winners = [_search(soundings, True, max(min(budget, _FEWEST_FOR_DIRECT - 1), 3 * budget // 4))]
-        if soundings.slots >= _FEWEST_FOR_DIRECT and soundings.left > kept:
-            winners.append(_search(soundings, False, soundings.left - kept))
-        beams = [soundings.feed, *(w.sending * system.tx_elements**-0.5 for w in winners[1:])]
+        history, system = ProbeHistory(link), link.system
+        kept = slots_to_keep(history, _FEWEST_TO_MEASURE_BEAMS + history.slots - history.left)
+        budget = history.left - kept
+        winners = [_search(history, True, max(min(budget, _FEWEST_FOR_DIRECT - 1), 3 * budget // 4))]
+        if history.slots >= _FEWEST_FOR_DIRECT and history.left > kept:
+            winners.append(_search(history, False, history.left - kept))
+        beams = [history.feed, *(w.tx_beams * system.tx_elements**-0.5 for w in winners[1:])]
         snr, order = torch.stack([winner.snr for winner in winners], 1).sort(1, descending=True)
         used = order[:, : system.streams]
         shares = linalg.water_fill(snr[:, : used.shape[1]] / link.symbols)
         wanted = linalg.take_rows(torch.stack(beams, 1), used).mT * shares.sqrt()[:, None]
-        # The chains that are left listen around the winning sectors.
+        # The chains that are left point around the winning sectors.
         around = [w.arrival.beam(w.arrival.split(2)[1]).mT * 0.3 for w in winners]
-        hearing = torch.cat([torch.stack([w.hearing for w in winners], 2), *around], 2)
-        design = design_from_beams(soundings, soundings.irs_for(winners[0].sending), wanted, hearing)
+        rx_beams = torch.cat([torch.stack([w.rx_beams for w in winners], 2), *around], 2)
+        design = design_from_beams(history, history.irs_for(winners[0].tx_beams), wanted, rx_beams)
         if not kept:
             return design
-        arrival = linalg.take_rows(hearing.mT, used[:, :1]).mT
+        arrival = linalg.take_rows(rx_beams.mT, used[:, :1]).mT
         strongest = (design.analog_combiner.mH @ arrival) @ (wanted[..., :1].mH @ design.analog_precoder)
-        return confirmed(soundings, design, strongest[:, None], known_gain=False)
+        return with_measured_baseband(history, design, strongest[:, None], known_gain=False)
 
 
-def _search(soundings: Soundings, via_irs: bool, budget: int) -> _Winner:
+def _search(history: ProbeHistory, via_irs: bool, budget: int) -> _Winner:
     """Sweep once, and then halve the winning sectors for as long as the budget lasts."""
-    system, origin = soundings.system, soundings.scale.new_zeros(soundings.samples, 2)
+    system, origin = history.system, history.scale.new_zeros(history.samples, 2)
     departure, arrival = Sector(system.irs if via_irs else system.tx, origin), Sector(system.rx, origin)
-    end = soundings.left - budget
-    # Several RX chains hear as many sectors in each slot. A single one needs slots of its own.
+    end = history.left - budget
+    # Several RX chains measure as many sectors in each slot. A single one needs slots of its own.
     at_once = min(int(math.log2(system.rx_chains)), arrival.halvings())
     # A halving takes two slots. The first sweep is as wide as leaves enough to reach a beamwidth.
     needed, for_rx = departure.halvings(), 0 if at_once else arrival.halvings()
     first = max((n for n in range(1, needed + 1) if 2**n + 2 * (needed + for_rx - n) <= budget), default=0)
     first = first or min(1 + (budget >= 6), needed, int(math.log2(budget)))
     rounds = int(math.log2(max(1, (budget - 4 - 2 * for_rx) // 2**first))) if first == needed else 0
-    winner = _best_of(
-        soundings, via_irs, departure, first, arrival, min(arrival.halvings(), at_once + rounds)
-    )
-    while soundings.left > end and (winner.departure.halvings(2) or winner.arrival.halvings(2)):
-        parent = winner if soundings.left - end == 1 else None
+    winner = _best_of(history, via_irs, departure, first, arrival, min(arrival.halvings(), at_once + rounds))
+    while history.left > end and (winner.departure.halvings(2) or winner.arrival.halvings(2)):
+        parent = winner if history.left - end == 1 else None
         rx_alone = not winner.departure.halvings(2) or (
             not (at_once or parent) and winner.arrival.halvings() > 0
         )
@@ -99,14 +97,14 @@ def _search(soundings: Soundings, via_irs: bool, budget: int) -> _Winner:
             break
         rx_halvings = min(max(at_once, rx_alone), winner.arrival.halvings(2))
         halved = _best_of(
-            soundings, via_irs, winner.departure, not rx_alone, winner.arrival, rx_halvings, parent
+            history, via_irs, winner.departure, not rx_alone, winner.arrival, rx_halvings, parent
         )
         winner = winner.after(halved)
     return winner
 
 
 def _best_of(
-    soundings: Soundings,
+    history: ProbeHistory,
     via_irs: bool,
     departure: Sector,
     halvings: int,
@@ -118,22 +116,22 @@ def _best_of(
 
     Args:
         parent: The whole, if only one slot is left. The half that is not measured is then taken to be the
-            loudest if the other has less than a quarter of the whole's power.
+            strongest if the other has less than a quarter of the whole's power.
     """
-    system = soundings.system
+    system = history.system
     (departure, leaving), (arrival, coming) = departure.split(halvings), arrival.split(rx_halvings)
     combiners = arrival.beam(coming).mT
-    idle = soundings.random_phases("idle", system.irs_elements)
+    idle = history.random_phases("idle", system.irs_elements)
     powers: list[Tensor] = []
     for center in leaving.unbind(1):
         field = departure.beam(center)
-        irs, beam = (soundings.irs_for(field), soundings.feed) if via_irs else (idle, field)
+        irs, beam = (history.irs_for(field), history.feed) if via_irs else (idle, field)
         for combiner in combiners.split(2 ** int(math.log2(system.rx_chains)), 2):
             if parent and powers:
                 top = powers[0].amax(1, keepdim=True)
                 powers.append((2 + 1.25 * parent.snr[:, None] - top) * (powers[0] == top))
             else:
-                powers.append(powers_heard(soundings, irs, combiner, beam))
+                powers.append(received_powers(history, irs, combiner, beam))
     power, best = torch.cat(powers, 1).max(1, keepdim=True)
     departure = departure._replace(center=linalg.take_rows(leaving, best // coming.shape[1])[:, 0])
     arrival = arrival._replace(center=linalg.take_rows(coming, best % coming.shape[1])[:, 0])

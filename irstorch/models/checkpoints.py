@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..compat.checkpoints import upgrade_record
 from ..io.disk import PathLike, existing_file, replacing
 from ..physics.objectives.loss import from_record
 from ..physics.system import System, sizes_of
@@ -17,12 +18,6 @@ from .registry import ENTRIES, MODELS, NETWORKS, TRAINABLE, WITH_WEIGHTS, target
 FORMAT_VERSION = 2
 WEIGHTS = Path(__file__).parent.parent / "weights"
 _PREFIX = "model."
-# What a checkpoint from before an argument gets for it, so that it gives the rates that it always gave.
-_LATER_ARGUMENTS: dict[str, dict[str, Any]] = {
-    "active": {"wary": False},
-    "unfolded": {"search_steps": 0},
-    "multiuser": {"search_steps": 0},
-}
 
 
 def shipped_weights(name: str, task: str | None = None, slots: int | None = None) -> Path:
@@ -118,23 +113,8 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
             f"{path} has format version {record.get('format_version')}, and this irstorch reads versions "
             f"1 to {FORMAT_VERSION}; upgrade irstorch"
         )
-    if record["format_version"] == 1:
-        _upgrade(record)
-    for name, value in _LATER_ARGUMENTS.get(record.get("model") or "", {}).items():
-        if name not in record["arguments"]:
-            _add_arguments(record, {name: value})
+    upgrade_record(record)
     return checkpoint
-
-
-def _upgrade(record: dict[str, Any]) -> None:
-    """The refiners of format 1 have no sharing network, which their arguments now have to say."""
-    _add_arguments(record, getattr(MODELS.get(record["model"]), "WITHOUT_SHARING", {}))
-
-
-def _add_arguments(record: dict[str, Any], arguments: dict[str, Any]) -> None:
-    record["arguments"] = record["arguments"] | arguments
-    if "model" in record.get("run", {}).get("config", {}):
-        record["run"]["config"]["model"] |= arguments
 
 
 def save_weights(model: nn.Module, path: PathLike) -> None:

@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
+from ..optim.fixed_irs import for_group
 from ..physics.binding import Bound
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.design import Design, MultiUserDesign
 from ..stages.baseband.water_filling import design_for
-from ..stages.fixed_irs import for_group
 from .base import Model
 
 

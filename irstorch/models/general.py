@@ -2,14 +2,13 @@
 
 from typing import Any
 
+from ..layers.step_control import StepControl
 from ..numerics import checks
-from ..physics.bound import BoundChannel
-from ..physics.bound_group import BoundGroup
-from ..physics.design import Design, MultiUserDesign
+from ..optim.general import quick_search
+from ..optim.problem import Problem, differentiable
+from ..physics.binding import Bound
 from ..physics.objectives.base import Objective
-from ..physics.objectives.loss import record_of
-from ..stages.optimization.general import refine
-from .layers.step_control import StepControl
+from ..physics.objectives.loss import objective_of, record_of
 from .optimizing import Optimizing
 
 
@@ -23,25 +22,25 @@ class GeneralRefiner(Optimizing):
         steps: Of Adam.
         hidden: Width of the network.
         objective: As for ``Converged``. It can be changed later, as ``model.objective``.
+        damped: The start's steps allow for the interference that they cause, which pays at a high SNR.
     """
 
     _values_per_phase = 24
 
-    def __init__(self, steps: int = 12, hidden: int = 24, objective: str | Objective = "sum_rate") -> None:
+    def __init__(
+        self, steps: int = 12, hidden: int = 24, objective: str | Objective = "sum_rate", damped: bool = True
+    ) -> None:
         super().__init__()
-        self.steps, self.hidden = (
-            checks.integer("steps", steps, 1, 1000),
-            checks.integer("hidden", hidden, 1, 4096),
-        )
+        self.steps = checks.integer("steps", steps, 1, 1000)
+        self.hidden, self.damped = checks.integer("hidden", hidden, 1, 4096), checks.flag("damped", damped)
         self.objective, self.control = objective, StepControl(steps, hidden)
 
     @property
     def arguments(self) -> dict[str, Any]:
         """For a checkpoint, which holds nothing but plain values."""
-        return {"steps": self.steps, "hidden": self.hidden, "objective": record_of(self.objective)}
+        objective = record_of(self.objective)
+        return {"steps": self.steps, "hidden": self.hidden, "objective": objective, "damped": self.damped}
 
-    def design(self, bound: BoundChannel) -> Design:
-        return self._solved(bound, lambda problem: refine(problem, self.steps, self.control))
-
-    def design_group(self, group: BoundGroup) -> MultiUserDesign:
-        return self._solved(group, lambda problem: refine(problem, self.steps, self.control))
+    def _optimized(self, bound: Bound) -> Any:
+        with differentiable(Problem(bound, objective_of(self.objective), damped=self.damped)) as problem:
+            return problem.design(quick_search(problem, self.steps, self.control))

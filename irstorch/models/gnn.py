@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from ..channels.sounder import Link
+from ..layers.equivariant import mean_of_others, mlp
+from ..layers.heads import irs_head, power_head
+from ..layers.probes import Probes
+from ..layers.scaling import Standardize, as_complex, as_real
 from ..numerics import checks
 from ..physics.system import System
 from ..stages.digital import design_from_digital
-from .layers.equivariant import mean_of_others, mlp
-from .layers.heads import irs_head, power_head
-from .layers.probes import Probes
-from .layers.scaling import Standardize, as_complex, as_real
 from .network import SizedNetwork
 
 PAPER_WIDTH = 512

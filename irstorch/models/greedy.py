@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..numerics import checks, linalg
+from ..numerics.per_channel import select
 from ..numerics.precision import full_precision
 from ..physics.design import Design
 from ..physics.system import System
-from ..stages.estimation.directions import Sector
-from ..stages.estimation.measurements import Soundings
-from ..stages.estimation.single_beams import design_from_beams, powers_heard
-from ..stages.per_channel import select
+from ..pilots.beam_search import design_from_beams, received_powers
+from ..pilots.directions import Sector
+from ..pilots.history import ProbeHistory
 from .pilot_model import PilotModel
 
 # Each stage goes through its parts with one angle after another, before the next begins.
@@ -30,7 +30,7 @@ _FINEST_BITS = 4  # a smaller turn gains less than 0.1 dB
 class Greedy(PilotModel):
     """Changes one part of the surface in each slot, and keeps the change if the power rose.
 
-    It starts from all phases zero, and hears powers alone on any link. The first pass turns each part by half
+    It starts from all phases zero, and uses powers alone on any link. The first pass turns each part by half
     a circle, and later ones by less, each way, as far as the surface's bits allow. The TX aims at the IRS,
     and an RX with more antennas than chains first spends up to a quarter of the slots on choosing its beams.
 
@@ -45,15 +45,15 @@ class Greedy(PilotModel):
 
     @full_precision()
     def acquire(self, link: Link) -> Design:
-        soundings = Soundings(link, by_directions=False)
-        irs = soundings.scale.new_zeros(link.samples, link.system.irs_elements)
-        hearing, best = _receive_beams(soundings, irs)
-        for _, turn in zip(range(soundings.left), self._turns(link.system, irs), strict=False):
-            powers = powers_heard(soundings, irs + turn, hearing)
+        history = ProbeHistory(link, by_directions=False)
+        irs = history.scale.new_zeros(link.samples, link.system.irs_elements)
+        rx_beams, best = _receive_beams(history, irs)
+        for _, turn in zip(range(history.left), self._turns(link.system, irs), strict=False):
+            powers = received_powers(history, irs + turn, rx_beams)
             irs, best = (
                 select(powers.sum(1) > best.sum(1), *pair) for pair in ((irs + turn, irs), (powers, best))
             )
-        return design_from_beams(soundings, irs, soundings.feed[..., None], hearing * best.sqrt()[:, None])
+        return design_from_beams(history, irs, history.feed[..., None], rx_beams * best.sqrt()[:, None])
 
     def _turns(self, system: System, like: Tensor) -> Iterator[Tensor]:
         """``[M]`` radians for each trial, without end."""
@@ -68,15 +68,15 @@ class Greedy(PilotModel):
                 yield from (angle * (owners[kind] == part).to(like.dtype) for part in range(counts[kind]))
 
 
-def _receive_beams(soundings: Soundings, irs: Tensor) -> tuple[Tensor, Tensor]:
-    """The ``[B, Nr, R]`` loudest of a sweep of sectors, and their ``[B, R]`` powers."""
-    system = soundings.system
+def _receive_beams(history: ProbeHistory, irs: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``[B, Nr, R]`` strongest of a sweep of sectors, and their ``[B, R]`` powers."""
+    system = history.system
     whole = Sector(system.rx, irs.new_zeros(len(irs), 2))
-    affordable = system.rx_chains * max(1, soundings.left // 4)
+    affordable = system.rx_chains * max(1, history.left // 4)
     sector, centers = whole.split(min(whole.halvings(), int(math.log2(affordable))))
     beams = sector.beam(centers)
     powers = torch.cat(
-        [powers_heard(soundings, irs, some.mT) for some in beams.split(system.rx_chains, 1)], 1
+        [received_powers(history, irs, some.mT) for some in beams.split(system.rx_chains, 1)], 1
     )
-    powers, loudest = powers.topk(min(system.rx_chains, powers.shape[1]))
-    return linalg.take_rows(beams, loudest).mT, powers
+    powers, strongest = powers.topk(min(system.rx_chains, powers.shape[1]))
+    return linalg.take_rows(beams, strongest).mT, powers

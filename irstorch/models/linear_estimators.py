@@ -16,9 +16,9 @@ from ..physics.cascade import from_cascade
 from ..physics.channel import map_tensors
 from ..physics.groups import Channels, MultiUserChannel
 from ..physics.system import System
-from ..stages.estimation import linear
-from ..stages.estimation.readings import Readings
-from ..stages.estimation.uplink import EachUser
+from ..pilots import linear
+from ..pilots.receiver import PilotReceiver
+from ..pilots.uplink import PerUserLink
 from .estimator import Estimator
 
 # Training users: twenty for each element of the published setting, and fewer where each costs much.
@@ -36,13 +36,13 @@ class _Linear(Estimator):
     @full_precision()
     def estimate(self, link: Link) -> Any:
         """A ``DenseChannel``, or groups of them. In MIMO each element's cascade is cut to rank one."""
-        each = EachUser(link) if hasattr(link, "users") else None
-        readings = Readings(each or link)
-        if readings.feedback != "coherent":
+        each = PerUserLink(link) if hasattr(link, "users") else None
+        receiver = PilotReceiver(each or link)
+        if receiver.feedback != "coherent":
             raise ValueError(
-                f"{type(self).__name__} needs coherent feedback, and this link has {readings.feedback}"
+                f"{type(self).__name__} needs coherent feedback, and this link has {receiver.feedback}"
             )
-        channel = from_cascade(self._cascade(list(linear.sound(readings)), link.system)).to(dtype=link.dtype)
+        channel = from_cascade(self._cascade(list(linear.sound(receiver)), link.system)).to(dtype=link.dtype)
         return MultiUserChannel(map_tensors(channel, each.by_group), each.weights) if each else channel
 
     def _cascade(self, blocks: list[linear.Block], system: System) -> Tensor:
@@ -50,16 +50,16 @@ class _Linear(Estimator):
 
 
 class LeastSquares(_Linear):
-    """The cascaded channel that fits the readings best. It needs ``1 + M`` slots for each block of beams.
+    """The cascaded channel that fits the pilots best. It needs ``1 + M`` slots for each block of beams.
 
     With fewer it gives the answer of least norm, and a warning.
     """
 
     def _cascade(self, blocks: list[linear.Block], system: System) -> Tensor:
         unknowns = (1 + system.irs_elements) * system.rx_elements * system.tx_elements
-        if not blocks[0].heard.is_meta:
+        if not blocks[0].received.is_meta:
             ranks = (
-                torch.linalg.matrix_rank(own.patterns, rtol=1e-5) * own.heard[0, 0, ..., 0].numel()
+                torch.linalg.matrix_rank(own.patterns, rtol=1e-5) * own.received[0, 0, ..., 0].numel()
                 for own in blocks
             )
             if (known := int(sum(ranks))) < unknowns:
@@ -101,7 +101,7 @@ class LMMSE(_Linear):
         return other
 
     def _cascade(self, blocks: list[linear.Block], system: System) -> Tensor:
-        like = blocks[0].heard
+        like = blocks[0].received
         if self.channels is None:
             warn("LMMSE has no training channels, so all unknowns count as equally strong; give training=")
             return linear.to_antennas([(block, linear.shrunk(block)) for block in blocks], system)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from ..channels.sounder import Link
+from ..layers.heads import irs_head, power_head
+from ..layers.probes import Probes, receive
+from ..layers.scaling import Standardize, as_complex, as_real
 from ..numerics import checks
 from ..physics.groups import Channels, users_of
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from ..stages.digital import design_from_digital
-from .layers.heads import irs_head, power_head
-from .layers.probes import Probes, receive
-from .layers.scaling import Standardize, as_complex, as_real
 from .network import SizedNetwork
 from .pilot_model import fresh_noise
 

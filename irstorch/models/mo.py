@@ -1,14 +1,14 @@
 """The manifold-optimisation design of Wang, Fang, Dai and Li (IEEE TWC 2021)."""
 
 from ..numerics import checks
+from ..optim.projection import Projection
+from ..optim.steps.manifold import factor_phases, least_squares, share_irs
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
 from ..stages import beams_from_phases, irs_from_phases, water_fill
 from ..stages.analog.selection import subspace_phases
 from ..stages.baseband.water_filling import complete
-from ..stages.optimization.lifting import JUMPS
-from ..stages.optimization.manifold import factor_phases, least_squares, share_irs
 from .base import Model
 
 
@@ -21,7 +21,7 @@ class MO(Model):
         steps: Iterations of each of its three manifold optimisations.
     """
 
-    _jumps = JUMPS
+    _projection = Projection()
 
     def __init__(self, steps: int = 100) -> None:
         super().__init__()

@@ -5,43 +5,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compat import learned_start
+from ..layers.across_users import AcrossUsers
+from ..layers.phase_update import PhaseUpdate
 from ..numerics import checks, linalg
-from ..numerics.notices import warn
+from ..numerics.per_channel import add
 from ..numerics.transforms import tracked
+from ..optim.multi_user import quick_search
+from ..optim.problem import Problem
+from ..optim.steps.ascent import SHORT_MOMENTUM, Damping, ascend
 from ..physics.bound_group import BoundGroup
 from ..physics.channel import map_tensors
 from ..physics.design import MultiUserDesign
-from ..physics.objectives.base import Objective
+from ..physics.objectives.base import Objective, requirements_of
 from ..physics.objectives.loss import objective_of
-from ..physics.objectives.proportional_fair import ProportionalFair
-from ..physics.objectives.sum_rate import SumRate
-from ..stages.baseband.zero_forcing import zero_forcing_point
-from ..stages.optimization.ascent import ascend, search_grid
-from ..stages.optimization.gradients import Slopes
-from ..stages.optimization.group_point import GroupPhases, GroupPoint, Task, UndampedPoint
-from ..stages.optimization.group_search import (
-    AIMING_STEPS,
-    SHORT_MOMENTUM,
-    Effort,
-    few_selections,
-    led_by,
-    search_group,
-)
-from ..stages.optimization.point import Phases, phase_bits
-from ..stages.per_channel import Best, add, best_of
-from ..stages.reflection.sharing import Aims
+from ..stages.gradient.iterate import Phases, is_quantized
+from ..stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint
+from ..stages.gradient.phase_steps import Slopes
 from .base import GroupModel
-from .layers.across_users import AcrossUsers
-from .layers.phase_update import PhaseUpdate
 
-# The search's effort in units of search_steps, and the most users for whom it can be simple. More users,
-# several antennas or subcarriers, and grids all settle more slowly, and have more local optima.
-_SIMPLE, _HARD, _FEW_USERS = Effort(2, 1, 0, 8), Effort(4, 3, 4, 8), 4
-_FEW_PHASES = 400  # with fewer, a step costs little beside a call, so a simple search is twice as long
-# What the weights without a search were trained with: the users that the IRS is tried on, and the passes
-# over the powers at the start.
-_LEADERS, _POWER_PASSES = 3, 2
-_OBJECTIVES: dict[type, str] = {SumRate: "sum_rate", ProportionalFair: "proportional_fair"}
+_NO_DAMPING = Damping(maximum=0)  # the networks set the steps' lengths
 
 
 class MultiUserRefiner(GroupModel):
@@ -56,11 +39,10 @@ class MultiUserRefiner(GroupModel):
         hidden: Width of the networks.
         objective: ``"sum_rate"`` or ``"proportional_fair"``.
         search_steps: The unit of the search's length. It takes two to four of them from each start, and has
-            no gradient. With 0 a network sets the start and no step is guarded, as in ``multiuser_v1``.
+            no gradient. With 0 a network sets the start.
     """
 
     _native_values_per_phase = 12
-    search_steps = 0  # for a whole model that was pickled before this argument
 
     def __init__(
         self,
@@ -73,7 +55,7 @@ class MultiUserRefiner(GroupModel):
         self.steps, self.objective = checks.integer("steps", steps, 1, 1000), closed_form_objective(objective)
         self.search_steps = checks.integer("search_steps", search_steps, 0, 1000)
         self.update = PhaseUpdate(hidden, steps)
-        self.opening = None if search_steps else _opening(hidden)
+        self.opening = None if search_steps else learned_start.network(hidden)
         self.powers = AcrossUsers(7, 2 * hidden, 3)
         self.arguments: dict[str, Any] = {
             "steps": steps,
@@ -87,58 +69,17 @@ class MultiUserRefiner(GroupModel):
         group = BoundGroup(
             group.everyone, weights * linalg.power_or_zero(weights.mean(1, keepdim=True), -1), group.system
         )
-        fair = closed_form_objective(self.objective) == "proportional_fair"
-        task = Task(group, fair, guarded=bool(self.search_steps))
+        problem = Problem(group, objective_of(closed_form_objective(self.objective)))
         if self.opening is not None:
-            return self._without_search(task, self.opening)
-        point = UndampedPoint(task, self._searched(task._replace(group=group.detached())))
-        return point.at(ascend(point, self.steps, SHORT_MOMENTUM, self._corrected).at).design()
-
-    def _searched(self, task: Task) -> GroupPhases:
-        system, users, aims = task.group.system, task.group.users, Aims(task.group, AIMING_STEPS)
-        simple = system.rx_elements * system.subcarriers == 1 and users <= min(system.tx_chains, _FEW_USERS)
-        if simple and not any(phase_bits(system)):
-            cheap = system.irs_elements + system.tx_elements * system.tx_chains < _FEW_PHASES
-            selections, effort = few_selections(aims, 2, [2]), _SIMPLE.times(1 + cheap)
-        else:
-            sizes = 1, 2, (users + 1) // 2, system.tx_chains
-            selections, effort = few_selections(aims, _FEW_USERS, sizes), _HARD
-        return search_group(task, aims, selections, effort.times(self.search_steps)).at
-
-    def _without_search(self, task: Task, opening: AcrossUsers) -> MultiUserDesign:
-        free = task._replace(group=task.group.continuous())
-        aims = Aims(free.group, AIMING_STEPS)
-        weights = aims.group.weights * linalg.power_or_zero(aims.group.weights.amax(1, keepdim=True), -1)
-        levels = [snr.clamp_max(1e9).log1p() / 4 - 1 for snr in (aims.snr, aims.direct_snr)]
-        chains = torch.full_like(weights, min(2, free.group.system.tx_chains / free.group.users) - 1)
-
-        def start(mark: Tensor) -> GroupPoint:
-            factors = (3 * opening(torch.stack([*levels, weights, mark, chains], 2))).exp()
-            return zero_forcing_point(free, *led_by(aims, mark, *factors.unbind(2))).settled(_POWER_PASSES)
-
-        with torch.no_grad():
-            mark = best_of(Best(mark, ascend(start(mark), 1).value) for mark in aims.leaders(_LEADERS)).at
-        point = start(mark)
-        best = ascend(point, self.steps, SHORT_MOMENTUM, self._corrected)
-        if any(phase_bits(task.group.system)):
-            point = GroupPoint(task, best.at).settled(_POWER_PASSES)
-            best = search_grid(point, self.steps)
-        return point.at(best.at).design()
-
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        if self.opening is None and f"{prefix}opening.out.bias" in state_dict:
-            warn(
-                "these weights were trained without a search, so the model's is dropped; pass search_steps=0"
-            )
-            self.opening = _opening(self.arguments["hidden"]).to(self.powers.out.bias)
-            self.search_steps, self.arguments = 0, self.arguments | {"search_steps": 0}
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+            return learned_start.design(problem, self.opening, self.steps, self._corrected)
+        point = problem.point(quick_search(problem.on(group.detached()), self.search_steps).latent)
+        return point.at(ascend(point, self.steps, SHORT_MOMENTUM, self._corrected, _NO_DAMPING).at).design()
 
     def _corrected(
-        self, point: GroupPoint, slopes: Slopes, move: GroupPhases, last: GroupPhases, step: int
-    ) -> GroupPhases:
+        self, point: MultiUserPoint, slopes: Slopes, move: MultiUserPhases, last: MultiUserPhases, step: int
+    ) -> MultiUserPhases:
         """``move``, as the networks would have it. ``last`` is the momentum that it includes."""
-        if any(phase_bits(point.bound.system)) and tracked(point.rate):
+        if is_quantized(point.bound.system) and tracked(point.rate):
             # Surrogate gradients explode when chained, so on a grid each step answers for itself.
             point = point.at(map_tensors(point.latent, Tensor.detach))
             slopes = tuple(map_tensors(slope, Tensor.detach) for slope in slopes)  # type: ignore[assignment]
@@ -156,21 +97,16 @@ class MultiUserRefiner(GroupModel):
             point.priorities,
         ]
         own += [(4 * growth).tanh(), (4 * before).tanh(), torch.full_like(power, 2 * step / self.steps - 1)]
-        gates = self.powers(torch.stack([x.to(power.dtype) for x in own], 2))[:, None, :, None, None].unbind(
-            5
-        )
+        gates = self.powers(torch.stack([x.to(power.dtype) for x in own], 2))
+        gates = gates[:, None, :, None, None].unbind(5)
         extra = 2 * gates[0] * plain + gates[1] * last.baseband + gates[2] * state
-        return add(move, GroupPhases(change.irs, change.precoder, change.combiner, extra))
-
-
-def _opening(hidden: int) -> AcrossUsers:
-    return AcrossUsers(5, 2 * hidden, 2)
+        return add(move, MultiUserPhases(change.irs, change.precoder, change.combiner, extra))
 
 
 def closed_form_objective(objective: str | Objective) -> str:
-    """The name of one of the two objectives whose slopes ``MultiUserRefiner`` knows."""
-    if (name := _OBJECTIVES.get(type(objective_of(objective)))) is None:
+    """Return the name of one of the two objectives whose gradient ``MultiUserRefiner`` has in closed form."""
+    if (alpha := requirements_of(objective_of(objective)).alpha) is None:
         raise ValueError(
             f"MultiUserRefiner takes sum_rate or proportional_fair; GeneralRefiner takes {objective!r}"
         )
-    return name
+    return ("sum_rate", "proportional_fair")[alpha]

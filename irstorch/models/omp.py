@@ -7,12 +7,12 @@ from ..channels.sounder import Link
 from ..numerics import linalg
 from ..numerics.precision import full_precision
 from ..physics.design import Design
-from ..stages.estimation.directions import Grid
-from ..stages.estimation.effective_channel import slots_to_keep
-from ..stages.estimation.measurements import Soundings
-from ..stages.estimation.path_recovery import design_from_paths, recover
-from ..stages.estimation.posterior import Evidence, clutter_power, strongest_delay
-from ..stages.estimation.routes import Prior, Route
+from ..pilots.directions import Grid
+from ..pilots.effective_channel import slots_to_keep
+from ..pilots.history import ProbeHistory
+from ..pilots.path_recovery import design_from_paths, recover
+from ..pilots.posterior import Observations, clutter_power, strongest_delay
+from ..pilots.routes import Prior, Route
 from .pilot_model import TableModel
 
 # So many slots go to the route via the IRS alone. A longer budget adds probes and takes none away.
@@ -37,18 +37,18 @@ class OMP(TableModel):
 
     @full_precision()
     def acquire(self, link: Link) -> Design:
-        soundings, system = Soundings(link, watch=True), link.system
-        codebook = linalg.angle(Grid.whole(system.rx, 1, soundings.scale).responses())
-        schedule = list(map(_sounds_direct, range(soundings.left - slots_to_keep(soundings))))
+        history, system = ProbeHistory(link, check_drift=True), link.system
+        codebook = linalg.angle(Grid.whole(system.rx, 1, history.scale).responses())
+        schedule = list(map(_sounds_direct, range(history.left - slots_to_keep(history))))
         for slot, direct in enumerate(schedule):
-            beam = soundings.random_phases(("beam", slot), system.tx_elements)
+            beam = history.random_phases(("beam", slot), system.tx_elements)
             sweep, place = divmod(slot * system.rx_chains, system.rx_elements)
-            order = soundings.random_phases(("order", sweep), system.rx_elements)[0].argsort()
+            order = history.random_phases(("order", sweep), system.rx_elements)[0].argsort()
             combiner = codebook[order.roll(-place)[: system.rx_chains]].T.expand(link.samples, -1, -1)
-            irs = soundings.random_phases(("irs", slot), system.irs_elements)
-            soundings.probe(irs, beam if direct else linalg.angle(soundings.feed), combiner)
-        routes = [Route(soundings, via_irs, _flat(soundings, via_irs)) for via_irs in (True, False)]
-        return design_from_paths(recover(routes[: 1 + (sum(schedule) >= _FEWEST_DIRECT_PROBES)], _judge))
+            irs = history.random_phases(("irs", slot), system.irs_elements)
+            history.probe(irs, beam if direct else linalg.angle(history.feed), combiner)
+        routes = [Route(history, via_irs, _flat(history, via_irs)) for via_irs in (True, False)]
+        return design_from_paths(recover(routes[: 1 + (sum(schedule) >= _FEWEST_DIRECT_PROBES)], _observe))
 
 
 def _sounds_direct(slot: int) -> bool:
@@ -56,12 +56,12 @@ def _sounds_direct(slot: int) -> bool:
     return slot >= _REFLECTED_FIRST and slot % (2 if slot < 2 * _REFLECTED_FIRST else 4) == 1
 
 
-def _flat(soundings: Soundings, via_irs: bool) -> Prior:
-    """Any direction, and a gain that would account for the energy heard above the noise."""
-    heard, fields = torch.stack(soundings.heard, 1), soundings.reflected if via_irs else soundings.sent
-    excess = (linalg.abs2(heard).mean((1, 2, 3)) - 1).clamp_min(0.3 * heard.shape[1:].numel() ** -0.5)
+def _flat(history: ProbeHistory, via_irs: bool) -> Prior:
+    """Any direction, and a gain that would account for the energy received above the noise."""
+    received, fields = torch.stack(history.received, 1), history.reflected if via_irs else history.sent
+    excess = (linalg.abs2(received).mean((1, 2, 3)) - 1).clamp_min(0.3 * received.shape[1:].numel() ** -0.5)
     reach = linalg.energy(torch.stack(fields, 1)).mean(1).clamp_min(1e-30)
-    level = excess.log() - reach.log() - 2 * soundings.scale.log()
+    level = excess.log() - reach.log() - 2 * history.scale.log()
 
     def nowhere(at: Tensor) -> Tensor:
         return torch.zeros_like(at[..., 0])
@@ -69,7 +69,7 @@ def _flat(soundings: Soundings, via_irs: bool) -> Prior:
     return Prior(nowhere, nowhere, lambda at: level[:, None] + nowhere(at))
 
 
-def _judge(route: Route, heard: Tensor) -> Evidence:
-    combined, delay = strongest_delay(route.soundings, heard)
-    trust = (1 + clutter_power(combined, **_CLUTTER)).reciprocal()
-    return Evidence(combined, delay, trust, torch.ones_like(trust[:, 0]))
+def _observe(route: Route, received: Tensor) -> Observations:
+    combined, delay = strongest_delay(route.history, received)
+    precision = (1 + clutter_power(combined, **_CLUTTER)).reciprocal()
+    return Observations(combined, delay, precision, torch.ones_like(precision[:, 0]))

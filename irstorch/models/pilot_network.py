@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from ..channels.sounder import Link
+from ..layers.equivariant import UserLayer
+from ..layers.heads import beam_head, irs_head, power_head, zero_forcing_head
+from ..layers.probes import Probes, receive, snr_amplitude
+from ..layers.scaling import Standardize, as_complex, as_real
 from ..numerics import checks, linalg
 from ..numerics.precision import full_precision
 from ..physics.design import MultiUserDesign, single_user_design
 from ..physics.system import System
 from ..stages.digital import full_beams
-from .layers.equivariant import UserLayer
-from .layers.heads import beam_head, irs_head, power_head, zero_forcing_head
-from .layers.probes import Probes, receive, snr_amplitude
-from .layers.scaling import Standardize, as_complex, as_real
 from .network import SizedNetwork
 
 _LOG_FLOOR = 1e-3  # of a user's mean received power, below which the logarithm of one entry levels off

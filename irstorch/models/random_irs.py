@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, draws
+from ..optim.projection import Projection
 from ..physics.binding import Bound
 from ..physics.bound_group import BoundGroup
 from ..physics.channel import fingerprint
@@ -21,7 +22,7 @@ class RandomIRS(FixedIRS):
             phases depend on that number and its own gains alone, whatever batch or process it is in.
     """
 
-    _jumps = 0
+    _projection = Projection(steps=0)
 
     def __init__(self, seed: int | None = None) -> None:
         super().__init__()

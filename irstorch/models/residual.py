@@ -1,17 +1,17 @@
 """The one-pass refinement, and the model to copy."""
 
+from ..layers.phase_update import PhaseUpdate
+from ..layers.sharing import Sharing
 from ..numerics import checks
+from ..optim.single_user import closed_form
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
 from ..stages import design_from_phases, phases_of
-from ..stages.optimization.point import Point
-from ..stages.optimization.starts import closed_form
-from .layers.phase_update import PhaseUpdate
-from .layers.sharing import Sharing
-from .refiner import SharingRefiner
+from ..stages.gradient.point import Point
+from .refiner import Refiner
 
 
-class ResidualRefiner(SharingRefiner):
+class ResidualRefiner(Refiner):
     """One pass of a network that corrects the phases of the closed-form design.
 
     The correction starts at zero, so the untrained model is no worse than the expert.
@@ -22,7 +22,7 @@ class ResidualRefiner(SharingRefiner):
         share: A second network shares the IRS among the strongest pairs of paths before the beams are chosen.
     """
 
-    WITHOUT_SHARING = {"share": False}  # noqa: RUF012
+    _native_values_per_phase = 12
 
     def __init__(self, hidden: int = 16, hedge: bool = False, share: bool = True) -> None:
         super().__init__(hedge)

@@ -5,16 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..layers.equivariant import ElementLayer
+from ..layers.scaling import Standardize
 from ..numerics import checks, linalg
+from ..optim.fixed_irs import design_for_irs
 from ..physics.binding import Bound, unbound
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.cascade import as_matrices
-from ..stages.fixed_irs import design_for_irs
 from ..stages.phases import irs_from_phases
 from .base import Model
-from .layers.equivariant import ElementLayer
-from .layers.scaling import Standardize
 
 _TRAINING_STEPS, _STEPS = 8, 25  # of the precoder's ascent; the gradient in the IRS needs it only roughly
 _LEAST_RIDGE = 1e-8  # for a TX-IRS matrix of low rank

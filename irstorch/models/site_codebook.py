@@ -8,30 +8,31 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..numerics import linalg
+from ..numerics.per_channel import Best, best_of
 from ..numerics.precision import full_precision
-from ..stages.estimation.directions import Grid, response
-from ..stages.estimation.group_beams import measured_design
-from ..stages.estimation.measurements import Soundings
-from ..stages.estimation.probing import covering_beams, covering_field
-from ..stages.estimation.routes import Route, whole_grids
-from ..stages.estimation.single_beams import design_from_beams, powers_heard
-from ..stages.per_channel import Best, best_of
+from ..pilots.beam_search import design_from_beams, received_powers
+from ..pilots.directions import Grid, response
+from ..pilots.history import ProbeHistory
+from ..pilots.multi_user_baseband import measured_design
+from ..pilots.probing import covering_beams, covering_field
+from ..pilots.routes import Route, whole_grids
 from ..stages.phases import beams_from_phases, irs_from_phases
 from .pilot_model import pilots_of
 from .site_model import SiteModel
 
 # All were chosen by the rate on validation users, at 8 and 16 slots.
-_BRANCHES, _DEEPEST = 2.7, 6  # of a level, on average; and levels, past which cells are below a beamwidth
+_BRANCHES = 2.7  # of a level, on average
+_DEEPEST = 6  # levels, past which cells are below a beamwidth
 _SHARPNESS = 3  # a direction goes to a beam in proportion to this power of its gain there
 _PEAK_SNR = 100.0  # that a beam is shaped for. At less it gives up the edges of its cell.
 _MEANS_STEPS = 3
 
 
 class SiteCodebook(SiteModel):
-    """Divides the directions of a site's users into cells, tries a beam for each, and divides the loudest.
+    """Divides the directions of a site's users into cells, tries a beam for each, and divides the best.
 
-    It hears powers alone on any link, and serves one stream via the IRS. The TX lights the IRS, and the RX
-    listens with the fixed beams that catch most of the site's paths. It is trained as ``ActiveSensing`` is,
+    It uses powers alone on any link, and serves one stream via the IRS. The TX aims at the IRS, and the RX
+    receives with the fixed beams that catch most of the site's paths. It is trained as ``ActiveSensing`` is,
     and one set of weights gives the tree for any budget and any array size. For a group it follows the
     weighted sum of the powers, and the last slot measures the channel for zero forcing.
     """
@@ -47,40 +48,38 @@ class SiteCodebook(SiteModel):
     @full_precision()
     def acquire(self, link: Link) -> Any:
         if not hasattr(link, "users"):
-            soundings = self.soundings(link)
-            irs, hearing, powers = self._descend(soundings, soundings.left, torch.ones_like(soundings.scale))
-            return design_from_beams(
-                soundings, irs, soundings.feed[..., None], hearing * powers.sqrt()[:, None]
-            )
-        group = self.group_soundings(link)
+            history = self.history(link)
+            irs, rx_beams, powers = self._descend(history, history.left, torch.ones_like(history.scale))
+            return design_from_beams(history, irs, history.feed[..., None], rx_beams * powers.sqrt()[:, None])
+        group = self.uplink_history(link)
         if group.left < 2:
             raise ValueError(
                 "for a group, SiteCodebook needs two slots: one for a beam, and one to zero-force"
             )
-        irs, hearing, _ = self._descend(group, group.left - 1, group.each.weights.flatten())
+        irs, rx_beams, _ = self._descend(group, group.left - 1, group.each.weights.flatten())
         irs = irs_from_phases(irs[:: group.each.size], link.system)
-        return measured_design(group, irs, beams_from_phases(linalg.angle(hearing), link.system))
+        return measured_design(group, irs, beams_from_phases(linalg.angle(rx_beams), link.system))
 
-    def _descend(self, soundings: Soundings, slots: int, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The ``[B, M]`` phases of the loudest beam, the RX beams, and their ``[B, R]`` powers."""
-        system = soundings.system
-        prior = self.prior(soundings, self.site(soundings, via_irs=True))
-        route = Route(soundings, True, prior, whole_grids(soundings, via_irs=True, fine=True))
-        arrivals, users = (own.detach().softmax(-1).expand(soundings.samples, -1) for own in route.log_priors)
-        hearing, grid = covering_beams(route, arrivals, system.rx_chains)[0], route.departures
-        lit, tried = soundings.lit.abs(), []
-        lit = lit * linalg.power_or_zero(lit.sum(1, keepdim=True), -1)
+    def _descend(self, history: ProbeHistory, slots: int, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The ``[B, M]`` phases of the strongest beam, the RX beams, and their ``[B, R]`` powers."""
+        system = history.system
+        prior = self.prior(history, self.site(history, via_irs=True))
+        route = Route(history, True, prior, whole_grids(history, via_irs=True, fine=True))
+        arrivals, users = (own.detach().softmax(-1).expand(history.samples, -1) for own in route.log_priors)
+        rx_beams, grid = covering_beams(route, arrivals, system.rx_chains)[0], route.departures
+        incident, tried = history.incident.abs(), []
+        incident = incident * linalg.power_or_zero(incident.sum(1, keepdim=True), -1)
         for branches in _levels(slots):
-            fields = [_beam(grid, cell, lit) for cell in _divided(grid, users, branches).unbind(1)]
-            for irs in map(soundings.irs_for, fields):
-                powers = powers_heard(soundings, irs, hearing)
-                tried.append(Best(torch.cat([irs, powers], 1), soundings.pooled(weights * powers.sum(1))))
-            loudest = torch.stack([own.value for own in tried[-branches:]], 1).argmax(1, keepdim=True)
-            gains = linalg.abs2(grid.pattern(torch.stack(fields, 1) * lit[:, None])) + 1e-12
-            users = users * linalg.take_rows((_SHARPNESS * gains.log()).softmax(1), loudest)[:, 0] + 1e-12
+            fields = [_beam(grid, cell, incident) for cell in _divided(grid, users, branches).unbind(1)]
+            for irs in map(history.irs_for, fields):
+                powers = received_powers(history, irs, rx_beams)
+                tried.append(Best(torch.cat([irs, powers], 1), history.pooled(weights * powers.sum(1))))
+            strongest = torch.stack([own.value for own in tried[-branches:]], 1).argmax(1, keepdim=True)
+            gains = linalg.abs2(grid.pattern(torch.stack(fields, 1) * incident[:, None])) + 1e-12
+            users = users * linalg.take_rows((_SHARPNESS * gains.log()).softmax(1), strongest)[:, 0] + 1e-12
             users = users / users.sum(1, keepdim=True)
         irs, powers = best_of(tried).at.tensor_split([system.irs_elements], 1)
-        return irs, hearing, powers
+        return irs, rx_beams, powers
 
 
 def _levels(slots: int) -> list[int]:
@@ -92,10 +91,10 @@ def _levels(slots: int) -> list[int]:
 def _divided(grid: Grid, users: Tensor, count: int) -> Tensor:
     """``[B, G]`` shares of users to ``[B, count, G]``: equal slices across the longer side, then k-means."""
     places = torch.stack([grid.frequencies[:, axis] * side for axis, side in enumerate(grid.shape)], 1)
-    spread = users @ places.square() - (users @ places).square()
+    extent = users @ places.square() - (users @ places).square()
     table = users.unflatten(1, grid.sides)
     ranks = (table.flatten(1).cumsum(1), table.mT.flatten(1).cumsum(1).view_as(table.mT).mT.flatten(1))
-    rank = torch.where(spread[:, :1] >= 0.999 * spread[:, 1:], *ranks) - users / 2  # rounding breaks no tie
+    rank = torch.where(extent[:, :1] >= 0.999 * extent[:, 1:], *ranks) - users / 2  # rounding breaks no tie
     cell, names = (rank * count).long().clamp_max(count - 1), torch.arange(count, device=users.device)
 
     def shares(cell: Tensor) -> Tensor:

@@ -5,42 +5,42 @@ from collections.abc import Iterator
 
 import torch
 
+from ..layers.phase_update import PhaseUpdate
+from ..layers.sharing import Sharing
 from ..numerics import checks
 from ..numerics.precision import full_precision
+from ..optim.single_user import quick_search
 from ..physics.binding import ChannelLike, bind
 from ..physics.bound import BoundChannel
 from ..physics.channel import Channel, map_tensors
 from ..physics.design import Design
 from ..physics.system import System
-from ..stages.optimization.point import Phases, Point, design_from_phases, phase_bits
-from ..stages.optimization.starts import searched
-from .layers.phase_update import PhaseUpdate
-from .layers.sharing import Sharing
-from .refiner import SharingRefiner
+from ..stages.gradient.iterate import Phases, is_quantized
+from ..stages.gradient.point import Point, design_from_phases
+from .refiner import Refiner
 
 _SEARCH_STEPS = 20  # which keep the worst validation setting above 96% of the best
 _FEW_PATHS = 16  # with more at the IRS, a channel has the many local optima of Rayleigh fading
 
 
-class UnfoldedRefiner(SharingRefiner):
-    """A scout for the IRS, then a few ascent steps on all phases. Networks steer both.
+class UnfoldedRefiner(Refiner):
+    """A fully digital warm start for the IRS, then a few ascent steps on all phases. Networks steer both.
 
-    Untrained, it takes the closed-form steps. Each channel starts from the better of the scout's result and
-    the closed-form design, and keeps its best step, so it is never below ``Subspace`` or the expert.
+    Untrained, it takes the closed-form steps. Each channel starts from the better of the warm start and the
+    closed-form design, and keeps its best step, so it is never below ``Subspace`` or the expert.
 
     Args:
         steps: Ascent steps on all phases.
         hidden: Width of their network.
         hedge: Allow for angle errors in the channel given. The best step on an estimate need not be the
             best on the truth, so a hedging model keeps its last.
-        scout_steps: Steps of the scout. With none, the IRS starts aligned with the strongest pair of paths.
+        scout_steps: Of the warm start. With none, the IRS starts aligned with the strongest pair of paths.
         search_steps: Where a few steps fall short, which is on matrices, on many paths and on a grid, an
             unlearned search with rounds of this length offers a third start. By default 20, or none
-            without a scout.
+            without a warm start.
     """
 
-    WITHOUT_SHARING = {"scout_steps": 0}  # noqa: RUF012
-    search_steps = 0  # for a whole model that was pickled before this argument
+    _native_values_per_phase = 12
 
     def __init__(
         self,
@@ -74,16 +74,16 @@ class UnfoldedRefiner(SharingRefiner):
     def _first_point(self, bound: BoundChannel) -> Point:
         point = super()._first_point(bound)
         if self.sharing is not None:
-            point = point.or_better(self.sharing.scout(bound.detached()).point(bound))
+            point = point.or_better(self.sharing.warm_start(bound.detached()).point(bound))
         if self.search_steps and _is_hard(bound):
-            point = point.or_better(searched(bound.detached(), self.search_steps).under(bound))
+            point = point.or_better(quick_search(bound.detached(), self.search_steps).under(bound))
         return point
 
     def _ascend(self, bound: BoundChannel) -> Iterator[tuple[BoundChannel, Phases]]:
         point, move = self.start(bound), None
         best = point.best()
         yield point.bound, best.at
-        on_grid = any(phase_bits(bound.system))
+        on_grid = is_quantized(bound.system)
         for step in range(self.steps):
             # Surrogate gradients explode when chained, so on a grid each step answers for itself.
             if on_grid and move:
@@ -98,4 +98,4 @@ class UnfoldedRefiner(SharingRefiner):
 def _is_hard(bound: BoundChannel) -> bool:
     channel = bound.channel
     rich = not isinstance(channel, Channel) or min(x.gain.shape[1] for x in channel[1:]) > _FEW_PATHS
-    return rich or any(phase_bits(bound.system))
+    return rich or is_quantized(bound.system)

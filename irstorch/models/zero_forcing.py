@@ -1,9 +1,9 @@
 """The closed-form design for several users."""
 
+from ..optim.problem import Problem
+from ..optim.starts.zero_forcing import zero_forcing_design
 from ..physics.bound_group import BoundGroup
 from ..physics.design import MultiUserDesign
-from ..stages.baseband.zero_forcing import best_closed_form
-from ..stages.optimization.group_point import Task
 from .base import GroupModel
 
 
@@ -17,4 +17,4 @@ class ZeroForcing(GroupModel):
     """
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
-        return best_closed_form(Task(group.detached())).design()
+        return zero_forcing_design(Problem(group.detached())).design()

@@ -8,7 +8,7 @@ import torch
 
 # From torch 2.9 each backend has a setting of its own, and the general one raises once those are used.
 _BACKENDS: list[Any] = [
-    owner.matmul  # type: ignore[attr-defined]
+    owner.matmul
     for owner in (torch.backends.cuda, torch.backends.mkldnn)
     if hasattr(getattr(owner, "matmul", None), "fp32_precision")
 ]

@@ -3,22 +3,14 @@
 import torch
 from torch import Tensor
 
-from . import linalg, native
-
-# Past this many rows and columns, an eigensolver is quicker than the kernel's rotations.
-_MOST_ROTATED = 16
+from . import linalg
+from .acceleration import accelerated
 
 
+@accelerated
 def row_space(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The leading squared singular values and right vectors of ``[B, m, n]``, zero past the rank."""
-    samples, rows, columns = matrix.shape
-    if count and min(rows, columns) <= _MOST_ROTATED:
-        given = native.given(samples, rows * columns, rows, columns, count)
-        if own := native.call(
-            "row_space", given, [matrix], [native.real(count), native.complex_(columns, count)]
-        ):
-            return own[0], own[1]
-    found = min(count, rows, columns)
+    found = min(count, *matrix.shape[1:])
     if matrix.shape[-2] < matrix.shape[-1]:
         _, values, vectors = linalg.leading_singular(matrix, found)
     else:

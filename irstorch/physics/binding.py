@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
-from ._bound_dense import BoundDense
-from ._bound_paths import BoundPaths
-from ._bound_wide import BoundWide, is_wide
 from .bound import BoundChannel
+from .bound_dense import BoundDense
 from .bound_group import BoundGroup
+from .bound_paths import BoundPaths
+from .bound_wide import BoundWide, is_wide
 from .channel import LINKS, Channel, DenseChannel, Paths, link_arrays, map_tensors, reached
 from .groups import Channels, MultiUserChannel, with_sides
 from .paths import WAVEFRONT_VALUES
@@ -41,10 +41,9 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
         return channel
     check(channel, system)
     if isinstance(channel, MultiUserChannel):
-        power, each = system.power_dbm, system
-        if isinstance(power, Tensor):
-            each = replace(system, power_dbm=power.reshape(-1, 1).expand(channel.weights.shape).flatten())
-        return BoundGroup(bind(channel.flat(), each), channel.weights, system)
+        return BoundGroup(
+            bind(channel.flat(), _for_each_user(system, channel.weights)), channel.weights, system
+        )
     channel = reached(channel, system)
     if isinstance(channel, Channel) and type(channel).dense is not Channel.dense:  # a subclass's own physics
         return bind(with_user_sides(channel.dense(system), user_sides(channel)), system)
@@ -72,12 +71,26 @@ def absorbed(bound: Either, irs: Tensor) -> Either:
     antennas = linalg.eye(system.tx_elements, system.tx_elements, total.irs).expand(everyone.samples, -1, -1)
     noise = 10 ** (system.noise_dbm / 20 - 1.5)
     tr = total.received(antennas) * (noise / everyone.amplitude)[:, None, None, None]
+    return bind_direct(tr, bound.weights if isinstance(bound, BoundGroup) else None, system)
+
+
+def bind_direct(tr: Tensor, weights: Tensor | None, system: System) -> Any:
+    """Bind ``[B * U, K, Nr, Nt]`` direct links, under a system whose IRS has no effect.
+
+    Args:
+        weights: ``[B, U]`` for groups, and ``None`` for single users.
+    """
     channel = DenseChannel(tr, torch.zeros_like(tr[:, :, :1]), torch.zeros_like(tr[..., :1]))
-    plain: dict[str, Any] = {"irs": (1, 1), "irs_bits": None, "surface": None}
-    direct: Any = BoundDense(channel, replace(everyone.system, **plain))
-    if isinstance(bound, BoundGroup):
-        direct = BoundGroup(direct, bound.weights, replace(system, **plain))
-    return direct
+    system = replace(system, irs=(1, 1), irs_bits=None, surface=None)
+    if weights is None:
+        return BoundDense(channel, system)
+    return BoundGroup(BoundDense(channel, _for_each_user(system, weights)), weights, system)
+
+
+def _for_each_user(system: System, weights: Tensor) -> System:
+    if not isinstance(power := system.power_dbm, Tensor):
+        return system
+    return replace(system, power_dbm=power.reshape(-1, 1).expand(weights.shape).flatten())
 
 
 def require_paths(bound: BoundChannel, user: str) -> BoundPaths:

@@ -1,7 +1,6 @@
 """The interface through which stages see a channel, however it is stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
@@ -9,12 +8,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..numerics import fast_path, linalg, native
+from ..numerics import linalg
+from ..numerics.acceleration import accelerated, kernels_active
 from ..numerics.subspaces import live, padded, row_space
 from ..numerics.transforms import derived, tracked
 from .aperture import Aperture, Beams
 from .channel import AnyChannel, map_tensors, tensors_of, tiled
-from .core import NO_SLOPES, Core, MatrixCore
+from .core import NO_GRADIENT, Core, MatrixCore
 from .design import check_shape
 from .sides import user_sides
 from .surfaces.base import amplifiers_of, at_carrier, has_scattering, irs_shape, is_plain, on_subcarriers
@@ -33,10 +33,11 @@ class BoundChannel(ABC):
         has_paths: False for a dense channel.
         samples: The batch size, B.
         amplitude: ``[B]``, ``sqrt(P / K)`` in root watts. It has the channel's device and real precision.
-        given: The channel as native kernels take it, or ``None`` if they cannot.
+        gain_scale: ``[B]``, that factor on the gains.
+        suits_kernels: The native kernels can take this channel. It then holds copies, which they read later.
     """
 
-    given: native.Given | None = None
+    suits_kernels = False
     has_paths: bool
     channel: AnyChannel
     tx_aperture: Aperture
@@ -51,7 +52,7 @@ class BoundChannel(ABC):
         amplitude = 10 ** ((power - 30) / 20) / system.subcarriers**0.5
         self.system, self.samples = system, samples
         self.amplitude = amplitude.to(like.dtype.to_real())
-        self._scale = (amplitude / 10 ** ((system.noise_dbm - 30) / 20)).to(self.amplitude.dtype)
+        self.gain_scale = (amplitude / 10 ** ((system.noise_dbm - 30) / 20)).to(self.amplitude.dtype)
 
     @property
     def behind(self) -> Tensor | None:
@@ -60,7 +61,7 @@ class BoundChannel(ABC):
 
     def has_kernels(self) -> bool:
         """Whether the stages can run natively now, so that PyTorch's factors may never be needed."""
-        return self.given is not None and fast_path.active()
+        return self.suits_kernels and kernels_active()
 
     def reflect(self, irs: Tensor) -> "TotalChannel":
         """The channel from TX to RX under ``Design.irs``."""
@@ -78,7 +79,7 @@ class BoundChannel(ABC):
         )
 
     def reflect_response(self, response: Tensor) -> "TotalChannel":
-        """The like for a surface's response, which may be one for each subcarrier."""
+        """The channel under a surface's response, which may be one for each subcarrier."""
         irs = at_carrier(response, self.system)
         if not is_plain(self.system) or has_scattering(self.system):
             seen = scattering_of(irs, self.channel.sides, self.system)
@@ -121,7 +122,7 @@ class BoundChannel(ABC):
 
     def detached(self) -> Self:
         """The same, with no derivative in the channel or in the power."""
-        if not any(map(tracked, (self._scale, *tensors_of(self.channel)))):
+        if not any(map(tracked, (self.gain_scale, *tensors_of(self.channel)))):
             return self
         power = self.system.power_dbm
         system = replace(self.system, power_dbm=power.detach()) if isinstance(power, Tensor) else self.system
@@ -143,7 +144,6 @@ class BoundChannel(ABC):
         """The same, under a system with other phase shifters or another surface."""
         other = copy(self)
         other.system = replace(self.system, **hardware)
-        other.given = self.given and other._given()
         return other
 
     @abstractmethod
@@ -154,18 +154,6 @@ class BoundChannel(ABC):
         """The total channel when an ideal IRS aligns the strongest pair, with continuous phases."""
         bound = self if is_plain(self.system) and not has_scattering(self.system) else self.ideal()
         return bound.reflect_response(self.strongest_pairs(1)[0][:, 0])
-
-    def _given_with(self, values: int, own: list[float], tensors: list[Tensor]) -> native.Given:
-        """In the order that ``kernels/bound.h`` reads. The kernels have no derivative in the channel."""
-        system = self.system
-        options: list[float] = [*system.tx, *system.rx, *system.irs, system.tx_chains, system.rx_chains]
-        options += [system.streams, system.subcarriers, system.irs_bits or 0, system.analog_bits or 0]
-        return native.Given(
-            self.samples, values, [*options, self.has_paths, *own], [self.amplitude, self._scale, *tensors]
-        )
-
-    @abstractmethod
-    def _given(self) -> native.Given: ...
 
     def _rebuilt(self, channel: Any, system: System) -> Self:
         return type(self)(channel, system)  # type: ignore[arg-type]
@@ -188,11 +176,11 @@ class TotalChannel:
     Attributes:
         bound: The channel that it came from.
         irs: As in ``Design``.
+        flat: Every subcarrier sees ``diag(irs)`` itself, as the closed-form gradients and the kernels assume.
     """
 
     def __init__(self, bound: BoundChannel, irs: Tensor, core: Core | None, flat: bool = True) -> None:
-        self.bound, self.irs = bound, irs
-        self._flat = flat  # every subcarrier sees irs itself, which is all that the kernels know
+        self.bound, self.irs, self.flat = bound, irs, flat
         if core is not None:
             self.core = core
 
@@ -200,31 +188,10 @@ class TotalChannel:
     def core(self) -> Core:
         return self.bound._core(self.irs.clone() if self.irs.is_inference() else self.irs)
 
-    def kernel(
-        self,
-        name: str,
-        inputs: list[Tensor],
-        outputs: list[native.Output],
-        *options: float,
-        reference: Callable[..., Any] | None = None,
-        steps: int = 1,
-    ) -> tuple[Tensor, ...] | None:
-        """``native.call`` with this channel and IRS first. ``reference`` takes a total and ``inputs``."""
-        bound = self.bound
-        if not self._flat or any(0 in output.shape for output in outputs):
-            return None
-
-        def of_irs(irs: Tensor, *rest: Tensor) -> Any:
-            return reference and reference(bound.reflect_response(irs), *rest)
-
-        return native.call(
-            name, bound.given, [self.irs, *inputs], outputs, options, reference and of_irs, steps
-        )
-
     def detached(self) -> "TotalChannel":
         """The same, with no derivative in the IRS or in the channel."""
         bound = self.bound.detached()
-        if not self._flat:
+        if not self.flat:
             return TotalChannel(bound, self.irs.detach(), MatrixCore(self.core.matrix().detach()), flat=False)
         return (
             self
@@ -232,13 +199,9 @@ class TotalChannel:
             else bound.reflect_response(self.irs.detach())
         )
 
+    @accelerated
     def effective(self, precoder: Beams, combiner: Beams) -> Tensor:
         """``W^H H[k] F`` as ``[B, K, r, t]``, for ``[B, Nt, t]`` and ``[B, Nr, r]`` beams."""
-        if isinstance(precoder, Tensor) and isinstance(combiner, Tensor) and "core" not in vars(self):
-            sending, hearing = precoder.shape[2], combiner.shape[2]
-            output = native.complex_(self.bound.system.subcarriers, hearing, sending)
-            if found := self.kernel("effective", [precoder, combiner], [output], sending, hearing):
-                return found[0]
         sent = self.core.apply(self.bound.tx_aperture.project(precoder))
         return (
             linalg.left_product(self.bound.rx_aperture.project(combiner).mH, sent).movedim(3, 1).contiguous()
@@ -250,16 +213,16 @@ class TotalChannel:
         Args:
             basis: ``[B, Nr, r]`` orthonormal beams, at whose outputs the noise is taken.
         """
-        if (spill := self.amplified_noise(basis)) is None:
+        if (surface_noise := self.amplified_noise(basis)) is None:
             return None
-        return linalg.noise_whitener(linalg.gram(spill.mH)).to(spill.dtype)
+        return linalg.noise_whitener(linalg.gram(surface_noise.mH)).to(surface_noise.dtype)
 
     def amplified_noise(self, combiner: Tensor) -> Tensor | None:
         """``[B, K, r, M]`` amplitudes of each element's noise over the RX's, or ``None`` if passive."""
         if (amplifiers := amplifiers_of(self.bound.system)) is None:
             return None
-        ratio = (amplifiers.noise_watts / watts(self.bound.system.noise_dbm)) ** 0.5
-        return self.bound.outgoing(combiner) * (ratio * self.irs)[:, None, None]
+        noise = amplifiers.noise_amplitudes(self.irs, watts(self.bound.system.noise_dbm))
+        return self.bound.outgoing(combiner) * noise[:, None, None]
 
     def received(self, precoder: Tensor) -> Tensor:
         """``H[k] F`` as ``[B, K, Nr, t]``, for ``[B, Nt, t]`` beams."""
@@ -270,17 +233,16 @@ class TotalChannel:
         self, precoder: Tensor, combiner: Tensor, gradient: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Carry a ``[B, K, r, t]`` gradient in :meth:`effective` back to the IRS, precoder and combiner."""
-        if not self._flat:
-            raise ValueError(NO_SLOPES)
+        if not self.flat:
+            raise ValueError(NO_GRADIENT)
         tx, rx = self.bound.tx_aperture, self.bound.rx_aperture
         weights, gradient = tx.project(precoder), gradient.movedim(1, 3).contiguous()
         irs, back = self.core.pull_back(weights, linalg.left_product(rx.project(combiner), gradient))
         return irs, tx.expand(back), rx.expand(self.core.apply(weights).flatten(2) @ gradient.flatten(2).mH)
 
+    @accelerated
     def mode_gains(self, count: int) -> Tensor:
         """The ``count`` largest squared singular values, descending, as ``[B, K, count]``."""
-        if found := self.kernel("mode_gains", [], [native.real(self.bound.system.subcarriers, count)], count):
-            return found[0]
         reduced = self._reduced().transpose(1, 2)
         product = linalg.gram(reduced.mH if reduced.shape[-2] <= reduced.shape[-1] else reduced)
         values = linalg.decompose(torch.linalg.eigvalsh, linalg.finite(product))[0].flip(-1)[..., :count]
@@ -288,6 +250,7 @@ class TotalChannel:
         values = values.masked_fill(values < linalg.negligible(values), 0) + 0 * product[..., :1, 0].real
         return padded(values, count).to(self.bound.amplitude.dtype)
 
+    @accelerated
     def modes(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """Each subcarrier's leading singular triplets.
 
@@ -295,14 +258,6 @@ class TotalChannel:
             ``[B, K, Nt, count]`` right vectors, ``[B, K, count]`` squared values and ``[B, K, Nr, count]``
             left vectors. Vectors past the channel's rank are zero.
         """
-        system = self.bound.system
-        sending, hearing = (
-            native.complex_(system.subcarriers, n, count) for n in (system.tx_elements, system.rx_elements)
-        )
-        if found := self.kernel(
-            "modes", [], [sending, native.real(system.subcarriers, count), hearing], count
-        ):
-            return found[0], found[1], found[2]
         reduced = self._reduced().transpose(1, 2)
         left, values, right = linalg.leading_singular(reduced, min(count, reduced.shape[-2]))
         kept = live(values)
@@ -318,19 +273,16 @@ class TotalChannel:
             to_antennas(self.bound.rx_aperture, left),
         )
 
+    @accelerated
     def subspaces(self, tx_count: int, rx_count: int) -> tuple[Tensor, Tensor]:
         """The leading eigenvectors of ``sum(H[k]^H H[k])`` and of ``sum(H[k] H[k]^H)``.
 
         Returns:
             ``[B, Nt, tx_count]`` and ``[B, Nr, rx_count]``. Vectors past the channel's rank are zero.
         """
-        system = self.bound.system
-        if system.subcarriers == 1:  # one decomposition serves both ends
+        if self.bound.system.subcarriers == 1:  # one decomposition serves both ends
             right, _, left = self.modes(max(tx_count, rx_count))
             return right[:, 0, :, :tx_count], left[:, 0, :, :rx_count]
-        shapes = native.complex_(system.tx_elements, tx_count), native.complex_(system.rx_elements, rx_count)
-        if found := self.kernel("subspaces", [], list(shapes), tx_count, rx_count):
-            return found[0], found[1]
         reduced = self._reduced()
         return (
             self.bound.tx_aperture.decompress(row_space(reduced.flatten(1, 2), tx_count)[1]),

@@ -1,12 +1,10 @@
 """A group of users as one system's arrays see it."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Self
 
 from torch import Tensor
 
-from ..numerics import fast_path, native
 from .bound import BoundChannel, TotalChannel
 from .design import check_shape
 from .surfaces.base import irs_shape
@@ -27,16 +25,6 @@ class BoundGroup:
         self.samples, self.users = weights.shape
         self.amplitude = everyone.amplitude[:: self.users]
         self.weights, self.has_paths = weights.to(self.amplitude.dtype), everyone.has_paths
-
-    @cached_property
-    def given(self) -> native.Given | None:
-        """The groups as ``kernels/group_point.h`` reads them, or ``None`` if it cannot."""
-        each, users = self.everyone.given, self.users
-        if each is None or not fast_path.serves_channel([self.weights], 0, users * each.values):
-            return None
-        tensors = [x[user::users] for user in range(users) for x in each.tensors]
-        options = [users, *each.options * users]
-        return native.Given(self.samples, users * each.values, options, [self.weights.clone(), *tensors])
 
     def reflect(self, irs: Tensor) -> TotalChannel:
         """The total channels of all ``B * U`` users, under their groups' ``Design.irs``."""

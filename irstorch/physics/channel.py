@@ -10,7 +10,7 @@ from ..numerics.draws import mix
 from .arrays import Spacing
 from .element_pattern import warn_of_excess_gain
 from .hops import matrices_of
-from .paths import Paths as Paths
+from .paths import Paths
 from .sides import Sides, mirrored_to_front, on_serving_face, user_sides, with_user_sides
 from .surfaces.base import surface_of
 from .system import System

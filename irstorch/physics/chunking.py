@@ -11,12 +11,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..numerics.fast_path import watching_once
+from ..numerics.acceleration import kernels_serve, user_call
 from ..numerics.limits import keep_freed_memory
 from ..numerics.precision import full_precision
-from ._bound_paths import kernels_serve
-from ._bound_wide import is_wide, wide_values
 from .binding import Bound, ChannelLike, GroupLike, bind, check
+from .bound_wide import is_wide, wide_values
 from .channel import Channel, concatenate, first_tensor
 from .design import expected_shapes
 from .groups import Channels, MultiUserChannel
@@ -65,7 +64,7 @@ def in_chunks(
     Args:
         native_per_phase: If kernels can do all of the work that grows with the paths, ``per_phase`` for them.
     """
-    with watching_once():
+    with user_call():
         pieces = _pieces(channel, system, per_phase, native_per_phase)
         with full_precision(), watched(channel, system):
             results = [work(rows, bind(part, own)) for rows, part, own in _split(channel, system, pieces)]

@@ -77,7 +77,7 @@ def violations(
 
 
 def can_be_set(irs: Tensor, precoder: Tensor, combiner: Tensor, system: System) -> Tensor:
-    """Whether the surface and the analog beams are beyond doubt, as a flag that stays on the device."""
+    """Whether the surface and the analog beams are feasible, as a flag that stays on the device."""
 
     def excess(values: Tensor, elements: int, bits: int | None) -> Tensor:
         values = values.detach().to(torch.promote_types(values.dtype, torch.complex64))

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..numerics import linalg
 
-NO_SLOPES = (
+NO_GRADIENT = (
     "this surface has no slopes in closed form. Use autograd, or subclass irstorch.Refiner, "
     "which works on the ideal surface first"
 )
@@ -48,4 +48,4 @@ class MatrixCore(Core):
         return self._matrix.flatten(1, 2).mH @ weights.mT.flatten(1, 2)
 
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        raise ValueError(NO_SLOPES)
+        raise ValueError(NO_GRADIENT)

@@ -40,8 +40,7 @@ def surface_watts(design: AnyDesign, channel: ChannelLike | GroupLike, system: S
         kind = group.amplitude.dtype.to_complex()
         irs, analog, send = (part.to(kind) for part in map_tensors(design, itemgetter(rows))[:3])
         fields = group.incident(analog) @ send / group.amplitude[:, None, None, None]
-        arriving = (linalg.energy(fields.to(linalg.WIDE)) + amplifiers.noise_watts).sum(1)
-        return (linalg.abs2(irs) * arriving).sum(1)
+        return amplifiers.output_watts(irs, linalg.energy(fields.to(linalg.WIDE)))
 
     return in_chunks(sent, channel, system)
 

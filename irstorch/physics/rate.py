@@ -6,7 +6,8 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from ..numerics import linalg, native
+from ..numerics import linalg
+from ..numerics.acceleration import accelerated
 from .binding import ChannelLike, GroupLike
 from .bound import BoundChannel, TotalChannel
 from .bound_group import BoundGroup
@@ -39,19 +40,19 @@ def spectral_efficiency(design: AnyDesign, channel: ChannelLike | GroupLike, sys
     def score(rows: slice, bound: BoundChannel) -> Tensor:
         check_shapes(design, system, channel.samples)
         irs, *beams = _cast(map_tensors(design, itemgetter(rows)), bound)
-        total, tolerance = bound.reflect_constant(irs), RANK_TOLERANCE[torch.float32]
-        found = total.kernel("rate", beams, [native.real()], tolerance, reference=_rate)
-        return (found or _rate(total, *beams))[0]
+        return single_user_rate(bound.reflect_constant(irs), *beams)
 
     return in_chunks(score, channel, system, native_per_phase=0)
 
 
-def _rate(total: TotalChannel, *beams: Tensor) -> tuple[Tensor]:
-    return (linalg.log_det_plus_identity(_signal(total, *beams)).mean(1) / math.log(2),)
+@accelerated
+def single_user_rate(total: TotalChannel, *beams: Tensor) -> Tensor:
+    """Return the ``[B]`` rate under a design's two precoders and two combiners, in that order."""
+    return linalg.log_det_plus_identity(_signal(total, *beams)).mean(1) / math.log(2)
 
 
 def user_rates(design: MultiUserDesign, channel: GroupLike, system: System) -> Tensor:
-    """``[B, U]`` bit/s/Hz, unweighted. Each user hears the other users' streams as noise."""
+    """``[B, U]`` bit/s/Hz, unweighted. Each user treats the other users' streams as noise."""
     if not isinstance(channel, GroupLike):
         raise ValueError(f"user_rates needs groups from group_users, got a {type(channel).__name__}")
 
@@ -70,8 +71,8 @@ def rates_amid_interference(signal: Tensor) -> Tensor:
     owner = torch.arange(streams, device=signal.device) // (streams // users)
     others = (owner != torch.arange(users, device=signal.device)[:, None])[:, None, :, None]
     # Double precision, because a weak user's rate is the difference of two large numbers.
-    heard = signal.to(linalg.WIDE).mH
-    nats = linalg.log_det_plus_identity(heard) - linalg.log_det_plus_identity(heard * others)
+    received = signal.to(linalg.WIDE).mH
+    nats = linalg.log_det_plus_identity(received) - linalg.log_det_plus_identity(received * others)
     return ((nats - nats.detach().clamp_max(0)).mean(2) / math.log(2)).to(signal.dtype.to_real())
 
 
@@ -84,8 +85,8 @@ def _signal(total: TotalChannel, precoder: Tensor, send: Tensor, combiner: Tenso
     beams, outputs = _combiner_bases(combiner, receive)
     signal = total.effective(precoder, beams) @ send
     signal = signal if outputs is None else outputs.mH @ signal
-    if (spill := total.amplified_noise(beams)) is not None:
-        coloured = linalg.gram(spill.mH if outputs is None else spill.mH @ outputs)
+    if (surface_noise := total.amplified_noise(beams)) is not None:
+        coloured = linalg.gram(surface_noise.mH if outputs is None else surface_noise.mH @ outputs)
         signal = (linalg.noise_whitener(coloured) @ signal.to(linalg.WIDE)).to(signal.dtype)
     return signal * total.bound.amplitude.reciprocal()[:, None, None, None]
 

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import InitVar, dataclass, replace
+from functools import singledispatch
 from typing import Any
 
 from torch import Tensor
 
 from ..numerics import checks
 from ..numerics.transforms import transformed
-from .surfaces.base import Surface
-from .surfaces.trial import varies_with_frequency
 
 LIGHT_SPEED = 299_792_458.0
 DEFAULT_CARRIER_HZ = 28e9
@@ -61,7 +60,7 @@ class System:
     irs_bits: int | None = None
     analog_bits: int | None = None
     snr_db: InitVar[float | None] = None
-    surface: Surface | None = None
+    surface: Any = None
     carrier_hz: float = DEFAULT_CARRIER_HZ
     squint: bool = False
     irs_pattern: float | None = None
@@ -87,7 +86,8 @@ class System:
                 "irs_gain=area needs an irs_pattern of 1 or more, since the area that a wave meets falls as "
                 f"the cosine of its angle; got {self.irs_pattern}"
             )
-        varies_with_frequency(self)  # which tries a new surface out
+        if self.surface is not None:
+            check_surface(self.surface, self)
 
     @property
     def frequencies_hz(self) -> list[float]:
@@ -113,6 +113,14 @@ class System:
     def irs_elements(self) -> int:
         """Reflecting elements, M."""
         return math.prod(self.irs)
+
+
+@singledispatch
+def check_surface(surface: object, system: System) -> None:
+    """Raise unless ``surface`` works in ``system``. ``surfaces/trial.py`` registers the real check."""
+    raise ValueError(
+        f"surface must be an instance of a subclass of irstorch.surfaces.Surface, got {surface!r}"
+    )
 
 
 def sizes_of(system: System) -> dict[str, Any]:
@@ -171,14 +179,6 @@ def _pitch(name: str, value: object) -> tuple[float, ...] | None:
     return tuple(checks.positive(name, side) for side in sides) or None
 
 
-def _surface(name: str, value: object) -> Surface | None:
-    if not isinstance(value, Surface | None):
-        raise ValueError(
-            f"{name} must be an instance of a subclass of irstorch.surfaces.Surface, got {value!r}"
-        )
-    return value
-
-
 _FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
     **dict.fromkeys(("tx", "rx", "irs"), _array),
     **dict.fromkeys(("tx_chains", "rx_chains", "streams"), checks.integer),
@@ -187,7 +187,6 @@ _FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
     "subcarriers": lambda name, value: checks.integer(name, value, 1, MAX_SUBCARRIERS),
     "noise_dbm": lambda name, value: checks.number(name, value, *DBM_RANGE),
     "power_dbm": _power,
-    "surface": _surface,
     "squint": checks.flag,
     "irs_pattern": lambda name, value: None if value is None else checks.number(name, value, 0, 100),
     "irs_spacing": _pitch,

@@ -12,8 +12,8 @@ from .analog.selection import select_beams, subspace_beams
 from .baseband.water_filling import water_filled_design, whitened_design
 from .digital import design_from_digital
 from .features import path_features
-from .fixed_irs import design_for_irs
-from .optimization.point import Phases, Point, design_from_phases
+from .gradient.iterate import Phases
+from .gradient.point import Point, design_from_phases
 from .phases import beams_from_phases, irs_from_phases, phases_of, quantize
 from .reflection.alignment import align_irs, reflect_aligned
 
@@ -22,7 +22,6 @@ __all__ = [
     "Point",
     "align_irs",
     "beams_from_phases",
-    "design_for_irs",
     "design_from_digital",
     "design_from_phases",
     "irs_from_phases",

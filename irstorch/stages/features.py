@@ -10,7 +10,7 @@ from ..physics.arrays import Spacing
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.channel import Paths, link_spacings
-from .estimation.directions import frequencies_of
+from ..pilots.directions import frequencies_of
 
 
 def path_features(bound: BoundChannel, count: int = 1) -> Tensor:

@@ -28,15 +28,15 @@ def baselines_for(model: nn.Module, example: Channels, floors: bool) -> dict[str
             names = ["lmmse" if estimates(model) else "omp", "beam_sweep", "converged"]
         return {name: with_pilots(MODELS[name](), **pilots_of(model)) for name in names}
     if isinstance(model, GeneralRefiner):
-        lifted = "multiuser" if isinstance(example, MultiUserChannel) else "unfolded"
+        projected = "multiuser" if isinstance(example, MultiUserChannel) else "unfolded"
         with torch.random.fork_rng(devices=()):
             untrained = GeneralRefiner(model.steps, model.hidden, model.objective)
-            rivals = {
-                lifted: pretrained(lifted),
+            baselines = {
+                projected: pretrained(projected),
                 "untrained": untrained,
                 "converged": Converged(objective=model.objective),
             }
-        return {name: rival.to(model.control.by_step) for name, rival in rivals.items()}
+        return {name: baseline.to(model.control.by_step) for name, baseline in baselines.items()}
     if isinstance(example, MultiUserChannel):
         names = ["zero_forcing", "wmmse"]
     else:

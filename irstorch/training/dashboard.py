@@ -46,7 +46,7 @@ class Dashboard(Callback):
         self._baselines: dict[str, list[Tensor]] = defaultdict(list)
         self._learned: dict[str, list[Tensor]] = defaultdict(list)
         self._objectives: dict[str, list[Tensor]] = defaultdict(list)
-        self._rivals: dict[str, nn.Module] = {}
+        self._references: dict[str, nn.Module] = {}
         self._writers: dict[str, SummaryWriter] = {}
 
     def on_validation_batch_end(
@@ -65,10 +65,12 @@ class Dashboard(Callback):
         self._learned["learned"].append(outputs.cpu())
         for name, values in _details(model, batch, system).items():
             self._learned[name].append(values.cpu())
-        if not self._rivals:
-            source, rivals = trainer.datamodule.source, baselines_for(model, batch.channel, floors=True)  # type: ignore[attr-defined]
-            self._rivals = {name: fitted_to(rival, source, module.system) for name, rival in rivals.items()}
-        baselines = self._rivals
+        if not self._references:
+            source, baselines = trainer.datamodule.source, baselines_for(model, batch.channel, floors=True)  # type: ignore[attr-defined]
+            self._references = {
+                name: fitted_to(baseline, source, module.system) for name, baseline in baselines.items()
+            }
+        baselines = self._references
         for name, other in baselines.items():
             if len(self._baselines[name]) == batch_idx:  # the validation set is fixed, so once is enough
                 design = other(input_for(other, *batch[:2]), system)

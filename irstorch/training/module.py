@@ -12,16 +12,15 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ExponentialLR, LRScheduler, ReduceLROnPlateau
 
+from ..layers.phase_update import PhaseUpdate
 from ..models.checkpoints import describe
-from ..models.layers.phase_update import PhaseUpdate
 from ..models.pilot_model import fresh_noise, input_for
 from ..numerics import checks
 from ..numerics.draws import key_of
 from ..numerics.notices import warn
 from ..physics.constraints import violations
-from ..physics.objectives.base import Objective
+from ..physics.objectives.base import Objective, requirements_of
 from ..physics.objectives.loss import HasObjective, SpectralEfficiencyLoss, objective_of
-from ..physics.objectives.sum_rate import SumRate
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from .data import Batch
@@ -82,7 +81,7 @@ class BeamformingModule(LightningModule):
         if objective is None:
             objective = model.objective if isinstance(model, HasObjective) else "sum_rate"
         self.model, self.loss, self.system = model, SpectralEfficiencyLoss(objective), system
-        self.for_rate = type(objective_of(objective)) is SumRate
+        self.for_rate = requirements_of(objective_of(objective)).alpha == 0
         self._systems = [replace(system, **variant) for variant in variants] or [system]
         self._learning_rate = checks.positive("learning_rate", learning_rate)
         decay = 0.5 ** (1 / checks.positive("half_life_steps", half_life_steps))

@@ -9,7 +9,7 @@ from torch import nn
 
 from ..channels.sounder import Sounder
 from ..channels.sources import ChannelSource
-from ..models.layers.probes import Probes
+from ..layers.probes import Probes
 from ..numerics import linalg
 from ..physics.system import System
 

@@ -12,7 +12,7 @@ import irstorch as it
 from benchmarks import floor
 from benchmarks.settings import draw_setting
 from irstorch.evaluation.snr import median_snr_db
-from irstorch.stages.optimization import together
+from irstorch.optim import multistart
 from tests.helpers import SMALL, build, close, rate, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:users are in the near field")
@@ -109,7 +109,7 @@ def test_starts_give_the_same_in_one_batch_as_one_by_one(users, monkeypatch):
     )
     channel = channel if users is None else it.group_users(channel, users, [1, 2, 3])
     at_once = rate(it.Converged(4, 6), channel, system)
-    monkeypatch.setattr(together, "_MOST_AT_ONCE", 0)
+    monkeypatch.setattr(multistart, "_BATCH_BYTES", 0)
     close(rate(it.Converged(4, 6), channel, system), at_once)
 
 

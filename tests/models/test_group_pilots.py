@@ -11,7 +11,7 @@ import irstorch as it
 from irstorch.evaluation import compare
 from irstorch.physics.cascade import estimation_error
 from irstorch.physics.channel import map_tensors
-from irstorch.stages.estimation import linear
+from irstorch.pilots import linear
 from tests.helpers import SMALL, build, close, rate, sample
 
 PUBLISHED = it.System((8, 1), (1, 1), (10, 10), 8, 1, 1, power_dbm=20, noise_dbm=-85)
@@ -90,8 +90,8 @@ def test_a_long_budget_does_not_take_the_direct_link_for_the_surface():
     group = published_groups()[0]
     assert (
         not it.pretrained("active_rician_site")
-        .group_soundings(bench(group, PUBLISHED, 40, 3, 115))
-        .foreign.any()
+        .uplink_history(bench(group, PUBLISHED, 40, 3, 115))
+        .other_site.any()
     )
 
 
@@ -254,12 +254,15 @@ def test_an_own_estimator_trains_and_joins_the_table(train_on):
 @pytest.mark.parametrize("slots", [3, 12])
 def test_lmmse_is_the_textbook_formula_with_few_slots_and_with_many(slots):
     patterns = torch.nn.functional.pad(torch.randn(slots, 5, dtype=torch.cdouble), (1, 0), value=1)
-    root, heard = torch.randn(5, 5, dtype=torch.cdouble), torch.randn(1, 1, 1, 1, slots, dtype=torch.cdouble)
+    root, received = (
+        torch.randn(5, 5, dtype=torch.cdouble),
+        torch.randn(1, 1, 1, 1, slots, dtype=torch.cdouble),
+    )
     one = torch.ones(1, 1, dtype=torch.float64)
     statistics = linear.Statistics(torch.zeros(1, 6, 1, 1).cdouble(), 2 * one, 3 * one, root @ root.mH)
     covariance = torch.block_diag(2 * one + 0j, 3 * root @ root.mH)
     weights = torch.linalg.solve(
-        patterns @ covariance @ patterns.mH + 0.5 * torch.eye(slots), heard.flatten()
+        patterns @ covariance @ patterns.mH + 0.5 * torch.eye(slots), received.flatten()
     )
-    found = linear.lmmse(linear.Block(slice(1), slice(1), patterns, heard, 0.5 * one[0]), statistics)
+    found = linear.lmmse(linear.Block(slice(1), slice(1), patterns, received, 0.5 * one[0]), statistics)
     close(found.flatten(), covariance @ patterns.mH @ weights)

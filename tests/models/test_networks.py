@@ -226,7 +226,7 @@ def test_a_hybrid_array_comes_near_the_digital_rate():
 def test_the_best_beams_for_an_irs_are_those_of_the_full_search(users):
     channel = channels(users, 6)
     best = it.Converged()(channel, SMALL)
-    design = stages.design_for_irs(best.irs, channel, SMALL)
+    design = it.design_for_irs(best.irs, channel, SMALL)
     it.check_design(design, SMALL)
     assert torch.equal(design.irs, best.irs)
     mine, theirs = (it.spectral_efficiency(x, channel, SMALL).mean() for x in (design, best))
@@ -238,7 +238,7 @@ def test_the_best_beams_pass_on_the_gradient_of_the_digital_rate():
         site(4, None).to(torch.float64),
         torch.randn(4, 100, dtype=torch.float64, requires_grad=True),
     )
-    through = it.spectral_efficiency(stages.design_for_irs((1j * phases).exp(), channel, SITE), channel, SITE)
+    through = it.spectral_efficiency(it.design_for_irs((1j * phases).exp(), channel, SITE), channel, SITE)
     exact = it.digital_rate((1j * phases).exp(), channel, SITE)
     close(*(torch.autograd.grad(x.sum(), phases)[0] for x in (through, exact)), 1e-3)
 

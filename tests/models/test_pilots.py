@@ -9,7 +9,7 @@ import torch
 import irstorch as it
 from irstorch.evaluation import compare
 from irstorch.models.pilot_model import with_pilots
-from irstorch.stages.estimation.measurements import Soundings
+from irstorch.pilots.history import ProbeHistory
 from tests.helpers import SMALL, build, close, rate, sample, scaled
 
 NAMES = ("beam_sweep", "omp", "active")
@@ -28,9 +28,13 @@ class Bench:
 
         def measure(irs, precoder, combiner):
             next(left)
-            heard = tr @ precoder[:, None] + ir @ (irs[:, None, :, None] * (ti @ precoder[:, None]))
+            received = tr @ precoder[:, None] + ir @ (irs[:, None, :, None] * (ti @ precoder[:, None]))
             snr = 10 ** ((system.power_dbm - system.noise_dbm) / 10) / system.subcarriers / precoder.shape[2]
-            return factor * combiner.mH[:, None] @ (snr**0.5 * heard + torch.randn_like(heard) / symbols**0.5)
+            return (
+                factor
+                * combiner.mH[:, None]
+                @ (snr**0.5 * received + torch.randn_like(received) / symbols**0.5)
+            )
 
         self.measure = measure
 
@@ -40,8 +44,8 @@ def impaired(link, feedback="coherent", drift_deg=0, know_ti=True):
 
     def measure(*probe):
         phase.add_(torch.randn_like(phase) * math.radians(1e3 if feedback == "incoherent" else drift_deg))
-        heard = exact(*probe) * torch.exp(1j * phase)
-        return heard.abs() ** 2 if feedback == "power" else heard
+        received = exact(*probe) * torch.exp(1j * phase)
+        return received.abs() ** 2 if feedback == "power" else received
 
     link.measure, link.feedback, link.ti = measure, feedback, link.ti if know_ti else None
     return link
@@ -162,11 +166,15 @@ def test_the_same_probes_give_the_same_design_in_either_precision(power_dbm, mon
         it.System(power_dbm=power_dbm),
         with_pilots(build("active"), slots=8),
         [],
-        Soundings.probe,
+        ProbeHistory.probe,
     )
-    monkeypatch.setattr(Soundings, "probe", lambda self, *phases: probe(self, *sent.append(phases) or phases))
+    monkeypatch.setattr(
+        ProbeHistory, "probe", lambda self, *phases: probe(self, *sent.append(phases) or phases)
+    )
     exact = rate(model, sample(), system)
-    monkeypatch.setattr(Soundings, "probe", lambda self, *_: probe(self, *(x.float() for x in sent.pop(0))))
+    monkeypatch.setattr(
+        ProbeHistory, "probe", lambda self, *_: probe(self, *(x.float() for x in sent.pop(0)))
+    )
     close(rate(model, sample(dtype=torch.float32), system), exact, 1e-2)
 
 

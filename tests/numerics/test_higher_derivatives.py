@@ -9,7 +9,7 @@ from torch import func
 
 import irstorch as it
 from irstorch import stages
-from irstorch.stages.reflection.digital_ascent import scout, steady_schedule
+from irstorch.optim.starts.digital_ascent import default_schedule, digital_ascent
 from tests.helpers import SMALL, build, close, rate, sample, scaled, with_gradients
 
 OFDM = replace(SMALL, subcarriers=2)
@@ -34,7 +34,7 @@ def gated(bound, phases):
 
 
 def scouted(bound, phases):
-    return scout(bound, (1j * phases.irs).exp(), steady_schedule(2, bound.amplitude, 3)).rate
+    return digital_ascent(bound, (1j * phases.irs).exp(), default_schedule(2, bound.amplitude, 3)).rate
 
 
 # One for each kernel that has a backward pass. The entries of a combiner depend on its modes' phases.

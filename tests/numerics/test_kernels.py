@@ -14,21 +14,23 @@ import torch
 import irstorch as it
 from irstorch import stages
 from irstorch.models.registry import ENTRIES
-from irstorch.numerics import backends, fast_path, kernel_files, native
+from irstorch.native import backends, guard, kernel_files
+from irstorch.native import calls as native
+from irstorch.native.packing import packed
+from irstorch.objectives import ProportionalFair, SumRate
+from irstorch.optim.problem import Problem
+from irstorch.optim.starts.digital_ascent import default_schedule, digital_ascent
+from irstorch.optim.starts.irs_patterns import UserPatterns
+from irstorch.optim.starts.zero_forcing import all_users, zero_forcing_phases
+from irstorch.optim.steps import ascent
+from irstorch.optim.steps.ascent import ascend, search_grid
 from irstorch.physics import arrays
 from irstorch.physics.channel import map_tensors
+from irstorch.pilots import posterior_table
+from irstorch.pilots.history import ProbeHistory
+from irstorch.pilots.posterior import Posterior
 from irstorch.stages.analog.factorization import fit_phases
-from irstorch.stages.baseband.zero_forcing import zero_forcing_point
-from irstorch.stages.estimation import posterior
-from irstorch.stages.estimation.measurements import Soundings
-from irstorch.stages.estimation.posterior import Belief
-from irstorch.stages.optimization import ascent
-from irstorch.stages.optimization.ascent import ascend, search_grid
-from irstorch.stages.optimization.group_point import GroupPoint, Task
-from irstorch.stages.optimization.group_search import everyone
-from irstorch.stages.optimization.point import Point
-from irstorch.stages.reflection.digital_ascent import scout, steady_schedule
-from irstorch.stages.reflection.sharing import Aims
+from irstorch.stages.gradient.point import Point
 from tests.helpers import ROOT, SMALL, build, close, rate, sample, scaled, shuffled_and_padded
 
 pytestmark = pytest.mark.skipif(
@@ -93,7 +95,7 @@ def random_phases(bound):
 @pytest.fixture
 def calls(monkeypatch):
     """The names of the kernels that ran."""
-    fast_path.active()  # the first call compares the two paths, which runs kernels of its own
+    guard.active()  # the first call compares the two paths, which runs kernels of its own
     seen, run = [], native._run
     monkeypatch.setattr(native, "_run", lambda *arguments: seen.append(arguments[1]) or run(*arguments))
     return seen
@@ -116,7 +118,7 @@ def test_asking_for_missing_kernels_raises(monkeypatch):
     with pytest.raises(ValueError, match="none were built"), it.backend("native"):
         pass
     assert it.Expert().rate(sample(dtype=torch.float32), SMALL).isfinite().all()
-    assert fast_path.in_use("cpu", torch.float32) == "PyTorch, as none were built"
+    assert guard.in_use("cpu", torch.float32) == "PyTorch, as none were built"
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -182,17 +184,17 @@ def test_the_steps_of_groups_agree(seed, calls):
     group = it.group_users(turned(channel.take(rows), scales), users, torch.linspace(1, 0.2, users))
     system = replace(system, power_dbm=powers)
 
-    def task(bound):
-        return Task(bound, fair=seed % 3 == 1, guarded=seed % 2 == 0)
+    def problem(bound):
+        return Problem(bound, ProportionalFair() if seed % 3 == 1 else SumRate(), damped=seed % 2 == 0)
 
-    aims = Aims(it.bind(group, system))
-    start = zero_forcing_point(task(aims.group), *everyone(aims)).latent
+    patterns = UserPatterns(it.bind(group, system))
+    start = zero_forcing_phases(problem(patterns.group), all_users(patterns))
 
     def work():
-        point = GroupPoint(task(it.bind(group, system)), start)
+        point = problem(it.bind(group, system)).point(start)
         rates, slopes = point.user_rates, point.slopes(0.1)
-        on_grid = GroupPoint(task(point.bound.changed(irs_bits=4)), start)
-        values = point.settled(2).rate, ascend(point, 1).value, search_grid(on_grid, 1).value
+        on_grid = problem(point.bound.changed(irs_bits=4)).point(start)
+        values = point.with_baseband_steps(2).rate, ascend(point, 1).value, search_grid(on_grid, 1).value
         return rates.sum(1).log(), point.baseband_step, *(x.pull for x in slopes), *map(torch.log, values)
 
     agree(work, 5e-3)
@@ -208,9 +210,9 @@ def test_gradients_agree(seed, calls):
         bound = it.bind(channel, system)
         phases, schedule = (
             random_phases(bound),
-            steady_schedule(2, bound.amplitude, 3).add(0.1).requires_grad_(),
+            default_schedule(2, bound.amplitude, 3).add(0.1).requires_grad_(),
         )
-        point, end = stages.Point(bound, phases), scout(bound, (1j * phases.irs).exp(), schedule)
+        point, end = stages.Point(bound, phases), digital_ascent(bound, (1j * phases.irs).exp(), schedule)
         change = update(point, point.slopes(0.1), phases)
         values = [
             it.spectral_efficiency(stages.design_from_phases(bound, phases), bound, system),
@@ -221,7 +223,9 @@ def test_gradients_agree(seed, calls):
         return *values, end.rate, *torch.autograd.grad(loss, [*phases, schedule, *update.parameters()])
 
     agree(work, 5e-3)
-    assert all(calls.count(name) >= 2 for name in ("rate", "baseband", "point", "scout", "gated_change"))
+    assert all(
+        calls.count(name) >= 2 for name in ("rate", "baseband", "point", "digital_ascent", "gated_change")
+    )
 
 
 def test_second_derivatives_and_batched_gradients_agree():
@@ -263,16 +267,23 @@ def test_models_agree_on_every_sample(name, bits):
 def test_posteriors_agree(seed, calls):
     channel, system = case(seed)
     model = it.ActiveSensing().requires_grad_(False)
-    routes = model.routes(Soundings(it.Sounder(channel, system, 5)))
+    routes = model.routes(ProbeHistory(it.Sounder(channel, system, 5)))
     *_, (last, _) = model.probe(routes)
 
     def work():
-        belief = Belief(
-            last.route, last.evidence._replace(trust=torch.full((channel.samples, 5), 0.01), heard=heard)
+        posterior = Posterior(
+            last.route,
+            last.observations._replace(precision=torch.full((channel.samples, 5), 0.01), received=received),
         )
-        return belief.table(), belief.departures, belief.arrivals, belief.energy.log(), belief.mean
+        return (
+            posterior.table(),
+            posterior.departures,
+            posterior.arrivals,
+            posterior.energy.log(),
+            posterior.mean,
+        )
 
-    heard = torch.stack(routes[0].soundings.heard, 1)[:, :, 0]
+    received = torch.stack(routes[0].history.received, 1)[:, :, 0]
     agree(work, 1e-3)
     assert "posterior" in calls
 
@@ -373,7 +384,7 @@ def test_a_kernel_refuses_buffers_that_do_not_fit():
         ([], [], []),
     ):
         with pytest.raises(ValueError, match="not fit"):
-            native.call("mode_gains", bound.given, inputs, outputs, options)
+            native.call("mode_gains", packed(bound), inputs, outputs, options)
 
 
 @pytest.mark.parametrize("capability", ["default", "avx2"])
@@ -381,7 +392,7 @@ def test_narrower_vectors_give_the_same_rates(capability):
     if capability == "avx2" and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         pytest.skip("this CPU lacks AVX2")
     script = (
-        "from tests.helpers import *; from irstorch.numerics.fast_path import in_use\n"
+        "from tests.helpers import *; from irstorch.native.guard import in_use\n"
         "print(in_use('cpu', torch.float32))\n"
         "print(*rate(build('unfolded'), sample(9, dtype=torch.float32), SMALL).tolist())"
     )
@@ -414,7 +425,7 @@ def test_replaced_physics_is_never_passed_over(monkeypatch):
         after = it.spectral_efficiency(design, channel, SMALL)
         close(after, it.spectral_efficiency(design, channel.dense(SMALL), SMALL), 1e-5)
         assert (after < 0.99 * before).all()
-        assert "response_factors has been replaced" in fast_path.in_use("cpu", torch.float32)
+        assert "response_factors has been replaced" in guard.in_use("cpu", torch.float32)
         with pytest.raises(ValueError, match="has been replaced"), it.backend("native"):
             it.spectral_efficiency(design, channel, SMALL)
     assert torch.equal(it.spectral_efficiency(design, channel, SMALL), before)
@@ -422,7 +433,11 @@ def test_replaced_physics_is_never_passed_over(monkeypatch):
 
 @pytest.mark.parametrize(
     ("module", "name", "value"),
-    [(ascent, "_RELIEF", 0.1), (posterior, "_DEEPEST", torch.ones(2)), (Point, "slopes", None)],
+    [
+        (ascent, "DAMPING", ascent.Damping(0.1)),
+        (posterior_table, "_LOG_FLOOR", torch.ones(2)),
+        (Point, "slopes", None),
+    ],
 )
 def test_a_replaced_constant_or_method_turns_the_kernels_off(module, name, value, monkeypatch, calls):
     monkeypatch.delenv(backends.VARIABLE, raising=False)
@@ -430,16 +445,16 @@ def test_a_replaced_constant_or_method_turns_the_kernels_off(module, name, value
         patch.setattr(module, name, value)
         fit_phases(torch.randn(2, 6, 2, dtype=torch.cfloat), 2)  # which binds no channel
         assert calls == []
-        assert f"{name} has been replaced" in fast_path.in_use("cpu", torch.float32)
+        assert f"{name} has been replaced" in guard.in_use("cpu", torch.float32)
     fit_phases(torch.randn(2, 6, 2, dtype=torch.cfloat), 2)
     assert calls == ["fit_phases"]
 
 
 def test_a_bad_build_turns_the_kernels_off(monkeypatch):
     monkeypatch.delenv(backends.VARIABLE, raising=False)
-    fresh, forward = fast_path._Guard(), native._forward
-    fresh.compare = fast_path._guard.compare
-    monkeypatch.setattr(fast_path, "_guard", fresh)
+    fresh, forward = guard._Guard(), native._forward
+    fresh.compare = guard._guard.compare
+    monkeypatch.setattr(guard, "_guard", fresh)
     monkeypatch.setattr(native, "_forward", lambda *job: tuple(1.01 * x for x in forward(*job)))
     with pytest.warns(it.IrstorchWarning, match="differ from PyTorch"):
         single = rate(it.Subspace(), sample(dtype=torch.float32), SMALL)
@@ -450,7 +465,7 @@ def test_an_edited_source_turns_the_kernels_off(tmp_path):
     shutil.copytree(
         ROOT / "irstorch", tmp_path / "irstorch", ignore=shutil.ignore_patterns("data", "weights")
     )
-    with (tmp_path / "irstorch/stages/optimization/manifold.py").open("a") as source:
+    with (tmp_path / "irstorch/optim/steps/manifold.py").open("a") as source:
         source.write("# Any change counts, however small its effect on a sample.\n")
     script = (
         "import irstorch as it, torch; channel = it.SalehValenzuela().sample(4)\n"
@@ -462,7 +477,7 @@ def test_an_edited_source_turns_the_kernels_off(tmp_path):
         [sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
-    assert "edited (stages/optimization/manifold.py)" in run.stderr
+    assert "edited (optim/steps/manifold.py)" in run.stderr
 
 
 @pytest.mark.slow

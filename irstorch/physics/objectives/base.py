@@ -1,7 +1,7 @@
 """The interface of an objective."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,6 +33,11 @@ class RateObjective:
     unit = ""
     saves_power = True
     equal_rates = False
+    _alpha: int | None = None  # see Requirements
+
+    def __init_subclass__(cls) -> None:
+        if "of_rates" in vars(cls) and "_alpha" not in vars(cls):  # it is no longer its parent's utility
+            cls._alpha = None
 
     @property
     def target_rate(self) -> float | None:
@@ -61,9 +66,30 @@ class RateObjective:
         return self.of_rates(rates, weights, radiated_watts(design, channel, system).to(rates.dtype), system)
 
 
-def follows_from_rates(objective: Objective) -> bool:
-    """Whether ``of_rates`` is all that it does, which a subclass with a ``__call__`` of its own is not."""
-    return isinstance(objective, RateObjective) and type(objective).__call__ is RateObjective.__call__
+class Requirements(NamedTuple):
+    """What an objective needs of an optimiser. The defaults are those of an arbitrary function.
+
+    Attributes:
+        by_rates: It depends on the design only through the rates and the radiated power.
+        saves_power, equal_rates, target_rate: As in :class:`RateObjective`.
+        alpha: It is the alpha-fair utility (Mo and Walrand) with this alpha, whose gradient has a closed
+            form: 0 is the weighted sum rate, and 1 proportional fairness.
+    """
+
+    by_rates: bool = False
+    saves_power: bool = True
+    equal_rates: bool = False
+    target_rate: float | None = None
+    alpha: int | None = None
+
+
+def requirements_of(objective: Any) -> Requirements:
+    """Return what an objective declares. A subclass with its own ``__call__`` is an arbitrary function."""
+    if not isinstance(objective, RateObjective) or type(objective).__call__ is not RateObjective.__call__:
+        return Requirements()
+    target = objective.target_rate if objective.equal_rates else None
+    alpha = None if objective.saves_power or objective.equal_rates else objective._alpha
+    return Requirements(True, objective.saves_power, objective.equal_rates, target, alpha)
 
 
 def has_target(objective: Any) -> bool:

@@ -11,7 +11,7 @@ from ..binding import Bound, ChannelLike, GroupLike, unbound
 from ..design import AnyDesign
 from ..rate import spectral_efficiency
 from ..system import System
-from .base import Objective, checked_values, follows_from_rates, name_of
+from .base import Objective, checked_values, name_of, requirements_of
 from .energy_efficiency import EnergyEfficiency
 from .max_min import MaxMin
 from .min_power import MinPower
@@ -77,9 +77,10 @@ def values_of(
     objective: Objective, design: AnyDesign, channel: ChannelLike | GroupLike, system: System
 ) -> Tensor:
     """``objective(design, channel, system)``, checked. A user's function never gets a bound channel."""
-    if type(objective) is SumRate:
+    requirements = requirements_of(objective)
+    if requirements.alpha == 0:
         return spectral_efficiency(design, channel, system)
-    if isinstance(channel, Bound) and not follows_from_rates(objective):
+    if isinstance(channel, Bound) and not requirements.by_rates:
         channel = unbound(channel)
     return checked_values(objective, objective(design, channel, system), design)
 
@@ -95,7 +96,7 @@ def reported_values(
 class HasObjective(nn.Module):
     """A module whose ``objective`` is checked when it is set, and is never a part of its weights."""
 
-    objective: Any = "sum_rate"  # also for a whole model that irstorch 0.1 pickled
+    objective: Any = "sum_rate"
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "objective":

@@ -15,7 +15,7 @@ FAIRNESS_FLOOR = 1e-3
 class ProportionalFair(RateObjective):
     """``sum(weights * log(rates + 0.001))``."""
 
-    saves_power = False
+    saves_power, _alpha = False, 1
 
     def of_rates(self, rates: Tensor, weights: Tensor, watts: Tensor, system: System) -> Tensor:
         return fair_utility(rates, weights)

@@ -13,7 +13,7 @@ class SumRate(RateObjective):
     """``sum(weights * rates)``, which for one user is the rate."""
 
     unit = "bit/s/Hz"
-    saves_power = False
+    saves_power, _alpha = False, 0
 
     def of_rates(self, rates: Tensor, weights: Tensor, watts: Tensor, system: System) -> Tensor:
         return (weights * rates).sum(1)

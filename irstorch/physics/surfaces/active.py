@@ -18,7 +18,7 @@ _BEND, _HEADROOM = 0.5, 0.005
 
 @dataclass(frozen=True)
 class Active(Surface):
-    """``[B, M]`` coefficients of any modulus. The RX also hears ``H_ir diag(irs)`` times the elements' noise.
+    """``[B, M]`` coefficients of any modulus. The elements' noise reaches the RX through ``H_ir diag(irs)``.
 
     The sum over subcarriers of ``norm(diag(irs) H_ti F)**2 + noise * norm(irs)**2`` is at most the power. A
     setting is a phase, and the logarithm of the amplitude relative to the common gain.

@@ -2,17 +2,15 @@
 
 import math
 from collections import OrderedDict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.transforms import transformed
+from ..system import System, check_surface
 from .base import Surface, at_carrier, has_scattering, irs_shape, is_plain, surface_of
-
-if TYPE_CHECKING:
-    from ..system import System
 
 _SAMPLES = 13  # a prime, which a shape is unlikely to equal by chance
 _FEWER_SAMPLES, _LARGE = 3, 1 << 16  # for a surface with so many coefficients, which may take seconds each
@@ -20,7 +18,12 @@ _REMEMBERED = 32
 _tried: OrderedDict[tuple[Any, ...], tuple[Surface, bool]] = OrderedDict()
 
 
-def varies_with_frequency(system: "System") -> bool:
+@check_surface.register
+def _try_out(surface: Surface, system: System) -> None:
+    varies_with_frequency(system)
+
+
+def varies_with_frequency(system: System) -> bool:
     """Whether the subcarriers see different coefficients. The first call for a surface tries it out."""
     if (surface := system.surface) is None:
         return False
@@ -36,7 +39,7 @@ def varies_with_frequency(system: "System") -> bool:
     return _tried[key][1]
 
 
-def response_of(settings: Tensor, system: "System") -> Tensor:
+def response_of(settings: Tensor, system: System) -> Tensor:
     """``response``, checked. Values are read only on a CPU, since any other device would stall."""
     surface = surface_of(system)
     name, response = f"{type(surface).__name__}.response", surface.response(settings, system)
@@ -55,7 +58,7 @@ def response_of(settings: Tensor, system: "System") -> Tensor:
     return response
 
 
-def scattering_of(irs: Tensor, behind: Tensor, system: "System") -> Tensor:
+def scattering_of(irs: Tensor, behind: Tensor, system: System) -> Tensor:
     """``scattering``, checked. A surface that is switched off stays off."""
     surface, elements = surface_of(system), system.irs_elements
     name, seen = f"{type(surface).__name__}.scattering", surface.scattering(irs, behind)
@@ -72,7 +75,7 @@ def scattering_of(irs: Tensor, behind: Tensor, system: "System") -> Tensor:
     return seen.to(irs.dtype).where(on.view(-1, *[1] * (seen.ndim - 1)), 0)
 
 
-def _tried_out(system: "System", with_gradient: bool) -> bool:
+def _tried_out(system: System, with_gradient: bool) -> bool:
     surface, elements = surface_of(system), system.irs_elements
     name = type(surface).__name__
     samples = _SAMPLES if math.prod(irs_shape(system)) < _LARGE else _FEWER_SAMPLES

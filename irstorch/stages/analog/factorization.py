@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from ...numerics import linalg, native
+from ...numerics import linalg
+from ...numerics.acceleration import accelerated
 from ..phases import dft_phases
 
-_AIMING_STEPS = 3
-_SWEEPS = 2
+POWER_ITERATIONS = 3  # toward the strongest part of the residual, for each chain
+SWEEPS = 2  # of alternating minimisation
 
 
 def fit_phases(target: Tensor, chains: int) -> Tensor:
@@ -16,28 +17,28 @@ def fit_phases(target: Tensor, chains: int) -> Tensor:
     Each chain takes the strongest part of what those before it left. So a chain that no stream needs repairs
     the error that the constant modulus causes in the others.
     """
-    if target.shape[2] > target.shape[1]:  # only target @ target^H counts
+    elements = target.shape[1]
+    if target.shape[2] > elements:  # only target @ target^H counts
         target = linalg.root(linalg.gram(target.mH), 1e-10).mH.to(target.dtype)
-    samples, elements, columns = target.shape
-    # Where nothing is left to fit, a chain falls back on a fixed beam of its own.
-    spare = 1e-4 * linalg.cis(dft_phases(target.new_empty(elements, chains))).T / elements**0.5
-    given = native.given(
-        samples, elements * max(columns, chains), elements, columns, chains, _AIMING_STEPS, _SWEEPS
-    )
-    if found := native.call("fit_phases", given, [target, spare[None]], [native.real(elements, chains)]):
-        return found[0]
+    fallback = 1e-4 * linalg.cis(dft_phases(target.new_empty(elements, chains))).T / elements**0.5
+    return fit_with_fallback(target, fallback)
+
+
+@accelerated
+def fit_with_fallback(target: Tensor, fallback: Tensor) -> Tensor:
+    """Do :func:`fit_phases`. Where nothing is left to fit, a chain takes its row of ``fallback``."""
     rows = target.mT * linalg.power_or_zero(linalg.energy(target.flatten(1)), -0.5)[:, None, None]
-    beams = _sweep(_greedy(rows.contiguous(), spare), rows)
+    beams = _sweep(_greedy(rows.contiguous(), fallback), rows)
     phases = linalg.angle(beams).mT
     return phases - phases[:, :1]
 
 
-def _greedy(rest: Tensor, spare: Tensor) -> Tensor:
+def _greedy(rest: Tensor, fallbacks: Tensor) -> Tensor:
     """``[B, chains, N]`` beams of modulus one for ``[B, n, N]`` rows of unit total energy."""
     beams, basis = [], rest[:, :0]
-    for fallback in spare:
+    for fallback in fallbacks:
         beam = linalg.take_rows(rest, linalg.energy(rest).argmax(1, keepdim=True))
-        for _ in range(_AIMING_STEPS):
+        for _ in range(POWER_ITERATIONS):
             beam = linalg.unit((_unit_row(beam @ rest.mH) @ rest + fallback) * 1e3)
         beams.append(beam)
         new = _unit_row(beam - (beam @ basis.mH) @ basis)
@@ -48,7 +49,7 @@ def _greedy(rest: Tensor, spare: Tensor) -> Tensor:
 def _sweep(beams: Tensor, rows: Tensor) -> Tensor:
     """Alternate the least-squares baseband with an over-relaxed update of one chain after another."""
     chains, elements = beams.shape[1:]
-    for _ in range(_SWEEPS):
+    for _ in range(SWEEPS):
         gram = beams @ beams.mH + 1e-4 * elements * linalg.eye(chains, chains, beams)
         baseband = rows @ beams.mH @ torch.linalg.inv_ex(gram).inverse * elements**0.5
         load = baseband.mH @ baseband

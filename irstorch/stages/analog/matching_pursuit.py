@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...optim.steps.manifold import least_squares
 from ...physics.aperture import SteeringAperture, matrix_of
 from ...physics.binding import require_paths
 from ...physics.bound import TotalChannel
-from ..optimization.manifold import least_squares
 from .selection import steered_beams
 
 

@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from ...numerics import native
+from ...numerics.acceleration import accelerated
 from ...numerics.linalg import take_rows
 from ...physics.aperture import Beams, ProjectedBeams, SteeringAperture, matrix_of
 from ...physics.binding import require_paths
 from ...physics.bound import TotalChannel
-from ...physics.design import expected_shapes
 from ...physics.system import System
 from ..phases import beam_phases, beams_from_phases, phases_of
 
 
+@accelerated
 def select_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
     """The paper's analog stage: the paths' responses that carry the most power.
 
@@ -22,9 +22,7 @@ def select_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
     Returns:
         The ``[B, Nt, Nt_RF]`` precoder and the ``[B, Nr, Nr_RF]`` combiner, on the system's grid.
     """
-    require_paths(total.bound, "Beam selection")
-    shapes = [native.complex_(*shape[1:]) for shape in expected_shapes(total.bound.system, 1)[1::2]]
-    precoder, combiner = total.kernel("select_beams", [], shapes) or select_projected_beams(total)
+    precoder, combiner = select_projected_beams(total)
     return matrix_of(precoder), matrix_of(combiner)
 
 

@@ -21,20 +21,26 @@ class Precoding(ABC):
     Attributes:
         state: The given state at unit power.
         nats: ``[B, K, U]`` rates.
+        alternates: The state takes no steps, and is :meth:`solved` for after each move of the phases.
     """
 
     nats: Tensor
+    alternates = False
 
     def __init__(self, effective: Tensor, state: Tensor) -> None:
         self.state, self.effective, self.users = at_unit_power(state), effective, effective.shape[2]
 
     @abstractmethod
-    def step(self, weights: Tensor) -> Tensor:
-        """A change of the state that raises the rates' sum under the ``[B, U]`` weights."""
+    def step(self, weights: Tensor, damped: bool) -> Tensor:
+        """A change of the state that raises the rates' sum under the ``[B, U]`` weights.
 
-    def priced_step(self, weights: Tensor) -> Tensor:
-        """The same, allowing for the interference that the change causes."""
-        return self.step(weights)
+        Args:
+            damped: Allow for the interference that the change causes.
+        """
+
+    def solved(self, weights: Tensor, effective: Tensor) -> Tensor:
+        """The state for other effective channels."""
+        return self.state
 
     @abstractmethod
     def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -59,18 +65,18 @@ class DualUplink(Precoding):
         self._errors = _inverse(self._rows @ self._rows.mH, 1)
         self._own = _diagonal_blocks(self._errors, self.users)
         self.nats = -_log_det(self._own)
-        self._pulled: tuple[Tensor, Tensor] | None = None
+        self._cached: tuple[Tensor, Tensor] | None = None
 
-    def step(self, weights: Tensor) -> Tensor:
-        return _shortened(self._change(weights)[0])
+    def step(self, weights: Tensor, damped: bool) -> Tensor:
+        """A fixed-point step toward ``gradient = price * state``, the condition of an optimum.
 
-    def priced_step(self, weights: Tensor) -> Tensor:
-        """A weak stream's interference grows with the SNR, and is a curvature on which ``step`` overshoots.
-
-        The other users' filters get around a strong stream. So the step of one with the mean square error
-        ``e`` is multiplied by ``inverse(I + e H_u sum(S_j, j != u) H_u^H)``, for the downlink's covariances.
+        A weak stream's interference grows with the SNR, and is a curvature on which that step overshoots. So
+        the damped step of a stream with the mean square error ``e`` is multiplied by
+        ``inverse(I + e H_u sum(S_j, j != u) H_u^H)``, for the downlink's covariances ``S_j``.
         """
         change, per_price = self._change(weights)
+        if not damped:
+            return _shortened(change)
         filtered = (self._errors @ self._rows).unflatten(2, (self.users, -1))
         sent = torch.linalg.solve_triangular(linalg.root(self._own, 0).mH, filtered, upper=False)
         leaks = self.effective @ sent.flatten(2, 3).mH[:, :, None]
@@ -81,10 +87,10 @@ class DualUplink(Precoding):
         return _shortened((inverses @ change.mT[..., None])[..., 0].mT)
 
     def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        pull = self._pull(weights)
-        tx_load = self._rows.mH @ pull.flatten(2, 3)
+        gradient = self._row_gradient(weights)
+        tx_load = self._rows.mH @ gradient.flatten(2, 3)
         price = tx_load.diagonal(dim1=2, dim2=3).real.sum(2)[..., None, None, None]
-        return self.state @ pull, tx_load.sum(1), (price * self.state @ self.state.mH).sum(1)
+        return self.state @ gradient, tx_load.sum(1), (price * self.state @ self.state.mH).sum(1)
 
     def precoders(self) -> Tensor:
         state, streams = self.state, self.state.shape[4]
@@ -96,7 +102,7 @@ class DualUplink(Precoding):
         return filters * _dual_amplitudes(rows @ filters, linalg.abs2(state).sum(3).flatten(2))[:, :, None]
 
     def elasticities(self) -> Tensor:
-        """``[B, K, U, U]``: the slope of each user's nats in the logarithm of each user's power."""
+        """``[B, K, U, U]``: the derivative of each user's nats in the logarithm of each user's power."""
         rows = self._errors.unflatten(2, (self.users, -1))
         shared = (rows.conj() * (_inverse(self._own, 0) @ rows)).real.sum(3).unflatten(3, (self.users, -1))
         return self.state.shape[4] * linalg.eye(self.users, self.users, shared) - shared.sum(4)
@@ -104,10 +110,10 @@ class DualUplink(Precoding):
     @staticmethod
     def state_of(effective: Tensor, precoders: Tensor) -> Tensor:
         """The state that has the rates and the power of any ``[B, K, t, S]`` precoders."""
-        heard = effective @ precoders[:, :, None]
-        own = _own_columns(heard)
+        received = effective @ precoders[:, :, None]
+        own = _own_columns(received)
         if own.shape[4] > 1:  # turned so that one user's streams do not disturb each other
-            turns = linalg.leading_eigen(own.mH @ _inverse(heard @ heard.mH, 1) @ own, own.shape[4])[1]
+            turns = linalg.leading_eigen(own.mH @ _inverse(received @ received.mH, 1) @ own, own.shape[4])[1]
             by_user = precoders.unflatten(3, turns.shape[2:4]).transpose(2, 3)
             precoders = (by_user @ turns).transpose(2, 3).flatten(3)
         receivers = mmse_receivers(effective, precoders)
@@ -117,62 +123,85 @@ class DualUplink(Precoding):
 
     def _change(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient in the state over the price of power, less the state; and one over that price."""
-        aim = self.effective @ self._pull(weights).mH
+        gradient = self.effective @ self._row_gradient(weights).mH
         # At an optimum the gradient is the state times the price of power.
-        price = (self.state.conj() * aim).real.sum((2, 3, 4), keepdim=True)
+        price = (self.state.conj() * gradient).real.sum((2, 3, 4), keepdim=True)
         per_price = linalg.power_or_zero(price, -1, 1e-100)
-        return aim * per_price - self.state * (per_price > 0), per_price
+        return gradient * per_price - self.state * (per_price > 0), per_price
 
-    def _pull(self, weights: Tensor) -> Tensor:
+    def _row_gradient(self, weights: Tensor) -> Tensor:
         """``[B, K, U, Ns, t]``, the gradient in the conjugate rows."""
-        if self._pulled is None or self._pulled[0] is not weights:
+        if self._cached is None or self._cached[0] is not weights:
             filtered = (self._errors @ self._rows).unflatten(2, (self.users, -1))
             weighted = weights[:, None, :, None, None] * (_inverse(self._own, 0) @ filtered)
-            self._pulled = weights, (self._errors @ weighted.flatten(2, 3)).view_as(filtered)
-        return self._pulled[1]
+            self._cached = weights, (self._errors @ weighted.flatten(2, 3)).view_as(filtered)
+        return self._cached[1]
 
 
 class WeightedMMSE(Precoding):
-    """The state is the precoder itself, and a step is one round of receivers, weights and precoder."""
+    """The WMMSE algorithm of Shi, Razaviyayn, Luo and He (IEEE TSP 2011), whose state is the precoder ``F``.
+
+        W_u = (I + H_u F F^H H_u^H)^-1 H_u F_u,    E_u = I - W_u^H H_u F_u,    A_u = weight_u W_u E_u^-1
+        F_u <- (sum(H_j^H A_j W_j^H H_j) + sum(trace(A_j W_j^H)) I)^-1 H_u^H A_u, at unit power
+
+    ``effective`` may hold ``n`` consecutive scenarios for each of the state's subcarriers, as ``[B, K n,
+    ...]``. They share the precoder, and the sums then run over them too.
+    """
 
     def __init__(self, effective: Tensor, state: Tensor) -> None:
         super().__init__(effective, state)
-        self._heard = effective @ self.state[:, :, None]
-        own = _own_columns(self._heard)
-        self._receivers = _inverse(self._heard @ self._heard.mH, 1) @ own
-        clutter = _inverse(self._heard @ self._heard.mH - own @ own.mH, 1)
-        self._trust = own.mH @ clutter @ own + linalg.eye(own.shape[4], own.shape[4], own)
-        self.nats = _log_det(self._trust)
+        self._received = (self._stacked(effective) @ self.state).view(*effective.shape[:4], state.shape[3])
+        own, covariance = _own_columns(self._received), self._received @ self._received.mH
+        self._receivers = _inverse(covariance, 1) @ own
+        inverse_interference = _inverse(covariance - own @ own.mH, 1)
+        sinr = own.mH @ inverse_interference @ own
+        self._inverse_errors = sinr + linalg.eye_like(sinr)
+        self.nats = _log_det(self._inverse_errors)
 
-    def step(self, weights: Tensor) -> Tensor:
+    def step(self, weights: Tensor, damped: bool) -> Tensor:
+        if self.alternates:
+            return torch.zeros_like(self.state)
         return self.solved(weights, self.effective) - self.state
 
     def solved(self, weights: Tensor, effective: Tensor) -> Tensor:
-        """The best precoder for these receivers on ``effective``; the present one where nothing is heard."""
+        """The best precoder for these receivers on ``effective``; the present one where nothing arrives."""
         weighted = self._weighted(weights)
-        back, plain = ((x.mH @ effective).flatten(2, 3) for x in (weighted, self._receivers))
+        back, plain = (self._stacked(x.mH @ effective) for x in (weighted, self._receivers))
         # Counting the noise as a share of the power makes the budget's multiplier explicit.
-        price = (weighted.conj() * self._receivers).real.sum((2, 3, 4))[..., None, None]
+        price = self._stacked((weighted.conj() * self._receivers).real).sum((2, 3), keepdim=True)
         scale = linalg.power_or_zero(price, -1, 1e-100)
-        new = _inverse(scale * back.mH @ plain, 1) @ (scale * back.mH)
+        target = back.unflatten(2, (-1, self.state.shape[3])).sum(2).mH
+        new = _inverse(scale * (back.mH @ plain), 1) @ (scale * target)
         scale = linalg.power_or_zero(linalg.energy(new.flatten(2)), -0.5, 1e-200)[..., None, None]
         return new * scale + self.state * (scale == 0)
 
+    def channel_gradient(self, weights: Tensor) -> Tensor:
+        """``A_u (F_u^H - W_u^H H_u F F^H)``, the gradient in the conjugate effective channels."""
+        streams = self.state.shape[3]
+        own = linalg.eye(streams, streams, self.state).view(self.users, -1, streams)
+        error = self._weighted(weights) @ (own - self._receivers.mH @ self._received)
+        return (self._stacked(error) @ self.state.mH).view_as(self.effective)
+
     def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        weighted, own = (
-            self._weighted(weights),
-            _own_columns(self.state[:, :, None].expand(-1, -1, self.users, -1, -1)),
-        )
-        inner = weighted @ (own.mH - self._receivers.mH @ self._heard @ self.state.mH[:, :, None])
-        rx_load = weighted @ self._receivers.mH
+        rx_load = self._weighted(weights) @ self._receivers.mH
         price = rx_load.diagonal(dim1=3, dim2=4).real.sum((2, 3))[..., None, None]
-        return inner, (price * self.state @ self.state.mH).sum(1), rx_load.sum(1)
+        return self.channel_gradient(weights), (price * self.state @ self.state.mH).sum(1), rx_load.sum(1)
 
     def precoders(self) -> Tensor:
         return self.state
 
     def _weighted(self, weights: Tensor) -> Tensor:
-        return weights[:, None, :, None, None] * (self._receivers @ self._trust)
+        return weights[:, None, :, None, None] * (self._receivers @ self._inverse_errors)
+
+    def _stacked(self, matrices: Tensor) -> Tensor:
+        """``[B, K n, U, r, c]`` to ``[B, K, n U r, c]``."""
+        return matrices.unflatten(1, (self.state.shape[1], -1)).flatten(2, 4)
+
+
+class AlternatingMMSE(WeightedMMSE):
+    """WMMSE in turn with the phases, so that their move does not spoil the precoder's nulls."""
+
+    alternates = True
 
 
 def at_unit_power(state: Tensor) -> Tensor:
@@ -190,14 +219,14 @@ def group_design(irs: Tensor, beams: Whitened, precoders: Tensor, amplitude: Ten
     kind, groups = beams.effective.dtype, (len(irs), -1)
     receive = mmse_receivers(beams.by_group(), precoders).transpose(1, 2).to(kind)
     send = to_budget(amplitude, beams.precoder, beams.tx_white[:, None] @ precoders.to(kind))
-    hearing = beams.combiner, beams.baseband_combiner(receive.flatten(0, 1))
-    return MultiUserDesign(irs, beams.precoder, send, *(part.unflatten(0, groups) for part in hearing))
+    combiners = beams.combiner, beams.baseband_combiner(receive.flatten(0, 1))
+    return MultiUserDesign(irs, beams.precoder, send, *(part.unflatten(0, groups) for part in combiners))
 
 
 def mmse_receivers(effective: Tensor, precoders: Tensor) -> Tensor:
     """``[B, K, U, r, Ns]`` combiners with columns of norm one, which lose nothing of a user's rate."""
-    heard = effective @ precoders[:, :, None]
-    receivers = _inverse(heard @ heard.mH, 1) @ _own_columns(heard)
+    received = effective @ precoders[:, :, None]
+    receivers = _inverse(received @ received.mH, 1) @ _own_columns(received)
     return receivers * linalg.power_or_zero(linalg.abs2(receivers).sum(3, keepdim=True), -0.5, 1e-60)
 
 

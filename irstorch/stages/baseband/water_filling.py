@@ -1,22 +1,22 @@
 """The baseband stage, which completes a design."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ...numerics import linalg, native
+from ...numerics import linalg
+from ...numerics.acceleration import accelerated
 from ...physics.aperture import Beams, matrix_of
 from ...physics.bound import BoundChannel, TotalChannel
-from ...physics.design import Design, expected_shapes
+from ...physics.design import Design
 from ..analog.selection import select_projected_beams, subspace_beams
-from ..reflection.alignment import reflect_aligned, takes_any_phase
+from ..reflection.alignment import reflect_aligned
 from .whitening import Whitened
 
 # Relative to the strongest mode. The precision does not tell the direction of a weaker one.
 _IDLE_GAIN = {torch.complex64: 1e-10, torch.complex128: 1e-14}
 
 
+@accelerated
 def water_filled_design(total: TotalChannel, precoder: Beams, combiner: Beams) -> Design:
     """The paper's baseband: water-fill the effective channel's modes, then rescale to the power budget.
 
@@ -26,19 +26,16 @@ def water_filled_design(total: TotalChannel, precoder: Beams, combiner: Beams) -
         precoder: ``[B, Nt, Nt_RF]``. A zero column is an idle chain, which is parked at broadside.
         combiner: ``[B, Nr, Nr_RF]``, likewise.
     """
-    if design := _natively(total, matrix_of(precoder), matrix_of(combiner), whitened=False):
-        return design
     send, receive = water_fill_modes(total.effective(precoder, combiner), total.bound.system.streams)
     return complete(total, matrix_of(precoder), send, matrix_of(combiner), receive)
 
 
+@accelerated
 def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Design:
     """The best baseband for any analog beams: whiten both ends, then water-fill.
 
     The arguments are those of :func:`water_filled_design`.
     """
-    if design := _natively(total, precoder, combiner, whitened=True):
-        return design
     beams = Whitened.of(total, precoder, combiner)
     send, receive = water_fill_modes(beams.effective, total.bound.system.streams)
     return complete(
@@ -46,21 +43,17 @@ def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> 
     )
 
 
+@accelerated
 def design_for(total: TotalChannel) -> Design:
     """The expert's beams and baseband under any IRS; on matrices, which have no angles, ``Subspace``'s."""
     if not total.bound.has_paths:
         return whitened_design(total, *subspace_beams(total))
-    if parts := total.kernel("steered_design", [], _outputs(total.bound)):
-        return Design(total.irs, *parts)
     return water_filled_design(total, *select_projected_beams(total))
 
 
+@accelerated
 def aligned_design(bound: BoundChannel) -> Design:
-    """:func:`design_for` under the aligned IRS. Its phases form a ramp, which a kernel sums at once."""
-    if bound.has_paths and takes_any_phase(bound):
-        outputs = [native.complex_(bound.system.irs_elements), *_outputs(bound)]
-        if parts := native.call("aligned_design", bound.given, [], outputs):
-            return Design(*parts)
+    """Return the expert's whole design: :func:`design_for` under the aligned IRS."""
     return design_for(reflect_aligned(bound))
 
 
@@ -81,27 +74,6 @@ def to_budget(amplitude: Tensor, precoder: Tensor, send: Tensor) -> Tensor:
         _radiated(precoder, send), -0.5
     ).to(send.dtype.to_real())
     return send * scale[..., None, None]
-
-
-def _natively(total: TotalChannel, precoder: Tensor, combiner: Tensor, whitened: bool) -> Design | None:
-    def reference(*arguments: Any) -> tuple[Tensor, ...]:
-        design = (whitened_design if whitened else water_filled_design)(*arguments)
-        # Modes of equal gain can be mixed in any way, and a gradient holds only for the mix that it met.
-        own = design.baseband_combiner.detach().to(linalg.WIDE)
-        mix = torch.linalg.solve_ex(linalg.gram(own), own.mH @ chosen).result.to(precoder.dtype)
-        return design[1], design.baseband_precoder @ mix, design[3], design.baseband_combiner @ mix
-
-    beams, shapes = [precoder, combiner], list(expected_shapes(total.bound.system, total.bound.samples)[1::2])
-    if [x.shape for x in beams] != shapes or not all(map(torch.is_complex, beams)):
-        return None
-    parts = total.kernel("baseband", beams, _outputs(total.bound), whitened, reference=reference)
-    if parts and parts[3].requires_grad:
-        chosen = parts[3].detach().to(linalg.WIDE)
-    return Design(total.irs, *parts) if parts else None
-
-
-def _outputs(bound: BoundChannel) -> list[native.Output]:
-    return [native.complex_(*shape[1:]) for shape in expected_shapes(bound.system, 1)[1:]]
 
 
 def _radiated(precoder: Tensor, send: Tensor) -> Tensor:

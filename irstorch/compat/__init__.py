@@ -1,0 +1,1 @@
+"""What keeps old files working: the migrations, and the code that only old weights need."""

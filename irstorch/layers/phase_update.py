@@ -1,0 +1,103 @@
+"""The network inside both refiners."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..numerics import checks
+from ..numerics.precision import full_precision
+from ..stages.gradient.iterate import Iterate, Phases, is_quantized, phase_bits
+from ..stages.gradient.phase_steps import Slope, Slopes
+from .gated_update import Perceptron, gated_change
+
+
+class PhaseUpdate(nn.Module):
+    """Maps what the rate says about each phase shifter to a change of its phase.
+
+    Two small perceptrons, one for the IRS and one for the analog beams, see each phase shifter in
+    scale-free terms, so one set of weights serves any size of system. They output gates on a few
+    candidate changes, and start at zero.
+
+    Args:
+        hidden: Width of each perceptron.
+        steps: How many successive uses it tells apart.
+
+    Attributes:
+        dither: Noise on few-bit phases in training mode, in grid steps. Without it, training parks phases on
+            the rounding boundaries, where the surrogate gradient balances, and the rate decays.
+    """
+
+    dither = 0.0
+
+    def __init__(self, hidden: int = 16, steps: int = 1) -> None:
+        super().__init__()
+        checks.integer("hidden", hidden, 1, 4096)
+        self.irs, self.beams = _Gates(hidden, steps, extra=2), _Gates(hidden, steps, extra=0)
+
+    @full_precision()
+    def forward(
+        self, point: Iterate[Any], slopes: Slopes, previous: Phases | None = None, step: int = 0
+    ) -> Phases:
+        """The change of each phase in radians, given the ``previous`` change if there was one."""
+        system, level = point.bound.system, point.rate.log1p()
+        before = previous or Phases(*map(torch.zeros_like, point.phases[:3]))
+        errors = point.rounding() if is_quantized(system) else (None,) * 3
+        irs, precoder, combiner = zip(slopes, before, errors, strict=True)
+        change = Phases(
+            self.irs(*irs, level, step, system.irs_bits, _defocus(system.irs, level)),
+            self.beams(*precoder, level, step, system.analog_bits),
+            self.beams(*combiner, level, step, system.analog_bits),
+        )
+        if not (self.training and self.dither):
+            return change
+        cells = (2 * math.pi / 2**bits if bits else 0 for bits in phase_bits(system))
+        return change.plus(
+            Phases(*(self.dither * cell * torch.randn_like(x) for x, cell in zip(change, cells, strict=True)))
+        )
+
+
+class _Gates(nn.Module):
+    def __init__(self, hidden: int, steps: int, extra: int) -> None:
+        super().__init__()
+        self.own, self.shared = nn.Linear(5, hidden, bias=False), nn.Linear(8, hidden)
+        self.out = nn.Linear(hidden, 4 + extra)
+        self.step_bias = nn.Parameter(torch.zeros(steps, hidden))
+        nn.init.zeros_(self.shared.weight[:, -1])  # the grid means nothing to a model that never met one
+        nn.init.zeros_(self.out.weight)
+        nn.init.zeros_(self.out.bias)
+
+    def forward(
+        self,
+        slope: Slope,
+        previous: Tensor,
+        error: Tensor | None,
+        level: Tensor,
+        index: int,
+        bits: int | None,
+        patterns: Tensor | None = None,
+    ) -> Tensor:
+        def rows(x: Tensor) -> Tensor:
+            """``[B, groups, elements]`` at the weights' precision; a group is a beam or the surface."""
+            return (x[:, None] if x.ndim == 2 else x.mT).to(kind.to_complex() if x.is_complex() else kind)
+
+        kind, coarse = self.step_bias.dtype, 0.0 if bits is None else math.pi / 2**bits
+        moves = (
+            rows(slope.step).contiguous(),
+            rows(previous).contiguous(),
+            None if error is None else rows(error),
+        )
+        facts = torch.stack([level - 2, torch.full_like(level, coarse)], 1).to(kind)
+        bias = self.shared.bias + self.step_bias[index]
+        perceptron = Perceptron(self.own.weight, self.shared.weight, bias, self.out.weight, self.out.bias)
+        patterns = None if patterns is None else patterns.to(kind)
+        change = gated_change(moves, rows(slope.pull), rows(slope.weight), facts, perceptron, patterns)
+        return (change[:, 0] if slope.step.ndim == 2 else change.mT).to(slope.step.dtype)
+
+
+def _defocus(shape: tuple[int, int], like: Tensor) -> Tensor:
+    """``[2, M]`` quadratic phases that widen the IRS's beam, which pays when angles are uncertain."""
+    axes = ((torch.arange(side, device=like.device, dtype=like.dtype) * 2 + 1) / side - 1 for side in shape)
+    squares = torch.stack(torch.meshgrid(*axes, indexing="ij")).square().flatten(1)
+    return squares - squares.mean(1, keepdim=True)

@@ -1,0 +1,128 @@
+"""Pilot probes as a layer: the first one of a network that designs from pilots."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..channels.sounder import Link, Sounder, checked_feedback, checked_slots
+from ..physics.system import System, require_sizes, sizes_of
+from ..pilots.receiver import checked_result
+from ..stages.digital import full_beams
+from ..stages.phases import beams_from_phases, irs_from_phases
+
+# Radians for each unit of a trained parameter. Phases must move further than weights, at one learning rate.
+PHASE_SCALE = 8.0
+
+
+class AnalogBeams(nn.Module):
+    """``[count, antennas, chains]`` analog beams with trained phases, on the system's grid.
+
+    An end with a chain for each antenna has nothing to choose, and gets DFT beams.
+    """
+
+    def __init__(self, count: int, antennas: int, chains: int) -> None:
+        super().__init__()
+        self.shape, self.is_digital = (count, antennas, chains), antennas == chains
+        self.phases = nn.Parameter(random_phases(0 if self.is_digital else count, antennas, chains))
+
+    def forward(self, system: System) -> Tensor:
+        if self.is_digital:
+            return full_beams(self.shape[1], system, self.phases).expand(self.shape)
+        return beams_from_phases(PHASE_SCALE * self.phases, system)
+
+
+class Probes(nn.Module):
+    """An IRS pattern and analog beams for each slot, the same for every channel. They start at random.
+
+    Args:
+        system: It gives the sizes. A link with other sizes, slots or feedback is refused.
+        trained: With false, the probes stay as they were drawn.
+        later_slots: Slots of the link that the network spends itself, with :func:`receive`.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        slots: int,
+        feedback: str = "coherent",
+        trained: bool = True,
+        later_slots: int = 0,
+    ) -> None:
+        super().__init__()
+        self.sizes = sizes_of(system) | {"slots": checked_slots(slots) + later_slots}
+        self.feedback = checked_feedback(feedback)
+        self.irs_phases = nn.Parameter(random_phases(slots, system.irs_elements))
+        self.tx = AnalogBeams(slots, system.tx_elements, system.tx_chains)
+        self.rx = AnalogBeams(slots, system.rx_elements, system.rx_chains)
+        self.trained = trained
+        self.requires_grad_(trained)
+
+    def settings(self, system: System) -> tuple[Tensor, Tensor, Tensor]:
+        """The ``[T, M]`` patterns, the TX's ``[T, Nt, C]`` beams, and each user's ``[T, Nr, R]``."""
+        return irs_from_phases(PHASE_SCALE * self.irs_phases, system), self.tx(system), self.rx(system)
+
+    def forward(self, link: Link) -> Tensor:
+        """Measure the ``T`` slots, for the ``[B, U, T, K, R, C]`` results of :func:`receive`."""
+        found = {"slots": link.slots, "feedback": getattr(link, "feedback", "coherent")}
+        require_sizes(self.sizes | {"feedback": self.feedback}, sizes_of(link.system) | found)
+        settings = self.settings(link.system)
+        if type(link) is Sounder:  # a subclass may have a measure of its own
+            results = [_checked(link, x, x.shape, settings[0]) for x in link.measure_fixed(*settings)]
+        else:
+            each = [x[:, None].expand(-1, link.samples, *x.shape[1:]) for x in settings]
+            results = [_measured(link, irs, tx, rx[:, None]) for irs, tx, rx in zip(*each, strict=True)]
+        return _as_gains(link, torch.stack(results, 2))
+
+
+def receive(link: Link, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+    """One slot on any link, in units that depend on neither the power nor the direction of the pilots.
+
+    Args:
+        irs, precoder: ``[B, M]`` and ``[B, Nt, C]``.
+        combiner: ``[B, U or 1, Nr, R]``. A link of single users has ``U = 1``.
+
+    Returns:
+        ``[B, U, K, R, C]``: the amplitude gain ``W^H H[k] F`` with noise, or under power feedback its
+        modulus.
+    """
+    return _as_gains(link, _measured(link, irs, precoder, combiner))
+
+
+def snr_amplitude(system: System, like: Tensor) -> Tensor:
+    """``[B, 1, ...]`` factors ``sqrt(P / (K noise))``, which turn gains like these into roots of SNRs."""
+    return _amplitude(system.power_dbm - system.noise_dbm, system.subcarriers, like)
+
+
+def random_phases(*shape: int) -> Tensor:
+    """Uniform phases, in the units of a trained parameter."""
+    return torch.rand(shape) * (2 * math.pi / PHASE_SCALE)
+
+
+def _measured(link: Any, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+    users = getattr(link, "users", None)
+    combiner = combiner.expand(-1, users, -1, -1) if users else combiner[:, 0]
+    shape = (*combiner.shape[:-2], link.system.subcarriers, combiner.shape[-1], precoder.shape[-1])
+    return _checked(link, link.measure(irs, precoder, combiner), shape, irs)
+
+
+def _checked(link: Any, result: Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    powers = getattr(link, "feedback", "coherent") == "power"
+    result = checked_result(result, shape, powers, "a slot").to(like)
+    return result if hasattr(link, "users") else result[:, None]
+
+
+def _as_gains(link: Any, results: Tensor) -> Tensor:
+    """The beams that send share the power: the users' on the uplink, and the TX's on the downlink."""
+    system = link.system
+    if hasattr(link, "users"):
+        return results / _amplitude(link.uplink_snr_db, system.subcarriers * results.shape[-2], results)
+    return results * (results.shape[-1] ** 0.5 / snr_amplitude(system, results))
+
+
+def _amplitude(snr_db: float | Tensor, shares: int, like: Tensor) -> Tensor:
+    amplitude = 10 ** (snr_db / 20) / shares**0.5
+    if not isinstance(amplitude, Tensor):
+        return like.new_full((1,) * like.ndim, amplitude, dtype=like.dtype.to_real())
+    return amplitude.to(like.device, like.dtype.to_real()).reshape(-1, *[1] * (like.ndim - 1))

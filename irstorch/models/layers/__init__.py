@@ -1,1 +1,0 @@
-"""The networks inside the learned models."""

@@ -1,0 +1,9 @@
+"""The native kernels, and all that ties them to the PyTorch code which they accelerate.
+
+A function that has a kernel is marked ``@accelerated``. Importing this package attaches the kernels.
+"""
+
+from . import channel_kernels, network_kernels, search_kernels, stage_kernels
+from .self_check import guard_kernels
+
+__all__ = ["channel_kernels", "guard_kernels", "network_kernels", "search_kernels", "stage_kernels"]

@@ -1,0 +1,97 @@
+// The IRS and analog stages that need no iteration.
+// Mirrors: stages/reflection/alignment.py stages/analog/selection.py stages/phases.py
+#pragma once
+#include "bound.h"
+
+// The ramps of phase that align the strongest pairs of paths, and those pairs' SNRs.
+inline std::pair<Matrix<Direction>, Matrix<Real>> pairs_of(const Bound& bound, int count) {
+    auto size = [](const Complex<Real>& gain) {  // scaled, since the square of a weak gain underflows
+        Real top = larger(abs(gain.re), abs(gain.im));
+        return top * sqrt(abs2(gain * inverse_or_zero(top, splat(1e-37f))));
+    };
+    auto in = each(bound.ti.gain, size), out = each(bound.ir.gain, size);
+    auto in_place = places(in.size(), [&](int a, int b) { return in[a] > in[b]; });
+    auto out_place = places(out.size(), [&](int a, int b) { return out[a] > out[b]; });
+    Matrix<Real> snr(1, count);
+    auto turns = tabulate(1, count, [&](int, int n) {
+        Real strength = at_place(in, in_place, n) * bound.scale * at_place(out, out_place, n);
+        Real reflected = strength * float(bound.irs.elements());
+        snr[n] =
+            reflected * reflected * (float(bound.tx.shape.elements()) * float(bound.rx.shape.elements()));
+        Direction from = at_place(bound.ti.arrival, in_place, n),
+                  to = at_place(bound.ir.departure, out_place, n);
+        return where(strength == 0, Direction{}, Direction{to.across - from.across, to.down - from.down});
+    });
+    return {std::move(turns), std::move(snr)};
+}
+
+// BoundPaths.strongest_pairs
+inline void strongest_pairs(Exchange<Real>& io) {
+    Bound bound(io, true);
+    auto [ramps, snr] = pairs_of(bound, io.size());
+    io.give(Responses(bound.irs, ramps).rows()), io.give(snr);
+}
+
+// [N, chains] beams, and their projection on an aperture's basis.
+struct ProjectedBeams {
+    Complexes<Real> matrix, projection;
+};
+
+// The subcarriers' vote on the paths of one end.
+class Vote {
+  public:
+    explicit Vote(const Aperture& end) : end_(end), votes_(zeros<Real>(1, end.paths())), pooled_(votes_) {}
+
+    void cast(Matrix<Real> power) {
+        for (int l = 0; l < power.size(); ++l) power[l] = where(end_.real[l], power[l], splat(-INFINITE));
+        auto place = places(power.size(), [&](int a, int b) { return power[a] > power[b]; });
+        for (int l = 0; l < power.size(); ++l)
+            votes_[l] += where((place[l] < end_.chains) & end_.real[l], splat(1), Real{});
+        pooled_ += power;
+    }
+
+    // With a zero column for a chain that no real path is left for.
+    ProjectedBeams beams(int bits) const {
+        auto place = places(end_.paths(), [&](int a, int b) {
+            return (votes_[a] > votes_[b]) | ((votes_[a] == votes_[b]) & (pooled_[a] > pooled_[b]));
+        });
+        Real modulus = splat(1 / std::sqrt(float(end_.shape.elements())));
+        auto sizes = each(end_.real, [&](Mask real) { return where(real, modulus, Real{}); });
+        auto chosen =
+            tabulate(1, end_.chains, [&](int, int n) { return at_place(end_.directions, place, n); });
+        auto size = tabulate(1, end_.chains, [&](int, int n) { return at_place(sizes, place, n); });
+        auto rows = Responses(end_.shape, chosen).rows();
+        auto matrix = tabulate(rows.columns, rows.rows, [&](int i, int n) { return rows(n, i) * size[n]; });
+        if (!bits)
+            return {std::move(matrix),
+                    columns_scaled(overlaps(end_.shape, turns_of(end_.directions), turns_of(chosen)), size)};
+        matrix = tabulate(rows.columns, rows.rows,
+                          [&](int i, int n) { return cis(quantize(angle(rows(n, i)), bits)) * size[n]; });
+        return {matrix, end_.project(matrix)};
+    }
+
+  private:
+    const Aperture& end_;
+    Matrix<Real> votes_, pooled_;
+};
+
+inline std::pair<ProjectedBeams, ProjectedBeams> selected_beams(const Bound& bound, const Core<Real>& core) {
+    Vote tx(bound.tx), rx(bound.rx);
+    for (int k = 0; k < bound.subcarriers; ++k) {
+        auto sent = core.apply(k, bound.tx.gram()), received = core.adjoint(k, bound.rx.gram());
+        auto both = bound.rx.gram() * sent;
+        auto tx_power = zeros<Real>(1, both.columns), rx_power = zeros<Real>(1, both.rows);
+        for (int r = 0; r < both.rows; ++r)
+            for (int t = 0; t < both.columns; ++t)
+                tx_power[t] += inner(sent(r, t), both(r, t)), rx_power[r] += (received(t, r) * both(r, t)).re;
+        tx.cast(std::move(tx_power)), rx.cast(std::move(rx_power));
+    }
+    return {tx.beams(bound.analog_bits), rx.beams(bound.analog_bits)};
+}
+
+// stages.select_beams
+inline void select_beams(Exchange<Real>& io) {
+    Bound bound(io, true);
+    auto [precoder, combiner] = selected_beams(bound, Core(bound, io.complexes(1, bound.irs.elements())));
+    io.give(precoder.matrix), io.give(combiner.matrix);
+}

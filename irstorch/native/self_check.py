@@ -1,0 +1,68 @@
+"""The quick comparison of the native kernels with PyTorch, which a bad build would fail."""
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from ..numerics.draws import Streams
+from ..numerics.precision import full_precision
+from ..optim.starts.digital_ascent import digital_ascent
+from ..optim.steps.ascent import ascend
+from ..physics.binding import bind
+from ..physics.channel import Channel, Paths
+from ..physics.groups import group_users
+from ..physics.rate import spectral_efficiency
+from ..physics.system import System
+from ..stages.baseband.water_filling import aligned_design, design_for
+from ..stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint, Strategy, side_by_side
+from ..stages.gradient.point import Point
+from . import guard
+from .backends import backend
+
+_TOLERANCE = 1e-3  # the two paths agree to about 1e-6 here
+
+
+def guard_kernels() -> None:
+    guard.guard(_disagreement)
+
+
+def _disagreement() -> str | None:
+    with torch.device("cpu"), torch.no_grad(), full_precision():
+        mine = _results()
+        with backend("torch"):
+            theirs = _results()
+    apart = (name for name, x in theirs.items() if not (mine[name] - x).norm() <= _TOLERANCE * x.norm())
+    return next(apart, None)
+
+
+def _results() -> dict[str, Tensor]:
+    """Of two small channels, whose paths come from all around, on arrays that are not square."""
+    streams, links = Streams.numbered(torch.arange(2), "kernel check"), []
+    for link in range(3):
+        size, phase, delay, *angles = streams.uniform(link, 7, 3).float().unbind(1)
+        azimuths, zeniths = (6 * x - 3 for x in angles[:2]), (3 * x for x in angles[2:])
+        (aod_az, aoa_az), (aod_zen, aoa_zen) = azimuths, zeniths
+        links.append(Paths(size * linalg.cis(6 * phase), aod_az, aod_zen, aoa_az, aoa_zen, 1e-8 * delay))
+    system = System(
+        (3, 2), (2, 3), (4, 3), 2, 2, 2, subcarriers=2, spacing=0.45, snr_db=-10, irs_spacing=(0.4, 0.55)
+    )
+    channel = Channel(*links)
+    bound = bind(channel, system)
+    total = bound.aligned()
+    point, design = Point.subspace(total), design_for(total)
+    group = bind(group_users(channel, 2), system)
+    irs, precoder, combiner = point.latent
+    state = linalg.chirps(4, 4, total.irs).view(1, 2, 2, 2, 2)
+    start = MultiUserPhases(irs[:1], precoder[:1], side_by_side(combiner, 2), state)
+    return {
+        "the expert's IRS": aligned_design(bound).irs,
+        "the modes of matrices": bind(channel.dense(system), system).reflect(total.irs).mode_gains(2),
+        "a group's step": ascend(MultiUserPoint(group, start, Strategy()), 1).value,
+        "the aligned IRS": total.irs,
+        "the channel's modes": total.mode_gains(2),
+        "the expert's beams": design.analog_precoder,
+        "the rate": spectral_efficiency(design, bound, system),
+        "the rate under the exact baseband": point.rate,
+        "its gradient": point.slopes()[0].pull,
+        "the digital ascent": digital_ascent(bound, total.irs, 1).rate,
+    }

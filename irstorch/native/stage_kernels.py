@@ -1,0 +1,168 @@
+"""The kernels of the closed-form stages and gradients."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from ..numerics.acceleration import kernel_for
+from ..numerics.per_channel import for_each
+from ..physics.aperture import Beams, matrix_of
+from ..physics.bound import BoundChannel, TotalChannel
+from ..physics.design import Design, expected_shapes
+from ..physics.objectives.proportional_fair import FAIRNESS_FLOOR
+from ..stages.analog import factorization
+from ..stages.analog.selection import select_beams
+from ..stages.baseband.precoding import DualUplink
+from ..stages.baseband.water_filling import aligned_design, design_for, water_filled_design, whitened_design
+from ..stages.gradient.multi_user_point import MultiUserPoint
+from ..stages.gradient.phase_steps import Slope, Slopes
+from ..stages.gradient.point import Modes, exact_rate, phase_slopes
+from ..stages.reflection.alignment import takes_any_phase
+from .calls import Output, call, complex_, first, real, without_channel
+from .packing import call_on, packed
+
+
+@kernel_for(select_beams)
+def _select_beams(total: TotalChannel) -> Any:
+    return call_on(total, "select_beams", [], _design(total.bound)[1::2]) if total.bound.has_paths else None
+
+
+@kernel_for(design_for)
+def _steered_design(total: TotalChannel) -> Design | None:
+    parts = total.bound.has_paths and call_on(total, "steered_design", [], _design(total.bound)[1:])
+    return Design(total.irs, *parts) if parts else None
+
+
+@kernel_for(aligned_design)
+def _aligned_design(bound: BoundChannel) -> Design | None:
+    """The aligned phases form a ramp, which this kernel sums at once."""
+    ramp = bound.has_paths and takes_any_phase(bound)
+    parts = ramp and call("aligned_design", packed(bound), [], _design(bound))
+    return Design(*parts) if parts else None
+
+
+@kernel_for(water_filled_design)
+def _water_filled(total: TotalChannel, precoder: Beams, combiner: Beams) -> Design | None:
+    return _baseband(water_filled_design, total, matrix_of(precoder), matrix_of(combiner))
+
+
+@kernel_for(whitened_design)
+def _whitened(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Design | None:
+    return _baseband(whitened_design, total, precoder, combiner)
+
+
+@kernel_for(factorization.fit_with_fallback)
+def _fit_phases(target: Tensor, fallback: Tensor) -> Tensor | None:
+    (samples, elements, columns), chains = target.shape, len(fallback)
+    options = elements, columns, chains, factorization.POWER_ITERATIONS, factorization.SWEEPS
+    given = without_channel(samples, elements * max(columns, chains), *options)
+    return first(call("fit_phases", given, [target, fallback[None]], [real(elements, chains)]))
+
+
+@kernel_for(exact_rate)
+def _exact_rate(total: TotalChannel, *beams: Tensor) -> tuple[Tensor, None] | None:
+    if not _fit_the_system(total, beams):
+        return None
+    found = call_on(total, "point", [*beams], [real()], False, reference=lambda *own: exact_rate(*own)[:1])
+    return (found[0], None) if found else None
+
+
+@kernel_for(phase_slopes)
+def _slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor, modes: Modes | None) -> Slopes | None:
+    def reference(own: TotalChannel, precoder: Tensor, combiner: Tensor, damping: Tensor) -> list[Tensor]:
+        rate, kept = exact_rate(own, precoder, combiner)
+        irs, *ends = phase_slopes(own, [precoder, combiner], damping, kept)
+        rows = (part for end in ends for part in (end.step.mT, end.pull.mT, end.weight.mT[..., :1]))
+        return [rate, irs.step, irs.pull, irs.weight[:, :1], *rows]
+
+    if modes is not None or not _fit_the_system(total, beams):
+        return None
+    outputs = [real(), *_slope_rows(total.irs, *beams)]
+    found = call_on(total, "point", [*beams, damping], outputs, True, reference=reference)
+    return _slopes_from_rows(found[1:]) if found else None
+
+
+@kernel_for(vars(MultiUserPoint)["user_rates"].func)
+def _user_rates(point: MultiUserPoint) -> Tensor | None:
+    found = _evaluate(point, 0)
+    return found[1] if found else None
+
+
+@kernel_for(MultiUserPoint.with_baseband_steps)
+def _baseband_steps(point: MultiUserPoint, steps: int) -> MultiUserPoint | None:
+    if not (found := _evaluate(point, steps)):
+        return None
+    other = point.with_baseband(found[0])
+    other.user_rates = found[1]
+    return other
+
+
+@kernel_for(MultiUserPoint.slopes)
+def _multi_user_slopes(point: MultiUserPoint, damping: Tensor | float = 0.0) -> Slopes | None:
+    if not (found := _evaluate(point, 0, for_each(damping, point.bound.amplitude))):
+        return None
+    point.user_rates, point.baseband_step = found[1], found[-1].to(linalg.WIDE)
+    return _slopes_from_rows(found[2:-1])
+
+
+def call_on_group(
+    point: MultiUserPoint, kernel: str, inputs: list[Tensor], outputs: list[Output], *options: float
+) -> tuple[Tensor, ...] | None:
+    """:func:`call` with the point's channel, strategy and setting first."""
+    precoding, fair, damped = point.strategy
+    if precoding is not DualUplink or point.bound.system.surface is not None:
+        return None
+    inputs = [*point.latent[:3], point.latent.baseband.to(torch.complex64), *inputs]
+    return call(kernel, packed(point.bound), inputs, outputs, (fair, damped, FAIRNESS_FLOOR, *options))
+
+
+def _evaluate(point: MultiUserPoint, steps: int, damping: Tensor | None = None) -> tuple[Tensor, ...] | None:
+    """Return the baseband and the users' rates after its steps; with a damping, the next steps too."""
+    state = complex_(*point.latent.baseband.shape[1:])
+    outputs = [state, real(point.bound.users)]
+    if damping is None:
+        return call_on_group(point, "group_point", [], outputs, steps, False)
+    outputs += [*_slope_rows(*point.latent[:3]), state]
+    return call_on_group(point, "group_point", [damping], outputs, steps, True)
+
+
+def _baseband(stage: Callable[..., Design], total: TotalChannel, *beams: Tensor) -> Design | None:
+    def reference(*arguments: Any) -> tuple[Tensor, ...]:
+        design = stage(*arguments)
+        # Modes of equal gain can be mixed in any way, and a gradient holds only for the mix that it met.
+        own = design.baseband_combiner.detach().to(linalg.WIDE)
+        mix = torch.linalg.solve_ex(linalg.gram(own), own.mH @ chosen).result.to(beams[0].dtype)
+        return design[1], design.baseband_precoder @ mix, design[3], design.baseband_combiner @ mix
+
+    if not _fit_the_system(total, beams):
+        return None
+    outputs = _design(total.bound)[1:]
+    parts = call_on(total, "baseband", [*beams], outputs, stage is whitened_design, reference=reference)
+    if parts and parts[3].requires_grad:
+        chosen = parts[3].detach().to(linalg.WIDE)
+    return Design(total.irs, *parts) if parts else None
+
+
+def _design(bound: BoundChannel) -> list[Output]:
+    return [complex_(*shape[1:]) for shape in expected_shapes(bound.system, 1)]
+
+
+def _fit_the_system(total: TotalChannel, beams: Sequence[Tensor]) -> bool:
+    shapes = expected_shapes(total.bound.system, total.bound.samples)[1::2]
+    return tuple(x.shape for x in beams) == shapes and all(map(torch.is_complex, beams))
+
+
+def _slope_rows(irs: Tensor, *beams: Tensor) -> list[Output]:
+    """Return the layout of ``Slopes`` in a kernel: one chain a row, and one weight for each."""
+    outputs = []
+    for *rows, length in (irs.shape[1:], *(x.mT.shape[1:] for x in beams)):
+        outputs += [real(*rows, length), complex_(*rows, length), real(*rows, 1)]
+    return outputs
+
+
+def _slopes_from_rows(found: Sequence[Tensor]) -> Slopes:
+    irs, *ends = (Slope(found[n], found[n + 1], found[n + 2].expand_as(found[n])) for n in (0, 3, 6))
+    return irs, Slope(*(x.mT for x in ends[0])), Slope(*(x.mT for x in ends[1]))

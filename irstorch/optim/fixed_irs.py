@@ -1,0 +1,55 @@
+"""The best beams and baseband under an IRS setting that is given."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..numerics import checks
+from ..numerics.per_channel import best_of
+from ..physics.binding import Bound, ChannelLike, GroupLike, absorbed
+from ..physics.bound_group import BoundGroup
+from ..physics.chunking import in_chunks
+from ..physics.design import MultiUserDesign, check_shape, group_of_one
+from ..physics.surfaces.base import amplifiers_of, irs_shape
+from ..physics.system import System
+from ..stages.gradient.point import Point
+from .problem import Problem
+from .starts.zero_forcing import Selection, zero_forcing_phases
+from .steps.ascent import improve
+
+STEPS = 25
+
+
+def design_for_irs(irs: Tensor, channel: ChannelLike | GroupLike, system: System, steps: int = STEPS) -> Any:
+    """The design with this ``irs``, whose beams and baseband maximise the rate or the weighted sum rate.
+
+    They come from gradient ascent, and carry no gradient. At an optimum their own change adds nothing to the
+    rate's gradient in ``irs``, so a network that gives the IRS alone trains through this.
+
+    Args:
+        irs: As in ``Design``, for any passive surface.
+        steps: Of the ascent.
+    """
+    check_shape("irs", irs, (channel.samples, *irs_shape(system)))
+    checks.integer("steps", steps)
+    if amplifiers_of(system) is not None:
+        raise ValueError("an active surface's noise and power depend on the beams too; use Converged")
+
+    def design(rows: slice, bound: Bound) -> Any:
+        own = irs[rows].to(bound.amplitude.dtype.to_complex())
+        if BoundGroup.of(bound).users > 1:
+            return for_group(BoundGroup.of(bound), own, steps)
+        direct = absorbed(BoundGroup.of(bound).everyone.detached(), own.detach()).detached()
+        best = Point(direct, improve(Point.subspace(direct.aligned()), steps).at).design()._replace(irs=own)
+        return group_of_one(best) if isinstance(bound, BoundGroup) else best
+
+    return in_chunks(design, channel, system, per_phase=12)
+
+
+def for_group(group: BoundGroup, irs: Tensor, steps: int = STEPS) -> MultiUserDesign:
+    problem = Problem(absorbed(group.detached(), irs.detach()).detached())
+    unused = group.amplitude.new_zeros(group.samples, 1)
+    # Two starts, because the best precoder may serve all users or just the strongest.
+    starts = (zero_forcing_phases(problem, Selection(unused, uniform_power=share)) for share in (0.01, 3.0))
+    best = best_of(improve(problem.point(start), steps) for start in starts)
+    return problem.point(best.at).design()._replace(irs=irs)

@@ -1,0 +1,140 @@
+"""The searches for any problem: from designs for its surrogate to a local optimum, by autograd."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics.per_channel import Best, best_of, ranked
+from ..physics.binding import absorbed, bind, unbound
+from ..physics.design import AnyDesign
+from ..physics.objectives.proportional_fair import ProportionalFair
+from ..physics.objectives.sum_rate import SumRate
+from ..physics.surfaces.base import is_plain
+from ..stages.gradient.iterate import Phases
+from ..stages.gradient.multi_user_point import MultiUserPhases
+from .forward.variables import Variables
+from .multistart import Round, multistart
+from .problem import Problem
+from .steps.adam import State, adam
+from .steps.ascent import search_grid, toward_grid
+from .steps.coordinate_search import anneal, coordinate_search
+from .surrogate import Surrogate, with_best_levels
+
+
+class Config(NamedTuple):
+    """All were set on validation channels."""
+
+    rotations: int = 12  # common phases of the best surrogate design, as starts
+    coordinate_steps: int = 4  # from each start
+    adam_rounds: tuple[tuple[int, int], ...] = ((12, 6), (30, 3))  # the steps of each, and its starts
+    snr_offsets_db: tuple[float, ...] = (15, 5, -5)  # of further starts, which have other numbers of streams
+    offset_steps: int = 12
+    annealing_weights: tuple[float, ...] = (
+        0.0,
+        0.25,
+    )  # one user does best with none, and interfering users with some
+    last_step_scale: float = 0.3  # after a search among discrete settings, there is little left to mend
+    quick_rotations: int = 4
+    quick_coordinate_steps: int = 2
+
+
+CONFIG = Config()
+
+
+@torch.no_grad()
+def search(problem: Problem, steps: int, starts: int, known: AnyDesign | None = None) -> Variables:
+    """Return the best variables that the hardware can take, of a search from many starts.
+
+    Args:
+        known: A good design for this problem, as one more start.
+    """
+    surrogate, few = Surrogate(problem), min(steps, CONFIG.coordinate_steps)
+    first, *others = surrogate.local_optima(steps, starts)
+    pool = [*surrogate.rotated_starts(first, min(starts, CONFIG.rotations)), *map(surrogate.start, others)]
+    pool += [] if known is None else [problem.by_instance(problem.forward.from_design(known))]
+    pool += _at_other_snrs(problem, surrogate, min(steps, CONFIG.offset_steps))
+    rounds = [Round(_centered(adam), min(steps, length), count) for length, count in CONFIG.adam_rounds]
+    best = best_of(multistart(problem, pool, Round(_centered(coordinate_search), few), *rounds))
+    best = coordinate_search(problem, problem.centered(with_best_levels(problem, best.at)), few)
+    best = adam(problem, best.at, 2 * steps)
+    if not (discrete := problem.discrete_parts(best.at)):
+        return best.at
+    results = [_discretized(problem, best.at, steps)]
+    if "surface" in discrete:  # with few states, the best may lie far from the continuous optimum
+        annealed = (anneal(problem, start, few) for start in surrogate.rotated_starts(first, starts))
+        results += [_discretized(problem, start, steps // 2) for start in ranked(annealed, 2)]
+    return best_of(results).at
+
+
+def quick_search(problem: Problem, steps: int, move: Callable[[State], Tensor] = State.move) -> Variables:
+    """Return the end of a few steps from one start. It is differentiable in each ``move``."""
+    with torch.no_grad():
+        surrogate = Surrogate(problem)
+        starts = (
+            x
+            for own in surrogate.quick_designs()
+            for x in surrogate.rotated_starts(own, CONFIG.quick_rotations)
+        )
+        start = best_of(Best(x, problem.value(x)) for x in starts).at
+        start = coordinate_search(problem, start, CONFIG.quick_coordinate_steps).at
+    end = adam(problem, problem.centered(start), steps, move=move).at
+    if not problem.discrete_parts(end):
+        return end
+    with torch.no_grad():
+        discrete = _discretized(problem, Variables._make(x.detach() for x in end), steps).at
+    return discrete.with_gradient_of(end)
+
+
+def _centered(
+    step_rule: Callable[..., Best[Variables]],
+) -> Callable[[Problem, Variables, int], Best[Variables]]:
+    return lambda problem, start, steps: step_rule(problem, problem.centered(start), steps)
+
+
+def _at_other_snrs(problem: Problem, surrogate: Surrogate, steps: int) -> Iterator[Variables]:
+    """Yield quick designs for other noise levels, unless the ideal surface's own search has tried as much."""
+    system, objective = problem.system, ProportionalFair() if problem.forward.equal_rates else SumRate()
+    if is_plain(system) and not problem.requirements.saves_power:
+        return
+    power = system.power_dbm + 10 * surrogate.share.log10()
+    for offset_db in CONFIG.snr_offsets_db:
+        other = replace(system, power_dbm=power, noise_dbm=max(system.noise_dbm - offset_db, -300))
+        easier = replace(problem, bound=bind(unbound(problem.bound), other), objective=objective)
+        design = easier.design(quick_search(easier, steps))
+        yield surrogate.at_levels(problem.by_instance(problem.forward.from_design(design)))
+
+
+def _discretized(problem: Problem, variables: Variables, steps: int) -> Best[Variables]:
+    """Round, and then search the discrete fields in turn with Adam's steps on the others."""
+    discrete, bits, part = problem.discrete_parts(variables), problem.system.analog_bits, max(1, steps // 4)
+    rows = problem.by_scenario(variables)
+    rows = rows._replace(precoder=toward_grid(rows.precoder, bits), combiner=toward_grid(rows.combiner, bits))
+    relaxed = problem.by_instance(rows)
+    best = Best(problem.rounded(relaxed), problem.value(problem.rounded(relaxed)))
+    # Beside its states, a surface with more than a phase has settings that are continuous.
+    fixed = discrete if is_plain(problem.system) else discrete - {"surface"}
+    rest = replace(problem, fixed=problem.fixed | fixed)
+    for turn, weight in enumerate(CONFIG.annealing_weights):
+        if "surface" in discrete:
+            best = best.after(anneal(problem, best.at if turn else relaxed, 2 * part, weight))
+            best = coordinate_search(problem, best.at, min(part, CONFIG.coordinate_steps), rounding=True)
+        best = best.after(_with_searched_beams(problem, best.at, 2 * part)) if bits else best
+        best = adam(rest, problem.centered(best.at), part, CONFIG.last_step_scale, rounding=fixed != discrete)
+    return best
+
+
+def _with_searched_beams(problem: Problem, variables: Variables, steps: int) -> Best[Variables]:
+    """Run the closed-form search on the analog grid under this IRS. It goes by the rates alone."""
+    objective = SumRate() if problem.requirements.alpha == 0 else ProportionalFair()
+    direct = Problem(absorbed(problem.group, problem.design(variables).irs), objective, damped=problem.damped)
+    rows = problem.by_scenario(variables)
+    phases = Phases(rows.precoder.new_zeros(len(rows.precoder), 1), rows.precoder, rows.combiner)
+    start = phases if direct.group.users == 1 else MultiUserPhases(*phases, rows.uplink_state())
+    found = search_grid(direct.point(start), steps).at
+    variables = problem.rounded(
+        problem.by_instance(rows._replace(precoder=found.precoder, combiner=found.combiner))
+    )
+    return Best(variables, problem.value(variables))

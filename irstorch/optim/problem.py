@@ -1,0 +1,226 @@
+"""The optimisation problem: variables, scenarios, a forward model and an objective."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from ..physics.binding import Bound, bind, unbound
+from ..physics.bound_group import BoundGroup
+from ..physics.channel import map_tensors
+from ..physics.chunking import working_bytes
+from ..physics.design import AnyDesign, single_user_design
+from ..physics.objectives.base import Objective, Requirements, checked_values, name_of, requirements_of
+from ..physics.objectives.sum_rate import SumRate
+from ..physics.surfaces.base import Surface, amplifiers_of, surface_of
+from ..physics.surfaces.trial import response_of
+from ..physics.system import System
+from ..stages.baseband.precoding import DualUplink, Precoding
+from ..stages.gradient.iterate import Phases
+from ..stages.gradient.multi_user_point import MultiUserPoint, Strategy
+from ..stages.gradient.point import Point
+from ..stages.phases import quantize
+from .forward.active import ActiveForwardModel
+from .forward.model import ForwardModel
+from .forward.variables import Variables
+
+
+class Evaluation(NamedTuple):
+    """The ``[B]`` objective ``at`` some variables, and its gradients in them and in the IRS's response."""
+
+    at: Variables
+    value: Tensor
+    gradient: Tensor
+    response: Tensor
+    response_gradient: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """For each of ``B`` instances: maximise the mean over its scenarios of ``objective(design(variables))``.
+
+    The constraints are those of the hardware. The variables are free, since each value gives a design that
+    keeps to the moduli and the power budgets, and :meth:`rounded` projects them onto the grids.
+
+    :meth:`evaluate` gives the gradient of any problem by autograd, inside :func:`differentiable`. Where
+    ``has_closed_form``, :meth:`point` is a faster way to the same gradient.
+
+    Attributes:
+        bound: ``B * scenarios`` channels or groups, instance by instance. Perfect CSI is one scenario.
+        shared: The fields of ``Variables`` that all scenarios of an instance have in common, beside
+            ``surface``. The others are ``[B, scenarios, ...]``, if there are several scenarios.
+        fixed: The fields that the step rules leave as they are.
+        precoding, damped: As in ``Strategy``, for the closed-form steps of several users.
+    """
+
+    bound: Bound
+    objective: Objective = field(default_factory=SumRate)
+    scenarios: int = 1
+    shared: frozenset[str] = frozenset()
+    fixed: frozenset[str] = frozenset()
+    precoding: type[Precoding] = DualUplink
+    damped: bool = True
+
+    @property
+    def system(self) -> System:
+        return self.bound.system
+
+    @property
+    def surface(self) -> Surface:
+        return surface_of(self.system)
+
+    @cached_property
+    def group(self) -> BoundGroup:
+        return BoundGroup.of(self.bound)
+
+    @cached_property
+    def requirements(self) -> Requirements:
+        return requirements_of(self.objective)
+
+    @cached_property
+    def forward(self) -> ForwardModel:
+        kind = ForwardModel if amplifiers_of(self.system) is None else ActiveForwardModel
+        return kind(self.group, self.requirements)
+
+    @property
+    def has_closed_form(self) -> bool:
+        simple = self.system.surface is None and self.scenarios == 1 and not self.fixed
+        return simple and self.requirements.alpha is not None
+
+    def point(self, phases: Any) -> Any:
+        """Return the closed-form iterate at one user's ``Phases``, or at ``MultiUserPhases``."""
+        if isinstance(phases, Phases):
+            return Point(self.group.everyone, phases)
+        strategy = Strategy(self.precoding, self.requirements.alpha == 1, self.damped)
+        return MultiUserPoint(self.group, phases, strategy)
+
+    def on(self, bound: Bound) -> "Problem":
+        """Return the same problem for other channels, or for other hardware."""
+        return replace(self, bound=bound)
+
+    def repeated(self, count: int) -> "Problem":
+        """Return the whole batch ``count`` times over, so that several starts can run as one."""
+        if count > 1 and count not in self._repeats:
+            self._repeats[count] = self.on(self.bound.repeated(count))
+        return self._repeats.get(count, self)
+
+    def bytes_per_start(self) -> float:
+        """Infinite for an arbitrary objective, which may hold something for each channel of the batch."""
+        users = self.group.everyone
+        return (
+            users.samples * working_bytes(users.channel, users.system)
+            if self.requirements.by_rates
+            else torch.inf
+        )
+
+    def by_scenario(self, variables: Variables) -> Variables:
+        """Return the variables with a row for each scenario, as the forward model takes them."""
+        if self.scenarios == 1:
+            return variables
+        return Variables._make(
+            x.repeat_interleave(self.scenarios, 0) if shared else x.flatten(0, 1)
+            for x, shared in zip(variables, self._is_shared, strict=True)
+        )
+
+    def by_instance(self, rows: Variables) -> Variables:
+        """Undo :meth:`by_scenario`. What is shared comes from the first scenario."""
+        if self.scenarios == 1:
+            return rows
+        own = (x.unflatten(0, (len(x) // self.scenarios, self.scenarios)) for x in rows)
+        return Variables._make(
+            x[:, 0] if shared else x for x, shared in zip(own, self._is_shared, strict=True)
+        )
+
+    @torch.no_grad()
+    def centered(self, variables: Variables) -> Variables:
+        """Return the same design, in variables from which the inner loops converge at once."""
+        rows = self.by_scenario(variables)
+        return self.by_instance(self.forward.centered(rows, response_of(rows.surface, self.system)))
+
+    def rounded(self, variables: Variables) -> Variables:
+        """Return the nearest variables that the hardware can take. Gradients pass straight through."""
+        surface, bits = variables.surface, self.system.analog_bits
+        return variables._replace(
+            surface=self.surface.rounded(surface.detach(), self.system) + (surface - surface.detach()),
+            precoder=quantize(variables.precoder, bits),
+            combiner=quantize(variables.combiner, bits),
+        )
+
+    def discrete_parts(self, variables: Variables) -> frozenset[str]:
+        """Return the fields that :meth:`rounded` may change."""
+        surface = self.surface.rounded(variables.surface, self.system) is not variables.surface
+        return frozenset(["surface"] * surface + ["precoder", "combiner"] * bool(self.system.analog_bits))
+
+    def design(self, variables: Variables) -> AnyDesign:
+        """Return the design for each scenario."""
+        return self._design(variables, response_of(variables.surface, self.system))
+
+    @torch.no_grad()
+    def value(self, variables: Variables) -> Tensor:
+        return self._value(variables, response_of(variables.surface, self.system))
+
+    @torch.enable_grad()
+    def evaluate(self, variables: Variables) -> Evaluation:
+        """If the variables depend on a network's weights, so does the gradient, and training sees that."""
+        vector = variables.vector()
+        unrolled = vector.requires_grad
+        leaves = variables.with_vector(vector.requires_grad_())
+        response = response_of(leaves.surface, self.system)
+        value, gradient, in_response = self._value(leaves, response), None, None
+        if value.requires_grad:
+            gradient, in_response = torch.autograd.grad(
+                value.sum(), (vector, response), allow_unused=True, create_graph=unrolled
+            )
+        if gradient is None:
+            raise ValueError(
+                f"the objective {name_of(self.objective)} has no gradient in the design; write it in "
+                "PyTorch, without detach, item or NumPy"
+            )
+        in_response = torch.zeros_like(response) if in_response is None else in_response.detach()
+        in_response = linalg.finite(in_response.resolve_conj())
+        return Evaluation(
+            variables, value.detach(), gradient.nan_to_num(0, 0, 0), response.detach(), in_response
+        )
+
+    def _value(self, variables: Variables, response: Tensor) -> Tensor:
+        objective: Any = self.objective
+        given: tuple[Tensor, ...]
+        if self.requirements.by_rates:
+            given = self.forward.rates_and_watts(*self._rows(variables, response))
+            values = objective.of_rates(given[0], self.group.weights, given[1], self.system)
+        else:
+            given = self._design(variables, response)
+            values = objective(given, unbound(self.bound), self.system)
+        values = checked_values(objective, values, given)
+        return values if self.scenarios == 1 else values.view(-1, self.scenarios).mean(1)
+
+    def _design(self, variables: Variables, response: Tensor) -> AnyDesign:
+        design = self.forward.design(*self._rows(variables, response))
+        return design if self.bound is self.group else single_user_design(design)
+
+    def _rows(self, variables: Variables, response: Tensor) -> tuple[Variables, Tensor]:
+        response = response if self.scenarios == 1 else response.repeat_interleave(self.scenarios, 0)
+        return self.by_scenario(variables), response
+
+    @property
+    def _is_shared(self) -> list[bool]:
+        return [name == "surface" or name in self.shared for name in Variables._fields]
+
+    @cached_property
+    def _repeats(self) -> dict[int, "Problem"]:
+        return {}
+
+
+@contextmanager
+def differentiable(problem: Problem) -> Iterator[Problem]:
+    """Leave inference mode, and yield the problem on a copy of its channels that has no derivative."""
+    recording, system = torch.is_grad_enabled(), problem.system
+    with torch.inference_mode(False), torch.set_grad_enabled(recording):
+        if isinstance(system.power_dbm, Tensor):
+            system = replace(system, power_dbm=system.power_dbm.detach().clone())
+        yield problem.on(bind(map_tensors(unbound(problem.bound), lambda x: x.detach().clone()), system))

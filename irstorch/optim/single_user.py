@@ -1,0 +1,155 @@
+"""The searches for one user on the ideal surface, by the closed-form step rule."""
+
+from collections.abc import Callable, Iterator
+from functools import reduce
+from itertools import cycle
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from ..numerics.draws import Streams
+from ..numerics.per_channel import Best, best_of, ranked
+from ..physics.bound import BoundChannel, TotalChannel
+from ..stages.analog.selection import select_beams, subspace_phases
+from ..stages.gradient.iterate import Phases, is_quantized, phase_bits
+from ..stages.gradient.point import Point
+from ..stages.phases import irs_from_phases, phases_of
+from ..stages.reflection.alignment import reflect_aligned
+from .multistart import Round, for_each_start, multistart
+from .problem import Problem
+from .starts.digital_ascent import default_schedule, digital_ascent
+from .starts.irs_patterns import PAIRS, even_mix
+from .steps.ascent import ascend, search_grid, toward_grid
+
+
+class Config(NamedTuple):
+    """Two rounds of digital ascents, and one of hybrid ascents. All were set on validation channels."""
+
+    first_steps: int = 16
+    inflation: float = (
+        30.0  # of the SNR, in every other ascent of the first round; it finds optima with many streams
+    )
+    second_starts: int = 8
+    second_steps: int = 40
+    hybrid_starts: int = 4
+    beam_steps: int = 4  # of a last digital ascent, which is there for its beams
+    hybrid_steps: int = 16  # enough to tell which start leads highest
+    noise_levels: tuple[float, ...] = (
+        1,
+        4,
+        30,
+    )  # beside a random mix of pairs: from mild to nothing but noise
+    quick_momentum: float = 0.7  # the best for some twenty steps
+
+
+CONFIG = Config()
+
+
+def search(problem: Problem, steps: int, starts: int) -> Point:
+    """Return the best of :func:`local_optima` after a long ascent, and a search on any grid."""
+    bound = problem.group.everyone
+    free = problem.on(bound.continuous())
+    best = ascend(free.point(best_of(local_optima(free, steps, starts)).at), steps)
+    if is_quantized(bound.system):
+        best = best_of(search_grid(start, steps) for start in (_on_grid(bound, best.at), closed_form(bound)))
+    return Point(bound, best.at)
+
+
+def quick_search(bound: BoundChannel, steps: int) -> Point:
+    """Return the end of a digital ascent from an even mix, a hybrid one, and a search on any grid."""
+    free = bound.continuous()
+    start = digital_ascent(free, even_mix(free), steps).point(free)
+    # One digital precoder for the whole band is further from the best beams.
+    best = ascend(start, steps * (1 if bound.system.subcarriers == 1 else 3), CONFIG.quick_momentum)
+    if is_quantized(bound.system):
+        best = search_grid(_on_grid(bound, best.at), 2 * steps)
+    return Point(bound, best.at)
+
+
+def warm_start(bound: BoundChannel, steps: int) -> Point:
+    """Return the better of the closed form and of one digital ascent from an even mix of pairs."""
+    return closed_form(bound).or_better(digital_ascent(bound, even_mix(bound), steps).point(bound))
+
+
+def closed_form(
+    bound: BoundChannel,
+    beams: Callable[[TotalChannel], tuple[Tensor, Tensor]] = select_beams,
+    irs: Tensor | None = None,
+) -> Point:
+    """Return an IRS, by default the expert's, under the better of the expert's ``beams`` and ``Subspace``'s.
+
+    Args:
+        irs: ``[B, M]`` phases. Where plane waves do not fit, the default is the best focus. No
+            gradient passes through the choice of the beams.
+    """
+    if irs is None and (focusing := bound.focusing_phases()):
+        return reduce(Point.or_better, (closed_form(bound, beams, phases) for phases in focusing))
+    if irs is None:
+        total = reflect_aligned(bound)
+        # Before rounding, to show how near the next grid point is.
+        irs = phases_of(total.irs if bound.system.irs_bits is None else bound.strongest_pairs(1)[0][:, 0])
+    else:
+        total = bound.reflect(irs_from_phases(irs, bound.system))
+    fixed = total.detached()
+    subspace = Point(bound, Phases(irs, *subspace_phases(fixed)), total)
+    if not bound.has_paths:
+        return subspace
+    return subspace.or_better(Point(bound, Phases(irs, *map(phases_of, beams(fixed))), total))
+
+
+def local_optima(problem: Problem, steps: int, starts: int) -> list[Best[Phases]]:
+    """Return the ends of short hybrid ascents, from the closed form and the best digital ascents."""
+    bound = problem.group.everyone
+    first = min(steps, CONFIG.first_steps)
+    schedules = [
+        default_schedule(first, bound.amplitude, x).expand(bound.samples, -1, -1)
+        for x in (1, CONFIG.inflation)
+    ]
+    results = multistart(
+        problem,
+        list(map(_DigitalStart, _irs_starts(bound, starts), cycle(schedules))),
+        Round(lambda own, start, _: _digital(own, *start), first),
+        Round(_digital, min(steps, CONFIG.second_steps), CONFIG.second_starts),
+    )
+    fitted = for_each_start(
+        problem, ranked(results, CONFIG.hybrid_starts), _with_beams, min(steps, CONFIG.beam_steps)
+    )
+    subspace = Point.subspace(bound.reflect(linalg.cis(fitted[0].irs)))
+    phases = [closed_form(bound).latent, fitted[0], subspace.latent, *fitted[1:]]
+    return multistart(problem, phases, Round(_hybrid, min(steps, CONFIG.hybrid_steps)))
+
+
+class _DigitalStart(NamedTuple):
+    irs: Tensor
+    schedule: Tensor
+
+
+def _digital(problem: Problem, irs: Tensor, schedule: Tensor | int) -> Best[Tensor]:
+    end = digital_ascent(problem.group.everyone, irs, schedule)
+    return Best(end.total.irs, end.rate)
+
+
+def _with_beams(problem: Problem, irs: Tensor, steps: int) -> Phases:
+    return digital_ascent(problem.group.everyone, irs, steps).phases()
+
+
+def _hybrid(problem: Problem, start: Phases, steps: int) -> Best[Phases]:
+    return ascend(problem.point(start), steps)
+
+
+def _on_grid(bound: BoundChannel, phases: Phases) -> Point:
+    return Point(bound, Phases(*map(toward_grid, phases, phase_bits(bound.system))))
+
+
+def _irs_starts(bound: BoundChannel, count: int) -> Iterator[Tensor]:
+    """Yield an even mix of pairs, the strongest pair with both signs, and then noisy random mixes."""
+    pairs, snr = bound.strongest_pairs(PAIRS)
+    fixed = [even_mix(bound), pairs[:, 0], -pairs[:, 0], *map(linalg.cis, bound.focusing_phases()[1:])]
+    yield from fixed[:count]
+    streams = Streams.numbered(torch.arange(max(0, count - len(fixed)), device=snr.device), "converged")
+    mixes = streams.complex_normal("mix", PAIRS).to(pairs.dtype)
+    noises = streams.complex_normal("noise", bound.system.irs_elements).to(pairs.dtype)
+    for mix, noise, level in zip(mixes, noises, cycle(CONFIG.noise_levels)):
+        yield linalg.unit(((mix * (snr > 0))[:, None] @ pairs)[:, 0] + level * noise)

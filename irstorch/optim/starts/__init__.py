@@ -1,0 +1,1 @@
+"""The initialisations, from which a search starts."""

@@ -1,0 +1,172 @@
+"""The fully digital warm start: ascent on the IRS, under a precoder that ignores the analog constraints.
+
+It maximises ``log det(I + F^H H^H H F)``. Aligning the IRS with one pair of paths is a saddle of that: the
+other streams get no power, so they give no gradient. A start from a mix of several pairs keeps all streams
+alive. The steps need no eigensolver and no antenna-sized array, so each costs about a quarter of a hybrid
+step.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg
+from ...numerics.acceleration import accelerated
+from ...physics.bound import BoundChannel, TotalChannel
+from ...stages.analog.factorization import fit_phases
+from ...stages.gradient.iterate import Phases
+from ...stages.gradient.point import Point
+
+WARM_UP = 2  # steps in which only the precoder moves, so that the IRS's first gradient means something
+
+
+class StepSizes(NamedTuple):
+    """The last axis of a schedule holds these fields. With the normalised gradient ``g``, a step is
+
+        irs <- unit((1 + extrapolation) unit(g) - extrapolation irs + linear g + momentum (irs - last irs))
+
+    Attributes:
+        log_inflation: The step acts as if the SNR were ``exp`` of this times higher, which shares more
+            evenly.
+        linear: It moves the elements that matter most.
+        beam_step, beam_momentum: The precoder goes this share of the way to its own normalised gradient.
+    """
+
+    log_inflation: float = 0.0
+    extrapolation: float = 0.0
+    linear: float = 0.0
+    momentum: float = 1.0
+    beam_step: float = 0.8
+    beam_momentum: float = 0.6
+
+
+class WarmStart(NamedTuple):
+    """Where a digital ascent ended.
+
+    Attributes:
+        total: The channel under its IRS.
+        rate: ``[B]`` bit/s/Hz under its precoder, which all subcarriers share.
+        precoder, combiner: ``[B, N, n]`` digital beams, weighted by their use. They have no derivative.
+    """
+
+    total: TotalChannel
+    rate: Tensor
+    precoder: Tensor
+    combiner: Tensor
+
+    def phases(self) -> Phases:
+        """Return this IRS, with analog beams that imitate the digital ones."""
+        system = self.total.bound.system
+        precoder = fit_phases(self.precoder, system.tx_chains)
+        return Phases(linalg.angle(self.total.irs), precoder, fit_phases(self.combiner, system.rx_chains))
+
+    def point(self, bound: BoundChannel) -> Point:
+        """Return those phases, on the grids of ``bound``."""
+        return Point(bound, self.phases())
+
+
+def default_schedule(steps: int, like: Tensor, inflation: float = 1.0, momentum: float = 1.0) -> Tensor:
+    """Return the unlearned ``[1, steps, fields]`` schedule, whose SNR inflation fades by halfway."""
+    fading = 1 - torch.arange(steps, dtype=like.dtype, device=like.device) * (2 / max(1, steps))
+    rest = linalg.vector(StepSizes(momentum=momentum)[1:], like).expand(steps, -1)
+    return torch.cat([math.log(inflation) * fading.clamp_min(0)[:, None], rest], 1)[None]
+
+
+def digital_ascent(bound: BoundChannel, irs: Tensor, schedule: Tensor | int) -> WarmStart:
+    """Ascend from ``[B, M]`` coefficients, by a ``[B or 1, steps, fields]`` schedule or so many steps."""
+    system, total = bound.system, bound.reflect_constant(irs)
+    schedule = default_schedule(schedule, bound.amplitude) if isinstance(schedule, int) else schedule
+    # Fixed, wide receive beams, from which the first precoder follows.
+    columns = system.streams if system.subcarriers == 1 else min(system.tx_chains, system.rx_chains)
+    irs, *rest = run_schedule(total, schedule, linalg.chirps(system.rx_elements, columns, total.irs)[None])
+    return WarmStart(bound.reflect_constant(irs), *rest)
+
+
+@accelerated
+def run_schedule(total: TotalChannel, schedule: Tensor, chirps: Tensor) -> tuple[Tensor, ...]:
+    """Return the IRS, the rate, the precoder and the combiner of :func:`digital_ascent`."""
+    bound, irs = total.bound, total.irs
+    precoder = before = _first_precoder(total, chirps)
+    for _ in range(WARM_UP):
+        _, target = _gradients(total, precoder, schedule[:, 0, 0])
+        precoder = before = _normalised(precoder + StepSizes().beam_step * (target - precoder))
+    last = irs
+    for sizes in schedule.unbind(1):
+        log_inflation, extrapolation, linear, momentum, beam_step, beam_momentum = sizes[..., None].unbind(1)
+        gradient, target = _gradients(total, precoder, log_inflation[:, 0])
+        irs, last = _moved(irs, last, gradient, extrapolation, linear, momentum), irs
+        change = beam_step[..., None] * (target - precoder) + beam_momentum[..., None] * (precoder - before)
+        precoder, before, total = _normalised(precoder + change), precoder, bound.reflect_response(irs)
+    sent, _, covariance, floor = _receive(total, precoder, torch.zeros_like(bound.amplitude))
+    root = torch.linalg.cholesky_ex(covariance).L
+    nats = 2 * root.diagonal(dim1=2, dim2=3).real.log().sum(2) - (root.shape[2] - 1) * floor.log()
+    combiner = torch.linalg.solve_triangular(root.mH, sent, upper=True, left=False)
+    tx_beams = bound.tx_aperture.expand(precoder[0].detach()).detach()
+    rx_beams = bound.rx_aperture.expand(combiner.detach().transpose(1, 2).flatten(2)).detach()
+    return irs, nats.mean(1) / math.log(2), tx_beams, rx_beams
+
+
+def _moved(
+    irs: Tensor, last: Tensor, gradient: Tensor, extrapolation: Tensor, linear: Tensor, momentum: Tensor
+) -> Tensor:
+    # Real views spare each real factor its conversion to complex.
+    irs, last, gradient = (torch.view_as_real(z.resolve_conj()).flatten(1) for z in (irs, last, gradient))
+    gradient = gradient * linalg.power_or_zero(2 * gradient.square().mean(1, keepdim=True), -0.5)
+    aim = linalg.unit(torch.view_as_complex(gradient.add(irs, alpha=0.01).unflatten(1, (-1, 2))))
+    moved = (torch.view_as_real(aim).flatten(1) * (1 + extrapolation)).addcmul(gradient, linear)
+    moved = moved.addcmul(irs, momentum - extrapolation).addcmul(last, -momentum)
+    return linalg.unit(torch.view_as_complex(moved.unflatten(1, (-1, 2))))
+
+
+# A precoder is ``[2, B, L, n]``: its weights on the TX aperture's basis, and its projection on that basis.
+
+
+def _first_precoder(total: TotalChannel, chirps: Tensor) -> Tensor:
+    """Equal power on the directions that the ``[1, Nr, n]`` receive beams would ask for."""
+    bound, system, columns = total.bound, total.bound.system, chirps.shape[2]
+    received = bound.rx_aperture.project(chirps.expand(bound.samples, -1, -1))
+    weights = total.core.adjoint(received[..., None].expand(-1, -1, -1, system.subcarriers))
+    weights = weights * linalg.power_or_zero(weights.detach().abs().amax((1, 2), keepdim=True), -1)
+    precoder = _with_projection(bound, weights)
+    # Orthonormal columns give a weak mode as much power as the strongest, or its stream would die at once.
+    product = precoder[0].mH @ precoder[1] + 1e-5 * linalg.eye(columns, columns, weights)
+    root = torch.linalg.cholesky_ex(product).L.mH
+    return _normalised(torch.linalg.solve_triangular(root, precoder, upper=True, left=False))
+
+
+def _receive(total: TotalChannel, precoder: Tensor, log_inflation: Tensor) -> tuple[Tensor, ...]:
+    """``[B, K, L, n]`` weights and projection of ``Y = H[k] F``; ``floor I + Y^H Y``; and the floor."""
+    sent = total.core.apply(precoder[1])
+    received = total.bound.rx_aperture.overlap(sent.flatten(2)).view_as(sent).movedim(3, 1)
+    sent = sent.movedim(3, 1)
+    product = sent.mH @ received
+    # The second term keeps single precision whole, by ignoring modes 55 dB below the strongest.
+    floor = (-log_inflation).exp()[:, None] + 3e-6 * product.diagonal(dim1=2, dim2=3).real.sum(2)
+    return (
+        sent,
+        received,
+        product + floor[..., None, None] * linalg.eye(sent.shape[3], sent.shape[3], floor),
+        floor,
+    )
+
+
+def _gradients(total: TotalChannel, precoder: Tensor, log_inflation: Tensor) -> tuple[Tensor, Tensor]:
+    """The rate's gradient in the IRS, up to a scale; and its gradient in the precoder, at unit power."""
+    sent, received, covariance, _ = _receive(total, precoder, log_inflation)
+    filters = received @ torch.linalg.inv_ex(covariance).inverse
+    level = (sent.conj() * filters).real.sum((1, 2, 3), keepdim=True).detach()  # lest low SNR underflow
+    irs, weights = total.core.pull_back(
+        precoder[1], (filters * linalg.power_or_zero(level, -1)).movedim(1, 3)
+    )
+    return irs, _with_projection(total.bound, weights)
+
+
+def _with_projection(bound: BoundChannel, weights: Tensor) -> Tensor:
+    return _normalised(torch.stack([weights, bound.tx_aperture.overlap(weights)]))
+
+
+def _normalised(precoder: Tensor) -> Tensor:
+    power = (precoder[0].conj() * precoder[1]).real.sum((1, 2), keepdim=True)
+    return precoder * linalg.power_or_zero(power, -0.5)

@@ -1,0 +1,96 @@
+"""Closed-form multi-user designs, by regularised zero forcing for a selection of the users."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg
+from ...numerics.per_channel import best_of
+from ...physics.bound_group import BoundGroup
+from ...stages.analog.factorization import fit_phases
+from ...stages.baseband.precoding import weighted_water_fill
+from ...stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint, side_by_side
+from ...stages.phases import beams_from_phases, dft_phases, irs_from_phases
+from ..problem import Problem
+from .irs_patterns import UserPatterns
+
+_TOP_USERS = 4  # that the IRS is aimed at in turn
+_POWER_STEPS = 6  # on the baseband alone, whose powers by then allow for the interference
+
+
+class Selection(NamedTuple):
+    """Whom a start serves.
+
+    Attributes:
+        irs: ``[B, M]`` phases.
+        power_factors: ``[B, U]``, on the users' water-filled powers.
+        uniform_power: ``[B]``, the share that is spread evenly, so that an ascent can still revive any
+            stream.
+    """
+
+    irs: Tensor
+    power_factors: Tensor | float = 1.0
+    uniform_power: Tensor | float = 0.02
+
+
+def all_users(patterns: UserPatterns) -> Selection:
+    """All users share the IRS and have power on all streams. An ascent drops those that interfere."""
+    ones = torch.ones_like(patterns.snr)
+    return Selection(patterns.combined(ones), ones, ones[:, 0])
+
+
+def zero_forcing_design(problem: Problem) -> MultiUserPoint:
+    """Return the best of the IRS aimed at one user or at all; then, if it gains, without correlated users."""
+
+    def point(selection: Selection) -> MultiUserPoint:
+        return problem.point(zero_forcing_phases(problem, selection)).with_baseband_steps(_POWER_STEPS)
+
+    patterns = UserPatterns(problem.group)
+    masks = patterns.top_users(_TOP_USERS) + [torch.ones_like(patterns.snr)] * (problem.group.users > 1)
+    best = best_of(point(Selection(patterns.combined(mask))).best() for mask in masks)
+    orthogonal = Selection(best.at.irs, _orthogonality(problem.group, best.at.irs) ** 2, 0)
+    return problem.point(best.after(point(orthogonal).best()).at)
+
+
+def zero_forcing_phases(problem: Problem, selection: Selection) -> MultiUserPhases:
+    """Return analog beams for each user's strongest modes, water-filled as if they did not interfere."""
+    (irs, factors, uniform), group, system = selection, problem.group, problem.system
+    right, gains, left = group.reflect(irs_from_phases(irs, system)).detached().modes(system.streams)
+    right, left = linalg.with_fixed_phases(right), linalg.with_fixed_phases(left)
+    by_stream = group.by_group(gains).transpose(1, 2).flatten(2)
+    weights = group.weights.detach().repeat_interleave(system.streams, 1)[:, None].expand_as(by_stream)
+    if problem.requirements.alpha == 1:  # a user's first stream counts as much as any other's, however weak
+        shares = weights * (group.by_group(gains / (gains[..., :1] + 1e-30))).transpose(1, 2).flatten(2)
+        shares = shares * linalg.power_or_zero(shares.sum(2, keepdim=True), -1)
+    else:
+        shares = weighted_water_fill(by_stream, weights)
+    uniform = uniform[:, None, None] if isinstance(uniform, Tensor) else uniform
+    shares = (shares + uniform / shares.shape[2] * (weights > 0).to(shares.dtype)).unflatten(
+        2, (group.users, -1)
+    )
+    roots = linalg.power_or_zero(
+        shares * (factors[:, None, :, None] if isinstance(factors, Tensor) else factors), 0.5
+    )
+    use = roots.detach().transpose(1, 2).flatten(0, 1)[:, :, None]
+    precoder = _beams(group.by_group(right * use).permute(0, 3, 1, 2, 4).flatten(2), system.tx_chains)
+    combiner = _beams((left * (use + 1e-3)).transpose(1, 2).flatten(2), system.rx_chains)
+    beams = beams_from_phases(combiner, system)
+    uplink = group.by_group((beams @ linalg.whitener(beams)).mH[:, None] @ left).transpose(1, 2)
+    return MultiUserPhases(irs, precoder, side_by_side(combiner, group.users), uplink * roots[:, :, :, None])
+
+
+def _orthogonality(group: BoundGroup, irs: Tensor) -> Tensor:
+    """Return the ``[B, U]`` share of each user's best TX beam that is orthogonal to stronger users'."""
+    right, gains, _ = group.reflect(irs_from_phases(irs, group.system)).modes(1)
+    order = (group.weights * group.by_group(gains[:, 0, 0]).log1p()).argsort(
+        dim=1, descending=True, stable=True
+    )
+    root = linalg.root(linalg.gram(linalg.take_rows(group.by_group(right[:, 0, :, 0]), order).mT), 1e-8)
+    return root.diagonal(dim1=1, dim2=2).real.square().to(irs.dtype).gather(1, order.argsort(1))
+
+
+def _beams(target: Tensor, chains: int) -> Tensor:
+    if chains < target.shape[1]:
+        return fit_phases(target, chains)
+    return dft_phases(target.new_empty(chains, chains)).expand(len(target), -1, -1)

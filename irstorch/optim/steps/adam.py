@@ -1,0 +1,114 @@
+"""The general step rule: Adam (Kingma and Ba, 2015), by autograd, for each channel on its own.
+
+It is written out here because a network is trained through its steps, which a library's optimiser does not
+allow.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...numerics.per_channel import Best
+from ..forward.variables import Variables
+from ..problem import Evaluation, Problem
+
+# The first step of each field: radians for the phases, and for the others a share of their own size.
+STEP_SIZES = {
+    "surface": 0.25,
+    "precoder": 0.15,
+    "combiner": 0.15,
+    "direction": 0.05,
+    "log_amplitude": 0.2,
+    "factor": 0.05,
+    "log_power": 0.3,
+    "log_gain": 0.2,
+    "load": 0.4,
+}
+_BETAS = (0.7, 0.95)  # shorter memories than in training, since the gradients are exact and the run is short
+_EPSILON = 0.03  # of a field's typical gradient. A variable with far less is not blown up to a full step.
+
+
+class State(NamedTuple):
+    """What a step is made from. All but ``members`` are ``[B, D]``.
+
+    Attributes:
+        here, before: This evaluation and the last.
+        mean, scale: Adam's mean of the gradients, and their root mean square.
+        sizes: This step's length for each variable.
+        last_move: The step that led here.
+        members: ``[D, fields]``, one over a field's size for each of its variables, so that a product is a
+            mean.
+    """
+
+    step: int
+    here: Evaluation
+    before: Evaluation
+    mean: Tensor
+    scale: Tensor
+    sizes: Tensor
+    last_move: Tensor
+    members: Tensor
+
+    def move(self) -> Tensor:
+        return self.sizes * self.mean / self.scale
+
+
+def adam(
+    problem: Problem,
+    start: Variables,
+    steps: int,
+    step_scale: float = 1.0,
+    move: Callable[[State], Tensor] = State.move,
+    rounding: bool = False,
+) -> Best[Variables]:
+    """Return the best iterate of Adam, whose steps shrink to zero along a cosine.
+
+    Args:
+        step_scale: A factor on all step sizes.
+        move: Gives each step in place of Adam's own.
+        rounding: Round each iterate to what the hardware can take.
+    """
+    sizes, ceiling, members = _layout(problem, start)
+    here = before = problem.evaluate(start)
+    vector = start.vector()
+    best, mean, square, last_move = Best(vector, here.value), *[torch.zeros_like(vector)] * 3
+    for step in range(steps):
+        gradient = here.gradient * (sizes > 0)
+        mean = mean.lerp(gradient, (1 - _BETAS[0]) / (1 - _BETAS[0] ** (step + 1)))
+        square = square.lerp(gradient.square(), (1 - _BETAS[1]) / (1 - _BETAS[1] ** (step + 1)))
+        typical = (square @ members + _EPSILON**2 * square.mean(1, keepdim=True)) @ members.T.sign()
+        scale = (square + _EPSILON**2 * typical + torch.finfo(square.dtype).tiny ** 0.5).sqrt()
+        length = step_scale * (1 + math.cos(math.pi * step / steps)) / 2
+        last_move = move(State(step, here, before, mean, scale, sizes * length, last_move, members))
+        vector = (vector + last_move).minimum(ceiling)
+        vector = problem.rounded(start.with_vector(vector)).vector() if rounding else vector
+        if step + 1 < steps:
+            before, here = here, problem.evaluate(start.with_vector(vector))
+        # The last iterate needs no gradient.
+        best = best.after(
+            Best(vector, here.value if step + 1 < steps else problem.value(start.with_vector(vector)))
+        )
+    return Best(start.with_vector(best.at), best.value)
+
+
+def _layout(problem: Problem, like: Variables) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each variable's step size and upper limit, and ``State.members``."""
+    system = problem.system
+    # A chain for each antenna leaves nothing to steer.
+    digital = {
+        "precoder": system.tx_chains == system.tx_elements,
+        "combiner": system.rx_chains == system.rx_elements,
+    }
+
+    def filled(value: Callable[[str], float]) -> Tensor:
+        return torch.cat(
+            [x.new_full((x.shape[1:].numel(),), value(name)) for name, x in like._asdict().items()]
+        )
+
+    sizes = filled(lambda name: 0 if name in problem.fixed or digital.get(name) else STEP_SIZES[name])
+    members = filled(Variables._fields.index)[:, None] == torch.arange(len(like), device=sizes.device)
+    ceiling = filled(lambda name: 0 if name == "log_power" else math.inf)
+    return sizes, ceiling, members.to(sizes.dtype) / members.sum(0).clamp_min(1)

@@ -1,0 +1,141 @@
+"""Starts for any problem: designs for a surrogate problem, which has the ideal surface and a closed form."""
+
+import math
+from itertools import product
+
+import torch
+
+from ..numerics.per_channel import Best, best_of, ranked
+from ..physics.bound_group import BoundGroup
+from ..physics.objectives.proportional_fair import ProportionalFair
+from ..physics.objectives.sum_rate import SumRate
+from ..physics.power import radiated_watts
+from ..physics.surfaces.base import is_plain
+from ..stages.baseband.water_filling import water_filled_state
+from ..stages.baseband.whitening import Whitened
+from ..stages.gradient.multi_user_point import MultiUserPhases
+from ..stages.gradient.point import Point
+from ..stages.phases import beams_from_phases
+from . import multi_user, single_user
+from .forward.variables import Variables
+from .multistart import for_each_start
+from .problem import Problem
+from .starts.irs_patterns import UserPatterns
+from .starts.zero_forcing import Selection, all_users, zero_forcing_phases
+from .steps.ascent import MOMENTUM, ascend
+
+_OPTIMA = 4  # of each surrogate problem, which go on as starts
+_WARM_START_STEPS = 10  # for one user
+_SHORT_STEPS = 4  # where a rough design will do
+_SHARED_STEPS = 18  # a design that serves all users takes longest to settle
+_QUICK_MOMENTUM = 0.5
+_LOG_POWER_CHANGES = (-1.5, -3, -5, -7, -10, -14)
+_LOG_GAIN_CHANGES = (2, -2, -4, -6, -8, -11)
+
+
+class Surrogate:
+    """The problem on the ideal surface with continuous phases, at about the power and the gain that are best.
+
+    The best surface at the full power may be a poor one at the power that the objective prefers.
+
+    Attributes:
+        share: ``[B]``, of the TX's budget.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, forward, group = problem, problem.forward, problem.group
+        if forward.equal_rates:
+            group = BoundGroup(group.everyone, torch.ones_like(group.weights), group.system)
+        self._group, self.share, self._levels = (
+            forward.surrogate(group).continuous(),
+            torch.ones_like(group.amplitude),
+            {},
+        )
+        if forward.levels:
+            best = with_best_levels(problem, self.start(self._rough_design()))
+            design = problem.design(best)
+            self.share = radiated_watts(design).to(group.amplitude) / (
+                problem.system.subcarriers * group.amplitude.square()
+            )
+            self._group = forward.surrogate(group, design.irs, self.share).continuous()
+            self._levels = {name: getattr(best, name) for name in forward.levels}
+
+    def start(self, phases: MultiUserPhases) -> Variables:
+        """Return the variables of the real problem for a design of this one."""
+        return self.at_levels(self._problem.by_instance(self._problem.forward.from_ideal(phases)))
+
+    def at_levels(self, variables: Variables) -> Variables:
+        return self._problem.centered(variables._replace(**self._levels))
+
+    def rotated_starts(self, phases: MultiUserPhases, count: int) -> list[Variables]:
+        """Return starts under ``count`` common phases of the IRS, if the surface prefers some."""
+        system = self._problem.system
+        count = 1 if (system.surface is None or not is_plain(system)) and system.irs_bits is None else count
+        return [self.start(phases._replace(irs=phases.irs + 2 * math.pi * n / count)) for n in range(count)]
+
+    def local_optima(self, steps: int, starts: int) -> list[MultiUserPhases]:
+        """Return good designs from a thorough search, the best first."""
+        if self._group.users == 1:
+            own = Problem(self._group.everyone)
+            return [
+                _with_uplink(own.point(x))
+                for x in ranked(single_user.local_optima(own, steps, starts), _OPTIMA)
+            ]
+        each = [ranked(multi_user.local_optima(own, steps, starts), _OPTIMA) for own in self._problems()]
+        return [phases for place in zip(*each, strict=True) for phases in place]
+
+    def quick_designs(self) -> list[MultiUserPhases]:
+        """Return a few designs from short ascents."""
+        if self._group.users == 1:
+            return [_with_uplink(single_user.warm_start(self._group.everyone, _WARM_START_STEPS))]
+        patterns = UserPatterns(self._group)
+        top = Selection(patterns.combined(patterns.top_users(1)[0]))
+        designs = [_ascended(self._with(SumRate()), top, _SHORT_STEPS, _QUICK_MOMENTUM)]
+        return designs + [
+            _ascended(own, all_users(patterns), _SHARED_STEPS, _QUICK_MOMENTUM) for own in self._problems()
+        ]
+
+    def _rough_design(self) -> MultiUserPhases:
+        if self._group.users == 1:
+            return _with_uplink(single_user.warm_start(self._group.everyone, _SHORT_STEPS))
+        return _ascended(self._problems()[-1], all_users(UserPatterns(self._group)), _SHORT_STEPS, MOMENTUM)
+
+    def _problems(self) -> list[Problem]:
+        """The sum rate starves some users, so any other objective also starts from a fair design."""
+        fair = [self._with(ProportionalFair())] * (self._problem.requirements.alpha != 0)
+        return fair + [self._with(SumRate())] * (not self._problem.forward.equal_rates)
+
+    def _with(self, objective: SumRate | ProportionalFair) -> Problem:
+        return Problem(self._group, objective, damped=self._problem.damped)
+
+
+def with_best_levels(problem: Problem, variables: Variables) -> Variables:
+    """Return the same design at the best of a few powers and gains. A target rate sets its own power."""
+
+    def scored(own: Problem, start: Variables) -> Best[Variables]:
+        start = own.centered(start)
+        return Best(start, own.value(start))
+
+    if "log_power" in problem.forward.levels and not problem.forward.equal_rates:
+        choices = [variables._replace(log_power=variables.log_power + x) for x in _LOG_POWER_CHANGES]
+        variables = best_of(for_each_start(problem, [variables, *choices], scored)).at
+    if "log_gain" in problem.forward.levels:
+        # Where a high gain drowns the direct link, nothing has told on which side of it the reflection lies.
+        opposite = problem.surface.nearest(
+            -problem.surface.response(variables.surface, problem.system), problem.system
+        )
+        changes = product((variables.surface, opposite), _LOG_GAIN_CHANGES)
+        choices = [variables._replace(surface=own, log_gain=variables.log_gain + x) for own, x in changes]
+        variables = best_of(for_each_start(problem, [variables, *choices], scored)).at
+    return variables
+
+
+def _ascended(problem: Problem, selection: Selection, steps: int, momentum: float) -> MultiUserPhases:
+    return ascend(problem.point(zero_forcing_phases(problem, selection)), steps, momentum).at
+
+
+def _with_uplink(point: Point) -> MultiUserPhases:
+    """Return one user's phases, with the uplink precoder that has the water-filled rate."""
+    system = point.bound.system
+    beams = Whitened.of(point.total, *(beams_from_phases(x, system) for x in point.latent[1:]))
+    return MultiUserPhases(*point.latent, water_filled_state(beams.effective, system.streams))

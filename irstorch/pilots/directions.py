@@ -1,0 +1,134 @@
+"""Directions as spatial frequencies: cycles from one element to the next, horizontal and vertical."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from ..physics.arrays import Spacing, both_ways, kron_rows
+
+
+class Grid:
+    """The product of two lists of frequencies, as one array sees it.
+
+    Args:
+        horizontal, vertical: ``[n]``, or ``[B, n]`` for a grid of each sample's own.
+    """
+
+    def __init__(self, shape: tuple[int, int], horizontal: Tensor, vertical: Tensor) -> None:
+        self.shape, self.axes = shape, (horizontal, vertical)
+        self.sides = horizontal.shape[-1], vertical.shape[-1]
+        self.factors = [_ramps(axis, side) for axis, side in zip(self.axes, shape, strict=True)]
+
+    @classmethod
+    def whole(cls, shape: tuple[int, int], density: float, like: Tensor) -> "Grid":
+        """All directions, with ``density`` points to a beamwidth."""
+        counts = (math.ceil(side * density) if side > 1 else 1 for side in shape)
+        horizontal, vertical = (
+            (torch.arange(n, dtype=like.dtype.to_real(), device=like.device) - n // 2) / n for n in counts
+        )
+        return cls(shape, horizontal, vertical)
+
+    def around(self, center: Tensor, points: int, reach: float) -> "Grid":
+        """A fine grid that goes ``reach`` beamwidths each way from the ``[B, 2]`` frequencies ``center``."""
+        steps = torch.linspace(-reach, reach, points, dtype=center.dtype, device=center.device)
+        horizontal, vertical = (
+            middle[:, None] + (steps / side if side > 1 else 0)
+            for middle, side in zip(center.unbind(1), self.shape, strict=True)
+        )
+        return Grid(self.shape, horizontal, vertical)
+
+    @cached_property
+    def frequencies(self) -> Tensor:
+        """``[..., G, 2]``."""
+        pair = torch.broadcast_tensors(self.axes[0][..., :, None], self.axes[1][..., None, :])
+        return torch.stack(pair, -1).flatten(-3, -2)
+
+    def pattern(self, weights: Tensor) -> Tensor:
+        """``a^H weights`` at each point: ``[B, n, N]`` to ``[B, n, G]``."""
+        horizontal, vertical = (f.conj().resolve_conj() for f in self.factors)
+        return _separable(weights, self.shape, horizontal.mT, vertical.mT)
+
+    def superpose(self, amounts: Tensor) -> Tensor:
+        """The sum of the points' responses: ``[B, n, G]`` to ``[B, n, N]``."""
+        return _separable(amounts, self.sides, *self.factors)
+
+    def overlaps(self) -> Tensor:
+        """``[..., G, G]``: ``a_i^H a_j / N``."""
+        responses = self.responses()
+        return responses.conj() @ responses.mT / responses.shape[-1]
+
+    def responses(self) -> Tensor:
+        """``[..., G, N]``."""
+        return response(self.shape, self.frequencies)
+
+
+class Sector(NamedTuple):
+    """A ``[B, 2]`` centre in spatial frequencies, and how many such sectors cover each side of an array."""
+
+    shape: tuple[int, int]
+    center: Tensor
+    counts: tuple[int, int] = (1, 1)
+
+    def beam(self, center: Tensor | None = None) -> Tensor:
+        widths = 1 / self.counts[0], 1 / self.counts[1]
+        return wide_beam(self.shape, self.center if center is None else center, widths)
+
+    def halvings(self, oversampling: int = 1) -> int:
+        """How many more take it down to this share of a beamwidth."""
+        sides = zip(self.shape, self.counts, strict=True)
+        return sum(max(0, math.ceil(math.log2(oversampling * n / count))) for n, count in sides if n > 1)
+
+    def split(self, halvings: int) -> tuple["Sector", Tensor]:
+        """A sector of the size of its parts, and the ``[B, parts, 2]`` centres of those."""
+        counts = list(self.counts)
+        for _ in range(halvings):
+            axis = max((0, 1), key=lambda i: (self.shape[i] > 1, self.shape[i] / counts[i]))
+            counts[axis] *= 2
+        steps = [
+            (torch.arange(new // old, device=self.center.device) + 0.5) / new - 0.5 / old
+            for new, old in zip(counts, self.counts, strict=True)
+        ]
+        offsets = torch.cartesian_prod(*steps).to(self.center.dtype)
+        return self._replace(counts=(counts[0], counts[1])), self.center[:, None] + offsets
+
+
+def response(shape: tuple[int, int], frequencies: Tensor) -> Tensor:
+    """``[..., 2]`` frequencies to ``[..., N]`` entries of modulus one."""
+    return kron_rows(*(_ramps(axis, side) for axis, side in zip(frequencies.unbind(-1), shape, strict=True)))
+
+
+def wide_beam(shape: tuple[int, int], center: Tensor, widths: tuple[float, float]) -> Tensor:
+    """``[..., N]`` chirps that spread over ``widths`` around the ``[..., 2]`` frequencies ``center``."""
+    chirps = []
+    for side, width in zip(shape, widths, strict=True):
+        offsets = torch.arange(side, dtype=center.dtype, device=center.device) - (side - 1) / 2
+        chirps.append(linalg.cis(math.pi * (width if width * side > 1 else 0) / side * offsets.square()))
+    return response(shape, center) * kron_rows(*chirps)
+
+
+def frequencies_of(azimuth: Tensor, zenith: Tensor, spacing: Spacing) -> Tensor:
+    across, up = both_ways(spacing)
+    return torch.stack([across * (azimuth.sin() * zenith.sin()), up * zenith.cos()], -1)
+
+
+def angles_of(frequencies: Tensor) -> tuple[Tensor, Tensor]:
+    """Azimuth and zenith under a spacing of one wavelength, at which every frequency is a real direction."""
+    horizontal, vertical = (frequencies - frequencies.detach().round()).unbind(-1)
+    return (horizontal * (1 - vertical.square()).rsqrt()).asin(), vertical.acos()
+
+
+def _ramps(frequencies: Tensor, side: int) -> Tensor:
+    steps = torch.arange(side, dtype=frequencies.dtype, device=frequencies.device)
+    return linalg.cis(frequencies[..., None] * (2 * math.pi * steps))
+
+
+def _separable(values: Tensor, sides: tuple[int, int], horizontal: Tensor, vertical: Tensor) -> Tensor:
+    """Apply one matrix along each side of ``[B, n, sides]`` values."""
+    count = values.shape[1]
+    half = (values.reshape(len(values), -1, sides[1]) @ vertical).unflatten(1, (count, sides[0]))
+    full = half.mT.flatten(1, 2) @ horizontal
+    return full.unflatten(1, (count, -1)).mT.flatten(2)

@@ -1,0 +1,116 @@
+"""Active sensing for several users: a posterior for each, one probe for all, and a robust design."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from ..numerics.per_channel import best_of
+from ..optim.multistart import Round, multistart
+from ..optim.steps.stochastic_wmmse import SampledProblem, stochastic_wmmse
+from ..physics.design import MultiUserDesign
+from ..stages.baseband.water_filling import to_budget
+from ..stages.phases import beams_from_phases
+from .directions import Grid, response
+from .multi_user_baseband import all_chains, amplitude_of, measured_design
+from .posterior import Observations, Posterior, clutter_power, strongest_delay
+from .posterior_samples import sampled_problem
+from .probing import Shared, covering_beams, informative_field
+from .routes import Prior, Route, whole_grids
+from .uplink import UplinkHistory
+
+
+class Config(NamedTuple):
+    """All were chosen by the rate on validation groups."""
+
+    clutter: float = 0.02  # the share of a slot's energy that counts as noise
+    shaping_steps: int = 6  # of each probe
+    dense_grid: float = 6.0  # points to a beamwidth, which a gain of known phase needs
+    most_for_dense: int = 256  # pairs of elements, up to which the table can afford that
+    slots_to_measure: int = 6  # from which users who steer spend the last slot on their direct links
+    starts: int = 4  # users that the IRS is first aimed at
+    steps: int = 12  # of the design; twice as many change the rate by under 0.1%
+
+
+CONFIG = Config()
+
+
+def search(
+    history: UplinkHistory,
+    prior: Prior,
+    direct: Tensor | None,
+    gain_scale_of: Callable[[Route, Tensor], Tensor],
+) -> Posterior:
+    """Spend the slots, each on the probe that should tell most about all users together.
+
+    Args:
+        direct: The ``[B * U]`` power of the direct links in units of the noise, if there are any.
+    """
+    if direct is not None and not _steers(history):
+        history.static = direct
+    kept = direct is not None and _steers(history) and history.slots >= CONFIG.slots_to_measure
+    system = history.system
+    dense = system.irs_elements * system.rx_elements <= CONFIG.most_for_dense
+
+    def updated(route: Route) -> Posterior:
+        received, delay = strongest_delay(history, torch.stack(history.received, 1))
+        precision = (1 + CONFIG.clutter * clutter_power(received, own=1, shared=0.1)).reciprocal()
+        # Strong signals widen the prior only as far as its gain is not steady.
+        unsteady = 1 if route.mean is None else (1 + linalg.abs2(route.mean[:, 0])).reciprocal()
+        return Posterior(
+            route, Observations(received, delay, precision, gain_scale_of(route, received) ** unsteady)
+        )
+
+    grids = whole_grids(history, via_irs=True, fine=False)
+    departures = Grid.whole(system.irs, CONFIG.dense_grid, history.scale) if dense else grids[0]
+    route, incident = Route(history, True, prior, (departures, grids[1])), history.incident
+    posterior, weights = Posterior(route, None), history.each.weights.reshape(-1, 1)
+    while history.left > kept:
+        if _steers(history) or not history.received:
+            combiner, captured = covering_beams(route, posterior.arrivals, system.rx_chains)
+        start = linalg.cis(history.random_phases(("opening", len(history.received)), system.irs_elements))
+        known = history.direct_estimate()[0][:, None] * history.mean_irs * incident
+        shared = Shared(known, weights, CONFIG.shaping_steps)
+        field = informative_field(posterior, captured, incident.abs(), start, shared)[0]
+        history.probe(history.irs_for(field), history.feed, linalg.angle(combiner))
+        posterior = updated(route)
+    if dense:
+        return posterior
+    return updated(Route(history, True, prior, whole_grids(history, via_irs=True, fine=True)))
+
+
+def _steers(history: UplinkHistory) -> bool:
+    """Whether users choose among beams. Their direct link then changes with each, and counts as clutter."""
+    return history.system.rx_chains < history.system.rx_elements
+
+
+def design_for(
+    history: UplinkHistory,
+    posterior: Posterior,
+    change: Callable[[SampledProblem], SampledProblem] = lambda problem: problem,
+) -> MultiUserDesign:
+    """The design with the highest mean sum rate over samples of ``posterior``, which ``change`` may edit."""
+    each, system = history.each, history.each.group.system
+    rx_beams = history.rx_beams[-1].mT
+    if _steers(history):
+        rx_beams = beams_from_phases(
+            linalg.angle(covering_beams(posterior.route, posterior.arrivals, rx_beams.shape[2])[0]), system
+        )
+    tx_white = linalg.whitener(history.beams)
+    problem, outputs = sampled_problem(history, posterior, rx_beams, tx_white)
+    problem = change(problem)
+    patterns = each.by_group(linalg.cis(history.irs_for(response(system.irs, posterior.peak[0]))))
+    strength = each.weights * linalg.abs2(problem.gain).mean((1, 2)).sqrt()
+    starts = linalg.take_rows(patterns, strength.topk(min(CONFIG.starts, each.size)).indices).unbind(1)
+    rule = Round(partial(stochastic_wmmse, system=system), CONFIG.steps)
+    irs, precoders = best_of(multistart(problem, starts, rule)).at
+    if history.left:
+        return measured_design(history, irs, rx_beams)
+    beams, tx_white = history.beams[:: each.size], tx_white[:: each.size]
+    streams = torch.nn.functional.pad(precoders[..., None], (0, system.streams - 1)).flatten(3)
+    send = to_budget(amplitude_of(history), beams, tx_white[:, None] @ streams)
+    combiner, receive = all_chains(history, rx_beams, outputs[:, None].expand(-1, system.subcarriers, -1, -1))
+    return MultiUserDesign(irs, beams, send, combiner, receive)

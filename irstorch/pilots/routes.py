@@ -1,0 +1,114 @@
+"""The two ways from TX to RX, as hypotheses about their strongest path.
+
+A route is the way via the IRS or the direct way. Its strongest path leaves an array, the IRS or the TX, in an
+unknown direction and reaches the RX from another. Slot ``t`` then receives
+``gain * pattern[t](departure) * rx_beams[t]^H a(arrival)``.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from .directions import Grid, response
+from .history import ProbeHistory
+
+
+class GridDensity(NamedTuple):
+    """Grid points to a beamwidth. A table's size is counted in pairs of an IRS element and an RX antenna."""
+
+    arrivals: float = 1.25
+    departures: float = 1.5
+    fine_departures: float = 3.0  # via the IRS, in a small or a fine table
+    small_table: int = 128  # up to this size, more points are cheap, and pay at a high SNR
+    fine_arrivals: float = (
+        2.0  # moduli need a fine table, which gains 20 points at 8 slots and is ten times as large
+    )
+    largest_fine_table: int = 8192
+
+
+DENSITY = GridDensity()
+Map = Callable[[Tensor], Tensor]
+
+
+class Prior(NamedTuple):
+    """What is expected of a route.
+
+    Attributes:
+        departure, arrival: Log-probabilities, up to a constant, at ``[..., 2]`` frequencies.
+        log_gain: Of the mean squared gain of the unknown hop, at the departure's frequencies.
+        mean: Where that gain has a steady part, its ratio to the rest, which ``log_gain`` then describes.
+    """
+
+    departure: Map
+    arrival: Map
+    log_gain: Map
+    mean: Map | None = None
+
+
+class Route:
+    """The probes so far, as the hypotheses of one route see them."""
+
+    def __init__(
+        self, history: ProbeHistory, via_irs: bool, prior: Prior, grids: tuple[Grid, Grid] | None = None
+    ) -> None:
+        system, scale = history.system, history.scale
+        self.history, self.via_irs, self.prior = history, via_irs, prior
+        self.departures, self.arrivals = grids or whole_grids(
+            history, via_irs, history.feedback != "coherent"
+        )
+        points = self.departures.frequencies
+        self.log_priors = prior.arrival(self.arrivals.frequencies), prior.departure(points)
+        # [B, G]: what a typical path reads as, for a pattern of one. Combining the subcarriers gains K.
+        self.size = (scale[:, None].log() + prior.log_gain(points) / 2).exp() * system.subcarriers**0.5
+        self.mean = prior.mean and prior.mean(points)
+        self.overlaps = self.arrivals.overlaps()
+        self._patterns = scale.new_zeros(len(scale), 0, 2, points.shape[-2])
+        self._powers = self._patterns[:, :, 0]
+
+    @cached_property
+    def closeness(self) -> Tensor:
+        return linalg.abs2(self.overlaps)
+
+    @property
+    def fields(self) -> list[Tensor]:
+        """What left this route's array in each slot."""
+        return self.history.reflected if self.via_irs else self.history.sent
+
+    def patterns(self) -> tuple[Tensor, Tensor]:
+        """Each slot's pattern as ``[B, T, 2, G]`` real and imaginary parts, and its ``[B, T, G]`` power."""
+        if new := self.fields[self._powers.shape[1] :]:
+            pattern = self.departures.pattern(torch.stack(new, 1)) * self.size[:, None]
+            self._patterns = torch.cat([self._patterns, torch.stack([pattern.real, pattern.imag], 2)], 1)
+            self._powers = torch.cat([self._powers, linalg.abs2(pattern)], 1)
+        return self._patterns, self._powers
+
+    def typical_gain(self, departure: Tensor) -> Tensor:
+        """``[B]``, the prior's root mean square at ``[B, 2]`` frequencies."""
+        return (self.prior.log_gain(departure[:, None])[:, 0] / 2).exp()
+
+    def signal(self, departure: Tensor, arrival: Tensor, delay: Tensor) -> Tensor:
+        """``[B, T, K, R]``: what a path of gain one at these ``[B, 2]`` frequencies would have read as."""
+        history = self.history
+        left = (torch.stack(self.fields, 1) @ response(self.departures.shape, departure).conj()[..., None])[
+            ..., 0
+        ]
+        arrived = response(self.arrivals.shape, arrival)[:, None, None]
+        received = (torch.stack(history.rx_beams, 1).conj() * arrived).sum(3)
+        narrow = (left * history.scale[:, None])[..., None] * received
+        return narrow[:, :, None] * history.spectrum(delay)[..., None]
+
+
+def whole_grids(history: ProbeHistory, via_irs: bool, fine: bool) -> tuple[Grid, Grid]:
+    """A route's departures and arrivals; ``fine`` ones via the IRS, if the table can afford them."""
+    system, pairs = history.system, history.system.irs_elements * history.system.rx_elements
+    fine = fine and pairs <= DENSITY.largest_fine_table
+    arrivals = DENSITY.fine_arrivals if fine else DENSITY.arrivals
+    departures = (
+        DENSITY.fine_departures if via_irs and (fine or pairs <= DENSITY.small_table) else DENSITY.departures
+    )
+    leaving = system.irs if via_irs else system.tx
+    return Grid.whole(leaving, departures, history.scale), Grid.whole(system.rx, arrivals, history.scale)

@@ -1,0 +1,188 @@
+"""A surface beside a static path that is stronger than its own reflection, between single antennas.
+
+No measurement is then the power of one path. The static path ``h0`` acts as a phase reference instead, so
+that the modulus of slot ``t`` is linear in the elements' hop ``h``::
+
+    r[t] = |h0 + field[t] . h| = Re(conj(u[t]) (h0 + field[t] . h))
+
+``u[t]``, the phasor of that sum, is near one and is taken from the last estimate. The hop is a plane wave
+from any direction of a grid, with a Gaussian gain, plus a Gaussian part of each element's own. For each
+direction and each of a few levels of the two, the posterior is Gaussian and its evidence has a closed form.
+
+Moduli are in units of their mean, and fields have a norm of one.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from .directions import Grid, response
+from .history import ProbeHistory
+
+
+class Config(NamedTuple):
+    """All were chosen on simulated lines of 16 and squares of 64 and 256 elements."""
+
+    strengths: tuple[float, ...] = (
+        0.003,
+        0.012,
+        0.05,
+        0.2,
+        0.8,
+        3.0,
+    )  # the power of a random pattern's reflection
+    diffuse_shares: tuple[float, ...] = (0.01, 0.1, 0.4, 0.9)  # of that, which is no plane wave
+    grid_density: float = 3.0  # points to a beamwidth
+    error_floor: float = 0.005  # 0.04 dB in any modulus, beside the noise
+    linearization_error: float = 0.1  # what a wrong u[t] leaves of the diffuse part's power
+    misfits: tuple[float, ...] = (
+        0.01,
+        0.04,
+        0.16,
+    )  # variances with which one plane wave alone might explain all
+    least_odds: float = 1.5  # nats that a static path needs over that
+    least_amplitude: float = 2.5  # of a static path, over the noise's, which alone reads as a steady 0.9
+
+
+CONFIG = Config()
+
+
+class _Fit(NamedTuple):
+    """The posterior for ``L`` levels and ``G`` directions, from ``T`` combinations of the moduli.
+
+    The combinations are free of ``h0``, and independent but for the plane wave.
+
+    Attributes:
+        score: ``[B, L, G]`` log-likelihoods.
+        gains, gain_precision: ``[B, L, G]``, the plane wave's mean gain, and the mean diagonal of its
+            precision.
+        moduli, fields, patterns: ``[B, T]``, ``[B, T, M]`` and ``[B, T, G]``, all combined.
+        precision: ``[B, L, T]``, one over the variance of each.
+    """
+
+    score: Tensor
+    gains: Tensor
+    gain_precision: Tensor
+    moduli: Tensor
+    fields: Tensor
+    patterns: Tensor
+    precision: Tensor
+
+    @property
+    def probabilities(self) -> Tensor:
+        return self.score.flatten(1).softmax(1).view_as(self.score)
+
+
+class StaticPath:
+    """The posterior over the hop, from the moduli of whatever probes have been sent."""
+
+    def __init__(self, history: ProbeHistory) -> None:
+        self.history, like = history, history.scale
+        self._grid = Grid.whole(history.system.irs, CONFIG.grid_density, like)
+        strength, share = torch.cartesian_prod(
+            linalg.vector(CONFIG.strengths, like), linalg.vector(CONFIG.diffuse_shares, like)
+        ).T
+        self._diffuse, self._plane = (strength * share)[:, None], (strength * (1 - share))[:, None]
+        self._misfits = linalg.vector(CONFIG.misfits, like)[:, None]
+        self._unit = linalg.power_or_zero(linalg.energy(history.incident), -0.5)[:, None, None]
+        self._hop, self._static = torch.zeros_like(history.incident), torch.ones_like(like)[:, None]
+
+    @torch.no_grad()
+    def probe(self) -> tuple[Tensor, Tensor]:
+        """Thompson sampling: the phases that are best for one draw from the posterior.
+
+        Returns:
+            A ``[B]`` mask of the samples whose moduli show a static path, and ``[B, M]`` phases for them.
+        """
+        present, fit = self._update()
+        phases = self.history.random_phases(("static", fit.moduli.shape[1]), 2 + self._hop.shape[1])
+        below = fit.probabilities.flatten(1).cumsum(1) < phases[:, :1] / (2 * math.pi)
+        hop = self._hop_under(fit, below[:, :-1].sum(1, keepdim=True), linalg.cis(phases[:, 1:]))
+        return present, self.history.irs_for(hop.conj())
+
+    @torch.no_grad()
+    def best(self) -> tuple[Tensor, Tensor]:
+        """Return the same mask, and the phases that maximise the received power under the posterior mean."""
+        present, fit = self._update()
+        gains = fit.probabilities * fit.gains
+        rest = fit.probabilities.sum(2, keepdim=True) * fit.moduli[:, None] - (gains @ fit.patterns.mT).real
+        weights = (self._diffuse / 2 * fit.precision * rest).sum(1, keepdim=True)
+        plane = self._grid.superpose(gains.sum(1, keepdim=True).conj())
+        return present, self.history.irs_for((plane + weights.to(plane.dtype) @ fit.fields)[:, 0])
+
+    def _update(self) -> tuple[Tensor, _Fit]:
+        magnitudes = torch.stack(self.history.received, 1).abs().flatten(1)
+        fields, level = (
+            torch.stack(self.history.reflected, 1) * self._unit,
+            magnitudes.mean(1, keepdim=True) + 1e-6,
+        )
+        moduli, noise = magnitudes / level, 0.5 / level[..., None].square()
+        turn = linalg.unit(self._static + _under(fields, self._hop))
+        turned = turn.conj()[..., None] * fields
+        fit = self._fitted(moduli, turned, turn.real, noise)
+        self._hop = self._hop_under(fit, fit.score.flatten(1).argmax(1, keepdim=True))
+        rest, reach = moduli - _under(turned, self._hop).real, turn.real.square().sum(1, keepdim=True)
+        self._static = (rest * turn.real).sum(1, keepdim=True) / (reach + 1e-6)
+        odds = (
+            _log_mean(fit.score)
+            - math.log(moduli.shape[1]) / 2
+            - self._evidence_against(moduli, fields, noise)
+        )
+        return (odds > CONFIG.least_odds) & ((self._static * level)[:, 0] > CONFIG.least_amplitude), fit
+
+    def _fitted(self, moduli: Tensor, fields: Tensor, static: Tensor, noise: Tensor) -> _Fit:
+        """``static`` is the ``[B, T]`` factor of ``h0`` in each modulus."""
+        static = static * linalg.power_or_zero(static.square().sum(1, keepdim=True), -0.5)
+        without = linalg.eye(static.shape[1], static.shape[1], static) - static[..., None] * static[:, None]
+        eigenvalues, mixing = linalg.decompose(
+            torch.linalg.eigh, without @ (fields @ fields.mH).real @ without / 2
+        )
+        mixing = mixing.mT @ without
+        moduli, fields = _under(mixing, moduli), mixing.to(fields.dtype) @ fields
+        patterns, noise = (
+            self._grid.pattern(fields),
+            noise + CONFIG.error_floor**2 + (CONFIG.linearization_error * self._diffuse).square(),
+        )
+        precision = (self._diffuse * eigenvalues.clamp_min(0)[:, None] + noise).reciprocal()
+        # The gain's two parts have a 2 x 2 precision: its mean diagonal, and a rest as one complex number.
+        prior = 2 / self._plane
+        gain_precision = precision @ linalg.abs2(patterns) / 2 + prior
+        skew = precision.to(patterns.dtype) @ patterns.square() / 2
+        match = (precision * moduli[:, None]).to(patterns.dtype) @ patterns
+        determinant = (gain_precision - skew.abs()).maximum(prior) * (gain_precision + skew.abs())
+        gains = ((gain_precision * match - skew * match.conj()) / determinant).conj()
+        # The combination that h0 took has no measurement, and its noise must not count.
+        diffuse = (precision.log() - precision * moduli[:, None].square()).sum(2, keepdim=True) + noise.log()
+        score = ((gains * match).real - (determinant / prior.square()).log() + diffuse) / 2
+        return _Fit(score, gains, gain_precision, moduli, fields, patterns, precision)
+
+    def _hop_under(self, fit: _Fit, hypothesis: Tensor, draws: Tensor | None = None) -> Tensor:
+        """The ``[B, M]`` mean under one hypothesis each; or with ``[B, 1 + M]`` phasors, a sample."""
+        level, direction = hypothesis // fit.score.shape[2], hypothesis % fit.score.shape[2]
+        gain, diffuse = fit.gains.flatten(1).gather(1, hypothesis), self._diffuse[level[:, 0]]
+        wave = response(self._grid.shape, self._grid.frequencies[direction[:, 0]]).conj()
+        hop = gain * wave
+        if draws is not None:
+            deviation = (2 / fit.gain_precision.flatten(1).gather(1, hypothesis)).sqrt()
+            hop = hop + draws[:, :1] * deviation * wave + draws[:, 1:] * diffuse.sqrt()
+        rest = fit.moduli - _under(fit.fields, hop).real
+        weights = diffuse / 2 * linalg.take_rows(fit.precision, level)[:, 0] * rest
+        return hop + _under(fit.fields.mH, weights.to(hop.dtype))
+
+    def _evidence_against(self, moduli: Tensor, fields: Tensor, noise: Tensor) -> Tensor:
+        """The ``[B]`` log-likelihood of a plane wave of any size, and no static path."""
+        magnitudes, variance = self._grid.pattern(fields).abs(), noise + self._misfits
+        reach = magnitudes.square().sum(1, keepdim=True) + 1e-12
+        rest = moduli.square().sum(1)[:, None, None] - (moduli[:, None] @ magnitudes).square() / reach
+        return _log_mean(-(rest / variance + (moduli.shape[1] - 1) * variance.log() + reach.log()) / 2)
+
+
+def _under(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _log_mean(scores: Tensor) -> Tensor:
+    return scores.flatten(1).logsumexp(1) - math.log(scores.shape[1:].numel())

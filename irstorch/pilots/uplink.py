@@ -1,0 +1,123 @@
+"""A group's link, as the machinery for one user sees it: one sample for each user."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..channels.sounder import checked_feedback, require_symbols
+from ..numerics import checks, linalg
+from ..physics.channel import Paths, map_tensors
+from ..physics.design import check_shape
+from ..physics.groups import check_weights
+from ..stages.phases import beams_from_phases, irs_from_phases
+from .directions import Grid
+from .history import ProbeHistory
+
+
+class PerUserLink:
+    """A ``Link`` of ``B * U`` samples. A group takes the IRS and the TX beams of its first user.
+
+    A result is ``(sqrt(power / (noise K)) W^H H + N) F``, with the power that ``system`` gives to one pilot.
+
+    Attributes:
+        group, size: The group's link, and its number of users.
+        system: The group's, with the pilots' power, and with as many RX chains as the symbols allow.
+    """
+
+    def __init__(self, group: Any) -> None:
+        if lacking := [name for name in ("weights", "uplink_snr_db") if not hasattr(group, name)]:
+            raise ValueError(f"a link with users also needs {lacking[0]}")
+        if (feedback := checked_feedback(getattr(group, "feedback", "coherent"))) != "coherent":
+            raise ValueError(f"the designs for groups need coherent feedback, and this link has {feedback}")
+        self.group, self.size = group, checks.integer("the link's users", group.users)
+        self.samples, self.device, self.dtype = group.samples * self.size, group.device, group.dtype
+        self.slots, self.symbols = group.slots, checks.integer("the link's symbols", group.symbols)
+        require_symbols(self.symbols, self.size, 1)
+        weights = check_weights(group.weights, self.size, group.samples)
+        self.weights = weights.detach().to(self.device, self.dtype).expand(group.samples, -1)
+        self.ti: Paths | None = group.ti and map_tensors(group.ti, self.to_each)
+        self.beyond_plane_waves = getattr(group, "beyond_plane_waves", False)
+        beams = min(group.system.rx_chains, self.symbols // self.size)
+        power = group.uplink_snr_db + group.system.noise_dbm - 10 * math.log10(beams)
+        power = self.to_each(power.reshape(-1)) if isinstance(power, Tensor) else power
+        self.system = replace(group.system, power_dbm=power, rx_chains=beams, streams=1)
+
+    def to_each(self, shared: Tensor) -> Tensor:
+        """``[B or 1, ...]`` to ``[B * U, ...]``."""
+        return shared[:, None].expand(self.group.samples, self.size, *shared.shape[1:]).flatten(0, 1)
+
+    def by_group(self, each: Tensor) -> Tensor:
+        return each.unflatten(0, (-1, self.size))
+
+    def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+        """With fewer beams than ``system`` has chains, each is stronger by their ratio."""
+        result = self.group.measure(irs[:: self.size], precoder[:: self.size], self.by_group(combiner))
+        shape = (
+            self.group.samples,
+            self.size,
+            self.system.subcarriers,
+            combiner.shape[2],
+            precoder.shape[2],
+        )
+        check_shape("what the link measured", result, shape)
+        return result.flatten(0, 1)
+
+
+class UplinkHistory(ProbeHistory):
+    """In every slot the TX receives through the same beams, of which the first is the feed.
+
+    A user who keeps the same beams has a static direct link ``d``, taken as ``CN(0, static)`` in each pair of
+    beams. After ``n`` slots its estimate is the share ``n static / (1 + n static)`` of the mean of what is
+    left unexplained. So ``received`` and ``reflected`` hold innovations: each slot's, less that share of the
+    mean so far, and scaled back to noise of power one. The posterior then needs no term for ``d``.
+
+    Attributes:
+        beams: ``[B * U, Nt, C]``.
+        static: ``[B * U]``, in units of the noise. Set it before the first probe.
+        mean_received, mean_irs: Over the slots: ``[B * U, K, R, C]`` through all beams, and ``[B * U, M]``.
+    """
+
+    def __init__(self, link: Any, expected: Paths | None, verify: bool) -> None:
+        self.each = PerUserLink(link)
+        super().__init__(self.each, expected, verify=verify)
+        self.beams, self.static = self._tx_beams(), torch.zeros_like(self.scale)
+        self.mean_received, self.mean_irs = self.incident.new_zeros(()), torch.zeros_like(self.incident)
+
+    def pooled(self, each: Tensor) -> Tensor:
+        return self.each.to_each(self.each.by_group(each).sum(1))
+
+    def direct_estimate(self) -> tuple[Tensor, Tensor]:
+        """The ``[B * U]`` share of the mean that is taken for ``d``, and the variance that ``d`` has left."""
+        variance = self.static / (1 + len(self.received) * self.static)
+        return len(self.received) * variance, variance
+
+    def _send(self, *phases: Tensor) -> None:
+        irs, combiner = irs_from_phases(phases[0], self.system), beams_from_phases(phases[2], self.system)
+        received, (share, variance) = self.measure(irs, self.beams, combiner), self.direct_estimate()
+        fresh, scale = (
+            received - share[:, None, None, None] * self.mean_received,
+            (1 + variance).rsqrt()[:, None],
+        )
+        self.received.append(fresh[..., 0] * scale[..., None])
+        self.reflected.append((irs - share[:, None] * self.mean_irs) * self.incident * scale)
+        self.rx_beams.append(combiner.mT)
+        self.mean_received = self.mean_received + (received - self.mean_received) / len(self.received)
+        self.mean_irs = self.mean_irs + (irs - self.mean_irs) / len(self.received)
+
+    def _tx_beams(self) -> Tensor:
+        """Of the beams at right angles to the feed, those that illuminate the IRS most."""
+        system = self.system
+        shifts = Grid.whole(system.tx, 1, self.scale)
+        captured = linalg.abs2(shifts.pattern(self.ti_departures * self.feed.conj()[:, None]))
+        power = (linalg.abs2(self.ti.gain)[:, None] @ captured)[:, 0]
+        power = power * linalg.power_or_zero(power.amax(1, keepdim=True), -1)
+        # The feed itself comes first, and near beams break the ties that rounding would.
+        apart, count = shifts.frequencies.square().sum(1), system.tx_elements
+        ties = apart + 1e-3 * torch.arange(count, device=apart.device).to(apart.dtype) / count
+        order = (power.round(decimals=3) - 1e-3 * ties + 2 * (apart == 0)).topk(system.tx_chains)
+        return beams_from_phases(
+            linalg.angle(shifts.responses()[order.indices] * self.feed[:, None]).mT, system
+        )

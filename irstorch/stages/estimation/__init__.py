@@ -1,1 +1,0 @@
-"""Designs from pilots: measurements, the posterior over paths, the choice of probes, and recovery."""

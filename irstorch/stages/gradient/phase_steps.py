@@ -1,0 +1,73 @@
+"""From a gradient to a step on the phases: the update of the IRS, and that of the analog beams."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...numerics import linalg
+from ..phases import quantize
+
+TINY = 1e-15  # keeps a quotient finite where the gradient vanishes
+_PROXIMAL_WEIGHT = 0.25  # keeps an element with next to no gradient where it is
+
+
+class Slope(NamedTuple):
+    """The gradient of the rate at each phase of one part of a design. All fields have the part's shape.
+
+    Attributes:
+        step: Radians to the best phase under a local model of the rate.
+        pull: The preconditioned gradient, rotated so that its imaginary part points along the phase.
+        weight: How much of the power passes through this phase's beam, from 0 to about 1.
+    """
+
+    step: Tensor
+    pull: Tensor
+    weight: Tensor
+
+
+Slopes = tuple[Slope, Slope, Slope]  # of the IRS, the precoder and the combiner
+
+
+def irs_step(irs: Tensor, gradient: Tensor, load: Tensor, damping: Tensor) -> Slope:
+    """Return the update of the IRS phases: a projected gradient step, for all elements at once.
+
+        irs <- exp(j angle(gradient / rms(gradient) + (0.25 + damping) irs))
+
+    Args:
+        irs, gradient: ``[B, M]`` coefficients, and the rate's gradient in their conjugates.
+        load, damping: ``[B, 1]``. The load of the analog beams is only the scale of ``Slope.weight``.
+    """
+    rotated = irs.conj() * gradient
+    rms = linalg.power_or_zero(linalg.abs2(rotated).mean(1, keepdim=True), 0.5)
+    rotated = rotated * (rms + TINY).reciprocal()
+    weight = rms * irs.shape[1]
+    weight = weight / (weight + load + TINY)
+    return Slope(linalg.angle(rotated + (_PROXIMAL_WEIGHT + damping)), rotated, weight.expand_as(irs))
+
+
+def beam_step(beams: Tensor, gradient: Tensor, curvature: Tensor, bits: int | None, damping: Tensor) -> Slope:
+    """Return the update of ``[B, N, chains]`` analog beams: one Gauss-Seidel sweep over the chains.
+
+    Under the quadratic model of ``Point.gradients``, of curvature ``S``, chain ``c`` moves by ``d_c`` to
+
+        f_c <- exp(j angle((1 + damping) f_c + (gradient_c - sum over i < c of S_ic d_i) / S_cc)) / sqrt(N)
+    """
+    diagonal = curvature.diagonal(dim1=1, dim2=2).real[..., None]
+    top = diagonal.amax(1, keepdim=True) + TINY
+    scale = (diagonal + 1e-3 * top).reciprocal()
+    # One chain a row, with entries of modulus one.
+    root = math.sqrt(beams.shape[1])
+    rows, newton = beams.mT.contiguous() * root, gradient.mT.contiguous() * (scale * root)
+    coupling, rotated = curvature.mT * scale, rows.conj() * newton
+    steps: list[Tensor] = []
+    moves: list[Tensor] = []
+    for chain, row in enumerate(rows.unbind(1)):
+        residual = newton[:, chain]
+        for earlier, move in enumerate(moves):
+            residual = residual - coupling[:, chain, earlier, None] * move
+        steps.append(linalg.angle(row.conj() * residual + (1 + damping[:, 0])))
+        if chain + 1 < rows.shape[1]:
+            moves.append(row * (linalg.cis(quantize(steps[-1], bits)) - 1))
+    return Slope(torch.stack(steps, 1).mT, rotated.mT, (diagonal / top).mT.expand_as(beams))

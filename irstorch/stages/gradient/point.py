@@ -1,0 +1,135 @@
+"""The single-user iterate, whose baseband is water-filling and so needs no steps of its own."""
+
+from copy import copy
+from typing import NamedTuple, Self
+
+from torch import Tensor
+
+from ...numerics import linalg
+from ...numerics.acceleration import accelerated
+from ...numerics.per_channel import for_each, select
+from ...numerics.transforms import tracked
+from ...physics.bound import BoundChannel, TotalChannel
+from ...physics.channel import map_tensors
+from ...physics.design import Design
+from ...physics.rate import water_filled_rate
+from ..analog.selection import subspace_phases
+from ..baseband.water_filling import whitened_design
+from ..baseband.whitening import Whitened
+from ..phases import beams_from_phases, irs_from_phases, quantize
+from .iterate import Iterate, Phases, phase_bits
+from .phase_steps import Slopes, beam_step, irs_step
+
+
+class Modes(NamedTuple):
+    """The channel between the whitened analog beams, with its squared singular values and left vectors."""
+
+    beams: Whitened
+    gains: Tensor
+    left: Tensor
+
+    @classmethod
+    def of(cls, total: TotalChannel, precoder: Tensor, combiner: Tensor) -> "Modes":
+        beams = Whitened.of(total, precoder, combiner)
+        gains, left = linalg.leading_eigen(linalg.gram(beams.effective.mH), total.bound.system.streams)
+        return cls(beams, gains.to(total.bound.amplitude.dtype), left.to(beams.effective.dtype))
+
+    def gradients(self, total: TotalChannel) -> tuple[list[Tensor], list[Tensor]]:
+        """Return what ``Point.gradients`` does.
+
+        The baseband is optimal, so its own change adds nothing to first order. With the water-filling shares
+        ``p``, the gradient in the effective channel ``G`` is ``U diag(p / (1 + p gains)) U^H G``.
+        """
+        beams, shares = self.beams, linalg.water_fill(self.gains)
+        weights = (shares / (1 + shares * self.gains))[..., None, :]
+        gradients, loads = beams.pull_back(total, (self.left * weights) @ (self.left.mH @ beams.effective))
+        whites = beams.tx_white, beams.rx_white
+        return gradients, [white @ load @ white.mH for white, load in zip(whites, loads, strict=True)]
+
+
+@accelerated
+def exact_rate(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> tuple[Tensor, Modes | None]:
+    """Return ``[B]`` bit/s/Hz under the best baseband for these beams, and the modes if they were kept."""
+    modes = Modes.of(total, precoder, combiner)
+    return water_filled_rate(modes.gains), modes
+
+
+@accelerated
+def phase_slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor, modes: Modes | None) -> Slopes:
+    """Return the gradients and steps of :func:`exact_rate`, from its ``modes`` if it gave any."""
+    gradients, curvatures = (modes or Modes.of(total, *beams)).gradients(total)
+    precoder, combiner = (
+        beam_step(*arguments, total.bound.system.analog_bits, damping.reshape(-1, 1, 1))
+        for arguments in zip(beams, gradients[1:], curvatures, strict=True)
+    )
+    tx_load, rx_load = (c.diagonal(dim1=1, dim2=2).real.amax(1, keepdim=True) for c in curvatures)
+    return irs_step(total.irs, gradients[0], tx_load + rx_load, damping.reshape(-1, 1)), precoder, combiner
+
+
+class Point(Iterate[Phases]):
+    """A setting of all phases, rounded to the system's grids, with its rate under the exact baseband.
+
+    Attributes:
+        latent: The phases as given.
+        phases: The rounded phases.
+        total: The channel under this IRS.
+        rate: ``[B]`` bit/s/Hz.
+    """
+
+    def __init__(self, bound: BoundChannel, phases: Phases, total: TotalChannel | None = None) -> None:
+        system = bound.system
+        self.bound, self.latent = bound, phases
+        self.phases = Phases(*map(quantize, phases, phase_bits(system)))
+        self.total = bound.reflect_constant(irs_from_phases(phases.irs, system)) if total is None else total
+        self._beams = [beams_from_phases(part, system) for part in phases[1:]]
+        self.rate, self._modes = exact_rate(self.total, *self._beams)
+
+    @classmethod
+    def subspace(cls, total: TotalChannel) -> "Point":
+        """This IRS, with the analog phases of the leading singular vectors."""
+        return cls(total.bound, Phases(linalg.angle(total.irs), *subspace_phases(total)), total)
+
+    def or_better(self, other: "Point") -> "Point":
+        """For each channel, the one of two points that has the higher rate."""
+        keep, merged = self.rate >= other.rate, copy(self)
+        for name in ("latent", "phases", "rate"):
+            setattr(merged, name, select(keep, getattr(self, name), getattr(other, name)))
+        merged._beams = [select(keep, *pair) for pair in zip(self._beams, other._beams, strict=True)]
+        if other.total is not self.total:
+            merged.total = self.bound.reflect(select(keep, self.total.irs, other.total.irs))
+        merged._modes = self._modes and other._modes and select(keep, self._modes, other._modes)
+        return merged
+
+    def design(self) -> Design:
+        """These phases with the exact baseband."""
+        return design_from_phases(self.bound, self.latent)
+
+    def at(self, phases: Phases) -> Self:
+        return type(self)(self.bound, phases)
+
+    def under(self, bound: BoundChannel) -> "Point":
+        """These phases on ``bound``, which may differ from this point's channel in its derivatives."""
+        return self if bound is self.bound else Point(bound, self.latent)
+
+    def detached(self) -> "Point":
+        """The same point, with no gradient to its phases."""
+        return Point(self.bound, map_tensors(self.latent, Tensor.detach)) if tracked(self.rate) else self
+
+    def gradients(self) -> tuple[Phases, list[Tensor]]:
+        """The gradient of the nats summed over subcarriers in each conjugate coefficient.
+
+        Also, for precoder and combiner, the ``[B, chains, chains]`` curvature ``S``: moving one antenna's
+        row by ``d`` changes the rate by about ``2 Re(gradient d^H) - d S d^H``.
+        """
+        gradients, curvatures = (self._modes or Modes.of(self.total, *self._beams)).gradients(self.total)
+        return Phases(*gradients), curvatures
+
+    def slopes(self, damping: Tensor | float = 0.0) -> Slopes:
+        return phase_slopes(self.total, self._beams, for_each(damping, self.rate), self._modes)
+
+
+def design_from_phases(bound: BoundChannel, phases: Phases) -> Design:
+    """The design with these phases, rounded to the system's grids, and the exact baseband."""
+    system = bound.system
+    total = bound.reflect(irs_from_phases(phases.irs, system))
+    return whitened_design(total, *(beams_from_phases(part, system) for part in phases[1:]))
