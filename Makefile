@@ -53,6 +53,7 @@ lint: $(READY)
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	.venv/bin/lint-imports
 
 wheel-check: $(READY)
 	bash tools/check_install.sh wheel

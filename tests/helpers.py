@@ -84,8 +84,16 @@ def results(folder):
         return list(csv.DictReader(stream))
 
 
-def close(actual, expected, tolerance=1e-7):
-    """Equal to within ``tolerance`` of the largest expected magnitude."""
-    actual, expected = torch.as_tensor(actual), torch.as_tensor(np.asarray(expected))
-    assert actual.shape == expected.shape
-    assert (actual - expected).abs().max() <= tolerance * expected.abs().max()
+def close(actual, expected, tolerance=1e-7, atol=0.0):
+    """Each entry is within ``tolerance`` of its own size, so that a weak user's rate counts as any other."""
+    actual, expected = torch.as_tensor(actual).detach(), _tensor(expected)
+    torch.testing.assert_close(actual, expected, rtol=tolerance, atol=atol, check_dtype=False)
+
+
+def close_as_vector(actual, expected, tolerance=1e-7):
+    """Relative to the largest entry, for a gradient or a matrix, whose small entries are mostly rounding."""
+    close(actual, expected, 0, tolerance * float(_tensor(expected).abs().max()))
+
+
+def _tensor(values):
+    return values.detach() if isinstance(values, torch.Tensor) else torch.as_tensor(np.asarray(values))

@@ -107,23 +107,13 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
-def test_imports_go_down_the_table_of_the_architecture_page():
-    layers = re.findall(
-        r"^\| `irstorch/(\w+)/`", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.M
-    )
-    assert set(layers) == {path.parent.name for path in ROOT.glob("irstorch/*/__init__.py")}
-    for path in ROOT.glob("irstorch/*/**/*.py"):
-        layer, *inner = path.relative_to(ROOT / "irstorch").parts
-        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        used = {node.module.split(".")[0] for node in nodes if node.level == len(inner) + 1 and node.module}
-        assert used <= set(layers[layers.index(layer) + 1 :]), path
-
-
 def test_no_folder_reaches_for_the_private_names_of_another():
     trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("irstorch/**/*.py")}
 
     def private(name):
-        return name.startswith("_") and not name.startswith("__") and name != "_replace"  # a named tuple's
+        return (
+            name.startswith("_") and not name.startswith("__") and not hasattr(it.Design, name)
+        )  # a named tuple's
 
     defined = defaultdict(set)
     for path, tree in trees.items():

@@ -124,12 +124,23 @@ def test_whole_models_that_release_0_2_pickled_keep_their_rates():
     # Under its flat prior, rounding chooses this model's RX beams, so that release's rates differ from one
     # CPU to the next. These are the ones that it gives with a single RX antenna and a single TX chain.
     alone = rate(stored["models"].pop("probes"), group.flat(), replace(system, rx=(1, 1), tx_chains=1))
-    close(alone, [5.472687, 1.505399, 0.18401, 0.081288], 1e-4)
+    close(alone, [5.472687, 1.505399, 0.18401, 0.081288], 1e-5, atol=5e-5)
     for name, model in stored["models"].items():
         close(rate(model, group.flat() if name == "unfolded" else group, system), stored["rates"][name], 1e-4)
     assert all(getattr(it.stages, stage.__name__) is stage for stage in stored["stages"])
     assert stored["loss"](it.ZeroForcing()(group, system), group, system).isfinite()
     assert stored["source"].draw("test", torch.arange(2))[0].samples == 2
+
+
+def test_the_models_of_release_0_4_keep_their_rates():
+    with gzip.open(DATA / "pickles/release_0_4.pt.gz") as stream:
+        stored = torch.load(io.BytesIO(stream.read()), weights_only=False)
+    group, system, lossy, rates = (stored[key] for key in ("group", "system", "lossy", "rates"))
+    for name, model in stored["models"].items():
+        close(rate(model, group, lossy if name == "general" else system), rates[name], 1e-5)
+    close(rate(it.load_model(DATA / "release_0_4/general.ckpt"), group, lossy), rates["general"], 1e-5)
+    assert stored["stage"] is it.stages.design_from_phases
+    assert isinstance(stored["phases"], it.stages.Phases)
 
 
 @pytest.mark.parametrize(("name", "users"), [("unfolded_v2", None), ("multiuser_v1", 4)])

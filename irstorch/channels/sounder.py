@@ -1,6 +1,8 @@
 """Pilots through the hybrid hardware: all that a model without channel knowledge gets to see."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import torch
@@ -22,7 +24,8 @@ from ..physics.system import System
 
 FEEDBACKS = ("coherent", "incoherent", "power")
 # The noise of several slots is drawn in one pass, as long as that stays in a CPU's cache.
-_SLOTS_AT_ONCE, _NOISE_AT_ONCE = 8, 1 << 15
+_SLOTS_AT_ONCE = 8
+_NOISE_AT_ONCE = 1 << 15
 
 
 class Link(Protocol):
@@ -122,6 +125,7 @@ class Sounder:
         self._noise = draws.Streams.numbered(identity, checks.integer("seed", seed, 0), "pilots")
         self._phase, self._asked = torch.zeros_like(identity, dtype=self.dtype), False
         self._noise_ahead: list[Tensor] = []
+        self._is_checked = False
 
     @property
     def feedback(self) -> str:
@@ -136,32 +140,25 @@ class Sounder:
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
         """See :meth:`Link.measure`. A refused call uses no slot."""
         self._check_shapes(irs, precoder, combiner)
-        self._check_hardware(irs, precoder, combiner)
-        with full_precision():
-            return self._received(irs, precoder, combiner)
-
-    def measure_fixed(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> list[Tensor]:
-        """:meth:`measure` for ``T`` probes that all channels and users share, which are checked only once.
-
-        Args:
-            irs, precoder, combiner: ``[T, M]``, ``[T, Nt, C]`` and ``[T, Nr, R]``.
-        """
-        self._check_hardware(irs, precoder, combiner)
-        receivers, results = (self.users,) * isinstance(self._bound, BoundGroup), []
-        with full_precision():
-            for own, tx, rx in zip(irs, precoder, combiner, strict=True):
-                probe = [x.expand(self.samples, *x.shape) for x in (own, tx, rx.expand(*receivers, -1, -1))]
-                self._check_shapes(*probe)
-                results.append(self._received(*probe))
-        return results
-
-    def _received(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+        if not self._is_checked:
+            self._check_hardware(irs, precoder, combiner)
         precoder, combiner = (beams.to(self.dtype.to_complex()) for beams in (precoder, combiner))
-        if isinstance(self._bound, BoundGroup):
-            return self._bound.by_group(self._up(self._bound, irs, precoder, combiner.flatten(0, 1)))
-        signal = self._bound.reflect(irs).effective(precoder, combiner) * precoder.shape[2] ** -0.5
-        noise = self._next_noise(precoder.shape[2], self.system.rx_elements)
-        return self._reported(signal + combiner.mH[:, None] @ noise.movedim(1, 3) * self.symbols**-0.5)
+        with full_precision():
+            if isinstance(self._bound, BoundGroup):
+                return self._bound.by_group(self._up(self._bound, irs, precoder, combiner.flatten(0, 1)))
+            signal = self._bound.reflect(irs).effective(precoder, combiner) * precoder.shape[2] ** -0.5
+            noise = self._next_noise(precoder.shape[2], self.system.rx_elements)
+            return self._reported(signal + combiner.mH[:, None] @ noise.movedim(1, 3) * self.symbols**-0.5)
+
+    @contextmanager
+    def checked_at_once(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Iterator[None]:
+        """Check ``[T, ...]`` probes against the hardware, in place of each slot that then sends one."""
+        self._check_hardware(irs, precoder, combiner)
+        self._is_checked = True
+        try:
+            yield
+        finally:
+            self._is_checked = False
 
     def _up(self, group: BoundGroup, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
         system, beams, precoder = self.system, combiner.shape[2], group.to_each(precoder)

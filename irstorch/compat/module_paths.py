@@ -8,7 +8,6 @@ _LAYERS = (
 )
 _MOVED = {
     **{f"{old}.{name}": f"layers.{name}" for name in _LAYERS.split() for old in ("models", "models.layers")},
-    **{f"physics._bound_{name}": f"physics.bound_{name}" for name in ("dense", "paths", "wide")},
     "stages.ascent": "stages",
     "stages.estimation.linear": "pilots.linear",
     "stages.optimization.point": "stages",

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ..models.pilot_model import link_for
 from ..numerics import linalg
+from ..physics.arrays import frequencies_of
 from ..physics.channel import Channel
 from ..physics.groups import Channels, single_users
 from ..physics.system import System
-from ..pilots.directions import Grid, frequencies_of
+from ..pilots.directions import Grid
 from .canvas import Canvas
 from .knowledge import Recorder
 

@@ -1,6 +1,7 @@
 """Pilot probes as a layer: the first one of a network that designs from pilots."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -68,10 +69,8 @@ class Probes(nn.Module):
         found = {"slots": link.slots, "feedback": getattr(link, "feedback", "coherent")}
         require_sizes(self.sizes | {"feedback": self.feedback}, sizes_of(link.system) | found)
         settings = self.settings(link.system)
-        if type(link) is Sounder:  # a subclass may have a measure of its own
-            results = [_checked(link, x, x.shape, settings[0]) for x in link.measure_fixed(*settings)]
-        else:
-            each = [x[:, None].expand(-1, link.samples, *x.shape[1:]) for x in settings]
+        each = [x[:, None].expand(-1, link.samples, *x.shape[1:]) for x in settings]
+        with link.checked_at_once(*settings) if isinstance(link, Sounder) else nullcontext():
             results = [_measured(link, irs, tx, rx[:, None]) for irs, tx, rx in zip(*each, strict=True)]
         return _as_gains(link, torch.stack(results, 2))
 
@@ -104,13 +103,9 @@ def _measured(link: Any, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Ten
     users = getattr(link, "users", None)
     combiner = combiner.expand(-1, users, -1, -1) if users else combiner[:, 0]
     shape = (*combiner.shape[:-2], link.system.subcarriers, combiner.shape[-1], precoder.shape[-1])
-    return _checked(link, link.measure(irs, precoder, combiner), shape, irs)
-
-
-def _checked(link: Any, result: Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor:
     powers = getattr(link, "feedback", "coherent") == "power"
-    result = checked_result(result, shape, powers, "a slot").to(like)
-    return result if hasattr(link, "users") else result[:, None]
+    result = checked_result(link.measure(irs, precoder, combiner), shape, powers, "a slot").to(irs)
+    return result if users else result[:, None]
 
 
 def _as_gains(link: Any, results: Tensor) -> Tensor:

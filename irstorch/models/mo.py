@@ -1,8 +1,8 @@
 """The manifold-optimisation design of Wang, Fang, Dai and Li (IEEE TWC 2021)."""
 
-from ..numerics import checks
+from ..numerics import checks, linalg
 from ..optim.projection import Projection
-from ..optim.steps.manifold import factor_phases, least_squares, share_irs
+from ..optim.steps.manifold import factor_phases, share_irs
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
@@ -35,5 +35,5 @@ class MO(Model):
         targets, parts = (right * water_fill(gains).sqrt()[..., None, :], left), []
         for target, start in zip(targets, subspace_phases(total), strict=True):
             analog = beams_from_phases(factor_phases(target, start, self.steps), system)
-            parts += [analog, least_squares(analog[:, None], target)]
+            parts += [analog, linalg.least_squares(analog[:, None], target)]
         return complete(total, *parts)

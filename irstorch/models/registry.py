@@ -126,10 +126,7 @@ NEED_PATHS = tuple(name for name, entry in ENTRIES.items() if entry.needs_paths)
 
 def target_of(name: str) -> str:
     """The import path by which configs and checkpoints name a built-in model."""
-    import irstorch
-
-    kind = ENTRIES[name].kind
-    return f"{'irstorch' if kind.__name__ in irstorch.__all__ else kind.__module__}.{kind.__name__}"
+    return f"irstorch.{ENTRIES[name].kind.__name__}"
 
 
 def config_of(name: str) -> dict[str, Any]:

@@ -119,6 +119,12 @@ def whitener(beams: Tensor, ridge: float = 1e-6) -> Tensor:
     return torch.linalg.solve_triangular(upper, eye(size, size, upper), upper=True).to(beams.dtype)
 
 
+def least_squares(beams: Tensor, target: Tensor) -> Tensor:
+    """The weights that bring ``beams @ weights`` closest to ``target``."""
+    white = whitener(beams)
+    return white @ ((beams @ white).mH @ target)
+
+
 def noise_whitener(coloured: Tensor) -> Tensor:
     """``A`` with ``A (I + coloured) A^H = I``."""
     lower = root(coloured, 1).mH

@@ -29,6 +29,7 @@ class Config(NamedTuple):
     unselected_irs_weight: float = 0.02
     unselected_power: float = 1e-3  # enough for an ascent to revive that user
     short_ascent: int = 50  # up to so many steps, less momentum is better
+    optimum_steps: int = 24  # of each start for another search
     rounding_steps: int = 3  # on the baseband, which rounding has left behind
 
 
@@ -39,10 +40,6 @@ class Budget(NamedTuple):
     second_starts: int
     second_steps: int
     last_steps: int
-
-    @classmethod
-    def thorough(cls, steps: int) -> "Budget":
-        return cls(min(steps, 16), 4, min(steps, 32), steps)
 
     def times(self, factor: int) -> "Budget":
         first, starts, second, last = self
@@ -58,9 +55,8 @@ _FEW_PHASES = 400  # with fewer, a step costs little beside a call, so a simple 
 def search(problem: Problem, steps: int, starts: int) -> MultiUserPoint:
     """Return the best that a search from ``starts`` selections finds. It is never below ``ZeroForcing``."""
     patterns = UserPatterns(problem.group, CONFIG.pattern_steps)
-    return _search(
-        problem, patterns, _many_selections(patterns, starts), Budget.thorough(steps), closed_form=True
-    )
+    budget = Budget(min(steps, 16), 4, min(steps, 32), steps)
+    return _search(problem, patterns, _many_selections(patterns, starts), budget, closed_form=True)
 
 
 def quick_search(problem: Problem, length: int) -> MultiUserPoint:
@@ -81,11 +77,10 @@ def quick_search(problem: Problem, length: int) -> MultiUserPoint:
 
 
 def local_optima(problem: Problem, steps: int, starts: int) -> list[Best[MultiUserPhases]]:
-    """Return the results of the second round of :func:`search`, for continuous phases."""
-    budget, patterns = Budget.thorough(steps), UserPatterns(problem.group, CONFIG.pattern_steps)
-    phases = for_each_start(problem, _many_selections(patterns, starts), zero_forcing_phases)
-    rounds = Round(_improve, budget.first_steps), Round(_improve, budget.second_steps, budget.second_starts)
-    return multistart(problem, [zero_forcing_design(problem).latent, *phases], *rounds)
+    """Return the ends of short ascents from ``starts`` selections, which differ in whom they serve."""
+    selections = _many_selections(UserPatterns(problem.group, CONFIG.pattern_steps), starts)
+    phases = for_each_start(problem, selections, zero_forcing_phases)
+    return multistart(problem, phases, Round(_improve, min(steps, CONFIG.optimum_steps)))
 
 
 def preferring(

@@ -24,7 +24,7 @@ from .starts.irs_patterns import UserPatterns
 from .starts.zero_forcing import Selection, all_users, zero_forcing_phases
 from .steps.ascent import MOMENTUM, ascend
 
-_OPTIMA = 4  # of each surrogate problem, which go on as starts
+_OPTIMA = 16  # of each surrogate problem. The real one may prefer other users, or another number of them.
 _WARM_START_STEPS = 10  # for one user
 _SHORT_STEPS = 4  # where a rough design will do
 _SHARED_STEPS = 18  # a design that serves all users takes longest to settle

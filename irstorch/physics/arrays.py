@@ -38,6 +38,12 @@ def response_factors(
     return cis(horizontal), cis(zenith.cos()[..., None] * (ramp[: shape[1]] * (2 * math.pi * up)))
 
 
+def frequencies_of(azimuth: Tensor, zenith: Tensor, spacing: Spacing) -> Tensor:
+    """The ``[..., 2]`` spatial frequencies of a direction: cycles an element, horizontal and vertical."""
+    across, up = both_ways(spacing)
+    return torch.stack([across * (azimuth.sin() * zenith.sin()), up * zenith.cos()], -1)
+
+
 def both_ways(spacing: Spacing) -> tuple[float, float]:
     return (spacing[0], spacing[1]) if isinstance(spacing, tuple | list) else (spacing, spacing)
 

@@ -36,9 +36,8 @@ def design_from_beams(history: ProbeHistory, irs: Tensor, tx_beams: Tensor, rx_b
     """
     system = history.system
     precoder = beams_from_phases(fit_phases(tx_beams, system.tx_chains), system)
-    white = linalg.whitener(precoder)
     send = torch.nn.functional.pad(
-        white @ (precoder @ white).mH @ tx_beams, (0, system.streams - tx_beams.shape[2])
+        linalg.least_squares(precoder, tx_beams), (0, system.streams - tx_beams.shape[2])
     )
     send = to_budget(history.amplitude, precoder, send[:, None].expand(-1, system.subcarriers, -1, -1))
     combiner = beams_from_phases(fit_phases(rx_beams, system.rx_chains), system)

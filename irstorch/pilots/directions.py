@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
-from ..physics.arrays import Spacing, both_ways, kron_rows
+from ..physics.arrays import kron_rows
 
 
 class Grid:
@@ -108,11 +108,6 @@ def wide_beam(shape: tuple[int, int], center: Tensor, widths: tuple[float, float
         offsets = torch.arange(side, dtype=center.dtype, device=center.device) - (side - 1) / 2
         chirps.append(linalg.cis(math.pi * (width if width * side > 1 else 0) / side * offsets.square()))
     return response(shape, center) * kron_rows(*chirps)
-
-
-def frequencies_of(azimuth: Tensor, zenith: Tensor, spacing: Spacing) -> Tensor:
-    across, up = both_ways(spacing)
-    return torch.stack([across * (azimuth.sin() * zenith.sin()), up * zenith.cos()], -1)
 
 
 def angles_of(frequencies: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,10 +9,10 @@ from torch import Tensor
 from ..channels.sounder import Link, warn_of_plane_hypotheses
 from ..numerics import linalg
 from ..numerics.per_channel import select
-from ..physics.arrays import subcarrier_gains
+from ..physics.arrays import frequencies_of, subcarrier_gains
 from ..physics.channel import Paths
 from ..stages.phases import beams_from_phases, irs_from_phases
-from .directions import frequencies_of, response
+from .directions import response
 from .drift import DriftCheck
 from .receiver import PilotReceiver
 from .ti_paths import assumed_ti, offers_ti

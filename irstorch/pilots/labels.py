@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..physics.arrays import frequencies_of
 from ..physics.bound import BoundChannel
 from ..physics.channel import Channel, DenseChannel
 from ..physics.hops import patterned
-from .directions import Grid, frequencies_of, response
+from .directions import Grid, response
 from .history import ProbeHistory
 from .posterior import Posterior
 from .routes import Route

@@ -11,10 +11,11 @@ from torch import Tensor
 from ..channels.sounder import Link
 from ..numerics import linalg
 from ..numerics.per_channel import select
+from ..physics.arrays import frequencies_of
 from ..physics.channel import Paths, map_tensors
 from ..physics.hops import patterned
 from ..stages.phases import beams_from_phases, irs_from_phases
-from .directions import Grid, angles_of, frequencies_of, response
+from .directions import Grid, angles_of, response
 from .receiver import PilotReceiver
 
 _SLOTS_TO_VERIFY = 24  # from which it pays to make sure that the IRS is where a site's weights expect it

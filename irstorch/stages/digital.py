@@ -94,8 +94,7 @@ def _factorized(digital: Tensor, chains: int, system: System) -> tuple[Tensor, T
             return analog, analog[0].mH @ digital if samples else digital
     else:
         analog = beams_from_phases(fit_phases(digital.transpose(1, 2).flatten(2), chains), system)
-    whitener = linalg.whitener(analog)
-    baseband = (whitener @ (analog @ whitener).mH)[:, None] @ digital
+    baseband = linalg.least_squares(analog[:, None], digital)
     wanted, sent = (linalg.energy(x.flatten(2)) for x in (digital, analog[:, None] @ baseband))
     factor = linalg.power_or_zero(wanted, 0.5) * linalg.power_or_zero(sent, -0.5)
     return analog, baseband * factor[..., None, None]

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, linalg
-from ..physics.arrays import Spacing
+from ..physics.arrays import Spacing, frequencies_of
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.channel import Paths, link_spacings
-from ..pilots.directions import frequencies_of
 
 
 def path_features(bound: BoundChannel, count: int = 1) -> Tensor:

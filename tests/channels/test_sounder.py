@@ -5,7 +5,7 @@ import torch
 
 import irstorch as it
 from irstorch import stages
-from tests.helpers import SMALL, close, sample
+from tests.helpers import SMALL, close, close_as_vector, sample
 
 OFDM = replace(SMALL, subcarriers=3)
 
@@ -28,7 +28,9 @@ def test_the_measurement_equation(dense):
     link = it.Sounder(matrices if dense else channel, OFDM, slots=2, symbols=4)
     first, second = (link.measure(irs, precoder, combiner) - signal for _ in range(2))
     noise = first.mT.flatten(0, 2)
-    close(noise.T @ noise.conj() / len(noise), (combiner[0].mH @ combiner[0]).resolve_conj() / 4, 0.03)
+    close_as_vector(
+        noise.T @ noise.conj() / len(noise), (combiner[0].mH @ combiner[0]).resolve_conj() / 4, 0.03
+    )
     assert (first * second.conj()).mean().abs() < 0.005
     assert (link.ti is None) == dense
 

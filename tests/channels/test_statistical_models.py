@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import irstorch as it
-from tests.helpers import SMALL, close, rate
+from tests.helpers import SMALL, close, close_as_vector, rate
 
 TINY = it.System(tx=(2, 1), rx=(2, 1), irs=(3, 2), tx_chains=1, rx_chains=1, streams=1, snr_db=0)
 
@@ -35,7 +35,7 @@ def test_correlation_across_the_irs(correlation):
     across, down = (np.abs(x[:, None] - x) for x in np.divmod(np.arange(6), 2))
     expected = 0.7 ** (across + down) if correlation == 0.7 else np.sinc(0.4 * np.hypot(across, down))
     for rows in (channel.ti[:, 0].mT.flatten(0, 1), channel.ir.flatten(0, 2)):
-        close(rows.T @ rows.conj() / len(rows), expected + 0j, 0.02)
+        close_as_vector(rows.T @ rows.conj() / len(rows), expected + 0j, 0.02)
 
 
 def test_a_link_budget_by_hand():

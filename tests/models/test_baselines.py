@@ -13,7 +13,17 @@ from irstorch import stages
 from irstorch.optim.starts import digital_ascent
 from irstorch.stages import Phases, Point, design_from_phases
 from irstorch.stages.baseband.geometric_mean import geometric_mean_decomposition
-from tests.helpers import SMALL, close, rate, reference, reference_channels, sample, scaled, with_gradients
+from tests.helpers import (
+    SMALL,
+    close,
+    close_as_vector,
+    rate,
+    reference,
+    reference_channels,
+    sample,
+    scaled,
+    with_gradients,
+)
 
 
 @pytest.mark.parametrize("power_dbm", [40, 60])
@@ -45,7 +55,7 @@ def test_geometric_mean_decomposition(rows, columns, count):
     close(triangle.diagonal(dim1=1, dim2=2) / mean, torch.ones(20, count))
     assert triangle.tril(-1).abs().max() < 1e-12
     for vectors in (left, right):
-        close(vectors.mH @ vectors, torch.eye(count).expand(20, -1, -1))
+        close_as_vector(vectors.mH @ vectors, torch.eye(count).expand(20, -1, -1))
 
 
 def test_gmd_streams_have_equal_gain_and_equal_power():
@@ -124,7 +134,7 @@ def test_closed_form_gradient_is_that_of_the_scored_rate(dense):
     it.spectral_efficiency(design, bound, system).sum().backward()
     parts = (design.irs, design.analog_precoder, design.analog_combiner)
     for leaf, part, gradient in zip(leaves, parts, Point(bound, phases).gradients()[0], strict=True):
-        close((2 * (part.conj() * gradient).imag / (3 * np.log(2))).detach(), leaf.grad, 1e-4)
+        close_as_vector((2 * (part.conj() * gradient).imag / (3 * np.log(2))).detach(), leaf.grad, 1e-4)
 
 
 def test_adam_finds_nothing_beyond_converged():

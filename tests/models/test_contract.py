@@ -116,7 +116,8 @@ def test_single_precision_holds_at_any_power(name, power_dbm):
     exact = it.spectral_efficiency(design, channel.to(torch.float64), system)
     assert ((rates / exact - 1).abs() < 1e-3).all()
     if name != "active" or power_dbm < 80:  # there its probes chase nulls; test_pilots.py replays them
-        close(rates, rate(model, sample(4), system), 1e-2)
+        # Below an SNR of about -70 dB, the square of a gradient in single precision counts as zero.
+        close(rates, rate(model, sample(4), system), 1e-2, atol=2e-9)
 
 
 @pytest.mark.parametrize("paths", [1, (5, 3, 4)])

@@ -151,7 +151,7 @@ def test_an_objective_may_save_power_and_be_swept():
     ).square() / 10**1.5
     for price, point in zip((2, 4), result.points, strict=True):
         watts = (1 / (price * math.log(2)) - 1 / gain).clamp(0, 1)
-        close(point.objectives["own"], (1 + gain * watts).log2() - price * watts, 5e-3)
+        close(point.objectives["own"], (1 + gain * watts).log2() - price * watts, 5e-3, atol=1e-9)
     assert (radiated_watts(models["own"](channel, system)) < 0.75).all()
     assert result.rows()[0]["objective_ci95"] > 0
     assert "Priced" in repr(result)

@@ -13,7 +13,7 @@ from irstorch.evaluation import compare
 from irstorch.models.checkpoints import save_weights
 from irstorch.training.imitation import imitation_loss
 from irstorch.training.probe_coverage import start_probes
-from tests.helpers import SMALL, close, radiated, rate, sample, scaled
+from tests.helpers import SMALL, close, close_as_vector, radiated, rate, sample, scaled
 
 SITE = it.System((8, 1), (1, 1), (10, 10), 8, 1, 1, power_dbm=20, noise_dbm=-85)
 SISO = it.System((1, 1), (1, 1), (8, 8), 1, 1, 1, snr_db=0)
@@ -164,7 +164,7 @@ def test_the_papers_sizes_are_arguments_and_a_smaller_copy_says_so():
     with torch.device("meta"):
         full = it.GNN(SITE, 5, width=512)
     assert sum(x.numel() for x in full.parameters()) == pytest.approx(8.6e6, rel=0.1)
-    assert [x.reduced for x in (full, it.GNN(SITE), it.LSTMSensing(SISO), it.RISNet())] == [
+    assert [x.reduced for x in (full, it.GNN(SITE), it.LSTMSensing(SISO), it.RISNet(ridge=0))] == [
         False,
         True,
         True,
@@ -240,7 +240,7 @@ def test_the_best_beams_pass_on_the_gradient_of_the_digital_rate():
     )
     through = it.spectral_efficiency(it.design_for_irs((1j * phases).exp(), channel, SITE), channel, SITE)
     exact = it.digital_rate((1j * phases).exp(), channel, SITE)
-    close(*(torch.autograd.grad(x.sum(), phases)[0] for x in (through, exact)), 1e-3)
+    close_as_vector(*(torch.autograd.grad(x.sum(), phases)[0] for x in (through, exact)), 1e-3)
 
 
 def test_imitation_ignores_common_phases_and_the_order_of_streams():

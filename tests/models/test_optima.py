@@ -14,6 +14,7 @@ from irstorch.objectives import EnergyEfficiency, MaxMin, MinPower, SumRate, rad
 from irstorch.surfaces import STAR, Active, BeyondDiagonal, Lossy
 from tests.helpers import SMALL, build, close, rate, sample, scaled
 from tests.physics.test_connected_surfaces import each_surface
+from tools.channel_mix import problem_batch
 
 SISO = it.System((1, 1), (1, 1), (12, 1), 1, 1, 1, power_dbm=30, noise_dbm=40)
 MISO = it.System((3, 1), (1, 1), (8, 1), 3, 1, 1, power_dbm=30, noise_dbm=30)
@@ -243,6 +244,37 @@ def test_converged_matches_an_independent_search(surface, objective):
         plain_search(group, system, objective),
     )
     assert 0.99 < ours.mean() / theirs.mean() < 1.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise_dbm", "direct_loss_db"), [(30, 0), (45, 0), (25, 20)])
+def test_the_efficiency_of_four_users_on_a_lossy_surface_matches_multistart_adam(noise_dbm, direct_loss_db):
+    system = it.System((4, 1), (1, 1), (4, 4), 4, 1, 1, power_dbm=40, noise_dbm=noise_dbm, surface=Lossy())
+    group, objective = fading(system, 10, (direct_loss_db, 0, 0), users=4), EnergyEfficiency(0.4, 1, 0.005)
+    tr, ti, ir = (x[:, :, 0].repeat(24, 1, 1, 1) for x in group.links)
+    phases, level = 6.3 * torch.rand(len(tr), 16), -6 * torch.rand(len(tr))
+    leaves = [x.requires_grad_() for x in (phases, level, torch.randn(len(tr), 4, 4, dtype=torch.cfloat))]
+    optimizer, found = torch.optim.Adam(leaves), torch.zeros(len(tr))
+    for step in range(400):
+        rows = tr[:, :, 0] + (ir[:, :, 0] * system.surface.response(phases, system)[:, None]) @ ti[:, 0]
+        watts, beams = 10 * level.sigmoid(), leaves[2] / leaves[2].norm(dim=(1, 2), keepdim=True)
+        powers = (rows @ beams).abs().square() * (watts / 10 ** (noise_dbm / 10 - 3))[:, None, None]
+        rates = -(1 - powers.diagonal(dim1=1, dim2=2) / (powers.sum(2) + 1)).log2()
+        values = 200e6 * rates.sum(1) / (watts / 0.4 + 1 + 16 * 0.005)
+        found, optimizer.param_groups[0]["lr"] = found.maximum(values.detach()), 0.2 * (1 - step / 400)
+        optimizer.zero_grad()
+        (-values.log()).sum().backward()
+        optimizer.step()
+    ours = objective(it.Converged(objective=objective)(group, system), group, system)
+    assert 0.99 < ours.mean() / found.view(24, -1).amax(0).mean() < 1.03
+
+
+def test_the_gradient_through_many_steps_stays_finite_at_a_high_snr():
+    """Unclipped, it grows to over 1e19 on this batch, and its norm overflows."""
+    (channel, system, objective), model = problem_batch("train", 120, 24), it.pretrained("general")
+    model.objective = objective
+    it.SpectralEfficiencyLoss(objective)(model(channel, system), channel, system).backward()
+    assert 0 < torch.cat([x.grad.flatten() for x in model.parameters()]).norm() < 1e6
 
 
 @pytest.mark.parametrize("objective", [MaxMin(), MinPower(1), EnergyEfficiency(0.5, 1, 0)], ids=repr)

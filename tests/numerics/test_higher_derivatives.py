@@ -10,7 +10,7 @@ from torch import func
 import irstorch as it
 from irstorch import stages
 from irstorch.optim.starts.digital_ascent import default_schedule, digital_ascent
-from tests.helpers import SMALL, build, close, rate, sample, scaled, with_gradients
+from tests.helpers import SMALL, build, close_as_vector, rate, sample, scaled, with_gradients
 
 OFDM = replace(SMALL, subcarriers=2)
 
@@ -45,7 +45,7 @@ WORK = {
     "point": lambda bound, phases: stages.Point(bound, phases).rate,
     "slopes": lambda bound, phases: stages.Point(bound, phases).slopes()[1].pull.imag.cos(),
     "gated": gated,
-    "scout": scouted,
+    "digital_ascent": scouted,
 }
 
 
@@ -68,11 +68,11 @@ def test_single_precision_has_the_derivatives_of_finite_differences(name, system
     channel = scaled(sample(3), ti=30)
     first, second = derivatives(name, channel, system)
     ahead, behind = (derivatives(name, channel, system, shift, False)[0] for shift in (1e-6, -1e-6))
-    close(second, (ahead - behind) / 2e-6, 1e-5)
+    close_as_vector(second, (ahead - behind) / 2e-6, 1e-5)
     single = channel.to(torch.float32)
-    close(derivatives(name, single, system, higher=False)[0], first, 2e-3)
+    close_as_vector(derivatives(name, single, system, higher=False)[0], first, 2e-3)
     for own, exact in zip(derivatives(name, single, system), (first, second), strict=True):
-        close(own, exact, 2e-3)
+        close_as_vector(own, exact, 2e-3)
 
 
 @pytest.mark.parametrize("name", ["residual", "unfolded", "multiuser"])
@@ -84,7 +84,7 @@ def test_create_graph_leaves_a_models_gradient_as_it_is(name):
         parts = torch.autograd.grad(model.rate(channel, SMALL).sum(), model.parameters(), create_graph=higher)
         return torch.cat([part.detach().flatten() for part in parts])
 
-    close(gradient(True), gradient(False), 2e-3)
+    close_as_vector(gradient(True), gradient(False), 2e-3)
 
 
 def test_create_graph_holds_between_modes_of_equal_gain():
@@ -100,7 +100,9 @@ def test_create_graph_holds_between_modes_of_equal_gain():
         design = stages.whitened_design(bound.aligned(), precoder, precoder)
         return torch.autograd.grad(rate_of(design, bound).sum(), precoder, create_graph=higher)[0].detach()
 
-    close(gradient(True), gradient(False), 2e-2)  # rounding of 1e-7, over a gap that is blurred to 4e-6
+    close_as_vector(
+        gradient(True), gradient(False), 2e-2
+    )  # rounding of 1e-7, over a gap that is blurred to 4e-6
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -114,10 +116,10 @@ def test_a_bound_channel_outlives_nested_transforms(dtype, dense):
 
     phases, along = torch.randn(2, 2, SMALL.irs_elements, dtype=dtype)
     slope, product = func.jvp(func.grad(score), (phases,), (along,))
-    close(func.grad(score)(phases), slope, 1e-4)
-    close(func.hessian(score)(phases).flatten(2) @ along.flatten(), product, 1e-3)
+    close_as_vector(func.grad(score)(phases), slope, 1e-4)
+    close_as_vector(func.hessian(score)(phases).flatten(2) @ along.flatten(), product, 1e-3)
     curvature = func.jvp(lambda x: func.jvp(score, (x,), (along,))[1], (phases,), (along,))[1]
-    close(curvature, (product * along).sum(), 1e-3)
+    close_as_vector(curvature, (product * along).sum(), 1e-3)
     twin = copy.deepcopy(bound)
     assert torch.equal(rate(it.Subspace(), twin, twin.system), rate(it.Subspace(), bound, SMALL))
 

@@ -31,7 +31,17 @@ from irstorch.pilots.history import ProbeHistory
 from irstorch.pilots.posterior import Posterior
 from irstorch.stages.analog.factorization import fit_phases
 from irstorch.stages.gradient.point import Point
-from tests.helpers import ROOT, SMALL, build, close, rate, sample, scaled, shuffled_and_padded
+from tests.helpers import (
+    ROOT,
+    SMALL,
+    build,
+    close,
+    close_as_vector,
+    rate,
+    sample,
+    scaled,
+    shuffled_and_padded,
+)
 
 pytestmark = pytest.mark.skipif(
     backends.library() is None and os.environ.get(backends.VARIABLE) != "native", reason="no kernels"
@@ -81,7 +91,7 @@ def on_both(work):
 
 def agree(work, tolerance):
     for mine, theirs in zip(*on_both(work), strict=True):
-        close(mine.detach(), theirs.detach().resolve_conj(), tolerance)
+        close_as_vector(mine, theirs, tolerance)
 
 
 def random_phases(bound):

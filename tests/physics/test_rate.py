@@ -118,7 +118,7 @@ def test_water_filling_agrees_with_a_general_optimiser(gains):
     best = minimize(
         lambda p: -np.log1p(p * gains).sum(), [1 / 3] * 3, bounds=[(0, 1)] * 3, constraints=budget, tol=1e-14
     )
-    close(stages.water_fill(torch.tensor(gains)), best.x, 1e-4)
+    close(stages.water_fill(torch.tensor(gains)), best.x, 1e-4, atol=1e-12)
 
 
 def test_water_filling_spends_the_budget_on_faint_and_dead_channels():

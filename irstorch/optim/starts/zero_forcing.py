@@ -6,17 +6,21 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
-from ...numerics.per_channel import best_of
+from ...numerics.per_channel import Best, best_of
 from ...physics.bound_group import BoundGroup
 from ...stages.analog.factorization import fit_phases
 from ...stages.baseband.precoding import weighted_water_fill
 from ...stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint, side_by_side
 from ...stages.phases import beams_from_phases, dft_phases, irs_from_phases
+from ..multistart import Round, multistart
 from ..problem import Problem
 from .irs_patterns import UserPatterns
 
 _TOP_USERS = 4  # that the IRS is aimed at in turn
-_POWER_STEPS = 6  # on the baseband alone, whose powers by then allow for the interference
+# On the baseband alone, so that the powers allow for the interference. The damped steps drop a user only
+# slowly.
+_FIRST_STEPS = 10
+_LATER_STEPS = 12
 
 
 class Selection(NamedTuple):
@@ -42,15 +46,16 @@ def all_users(patterns: UserPatterns) -> Selection:
 
 def zero_forcing_design(problem: Problem) -> MultiUserPoint:
     """Return the best of the IRS aimed at one user or at all; then, if it gains, without correlated users."""
-
-    def point(selection: Selection) -> MultiUserPoint:
-        return problem.point(zero_forcing_phases(problem, selection)).with_baseband_steps(_POWER_STEPS)
-
     patterns = UserPatterns(problem.group)
     masks = patterns.top_users(_TOP_USERS) + [torch.ones_like(patterns.snr)] * (problem.group.users > 1)
-    best = best_of(point(Selection(patterns.combined(mask))).best() for mask in masks)
-    orthogonal = Selection(best.at.irs, _orthogonality(problem.group, best.at.irs) ** 2, 0)
-    return problem.point(best.after(point(orthogonal).best()).at)
+    starts = [zero_forcing_phases(problem, Selection(patterns.combined(mask))) for mask in masks]
+    best = best_of(multistart(problem, starts, Round(_baseband_steps, _FIRST_STEPS))).at
+    orthogonal = zero_forcing_phases(
+        problem, Selection(best.irs, _orthogonality(problem.group, best.irs) ** 2, 0)
+    )
+    return problem.point(
+        best_of(multistart(problem, [best, orthogonal], Round(_baseband_steps, _LATER_STEPS))).at
+    )
 
 
 def zero_forcing_phases(problem: Problem, selection: Selection) -> MultiUserPhases:
@@ -78,6 +83,10 @@ def zero_forcing_phases(problem: Problem, selection: Selection) -> MultiUserPhas
     beams = beams_from_phases(combiner, system)
     uplink = group.by_group((beams @ linalg.whitener(beams)).mH[:, None] @ left).transpose(1, 2)
     return MultiUserPhases(irs, precoder, side_by_side(combiner, group.users), uplink * roots[:, :, :, None])
+
+
+def _baseband_steps(problem: Problem, start: MultiUserPhases, steps: int) -> Best[MultiUserPhases]:
+    return problem.point(start).with_baseband_steps(steps).best()
 
 
 def _orthogonality(group: BoundGroup, irs: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ allow.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -86,12 +86,32 @@ def adam(
         vector = (vector + last_move).minimum(ceiling)
         vector = problem.rounded(start.with_vector(vector)).vector() if rounding else vector
         if step + 1 < steps:
-            before, here = here, problem.evaluate(start.with_vector(vector))
+            vector, evaluated = _ClipCurvature.apply(vector) if vector.requires_grad else (vector, vector)
+            before, here = here, problem.evaluate(start.with_vector(evaluated))
         # The last iterate needs no gradient.
         best = best.after(
             Best(vector, here.value if step + 1 < steps else problem.value(start.with_vector(vector)))
         )
     return Best(start.with_vector(best.at), best.value)
+
+
+class _ClipCurvature(torch.autograd.Function):
+    """Two copies of an iterate: one for the next step, and one at which the gradient is taken.
+
+    Training goes back through a step as ``g <- g + step size * Hessian @ g``. At a high SNR the rate curves
+    so sharply that this can grow ten-thousandfold in each step, and overflow. Where the steps are stable, the
+    second term is at most twice the first, so each channel's is clipped to that.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, vector: Tensor) -> tuple[Tensor, Tensor]:
+        return vector.clone(), vector.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        direct, curved = gradients[0], gradients[1].nan_to_num(0, 0, 0)
+        limit, size = (x.double().norm(dim=1, keepdim=True) for x in (2 * direct, curved))
+        return direct + curved * (limit / size).where(size > limit, 1).to(curved.dtype)
 
 
 def _layout(problem: Problem, like: Variables) -> tuple[Tensor, Tensor, Tensor]:

@@ -94,14 +94,8 @@ def minimize_residual(target: Tensor, start: Tensor, steps: int) -> Tensor:
     """Return the phases that minimise ``norm(target - analog @ least_squares(analog, target))``."""
 
     def objective(analog: Tensor) -> tuple[Tensor, Tensor]:
-        baseband = least_squares(analog, target)
+        baseband = linalg.least_squares(analog, target)
         error = target - analog @ baseband
         return -linalg.energy(error.flatten(1)), error @ baseband.mH
 
     return linalg.angle(riemannian_ascent(start, objective, steps))
-
-
-def least_squares(analog: Tensor, target: Tensor) -> Tensor:
-    """The baseband that brings ``analog @ baseband`` closest to ``target``."""
-    white = linalg.whitener(analog)
-    return white @ ((analog @ white).mH @ target)

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
-from ...optim.steps.manifold import least_squares
 from ...physics.aperture import SteeringAperture, matrix_of
 from ...physics.binding import require_paths
 from ...physics.bound import TotalChannel
@@ -21,7 +20,7 @@ def pursue_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
     system, (tx, rx) = bound.system, bound.steering
     target = total.modes(system.streams)[0]
     precoder = matrix_of(steered_beams(tx, _pursue(tx, target, system.tx_chains), system))
-    baseband = least_squares(precoder[:, None], target)
+    baseband = linalg.least_squares(precoder[:, None], target)
     power = linalg.abs2(precoder[:, None] @ baseband).sum((2, 3), keepdim=True)
     signal = total.received(precoder) @ (baseband * linalg.power_or_zero(power, -0.5))
     chosen = _pursue(rx, signal, system.rx_chains, weighted=True)
