@@ -21,7 +21,7 @@ from .problem import Problem
 from .steps.adam import State, adam
 from .steps.ascent import search_grid, toward_grid
 from .steps.coordinate_search import anneal, coordinate_search
-from .surrogate import Surrogate, with_best_levels
+from .surrogate import Surrogate
 
 
 class Config(NamedTuple):
@@ -58,8 +58,7 @@ def search(problem: Problem, steps: int, starts: int, known: AnyDesign | None = 
     pool += _at_other_snrs(problem, surrogate, min(steps, CONFIG.offset_steps))
     rounds = [Round(_centered(adam), min(steps, length), count) for length, count in CONFIG.adam_rounds]
     best = best_of(multistart(problem, pool, Round(_centered(coordinate_search), few), *rounds))
-    best = coordinate_search(problem, problem.centered(with_best_levels(problem, best.at)), few)
-    best = adam(problem, best.at, 2 * steps)
+    best = adam(problem, problem.centered(best.at), 2 * steps)
     if not (discrete := problem.discrete_parts(best.at)):
         return best.at
     results = [_discretized(problem, best.at, steps)]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import reduce
-from itertools import cycle
 from typing import NamedTuple
 
 import torch
@@ -19,7 +18,7 @@ from ..stages.phases import irs_from_phases, phases_of
 from ..stages.reflection.alignment import reflect_aligned
 from .multistart import Round, for_each_start, multistart
 from .problem import Problem
-from .starts.digital_ascent import default_schedule, digital_ascent
+from .starts.digital_ascent import digital_ascent
 from .starts.irs_patterns import PAIRS, even_mix
 from .steps.ascent import ascend, search_grid, toward_grid
 
@@ -28,19 +27,12 @@ class Config(NamedTuple):
     """Two rounds of digital ascents, and one of hybrid ascents. All were set on validation channels."""
 
     first_steps: int = 16
-    inflation: float = (
-        30.0  # of the SNR, in every other ascent of the first round; it finds optima with many streams
-    )
     second_starts: int = 8
     second_steps: int = 40
     hybrid_starts: int = 4
     beam_steps: int = 4  # of a last digital ascent, which is there for its beams
     hybrid_steps: int = 16  # enough to tell which start leads highest
-    noise_levels: tuple[float, ...] = (
-        1,
-        4,
-        30,
-    )  # beside a random mix of pairs: from mild to nothing but noise
+    noise: float = 4.0  # the weight of random phases, beside a random mix of pairs
     quick_momentum: float = 0.7  # the best for some twenty steps
 
 
@@ -102,15 +94,10 @@ def closed_form(
 def local_optima(problem: Problem, steps: int, starts: int) -> list[Best[Phases]]:
     """Return the ends of short hybrid ascents, from the closed form and the best digital ascents."""
     bound = problem.group.everyone
-    first = min(steps, CONFIG.first_steps)
-    schedules = [
-        default_schedule(first, bound.amplitude, x).expand(bound.samples, -1, -1)
-        for x in (1, CONFIG.inflation)
-    ]
     results = multistart(
         problem,
-        list(map(_DigitalStart, _irs_starts(bound, starts), cycle(schedules))),
-        Round(lambda own, start, _: _digital(own, *start), first),
+        list(_irs_starts(bound, starts)),
+        Round(_digital, min(steps, CONFIG.first_steps)),
         Round(_digital, min(steps, CONFIG.second_steps), CONFIG.second_starts),
     )
     fitted = for_each_start(
@@ -121,13 +108,8 @@ def local_optima(problem: Problem, steps: int, starts: int) -> list[Best[Phases]
     return multistart(problem, phases, Round(_hybrid, min(steps, CONFIG.hybrid_steps)))
 
 
-class _DigitalStart(NamedTuple):
-    irs: Tensor
-    schedule: Tensor
-
-
-def _digital(problem: Problem, irs: Tensor, schedule: Tensor | int) -> Best[Tensor]:
-    end = digital_ascent(problem.group.everyone, irs, schedule)
+def _digital(problem: Problem, irs: Tensor, steps: int) -> Best[Tensor]:
+    end = digital_ascent(problem.group.everyone, irs, steps)
     return Best(end.total.irs, end.rate)
 
 
@@ -144,12 +126,12 @@ def _on_grid(bound: BoundChannel, phases: Phases) -> Point:
 
 
 def _irs_starts(bound: BoundChannel, count: int) -> Iterator[Tensor]:
-    """Yield an even mix of pairs, the strongest pair with both signs, and then noisy random mixes."""
+    """Yield an even mix of pairs, the strongest pair, any focus on it, and then noisy random mixes."""
     pairs, snr = bound.strongest_pairs(PAIRS)
-    fixed = [even_mix(bound), pairs[:, 0], -pairs[:, 0], *map(linalg.cis, bound.focusing_phases()[1:])]
+    fixed = [even_mix(bound), pairs[:, 0], *map(linalg.cis, bound.focusing_phases()[1:])]
     yield from fixed[:count]
     streams = Streams.numbered(torch.arange(max(0, count - len(fixed)), device=snr.device), "converged")
     mixes = streams.complex_normal("mix", PAIRS).to(pairs.dtype)
     noises = streams.complex_normal("noise", bound.system.irs_elements).to(pairs.dtype)
-    for mix, noise, level in zip(mixes, noises, cycle(CONFIG.noise_levels)):
-        yield linalg.unit(((mix * (snr > 0))[:, None] @ pairs)[:, 0] + level * noise)
+    for mix, noise in zip(mixes, noises, strict=True):
+        yield linalg.unit(((mix * (snr > 0))[:, None] @ pairs)[:, 0] + CONFIG.noise * noise)

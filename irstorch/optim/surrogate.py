@@ -52,7 +52,7 @@ class Surrogate:
             {},
         )
         if forward.levels:
-            best = with_best_levels(problem, self.start(self._rough_design()))
+            best = _with_best_levels(problem, self.start(self._rough_design()))
             design = problem.design(best)
             self.share = radiated_watts(design).to(group.amplitude) / (
                 problem.system.subcarriers * group.amplitude.square()
@@ -109,7 +109,7 @@ class Surrogate:
         return Problem(self._group, objective, damped=self._problem.damped)
 
 
-def with_best_levels(problem: Problem, variables: Variables) -> Variables:
+def _with_best_levels(problem: Problem, variables: Variables) -> Variables:
     """Return the same design at the best of a few powers and gains. A target rate sets its own power."""
 
     def scored(own: Problem, start: Variables) -> Best[Variables]:

@@ -22,7 +22,25 @@ from .surfaces.trial import scattering_of, varies_with_frequency
 from .system import System, tiled_system, watts
 
 
-class BoundChannel(ABC):
+class BoundToSystem(ABC):
+    """What single users and groups have in common, once they are bound."""
+
+    system: System
+
+    @abstractmethod
+    def changed(self, **hardware: Any) -> Self:
+        """The same, under a system with other phase shifters or another surface."""
+
+    def continuous(self) -> Self:
+        """The same, under a system whose phase shifters have no grid."""
+        return self.changed(irs_bits=None, analog_bits=None)
+
+    def ideal(self) -> Self:
+        """The same, under the ideal surface."""
+        return self if self.system.surface is None else self.changed(surface=None)
+
+
+class BoundChannel(BoundToSystem):
     """A channel as one system's arrays see it. :func:`irstorch.bind` makes one.
 
     Gains are scaled by ``sqrt(P / (K * noise))``, so a squared singular value is an SNR at full power.
@@ -132,16 +150,7 @@ class BoundChannel(ABC):
         """The whole batch, ``count`` times over."""
         return self._rebuilt(tiled(self.channel, count), tiled_system(self.system, count))
 
-    def continuous(self) -> Self:
-        """The same, under a system whose phase shifters have no grid."""
-        return self.changed(irs_bits=None, analog_bits=None)
-
-    def ideal(self) -> Self:
-        """The same, under the ideal surface."""
-        return self if self.system.surface is None else self.changed(surface=None)
-
     def changed(self, **hardware: Any) -> Self:
-        """The same, under a system with other phase shifters or another surface."""
         other = copy(self)
         other.system = replace(self.system, **hardware)
         return other

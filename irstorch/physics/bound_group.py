@@ -5,13 +5,13 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from .bound import BoundChannel, TotalChannel
+from .bound import BoundChannel, BoundToSystem, TotalChannel
 from .design import check_shape
 from .surfaces.base import irs_shape
 from .system import System, tiled_system, watts
 
 
-class BoundGroup:
+class BoundGroup(BoundToSystem):
     """What :func:`irstorch.bind` makes of a ``MultiUserChannel``.
 
     Attributes:
@@ -56,16 +56,7 @@ class BoundGroup:
             self.everyone.repeated(count), self.weights.repeat(count, 1), tiled_system(self.system, count)
         )
 
-    def continuous(self) -> Self:
-        """The same, under a system whose phase shifters have no grid."""
-        return self.changed(irs_bits=None, analog_bits=None)
-
-    def ideal(self) -> Self:
-        """The same, under the ideal surface."""
-        return self if self.system.surface is None else self.changed(surface=None)
-
     def changed(self, **hardware: Any) -> Self:
-        """The same, under a system with other phase shifters or another surface."""
         return type(self)(self.everyone.changed(**hardware), self.weights, replace(self.system, **hardware))
 
     @classmethod

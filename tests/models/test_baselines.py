@@ -10,7 +10,6 @@ import torch
 import irstorch as it
 from benchmarks import numpy_reference
 from irstorch import stages
-from irstorch.optim.starts import digital_ascent
 from irstorch.stages import Phases, Point, design_from_phases
 from irstorch.stages.baseband.geometric_mean import geometric_mean_decomposition
 from tests.helpers import (
@@ -184,17 +183,3 @@ def test_converged_reaches_the_same_rate_on_dense_channels():
         rate(it.Converged(40), channel, system).mean(),
         2e-3,
     )
-
-
-@pytest.mark.parametrize("starts", [3, 8, 24])
-def test_only_the_first_round_of_converged_inflates_the_snr(starts, monkeypatch):
-    inflated, run = [], digital_ascent.run_schedule
-
-    def recorded(total, schedule, chirps):
-        inflated.extend((schedule[:, 0, 0] > 0).tolist())
-        return run(total, schedule, chirps)
-
-    monkeypatch.setattr(digital_ascent, "run_schedule", recorded)
-    with it.backend("torch"):
-        it.Converged(2, starts)(sample(1), it.System())
-    assert sum(inflated) == sum(inflated[:starts]) == starts // 2

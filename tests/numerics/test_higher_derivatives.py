@@ -34,7 +34,7 @@ def gated(bound, phases):
 
 
 def scouted(bound, phases):
-    return digital_ascent(bound, (1j * phases.irs).exp(), default_schedule(2, bound.amplitude, 3)).rate
+    return digital_ascent(bound, (1j * phases.irs).exp(), default_schedule(2, bound.amplitude) + 0.1).rate
 
 
 # One for each kernel that has a backward pass. The entries of a combiner depend on its modes' phases.

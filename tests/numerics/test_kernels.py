@@ -220,7 +220,7 @@ def test_gradients_agree(seed, calls):
         bound = it.bind(channel, system)
         phases, schedule = (
             random_phases(bound),
-            default_schedule(2, bound.amplitude, 3).add(0.1).requires_grad_(),
+            default_schedule(2, bound.amplitude).add(0.1).requires_grad_(),
         )
         point, end = stages.Point(bound, phases), digital_ascent(bound, (1j * phases.irs).exp(), schedule)
         change = update(point, point.slopes(0.1), phases)

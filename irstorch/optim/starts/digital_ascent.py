@@ -67,11 +67,9 @@ class WarmStart(NamedTuple):
         return Point(bound, self.phases())
 
 
-def default_schedule(steps: int, like: Tensor, inflation: float = 1.0, momentum: float = 1.0) -> Tensor:
-    """Return the unlearned ``[1, steps, fields]`` schedule, whose SNR inflation fades by halfway."""
-    fading = 1 - torch.arange(steps, dtype=like.dtype, device=like.device) * (2 / max(1, steps))
-    rest = linalg.vector(StepSizes(momentum=momentum)[1:], like).expand(steps, -1)
-    return torch.cat([math.log(inflation) * fading.clamp_min(0)[:, None], rest], 1)[None]
+def default_schedule(steps: int, like: Tensor, momentum: float = 1.0) -> Tensor:
+    """Return the unlearned ``[1, steps, fields]`` schedule."""
+    return linalg.vector(StepSizes(momentum=momentum), like).repeat(1, steps, 1)
 
 
 def digital_ascent(bound: BoundChannel, irs: Tensor, schedule: Tensor | int) -> WarmStart:
