@@ -12,7 +12,7 @@ from ..numerics.per_channel import Best, best_of
 from ..optim.multi_user import CONFIG, preferring
 from ..optim.problem import Problem
 from ..optim.starts.irs_patterns import UserPatterns
-from ..optim.starts.zero_forcing import zero_forcing_phases
+from ..optim.starts.zero_forcing import zero_forcing_point
 from ..optim.steps.ascent import SHORT_MOMENTUM, ascend, search_grid
 from ..physics.design import MultiUserDesign
 from ..stages.gradient.iterate import is_quantized
@@ -39,8 +39,8 @@ def design(
 
     def start(mask: Tensor) -> MultiUserPoint:
         factors = (3 * opening(torch.stack([*levels, weights, mask, chains], 2))).exp()
-        phases = zero_forcing_phases(free, preferring(patterns, mask, *factors.unbind(2)))
-        return free.point(phases).with_baseband_steps(_POWER_STEPS)
+        selection = preferring(patterns, mask, *factors.unbind(2))
+        return zero_forcing_point(free, selection).with_baseband_steps(_POWER_STEPS)
 
     with torch.no_grad():
         masks = patterns.top_users(_TOP_USERS) + [torch.ones_like(weights)] * (users > 1)

@@ -14,7 +14,7 @@ from ..physics.surfaces.base import amplifiers_of, irs_shape
 from ..physics.system import System
 from ..stages.gradient.point import Point
 from .problem import Problem
-from .starts.zero_forcing import Selection, zero_forcing_phases
+from .starts.zero_forcing import Selection, zero_forcing_point
 from .steps.ascent import improve
 
 STEPS = 25
@@ -50,6 +50,6 @@ def for_group(group: BoundGroup, irs: Tensor, steps: int = STEPS) -> MultiUserDe
     problem = Problem(absorbed(group.detached(), irs.detach()).detached())
     unused = group.amplitude.new_zeros(group.samples, 1)
     # Two starts, because the best precoder may serve all users or just the strongest.
-    starts = (zero_forcing_phases(problem, Selection(unused, uniform_power=share)) for share in (0.01, 3.0))
-    best = best_of(improve(problem.point(start), steps) for start in starts)
+    starts = (zero_forcing_point(problem, Selection(unused, uniform_power=share)) for share in (0.01, 3.0))
+    best = best_of(improve(start, steps) for start in starts)
     return problem.point(best.at).design()._replace(irs=irs)

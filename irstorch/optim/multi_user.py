@@ -77,9 +77,9 @@ def quick_search(problem: Problem, length: int) -> MultiUserPoint:
 
 
 def local_optima(problem: Problem, steps: int, starts: int) -> list[Best[MultiUserPhases]]:
-    """Return the ends of short ascents from ``starts`` selections, which differ in whom they serve."""
+    """Return the ends of short ascents from ``ZeroForcing`` and from ``starts`` selections of users."""
     selections = _many_selections(UserPatterns(problem.group, CONFIG.pattern_steps), starts)
-    phases = for_each_start(problem, selections, zero_forcing_phases)
+    phases = [zero_forcing_design(problem).latent, *for_each_start(problem, selections, zero_forcing_phases)]
     return multistart(problem, phases, Round(_improve, min(steps, CONFIG.optimum_steps)))
 
 

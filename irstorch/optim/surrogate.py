@@ -21,7 +21,7 @@ from .forward.variables import Variables
 from .multistart import for_each_start
 from .problem import Problem
 from .starts.irs_patterns import UserPatterns
-from .starts.zero_forcing import Selection, all_users, zero_forcing_phases
+from .starts.zero_forcing import Selection, all_users, zero_forcing_point
 from .steps.ascent import MOMENTUM, ascend
 
 _OPTIMA = 16  # of each surrogate problem. The real one may prefer other users, or another number of them.
@@ -131,7 +131,7 @@ def _with_best_levels(problem: Problem, variables: Variables) -> Variables:
 
 
 def _ascended(problem: Problem, selection: Selection, steps: int, momentum: float) -> MultiUserPhases:
-    return ascend(problem.point(zero_forcing_phases(problem, selection)), steps, momentum).at
+    return ascend(zero_forcing_point(problem, selection), steps, momentum).at
 
 
 def _with_uplink(point: Point) -> MultiUserPhases:

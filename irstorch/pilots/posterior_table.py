@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..numerics import linalg
 from ..numerics.acceleration import accelerated
-from ..physics.channel import concatenate
 
 TOP_ARRIVALS = 4  # that count for the mean gain; the others add next to nothing
 _LOG_FLOOR = 30  # nats below the best hypothesis. It keeps out denormal numbers, which are slow.
@@ -74,7 +73,10 @@ def tabulate(factors: Factors, energy: Tensor | None) -> tuple[list[Tensor], Mar
         )
         for n in range(0, samples, size)
     ]
-    return [table for table, _ in pieces], concatenate([sums for _, sums in pieces])
+    tables, sums = zip(*pieces, strict=True)
+    return list(tables), sums[0] if len(sums) == 1 else Marginals._make(
+        map(torch.cat, zip(*sums, strict=True))
+    )
 
 
 def _table(factors: Factors, energy: Tensor | None) -> tuple[Tensor, Marginals]:

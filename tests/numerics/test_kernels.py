@@ -517,16 +517,13 @@ def test_the_kernels_name_all_the_python_that_they_stand_in_for(name):
         for system in (SMALL, replace(SMALL, irs_bits=2, analog_bits=2))
     ]
     natively, plainly = on_both(functions_run)
-    files = {
-        Path(code.co_filename)
-        for code in plainly - natively
-        if code.co_name not in ("given", "require_paths")
-    }
+    files = {Path(code.co_filename) for code in plainly - natively if code.co_name != "require_paths"}
     own = {
-        file.relative_to(kernel_files.PACKAGE).as_posix()
-        for file in files
-        if file.is_relative_to(kernel_files.PACKAGE)
+        x.relative_to(kernel_files.PACKAGE).as_posix()
+        for x in files
+        if x.is_relative_to(kernel_files.PACKAGE)
     }
+    own = {file for file in own if not file.startswith("native/")}  # where a kernel declines
     assert own
     assert own <= set(kernel_files.mirrored_files())
 

@@ -1,26 +1,25 @@
 """Closed-form multi-user designs, by regularised zero forcing for a selection of the users."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...numerics import linalg
-from ...numerics.per_channel import Best, best_of
-from ...physics.bound_group import BoundGroup
+from ...numerics.per_channel import best_of
 from ...stages.analog.factorization import fit_phases
 from ...stages.baseband.precoding import weighted_water_fill
 from ...stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint, side_by_side
 from ...stages.phases import beams_from_phases, dft_phases, irs_from_phases
-from ..multistart import Round, multistart
 from ..problem import Problem
 from .irs_patterns import UserPatterns
 
 _TOP_USERS = 4  # that the IRS is aimed at in turn
 # On the baseband alone, so that the powers allow for the interference. The damped steps drop a user only
 # slowly.
-_FIRST_STEPS = 10
-_LATER_STEPS = 12
+_FIRST_STEPS = 5
+_LATER_STEPS = 8
 
 
 class Selection(NamedTuple):
@@ -48,20 +47,21 @@ def zero_forcing_design(problem: Problem) -> MultiUserPoint:
     """Return the best of the IRS aimed at one user or at all; then, if it gains, without correlated users."""
     patterns = UserPatterns(problem.group)
     masks = patterns.top_users(_TOP_USERS) + [torch.ones_like(patterns.snr)] * (problem.group.users > 1)
-    starts = [zero_forcing_phases(problem, Selection(patterns.combined(mask))) for mask in masks]
-    best = best_of(multistart(problem, starts, Round(_baseband_steps, _FIRST_STEPS))).at
-    orthogonal = zero_forcing_phases(
-        problem, Selection(best.irs, _orthogonality(problem.group, best.irs) ** 2, 0)
-    )
-    return problem.point(
-        best_of(multistart(problem, [best, orthogonal], Round(_baseband_steps, _LATER_STEPS))).at
-    )
+    points = (zero_forcing_point(problem, Selection(patterns.combined(mask))) for mask in masks)
+    best = problem.point(_best_after(points, _FIRST_STEPS))
+    orthogonal = zero_forcing_point(problem, Selection(best.latent.irs, _orthogonality(best) ** 2, 0))
+    return problem.point(_best_after([best, orthogonal], _LATER_STEPS))
 
 
 def zero_forcing_phases(problem: Problem, selection: Selection) -> MultiUserPhases:
+    return zero_forcing_point(problem, selection).latent
+
+
+def zero_forcing_point(problem: Problem, selection: Selection) -> MultiUserPoint:
     """Return analog beams for each user's strongest modes, water-filled as if they did not interfere."""
     (irs, factors, uniform), group, system = selection, problem.group, problem.system
-    right, gains, left = group.reflect(irs_from_phases(irs, system)).detached().modes(system.streams)
+    total = group.reflect(irs_from_phases(irs, system))
+    right, gains, left = total.detached().modes(system.streams)
     right, left = linalg.with_fixed_phases(right), linalg.with_fixed_phases(left)
     by_stream = group.by_group(gains).transpose(1, 2).flatten(2)
     weights = group.weights.detach().repeat_interleave(system.streams, 1)[:, None].expand_as(by_stream)
@@ -82,21 +82,24 @@ def zero_forcing_phases(problem: Problem, selection: Selection) -> MultiUserPhas
     combiner = _beams((left * (use + 1e-3)).transpose(1, 2).flatten(2), system.rx_chains)
     beams = beams_from_phases(combiner, system)
     uplink = group.by_group((beams @ linalg.whitener(beams)).mH[:, None] @ left).transpose(1, 2)
-    return MultiUserPhases(irs, precoder, side_by_side(combiner, group.users), uplink * roots[:, :, :, None])
+    combiner, uplink = side_by_side(combiner, group.users), uplink * roots[:, :, :, None]
+    point = problem.point(MultiUserPhases(irs, precoder, combiner, uplink))
+    point.total = total
+    return point
 
 
-def _baseband_steps(problem: Problem, start: MultiUserPhases, steps: int) -> Best[MultiUserPhases]:
-    return problem.point(start).with_baseband_steps(steps).best()
+def _best_after(points: Iterable[MultiUserPoint], steps: int) -> MultiUserPhases:
+    return best_of(point.with_baseband_steps(steps).best() for point in points).at
 
 
-def _orthogonality(group: BoundGroup, irs: Tensor) -> Tensor:
+def _orthogonality(point: MultiUserPoint) -> Tensor:
     """Return the ``[B, U]`` share of each user's best TX beam that is orthogonal to stronger users'."""
-    right, gains, _ = group.reflect(irs_from_phases(irs, group.system)).modes(1)
+    (right, gains, _), group = point.total.modes(1), point.bound
     order = (group.weights * group.by_group(gains[:, 0, 0]).log1p()).argsort(
         dim=1, descending=True, stable=True
     )
     root = linalg.root(linalg.gram(linalg.take_rows(group.by_group(right[:, 0, :, 0]), order).mT), 1e-8)
-    return root.diagonal(dim1=1, dim2=2).real.square().to(irs.dtype).gather(1, order.argsort(1))
+    return root.diagonal(dim1=1, dim2=2).real.square().to(gains.dtype).gather(1, order.argsort(1))
 
 
 def _beams(target: Tensor, chains: int) -> Tensor:

@@ -78,7 +78,10 @@ class DualUplink(Precoding):
         if not damped:
             return _shortened(change)
         filtered = (self._errors @ self._rows).unflatten(2, (self.users, -1))
-        sent = torch.linalg.solve_triangular(linalg.root(self._own, 0).mH, filtered, upper=False)
+        if filtered.shape[3] == 1:  # a solver takes long over matrices of one entry
+            sent = filtered * self._own.real.rsqrt()
+        else:
+            sent = torch.linalg.solve_triangular(linalg.root(self._own, 0).mH, filtered, upper=False)
         leaks = self.effective @ sent.flatten(2, 3).mH[:, :, None]
         others = weights[:, None] * (1 - linalg.eye(self.users, self.users, weights))
         costs = others.repeat_interleave(sent.shape[3], 2)[:, None, :, None] * per_price
