@@ -56,7 +56,7 @@ def table(
     ]
     rows = [[name, *(interval(column[name]) for column in columns)] for name in models]
     print_table(
-        f"{title}; perfect knowledge gives {interval(perfect)}",
+        f"{title}; perfect CSI gives {interval(perfect)}",
         ["Model", *(f"{n} slots" for n in budgets)],
         rows,
     )

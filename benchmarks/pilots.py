@@ -109,7 +109,7 @@ def published_setting() -> None:
 
     points = sweep(models, source, system, "pilots.slots", (3, 5, 9), channel.samples).points
     rows = [[name, *(decibels(point.rates[name]) for point in points)] for name in models]
-    title = f"Two hops: mean gain in dB against perfect knowledge, {10 * math.log10(perfect.mean()):.2f} dB"
+    title = f"Two hops: mean gain in dB against perfect CSI, {10 * math.log10(perfect.mean()):.2f} dB"
     print_table(title, ["Model", "3 slots", "5", "9"], rows)
 
 

@@ -54,10 +54,8 @@ class FixedSite(ChannelModel):
         def hop(own: Streams, name: str, line: Tensor, end: Tensor) -> Tensor:
             return rician_hop(own, name, line, self.k_factor, path_amplitude(end, _HOP_LOSS_DB))
 
-        arriving, leaving = (
-            sight(system.irs, _IRS_ANGLE, system.irs_pitch),
-            sight(system.tx, _TX_ANGLE, system.spacing),
-        )
+        arriving = sight(system.irs, _IRS_ANGLE, system.irs_pitch)
+        leaving = sight(system.tx, _TX_ANGLE, system.spacing)
         ti = streams.once_a_group(lambda first: hop(first, "ti", arriving[..., None] * leaving.conj(), irs))
         ir = hop(
             streams,

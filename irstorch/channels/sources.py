@@ -161,11 +161,9 @@ class SyntheticChannels(ChannelSource):
         **options: Any,
     ) -> None:
         self.model: Any
-        self.model, self.dtype, self.system = (
-            SalehValenzuela() if model is None else model,
-            real_dtype(dtype),
-            system,
-        )
+        self.model = SalehValenzuela() if model is None else model
+        self.dtype = real_dtype(dtype)
+        self.system = system
         has_paths = (
             True if drawing_method(self.model) == "from_uniforms" else _HAS_PATHS.get(type(self.model))
         )

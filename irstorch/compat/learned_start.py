@@ -43,7 +43,7 @@ def design(
         return zero_forcing_point(free, selection).with_baseband_steps(_POWER_STEPS)
 
     with torch.no_grad():
-        masks = patterns.top_users(_TOP_USERS) + [torch.ones_like(weights)] * (users > 1)
+        masks = patterns.top_users_and_all(_TOP_USERS)
         mask = best_of(Best(mask, ascend(start(mask), 1).value) for mask in masks).at
     best = ascend(start(mask), steps, SHORT_MOMENTUM, correct)
     if is_quantized(system):

@@ -221,10 +221,8 @@ class _Tally:
         self.table = torch.zeros(len(models), samples, 1 + (users or 1), dtype=torch.float64)
         self.expert, self.grouped = torch.zeros(samples, dtype=torch.float64), users is not None
         self.seconds = torch.zeros(len(models), dtype=torch.float64)
-        self.objective, self.values = (
-            objective,
-            torch.zeros(len(models), samples * bool(objective), dtype=torch.float64),
-        )
+        self.objective = objective
+        self.values = torch.zeros(len(models), samples * bool(objective), dtype=torch.float64)
         self.errors = torch.zeros(len(models), 2, dtype=torch.float64)
         self.kept: dict[int, list[Any]] = {}
         self.breaches: list[tuple[int, Violation]] = []

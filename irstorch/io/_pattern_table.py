@@ -126,10 +126,8 @@ class _Columns(NamedTuple):
         """For a line without titles: perhaps an index, and the pattern and its reading in either order."""
         spare = len(cells) - self.elements
         if 0 < spare <= 2 and self.elements > 1 and all(map(_is_reading, cells)):
-            states, reading_first = (
-                [f"state_{n}" for n in range(self.elements)],
-                not _is_whole(cells[spare - 1]),
-            )
+            states = [f"state_{n}" for n in range(self.elements)]
+            reading_first = not _is_whole(cells[spare - 1])
             return ["n"] * (spare - 1) + (["power", *states] if reading_first else [*states, "power"])
         if 2 <= len(cells) <= 3 and _is_reading(cells[-1]) and self._is_pattern(cells[-2]):
             return ["n", "pattern", "power"][-len(cells) :]

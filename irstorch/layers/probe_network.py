@@ -29,14 +29,10 @@ class ProbeNetwork(nn.Module):
 
     def __init__(self, slots: int) -> None:
         super().__init__()
-        self.openings, self.by_slot = (
-            nn.Parameter(_shifted_chirps(slots)),
-            nn.Parameter(torch.zeros(slots, _HIDDEN)),
-        )
-        self.read, self.write = (
-            nn.Linear(_INPUT_SIDE**2, _HIDDEN),
-            nn.Linear(_HIDDEN, 2 * SIDE**2, bias=False),
-        )
+        self.openings = nn.Parameter(_shifted_chirps(slots))
+        self.by_slot = nn.Parameter(torch.zeros(slots, _HIDDEN))
+        self.read = nn.Linear(_INPUT_SIDE**2, _HIDDEN)
+        self.write = nn.Linear(_HIDDEN, 2 * SIDE**2, bias=False)
         self.clutter = nn.Sequential(nn.Linear(6, _CLUTTER_HIDDEN), nn.Tanh(), nn.Linear(_CLUTTER_HIDDEN, 2))
         for parameter in (self.write.weight, *self.clutter[2].parameters()):
             nn.init.zeros_(parameter)

@@ -29,11 +29,9 @@ class SitePrior(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.departure, self.arrival, self.gain = (
-            _Map((4, 8, 16, 32, 64)),
-            _Map((4, 8, 16)),
-            _Map((1, 4, 8, 16)),
-        )
+        self.departure = _Map((4, 8, 16, 32, 64))
+        self.arrival = _Map((4, 8, 16))
+        self.gain = _Map((1, 4, 8, 16))
         for name, value in (("log_gain", 0.0), ("presence", 1.0), ("seen", 0.0)):
             self.register_buffer(name, torch.tensor(value))
 

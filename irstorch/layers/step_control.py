@@ -23,10 +23,8 @@ class StepControl(nn.Module):
     def __init__(self, steps: int, hidden: int) -> None:
         super().__init__()
         self.own, self.mixed = nn.Linear(_FEATURES, hidden), nn.Linear(2 * hidden, hidden)
-        self.by_step, self.by_part = (
-            nn.Parameter(torch.zeros(steps, hidden)),
-            nn.Parameter(torch.randn(_PARTS, hidden)),
-        )
+        self.by_step = nn.Parameter(torch.zeros(steps, hidden))
+        self.by_part = nn.Parameter(torch.randn(_PARTS, hidden))
         self.out = nn.Linear(hidden, 4)
         nn.init.zeros_(self.out.weight)
         nn.init.zeros_(self.out.bias)

@@ -30,17 +30,13 @@ from .site_model import ABSENT, SiteModel
 class Config(NamedTuple):
     """The clutter was chosen by the validation rate. Fitting it by likelihood costs up to half of that."""
 
-    direct_discount: float = (
-        0.5  # a slot is worth more via the IRS, which loses more from a search left half done
-    )
+    direct_discount: float = 0.5  # the route via the IRS loses more from a search that is left half done
     clutter: float = 0.09  # the share of a slot's energy that counts as noise
     clutter_of_moduli: float = 0.02  # which goes with finer grids
     learned_clutter: float = 0.02  # where the network that scales it starts
     noise_margin: float = 1.5  # energy up to this multiple of the noise's is no sign of a path
     plausible_snr_db: tuple[float, float] = (-60, 90)
-    slots_to_learn_probes: int = (
-        3  # a gain and a direction are four real unknowns, which fewer slots leave open
-    )
+    slots_to_learn_probes: int = 3  # fewer leave the four real unknowns of a path open
     slots_to_mix_prior: int = 16  # from which a share of the prior is uniform
     uniform_prior_weight: float = 0.4  # so that wrong weights lose under 5 points to untrained ones
     uniform_prior_weight_at_site: float = 0.1  # where the TX-IRS link tells the site from others
@@ -120,9 +116,8 @@ class ActiveSensing(SiteModel):
         self._warn_of_misfit(Route(history, True, prior))
         direct = self.gains.direct_power(history.scale, history.other_site) * self._presence(history)
         prior = self.gains.with_mean(prior, link.system, history.other_site)
-        return history, multi_user_sensing.search(
-            history, prior, direct if self._has_direct(history) else None, _gain_scale
-        )
+        direct_power = direct if self._has_direct(history) else None
+        return history, multi_user_sensing.search(history, prior, direct_power, _gain_scale)
 
     def routes(self, history: ProbeHistory) -> list[Route]:
         uniform_weight = self._uniform_weight(history)
@@ -165,9 +160,8 @@ class ActiveSensing(SiteModel):
 
     def _training_slots(self) -> int:
         """The first probes have most to learn, so short budgets come up most."""
-        return max(
-            CONFIG.slots_to_learn_probes, 1 + int(self.slots * float(torch.rand((), device="cpu")) ** 2)
-        )
+        share = float(torch.rand((), device="cpu")) ** 2
+        return max(CONFIG.slots_to_learn_probes, 1 + int(self.slots * share))
 
     def _weighted(self, label: PathLabel) -> PathLabel:
         """For the mean gain, strong users count for more."""
@@ -205,10 +199,8 @@ class ActiveSensing(SiteModel):
         """Each route's posterior, once the other's best guess is taken out of the received signal."""
         received, posteriors = torch.stack(posteriors[0].route.history.received, 1), list(posteriors)
         for index, route in enumerate(routes):
-            rest = (
-                received - explained_by(posteriors[1 - index], received) if len(posteriors) > 1 else received
-            )
-            posteriors[index] = Posterior(route, self._observe(route, rest))
+            other = explained_by(posteriors[1 - index], received) if len(posteriors) > 1 else 0
+            posteriors[index] = Posterior(route, self._observe(route, received - other))
         return posteriors
 
     def _observe(self, route: Route, received: Tensor) -> Observations:
@@ -237,13 +229,11 @@ class ActiveSensing(SiteModel):
         else:
             amplitude = history.incident.abs() if route.via_irs else elements**-0.5
             start = linalg.cis(history.random_phases(("opening", slot), elements)[:1])
-            field, information = informative_field(
-                posterior, captured, amplitude, start.expand(history.samples, -1)
-            )
+            start = start.expand(history.samples, -1)
+            field, information = informative_field(posterior, captured, amplitude, start)
         if route.via_irs:
-            return Probe(
-                history.irs_for(field), linalg.angle(history.feed), linalg.angle(combiner), information
-            )
+            irs = history.irs_for(field)
+            return Probe(irs, linalg.angle(history.feed), linalg.angle(combiner), information)
         idle = history.random_phases(("idle", slot), system.irs_elements)
         information = information * CONFIG.direct_discount * self._presence(history)
         return Probe(idle, linalg.angle(field), linalg.angle(combiner), information)

@@ -48,10 +48,8 @@ class LSTMSensing(SizedNetwork):
         self.first = Probes(system, 1, feedback, later_slots=slots - 1)
         self.scalings = nn.ModuleList(Standardize(2 * system.subcarriers) for _ in range(slots))
         self.cell = nn.LSTMCell(2 * system.subcarriers, width)
-        self.sensing, self.final = (
-            _Head(width, system.irs_elements, slots - 1),
-            _Head(width, system.irs_elements, 1),
-        )
+        self.sensing = _Head(width, system.irs_elements, slots - 1)
+        self.final = _Head(width, system.irs_elements, 1)
 
     def acquire(self, link: Link) -> Any:
         if hasattr(link, "users"):

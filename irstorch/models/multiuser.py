@@ -66,9 +66,8 @@ class MultiUserRefiner(GroupModel):
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         weights = group.weights.detach()  # only their ratios count, but the networks see the weighted rate
-        group = BoundGroup(
-            group.everyone, weights * linalg.power_or_zero(weights.mean(1, keepdim=True), -1), group.system
-        )
+        weights = weights * linalg.power_or_zero(weights.mean(1, keepdim=True), -1)
+        group = BoundGroup(group.everyone, weights, group.system)
         problem = Problem(group, objective_of(closed_form_objective(self.objective)))
         if self.opening is not None:
             return learned_start.design(problem, self.opening, self.steps, self._corrected)

@@ -32,6 +32,5 @@ class WMMSE(GroupModel):
         start, precoding = zero_forcing_design(problem), AlternatingMMSE if self.accelerated else WeightedMMSE
         problem = replace(problem, precoding=precoding, damped=self.accelerated)
         point = problem.point(start.latent._replace(baseband=start.precoding.precoders()))
-        return problem.point(
-            improve(point, self.steps, SHORT_MOMENTUM if self.accelerated else MOMENTUM).at
-        ).design()
+        best = improve(point, self.steps, SHORT_MOMENTUM if self.accelerated else MOMENTUM)
+        return problem.point(best.at).design()

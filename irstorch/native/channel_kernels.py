@@ -64,6 +64,5 @@ def _rate(total: TotalChannel, *beams: Tensor) -> Tensor | None:
     def reference(*arguments: Any) -> list[Tensor]:
         return [single_user_rate(*arguments)]
 
-    return first(
-        call_on(total, "rate", [*beams], [real()], RANK_TOLERANCE[torch.float32], reference=reference)
-    )
+    tolerance = RANK_TOLERANCE[torch.float32]
+    return first(call_on(total, "rate", [*beams], [real()], tolerance, reference=reference))

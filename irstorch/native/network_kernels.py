@@ -26,10 +26,8 @@ def _posterior(factors: Factors, energy: Tensor | None) -> tuple[list[Tensor], M
     if energy is not None:
         return None
     (samples, arrivals, slots), departures = factors.weights.shape, factors.powers.shape[2]
-    size, kept = (
-        (arrivals + 2 * slots) * (departures + arrivals) // 4,
-        min(posterior_table.TOP_ARRIVALS, arrivals),
-    )
+    size = (arrivals + 2 * slots) * (departures + arrivals) // 4
+    kept = min(posterior_table.TOP_ARRIVALS, arrivals)
     given = without_channel(samples, size, arrivals, departures, slots, kept)
     outputs = [real(arrivals, departures), real(1), real(departures), real(arrivals), real(departures)]
     outputs += [complex_(departures), real(1), real(1)]

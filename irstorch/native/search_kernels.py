@@ -43,9 +43,8 @@ def _digital_ascent(total: TotalChannel, schedule: Tensor, chirps: Tensor) -> An
     outputs.append(complex_(system.rx_elements, system.subcarriers * columns, constant=True))
     options = steps, columns, digital_ascent.WARM_UP, digital_ascent.StepSizes().beam_step
     reference, steps = digital_ascent.run_schedule, steps + digital_ascent.WARM_UP
-    return call_on(
-        total, "digital_ascent", [schedule, chirps], outputs, *options, reference=reference, steps=steps
-    )
+    inputs = [schedule, chirps]
+    return call_on(total, "digital_ascent", inputs, outputs, *options, reference=reference, steps=steps)
 
 
 @kernel_for(manifold.maximize_pair_rates)

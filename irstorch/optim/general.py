@@ -32,10 +32,7 @@ class Config(NamedTuple):
     adam_rounds: tuple[tuple[int, int], ...] = ((12, 10), (30, 3))  # the steps of each, and its starts
     snr_offsets_db: tuple[float, ...] = (15, 5, -5)  # of further starts, which have other numbers of streams
     offset_steps: int = 12
-    annealing_weights: tuple[float, ...] = (
-        0.0,
-        0.25,
-    )  # one user does best with none, and interfering users with some
+    annealing_weights: tuple[float, ...] = (0.0, 0.25)  # one user needs none, and interfering users some
     last_step_scale: float = 0.3  # after a search among discrete settings, there is little left to mend
     quick_rotations: int = 4
     quick_coordinate_steps: int = 2
@@ -72,18 +69,15 @@ def quick_search(problem: Problem, steps: int, move: Callable[[State], Tensor] =
     """Return the end of a few steps from one start. It is differentiable in each ``move``."""
     with torch.no_grad():
         surrogate = Surrogate(problem)
-        starts = (
-            x
-            for own in surrogate.quick_designs()
-            for x in surrogate.rotated_starts(own, CONFIG.quick_rotations)
-        )
+        designs = surrogate.quick_designs()
+        starts = (x for own in designs for x in surrogate.rotated_starts(own, CONFIG.quick_rotations))
         start = best_of(Best(x, problem.value(x)) for x in starts).at
         start = coordinate_search(problem, start, CONFIG.quick_coordinate_steps).at
     end = adam(problem, problem.centered(start), steps, move=move).at
     if not problem.discrete_parts(end):
         return end
     with torch.no_grad():
-        discrete = _discretized(problem, Variables._make(x.detach() for x in end), steps).at
+        discrete = _discretized(problem, end.detached(), steps).at
     return discrete.with_gradient_of(end)
 
 
@@ -133,7 +127,6 @@ def _with_searched_beams(problem: Problem, variables: Variables, steps: int) -> 
     phases = Phases(rows.precoder.new_zeros(len(rows.precoder), 1), rows.precoder, rows.combiner)
     start = phases if direct.group.users == 1 else MultiUserPhases(*phases, rows.uplink_state())
     found = search_grid(direct.point(start), steps).at
-    variables = problem.rounded(
-        problem.by_instance(rows._replace(precoder=found.precoder, combiner=found.combiner))
-    )
+    rows = rows._replace(precoder=found.precoder, combiner=found.combiner)
+    variables = problem.rounded(problem.by_instance(rows))
     return Best(variables, problem.value(variables))

@@ -1,7 +1,7 @@
 """The searches for several users on the ideal surface: successive halving among selections of users."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -29,6 +29,8 @@ class Config(NamedTuple):
     unselected_irs_weight: float = 0.02
     unselected_power: float = 1e-3  # enough for an ascent to revive that user
     short_ascent: int = 50  # up to so many steps, less momentum is better
+    few_users: int = 4  # more users, several antennas or subcarriers, and grids all have more local optima
+    few_phases: int = 400  # with fewer, a step costs little beside a call, so a quick search is twice as long
     optimum_steps: int = 24  # of each start for another search
     rounding_steps: int = 3  # on the baseband, which rounding has left behind
 
@@ -40,40 +42,30 @@ class Budget(NamedTuple):
     second_starts: int
     second_steps: int
     last_steps: int
-
-    def times(self, factor: int) -> "Budget":
-        first, starts, second, last = self
-        return Budget(factor * first, starts, factor * second, factor * last)
+    closed_form: bool = False  # the design of ``ZeroForcing`` is one more start
 
 
 CONFIG = Config()
-_SIMPLE, _HARD = Budget(2, 1, 0, 8), Budget(4, 3, 4, 8)  # of a quick search, in units of its length
-_FEW_USERS = 4  # more users, several antennas or subcarriers, and grids all have more local optima
-_FEW_PHASES = 400  # with fewer, a step costs little beside a call, so a simple search is twice as long
 
 
 def search(problem: Problem, steps: int, starts: int) -> MultiUserPoint:
     """Return the best that a search from ``starts`` selections finds. It is never below ``ZeroForcing``."""
     patterns = UserPatterns(problem.group, CONFIG.pattern_steps)
-    budget = Budget(min(steps, 16), 4, min(steps, 32), steps)
-    return _search(problem, patterns, _many_selections(patterns, starts), budget, closed_form=True)
+    budget = Budget(min(steps, 16), 4, min(steps, 32), steps, closed_form=True)
+    return _search(problem, patterns, _many_selections(patterns, starts), budget)
 
 
 def quick_search(problem: Problem, length: int) -> MultiUserPoint:
     """Return the best of a search from a few selections, with two to four ``length`` steps from each."""
-    system, users, patterns = (
-        problem.system,
-        problem.group.users,
-        UserPatterns(problem.group, CONFIG.pattern_steps),
-    )
-    simple = system.rx_elements * system.subcarriers == 1 and users <= min(system.tx_chains, _FEW_USERS)
+    system, users = problem.system, problem.group.users
+    patterns = UserPatterns(problem.group, CONFIG.pattern_steps)
+    simple = system.rx_elements * system.subcarriers == 1 and users <= min(system.tx_chains, CONFIG.few_users)
     if simple and not is_quantized(system):
-        cheap = system.irs_elements + system.tx_elements * system.tx_chains < _FEW_PHASES
-        return _search(
-            problem, patterns, _few_selections(patterns, 2, [2]), _SIMPLE.times(length * (1 + cheap))
-        )
-    sizes = 1, 2, (users + 1) // 2, system.tx_chains
-    return _search(problem, patterns, _few_selections(patterns, _FEW_USERS, sizes), _HARD.times(length))
+        length *= 1 + (system.irs_elements + system.tx_elements * system.tx_chains < CONFIG.few_phases)
+        budget = Budget(2 * length, 1, 0, 8 * length)
+        return _search(problem, patterns, _few_selections(patterns, 2, [2]), budget)
+    selections = _few_selections(patterns, CONFIG.few_users, (1, 2, (users + 1) // 2, system.tx_chains))
+    return _search(problem, patterns, selections, Budget(4 * length, 3, 4 * length, 8 * length))
 
 
 def local_optima(problem: Problem, steps: int, starts: int) -> list[Best[MultiUserPhases]]:
@@ -88,42 +80,34 @@ def preferring(
 ) -> Selection:
     """Return the selection that prefers the user of a one-hot ``[B, U]`` mask. The factors change it."""
     irs = patterns.combined((mask + CONFIG.other_irs_weight) * share)
-    return Selection(
-        irs, (mask + CONFIG.other_power) * power, torch.full_like(mask[:, 0], CONFIG.uniform_power)
-    )
+    uniform = torch.full_like(mask[:, 0], CONFIG.uniform_power)
+    return Selection(irs, (mask + CONFIG.other_power) * power, uniform)
 
 
 def _search(
-    problem: Problem,
-    patterns: UserPatterns,
-    selections: Sequence[Selection],
-    budget: Budget,
-    closed_form: bool = False,
+    problem: Problem, patterns: UserPatterns, chosen: list[Selection], budget: Budget
 ) -> MultiUserPoint:
     """Search with continuous phases, and then on any grid from where that ended."""
+    free = problem.on(problem.group.continuous()) if is_quantized(problem.system) else problem
+    best, first = _rounds(free, [], chosen, budget)
+    if free is not problem:
+        # Rounding may favour other users than continuous phases do, or one user alone.
+        ends = [_toward_grid(problem, end) for end in (best, *ranked(first, 2 * budget.second_starts))]
+        masks = patterns.top_users_and_all(budget.second_starts)
+        alone = [Selection(patterns.combined(mask), mask, torch.zeros_like(mask[:, 0])) for mask in masks]
+        best, _ = _rounds(problem, [best, *ends], alone, budget)
+    return problem.point(best)
 
-    def rounds(
-        own: Problem, starts: list[MultiUserPhases], chosen: Sequence[Selection]
-    ) -> list[MultiUserPhases]:
-        """Return the best result, and the best few of the first round."""
-        starts += [zero_forcing_design(own).latent] if closed_form else []
-        starts += for_each_start(own, chosen, zero_forcing_phases)
-        first = multistart(own, starts, Round(_improve, budget.first_steps))
-        later = [Round(_improve, budget.second_steps)] * bool(budget.second_steps) + [
-            Round(_improve, budget.last_steps)
-        ]
-        (best,) = multistart(own, ranked(first, budget.second_starts), *later)
-        return [best.at, *(ranked(first, 2 * budget.second_starts) if own is not problem else ())]
 
-    if not is_quantized(problem.system):
-        return problem.point(rounds(problem, [], selections)[0])
-    ends = rounds(problem.on(problem.group.continuous()), [], selections)
-    # Rounding may favour other users than continuous phases do, or one user alone.
-    masks = patterns.top_users(budget.second_starts) + [torch.ones_like(patterns.snr)] * (
-        problem.group.users > 1
-    )
-    alone = [Selection(patterns.combined(mask), mask, torch.zeros_like(mask[:, 0])) for mask in masks]
-    return problem.point(rounds(problem, [ends[0], *(_toward_grid(problem, end) for end in ends)], alone)[0])
+def _rounds(
+    problem: Problem, starts: list[MultiUserPhases], selections: list[Selection], budget: Budget
+) -> tuple[MultiUserPhases, list[Best[MultiUserPhases]]]:
+    """Return the result of the last round, and those of the first."""
+    starts = [*starts, zero_forcing_design(problem).latent] if budget.closed_form else starts
+    starts = starts + for_each_start(problem, selections, zero_forcing_phases)
+    first = multistart(problem, starts, Round(_improve, budget.first_steps))
+    later = (Round(_improve, steps) for steps in (budget.second_steps, budget.last_steps) if steps)
+    return multistart(problem, ranked(first, budget.second_starts), *later)[0].at, first
 
 
 def _improve(problem: Problem, start: MultiUserPhases, steps: int) -> Best[MultiUserPhases]:
@@ -158,9 +142,8 @@ def _many_selections(patterns: UserPatterns, count: int) -> list[Selection]:
 
 
 def _subset(patterns: UserPatterns, irs_weights: Tensor, powers: Tensor) -> Selection:
-    return Selection(
-        patterns.combined(irs_weights), powers + CONFIG.unselected_power, torch.ones_like(powers[:, 0])
-    )
+    irs = patterns.combined(irs_weights)
+    return Selection(irs, powers + CONFIG.unselected_power, torch.ones_like(powers[:, 0]))
 
 
 def _toward_grid(problem: Problem, phases: MultiUserPhases) -> MultiUserPhases:

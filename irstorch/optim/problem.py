@@ -112,11 +112,8 @@ class Problem:
     def bytes_per_start(self) -> float:
         """Infinite for an arbitrary objective, which may hold something for each channel of the batch."""
         users = self.group.everyone
-        return (
-            users.samples * working_bytes(users.channel, users.system)
-            if self.requirements.by_rates
-            else torch.inf
-        )
+        each = working_bytes(users.channel, users.system) if self.requirements.by_rates else torch.inf
+        return max(1, users.samples) * each
 
     def by_scenario(self, variables: Variables) -> Variables:
         """Return the variables with a row for each scenario, as the forward model takes them."""
@@ -182,10 +179,8 @@ class Problem:
                 "PyTorch, without detach, item or NumPy"
             )
         in_response = torch.zeros_like(response) if in_response is None else in_response.detach()
-        in_response = linalg.finite(in_response.resolve_conj())
-        return Evaluation(
-            variables, value.detach(), gradient.nan_to_num(0, 0, 0), response.detach(), in_response
-        )
+        gradient, in_response = gradient.nan_to_num(0, 0, 0), linalg.finite(in_response.resolve_conj())
+        return Evaluation(variables, value.detach(), gradient, response.detach(), in_response)
 
     def _value(self, variables: Variables, response: Tensor) -> Tensor:
         objective: Any = self.objective

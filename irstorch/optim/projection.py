@@ -8,7 +8,6 @@ import torch
 
 from ..physics.binding import absorbed
 from ..physics.surfaces.base import feasible, is_plain
-from .forward.variables import Variables
 from .problem import Problem, differentiable
 from .steps.coordinate_search import coordinate_search
 
@@ -42,11 +41,10 @@ class Projection:
     def _by_element_wise_steps(self, design_for: Callable[[Any], Any], bound: Any) -> Any:
         with differentiable(Problem(bound)) as problem:
             design = design_for(problem.forward.surrogate(bound))
-            start = problem.forward.from_design(
-                design._replace(irs=problem.forward.initial_irs(design.irs.clone()))
-            )
+            irs = problem.forward.initial_irs(design.irs.clone())
+            start = problem.forward.from_design(design._replace(irs=irs))
             with torch.no_grad():
-                end = Variables._make(x.detach() for x in start)
+                end = start.detached()
                 end = coordinate_search(problem, end, self.steps).at if self.steps else end
                 if self.steps and problem.discrete_parts(end):
                     end = coordinate_search(problem, problem.rounded(end), self.steps, rounding=True).at

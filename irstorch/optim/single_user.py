@@ -100,9 +100,8 @@ def local_optima(problem: Problem, steps: int, starts: int) -> list[Best[Phases]
         Round(_digital, min(steps, CONFIG.first_steps)),
         Round(_digital, min(steps, CONFIG.second_steps), CONFIG.second_starts),
     )
-    fitted = for_each_start(
-        problem, ranked(results, CONFIG.hybrid_starts), _with_beams, min(steps, CONFIG.beam_steps)
-    )
+    survivors = ranked(results, CONFIG.hybrid_starts)
+    fitted = for_each_start(problem, survivors, _with_beams, min(steps, CONFIG.beam_steps))
     subspace = Point.subspace(bound.reflect(linalg.cis(fitted[0].irs)))
     phases = [closed_form(bound).latent, fitted[0], subspace.latent, *fitted[1:]]
     return multistart(problem, phases, Round(_hybrid, min(steps, CONFIG.hybrid_steps)))

@@ -2,6 +2,7 @@
 
 import math
 from itertools import product
+from typing import NamedTuple
 
 import torch
 
@@ -24,13 +25,20 @@ from .starts.irs_patterns import UserPatterns
 from .starts.zero_forcing import Selection, all_users, zero_forcing_point
 from .steps.ascent import MOMENTUM, ascend
 
-_OPTIMA = 16  # of each surrogate problem. The real one may prefer other users, or another number of them.
-_WARM_START_STEPS = 10  # for one user
-_SHORT_STEPS = 4  # where a rough design will do
-_SHARED_STEPS = 18  # a design that serves all users takes longest to settle
-_QUICK_MOMENTUM = 0.5
-_LOG_POWER_CHANGES = (-1.5, -3, -5, -7, -10, -14)
-_LOG_GAIN_CHANGES = (2, -2, -4, -6, -8, -11)
+
+class Config(NamedTuple):
+    """All were set on validation channels."""
+
+    optima: int = 16  # of each surrogate. The real problem may prefer other users, or another number of them.
+    warm_start_steps: int = 10  # for one user
+    short_steps: int = 4  # where a rough design will do
+    shared_steps: int = 18  # a design that serves all users takes longest to settle
+    momentum: float = 0.5
+    log_power_changes: tuple[float, ...] = (-1.5, -3, -5, -7, -10, -14)  # down to 60 dB below the budget
+    log_gain_changes: tuple[float, ...] = (2, -2, -4, -6, -8, -11)  # of an active surface
+
+
+CONFIG = Config()
 
 
 class Surrogate:
@@ -46,17 +54,13 @@ class Surrogate:
         self._problem, forward, group = problem, problem.forward, problem.group
         if forward.equal_rates:
             group = BoundGroup(group.everyone, torch.ones_like(group.weights), group.system)
-        self._group, self.share, self._levels = (
-            forward.surrogate(group).continuous(),
-            torch.ones_like(group.amplitude),
-            {},
-        )
+        self._group, self.share = forward.surrogate(group).continuous(), torch.ones_like(group.amplitude)
+        self._levels: dict[str, torch.Tensor] = {}
         if forward.levels:
             best = _with_best_levels(problem, self.start(self._rough_design()))
             design = problem.design(best)
-            self.share = radiated_watts(design).to(group.amplitude) / (
-                problem.system.subcarriers * group.amplitude.square()
-            )
+            budget = problem.system.subcarriers * group.amplitude.square()
+            self.share = radiated_watts(design).to(budget) / budget
             self._group = forward.surrogate(group, design.irs, self.share).continuous()
             self._levels = {name: getattr(best, name) for name in forward.levels}
 
@@ -77,28 +81,28 @@ class Surrogate:
         """Return good designs from a thorough search, the best first."""
         if self._group.users == 1:
             own = Problem(self._group.everyone)
-            return [
-                _with_uplink(own.point(x))
-                for x in ranked(single_user.local_optima(own, steps, starts), _OPTIMA)
-            ]
-        each = [ranked(multi_user.local_optima(own, steps, starts), _OPTIMA) for own in self._problems()]
+            optima = ranked(single_user.local_optima(own, steps, starts), CONFIG.optima)
+            return [_with_uplink(own.point(phases)) for phases in optima]
+        each = [
+            ranked(multi_user.local_optima(own, steps, starts), CONFIG.optima) for own in self._problems()
+        ]
         return [phases for place in zip(*each, strict=True) for phases in place]
 
     def quick_designs(self) -> list[MultiUserPhases]:
         """Return a few designs from short ascents."""
         if self._group.users == 1:
-            return [_with_uplink(single_user.warm_start(self._group.everyone, _WARM_START_STEPS))]
+            return [_with_uplink(single_user.warm_start(self._group.everyone, CONFIG.warm_start_steps))]
         patterns = UserPatterns(self._group)
         top = Selection(patterns.combined(patterns.top_users(1)[0]))
-        designs = [_ascended(self._with(SumRate()), top, _SHORT_STEPS, _QUICK_MOMENTUM)]
-        return designs + [
-            _ascended(own, all_users(patterns), _SHARED_STEPS, _QUICK_MOMENTUM) for own in self._problems()
-        ]
+        designs = [_ascended(self._with(SumRate()), top, CONFIG.short_steps)]
+        shared = all_users(patterns)
+        return designs + [_ascended(own, shared, CONFIG.shared_steps) for own in self._problems()]
 
     def _rough_design(self) -> MultiUserPhases:
         if self._group.users == 1:
-            return _with_uplink(single_user.warm_start(self._group.everyone, _SHORT_STEPS))
-        return _ascended(self._problems()[-1], all_users(UserPatterns(self._group)), _SHORT_STEPS, MOMENTUM)
+            return _with_uplink(single_user.warm_start(self._group.everyone, CONFIG.short_steps))
+        selection = all_users(UserPatterns(self._group))
+        return _ascended(self._problems()[-1], selection, CONFIG.short_steps, MOMENTUM)
 
     def _problems(self) -> list[Problem]:
         """The sum rate starves some users, so any other objective also starts from a fair design."""
@@ -117,20 +121,21 @@ def _with_best_levels(problem: Problem, variables: Variables) -> Variables:
         return Best(start, own.value(start))
 
     if "log_power" in problem.forward.levels and not problem.forward.equal_rates:
-        choices = [variables._replace(log_power=variables.log_power + x) for x in _LOG_POWER_CHANGES]
+        choices = [variables._replace(log_power=variables.log_power + x) for x in CONFIG.log_power_changes]
         variables = best_of(for_each_start(problem, [variables, *choices], scored)).at
     if "log_gain" in problem.forward.levels:
         # Where a high gain drowns the direct link, nothing has told on which side of it the reflection lies.
-        opposite = problem.surface.nearest(
-            -problem.surface.response(variables.surface, problem.system), problem.system
-        )
-        changes = product((variables.surface, opposite), _LOG_GAIN_CHANGES)
+        response = problem.surface.response(variables.surface, problem.system)
+        opposite = problem.surface.nearest(-response, problem.system)
+        changes = product((variables.surface, opposite), CONFIG.log_gain_changes)
         choices = [variables._replace(surface=own, log_gain=variables.log_gain + x) for own, x in changes]
         variables = best_of(for_each_start(problem, [variables, *choices], scored)).at
     return variables
 
 
-def _ascended(problem: Problem, selection: Selection, steps: int, momentum: float) -> MultiUserPhases:
+def _ascended(
+    problem: Problem, selection: Selection, steps: int, momentum: float = CONFIG.momentum
+) -> MultiUserPhases:
     return ascend(zero_forcing_point(problem, selection), steps, momentum).at
 
 

@@ -41,9 +41,8 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
         return channel
     check(channel, system)
     if isinstance(channel, MultiUserChannel):
-        return BoundGroup(
-            bind(channel.flat(), _for_each_user(system, channel.weights)), channel.weights, system
-        )
+        everyone = bind(channel.flat(), _for_each_user(system, channel.weights))
+        return BoundGroup(everyone, channel.weights, system)
     channel = reached(channel, system)
     if isinstance(channel, Channel) and type(channel).dense is not Channel.dense:  # a subclass's own physics
         return bind(with_user_sides(channel.dense(system), user_sides(channel)), system)

@@ -143,10 +143,8 @@ class _WideCore(MatrixCore):
 
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         _, into, out = self._links
-        sent, adjoint = (
-            linalg.right_product(into.antennas, weights),
-            out.antennas @ gradient.movedim(3, 1).conj(),
-        )
+        sent = linalg.right_product(into.antennas, weights)
+        adjoint = out.antennas @ gradient.movedim(3, 1).conj()
         if into.surface.shape[1] == 1:  # the subcarriers add up before they meet the elements
             products = ((adjoint @ sent.mT).sum(1, keepdim=True) @ into.surface) * out.surface
         else:

@@ -36,9 +36,8 @@ def design_from_beams(history: ProbeHistory, irs: Tensor, tx_beams: Tensor, rx_b
     """
     system = history.system
     precoder = beams_from_phases(fit_phases(tx_beams, system.tx_chains), system)
-    send = torch.nn.functional.pad(
-        linalg.least_squares(precoder, tx_beams), (0, system.streams - tx_beams.shape[2])
-    )
+    send = linalg.least_squares(precoder, tx_beams)
+    send = torch.nn.functional.pad(send, (0, system.streams - send.shape[2]))
     send = to_budget(history.amplitude, precoder, send[:, None].expand(-1, system.subcarriers, -1, -1))
     combiner = beams_from_phases(fit_phases(rx_beams, system.rx_chains), system)
     blank = send.new_empty(history.samples, system.subcarriers, system.rx_chains, system.streams)

@@ -44,9 +44,8 @@ def with_measured_baseband(
     turn = linalg.unit((expected.conj() * received).sum((1, 2, 3), keepdim=True))
     expected = history.by_coherence(lambda: expected, lambda: expected * turn)
     innovation = received - expected
-    variance = (linalg.abs2(innovation).mean((1, 2, 3), keepdim=True) - noise).clamp_min(
-        _LEAST_INNOVATION * noise
-    )
+    excess = linalg.abs2(innovation).mean((1, 2, 3), keepdim=True) - noise
+    variance = excess.clamp_min(_LEAST_INNOVATION * noise)
     # The linear MMSE estimate between orthonormal beams, which also holds where two beams nearly coincide.
     mixing = tx_white.mH @ (precoder.mH @ precoder)[:, None]
     ridge = (noise / variance + 1e-4) * linalg.eye(system.tx_chains, system.tx_chains, mixing)

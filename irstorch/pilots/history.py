@@ -56,9 +56,8 @@ class ProbeHistory(PilotReceiver):
         )
         if by_directions:
             warn_of_plane_hypotheses(link)
-        self._drift = (
-            DriftCheck(self.slots, self.scale) if check_drift and self.feedback == "coherent" else None
-        )
+        check_drift = check_drift and self.feedback == "coherent"
+        self._drift = DriftCheck(self.slots, self.scale) if check_drift else None
         self._checked = False
         self.knows_ti = expected is not None or offers_ti(link)
         self.ti, self.other_site = assumed_ti(self, expected, verify)
@@ -82,11 +81,9 @@ class ProbeHistory(PilotReceiver):
         """The first result for the samples that have a phase reference, and the second for the others."""
         if self.feedback != "coherent":
             return by_moduli()
-        return (
-            select(self._drift.coherent, coherent(), by_moduli())
-            if self._drift and self._checked
-            else coherent()
-        )
+        if self._drift and self._checked:
+            return select(self._drift.coherent, coherent(), by_moduli())
+        return coherent()
 
     def has_signal(self) -> bool:
         """Whether the batch's energy lies clearly above the noise's."""
@@ -122,10 +119,8 @@ class ProbeHistory(PilotReceiver):
         return self.received[-1]
 
     def _send(self, *phases: Tensor) -> None:
-        irs, sent = (
-            irs_from_phases(phases[0], self.system),
-            beams_from_phases(phases[1][..., None], self.system),
-        )
+        irs = irs_from_phases(phases[0], self.system)
+        sent = beams_from_phases(phases[1][..., None], self.system)
         combiner = beams_from_phases(phases[2], self.system)
         received = self.measure(irs, sent, combiner)[..., 0]
         if self.feedback != "power":

@@ -60,9 +60,8 @@ def search(
         precision = (1 + CONFIG.clutter * clutter_power(received, own=1, shared=0.1)).reciprocal()
         # Strong signals widen the prior only as far as its gain is not steady.
         unsteady = 1 if route.mean is None else (1 + linalg.abs2(route.mean[:, 0])).reciprocal()
-        return Posterior(
-            route, Observations(received, delay, precision, gain_scale_of(route, received) ** unsteady)
-        )
+        gain_scale = gain_scale_of(route, received) ** unsteady
+        return Posterior(route, Observations(received, delay, precision, gain_scale))
 
     grids = whole_grids(history, via_irs=True, fine=False)
     departures = Grid.whole(system.irs, CONFIG.dense_grid, history.scale) if dense else grids[0]
@@ -96,9 +95,8 @@ def design_for(
     each, system = history.each, history.each.group.system
     rx_beams = history.rx_beams[-1].mT
     if _steers(history):
-        rx_beams = beams_from_phases(
-            linalg.angle(covering_beams(posterior.route, posterior.arrivals, rx_beams.shape[2])[0]), system
-        )
+        covering = covering_beams(posterior.route, posterior.arrivals, rx_beams.shape[2])[0]
+        rx_beams = beams_from_phases(linalg.angle(covering), system)
     tx_white = linalg.whitener(history.beams)
     problem, outputs = sampled_problem(history, posterior, rx_beams, tx_white)
     problem = change(problem)

@@ -92,9 +92,8 @@ def explained_by(posterior: Posterior, received: Tensor) -> Tensor:
         precision=torch.nn.functional.pad(precision, (0, received.shape[1] - precision.shape[1]))
     )
     signal, gain, _ = _fit(posterior.route, received, observations, *posterior.peak)
-    return _as_received(
-        posterior.route.history, signal * (gain * posterior.confidence)[:, None, None, None], received
-    )
+    signal = signal * (gain * posterior.confidence)[:, None, None, None]
+    return _as_received(posterior.route.history, signal, received)
 
 
 def recover(routes: Sequence[Route], observe: Observer) -> list[PathEstimate]:
@@ -126,9 +125,8 @@ def design_from_paths(found: Sequence[PathEstimate], concavity: float = 1.0) -> 
     history.finish()
     near, confidence = main.posterior.nearby(), main.posterior.confidence[:, None]
     start = response(system.irs, main.departure)
-    field = data_field(
-        [(main.posterior, 1 - near), (main.fine, confidence)], incident.abs(), start, concavity
-    )
+    parts = [(main.posterior, 1 - near), (main.fine, confidence)]
+    field = data_field(parts, incident.abs(), start, concavity)
     bound = bind(_channel(history, found), history.plain)
     irs = irs_from_phases(history.irs_for(field), system)
     total = bound.reflect(_or_shared(bound, irs) if system.streams > 1 else irs)
@@ -174,9 +172,8 @@ def _fit(
     unit = route.typical_gain(departure)
     signal = route.signal(departure, arrival, observations.delay) * unit[:, None, None, None]
     precision = observations.precision[..., None, None]
-    variance = (
-        (precision * linalg.abs2(signal)).sum((1, 2, 3)) + observations.gain_scale.reciprocal()
-    ).reciprocal()
+    energy = (precision * linalg.abs2(signal)).sum((1, 2, 3))
+    variance = (energy + observations.gain_scale.reciprocal()).reciprocal()
     match = route.history.by_coherence(
         lambda: (signal.conj() * received).sum((2, 3)),
         lambda: matched_moduli(route.history, signal, received, (2, 3)).to(received.dtype),
@@ -224,10 +221,8 @@ def _or_shared(bound: BoundChannel, irs: Tensor) -> Tensor:
 def _other_arrivals(found: Sequence[PathEstimate]) -> Tensor:
     """``[B, Nr, arrivals]`` responses, weighted by the probability that a strongest path comes from there."""
     posteriors = [path.posterior for path in found[: 1 + any(not p.posterior.route.via_irs for p in found)]]
-    probability = sum(
-        share * posterior.arrivals
-        for share, posterior in zip(CONFIG.arrival_weights, posteriors, strict=False)
-    )
+    weighted = zip(CONFIG.arrival_weights, posteriors, strict=False)
+    probability = sum(weight * posterior.arrivals for weight, posterior in weighted)
     responses = posteriors[0].route.arrivals.responses()
     return responses.T * (torch.as_tensor(probability).detach()[:, None] / responses.shape[1]).sqrt()
 
@@ -238,9 +233,8 @@ def _other_departures(found: Sequence[PathEstimate]) -> Tensor:
     size = history.ti.gain.abs()
     beams = [history.ti_departures * (size * linalg.power_or_zero(size.amax(1, keepdim=True), -1))[..., None]]
     for path in (path for path in found if not path.posterior.route.via_irs):
-        probability, index = path.posterior.departures.detach().topk(
-            min(CONFIG.departures, path.posterior.departures.shape[1])
-        )
+        departures = path.posterior.departures.detach()
+        probability, index = departures.topk(min(CONFIG.departures, departures.shape[1]))
         share = (probability / probability.sum(1, keepdim=True)).sqrt()[..., None]
         beams.append(path.posterior.route.departures.responses()[index] * share)
     return torch.cat(beams, 1).mT * (CONFIG.departure_weight * history.system.tx_elements**-0.5)

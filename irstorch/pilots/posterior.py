@@ -69,10 +69,8 @@ class Posterior:
         if observations is not None and observations.heavy_tails:
             energy = (linalg.energy(observations.received) * observations.precision).sum(1)[:, None, None]
         self._pieces, sums = tabulate(self._factors, energy)
-        self._total, gain_scale = (
-            sums.total,
-            1.0 if observations is None else observations.gain_scale[:, None],
-        )
+        self._total = sums.total
+        gain_scale = 1.0 if observations is None else observations.gain_scale[:, None]
         self.departures, self.arrivals = sums.departures / sums.total, sums.arrivals / sums.total
         self.energy = sums.energy / sums.departures * gain_scale
         self.mean = sums.mean * sums.departures.reciprocal() * gain_scale**0.5
@@ -104,9 +102,8 @@ class Posterior:
         match = torch.complex(*(product(part, factors.patterns) for part in factors.received.chunk(2, 1)))
         variance = (1 + product(factors.weights, factors.powers)).reciprocal()
         gain_scale = 1.0 if self.observations is None else self.observations.gain_scale[:, None]
-        gain = (
-            (match * variance + normals * variance.sqrt()) * gain_scale**0.5 * route.size.gather(1, departure)
-        )
+        gain = match * variance + normals * variance.sqrt()
+        gain = gain * gain_scale**0.5 * route.size.gather(1, departure)
         return route.departures.frequencies[departure], route.arrivals.frequencies[arrival], gain
 
     @cached_property

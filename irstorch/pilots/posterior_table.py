@@ -67,16 +67,13 @@ def tabulate(factors: Factors, energy: Tensor | None) -> tuple[list[Tensor], Mar
     """
     samples, entries = len(factors.weights), factors.weights.shape[1] * factors.powers.shape[2]
     size = max(1, _CACHED_ENTRIES // entries if factors.powers.is_cpu else samples)
-    pieces = [
-        _table(
-            Factors._make(x[n : n + size] for x in factors), None if energy is None else energy[n : n + size]
-        )
-        for n in range(0, samples, size)
-    ]
-    tables, sums = zip(*pieces, strict=True)
-    return list(tables), sums[0] if len(sums) == 1 else Marginals._make(
-        map(torch.cat, zip(*sums, strict=True))
-    )
+    if size >= samples:
+        table, sums = _table(factors, energy)
+        return [table], sums
+    pieces = [Factors._make(own) for own in zip(*(x.split(size) for x in factors), strict=True)]
+    energies = [None] * len(pieces) if energy is None else energy.split(size)
+    tables, each = zip(*map(_table, pieces, energies), strict=True)
+    return list(tables), Marginals._make(map(torch.cat, zip(*each, strict=True)))
 
 
 def _table(factors: Factors, energy: Tensor | None) -> tuple[Tensor, Marginals]:
@@ -84,9 +81,8 @@ def _table(factors: Factors, energy: Tensor | None) -> tuple[Tensor, Marginals]:
     variance = (factors.weights @ factors.powers).add_(1).reciprocal_()
     score = fit = (real * real).addcmul_(imaginary, imaginary).mul_(variance)
     if energy is not None:
-        score = (
-            -(factors.powers.shape[1] + _CLUTTER_SHAPE) * ((energy - fit).clamp_min(0) + _CLUTTER_SCALE).log()
-        )
+        residual = (energy - fit).clamp_min(0) + _CLUTTER_SCALE
+        score = -(factors.powers.shape[1] + _CLUTTER_SHAPE) * residual.log()
     score = (score + factors.arrival_prior[..., None]).add_(factors.departure_prior[:, None]).flatten(1)
     score = score.clamp_min(score.detach().amax(1, keepdim=True) - _LOG_FLOOR)
     table = score.softmax(1).view_as(fit) * variance

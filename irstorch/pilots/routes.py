@@ -24,9 +24,7 @@ class GridDensity(NamedTuple):
     departures: float = 1.5
     fine_departures: float = 3.0  # via the IRS, in a small or a fine table
     small_table: int = 128  # up to this size, more points are cheap, and pay at a high SNR
-    fine_arrivals: float = (
-        2.0  # moduli need a fine table, which gains 20 points at 8 slots and is ten times as large
-    )
+    fine_arrivals: float = 2.0  # on moduli, a fine table gains 20 points at 8 slots, for ten times the size
     largest_fine_table: int = 8192
 
 
@@ -57,9 +55,8 @@ class Route:
     ) -> None:
         system, scale = history.system, history.scale
         self.history, self.via_irs, self.prior = history, via_irs, prior
-        self.departures, self.arrivals = grids or whole_grids(
-            history, via_irs, history.feedback != "coherent"
-        )
+        fine = history.feedback != "coherent"
+        self.departures, self.arrivals = grids or whole_grids(history, via_irs, fine)
         points = self.departures.frequencies
         self.log_priors = prior.arrival(self.arrivals.frequencies), prior.departure(points)
         # [B, G]: what a typical path reads as, for a pattern of one. Combining the subcarriers gains K.
@@ -93,9 +90,8 @@ class Route:
     def signal(self, departure: Tensor, arrival: Tensor, delay: Tensor) -> Tensor:
         """``[B, T, K, R]``: what a path of gain one at these ``[B, 2]`` frequencies would have read as."""
         history = self.history
-        left = (torch.stack(self.fields, 1) @ response(self.departures.shape, departure).conj()[..., None])[
-            ..., 0
-        ]
+        departing = response(self.departures.shape, departure).conj()
+        left = (torch.stack(self.fields, 1) @ departing[..., None])[..., 0]
         arrived = response(self.arrivals.shape, arrival)[:, None, None]
         received = (torch.stack(history.rx_beams, 1).conj() * arrived).sum(3)
         narrow = (left * history.scale[:, None])[..., None] * received
@@ -107,8 +103,7 @@ def whole_grids(history: ProbeHistory, via_irs: bool, fine: bool) -> tuple[Grid,
     system, pairs = history.system, history.system.irs_elements * history.system.rx_elements
     fine = fine and pairs <= DENSITY.largest_fine_table
     arrivals = DENSITY.fine_arrivals if fine else DENSITY.arrivals
-    departures = (
-        DENSITY.fine_departures if via_irs and (fine or pairs <= DENSITY.small_table) else DENSITY.departures
-    )
+    affordable = via_irs and (fine or pairs <= DENSITY.small_table)
+    departures = DENSITY.fine_departures if affordable else DENSITY.departures
     leaving = system.irs if via_irs else system.tx
     return Grid.whole(leaving, departures, history.scale), Grid.whole(system.rx, arrivals, history.scale)

@@ -26,23 +26,12 @@ from .history import ProbeHistory
 class Config(NamedTuple):
     """All were chosen on simulated lines of 16 and squares of 64 and 256 elements."""
 
-    strengths: tuple[float, ...] = (
-        0.003,
-        0.012,
-        0.05,
-        0.2,
-        0.8,
-        3.0,
-    )  # the power of a random pattern's reflection
+    strengths: tuple[float, ...] = (0.003, 0.012, 0.05, 0.2, 0.8, 3.0)  # powers of a random reflection
     diffuse_shares: tuple[float, ...] = (0.01, 0.1, 0.4, 0.9)  # of that, which is no plane wave
     grid_density: float = 3.0  # points to a beamwidth
     error_floor: float = 0.005  # 0.04 dB in any modulus, beside the noise
     linearization_error: float = 0.1  # what a wrong u[t] leaves of the diffuse part's power
-    misfits: tuple[float, ...] = (
-        0.01,
-        0.04,
-        0.16,
-    )  # variances with which one plane wave alone might explain all
+    misfits: tuple[float, ...] = (0.01, 0.04, 0.16)  # residual variances under one plane wave alone
     least_odds: float = 1.5  # nats that a static path needs over that
     least_amplitude: float = 2.5  # of a static path, over the noise's, which alone reads as a steady 0.9
 
@@ -115,10 +104,8 @@ class StaticPath:
 
     def _update(self) -> tuple[Tensor, _Fit]:
         magnitudes = torch.stack(self.history.received, 1).abs().flatten(1)
-        fields, level = (
-            torch.stack(self.history.reflected, 1) * self._unit,
-            magnitudes.mean(1, keepdim=True) + 1e-6,
-        )
+        fields = torch.stack(self.history.reflected, 1) * self._unit
+        level = magnitudes.mean(1, keepdim=True) + 1e-6
         moduli, noise = magnitudes / level, 0.5 / level[..., None].square()
         turn = linalg.unit(self._static + _under(fields, self._hop))
         turned = turn.conj()[..., None] * fields
@@ -126,26 +113,20 @@ class StaticPath:
         self._hop = self._hop_under(fit, fit.score.flatten(1).argmax(1, keepdim=True))
         rest, reach = moduli - _under(turned, self._hop).real, turn.real.square().sum(1, keepdim=True)
         self._static = (rest * turn.real).sum(1, keepdim=True) / (reach + 1e-6)
-        odds = (
-            _log_mean(fit.score)
-            - math.log(moduli.shape[1]) / 2
-            - self._evidence_against(moduli, fields, noise)
-        )
+        evidence = _log_mean(fit.score) - math.log(moduli.shape[1]) / 2
+        odds = evidence - self._evidence_against(moduli, fields, noise)
         return (odds > CONFIG.least_odds) & ((self._static * level)[:, 0] > CONFIG.least_amplitude), fit
 
     def _fitted(self, moduli: Tensor, fields: Tensor, static: Tensor, noise: Tensor) -> _Fit:
         """``static`` is the ``[B, T]`` factor of ``h0`` in each modulus."""
         static = static * linalg.power_or_zero(static.square().sum(1, keepdim=True), -0.5)
         without = linalg.eye(static.shape[1], static.shape[1], static) - static[..., None] * static[:, None]
-        eigenvalues, mixing = linalg.decompose(
-            torch.linalg.eigh, without @ (fields @ fields.mH).real @ without / 2
-        )
+        covariance = without @ (fields @ fields.mH).real @ without / 2
+        eigenvalues, mixing = linalg.decompose(torch.linalg.eigh, covariance)
         mixing = mixing.mT @ without
         moduli, fields = _under(mixing, moduli), mixing.to(fields.dtype) @ fields
-        patterns, noise = (
-            self._grid.pattern(fields),
-            noise + CONFIG.error_floor**2 + (CONFIG.linearization_error * self._diffuse).square(),
-        )
+        patterns = self._grid.pattern(fields)
+        noise = noise + CONFIG.error_floor**2 + (CONFIG.linearization_error * self._diffuse).square()
         precision = (self._diffuse * eigenvalues.clamp_min(0)[:, None] + noise).reciprocal()
         # The gain's two parts have a 2 x 2 precision: its mean diagonal, and a rest as one complex number.
         prior = 2 / self._plane

@@ -109,12 +109,8 @@ def _offered(receiver: PilotReceiver, ti: Paths) -> Paths:
         raise ValueError("OFDM needs the delays of the link's ti")
     departure = angles_of(frequencies_of(ti.aod_az, ti.aod_zen, system.spacing))
     arrival = angles_of(frequencies_of(ti.aoa_az, ti.aoa_zen, system.irs_pitch))
-    return Paths(
-        patterned(ti, "ti", system).gain.to(receiver.scale.dtype.to_complex()),
-        *departure,
-        *arrival,
-        ti.delay,
-    )
+    gain = patterned(ti, "ti", system).gain.to(receiver.scale.dtype.to_complex())
+    return Paths(gain, *departure, *arrival, ti.delay)
 
 
 def _overlap(receiver: PilotReceiver, *links: Paths) -> Tensor:

@@ -55,13 +55,7 @@ class PerUserLink:
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
         """With fewer beams than ``system`` has chains, each is stronger by their ratio."""
         result = self.group.measure(irs[:: self.size], precoder[:: self.size], self.by_group(combiner))
-        shape = (
-            self.group.samples,
-            self.size,
-            self.system.subcarriers,
-            combiner.shape[2],
-            precoder.shape[2],
-        )
+        shape = self.group.samples, self.size, self.system.subcarriers, combiner.shape[2], precoder.shape[2]
         check_shape("what the link measured", result, shape)
         return result.flatten(0, 1)
 
@@ -97,10 +91,8 @@ class UplinkHistory(ProbeHistory):
     def _send(self, *phases: Tensor) -> None:
         irs, combiner = irs_from_phases(phases[0], self.system), beams_from_phases(phases[2], self.system)
         received, (share, variance) = self.measure(irs, self.beams, combiner), self.direct_estimate()
-        fresh, scale = (
-            received - share[:, None, None, None] * self.mean_received,
-            (1 + variance).rsqrt()[:, None],
-        )
+        fresh = received - share[:, None, None, None] * self.mean_received
+        scale = (1 + variance).rsqrt()[:, None]
         self.received.append(fresh[..., 0] * scale[..., None])
         self.reflected.append((irs - share[:, None] * self.mean_irs) * self.incident * scale)
         self.rx_beams.append(combiner.mT)

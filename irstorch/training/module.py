@@ -85,10 +85,8 @@ class BeamformingModule(LightningModule):
         self._systems = [replace(system, **variant) for variant in variants] or [system]
         self._learning_rate = checks.positive("learning_rate", learning_rate)
         decay = 0.5 ** (1 / checks.positive("half_life_steps", half_life_steps))
-        self._optimizer, self._schedule = (
-            optimizer or torch.optim.Adam,
-            schedule or partial(ExponentialLR, gamma=decay),
-        )
+        self._optimizer = optimizer or torch.optim.Adam
+        self._schedule = schedule or partial(ExponentialLR, gamma=decay)
         self.configure_optimizers()  # fails before anything is written
         self._breaches: dict[str, str] = {}
         self._record, self._seed = describe(model, dict(model_arguments or {})), seed

@@ -1,4 +1,4 @@
-"""Any surface and any objective: lifted designs, the general optimiser, and its learned form."""
+"""Any surface and any objective: projected designs, the general optimiser, and its learned form."""
 
 import math
 from dataclasses import dataclass, replace
@@ -53,13 +53,13 @@ def test_every_model_runs_on_every_surface(name, system):
         assert (it.spectral_efficiency(design, given, system) > 0).all()
 
 
-def test_a_lifted_model_designs_the_rest_for_the_real_surface():
+def test_a_projected_model_designs_the_rest_for_the_real_surface():
     system, channel = replace(SMALL, surface=Lossy()), scaled(sample(16), ti=30)
     with torch.no_grad():
-        ideal, lifted = (it.pretrained("unfolded")(channel, s) for s in (SMALL, system))
-    close(lifted.irs.sgn(), ideal.irs)
-    kept = it.spectral_efficiency(ideal._replace(irs=lifted.irs), channel, system)
-    assert it.spectral_efficiency(lifted, channel, system).mean() > kept.mean()
+        ideal, projected = (it.pretrained("unfolded")(channel, s) for s in (SMALL, system))
+    close(projected.irs.sgn(), ideal.irs)
+    kept = it.spectral_efficiency(ideal._replace(irs=projected.irs), channel, system)
+    assert it.spectral_efficiency(projected, channel, system).mean() > kept.mean()
 
 
 @pytest.mark.parametrize("direct_db", [-15, 100])
@@ -88,7 +88,7 @@ def test_converged_reaches_the_exact_optimum_for_single_antennas(surface, bits, 
 
 @pytest.mark.parametrize("surface", [Lossy(), varactor(8)], ids=["lossy", "table"])
 @pytest.mark.parametrize("users", [None, 3])
-def test_knowing_the_surface_beats_every_lifted_design(surface, users):
+def test_knowing_the_surface_beats_every_projected_design(surface, users):
     system = (
         replace(MISO, surface=surface)
         if users

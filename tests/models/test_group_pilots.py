@@ -83,7 +83,7 @@ def published_groups():
 def test_the_learned_design_passes_the_published_one(slots, target):
     group, perfect = published_groups()
     mean = achieved(it.pretrained("active_rician_site"), group, PUBLISHED, slots, 3, 115).mean()
-    assert mean / perfect > target / 5.63  # the share of perfect knowledge, which a small sample keeps
+    assert mean / perfect > target / 5.63  # the share of perfect CSI, which a small sample keeps
 
 
 def test_a_long_budget_does_not_take_the_direct_link_for_the_surface():

@@ -22,9 +22,9 @@ def dense_rates(design, group, system):
     rates, noise = np.zeros(tr.shape[:3]), 10 ** (system.noise_dbm / 10 - 3)
     for b, u, k in np.ndindex(rates.shape):
         w = combiner[b, u] @ receive[b, u, k]
-        heard = w.conj().T @ (tr[b, u, k] + ir[b, u, k] * irs[b] @ ti[b, 0, k]) @ analog[b] @ send[b, k]
-        own = heard[:, u * system.streams : (u + 1) * system.streams]
-        everything = noise * w.conj().T @ w + heard @ heard.conj().T
+        received = w.conj().T @ (tr[b, u, k] + ir[b, u, k] * irs[b] @ ti[b, 0, k]) @ analog[b] @ send[b, k]
+        own = received[:, u * system.streams : (u + 1) * system.streams]
+        everything = noise * w.conj().T @ w + received @ received.conj().T
         rates[b, u, k] = np.log2(
             np.linalg.det(everything).real / np.linalg.det(everything - own @ own.conj().T).real
         )

@@ -142,8 +142,8 @@ def least_watts(rows, sinr):
     """The fixed point of Rashid-Farrokhi, Liu and Tassiulas, for ``[U, Nt]`` channels over unit noise."""
     powers = np.zeros(len(rows))
     for _ in range(3000):
-        heard = np.linalg.inv(np.eye(rows.shape[1]) + (rows.conj().T * powers) @ rows)
-        powers = 1 / ((1 + 1 / sinr) * np.einsum("ui,ij,uj->u", rows, heard, rows.conj()).real)
+        received = np.linalg.inv(np.eye(rows.shape[1]) + (rows.conj().T * powers) @ rows)
+        powers = 1 / ((1 + 1 / sinr) * np.einsum("ui,ij,uj->u", rows, received, rows.conj()).real)
     return powers.sum()
 
 
@@ -210,18 +210,18 @@ def plain_search(group, system, objective, starts=4, steps=400):
         f, noise = beams / beams.norm(dim=(1, 2), keepdim=True), 1
         fields = ti[:, 0] @ f
         if isinstance(surface, BeyondDiagonal):
-            heard = ir[:, :, 0] @ (
+            received = ir[:, :, 0] @ (
                 (raw - raw.mH).mul(0.5).matrix_exp() @ fields.unflatten(1, (2, 4))
             ).flatten(1, 2)
         elif isinstance(surface, STAR):
-            heard = (ir[:, :, 0] * (raw / raw.norm(dim=1, keepdim=True))[:, [0, 1, 1]]) @ fields
+            received = (ir[:, :, 0] * (raw / raw.norm(dim=1, keepdim=True))[:, [0, 1, 1]]) @ fields
         else:  # it sends ten watts, and adds a tenth of one
             c = raw * (10 / (raw.abs().square() * (fields.abs().square().sum(2) + 0.1)).sum(1, True)).sqrt()
-            heard, noise = (
+            received, noise = (
                 (ir[:, :, 0] * c[:, None]) @ fields,
                 1 + 0.1 * (ir[:, :, 0] * c[:, None]).abs().square().sum(2),
             )
-        powers = (tr[:, :, 0] @ f + heard).abs().square()
+        powers = (tr[:, :, 0] @ f + received).abs().square()
         rates = -(1 - powers.diagonal(dim1=1, dim2=2) / (powers.sum(2) + noise)).log2()
         softness = 0.3 * (1 - step / steps) + 1e-3
         summed = isinstance(objective, SumRate)

@@ -24,7 +24,7 @@ def site():
 
 @cache
 def users(count=64):
-    """Test users of the Munich site, and their mean rate under perfect knowledge."""
+    """Test users of the Munich site, and their mean rate under perfect CSI."""
     channel = site().draw("test", torch.arange(count))[0]
     return channel, rate(it.Converged(20, 4), channel, MUNICH).mean()
 
@@ -38,13 +38,13 @@ def test_the_sounder_reports_each_kind_of_feedback():
     channel, system = sample(400), replace(SMALL, subcarriers=2)
     probe = it.RandomIRS()(channel, system)
 
-    def heard(**link):
+    def received(**link):
         sounder = it.Sounder(channel, system, 3, **link)
         return torch.stack([sounder.measure(probe[0], probe[1], probe[3]).flatten(1) for _ in range(3)])
 
-    exact = heard()
-    close(heard(feedback="power"), exact.abs() ** 2)
-    unknown, drifting = heard(feedback="incoherent") / exact, heard(drift_deg=20) / exact
+    exact = received()
+    close(received(feedback="power"), exact.abs() ** 2)
+    unknown, drifting = received(feedback="incoherent") / exact, received(drift_deg=20) / exact
     for turns in (unknown, drifting):
         assert (turns - turns[..., :1] / turns[..., :1].abs()).abs().max() < 1e-9  # one phase for a slot
     assert (unknown[1] / unknown[0]).mean().abs() < 0.15
@@ -54,13 +54,13 @@ def test_the_sounder_reports_each_kind_of_feedback():
 
 
 @pytest.mark.parametrize(("slots", "target", "rival"), [(8, 0.8, 0.35), (16, 0.9, 0.7)])
-def test_site_weights_need_only_powers_and_no_ti(slots, target, rival):
+def test_site_weights_need_only_powers_and_no_ti(slots, target, baseline):
     link = {"feedback": "power", "know_ti": False}
     active, codebook = (
         share(it.pretrained(name), slots, **link) for name in ("active_munich", "site_codebook")
     )
     assert active > target
-    assert active > codebook > rival
+    assert active > codebook > baseline
 
 
 @pytest.mark.parametrize("name", PILOTED)

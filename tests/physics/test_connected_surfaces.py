@@ -54,12 +54,12 @@ def dense_results(design, group, system):
         else:
             phi = (block_diag(*irs[b]) if irs.ndim == 4 else np.diag(irs[b])) * (1 - side)
         w, f = combiner[b, u] @ receive[b, u, k], analog[b] @ send[b, k]
-        heard, spill = (
+        received, spill = (
             w.conj().T @ (tr[b, u, k] + ir[b, u, k] @ phi @ ti[b, 0, k]) @ f,
             w.conj().T @ ir[b, u, k] @ phi,
         )
-        own = heard[:, u * system.streams : (u + 1) * system.streams]
-        everything = noise * w.conj().T @ w + added * spill @ spill.conj().T + heard @ heard.conj().T
+        own = received[:, u * system.streams : (u + 1) * system.streams]
+        everything = noise * w.conj().T @ w + added * spill @ spill.conj().T + received @ received.conj().T
         rates[b, u, k] = np.log2(
             np.linalg.det(everything).real / np.linalg.det(everything - own @ own.conj().T).real
         )

@@ -53,9 +53,8 @@ class ActiveForwardModel(ForwardModel):
         gain = self._group.to_each(self._full_gain if irs is None else linalg.abs2(irs).mean(1).sqrt())
         antenna = linalg.eye(system.rx_elements, 1, gain + 0j).expand(len(gain), -1, -1)
         emitted = self._amplifiers.noise_amplitudes(gain.detach(), watts(system.noise_dbm)).square()
-        direct = (
-            1 + emitted * linalg.energy(users.outgoing(antenna).flatten(1)) / system.subcarriers
-        ).rsqrt()
+        collected = linalg.energy(users.outgoing(antenna).flatten(1)) / system.subcarriers
+        direct = (1 + emitted * collected).rsqrt()
         direct = direct if share is None else direct * self._group.to_each(share).sqrt()
         return with_scaled_links(bound, direct, direct * gain)
 
@@ -116,9 +115,8 @@ class ActiveDownlink(Downlink):
         self._noise_covariance, self._trace = noise @ noise.mH, linalg.energy(sent.flatten(2))
         self._load = sent.mH @ sent * linalg.power_or_zero(self._trace, -1, 1e-100)[..., None, None]
         self._priced = linalg.noise_whitener(self._price[..., None, None] * self._load).mH
-        self._idle_watts = amplifiers.output_watts(response, torch.zeros_like(self._trace)[..., None])[
-            :, None
-        ]
+        silence = torch.zeros_like(self._trace)[..., None]
+        self._idle_watts = amplifiers.output_watts(response, silence)[:, None]
 
     def effective(self, shares: Tensor) -> Tensor:
         # The precoders will have unit power, which is more than one under the regularisation.

@@ -66,9 +66,7 @@ class ForwardModel:
         self.equal_rates = requirements.equal_rates and (group.users > 1 or self._target is not None)
         self.levels = ["log_power"] * requirements.saves_power
         self._allocates_power = requirements.saves_power
-        self._water_fills = (
-            group.users == 1 and requirements.by_rates
-        )  # one user's rate has an exact baseband
+        self._water_fills = group.users == 1 and requirements.by_rates  # that baseband is then exact
 
     def rates_and_watts(self, variables: Variables, response: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ``[B, U]`` rates and the ``[B]`` radiated watts."""
@@ -86,26 +84,20 @@ class ForwardModel:
         variables = self._without_idle_gradients(variables)
         if self._has_only_phases:
             return group_of_one(whitened_design(self._total(response), *self._analog(variables)))
-        downlink, uplink, balance = self._baseband(
-            variables, response, _FINAL if self.equal_rates else _IN_A_STEP
-        )
-        send, shares = (
-            variables.with_factor(downlink.precoders(uplink)),
-            self._shares(variables, balance.level),
-        )
+        accuracy = _FINAL if self.equal_rates else _IN_A_STEP
+        downlink, uplink, balance = self._baseband(variables, response, accuracy)
+        send = variables.with_factor(downlink.precoders(uplink))
+        shares = self._shares(variables, balance.level)
         amplitude = (self._group.amplitude[:, None] * shares.sqrt()).to(self._group.amplitude.dtype)
-        return group_design(
-            *downlink.under(send).hardware(shares), send * shares.sqrt()[..., None, None], amplitude
-        )
+        irs, beams = downlink.under(send).hardware(shares)
+        return group_design(irs, beams, send * shares.sqrt()[..., None, None], amplitude)
 
     def centered(self, variables: Variables, response: Tensor) -> Variables:
         """Return the variables with the result of the inner loops taken into them."""
         if not (self.equal_rates or self._has_feedback):
             return variables
-        (downlink, _, balance), real = (
-            self._baseband(variables, response, _CENTERING),
-            variables.precoder.dtype,
-        )
+        downlink, _, balance = self._baseband(variables, response, _CENTERING)
+        real = variables.precoder.dtype
         if not self._water_fills:
             offsets = (balance.offsets / 2).clamp(-15, 15).to(real)[:, None, :, None, None]
             variables = variables._replace(log_amplitude=variables.log_amplitude + offsets)
@@ -115,9 +107,7 @@ class ForwardModel:
     def from_ideal(self, phases: MultiUserPhases) -> Variables:
         """Return the variables that are nearest to an iterate for the ideal surface."""
         irs = surface_of(self._system).from_ideal(linalg.cis(phases.irs), self._system)
-        return Variables._make(
-            x.detach() for x in self._variables(phases._replace(irs=irs), _WEAKEST_AT_A_START)
-        )
+        return self._variables(phases._replace(irs=irs), _WEAKEST_AT_A_START).detached()
 
     def from_design(self, design: AnyDesign) -> Variables:
         """Return the variables nearest to a design whose ``irs`` has this surface's shape, differentiably."""
@@ -129,9 +119,8 @@ class ForwardModel:
             send = ((beams.tx_basis.mH @ precoder)[:, None] @ send).to(linalg.WIDE)
             send = send / group.amplitude[:, None, None, None]
             state, shares = DualUplink.state_of(beams.by_group(), send), linalg.energy(send.flatten(2))
-        phases = MultiUserPhases(
-            irs, linalg.angle(precoder), side_by_side(linalg.angle(combiner), group.users), state
-        )
+        analog = linalg.angle(precoder), side_by_side(linalg.angle(combiner), group.users)
+        phases = MultiUserPhases(irs, *analog, state)
         return self._variables(phases, _WEAKEST_IN_A_DESIGN, (shares + 1e-30).log().clamp_max(0))
 
     def initial_irs(self, ideal: Tensor) -> Tensor:
@@ -164,14 +153,13 @@ class ForwardModel:
         wanted = ((self._group.weights > 0) | self.equal_rates)[:, None, :, None, None]
         sizes, direction = sizes.maximum(weakest * sizes.amax((2, 4), keepdim=True) * wanted), state / sizes
         log_power = none.new_zeros(state.shape[:2]) if log_power is None else log_power.to(none)
+        by_rates = self._requirements.by_rates
         return Variables(
             surface_of(self._system).nearest(start.irs, self._system),
             *start[1:3],
             direction=none if self._water_fills or state.shape[3] == 1 else torch.view_as_real(direction),
             log_amplitude=none if self._water_fills else sizes.log(),
-            factor=none
-            if self._requirements.by_rates
-            else none.new_zeros(*state.shape[:3], chains, chains, 2),
+            factor=none if by_rates else none.new_zeros(*state.shape[:3], chains, chains, 2),
             log_power=log_power if self._allocates_power else none,
             log_gain=none,
             load=none,
@@ -189,18 +177,15 @@ class ForwardModel:
         """Run the inner loops: the power control, within passes between the precoders and the channel."""
         state = None if self._water_fills else variables.uplink_state()
         passes, downlink = accuracy.passes if self._has_feedback else 1, self._downlink(variables, response)
-        # At this level every subcarrier spends its whole budget.
-        ceiling = (
-            -torch.nn.functional.pad(variables.log_power, (0, 1)).double().amin(1, keepdim=True).detach()
-        )
-        balance = Balance.even(self._group.users, ceiling)
+        # At minus this level, every subcarrier spends its whole budget.
+        lowest = torch.nn.functional.pad(variables.log_power.detach(), (0, 1)).amin(1, keepdim=True)
+        balance = Balance.even(self._group.users, -lowest.double())
 
         def uplink_at(offsets: Tensor, level: Tensor) -> DualUplink:
             effective = downlink.effective(self._shares(variables, level))
             if state is None:  # it is optimal, so its own change adds nothing to the gradient
-                return DualUplink(
-                    effective, water_filled_state(effective.detach()[:, :, 0], self._system.streams)
-                )
+                optimal = water_filled_state(effective.detach()[:, :, 0], self._system.streams)
+                return DualUplink(effective, optimal)
             return DualUplink(effective, state * (offsets / 2).exp()[:, None, :, None, None])
 
         def measured(offsets: Tensor, level: Tensor) -> tuple[DualUplink, Tensor]:

@@ -44,6 +44,9 @@ class Variables(NamedTuple):
         pieces = vector.split([part.shape[1:].numel() for part in self], 1)
         return Variables._make(x.reshape(part.shape) for x, part in zip(pieces, self, strict=True))
 
+    def detached(self) -> "Variables":
+        return Variables._make(part.detach() for part in self)
+
     def with_gradient_of(self, other: "Variables") -> "Variables":
         """Return these values, through which gradients pass straight to ``other``."""
         return Variables._make(mine + (x - x.detach()) for mine, x in zip(self, other, strict=True))

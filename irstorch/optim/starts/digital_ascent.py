@@ -142,12 +142,8 @@ def _receive(total: TotalChannel, precoder: Tensor, log_inflation: Tensor) -> tu
     product = sent.mH @ received
     # The second term keeps single precision whole, by ignoring modes 55 dB below the strongest.
     floor = (-log_inflation).exp()[:, None] + 3e-6 * product.diagonal(dim1=2, dim2=3).real.sum(2)
-    return (
-        sent,
-        received,
-        product + floor[..., None, None] * linalg.eye(sent.shape[3], sent.shape[3], floor),
-        floor,
-    )
+    covariance = product + floor[..., None, None] * linalg.eye(sent.shape[3], sent.shape[3], floor)
+    return sent, received, covariance, floor
 
 
 def _gradients(total: TotalChannel, precoder: Tensor, log_inflation: Tensor) -> tuple[Tensor, Tensor]:
@@ -155,9 +151,8 @@ def _gradients(total: TotalChannel, precoder: Tensor, log_inflation: Tensor) -> 
     sent, received, covariance, _ = _receive(total, precoder, log_inflation)
     filters = received @ torch.linalg.inv_ex(covariance).inverse
     level = (sent.conj() * filters).real.sum((1, 2, 3), keepdim=True).detach()  # lest low SNR underflow
-    irs, weights = total.core.pull_back(
-        precoder[1], (filters * linalg.power_or_zero(level, -1)).movedim(1, 3)
-    )
+    filters = filters * linalg.power_or_zero(level, -1)
+    irs, weights = total.core.pull_back(precoder[1], filters.movedim(1, 3))
     return irs, _with_projection(total.bound, weights)
 
 

@@ -47,9 +47,8 @@ class UserPatterns:
         self.direct_snr, self._patterns = group.by_group(group.everyone.direct_snr()), pairs
         self._nats = (self.snr.sqrt() + self.direct_snr.sqrt()).square().log1p()
         if steps:
-            end = digital_ascent(
-                group.everyone, pairs.flatten(0, 1), default_schedule(steps, self.snr, momentum=0.3)
-            )
+            schedule = default_schedule(steps, self.snr, momentum=0.3)
+            end = digital_ascent(group.everyone, pairs.flatten(0, 1), schedule)
             self._patterns, self._nats = group.by_group(end.total.irs), group.by_group(end.rate) * math.log(2)
 
     def combined(self, shares: Tensor) -> Tensor:
@@ -61,6 +60,9 @@ class UserPatterns:
         """Return one-hot ``[B, U]`` masks of the users who gain most from the IRS, the best first."""
         gain = self.group.weights * (self._nats - 0.5 * self.direct_snr.log1p())
         top = gain.topk(min(count, self.group.users)).indices
-        return [
-            *(top[..., None] == torch.arange(self.group.users, device=top.device)).to(gain.dtype).unbind(1)
-        ]
+        masks = top[..., None] == torch.arange(self.group.users, device=top.device)
+        return list(masks.to(gain.dtype).unbind(1))
+
+    def top_users_and_all(self, count: int) -> list[Tensor]:
+        """Return :meth:`top_users`, and for several users a mask of all."""
+        return self.top_users(count) + [torch.ones_like(self.snr)] * (self.group.users > 1)

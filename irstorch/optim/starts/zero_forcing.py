@@ -46,7 +46,7 @@ def all_users(patterns: UserPatterns) -> Selection:
 def zero_forcing_design(problem: Problem) -> MultiUserPoint:
     """Return the best of the IRS aimed at one user or at all; then, if it gains, without correlated users."""
     patterns = UserPatterns(problem.group)
-    masks = patterns.top_users(_TOP_USERS) + [torch.ones_like(patterns.snr)] * (problem.group.users > 1)
+    masks = patterns.top_users_and_all(_TOP_USERS)
     points = (zero_forcing_point(problem, Selection(patterns.combined(mask))) for mask in masks)
     best = problem.point(_best_after(points, _FIRST_STEPS))
     orthogonal = zero_forcing_point(problem, Selection(best.latent.irs, _orthogonality(best) ** 2, 0))
@@ -71,12 +71,9 @@ def zero_forcing_point(problem: Problem, selection: Selection) -> MultiUserPoint
     else:
         shares = weighted_water_fill(by_stream, weights)
     uniform = uniform[:, None, None] if isinstance(uniform, Tensor) else uniform
-    shares = (shares + uniform / shares.shape[2] * (weights > 0).to(shares.dtype)).unflatten(
-        2, (group.users, -1)
-    )
-    roots = linalg.power_or_zero(
-        shares * (factors[:, None, :, None] if isinstance(factors, Tensor) else factors), 0.5
-    )
+    shares = shares + uniform / shares.shape[2] * (weights > 0).to(shares.dtype)
+    factors = factors[:, None, :, None] if isinstance(factors, Tensor) else factors
+    roots = linalg.power_or_zero(shares.unflatten(2, (group.users, -1)) * factors, 0.5)
     use = roots.detach().transpose(1, 2).flatten(0, 1)[:, :, None]
     precoder = _beams(group.by_group(right * use).permute(0, 3, 1, 2, 4).flatten(2), system.tx_chains)
     combiner = _beams((left * (use + 1e-3)).transpose(1, 2).flatten(2), system.rx_chains)
@@ -95,9 +92,8 @@ def _best_after(points: Iterable[MultiUserPoint], steps: int) -> MultiUserPhases
 def _orthogonality(point: MultiUserPoint) -> Tensor:
     """Return the ``[B, U]`` share of each user's best TX beam that is orthogonal to stronger users'."""
     (right, gains, _), group = point.total.modes(1), point.bound
-    order = (group.weights * group.by_group(gains[:, 0, 0]).log1p()).argsort(
-        dim=1, descending=True, stable=True
-    )
+    strength = group.weights * group.by_group(gains[:, 0, 0]).log1p()
+    order = strength.argsort(dim=1, descending=True, stable=True)
     root = linalg.root(linalg.gram(linalg.take_rows(group.by_group(right[:, 0, :, 0]), order).mT), 1e-8)
     return root.diagonal(dim1=1, dim2=2).real.square().to(gains.dtype).gather(1, order.argsort(1))
 

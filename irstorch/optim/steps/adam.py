@@ -89,9 +89,8 @@ def adam(
             vector, evaluated = _ClipCurvature.apply(vector) if vector.requires_grad else (vector, vector)
             before, here = here, problem.evaluate(start.with_vector(evaluated))
         # The last iterate needs no gradient.
-        best = best.after(
-            Best(vector, here.value if step + 1 < steps else problem.value(start.with_vector(vector)))
-        )
+        value = here.value if step + 1 < steps else problem.value(start.with_vector(vector))
+        best = best.after(Best(vector, value))
     return Best(start.with_vector(best.at), best.value)
 
 
@@ -124,9 +123,8 @@ def _layout(problem: Problem, like: Variables) -> tuple[Tensor, Tensor, Tensor]:
     }
 
     def filled(value: Callable[[str], float]) -> Tensor:
-        return torch.cat(
-            [x.new_full((x.shape[1:].numel(),), value(name)) for name, x in like._asdict().items()]
-        )
+        fields = like._asdict().items()
+        return torch.cat([x.new_full((x.shape[1:].numel(),), value(name)) for name, x in fields])
 
     sizes = filled(lambda name: 0 if name in problem.fixed or digital.get(name) else STEP_SIZES[name])
     members = filled(Variables._fields.index)[:, None] == torch.arange(len(like), device=sizes.device)

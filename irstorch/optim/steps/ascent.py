@@ -53,20 +53,17 @@ def ascend(
     Args:
         correct: Called as ``correct(point, slopes, move, momentum in that move, step)`` for a better move.
     """
-    best, level, velocity = (
-        point.best(),
-        torch.zeros_like(point.rate),
-        map_tensors(point.phases, torch.zeros_like),
-    )
+    best = point.best()
+    level = torch.zeros_like(point.rate)
+    velocity = map_tensors(point.phases, torch.zeros_like)
     for step in range(steps):
         slopes = point.slopes(level)
         move = add(point.step(slopes), velocity)
         velocity = move if correct is None else correct(point, slopes, move, velocity, step)
         point, before = point.at(add(point.phases, velocity)), point.rate
         rose = point.rate >= before
-        level = torch.where(rose, damping.decay * level, 2 * level + damping.increment).clamp_max(
-            damping.maximum
-        )
+        raised = (2 * level + damping.increment).clamp_max(damping.maximum)
+        level = torch.where(rose, damping.decay * level, raised)
         velocity = type(velocity)(*(part * momentum * per_channel(rose, part) for part in velocity))
         best = best.after(point.best())
     return best

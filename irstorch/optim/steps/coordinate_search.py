@@ -58,10 +58,8 @@ def coordinate_search(
         moved = propose(here, _normalized_gradient(here), weight, CONFIG.least_gain)
         trial = problem.evaluate(problem.rounded(moved) if rounding else moved)
         kept = trial.value >= here.value
-        here, weight = (
-            select(kept, trial, here),
-            select(kept, weight * CONFIG.decrease, weight * CONFIG.increase),
-        )
+        here = select(kept, trial, here)
+        weight = select(kept, weight * CONFIG.decrease, weight * CONFIG.increase)
     return Best(here.at, here.value)
 
 
@@ -122,9 +120,8 @@ def _among(problem: Problem, settings: Tensor) -> Proposal:
         score, index = linalg.largest_product(torch.cat([aim, -half.expand(len(aim), -1, 1)], 2), table)
         better = score > ((aim * present).sum(2, keepdim=True) - half * _energy(present))[..., 0] + margin
         new = settings[index.T, torch.arange(len(aim), device=aim.device)].flatten(0, 1)
-        return here.at._replace(
-            surface=new.where(per_channel(better.T.flatten(), new), old.flatten(0, 1)).view_as(old)
-        )
+        new = new.where(per_channel(better.T.flatten(), new), old.flatten(0, 1))
+        return here.at._replace(surface=new.view_as(old))
 
     return propose
 

@@ -40,14 +40,11 @@ def riemannian_ascent(start: Tensor, objective: Objective, steps: int) -> Tensor
         trial_value, trial_gradient = evaluate(trial)
         rose = trial_value > value
         keep = per_channel(rose, point)
-        beta = (dot(trial_gradient, trial_gradient - gradient) / (dot(gradient, gradient) + tiny)).clamp(
-            0, 1
-        ) * rose
-        point, value, gradient = (
-            trial.where(keep, point),
-            trial_value.where(rose, value),
-            trial_gradient.where(keep, gradient),
-        )
+        beta = dot(trial_gradient, trial_gradient - gradient) / (dot(gradient, gradient) + tiny)
+        beta = beta.clamp(0, 1) * rose
+        point = trial.where(keep, point)
+        value = trial_value.where(rose, value)
+        gradient = trial_gradient.where(keep, gradient)
         direction = gradient + per_channel(beta, point) * direction
         length = torch.where(rose, 1.3 * length, 0.4 * length).clamp_max(1)
     return point

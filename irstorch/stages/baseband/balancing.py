@@ -57,9 +57,8 @@ class Balance(NamedTuple):
         here = self._replace(multipliers=-inverse[:, -1])
         if target is not None:
             with torch.no_grad():
-                rise = (
-                    log_sinr - _log_sinr(uplink_at(self.offsets, self.level - _DIFFERENCE_STEP)[1])
-                ) / _DIFFERENCE_STEP
+                below = _log_sinr(uplink_at(self.offsets, self.level - _DIFFERENCE_STEP)[1])
+                rise = (log_sinr - below) / _DIFFERENCE_STEP
             here = here._replace(slope=(here.multipliers * rise).sum(1, keepdim=True).clamp_min(1e-6))
             change = here._level_step((here.multipliers * log_sinr).sum(1, keepdim=True), target)
             change = change.clamp(-_MAX_LEVEL_STEP, _MAX_LEVEL_STEP)

@@ -70,9 +70,8 @@ def to_budget(amplitude: Tensor, precoder: Tensor, send: Tensor) -> Tensor:
     # Where the channel offers nothing, the budget is still spent.
     silent = (send == 0).flatten(2).all(2)[..., None, None]
     send = torch.where(silent, linalg.eye(send.shape[2], send.shape[3], send), send)
-    scale = (amplitude[:, None] if amplitude.ndim == 1 else amplitude) * linalg.power_or_zero(
-        _radiated(precoder, send), -0.5
-    ).to(send.dtype.to_real())
+    scale = linalg.power_or_zero(_radiated(precoder, send), -0.5).to(send.dtype.to_real())
+    scale = scale * (amplitude[:, None] if amplitude.ndim == 1 else amplitude)
     return send * scale[..., None, None]
 
 
@@ -96,9 +95,8 @@ def water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
     adjoint = wide.mH.resolve_conj()
     gains, left = linalg.leading_eigen(wide @ adjoint, streams)
     shares, fixed = linalg.water_fill(gains), linalg.chirps(wide.shape[-2], streams, wide)
-    idle = (gains <= linalg.negligible(gains, _IDLE_GAIN[effective.dtype])) & (
-        (shares == 0) | (gains[..., :1] == 0)
-    )
+    weak = gains <= linalg.negligible(gains, _IDLE_GAIN[effective.dtype])
+    idle = weak & ((shares == 0) | (gains[..., :1] == 0))
     left = torch.where(idle[..., None, :], fixed, left)
     left = linalg.with_fixed_phases(left @ linalg.whitener(left, ridge=1e-14))
     weights = linalg.power_or_zero(gains, -0.5, linalg.negligible(gains)) * linalg.power_or_zero(shares, 0.5)

@@ -35,9 +35,8 @@ class Whitened(NamedTuple):
 
     def baseband_combiner(self, receive: Tensor) -> Tensor:
         """``W_BB``, from ``[B, K, r, n]`` combiners for ``effective``."""
-        return self.rx_white[:, None] @ (
-            receive if self.noise_white is None else self.noise_white.mH @ receive
-        )
+        receive = receive if self.noise_white is None else self.noise_white.mH @ receive
+        return self.rx_white[:, None] @ receive
 
     def by_group(self) -> Tensor:
         """``effective`` as ``[B, K, U, r, t]``, in double precision."""

@@ -85,9 +85,8 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
     @cached_property
     def priorities(self) -> Tensor:
         """``[B, U]``, the derivative of ``rate`` in each user's rate, up to a scale."""
-        own = (
-            self._shares() / (self.user_rates + FAIRNESS_FLOOR) if self.strategy.fair else self.bound.weights
-        )
+        fair = self.strategy.fair
+        own = self._shares() / (self.user_rates + FAIRNESS_FLOOR) if fair else self.bound.weights
         return own * linalg.power_or_zero(own.amax(1, keepdim=True), -1)
 
     @cached_property
@@ -111,9 +110,8 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         other = self
         for _ in range(steps):
             state, step = other.latent.baseband, other.baseband_step
-            cut, power = (
-                x.real.sum((3, 4), keepdim=True) for x in (-state.conj() * step, linalg.abs2(state))
-            )
+            cut = -(state.conj() * step).real.sum((3, 4), keepdim=True)
+            power = linalg.abs2(state).sum((3, 4), keepdim=True)
             step = step / (cut * linalg.power_or_zero(_LARGEST_CUT * power, -1, 1e-100)).clamp_min(1)
             other = other.with_baseband(state + step)
         return other
@@ -128,9 +126,8 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         inner, tx_load, rx_load = (x.to(kind) for x in self.precoding.gradients(self.priorities))
         irs, precoder, combiner = beams.pull_back(self.total, inner.transpose(1, 2).flatten(0, 1))[0]
         tx = self._beam_step(beams.precoder, beams.tx_white, precoder, tx_load, damping)
-        rx = self._beam_step(
-            beams.combiner, beams.rx_white, combiner, rx_load.flatten(0, 1), group.to_each(damping)
-        )
+        each = rx_load.flatten(0, 1), group.to_each(damping)
+        rx = self._beam_step(beams.combiner, beams.rx_white, combiner, *each)
         load = tx_load.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
         coefficients = group.by_group(self.total.irs)[:, 0]
         if self.strategy.damped:  # a step to a gradient that lies far off would trade one stream for another
