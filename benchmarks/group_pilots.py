@@ -27,8 +27,8 @@ class ForOnePoint(irstorch.PilotModel):
         probabilities, draws = posterior.table().flatten(1), posterior.draws
         peak = (probabilities.cumsum(1) - probabilities / 2).gather(1, probabilities.argmax(1, keepdim=True))
 
-        def drawn(places: torch.Tensor, normals: torch.Tensor) -> Any:
-            return draws(peak.expand_as(places) if self.likeliest else places, normals)
+        def drawn(uniforms: torch.Tensor, normals: torch.Tensor) -> Any:
+            return draws(peak.expand_as(uniforms) if self.likeliest else uniforms, normals)
 
         with mock.patch.object(posterior, "draws", drawn):
             return design_for(history, posterior, mean_of)

@@ -13,7 +13,7 @@ from ..physics.binding import Bound, ChannelLike, GroupLike
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.chunking import in_chunks
-from ..physics.design import Design, MultiUserDesign, group_of_one, single_user_design
+from ..physics.design import Design, MultiUserDesign, empty_design, group_of_one, single_user_design
 from ..physics.groups import users_of
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
@@ -35,6 +35,8 @@ class Model(nn.Module):
         checks.integer("the users of a group", users_of(channel) or 1, 1, MAX_USERS)
 
         def design(_: slice, bound: Any) -> Any:
+            if not bound.samples:
+                return empty_design(system, users_of(channel), bound.amplitude)
             design_for = self.design_group if isinstance(bound, BoundGroup) else self.design
             return design_for(bound) if self._projection is None else self._projection(design_for, bound)
 

@@ -38,8 +38,8 @@ class MultiUserRefiner(GroupModel):
         steps: Corrected steps.
         hidden: Width of the networks.
         objective: ``"sum_rate"`` or ``"proportional_fair"``.
-        search_steps: The unit of the search's length. It takes two to four of them from each start, and has
-            no gradient. With 0 a network sets the start.
+        search_steps: The search takes two to four times as many from each start. It has no gradient.
+            With 0 a network sets the start.
     """
 
     _native_values_per_phase = 12
@@ -79,7 +79,7 @@ class MultiUserRefiner(GroupModel):
     ) -> MultiUserPhases:
         """``move``, as the networks would have it. ``last`` is the momentum that it includes."""
         if is_quantized(point.bound.system) and tracked(point.rate):
-            # Surrogate gradients explode when chained, so on a grid each step answers for itself.
+            # Surrogate gradients explode when chained, so on a grid they are truncated between steps.
             point = point.at(map_tensors(point.latent, Tensor.detach))
             slopes = tuple(map_tensors(slope, Tensor.detach) for slope in slopes)  # type: ignore[assignment]
             move, last = (map_tensors(x, Tensor.detach) for x in (move, last))

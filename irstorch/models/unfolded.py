@@ -85,7 +85,7 @@ class UnfoldedRefiner(Refiner):
         yield point.bound, best.at
         on_grid = is_quantized(bound.system)
         for step in range(self.steps):
-            # Surrogate gradients explode when chained, so on a grid each step answers for itself.
+            # Surrogate gradients explode when chained, so on a grid they are truncated between steps.
             if on_grid and move:
                 point, move = point.detached(), map_tensors(move, torch.Tensor.detach)
             slopes = point.slopes()

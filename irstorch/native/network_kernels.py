@@ -10,8 +10,15 @@ from .calls import call, complex_, first, real, without_channel
 
 
 @kernel_for(apply_gates)
-def _gated_change(*inputs: Tensor) -> Tensor | None:
-    step, previous, error, pull, weight, facts, *shared = inputs
+def _gated_change(
+    step: Tensor,
+    previous: Tensor,
+    error: Tensor,
+    pull: Tensor,
+    weight: Tensor,
+    facts: Tensor,
+    *shared: Tensor,
+) -> Tensor | None:
     samples, groups, elements = pull.shape
     if weight.stride(2) and elements > 1:  # the kernel takes one weight for each beam
         return None

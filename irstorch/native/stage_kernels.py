@@ -63,10 +63,11 @@ def _fit_phases(target: Tensor, fallback: Tensor) -> Tensor | None:
 
 
 @kernel_for(exact_rate)
-def _exact_rate(total: TotalChannel, *beams: Tensor) -> tuple[Tensor, None] | None:
+def _exact_rate(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> tuple[Tensor, None] | None:
+    beams = [precoder, combiner]
     if not _fit_the_system(total, beams):
         return None
-    found = call_on(total, "point", [*beams], [real()], False, reference=lambda *own: exact_rate(*own)[:1])
+    found = call_on(total, "point", beams, [real()], False, reference=lambda *own: exact_rate(*own)[:1])
     return (found[0], None) if found else None
 
 

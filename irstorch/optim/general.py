@@ -21,7 +21,7 @@ from .problem import Problem
 from .steps.adam import State, adam
 from .steps.ascent import search_grid, toward_grid
 from .steps.coordinate_search import anneal, coordinate_search
-from .surrogate import Surrogate
+from .surrogate import Surrogate, with_best_levels
 
 
 class Config(NamedTuple):
@@ -55,7 +55,9 @@ def search(problem: Problem, steps: int, starts: int, known: AnyDesign | None = 
     pool += _at_other_snrs(problem, surrogate, min(steps, CONFIG.offset_steps))
     rounds = [Round(_centered(adam), min(steps, length), count) for length, count in CONFIG.adam_rounds]
     best = best_of(multistart(problem, pool, Round(_centered(coordinate_search), few), *rounds))
-    best = adam(problem, problem.centered(best.at), 2 * steps)
+    # The best selection of users may want another power than the first design did.
+    best = coordinate_search(problem, problem.centered(with_best_levels(problem, best.at)), few)
+    best = adam(problem, best.at, 2 * steps)
     if not (discrete := problem.discrete_parts(best.at)):
         return best.at
     results = [_discretized(problem, best.at, steps)]
@@ -95,7 +97,7 @@ def _at_other_snrs(problem: Problem, surrogate: Surrogate, steps: int) -> Iterat
     power = system.power_dbm + 10 * surrogate.share.log10()
     for offset_db in CONFIG.snr_offsets_db:
         other = replace(system, power_dbm=power, noise_dbm=max(system.noise_dbm - offset_db, -300))
-        easier = replace(problem, bound=bind(unbound(problem.bound), other), objective=objective)
+        easier = replace(problem, bound=bind(unbound(problem.bound), other), objective=objective, fixed={})
         design = easier.design(quick_search(easier, steps))
         yield surrogate.at_levels(problem.by_instance(problem.forward.from_design(design)))
 
@@ -105,16 +107,16 @@ def _discretized(problem: Problem, variables: Variables, steps: int) -> Best[Var
     discrete, bits, part = problem.discrete_parts(variables), problem.system.analog_bits, max(1, steps // 4)
     rows = problem.by_scenario(variables)
     rows = rows._replace(precoder=toward_grid(rows.precoder, bits), combiner=toward_grid(rows.combiner, bits))
-    relaxed = problem.by_instance(rows)
+    relaxed = problem.by_instance(rows)._replace(**problem.fixed)
     best = Best(problem.rounded(relaxed), problem.value(problem.rounded(relaxed)))
     # Beside its states, a surface with more than a phase has settings that are continuous.
     fixed = discrete if is_plain(problem.system) else discrete - {"surface"}
-    rest = replace(problem, fixed=problem.fixed | fixed)
     for turn, weight in enumerate(CONFIG.annealing_weights):
         if "surface" in discrete:
             best = best.after(anneal(problem, best.at if turn else relaxed, 2 * part, weight))
             best = coordinate_search(problem, best.at, min(part, CONFIG.coordinate_steps), rounding=True)
         best = best.after(_with_searched_beams(problem, best.at, 2 * part)) if bits else best
+        rest = replace(problem, fixed={name: getattr(best.at, name) for name in (*problem.fixed, *fixed)})
         best = adam(rest, problem.centered(best.at), part, CONFIG.last_step_scale, rounding=fixed != discrete)
     return best
 
@@ -128,5 +130,5 @@ def _with_searched_beams(problem: Problem, variables: Variables, steps: int) -> 
     start = phases if direct.group.users == 1 else MultiUserPhases(*phases, rows.uplink_state())
     found = search_grid(direct.point(start), steps).at
     rows = rows._replace(precoder=found.precoder, combiner=found.combiner)
-    variables = problem.rounded(problem.by_instance(rows))
+    variables = problem.rounded(problem.by_instance(rows)._replace(**problem.fixed))
     return Best(variables, problem.value(variables))

@@ -75,15 +75,6 @@ def local_optima(problem: Problem, steps: int, starts: int) -> list[Best[MultiUs
     return multistart(problem, phases, Round(_improve, min(steps, CONFIG.optimum_steps)))
 
 
-def preferring(
-    patterns: UserPatterns, mask: Tensor, share: Tensor | float = 1.0, power: Tensor | float = 1.0
-) -> Selection:
-    """Return the selection that prefers the user of a one-hot ``[B, U]`` mask. The factors change it."""
-    irs = patterns.combined((mask + CONFIG.other_irs_weight) * share)
-    uniform = torch.full_like(mask[:, 0], CONFIG.uniform_power)
-    return Selection(irs, (mask + CONFIG.other_power) * power, uniform)
-
-
 def _search(
     problem: Problem, patterns: UserPatterns, chosen: list[Selection], budget: Budget
 ) -> MultiUserPoint:
@@ -123,7 +114,7 @@ def _few_selections(patterns: UserPatterns, preferred: int, sizes: Iterable[int]
     masks = patterns.top_users(users)
     tops = [torch.stack(masks[:size]).sum(0) for size in sorted(set(sizes)) if size < users]
     subsets = [_subset(patterns, top + CONFIG.unselected_irs_weight, top) for top in tops]
-    return [all_users(patterns), *subsets, *(preferring(patterns, mask) for mask in masks[:preferred])]
+    return [all_users(patterns), *subsets, *(_preferring(patterns, mask) for mask in masks[:preferred])]
 
 
 def _many_selections(patterns: UserPatterns, count: int) -> list[Selection]:
@@ -139,6 +130,11 @@ def _many_selections(patterns: UserPatterns, count: int) -> list[Selection]:
         weights = (share.square() + CONFIG.unselected_irs_weight) * linalg.cis(2 * math.pi * turn)
         selections.append(_subset(patterns, weights, power**4))
     return selections
+
+
+def _preferring(patterns: UserPatterns, mask: Tensor) -> Selection:
+    uniform = torch.full_like(mask[:, 0], CONFIG.uniform_power)
+    return Selection(patterns.combined(mask + CONFIG.other_irs_weight), mask + CONFIG.other_power, uniform)
 
 
 def _subset(patterns: UserPatterns, irs_weights: Tensor, powers: Tensor) -> Selection:

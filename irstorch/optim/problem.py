@@ -1,6 +1,6 @@
 """The optimisation problem: variables, scenarios, a forward model and an objective."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -54,7 +54,7 @@ class Problem:
         bound: ``B * scenarios`` channels or groups, instance by instance. Perfect CSI is one scenario.
         shared: The fields of ``Variables`` that all scenarios of an instance have in common, beside
             ``surface``. The others are ``[B, scenarios, ...]``, if there are several scenarios.
-        fixed: The fields that the step rules leave as they are.
+        fixed: Fields of ``Variables``, with the values at which they stay.
         precoding, damped: As in ``Strategy``, for the closed-form steps of several users.
     """
 
@@ -62,9 +62,13 @@ class Problem:
     objective: Objective = field(default_factory=SumRate)
     scenarios: int = 1
     shared: frozenset[str] = frozenset()
-    fixed: frozenset[str] = frozenset()
+    fixed: Mapping[str, Any] = field(default_factory=dict)
     precoding: type[Precoding] = DualUplink
     damped: bool = True
+
+    def __post_init__(self) -> None:
+        if unknown := {*self.shared, *self.fixed} - {*Variables._fields}:
+            raise ValueError(f"{min(unknown)} is no variable; choose from {', '.join(Variables._fields)}")
 
     @property
     def system(self) -> System:
@@ -94,6 +98,8 @@ class Problem:
 
     def point(self, phases: Any) -> Any:
         """Return the closed-form iterate at one user's ``Phases``, or at ``MultiUserPhases``."""
+        if self.requirements.alpha is None or self.scenarios > 1 or self.fixed:
+            raise ValueError("this problem has no closed-form gradient; use a step rule that calls evaluate")
         if isinstance(phases, Phases):
             return Point(self.group.everyone, phases)
         strategy = Strategy(self.precoding, self.requirements.alpha == 1, self.damped)
@@ -106,7 +112,8 @@ class Problem:
     def repeated(self, count: int) -> "Problem":
         """Return the whole batch ``count`` times over, so that several starts can run as one."""
         if count > 1 and count not in self._repeats:
-            self._repeats[count] = self.on(self.bound.repeated(count))
+            fixed = {name: torch.cat([value] * count) for name, value in self.fixed.items()}
+            self._repeats[count] = replace(self, bound=self.bound.repeated(count), fixed=fixed)
         return self._repeats.get(count, self)
 
     def bytes_per_start(self) -> float:
@@ -135,9 +142,10 @@ class Problem:
 
     @torch.no_grad()
     def centered(self, variables: Variables) -> Variables:
-        """Return the same design, in variables from which the inner loops converge at once."""
-        rows = self.by_scenario(variables)
-        return self.by_instance(self.forward.centered(rows, response_of(rows.surface, self.system)))
+        """Return a start with the ``fixed`` values, in which the inner loops begin at their result."""
+        rows = self.by_scenario(variables._replace(**self.fixed))
+        rows = self.forward.centered(rows, response_of(rows.surface, self.system))
+        return self.by_instance(rows)._replace(**self.fixed)
 
     def rounded(self, variables: Variables) -> Variables:
         """Return the nearest variables that the hardware can take. Gradients pass straight through."""

@@ -17,7 +17,7 @@ class Projection:
     """How a model that knows only the ideal surface serves any other.
 
     A surface with one passive coefficient an element takes its nearest setting, which ``irs_from_phases``
-    gives. Onto blocks, two sides or amplifiers, the design keeps its analog beams, and gets a few
+    gives. Onto a beyond-diagonal, STAR or active surface, the design keeps its analog beams, and gets a few
     element-wise steps and a baseband to fit. Gradients in its phases pass straight through.
 
     Attributes:

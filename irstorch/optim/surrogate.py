@@ -47,7 +47,7 @@ class Surrogate:
     The best surface at the full power may be a poor one at the power that the objective prefers.
 
     Attributes:
-        share: ``[B]``, of the TX's budget.
+        share: Of the TX's budget, for each scenario.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -57,7 +57,7 @@ class Surrogate:
         self._group, self.share = forward.surrogate(group).continuous(), torch.ones_like(group.amplitude)
         self._levels: dict[str, torch.Tensor] = {}
         if forward.levels:
-            best = _with_best_levels(problem, self.start(self._rough_design()))
+            best = with_best_levels(problem, self.start(self._rough_design()))
             design = problem.design(best)
             budget = problem.system.subcarriers * group.amplitude.square()
             self.share = radiated_watts(design).to(budget) / budget
@@ -113,7 +113,7 @@ class Surrogate:
         return Problem(self._group, objective, damped=self._problem.damped)
 
 
-def _with_best_levels(problem: Problem, variables: Variables) -> Variables:
+def with_best_levels(problem: Problem, variables: Variables) -> Variables:
     """Return the same design at the best of a few powers and gains. A target rate sets its own power."""
 
     def scored(own: Problem, start: Variables) -> Best[Variables]:

@@ -68,6 +68,14 @@ def expected_shapes(system: System, samples: int, users: int | None = None) -> t
     )
 
 
+def empty_design(system: System, users: int | None, like: Tensor) -> AnyDesign:
+    """The design for a batch of no channels."""
+    parts = (
+        like.new_empty(shape, dtype=like.dtype.to_complex()) for shape in expected_shapes(system, 0, users)
+    )
+    return (Design if users is None else MultiUserDesign)(*parts)
+
+
 def check_shapes(design: AnyDesign, system: System, samples: int, users: int | None = None) -> None:
     kind = Design if users is None else MultiUserDesign
     if not isinstance(design, kind):

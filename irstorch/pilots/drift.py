@@ -1,7 +1,7 @@
 """Whether a link keeps its phase reference, as it claims: send a strong probe again, and compare.
 
 With ``c = y1^H y2`` of the two results, twice ``|c| - Re(c)`` is chi-squared with one degree of freedom on a
-coherent link, and grows as ``|c|`` times the squared turn on any other.
+coherent link, and grows as ``|c|`` times the squared phase rotation on any other.
 """
 
 import torch
@@ -21,7 +21,7 @@ class DriftCheck:
     """Repeats a probe halfway through a budget, and again near its end.
 
     Attributes:
-        coherent: ``[B]``, false where a repeated probe came back turned.
+        coherent: ``[B]``, false where a repeated probe came back with another phase.
     """
 
     def __init__(self, slots: int, like: Tensor) -> None:

@@ -133,7 +133,7 @@ class ProbeHistory(PilotReceiver):
         self.rx_beams.append(combiner.mT)
 
     def spectrum(self, delay: Tensor) -> Tensor:
-        """``[B, L]`` delays to the ``[B, L, K]`` turn of each subcarrier."""
+        """``[B, L]`` delays to the ``[B, L, K]`` phase rotation of each subcarrier."""
         one = torch.ones_like(delay).to(delay.dtype.to_complex())
         return subcarrier_gains(one, delay, self.system.subcarriers, self.system.bandwidth_hz)
 

@@ -30,7 +30,7 @@ class Config(NamedTuple):
     shaping_steps: int = 6  # of each probe
     dense_grid: float = 6.0  # points to a beamwidth, which a gain of known phase needs
     most_for_dense: int = 256  # pairs of elements, up to which the table can afford that
-    slots_to_measure: int = 6  # from which users who steer spend the last slot on their direct links
+    slots_to_measure: int = 6  # from which users with analog beams spend the last slot on their direct links
     starts: int = 4  # users that the IRS is first aimed at
     steps: int = 12  # of the design; twice as many change the rate by under 0.1%
 

@@ -118,7 +118,7 @@ def design_from_paths(found: Sequence[PathEstimate], concavity: float = 1.0) -> 
     If a slot is left, it goes to measuring the chosen beams.
 
     Args:
-        caution: Towards zero, the IRS goes for the mean gain in place of the mean rate.
+        concavity: Towards zero, the IRS goes for the mean gain in place of the mean rate.
     """
     main, history = found[0], found[0].posterior.route.history
     system, incident = history.system, history.incident
@@ -164,7 +164,7 @@ def with_all_outputs(design: Design, target: Tensor) -> Design:
 def _fit(
     route: Route, received: Tensor, observations: Observations, departure: Tensor, arrival: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """What a typical path there would have read as, and the posterior mean and variance of its factor.
+    """The signal of a typical path there, and the posterior mean and variance of its factor.
 
     ``variance = 1 / (sum(precision * |signal|^2) + 1 / gain_scale)``, and the mean is
     ``variance * sum(precision * signal^H y)``.

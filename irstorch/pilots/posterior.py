@@ -85,15 +85,15 @@ class Posterior:
         """The ``[B, arrivals, departures]`` probabilities."""
         return torch.cat(self._pieces) / self._total[..., None]
 
-    def draws(self, places: Tensor, normals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def draws(self, uniforms: Tensor, normals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Samples of the ``[B, S, 2]`` departure and arrival, and of the ``[B, S]`` gain times ``size``.
 
         Args:
-            places, normals: ``[B, S]``, uniform between 0 and 1, and of power one.
+            uniforms, normals: ``[B, S]``, uniform between 0 and 1, and of power one.
         """
         route, factors, count = self.route, self._factors, self.departures.shape[1]
         below = self.table().flatten(1).cumsum(1)
-        index = torch.searchsorted(below, places.contiguous()).clamp_max(below.shape[1] - 1)
+        index = torch.searchsorted(below, uniforms.contiguous()).clamp_max(below.shape[1] - 1)
         arrival, departure = index // count, index % count
 
         def product(rows: Tensor, columns: Tensor) -> Tensor:

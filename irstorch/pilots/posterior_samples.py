@@ -26,15 +26,15 @@ def sampled_problem(
         """Phases that differ between the users of a group, and are the same in every group."""
         return history.random_phases(label, each.size, *shape)[:: each.size].flatten(0, 1)
 
-    def opposed(label: str, *shape: int) -> Tensor:
+    def antithetic(label: str, *shape: int) -> Tensor:
         """Antithetic phasors, so that the samples keep their mean."""
         half = linalg.cis(fixed(label, count // 2, *shape))
         return torch.stack([half, -half], 2).flatten(1, 2)
 
-    places = (2 * fixed("place", count // 2).argsort(1) + 1).to(history.scale.dtype) / count  # stratified
-    places = places.repeat_interleave(2, 1)
-    departure, arrival, gain = posterior.draws(places, opposed("gain"))
-    delay = posterior.observations.delay if posterior.observations else torch.zeros_like(places[:, :1])
+    uniforms = (2 * fixed("place", count // 2).argsort(1) + 1).to(history.scale.dtype) / count  # stratified
+    uniforms = uniforms.repeat_interleave(2, 1)
+    departure, arrival, gain = posterior.draws(uniforms, antithetic("gain"))
+    delay = posterior.observations.delay if posterior.observations else torch.zeros_like(uniforms[:, :1])
     gain = gain[..., None] * history.spectrum(delay) * subcarriers**-0.5
     # [B U, S, K, R]: the gain, as each of the user's beams receives it.
     gain = gain[..., None] * (response(system.rx, arrival) @ rx_beams.conj())[:, :, None]
@@ -43,7 +43,7 @@ def sampled_problem(
     share, variance = (x[:, None, None, None, None] for x in history.direct_estimate())
     explained = gain[..., None] * (wave @ (history.mean_irs[..., None] * incident))[:, :, None, None]
     direct = share * (history.mean_received[:, None] - explained)
-    direct = direct + variance.sqrt() * opposed("direct", *shape)
+    direct = direct + variance.sqrt() * antithetic("direct", *shape)
     aligned = gain * history.incident.abs().sum(1)[:, None, None, None]
     rx_white = linalg.whitener(rx_beams)
     seen = torch.cat([aligned.flatten(1, 2), direct.mT.flatten(1, 3)], 1).conj() @ rx_white

@@ -1,4 +1,7 @@
-"""Beams from a posterior: the most informative probe, and the setting with the highest expected rate."""
+"""Beams from a posterior: the most informative probe, and the setting with the highest expected rate.
+
+A field is the vector of phasors that leaves the elements of the IRS or of the TX.
+"""
 
 from typing import NamedTuple
 
@@ -24,6 +27,7 @@ class Shared(NamedTuple):
     Attributes:
         known: ``[B, N]``, the field whose signal the estimate of a static path already predicts.
         weights: ``[B, 1]``, of the users.
+        steps: Fixed-point steps.
     """
 
     known: Tensor

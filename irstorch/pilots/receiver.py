@@ -21,7 +21,7 @@ class PilotReceiver:
     Attributes:
         feedback: The link's.
         left: Slots still to be spent.
-        scale: ``[B]``, what a gain of one between single elements reads as, in units of the noise.
+        scale: ``[B]``, the received amplitude for a gain of one between single elements, over the noise.
         amplitude: ``[B]``, the norm of a precoder that spends the budget.
     """
 

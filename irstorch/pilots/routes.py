@@ -24,7 +24,7 @@ class GridDensity(NamedTuple):
     departures: float = 1.5
     fine_departures: float = 3.0  # via the IRS, in a small or a fine table
     small_table: int = 128  # up to this size, more points are cheap, and pay at a high SNR
-    fine_arrivals: float = 2.0  # on moduli, a fine table gains 20 points at 8 slots, for ten times the size
+    fine_arrivals: float = 2.0  # on moduli, a fine table adds 20% of the perfect-CSI rate at 8 slots
     largest_fine_table: int = 8192
 
 
@@ -59,7 +59,8 @@ class Route:
         self.departures, self.arrivals = grids or whole_grids(history, via_irs, fine)
         points = self.departures.frequencies
         self.log_priors = prior.arrival(self.arrivals.frequencies), prior.departure(points)
-        # [B, G]: what a typical path reads as, for a pattern of one. Combining the subcarriers gains K.
+        # [B, G]: the received amplitude of a typical path, for a pattern of one. Combining the subcarriers
+        # gains K.
         self.size = (scale[:, None].log() + prior.log_gain(points) / 2).exp() * system.subcarriers**0.5
         self.mean = prior.mean and prior.mean(points)
         self.overlaps = self.arrivals.overlaps()
@@ -88,7 +89,7 @@ class Route:
         return (self.prior.log_gain(departure[:, None])[:, 0] / 2).exp()
 
     def signal(self, departure: Tensor, arrival: Tensor, delay: Tensor) -> Tensor:
-        """``[B, T, K, R]``: what a path of gain one at these ``[B, 2]`` frequencies would have read as."""
+        """``[B, T, K, R]``: what a path of gain one at these ``[B, 2]`` frequencies would have given."""
         history = self.history
         departing = response(self.departures.shape, departure).conj()
         left = (torch.stack(self.fields, 1) @ departing[..., None])[..., 0]

@@ -1,4 +1,4 @@
-"""The paths from TX to IRS: those that a link offers, those that a site has taught, or a search for them.
+"""The paths from TX to IRS: those that a link offers, those learned for a site, or a search for them.
 
 All are given under a spacing of one wavelength, at which every spatial frequency is a direction.
 """

@@ -140,3 +140,10 @@ def test_a_twin_costs_little_and_only_the_ratios_of_weights_count(name):
     assert rate(model, twins, system).mean() > 0.95 * rate(it.Subspace(), channel, system).mean()
     plain, percent = (rate(model, it.group_users(channel, 2, [w, 3 * w]), system) for w in (1, 25))
     close(percent, 25 * plain, 1e-4)
+
+
+@pytest.mark.parametrize("name", ["zero_forcing", "wmmse", "multiuser", "converged", "general"])
+def test_a_batch_of_no_groups_has_an_empty_design(name):
+    design = build(name)(it.group_users(sample(), 2).take(slice(0)), OFDM)
+    it.check_design(design, OFDM)
+    assert design.baseband_combiner.shape[:2] == (0, 2)

@@ -1,5 +1,7 @@
 """The native kernels against PyTorch's path. CI also runs this file under the sanitisers."""
 
+import gc
+import inspect
 import os
 import random
 import shutil
@@ -7,6 +9,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import FunctionType
 
 import pytest
 import torch
@@ -120,6 +123,15 @@ def test_the_backend_decides_what_runs(calls):
         assert calls == []
         it.Expert().rate(channel, SMALL)
     assert calls == ["aligned_design", "rate"]
+
+
+def test_each_kernel_takes_the_arguments_of_its_function():
+    functions = [x for x in gc.get_objects() if type(x) is FunctionType and "kernels" in vars(x)]
+    assert len(functions) > 25
+    for function in functions:
+        (kernel,) = function.kernels
+        ours, theirs = (list(inspect.signature(x).parameters) for x in (function, kernel))
+        assert ours[ours[:1] == ["self"] :] == theirs[ours[:1] == ["self"] :]
 
 
 def test_asking_for_missing_kernels_raises(monkeypatch):

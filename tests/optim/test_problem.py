@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -15,7 +16,7 @@ from irstorch.optim.problem import Problem
 from irstorch.optim.steps.adam import adam
 from irstorch.optim.steps.coordinate_search import coordinate_search
 from irstorch.stages.baseband.precoding import WeightedMMSE
-from irstorch.stages.gradient import point
+from irstorch.stages.gradient import phase_steps
 from irstorch.surfaces import Active, Lossy
 from tests.helpers import SMALL, close, close_as_vector, rate, sample, scaled
 
@@ -47,9 +48,12 @@ def test_only_a_declared_objective_on_the_ideal_surface_has_a_closed_form():
     class Renamed(SumRate):
         unit = "b/s/Hz"
 
-    class Weakest(SumRate):
+    class Mixin:
         def of_rates(self, rates, weights, watts, system):
             return rates.amin(1)
+
+    class Weakest(Mixin, SumRate):
+        pass
 
     bound = it.bind(fading(MISO, 2, 2), MISO)
     objectives = SumRate(), ProportionalFair(), Renamed(), Weakest(), MaxMin(), it.spectral_efficiency
@@ -95,11 +99,44 @@ def test_analog_beams_can_be_shared_while_the_baseband_follows_each_scenario(sur
 @pytest.mark.parametrize("name", ["surface", "precoder"])
 def test_a_fixed_variable_stays(name, step_rule):
     system = replace(MISO, surface=Lossy())
-    problem = Problem(it.bind(fading(system, 3, users=2), system), fixed=frozenset({name}))
+    problem = Problem(it.bind(fading(system, 3, users=2), system))
     start = start_of(problem)
+    problem = replace(problem, fixed={name: getattr(start, name)})
     end = step_rule(problem, start, 5)
     assert torch.equal(getattr(end.at, name), getattr(start, name))
     assert name == "surface" or (end.value > problem.value(start)).all()
+
+
+@pytest.mark.parametrize("search", [partial(general.search, starts=2), general.quick_search])
+@pytest.mark.parametrize("name", ["surface", "precoder"])
+def test_a_whole_search_keeps_a_fixed_variable(name, search):
+    system = replace(MISO, surface=Lossy(), analog_bits=2)
+    problem = Problem(it.bind(fading(system, 3, users=2), system))
+    value = getattr(problem.rounded(start_of(problem)), name)
+    assert torch.equal(getattr(search(replace(problem, fixed={name: value}), 4), name), value)
+
+
+def test_the_unit_of_an_objective_does_not_matter():
+    class Huge(SumRate):
+        def of_rates(self, rates, weights, watts, system):
+            return 2.0**80 * rates.sum(1)
+
+    system = replace(MISO, surface=Lossy())
+    problem = Problem(it.bind(fading(system, 3, users=2), system))
+    start = start_of(problem)
+    close(
+        adam(replace(problem, objective=Huge()), start, 8).value / 2.0**80,
+        adam(problem, start, 8).value,
+        1e-3,
+    )
+
+
+def test_what_a_problem_cannot_do_is_refused():
+    bound = it.bind(sample(), SMALL)
+    with pytest.raises(ValueError, match="irs is no variable"):
+        Problem(bound, shared=frozenset({"irs"}))
+    with pytest.raises(ValueError, match="no closed-form gradient"):
+        Problem(bound, MaxMin()).point(it.stages.Point.subspace(bound.aligned()).latent)
 
 
 def test_each_channel_takes_its_own_best_starts_into_the_next_round():
@@ -129,13 +166,13 @@ def test_the_irs_update_can_be_replaced(monkeypatch):
     """As docs/architecture.md says. The kernels then stand back."""
     monkeypatch.delenv("IRSTORCH_BACKEND", raising=False)
     channel, model = scaled(sample(dtype=torch.float32), ti=30), it.UnfoldedRefiner(scout_steps=0)
-    usual, irs_step = model(channel, SMALL), point.irs_step
+    usual, irs_step = model(channel, SMALL), phase_steps.irs_step
 
     def still(*arguments):
         slope = irs_step(*arguments)
         return slope._replace(step=0 * slope.step)
 
-    monkeypatch.setattr(point, "irs_step", still)
+    monkeypatch.setattr(phase_steps, "irs_step", still)
     aligned = it.Expert()(channel, SMALL).irs
     close(model(channel, SMALL).irs, aligned, 1e-5)
     assert (usual.irs - aligned).abs().max() > 0.1

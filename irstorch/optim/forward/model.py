@@ -36,7 +36,7 @@ class Accuracy(NamedTuple):
         passes, relaxation: Between an active surface's gain and the precoders. Unrelaxed, they may oscillate:
             more gain draws more power to the surface, which leaves less gain.
         newton_steps: Of the power control that equalises the rates, over all passes.
-        exact: Those go by the downlink's own rates, and the last one has a gradient.
+        exact: The Newton steps use the downlink's own rates, and the last one has a gradient.
     """
 
     passes: int

@@ -25,7 +25,8 @@ WARM_UP = 2  # steps in which only the precoder moves, so that the IRS's first g
 class StepSizes(NamedTuple):
     """The last axis of a schedule holds these fields. With the normalised gradient ``g``, a step is
 
-        irs <- unit((1 + extrapolation) unit(g) - extrapolation irs + linear g + momentum (irs - last irs))
+        irs <- unit((1 + extrapolation) unit(g + 0.01 irs) - extrapolation irs + linear g
+                    + momentum (irs - last irs))
 
     Attributes:
         log_inflation: The step acts as if the SNR were ``exp`` of this times higher, which shares more
@@ -94,7 +95,7 @@ def run_schedule(total: TotalChannel, schedule: Tensor, chirps: Tensor) -> tuple
     for sizes in schedule.unbind(1):
         log_inflation, extrapolation, linear, momentum, beam_step, beam_momentum = sizes[..., None].unbind(1)
         gradient, target = _gradients(total, precoder, log_inflation[:, 0])
-        irs, last = _moved(irs, last, gradient, extrapolation, linear, momentum), irs
+        irs, last = irs_update(irs, last, gradient, extrapolation, linear, momentum), irs
         change = beam_step[..., None] * (target - precoder) + beam_momentum[..., None] * (precoder - before)
         precoder, before, total = _normalised(precoder + change), precoder, bound.reflect_response(irs)
     sent, _, covariance, floor = _receive(total, precoder, torch.zeros_like(bound.amplitude))
@@ -106,9 +107,10 @@ def run_schedule(total: TotalChannel, schedule: Tensor, chirps: Tensor) -> tuple
     return irs, nats.mean(1) / math.log(2), tx_beams, rx_beams
 
 
-def _moved(
+def irs_update(
     irs: Tensor, last: Tensor, gradient: Tensor, extrapolation: Tensor, linear: Tensor, momentum: Tensor
 ) -> Tensor:
+    """Return the ``[B, M]`` coefficients after one step. :class:`StepSizes` has the equation."""
     # Real views spare each real factor its conversion to complex.
     irs, last, gradient = (torch.view_as_real(z.resolve_conj()).flatten(1) for z in (irs, last, gradient))
     gradient = gradient * linalg.power_or_zero(2 * gradient.square().mean(1, keepdim=True), -0.5)
@@ -140,7 +142,7 @@ def _receive(total: TotalChannel, precoder: Tensor, log_inflation: Tensor) -> tu
     received = total.bound.rx_aperture.overlap(sent.flatten(2)).view_as(sent).movedim(3, 1)
     sent = sent.movedim(3, 1)
     product = sent.mH @ received
-    # The second term keeps single precision whole, by ignoring modes 55 dB below the strongest.
+    # The second term is diagonal loading for float32, which ignores modes 55 dB below the strongest.
     floor = (-log_inflation).exp()[:, None] + 3e-6 * product.diagonal(dim1=2, dim2=3).real.sum(2)
     covariance = product + floor[..., None, None] * linalg.eye(sent.shape[3], sent.shape[3], floor)
     return sent, received, covariance, floor

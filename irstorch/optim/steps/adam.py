@@ -29,6 +29,7 @@ STEP_SIZES = {
 }
 _BETAS = (0.7, 0.95)  # shorter memories than in training, since the gradients are exact and the run is short
 _EPSILON = 0.03  # of a field's typical gradient. A variable with far less is not blown up to a full step.
+_LARGEST_GRADIENT = 1e12  # a larger objective is scaled down, lest squares overflow in single precision
 
 
 class State(NamedTuple):
@@ -72,17 +73,19 @@ def adam(
         rounding: Round each iterate to what the hardware can take.
     """
     sizes, ceiling, members = _layout(problem, start)
-    here = before = problem.evaluate(start)
-    vector = start.vector()
+    here, vector = problem.evaluate(start), start.vector()
+    unit = (_LARGEST_GRADIENT / here.gradient.detach().abs().amax(1)).clamp_max(1)
     best, mean, square, last_move = Best(vector, here.value), *[torch.zeros_like(vector)] * 3
+    before = None
     for step in range(steps):
+        here = here._replace(value=here.value * unit, gradient=here.gradient * unit[:, None])
         gradient = here.gradient * (sizes > 0)
         mean = mean.lerp(gradient, (1 - _BETAS[0]) / (1 - _BETAS[0] ** (step + 1)))
         square = square.lerp(gradient.square(), (1 - _BETAS[1]) / (1 - _BETAS[1] ** (step + 1)))
         typical = (square @ members + _EPSILON**2 * square.mean(1, keepdim=True)) @ members.T.sign()
         scale = (square + _EPSILON**2 * typical + torch.finfo(square.dtype).tiny ** 0.5).sqrt()
         length = step_scale * (1 + math.cos(math.pi * step / steps)) / 2
-        last_move = move(State(step, here, before, mean, scale, sizes * length, last_move, members))
+        last_move = move(State(step, here, before or here, mean, scale, sizes * length, last_move, members))
         vector = (vector + last_move).minimum(ceiling)
         vector = problem.rounded(start.with_vector(vector)).vector() if rounding else vector
         if step + 1 < steps:

@@ -30,7 +30,7 @@ Proposal = Callable[[Evaluation, Tensor, Tensor, float], Variables]
 
 
 class Config(NamedTuple):
-    """All are relative to the root mean square of the gradient."""
+    """The weight, the gain and the noise are relative to the root mean square of the gradient."""
 
     proximal_weight: float = 0.1  # at first
     decrease: float = 0.45  # its factor after a step that gained

@@ -25,7 +25,7 @@ def riemannian_ascent(start: Tensor, objective: Objective, steps: int) -> Tensor
 
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = objective(point)
-        return value, (point.conj() * gradient).imag  # the tangent part, as a rate of turn
+        return value, (point.conj() * gradient).imag  # the Riemannian gradient
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).flatten(1).sum(1)

@@ -35,10 +35,6 @@ class RateObjective:
     equal_rates = False
     _alpha: int | None = None  # see Requirements
 
-    def __init_subclass__(cls) -> None:
-        if "of_rates" in vars(cls) and "_alpha" not in vars(cls):  # it is no longer its parent's utility
-            cls._alpha = None
-
     @property
     def target_rate(self) -> float | None:
         return None
@@ -88,7 +84,9 @@ def requirements_of(objective: Any) -> Requirements:
     if not isinstance(objective, RateObjective) or type(objective).__call__ is not RateObjective.__call__:
         return Requirements()
     target = objective.target_rate if objective.equal_rates else None
-    alpha = None if objective.saves_power or objective.equal_rates else objective._alpha
+    declarer: Any = next(kind for kind in type(objective).__mro__ if "_alpha" in vars(kind))
+    unchanged = getattr(objective.of_rates, "__func__", None) is declarer.of_rates
+    alpha = objective._alpha if unchanged and not (objective.saves_power or objective.equal_rates) else None
     return Requirements(True, objective.saves_power, objective.equal_rates, target, alpha)
 
 

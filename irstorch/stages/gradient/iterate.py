@@ -53,7 +53,7 @@ class Iterate(ABC, Generic[Setting]):
         """Return the gradients and steps of IRS, precoder and combiner. A ``[B]`` damping shortens them."""
 
     def step(self, slopes: Slopes, carry: float = ERROR_FEEDBACK) -> Any:
-        """Return the move from ``phases``. On a grid it includes ``carry`` of the rounding error."""
+        """Return the move from ``phases``. On a grid, ``carry`` is the share of error feedback."""
         steps = Phases(*(slope.step for slope in slopes))
         if not is_quantized(self.bound.system):
             return steps

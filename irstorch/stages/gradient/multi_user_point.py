@@ -17,8 +17,9 @@ from ...physics.objectives.proportional_fair import FAIRNESS_FLOOR, fair_utility
 from ..baseband.precoding import DualUplink, Precoding, at_unit_power, group_design
 from ..baseband.whitening import Whitened
 from ..phases import beams_from_phases, irs_from_phases, quantize
+from . import phase_steps
 from .iterate import ERROR_FEEDBACK, Iterate, phase_bits
-from .phase_steps import TINY, Slope, Slopes, beam_step, irs_step
+from .phase_steps import TINY, Slope, Slopes
 
 _LARGEST_CUT = 0.9  # of a user's amplitude in one step. Pushed through zero, it would come out stronger.
 
@@ -46,7 +47,7 @@ class Strategy(NamedTuple):
 
 
 class MultiUserPoint(Iterate[MultiUserPhases]):
-    """It computes only what is asked of it."""
+    """A setting of all phases and of the baseband, for groups. Rates and gradients are computed lazily."""
 
     bound: BoundGroup
 
@@ -133,7 +134,7 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         if self.strategy.damped:  # a step to a gradient that lies far off would trade one stream for another
             along = (coefficients.conj() * irs).real.sum(1)
             damping = damping + 1 - along * linalg.power_or_zero(linalg.energy(irs) * irs.shape[1], -0.5)
-        surface = irs_step(coefficients, irs, load, damping[:, None])
+        surface = phase_steps.irs_step(coefficients, irs, load, damping[:, None])
         return surface, tx, Slope(*(side_by_side(part, group.users) for part in rx))
 
     def design(self) -> MultiUserDesign:
@@ -153,7 +154,8 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         if self.strategy.damped:  # the logarithm of a weak stream's gain curves as the square of its gradient
             top = load.diagonal(dim1=1, dim2=2).real.amax(1)[:, None, None]
             curvature = curvature + gradient.mH @ gradient * linalg.power_or_zero(top, -1, TINY)
-        return beam_step(beams, gradient, curvature, self.bound.system.analog_bits, damping[:, None, None])
+        bits = self.bound.system.analog_bits
+        return phase_steps.beam_step(beams, gradient, curvature, bits, damping[:, None, None])
 
 
 def by_user(combiner: Tensor, users: int) -> Tensor:

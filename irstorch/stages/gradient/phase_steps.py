@@ -37,7 +37,8 @@ def irs_step(irs: Tensor, gradient: Tensor, load: Tensor, damping: Tensor) -> Sl
 
     Args:
         irs, gradient: ``[B, M]`` coefficients, and the rate's gradient in their conjugates.
-        load, damping: ``[B, 1]``. The load of the analog beams is only the scale of ``Slope.weight``.
+        load: ``[B, 1]``, the rate's curvature in the analog beams. It only scales ``Slope.weight``.
+        damping: ``[B, 1]``.
     """
     rotated = irs.conj() * gradient
     rms = linalg.power_or_zero(linalg.abs2(rotated).mean(1, keepdim=True), 0.5)

@@ -17,8 +17,9 @@ from ..analog.selection import subspace_phases
 from ..baseband.water_filling import whitened_design
 from ..baseband.whitening import Whitened
 from ..phases import beams_from_phases, irs_from_phases, quantize
+from . import phase_steps
 from .iterate import Iterate, Phases, phase_bits
-from .phase_steps import Slopes, beam_step, irs_step
+from .phase_steps import Slopes
 
 
 class Modes(NamedTuple):
@@ -59,11 +60,12 @@ def phase_slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor, mode
     """Return the gradients and steps of :func:`exact_rate`, from its ``modes`` if it gave any."""
     gradients, curvatures = (modes or Modes.of(total, *beams)).gradients(total)
     precoder, combiner = (
-        beam_step(*arguments, total.bound.system.analog_bits, damping.reshape(-1, 1, 1))
+        phase_steps.beam_step(*arguments, total.bound.system.analog_bits, damping.reshape(-1, 1, 1))
         for arguments in zip(beams, gradients[1:], curvatures, strict=True)
     )
     tx_load, rx_load = (c.diagonal(dim1=1, dim2=2).real.amax(1, keepdim=True) for c in curvatures)
-    return irs_step(total.irs, gradients[0], tx_load + rx_load, damping.reshape(-1, 1)), precoder, combiner
+    irs = phase_steps.irs_step(total.irs, gradients[0], tx_load + rx_load, damping.reshape(-1, 1))
+    return irs, precoder, combiner
 
 
 class Point(Iterate[Phases]):
