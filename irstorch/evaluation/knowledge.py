@@ -11,6 +11,9 @@ from ..models.pilot_model import link_for
 from ..physics.system import System
 
 _SCRAMBLE_NEPERS = 2.0  # the spread of the random gains, wide enough to change any choice among beams
+# A search with few decisions can make the same ones by chance, so a short budget is scrambled several times.
+_SCRAMBLES = 6
+_SHORT_BUDGET = 32
 
 
 class Recorder(Sounder):
@@ -39,21 +42,24 @@ def knowledge_of(model: Any, example: Any, system: System, has_errors: bool) -> 
         return "estimate" if has_errors else "perfect", 0
     if not (hasattr(model, "slots") and hasattr(model, "symbols")):
         return "adaptive pilots", 0  # it makes its own link, so nothing less can be said for it
-    plain, scrambled = (link_for(model, example, system, kind=Recorder) for _ in range(2))
-    scrambled.scrambler = torch.Generator().manual_seed(0)
-    with torch.random.fork_rng(devices=()), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of drift, for one
-        model.acquire(scrambled)
+    plain = link_for(model, example, system, kind=Recorder)
+
+    def adapts(seed: int) -> bool:
+        scrambled = link_for(model, example, system, kind=Recorder)
+        scrambled.scrambler = torch.Generator().manual_seed(seed)
+        with torch.random.fork_rng(devices=()), warnings.catch_warnings():
+            torch.set_rng_state(state)
+            warnings.simplefilter("ignore")  # of drift, for one
+            model.acquire(scrambled)
+        parts = ([x for probe in link.probes for x in probe] for link in (plain, scrambled))
+        return plain.used != scrambled.used or not all(map(torch.equal, *parts))
+
+    state = torch.get_rng_state()
     model.acquire(plain)
-    same = len(plain.probes) == len(scrambled.probes) and all(
-        torch.equal(a, b)
-        for pair in zip(plain.probes, scrambled.probes, strict=True)
-        for a, b in zip(*pair, strict=True)
-    )
-    return (
-        "none" if not plain.used else "fixed pilots" if same else "adaptive pilots",
-        plain.used * plain.symbols,
-    )
+    if not plain.used:
+        return "none", 0
+    adaptive = any(map(adapts, range(_SCRAMBLES if plain.used <= _SHORT_BUDGET else 1)))
+    return "adaptive pilots" if adaptive else "fixed pilots", plain.used * plain.symbols
 
 
 def trained_weights(model: nn.Module) -> int:

@@ -30,7 +30,7 @@ class Config(NamedTuple):
     rotations: int = 12  # common phases of the best surrogate design, as starts
     coordinate_steps: int = 4  # from each start
     adam_rounds: tuple[tuple[int, int], ...] = ((12, 10), (30, 3))  # the steps of each, and its starts
-    snr_offsets_db: tuple[float, ...] = (15, 5, -5)  # of further starts, which have other numbers of streams
+    snr_offsets_db: tuple[float, ...] = (15, 5, -5)  # of further starts, which serve other numbers of streams
     offset_steps: int = 12
     annealing_weights: tuple[float, ...] = (0.0, 0.25)  # one user needs none, and interfering users some
     last_step_scale: float = 0.3  # after a search among discrete settings, there is little left to mend
@@ -92,7 +92,7 @@ def _centered(
 def _at_other_snrs(problem: Problem, surrogate: Surrogate, steps: int) -> Iterator[Variables]:
     """Yield quick designs for other noise levels, unless the surrogate's own search has tried as much."""
     system, objective = problem.system, ProportionalFair() if problem.forward.equal_rates else SumRate()
-    if system.streams == 1 or (is_plain(system) and not problem.requirements.saves_power):
+    if is_plain(system) and not problem.requirements.saves_power:
         return
     power = system.power_dbm + 10 * surrogate.share.log10()
     for offset_db in CONFIG.snr_offsets_db:

@@ -10,6 +10,7 @@ import torch
 import irstorch as it
 from irstorch import layers, stages
 from irstorch.evaluation import compare
+from irstorch.evaluation.knowledge import knowledge_of
 from irstorch.models.checkpoints import save_weights
 from irstorch.training.imitation import imitation_loss
 from irstorch.training.probe_coverage import start_probes
@@ -250,6 +251,13 @@ def test_imitation_ignores_common_phases_and_the_order_of_streams():
     assert imitation_loss(design._replace(irs=design.irs.roll(1, 0)), design) > 0.1
 
 
+@pytest.mark.parametrize("slots", [5, 8])
+def test_a_short_tree_search_counts_as_adaptive_on_every_channel(slots):
+    model, channel = it.pretrained("site_codebook", slots=slots), sample(6, dtype=torch.float32)
+    found = {knowledge_of(model, channel.take(slice(n, n + 1)), SMALL, False)[0] for n in range(6)}
+    assert found == {"adaptive pilots"}
+
+
 def test_the_column_csi_goes_by_what_a_model_does():
     class Blind(it.PilotModel):
         def acquire(self, link):
@@ -318,3 +326,32 @@ def test_probes_on_hybrid_arrays_turn_to_the_users_of_a_site():
     before = received_db()
     start_probes(probes, source, system, 120)
     assert received_db() > before + 10
+
+
+@pytest.mark.parametrize(("slots", "target"), [(3, 4.9), (5, 5.1)])
+def test_the_shipped_pilot_network_holds_on_an_independent_generator(slots, target):
+    generator, groups = np.random.default_rng(5), 1000
+
+    def normal(*shape):
+        return (generator.normal(size=shape) + 1j * generator.normal(size=shape)) / 2**0.5
+
+    def amplitude(line, at_a_metre, a_decade):
+        return (
+            10 ** (-(at_a_metre + a_decade * np.log10(np.linalg.norm(line, axis=-1))) / 20)[..., None, None]
+        )
+
+    def at_surface(line):
+        _, y, z = np.moveaxis(line / np.linalg.norm(line, axis=-1, keepdims=True), -1, 0)[..., None]
+        return np.exp(1j * np.pi * (y * (np.arange(100) // 10) + z * (np.arange(100) % 10)))
+
+    tx, users = np.array([100.0, -100, 0]), generator.uniform((5, -35, -20), (35, 35, -20), (groups, 3, 3))
+    sight = at_surface(tx)[:, None] * np.exp(-1j * np.pi * np.arange(8) / 2**0.5)
+    ti = (10**0.5 * sight + normal(groups, 1, 100, 8)) / 11**0.5 * amplitude(tx, 30, 22)
+    ir = (
+        (10**0.5 * at_surface(users)[:, :, None] + normal(groups, 3, 1, 100))
+        / 11**0.5
+        * amplitude(users, 30, 22)
+    )
+    links = normal(groups, 3, 1, 8) * amplitude(users - tx, 32.6, 36.7), ti.repeat(3, 1), ir
+    group = it.group_users(it.DenseChannel(*(torch.from_numpy(x).cfloat().flatten(0, 1) for x in links)), 3)
+    assert rate(it.pretrained("pilot_network", "jiang2021", slots), group, SITE).mean() > target
