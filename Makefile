@@ -17,7 +17,8 @@ RECIPE_pilot_network-munich_blocked-8 := $(MUNICH) data.batch_size=64
 RECIPE_pilot_network-munich_blocked-16 := $(MUNICH) data.batch_size=64
 RECIPE_pilot_network-sohrabi2022-3 := trainer.max_steps=4000 data.batch_size=256
 RECIPE_pilot_network-sohrabi2022-5 := trainer.max_steps=4000 data.batch_size=256
-RECIPE_gnn-jiang2021-3 := trainer.max_steps=8000
+RECIPE_gnn-jiang2021-3 := trainer.max_steps=20000
+RECIPE_gnn-jiang2021-5 := +model.width=192
 RECIPE_lstm-sohrabi2022-3 := trainer.max_steps=6000
 NETWORKS := $(addprefix weights-,$(basename $(notdir $(wildcard irstorch/weights/*-*.ckpt))))
 

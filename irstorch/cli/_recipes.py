@@ -36,7 +36,12 @@ _BY_NETWORK: dict[str, dict[str, Any]] = {
     OWN_NETWORK: _NETWORK,
     "pilot_network": _NETWORK,
     "gnn": _NETWORK
-    | {"optimizer.learning_rate": 1e-3, "trainer.max_steps": 46_000, "trainer.val_check_interval": 2000},
+    | {
+        "validation_samples": 8192,  # its last steps gain less than a small sample can tell
+        "optimizer.learning_rate": 1e-3,
+        "trainer.max_steps": 36_000,
+        "trainer.val_check_interval": 2000,
+    },
     "lstm": _NETWORK
     | {
         "data.batch_size": 256,

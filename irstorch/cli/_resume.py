@@ -98,8 +98,13 @@ def _is_plain(value: object) -> bool:
     return isinstance(value, int | float | None) or (isinstance(value, str) and value.isidentifier())
 
 
-def chosen_keys(job: Job) -> list[str]:
-    """The dotted keys that the user set, on the command line or in a config file."""
+def chosen_keys(job: Job, but_for_group: str = "") -> list[str]:
+    """The dotted keys that the user set, on the command line or in a config file.
+
+    Args:
+        but_for_group: A choice in this config group counts only for the values that it changes.
+    """
+    overridden = [name for name in job.overridden if name != but_for_group]
     defaults = flatten(defaults_of("train") | {"model": config_of("unfolded")})
     asked = flatten(job.config)
     if str(asked["output_dir"]).startswith(defaults["output_dir"].partition("$")[0]):  # a dated folder
@@ -107,7 +112,7 @@ def chosen_keys(job: Job) -> list[str]:
     return [
         key
         for key, value in asked.items()
-        if value != defaults.get(key) or any(f"{key}.".startswith(f"{name}.") for name in job.overridden)
+        if value != defaults.get(key) or any(f"{key}.".startswith(f"{name}.") for name in overridden)
     ]
 
 

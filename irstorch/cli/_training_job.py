@@ -101,7 +101,8 @@ def _test_setting(job: Job) -> Setting:
 
 def _follow_choices(job: Job, setting: Setting) -> Setting:
     """Fit what the user left at its default to what they chose."""
-    config, chosen, grouped = job.config, chosen_keys(job), (setting.source.users or 1) > 1
+    config, grouped = job.config, (setting.source.users or 1) > 1
+    chosen = chosen_keys(job, but_for_group="data")  # a source leaves the batch size to the recipe
     task = task_of(config)
     if not any(key.startswith("model.") for key in chosen):
         started = None if config["init"] is None else _model_of(checkpoint_for(config["init"], config))

@@ -51,7 +51,7 @@ def test_the_shipped_networks_beside_the_published_figures_of_jiang2021(command,
     assert float(few["pilot_network"]["rate"]) > 4.9
     assert float(more["pilot_network"]["rate"]) > 5.1
     assert float(more["published GNN"]["score"]) == 4.861
-    assert float(more["gnn"]["rate"]) > 4.5  # as the manual says, 6% below that
+    assert float(more["gnn"]["rate"]) > 0.95 * 4.861
     assert [row["quoted"] for row in more.values()] == ["false", "false", "true"]
     assert {(row["comparable"], row["csi"]) for row in more.values()} == {("true", "fixed pilots")}
     printed = capsys.readouterr().out
@@ -132,6 +132,18 @@ def test_a_network_is_sized_trained_resumed_and_rebuilt(command, settings):
     assert by_model("run")["learned"]["feasible"] == "true"
     assert int(by_model("run")["learned"]["parameters"]) > 1000
     assert isinstance(it.load_model("run/checkpoints/best.ckpt"), it.Model)
+
+
+def test_choosing_a_source_keeps_the_batch_size_of_the_recipe(command):
+    source = (
+        "model=pilot_network",
+        "data=rician",
+        "system=single_antenna",
+        "system.tx=[4,1]",
+        "system.irs=[2,2]",
+    )
+    command("train", *source, "system.snr_db=0", *SHORT[:3], "data.samples=2", "output_dir=run")
+    assert torch.load("run/checkpoints/last.ckpt")["irstorch"]["run"]["config"]["data"]["batch_size"] == 128
 
 
 @pytest.mark.slow
