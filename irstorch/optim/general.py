@@ -29,7 +29,7 @@ class Config(NamedTuple):
 
     rotations: int = 12  # common phases of the best surrogate design, as starts
     coordinate_steps: int = 4  # from each start
-    adam_rounds: tuple[tuple[int, int], ...] = ((12, 10), (30, 3))  # the steps of each, and its starts
+    adam_rounds: tuple[tuple[int, int], ...] = ((12, 6), (30, 3))  # the steps of each, and its starts
     snr_offsets_db: tuple[float, ...] = (15, 5, -5)  # of further starts, which serve other numbers of streams
     offset_steps: int = 12
     annealing_weights: tuple[float, ...] = (0.0, 0.25)  # one user needs none, and interfering users some

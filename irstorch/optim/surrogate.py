@@ -136,7 +136,8 @@ def with_best_levels(problem: Problem, variables: Variables) -> Variables:
 def _ascended(
     problem: Problem, selection: Selection, steps: int, momentum: float = CONFIG.momentum
 ) -> MultiUserPhases:
-    return ascend(zero_forcing_point(problem, selection), steps, momentum).at
+    """Damped steps are shorter, so it takes twice as many."""
+    return ascend(zero_forcing_point(problem, selection), steps * (1 + problem.damped), momentum).at
 
 
 def _with_uplink(point: Point) -> MultiUserPhases:

@@ -68,7 +68,7 @@ class PilotReceiver:
 def checked_result(result: Tensor, shape: tuple[int, ...], powers: bool, slot: str) -> Tensor:
     """What a link measured in ``slot``, once it is checked. Of ``powers``, it gives their roots."""
     check_shape("what the link measured", result, shape)
-    if not checks.holds(result.isfinite().all(), "the link returned a NaN or an infinity"):
+    if not checks.holds(result.detach().abs().lt(math.inf).all(), "the link returned a NaN or an infinity"):
         bad = int((~result.isfinite().flatten(1).all(1)).int().argmax())
         raise ValueError(f"the link returned a NaN or an infinity in {slot}, first for sample {bad}")
     if powers and (result.is_complex() or not checks.holds((result >= 0).all(), "a power is negative")):
