@@ -53,7 +53,7 @@ def test_the_sounder_reports_each_kind_of_feedback():
     assert abs(steps.corrcoef()[0, 1]) < 0.15
 
 
-@pytest.mark.parametrize(("slots", "target", "rival"), [(8, 0.8, 0.35), (16, 0.9, 0.7)])
+@pytest.mark.parametrize(("slots", "target", "baseline"), [(8, 0.8, 0.35), (16, 0.9, 0.7)])
 def test_site_weights_need_only_powers_and_no_ti(slots, target, baseline):
     link = {"feedback": "power", "know_ti": False}
     active, codebook = (
