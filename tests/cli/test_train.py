@@ -248,7 +248,7 @@ def test_fine_tuning_on_a_file_tests_on_held_out_users(command, capsys, dense):
     close(
         weights("run")["model.update.irs.out.weight"],
         it.pretrained("unfolded").update.irs.out.weight.detach(),
-        1e-4,
+        atol=3e-6,  # two steps of Adam
     )
     evaluation = ("evaluate", *SIZES, *file, "model=subspace", "checkpoint=run/checkpoints/best.ckpt")
     command(*evaluation, "data.split=test", "output_dir=held_out")
