@@ -30,7 +30,7 @@ def baselines_for(model: nn.Module, example: Channels, floors: bool) -> dict[str
     if isinstance(model, GeneralRefiner):
         projected = "multiuser" if isinstance(example, MultiUserChannel) else "unfolded"
         with torch.random.fork_rng(devices=()):
-            untrained = GeneralRefiner(model.steps, model.hidden, model.objective)
+            untrained = GeneralRefiner(model.steps, model.hidden, model.objective, model.damped)
             baselines = {
                 projected: pretrained(projected),
                 "untrained": untrained,

@@ -11,6 +11,7 @@ from irstorch.evaluation import compare, sweep
 from irstorch.models.registry import ENTRIES, MODELS
 from irstorch.objectives import RateObjective, SumRate, radiated_watts
 from irstorch.surfaces import Lossy, Surface, Tabulated, varactor
+from irstorch.training.baselines import baselines_for
 from tests.helpers import SMALL, build, close, rate, sample, scaled
 from tests.physics.test_surfaces import WIDE
 
@@ -196,3 +197,8 @@ def test_the_shipped_weights_beat_their_untrained_self():
     models = {"learned": it.pretrained("general"), "untrained": it.GeneralRefiner()}
     rates = compare(models, it.SyntheticChannels(it.Rician(1), users=4), system, 64).rates
     assert rates["learned"].mean() > rates["untrained"].mean()
+
+
+def test_the_untrained_baseline_differs_only_in_its_weights():
+    model = it.GeneralRefiner(3, 8, "max_min", damped=False)
+    assert baselines_for(model, sample(1), floors=False)["untrained"].arguments == model.arguments
