@@ -34,9 +34,10 @@ def upgrade_pickle(model: Any) -> None:
         if kind == "ActiveSensing" and hasattr(model, "clutter"):
             model.proposer.clutter = model.clutter
             del model.clutter
-        for name, part in _LATER_SITE_PARTS.items() if kind == "SiteModel" else ():
-            if not hasattr(model, name):
-                setattr(model, name, part().to(model.direct.seen))
+        if kind == "SiteModel":
+            for name, part in _LATER_SITE_PARTS.items():
+                if not hasattr(model, name):
+                    setattr(model, name, part().to(model.direct.seen))
 
 
 def upgrade_state_dict(model: Any, state: dict[str, Tensor], prefix: str) -> None:
@@ -61,9 +62,10 @@ def upgrade_state_dict(model: Any, state: dict[str, Tensor], prefix: str) -> Non
         if kind == "ActiveSensing":
             for key in [key for key in state if key.startswith(f"{prefix}clutter.")]:
                 state[f"{prefix}proposer.{key.removeprefix(prefix)}"] = state.pop(key)
-        for name, part in _LATER_SITE_PARTS.items() if kind == "SiteModel" else ():
-            if name not in parts:
-                state.update(part().state_dict(prefix=f"{prefix}{name}."))
+        if kind == "SiteModel":
+            for name, part in _LATER_SITE_PARTS.items():
+                if name not in parts:
+                    state.update(part().state_dict(prefix=f"{prefix}{name}."))
 
 
 def _kinds(model: Any) -> list[str]:

@@ -43,9 +43,8 @@ class Sharing(nn.Module):
         weights = 2 * weights + linalg.vector(EVEN_SHARES, snr) * bool(self.steps)
         schedule = default_schedule(self.steps, snr)
         reach = linalg.vector(StepSizes(4.0, 2.0, 1.0, 1.5, 1.0, 1.0), snr)
-        return share_pairs(pairs, snr, weights), schedule + reach * corrections.view(
-            len(snr), *schedule.shape[1:]
-        )
+        schedule = schedule + reach * corrections.view(len(snr), *schedule.shape[1:])
+        return share_pairs(pairs, snr, weights), schedule
 
     def warm_start(self, bound: BoundChannel) -> WarmStart:
         return digital_ascent(bound, *self(bound))

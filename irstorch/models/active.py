@@ -141,7 +141,7 @@ class ActiveSensing(SiteModel):
             history.probe(*best[:3])
 
     def _uniform_weight(self, history: ProbeHistory) -> Tensor | None:
-        """``[B]``: how much of the site's prior gives way to an even one."""
+        """``[B]``: how much of the site's prior gives way to a uniform one."""
         if not self.wary:
             return None
         usual = torch.where(self.ti.steady, CONFIG.uniform_prior_weight_at_site, CONFIG.uniform_prior_weight)

@@ -36,10 +36,10 @@ def design_for_irs(irs: Tensor, channel: ChannelLike | GroupLike, system: System
         raise ValueError("an active surface's noise and power depend on the beams too; use Converged")
 
     def design(rows: slice, bound: Bound) -> Any:
-        own = irs[rows].to(bound.amplitude.dtype.to_complex())
-        if BoundGroup.of(bound).users > 1:
-            return for_group(BoundGroup.of(bound), own, steps)
-        direct = absorbed(BoundGroup.of(bound).everyone.detached(), own.detach()).detached()
+        own, group = irs[rows].to(bound.amplitude.dtype.to_complex()), BoundGroup.of(bound)
+        if group.users > 1:
+            return for_group(group, own, steps)
+        direct = absorbed(group.everyone.detached(), own.detach()).detached()
         best = Point(direct, improve(Point.subspace(direct.aligned()), steps).at).design()._replace(irs=own)
         return group_of_one(best) if isinstance(bound, BoundGroup) else best
 

@@ -73,7 +73,7 @@ def quick_search(problem: Problem, steps: int, move: Callable[[State], Tensor] =
         surrogate = Surrogate(problem)
         designs = surrogate.quick_designs()
         starts = (x for own in designs for x in surrogate.rotated_starts(own, CONFIG.quick_rotations))
-        start = best_of(Best(x, problem.value(x)) for x in starts).at
+        start = best_of(map(problem.candidate, starts)).at
         start = coordinate_search(problem, start, CONFIG.quick_coordinate_steps).at
     end = adam(problem, problem.centered(start), steps, move=move).at
     if not problem.discrete_parts(end):
@@ -108,7 +108,7 @@ def _discretized(problem: Problem, variables: Variables, steps: int) -> Best[Var
     rows = problem.by_scenario(variables)
     rows = rows._replace(precoder=toward_grid(rows.precoder, bits), combiner=toward_grid(rows.combiner, bits))
     relaxed = problem.by_instance(rows)._replace(**problem.fixed)
-    best = Best(problem.rounded(relaxed), problem.value(problem.rounded(relaxed)))
+    best = problem.candidate(problem.rounded(relaxed))
     # Beside its states, a surface with more than a phase has settings that are continuous.
     fixed = discrete if is_plain(problem.system) else discrete - {"surface"}
     for turn, weight in enumerate(CONFIG.annealing_weights):
@@ -130,5 +130,4 @@ def _with_searched_beams(problem: Problem, variables: Variables, steps: int) -> 
     start = phases if direct.group.users == 1 else MultiUserPhases(*phases, rows.uplink_state())
     found = search_grid(direct.point(start), steps).at
     rows = rows._replace(precoder=found.precoder, combiner=found.combiner)
-    variables = problem.rounded(problem.by_instance(rows)._replace(**problem.fixed))
-    return Best(variables, problem.value(variables))
+    return problem.candidate(problem.rounded(problem.by_instance(rows)._replace(**problem.fixed)))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.per_channel import Best
 from ..physics.binding import Bound, bind, unbound
 from ..physics.bound_group import BoundGroup
 from ..physics.channel import map_tensors
@@ -168,6 +169,10 @@ class Problem:
     @torch.no_grad()
     def value(self, variables: Variables) -> Tensor:
         return self._value(variables, response_of(variables.surface, self.system))
+
+    def candidate(self, variables: Variables) -> Best[Variables]:
+        """Return the variables with their value, as a search compares them."""
+        return Best(variables, self.value(variables))
 
     @torch.enable_grad()
     def evaluate(self, variables: Variables) -> Evaluation:

@@ -117,8 +117,7 @@ def with_best_levels(problem: Problem, variables: Variables) -> Variables:
     """Return the same design at the best of a few powers and gains. A target rate sets its own power."""
 
     def scored(own: Problem, start: Variables) -> Best[Variables]:
-        start = own.centered(start)
-        return Best(start, own.value(start))
+        return own.candidate(own.centered(start))
 
     if "log_power" in problem.forward.levels and not problem.forward.equal_rates:
         choices = [variables._replace(log_power=variables.log_power + x) for x in CONFIG.log_power_changes]

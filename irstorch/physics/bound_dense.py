@@ -77,9 +77,8 @@ class BoundDense(BoundChannel):
 
     def _matrix_under_blocks(self, blocks: Tensor) -> Tensor:
         scattered = linalg.block_product(blocks, self.ti.transpose(1, 2).flatten(2))
-        return (self.tr + self.ir @ scattered.unflatten(2, (-1, self.ti.shape[3])).transpose(1, 2)).transpose(
-            1, 2
-        )
+        scattered = scattered.unflatten(2, (-1, self.ti.shape[3])).transpose(1, 2)
+        return (self.tr + self.ir @ scattered).transpose(1, 2)
 
 
 class _DenseCore(Core):

@@ -139,7 +139,7 @@ def _factors_of(route: Route, observations: Observations | None) -> Factors:
         return Factors(none, powers[:, :0], none[:, ::2], powers[:, :0], *fixed)
     rx_beams = torch.stack(route.history.rx_beams, 1)
     beams = route.arrivals.pattern(rx_beams.flatten(1, 2)).unflatten(1, rx_beams.shape[1:3])
-    # The spread goes into the beams, so that a gain's variance is at most one however wrong the prior is.
+    # gain_scale goes into the beams, so that a gain's variance is at most one however wrong the prior is.
     beams = beams * observations.gain_scale.sqrt()[:, None, None, None]
     history = route.history
     back = history.by_coherence(

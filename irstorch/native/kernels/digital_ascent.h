@@ -80,7 +80,7 @@ Precoder<T> first_precoder(const Bound& bound, const Core<T>& core, const Comple
 // digital_ascent.digital_ascent
 template <class T>
 void digital_ascent(Exchange<T>& io) {
-    enum StepSize { LOG_INFLATION, STRIDE, LINEAR, MOMENTUM, BEAM_STEP, BEAM_MOMENTUM, FIELDS };
+    enum StepSize { LOG_INFLATION, EXTRAPOLATION, LINEAR, MOMENTUM, BEAM_STEP, BEAM_MOMENTUM, FIELDS };
     const Bound& bound = io.template keep<Bound>(io);
     const int steps = io.size(), columns = io.size(), warm_up = io.size(0);
     const T first_step = splat(io.number());
@@ -97,7 +97,7 @@ void digital_ascent(Exchange<T>& io) {
         auto [coupling, pull] = gradients(bound, core, precoder, size[LOG_INFLATION]);
         auto gradient = bound.spread(coupling);
         T scale = inverse_root_or_zero(energy(gradient) / float(irs.size()));
-        T ahead = size[STRIDE] + 1.f, stay = size[MOMENTUM] - size[STRIDE];
+        T ahead = size[EXTRAPOLATION] + 1.f, stay = size[MOMENTUM] - size[EXTRAPOLATION];
         for (int i = 0; i < irs.size(); ++i) {
             Complex<T> slope = gradient[i] * scale, aim = unit(slope + irs[i] * 0.01f);
             last[i] = unit(aim * ahead + slope * size[LINEAR] + irs[i] * stay - last[i] * size[MOMENTUM]);

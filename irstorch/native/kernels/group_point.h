@@ -55,7 +55,7 @@ class MultiUserPoint {
         settle(phases[BASEBAND]);
     }
 
-    // One pass of MultiUserPoint.settled.
+    // One step of MultiUserPoint.with_baseband_steps.
     void pass(Matrix<Real>& baseband) {
         for (int k = 0; k < bound_->subcarriers; ++k) {
             auto steps = uplinks_[k].step(priorities, group_->damped).change;

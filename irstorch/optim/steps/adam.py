@@ -91,8 +91,9 @@ def adam(
         if step + 1 < steps:
             vector, evaluated = _ClipCurvature.apply(vector) if vector.requires_grad else (vector, vector)
             before, here = here, problem.evaluate(start.with_vector(evaluated))
-        # The last iterate needs no gradient.
-        value = here.value if step + 1 < steps else problem.value(start.with_vector(vector))
+            value = here.value
+        else:  # the last iterate needs no gradient
+            value = problem.value(start.with_vector(vector))
         best = best.after(Best(vector, value))
     return Best(start.with_vector(best.at), best.value)
 

@@ -51,7 +51,7 @@ def coordinate_search(
         rounding: Round each iterate to what the hardware can take.
     """
     if (propose := _proposal(problem, start)) is None:
-        return Best(start, problem.value(start))
+        return problem.candidate(start)
     here = problem.evaluate(start)
     weight = torch.full_like(here.value[:, None], CONFIG.proximal_weight)
     for _ in range(steps):
@@ -69,7 +69,7 @@ def anneal(problem: Problem, start: Variables, steps: int, proximal_weight: floa
     No step is undone, and noise on the gradient fades to nothing. It is the same noise for every channel.
     """
     if (propose := _proposal(problem, start)) is None:
-        return Best(problem.rounded(start), problem.value(problem.rounded(start)))
+        return problem.candidate(problem.rounded(start))
     here = problem.evaluate(start)
     visited: list[Best[Variables]] = []
     streams = Streams.numbered(torch.arange(1, device=here.value.device), "annealing")
@@ -77,6 +77,7 @@ def anneal(problem: Problem, start: Variables, steps: int, proximal_weight: floa
         gradient = _normalized_gradient(here)
         weight = torch.full_like(here.value[:, None], proximal_weight * bool(step))
         noise = streams.normal(step, len(gradient), gradient.shape[2]).transpose(0, 1).to(gradient.dtype)
+        # Full noise for the first fifth of the steps, and none for about the last eighth.
         level = CONFIG.noise * max(0, min(1, 1.3 - 1.5 * (step + 1) / steps)) * bool(step)
         here = problem.evaluate(problem.rounded(propose(here, gradient + level * noise, weight, -math.inf)))
         visited = [best_of([*visited, Best(here.at, here.value)])]
