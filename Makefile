@@ -72,6 +72,7 @@ figures: $(READY)
 	$(RUN) examples/near_field_map.py docs/figures/near_field_map.png
 
 benchmark: $(READY)
+	$(RUN) -m irstorch.cli.benchmark
 	$(RUN) -m benchmarks.speed $(ARGS)
 	$(RUN) -m benchmarks.networks
 

@@ -9,11 +9,10 @@ import torch
 
 import irstorch
 from irstorch import BoundChannel, Design, System
+from irstorch.benchmark.timing import microseconds
 from irstorch.optim.single_user import closed_form, quick_search, warm_start
 from irstorch.optim.steps.ascent import improve
 from irstorch.stages.gradient.point import design_from_phases
-
-from .measure import microseconds
 
 
 class Ascent(irstorch.Model):

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 import irstorch
+from irstorch.benchmark.timing import print_table
 
-from .measure import print_table
 from .settings import SNR_DB, Setting, draw_setting
 
 BEST = "a longer search"

@@ -11,6 +11,7 @@ from torch import nn
 
 import irstorch
 from irstorch import System
+from irstorch.benchmark.timing import print_table
 from irstorch.channels.sources import ChannelSource
 from irstorch.evaluation import compare
 from irstorch.objectives import EnergyEfficiency, MaxMin, MinPower, ProportionalFair, SumRate
@@ -19,7 +20,7 @@ from irstorch.optim.problem import Problem, differentiable
 from irstorch.physics.objectives.loss import for_objective
 from irstorch.surfaces import STAR, Active, BeyondDiagonal, Lossy, varactor
 
-from .measure import SEED, print_table, share
+from .measure import SEED, share
 
 SAMPLES = 64
 Case = tuple[str, ChannelSource, System, Any]

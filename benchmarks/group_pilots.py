@@ -8,11 +8,12 @@ import torch
 
 import irstorch
 from irstorch import Link, System
+from irstorch.benchmark.timing import print_table
 from irstorch.evaluation import compare, mean_and_ci95
 from irstorch.optim.steps.stochastic_wmmse import SampledProblem
 from irstorch.pilots.multi_user_sensing import design_for
 
-from .measure import SEED, print_table
+from .measure import SEED
 
 
 class ForOnePoint(irstorch.PilotModel):

@@ -14,11 +14,12 @@ import torch
 
 import irstorch
 from irstorch import MultiUserChannel, System
+from irstorch.benchmark.timing import microseconds, print_table
 from irstorch.optim.multi_user import quick_search
 from irstorch.optim.problem import Problem
 
 from .baselines import steps_in_equal_time
-from .measure import SEED, gain, microseconds, print_table
+from .measure import SEED, gain
 
 SYSTEM = System(rx=(1, 1), rx_chains=1, streams=1)
 

@@ -12,10 +12,11 @@ import torch
 
 import irstorch
 from irstorch import System
+from irstorch.benchmark.timing import print_table
 from irstorch.evaluation import compare
 
 from .baselines import best_baseline
-from .measure import SEED, gain, print_table, share
+from .measure import SEED, gain, share
 
 SAMPLES = 4000
 FRESH = irstorch.SyntheticChannels(seed=SEED)

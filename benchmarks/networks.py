@@ -6,8 +6,8 @@ from timeit import timeit
 import torch
 
 import irstorch
+from irstorch.benchmark.timing import Task, microseconds, print_table
 
-from .measure import Task, microseconds, print_table
 from .speed import LOOP, loop_task
 
 SYSTEM = irstorch.System((8, 1), (1, 1), (10, 10), 8, 1, 1, power_dbm=20, noise_dbm=-85)

@@ -9,10 +9,11 @@ import torch
 
 import irstorch
 from irstorch import System
+from irstorch.benchmark.timing import print_table
 from irstorch.channels.sources import ChannelSource
 from irstorch.evaluation import compare, mean_and_ci95, sweep
 
-from .measure import SEED, print_table, share
+from .measure import SEED, share
 
 USERS = 500
 LINKS: dict[str, dict[str, Any]] = {

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 
 import irstorch
 from irstorch import layers, stages
+from irstorch.benchmark.timing import print_table
 
-from .measure import print_table, share
+from .measure import share
 
 SYSTEM = irstorch.System(power_dbm=50)
 SOURCE = irstorch.SyntheticChannels(block_direct=True)

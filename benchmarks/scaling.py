@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from .measure import print_table
+from irstorch.benchmark.timing import print_table
 
 _WIDE, _NEAR = "system.subcarriers=64 system.squint=true", "data=geometry data.wavefront=spherical"
 CASES = (

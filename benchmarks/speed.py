@@ -1,4 +1,4 @@
-"""Time irstorch against a NumPy loop and a dense PyTorch port, in one run: ``make benchmark``."""
+"""The times that ``irstorch-benchmark`` leaves out: both code paths, every model, training and latency."""
 
 import argparse
 from collections.abc import Callable
@@ -12,34 +12,21 @@ from matplotlib.figure import Figure
 from torch import nn
 
 import irstorch
-from irstorch import Channel, System
+from irstorch import System
+from irstorch.benchmark.report import DENSE, LOOP
+from irstorch.benchmark.timing import Task, microseconds, print_table
+from irstorch.benchmark.workloads import WORKLOADS, dense_task, design_and_score, loop_task, model_named
 from irstorch.evaluation import canvas, plots
 from irstorch.models.base import GroupModel
-from irstorch.models.registry import LEARNED, MODELS
+from irstorch.models.registry import MODELS
 from irstorch.native.guard import in_use
 from irstorch.surfaces import STAR, Active, BeyondDiagonal
 
-from . import dense_torch, numpy_reference
-from .measure import Task, microseconds, print_table
-
-LOOP = "NumPy loop"
 POWERS_DBM = (40, 60)
 COLUMNS = ("µs a channel", "PyTorch's path", "Ratio")
 
 
-def draw(count: int, device: torch.device) -> Channel:
-    channel = irstorch.SyntheticChannels().draw("test", torch.arange(count, device=device))[0]
-    assert isinstance(channel, Channel)
-    return channel
-
-
-def loop_task(system: System, count: int) -> Task:
-    singles = numpy_reference.split(draw(count, torch.device("cpu")))
-    return lambda: [numpy_reference.expert_rate(links, system) for links in singles], count
-
-
-def two_calls(model: nn.Module, channel: Channel, system: System) -> torch.Tensor:
-    return irstorch.spectral_efficiency(model(channel, system), channel, system)
+draw = WORKLOADS["expert"].channels
 
 
 def in_torch(work: Callable[[], object]) -> Callable[[], object]:
@@ -72,17 +59,11 @@ def expert_table(device: torch.device, rounds: int) -> None:
     rows, expert = [], irstorch.Expert()
     for subcarriers, count in ((1, 8192), (64, 512)):
         system, channel = System(subcarriers=subcarriers), draw(count, device)
-        fewer = channel.take(slice(count // (4 if subcarriers == 1 else 16)))
-        sizes = {
-            size: (partial(dense_torch.expert_rate, fewer, system, size), fewer.samples)
-            for size in (max(1, n // subcarriers) for n in (64, 128, 256, 2048))
-        }
-        trial = microseconds(sizes, device, 2)
         tasks: dict[str, Task] = {
             LOOP: loop_task(system, count // 32),
-            "Batched dense PyTorch": sizes[min(trial, key=trial.__getitem__)],
-            "irstorch, PyTorch's path": (in_torch(partial(two_calls, expert, channel, system)), count),
-            "irstorch": (partial(two_calls, expert, channel, system), count),
+            DENSE: dense_task(system, count // (4 if subcarriers == 1 else 16), device),
+            "irstorch, PyTorch's path": (in_torch(partial(design_and_score, expert, channel, system)), count),
+            "irstorch": (partial(design_and_score, expert, channel, system), count),
         }
         times = microseconds(tasks, device, rounds)
         loop, dense, *_ = times.values()
@@ -127,10 +108,7 @@ def training_table(device: torch.device, rounds: int) -> None:
 
 
 def built(device: torch.device) -> dict[str, nn.Module]:
-    return {
-        name: (irstorch.pretrained(name) if name in LEARNED else kind()).to(device)
-        for name, kind in MODELS.items()
-    }
+    return {name: model_named(name, device) for name in MODELS}
 
 
 @torch.inference_mode()
@@ -146,14 +124,14 @@ def model_table(device: torch.device, rounds: int, figure_stem: Path) -> None:
             tasks[f"`{name}`, 4 users"] = partial(model.rate, group, single), group.samples
             continue
         batch = channel.take(slice(256)) if name == "converged" or hasattr(model, "acquire") else channel
-        tasks[f"`{name}`"] = partial(two_calls, model, batch, system), batch.samples
+        tasks[f"`{name}`"] = partial(design_and_score, model, batch, system), batch.samples
     times = on_both_paths(tasks | {LOOP: loop_task(system, 256)}, device, max(1, rounds // 2))
     loop = min(times.pop(LOOP))
     rows = [[name, *cells(*own)] for name, own in times.items()]
     print_table(f"Each model plus its rate; the loop took {loop:,.0f} µs", ["Model", *COLUMNS], rows)
     shown = [name for name, model in models.items() if f"`{name}`" in times and not hasattr(model, "acquire")]
     rates = {
-        n: [float(two_calls(models[n], channel, System(power_dbm=p)).mean()) for p in POWERS_DBM]
+        n: [float(design_and_score(models[n], channel, System(power_dbm=p)).mean()) for p in POWERS_DBM]
         for n in shown
     }
     own = {name: times[f"`{name}`"][0] for name in shown} | {LOOP: loop}
@@ -176,8 +154,10 @@ def latency_table(device: torch.device, rounds: int) -> None:
         name: (partial(timeit, work, number=calls.get(name, 1)), calls.get(name, 1))
         for name, (work, _) in tasks.items()
     }
-    rows = [[name, *cells(*times)] for name, times in on_both_paths(warm, device, rounds, 0).items()]
-    print_table("The design for one channel alone", ["Model", *COLUMNS], rows)
+    times = on_both_paths(warm | {LOOP: loop_task(System(), 64)}, device, 2 * rounds)
+    loop = min(times.pop(LOOP))
+    rows = [[name, *cells(*own), f"{own[0] / loop:.1f}"] for name, own in times.items()]
+    print_table("The design for one channel alone", ["Model", *COLUMNS, "NumPy loops"], rows)
 
 
 @torch.inference_mode()

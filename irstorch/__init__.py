@@ -17,6 +17,9 @@ from .channels.sounder import Link, Sounder
 from .channels.sources import StoredChannels, SyntheticChannels
 from .channels.two_hop import TwoHop
 from .compat.module_paths import keep_old_paths as _keep_old_paths
+from .deployment.onnx_export import export_onnx
+from .deployment.programs import export
+from .deployment.programs import register_containers as _register_containers
 from .io.channel_files import load_channels, munich_path, munich_site_path, save_channels
 from .io.deepmimo import from_deepmimo
 from .io.design_files import load_designs, save_designs
@@ -70,6 +73,7 @@ from .physics.system import System
 __version__ = "0.5.0"
 _keep_old_paths()
 _guard_kernels()
+_register_containers()
 
 __all__ = [
     "GMD",
@@ -131,6 +135,8 @@ __all__ = [
     "check_design",
     "design_for_irs",
     "digital_rate",
+    "export",
+    "export_onnx",
     "fit_channel",
     "from_deepmimo",
     "from_sionna",

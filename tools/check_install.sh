@@ -24,6 +24,7 @@ grep '^expert,none,,12\.0' munich/results.csv
 grep '^unfolded,none,,20\.' munich/results.csv
 env/bin/irstorch-evaluate task=jiang2021 model=gnn pilots.slots=5 | grep 'published GNN'
 env/bin/irstorch-leaderboard --help >/dev/null
+env/bin/irstorch-benchmark --models expert --batch 16 --rounds 1 | grep 'Times the dense port'
 env/bin/irstorch-evaluate model=expert data.samples=8 backend=native | grep 'Backend: native kernels'
 
 # Without a compiler, the same source must install and say that it runs on PyTorch alone.

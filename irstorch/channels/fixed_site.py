@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..numerics import checks
 from ..numerics.draws import Streams
+from ..numerics.dtypes import to_complex
 from ..physics.arrays import array_response
 from ..physics.channel import DenseChannel, real_dtype
 from ..physics.system import System
@@ -64,4 +65,4 @@ class FixedSite(ChannelModel):
             user[member] - irs,
         )
         links = tr * path_amplitude(user[member], _DIRECT_LOSS_DB), ti, ir
-        return DenseChannel(*(x[:, None].to(real_dtype(dtype).to_complex()) for x in links))
+        return DenseChannel(*(x[:, None].to(to_complex(real_dtype(dtype))) for x in links))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..numerics import checks
 from ..numerics.draws import Streams
+from ..numerics.dtypes import to_complex
 from ..numerics.limits import require_memory
 from ..numerics.linalg import cis
 from ..physics.arrays import array_response
@@ -68,7 +69,7 @@ class Rician(ChannelModel):
         matrix = self._scattered(streams, link, arrays, system)
         if factor:
             matrix = matrix + math.sqrt(factor) * _line_of_sight(streams, link, arrays, system)
-        return (matrix * (10 ** (-loss_db / 20) / math.sqrt(1 + factor))).to(real_dtype(dtype).to_complex())
+        return (matrix * (10 ** (-loss_db / 20) / math.sqrt(1 + factor))).to(to_complex(real_dtype(dtype)))
 
     def _scattered(
         self, streams: Streams, link: str, arrays: tuple[tuple[int, int], ...], system: System

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..numerics import checks
 from ..numerics.draws import Streams
+from ..numerics.dtypes import to_complex
 from ..numerics.linalg import cis
 from ..physics.arrays import kron_rows
 from ..physics.channel import DenseChannel, real_dtype
@@ -39,7 +40,7 @@ class RicianSite(ChannelModel):
             raise ValueError(
                 "these channels need a narrowband system with single-antenna users: system=rician_site"
             )
-        place, kind = streams.uniform("user", 3), real_dtype(dtype).to_complex()
+        place, kind = streams.uniform("user", 3), to_complex(real_dtype(dtype))
         low, high = place.new_tensor(_USERS_M)
         user, tx = low.lerp(high, place), place.new_tensor([_TX_M])
 

@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, draws, linalg
+from ..numerics.dtypes import to_complex
 from ..numerics.limits import MAX_SLOTS
 from ..numerics.notices import warn
 from ..numerics.precision import full_precision
+from ..numerics.transforms import traced
+from ..numerics.value_checks import require
 from ..physics.binding import ChannelLike, GroupLike, bind
 from ..physics.bound_group import BoundGroup
 from ..physics.channel import AnyChannel, Channel, Paths, map_tensors
@@ -23,7 +26,7 @@ from ..physics.surfaces.base import require_plain
 from ..physics.system import System
 
 FEEDBACKS = ("coherent", "incoherent", "power")
-# The noise of several slots is drawn in one pass, as long as that stays in a CPU's cache.
+# The noise of several slots is drawn in one pass; on a CPU, as long as that stays in the cache.
 _SLOTS_AT_ONCE = 8
 _NOISE_AT_ONCE = 1 << 15
 
@@ -95,7 +98,7 @@ class Sounder:
         slots: int = 16,
         symbols: int = 64,
         *,
-        seed: int = 0,
+        seed: int | Tensor = 0,
         know_ti: bool = True,
         feedback: str = "coherent",
         drift_deg: float = 0.0,
@@ -122,10 +125,13 @@ class Sounder:
             identity = (bound.by_group(identity) + torch.arange(self.users, device=self.device)).flatten()
         elif uplink_snr_db is not None:
             raise ValueError("uplink_snr_db is for groups of users, whose pilots go up; give data.users=N")
+        if isinstance(seed, Tensor):  # which a compiled graph takes as an input
+            identity, seed = draws.mix(identity, seed), 0
         self._noise = draws.Streams.numbered(identity, checks.integer("seed", seed, 0), "pilots")
         self._phase, self._asked = torch.zeros_like(identity, dtype=self.dtype), False
         self._noise_ahead: list[Tensor] = []
         self._is_checked = False
+        self._feasible: Tensor | None = None
 
     @property
     def feedback(self) -> str:
@@ -142,7 +148,7 @@ class Sounder:
         self._check_shapes(irs, precoder, combiner)
         if not self._is_checked:
             self._check_hardware(irs, precoder, combiner)
-        precoder, combiner = (beams.to(self.dtype.to_complex()) for beams in (precoder, combiner))
+        precoder, combiner = (beams.to(to_complex(self.dtype)) for beams in (precoder, combiner))
         with full_precision():
             if isinstance(self._bound, BoundGroup):
                 return self._bound.by_group(self._up(self._bound, irs, precoder, combiner.flatten(0, 1)))
@@ -172,25 +178,25 @@ class Sounder:
     def _next_noise(self, beams: int, antennas: int) -> Tensor:
         shape = beams, self.system.subcarriers, antennas
         if not self._noise_ahead or self._noise_ahead[0].shape[1:] != shape:
-            count = min(
-                self.slots - self.used, 1 + _NOISE_AT_ONCE // max(1, len(self._noise) * math.prod(shape))
-            )
-            noise = self._noise.complex_normals(
-                range(self.used, self.used + min(count, _SLOTS_AT_ONCE)), *shape
-            )
-            self._noise_ahead = list(noise.to(self.dtype.to_complex()))
+            count = min(self.slots - self.used, _SLOTS_AT_ONCE)
+            if self.device.type == "cpu" and not traced():
+                count = min(count, 1 + _NOISE_AT_ONCE // max(1, len(self._noise) * math.prod(shape)))
+            noise = self._noise.complex_normals(range(self.used, self.used + count), *shape)
+            self._noise_ahead = list(noise.to(to_complex(self.dtype)))
         self.used += 1
         return self._noise_ahead.pop(0)
 
     def _reported(self, result: Tensor) -> Tensor:
+        if self._feasible is not None:
+            result = result.where(self._feasible, math.nan)
         if self._feedback == "power":
             return linalg.abs2(result)
         if self._feedback == "incoherent":
-            self._phase = 2 * math.pi * self._noise.uniform(("phase", self.used), 1)[:, 0].to(self.dtype)
+            turns = self._noise.uniform(("phase", self.used), 1)[:, 0].to(self.dtype)
+            self._phase = 2 * math.pi * turns
         elif self._drift and self.used > 1:
-            self._phase = self._phase + self._drift * self._noise.normal(("phase", self.used), 1)[:, 0].to(
-                self.dtype
-            )
+            step = self._noise.normal(("phase", self.used), 1)[:, 0].to(self.dtype)
+            self._phase = self._phase + self._drift * step
         else:
             return result
         return result * linalg.cis(self._phase).view(-1, *[1] * (result.ndim - 1))
@@ -215,13 +221,16 @@ class Sounder:
 
     def _check_hardware(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> None:
         system = self.system
-        if checks.holds(can_be_set(irs, precoder, combiner, system), "the hardware cannot take this probe"):
-            return
-        found = list(surface_violations(irs, system))
-        for name, beams in (("precoder", precoder), ("combiner", combiner)):
-            found += phase_shifters(name, beams, beams.shape[-2], system.analog_bits)
-        if found:
-            raise ValueError(f"the hardware cannot take this probe. {'; '.join(map(str, found))}")
+
+        def explain() -> str:
+            found = list(surface_violations(irs, system))
+            for name, beams in (("precoder", precoder), ("combiner", combiner)):
+                found += phase_shifters(name, beams, beams.shape[-2], system.analog_bits)
+            return f"the hardware cannot take this probe. {'; '.join(map(str, found))}"
+
+        require(feasible := can_be_set(irs, precoder, combiner, system), explain)
+        if traced():  # a graph cannot raise, so its results become NaN
+            self._feasible = feasible
 
 
 def warn_of_plane_hypotheses(link: Link) -> None:

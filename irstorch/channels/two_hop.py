@@ -7,6 +7,7 @@ import torch
 
 from ..numerics import checks
 from ..numerics.draws import Streams
+from ..numerics.dtypes import to_complex
 from ..physics.arrays import array_response
 from ..physics.channel import DenseChannel, real_dtype
 from ..physics.system import System
@@ -40,5 +41,5 @@ class TwoHop(ChannelModel):
         hops = (hops + streams.complex_normal("scattered", 2, system.irs_elements)) / (
             1 + self.k_factor
         ) ** 0.5
-        into, out = hops.to(real_dtype(dtype).to_complex()).unbind(1)
+        into, out = hops.to(to_complex(real_dtype(dtype))).unbind(1)
         return DenseChannel(into.new_zeros(len(into), 1, 1, 1), into[:, None, :, None], out[:, None, None])

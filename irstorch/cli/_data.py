@@ -25,6 +25,7 @@ from ..io.pattern_files import load_patterns
 from ..models.pilot_model import PILOT_SETTINGS
 from ..models.registry import require_pilots
 from ..numerics import checks
+from ..numerics.dtypes import to_complex
 from ..numerics.notices import warn
 from ..physics.channel import map_tensors
 from ..physics.groups import group_users
@@ -138,7 +139,7 @@ def _logged(
     hardware = replace(system, power_dbm=0.0)
     reading = json.dumps({key: data.get(key) for key in ("board", "names", "where")})
     fit = _fitted(str(data["path"]), existing_file(data["path"], "log").stat().st_mtime_ns, hardware, reading)
-    return StoredChannels(map_tensors(fit.channel, lambda x: x.to(dtype.to_complex())), **options)
+    return StoredChannels(map_tensors(fit.channel, lambda x: x.to(to_complex(dtype))), **options)
 
 
 @lru_cache(maxsize=1)

@@ -17,6 +17,7 @@ from ..channels.sources import ChannelSource, StoredChannels, needs_angles
 from ..models.expert import Expert
 from ..models.pilot_model import errors_of, estimates, fitted_to, input_for
 from ..numerics import checks
+from ..numerics.devices import fitting_count, in_pieces, synchronize
 from ..numerics.limits import require_memory
 from ..numerics.notices import warn
 from ..numerics.precision import full_precision
@@ -31,15 +32,16 @@ from ..physics.objectives.loss import objective_of, reported_values
 from ..physics.rate import digital_rate, spectral_efficiency, user_rates
 from ..physics.surfaces.base import surface_of
 from ..physics.surfaces.registry import SURFACES
-from ..physics.system import DEFAULT_CARRIER_HZ, System, squints
+from ..physics.system import DEFAULT_CARRIER_HZ, System, has_many_powers, squints
 from . import ranks
 from .knowledge import knowledge_of, trained_weights
 from .results import COHERENCE_SYMBOLS, Comparison
 from .snr import median_snr_db, warn_if_absurd
 
-_BATCH_BYTES = 256 << 20
+_CPU_BATCH_BYTES = 256 << 20
+_DRAWING_FACTOR = 4  # drawing a channel in double precision takes up to this multiple of its working memory
 _BLIND_TO_THE_CARRIER = {type(None), *SURFACES.values()} - {SURFACES["tabulated"]}
-_LARGEST_BATCH = {"cpu": 2048}
+_LARGEST_CPU_BATCH, _LARGEST_BATCH = 2048, 16384
 
 
 def compare(
@@ -65,7 +67,8 @@ def compare(
     Args:
         samples: The first so many channels of the split; by default all that a stored source has in it.
         split: ``"all"`` takes every user of a stored source.
-        batch_size: By default as many as fit in a few hundred megabytes.
+        batch_size: By default as many as fit in a few hundred megabytes, or in a GPU's free memory. A batch that
+            runs out of memory is halved.
         progress: The label of a progress bar, or ``None`` for no bar.
         coherence_symbols: The symbols for which a channel stays the same. Pilots take their share of these.
         objective: Also score every design by this. What a model maximises is that model's own argument.
@@ -87,6 +90,10 @@ def compare(
     scored = None if objective is None else objective_of(objective)
     models = _fitted(models, source, system, split)
     tally = _Tally(list(models.values()), system, samples, source.users, keep_designs, scored)
+
+    def score(rows: slice) -> None:
+        tally.add(rows.start, *source.draw(split, torch.arange(rows.start, rows.stop, device=device)))
+
     watch = _watched(source, system, split, samples)
     with watch, evaluating(tally.models, device), full_precision(), torch.inference_mode():
         for model in tally.models:  # fails early, and keeps one-off costs out of the timing
@@ -98,9 +105,7 @@ def compare(
         hidden = progress is None or rank > 0
         with tqdm(total=samples, desc=progress, unit="channel", disable=hidden, leave=False) as bar:
             for start in range(rank * size, samples, world * size):
-                tally.add(
-                    start, *source.draw(split, torch.arange(start, min(start + size, samples), device=device))
-                )
+                list(in_pieces(score, start, min(start + size, samples), size))
                 bar.update(min(world * size, samples - start))
     result = tally.result(list(models), isinstance(example[0], Channel), device)
     result.snr_db, result.coherence_symbols = snr_db, coherence_symbols
@@ -154,7 +159,7 @@ def check_arguments(models: Mapping[str, nn.Module], source: ChannelSource, syst
         raise ValueError("source must be irstorch.SyntheticChannels(...) or irstorch.StoredChannels(channel)")
     if not isinstance(system, System):
         raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")
-    if isinstance(system.power_dbm, Tensor) and system.power_dbm.numel() > 1:
+    if has_many_powers(system):
         raise ValueError("a comparison needs one power_dbm for all channels")
 
 
@@ -193,15 +198,12 @@ def require_room(models: int, system: System, samples: int, keep_designs: bool, 
 
 
 def choose_batch_size(example: Channels, system: System, device: torch.device, models: int = 1) -> int:
-    each = working_bytes(example, system, per_phase=2 * models)  # all designs are held until they are scored
-    require_memory(4 * each, "one channel of this size")
-    return max(1, min(_LARGEST_BATCH.get(device.type, 16384), _BATCH_BYTES // each))
-
-
-def synchronize(device: torch.device) -> None:
-    """Wait for the work that is queued on an accelerator."""
-    if device.type not in ("cpu", "meta"):
-        torch.accelerator.synchronize(device)
+    """For the channels, and for all models' designs. Each model splits it further as its own memory needs."""
+    each = working_bytes(example, system, per_phase=2 * models)
+    require_memory(_DRAWING_FACTOR * each, "one channel of this size")
+    if device.type == "cpu":
+        return max(1, min(_LARGEST_CPU_BATCH, _CPU_BATCH_BYTES // each))
+    return fitting_count(_LARGEST_BATCH, _DRAWING_FACTOR * each, device)
 
 
 class _Tally:
@@ -228,8 +230,10 @@ class _Tally:
         self.breaches: list[tuple[int, Violation]] = []
 
     def add(self, start: int, truth: Channels, estimate: Channels) -> None:
+        """It may fail halfway and be called again, so the sums change only at the end."""
         rows, system = slice(start, start + truth.samples), self.system
         designs: list[Any] = []
+        seconds, errors, breaches = torch.zeros_like(self.seconds), torch.zeros_like(self.errors), []
         device = next(tensors_of(truth)).device
         for index, model in enumerate(self.models):
             given = input_for(model, truth, estimate)
@@ -237,10 +241,10 @@ class _Tally:
             began = time.perf_counter()
             design = model(given, system)
             synchronize(device)
-            self.seconds[index] += time.perf_counter() - began
+            seconds[index] = time.perf_counter() - began
             self.table[index, rows, 0] = spectral_efficiency(design, truth, system).cpu()
             if estimates(model):
-                self.errors[index] += errors_of(model, truth, system).sum(0).cpu()
+                errors[index] = errors_of(model, truth, system).sum(0).cpu()
             if self.objective is not None:
                 self.values[index, rows] = reported_values(self.objective, design, truth, system).cpu()
             if isinstance(truth, MultiUserChannel):
@@ -251,7 +255,7 @@ class _Tally:
                 )
                 limit = digital_rate(design.irs, truth, system) if twin is None else self.table[twin, rows, 1]
                 self.table[index, rows, 1] = limit.cpu()
-            self.breaches += [
+            breaches += [
                 (index, v._replace(sample=start + v.sample)) for v in violations(design, system, truth)
             ]
             designs.append(design)
@@ -263,6 +267,8 @@ class _Tally:
                 self.expert[rows] = self.table[own, rows, 0]
         if self.keep_designs:
             self.kept[start] = [map_tensors(design, Tensor.cpu) for design in designs]
+        self.seconds, self.errors = self.seconds + seconds, self.errors + errors
+        self.breaches += breaches
 
     def result(self, names: list[str], has_expert: bool, device: torch.device) -> Comparison:
         table, expert, seconds, values = (

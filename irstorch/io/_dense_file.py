@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 
+from ..numerics.dtypes import to_complex
 from ..numerics.limits import MAX_FILE_SAMPLES
 from ..numerics.notices import warn
 from ..physics.channel import DenseChannel
@@ -50,7 +51,7 @@ def read_matrices(archive: Archive, options: Options) -> tuple[DenseChannel, int
         if name == "H_ti" and sizes["U"] > 1:
             stated = options.axes or options.users or "u" in "".join(options.layout.values())
             _check_users_axis(matrix, sizes["U"], guessed=not stated)
-        matrices.append(matrix.to(options.dtype.to_complex()).expand(shape).flatten(0, 1))
+        matrices.append(matrix.to(to_complex(options.dtype)).expand(shape).flatten(0, 1))
     return DenseChannel(*matrices), sizes["U"]
 
 

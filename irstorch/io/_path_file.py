@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 
+from ..numerics.dtypes import to_complex
 from ..numerics.limits import MAX_FILE_SAMPLES, MAX_PATHS
 from ..numerics.notices import warn
 from ..physics.channel import ANGLES, LINKS, Channel, Paths, link_arrays, map_tensors
@@ -58,7 +59,7 @@ def read_paths(archive: Archive, options: Options) -> tuple[Channel, int]:
 
 def _shared(paths: Paths, stored: tuple[int, ...], wanted: tuple[int, int], dtype: torch.dtype) -> Paths:
     """A link at the precision ``dtype``, with a view for each user where it was stored once."""
-    paths = map_tensors(paths, lambda x: x.to(dtype.to_complex() if x.is_complex() else dtype))
+    paths = map_tensors(paths, lambda x: x.to(to_complex(dtype) if x.is_complex() else dtype))
     return map_tensors(paths, lambda x: x.unflatten(0, stored).expand(*wanted, -1).flatten(0, 1))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics.dtypes import to_complex
 from ..numerics.settings import settings_of
 from ..physics.design import AnyDesign, Design, MultiUserDesign, check_shapes, expected_shapes
 from ..physics.surfaces.base import Surface
@@ -96,7 +97,7 @@ def load_designs(
         users = int(archive.read("group_size").item()) if "group_size" in archive else None
         parts, shapes = [], expected_shapes(system, archive.shape("irs")[0], users)
         for name, shape in zip(Design._fields, shapes, strict=True):
-            part = torch.from_numpy(archive.read(name)).to(dtype.to_complex())
+            part = torch.from_numpy(archive.read(name)).to(to_complex(dtype))
             # MATLAB drops trailing axes of size one.
             parts.append(part.reshape(*part.shape, *[1] * (len(shape) - part.ndim)))
         design = Design(*parts) if users is None else MultiUserDesign(*parts)

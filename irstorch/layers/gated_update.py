@@ -67,9 +67,9 @@ def apply_gates(
     )
     context = _linear(perceptron.shared, means, perceptron.bias)
     gates = _linear(perceptron.out, _linear(perceptron.own, own).add(context).relu_(), perceptron.out_bias)
-    change = gates[0] * step + gates[1] * along + gates[2] * previous
+    change = (gates[0] * step).addcmul(gates[1], along).addcmul(gates[2], previous)
     if error.shape[1]:
-        change = change + gates[3] * error
+        change = change.addcmul(gates[3], error)
     return change + gates[4:].mean(3).movedim(0, 2) @ patterns if len(patterns) else change
 
 

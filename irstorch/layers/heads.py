@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
-from ..physics.system import System, watts
+from ..physics.system import WATT_DBM, System, amplitudes
 from ..stages.phases import beams_from_phases, irs_from_phases
 
 
@@ -25,8 +25,8 @@ def power_head(precoder: Tensor, system: System, analog: Tensor | None = None) -
         analog: ``[B, Nt, C]`` beams. The precoder is then the ``[B, K, C, S]`` baseband behind them.
     """
     sent = precoder if analog is None else analog[:, None] @ precoder
-    budget = torch.as_tensor(watts(system.power_dbm) / system.subcarriers).to(sent.real).reshape(-1, 1)
-    factor = budget.sqrt() * linalg.power_or_zero(linalg.energy(sent.flatten(2)), -0.5)
+    amplitude = amplitudes(system.power_dbm, WATT_DBM, system.subcarriers, sent)[:, None]
+    factor = amplitude * linalg.power_or_zero(linalg.energy(sent.flatten(2)), -0.5)
     return precoder * factor[..., None, None]
 
 
@@ -46,5 +46,5 @@ def zero_forcing_head(channel: Tensor, uplink_logits: Tensor, power_logits: Tens
     weighted = (rows @ rows.mH) * uplink_logits.softmax(1)[:, None, None]
     # By the push-through identity the inverse is S x S, and its columns differ from d only in their scale.
     directions = torch.linalg.solve_ex(weighted + linalg.eye_like(weighted), rows).result.to(channel.dtype)
-    amplitudes = (power_logits.log_softmax(1) / 2).exp()[:, None]
-    return (directions * (amplitudes * linalg.power_or_zero(linalg.energy(directions), -0.5))[..., None]).mH
+    roots = (power_logits.log_softmax(1) / 2).exp()[:, None]
+    return (directions * (roots * linalg.power_or_zero(linalg.energy(directions), -0.5))[..., None]).mH

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics import checks
+from ..numerics.constants import constant
+from ..numerics.dtypes import to_complex
 from ..numerics.precision import full_precision
 from ..stages.gradient.iterate import Iterate, Phases, is_quantized, phase_bits
 from ..stages.gradient.phase_steps import Slope, Slopes
@@ -41,7 +43,7 @@ class PhaseUpdate(nn.Module):
         self, point: Iterate[Any], slopes: Slopes, previous: Phases | None = None, step: int = 0
     ) -> Phases:
         """The change of each phase in radians, given the ``previous`` change if there was one."""
-        system, level = point.bound.system, point.rate.log1p()
+        system, level = point.bound.system, point.rate.log1p() - 2
         before = previous or Phases(*map(torch.zeros_like, point.phases[:3]))
         errors = point.rounding() if is_quantized(system) else (None,) * 3
         irs, precoder, combiner = zip(slopes, before, errors, strict=True)
@@ -80,7 +82,7 @@ class _Gates(nn.Module):
     ) -> Tensor:
         def rows(x: Tensor) -> Tensor:
             """``[B, groups, elements]`` at the weights' precision; a group is a beam or the surface."""
-            return (x[:, None] if x.ndim == 2 else x.mT).to(kind.to_complex() if x.is_complex() else kind)
+            return (x[:, None] if x.ndim == 2 else x.mT).to(to_complex(kind) if x.is_complex() else kind)
 
         kind, coarse = self.step_bias.dtype, 0.0 if bits is None else math.pi / 2**bits
         moves = (
@@ -88,7 +90,7 @@ class _Gates(nn.Module):
             rows(previous).contiguous(),
             None if error is None else rows(error),
         )
-        facts = torch.stack([level - 2, torch.full_like(level, coarse)], 1).to(kind)
+        facts = nn.functional.pad(level[:, None], (0, 1), value=coarse).to(kind)
         bias = self.shared.bias + self.step_bias[index]
         perceptron = Perceptron(self.own.weight, self.shared.weight, bias, self.out.weight, self.out.bias)
         patterns = None if patterns is None else patterns.to(kind)
@@ -96,6 +98,7 @@ class _Gates(nn.Module):
         return (change[:, 0] if slope.step.ndim == 2 else change.mT).to(slope.step.dtype)
 
 
+@constant
 def _defocus(shape: tuple[int, int], like: Tensor) -> Tensor:
     """``[2, M]`` quadratic phases that widen the IRS's beam, which pays when angles are uncertain."""
     axes = ((torch.arange(side, device=like.device, dtype=like.dtype) * 2 + 1) / side - 1 for side in shape)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..channels.sounder import Link, Sounder, checked_feedback, checked_slots
+from ..numerics.dtypes import to_real
 from ..physics.system import System, require_sizes, sizes_of
 from ..pilots.receiver import checked_result
 from ..stages.digital import full_beams
@@ -119,5 +120,5 @@ def _as_gains(link: Any, results: Tensor) -> Tensor:
 def _amplitude(snr_db: float | Tensor, shares: int, like: Tensor) -> Tensor:
     amplitude = 10 ** (snr_db / 20) / shares**0.5
     if not isinstance(amplitude, Tensor):
-        return like.new_full((1,) * like.ndim, amplitude, dtype=like.dtype.to_real())
-    return amplitude.to(like.device, like.dtype.to_real()).reshape(-1, *[1] * (like.ndim - 1))
+        return like.new_full((1,) * like.ndim, amplitude, dtype=to_real(like.dtype))
+    return amplitude.to(like.device, to_real(like.dtype)).reshape(-1, *[1] * (like.ndim - 1))

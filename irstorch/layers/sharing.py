@@ -58,5 +58,5 @@ def _features(bound: BoundChannel, pairs: Tensor, snr: Tensor) -> Tensor:
     overlap = linalg.abs2(overlap).sqrt() / system.irs_elements * (snr[:, 1:] > 0)
     facts = (min(system.streams, PAIRS) / PAIRS, not bound.has_paths, system.subcarriers > 1)
     coarse = [0.0 if bits is None else math.pi / 2**bits for bits in (system.irs_bits, system.analog_bits)]
-    shared = linalg.vector([*facts, *coarse], snr).expand(len(snr), -1)
+    shared = linalg.vector((*facts, *coarse), snr).expand(len(snr), -1)
     return torch.cat([levels.clamp_max(1e7).log1p() / 5 - 1, relative, overlap, shared], 1)

@@ -94,7 +94,7 @@ class _Map(nn.Module):
         total = self.levels[0]
         for level in self.levels[1:]:
             for _ in range(2):  # each axis in turn gets points between its own
-                shares = torch.arange(len(level) // len(total)).to(total)[:, None] * (len(total) / len(level))
+                shares = linalg.numbers(len(level) // len(total), total)[:, None] * (len(total) / len(level))
                 total = torch.lerp(total[:, None], total.roll(-1, 0)[:, None], shares).flatten(0, 1).T
             total = total + level
         return total
@@ -109,7 +109,7 @@ def _interpolation(table: Tensor, spacing: Spacing) -> Map:
     corners = torch.stack([table.roll((-right, -lower), (0, 1)) for right in (0, 1) for lower in (0, 1)], 2)
 
     across, up = both_ways(spacing)
-    scale = across if across == up else linalg.vector([across, up], table)
+    scale = across if across == up else linalg.vector((across, up), table)
 
     def look_up(at: Tensor) -> Tensor:
         place = (at / scale + 1) * (side / 2)

@@ -12,11 +12,13 @@ from ..layers.probe_network import SIDE, ProbeNetwork
 from ..numerics import checks, linalg
 from ..numerics.notices import warn
 from ..numerics.per_channel import select
-from ..numerics.precision import full_precision
+from ..physics.groups import Channels, users_of
+from ..physics.system import System
 from ..pilots import multi_user_sensing
 from ..pilots.effective_channel import slots_to_keep
 from ..pilots.history import ProbeHistory
 from ..pilots.labels import PathLabel
+from ..pilots.memory import static_path_values
 from ..pilots.path_recovery import design_from_paths, explained_by, recover
 from ..pilots.posterior import Observations, Posterior, clutter_power, strongest_delay
 from ..pilots.probing import covering_beams, informative_field
@@ -24,6 +26,7 @@ from ..pilots.routes import Route
 from ..pilots.static_path import StaticPath
 from ..pilots.uplink import UplinkHistory
 from ..stages.phases import irs_from_phases
+from .pilot_model import measures
 from .site_model import ABSENT, SiteModel
 
 
@@ -89,15 +92,14 @@ class ActiveSensing(SiteModel):
         self.arguments |= {"learned_probes": learned_probes, "aim": aim, "wary": wary}
         self.proposer = ProbeNetwork(learned_probes) if learned_probes else None
 
-    @full_precision()
+    @measures
     def acquire(self, link: Link) -> Any:
         if hasattr(link, "users"):
             return multi_user_sensing.design_for(*self.search_group(link))
         history, system = self.history(link, check_drift=self.wary), link.system
         routes = self.routes(history)
         self._warn_of_misfit(routes[0])
-        single = system.tx_elements * system.rx_elements * system.subcarriers == 1
-        static = StaticPath(history) if self.wary and single and len(routes) > 1 else None
+        static = StaticPath(history) if self._seeks_static_path(system) and len(routes) > 1 else None
         for _ in self.probe(routes, static):
             pass
         if history.unverified and not history.has_signal():
@@ -139,6 +141,13 @@ class ActiveSensing(SiteModel):
             if static and len(history.received) > 1:
                 best = best._replace(irs=select(*static.probe(), best.irs))
             history.probe(*best[:3])
+
+    def _seeks_static_path(self, system: System) -> bool:
+        return self.wary and system.tx_elements * system.rx_elements * system.subcarriers == 1
+
+    def _table_values(self, channel: Channels, system: System) -> float:
+        static = static_path_values(system) * (self._seeks_static_path(system) and not users_of(channel))
+        return super()._table_values(channel, system) + static
 
     def _uniform_weight(self, history: ProbeHistory) -> Tensor | None:
         """``[B]``: how much of the site's prior gives way to a uniform one."""

@@ -9,18 +9,18 @@ from ..compat.weights import upgrade_pickle, upgrade_state_dict
 from ..numerics import checks
 from ..numerics.limits import MAX_USERS
 from ..optim.projection import Projection
-from ..physics.binding import Bound, ChannelLike, GroupLike
+from ..physics.binding import Bound, ChannelLike, GroupLike, check
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
-from ..physics.chunking import in_chunks
+from ..physics.chunking import Footprint, in_chunks
 from ..physics.design import Design, MultiUserDesign, empty_design, group_of_one, single_user_design
-from ..physics.groups import users_of
+from ..physics.groups import Channels, users_of
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 
 
 class Model(nn.Module):
-    """A module that binds the channel and passes it to :meth:`design`, in pieces where that is faster.
+    """A module that binds the channel and passes it to :meth:`design`, in pieces that fit the device.
 
     Training and evaluation take any ``nn.Module`` that is called as ``model(channel, system)``.
     Subclassing this one is a convenience.
@@ -67,7 +67,18 @@ class Model(nn.Module):
     def _in_chunks(
         self, work: Callable[[slice, Any], Any], channel: ChannelLike | GroupLike, system: System
     ) -> Any:
-        return in_chunks(work, channel, system, self._values_per_phase, self._native_values_per_phase)
+        if isinstance(channel, Bound):
+            return in_chunks(work, channel, system)
+        check(channel, system)
+        return in_chunks(work, channel, system, self._footprint(channel, system))
+
+    def _footprint(self, channel: Channels, system: System) -> Footprint:
+        tables = (users_of(channel) or 1) * self._table_values(channel, system)
+        return Footprint(self._values_per_phase, self._native_values_per_phase, tables)
+
+    def _table_values(self, channel: Channels, system: System) -> float:
+        """The complex values that it holds for each user, beyond those for each phase shifter."""
+        return 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -8,13 +8,12 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..numerics import linalg
-from ..numerics.precision import full_precision
 from ..physics.design import Design
 from ..pilots.beam_search import design_from_beams, received_powers
 from ..pilots.directions import Sector
 from ..pilots.effective_channel import slots_to_keep, with_measured_baseband
 from ..pilots.history import ProbeHistory
-from .pilot_model import PilotModel
+from .pilot_model import PilotModel, measures
 
 # From this budget on, the direct link is searched too: with the slots that the IRS's search of this length
 # leaves over, and in a longer one with at least a quarter of all.
@@ -51,7 +50,7 @@ class BeamSweep(PilotModel):
     streams, the last slot measures the chosen beams, for the baseband.
     """
 
-    @full_precision()
+    @measures
     def acquire(self, link: Link) -> Design:
         history, system = ProbeHistory(link), link.system
         kept = slots_to_keep(history, _FEWEST_TO_MEASURE_BEAMS + history.slots - history.left)

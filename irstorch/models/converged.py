@@ -11,8 +11,10 @@ from ..optim import general, multi_user, single_user
 from ..optim.problem import Problem, differentiable
 from ..physics.binding import Bound, unbound
 from ..physics.design import group_of_one
+from ..physics.groups import Channels, users_of
 from ..physics.objectives.base import Objective
 from ..physics.objectives.loss import objective_of, values_of
+from ..physics.system import System
 from .optimizing import Optimizing
 
 
@@ -31,12 +33,16 @@ class Converged(Optimizing):
             ``objective(design, channel, system)`` that returns ``[B]`` values, of which more is better.
     """
 
-    _native_values_per_phase = 24
+    _values_per_phase, _native_values_per_phase = 12, 24
 
     def __init__(self, steps: int = 100, starts: int = 24, objective: str | Objective = "sum_rate") -> None:
         super().__init__()
         self.steps, self.starts = checks.integer("steps", steps), checks.integer("starts", starts, 1, 10_000)
         self.objective = objective
+
+    def _table_values(self, channel: Channels, system: System) -> float:
+        """Each start, its result and their ranking. The starts run together only as far as memory allows."""
+        return 3 * self.starts * system.irs_elements / (users_of(channel) or 1)
 
     def _optimized(self, bound: Bound) -> Any:
         problem = Problem(bound.detached(), objective_of(self.objective))

@@ -13,9 +13,10 @@ from ..physics.channel import first_tensor
 from ..physics.groups import Channels, MultiUserChannel, single_users
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
+from ..pilots.memory import cascade_values
 from .converged import Converged
 from .multiuser import MultiUserRefiner
-from .pilot_model import PilotModel, fresh_noise, link_for
+from .pilot_model import PilotModel, fresh_noise, link_for, measures
 
 _STEPS_FOR_A_START = 5
 _TRAINING_STEPS = 3  # of the ascent that the rate's gradient passes through
@@ -43,9 +44,15 @@ class Estimator(PilotModel):
         """
         raise NotImplementedError(f"{type(self).__name__} must define estimate(self, link)")
 
-    @full_precision()
+    @measures
     def acquire(self, link: Link) -> Any:
         return Converged(self.steps, 1 + self.steps // _STEPS_FOR_A_START)(self.estimate(link), link.system)
+
+    def _table_values(self, channel: Channels, system: System) -> float:
+        """The estimate, the received pilots, and the starts of the design."""
+        received = 6 * self.slots * system.subcarriers * system.rx_chains * system.tx_chains
+        starts = 3 * (1 + self.steps // _STEPS_FOR_A_START) * system.irs_elements
+        return cascade_values(system) + received + starts
 
     @full_precision()
     def training_loss(self, channel: Channels, system: System) -> Tensor:

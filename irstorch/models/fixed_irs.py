@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ..numerics.dtypes import to_complex
 from ..optim.fixed_irs import for_group
 from ..physics.binding import Bound
 from ..physics.bound import BoundChannel
@@ -26,4 +27,4 @@ class FixedIRS(Model):
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         if group.users == 1:
             return super().design_group(group)
-        return for_group(group, self.irs(group).to(group.amplitude.dtype.to_complex()))
+        return for_group(group, self.irs(group).to(to_complex(group.amplitude.dtype)))

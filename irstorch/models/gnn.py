@@ -14,6 +14,7 @@ from ..numerics import checks
 from ..physics.system import System
 from ..stages.digital import design_from_digital
 from .network import SizedNetwork
+from .pilot_model import measures
 
 PAPER_WIDTH = 512
 
@@ -51,6 +52,7 @@ class GNN(SizedNetwork):
             width, 2 * system.subcarriers * (system.tx_elements + self.rx_outputs) * system.streams
         )
 
+    @measures
     def acquire(self, link: Link) -> Any:
         system = link.system
         users = self.embed_user(self.scaling(as_real(self.probes(link), 2)))

@@ -10,13 +10,12 @@ from torch import Tensor
 from ..channels.sounder import Link
 from ..numerics import checks, linalg
 from ..numerics.per_channel import select
-from ..numerics.precision import full_precision
 from ..physics.design import Design
 from ..physics.system import System
 from ..pilots.beam_search import design_from_beams, received_powers
 from ..pilots.directions import Sector
 from ..pilots.history import ProbeHistory
-from .pilot_model import PilotModel
+from .pilot_model import PilotModel, measures
 
 # Each stage goes through its parts with one angle after another, before the next begins.
 _CHANGES = {
@@ -43,7 +42,7 @@ class Greedy(PilotModel):
         super().__init__(slots, symbols)
         self.change = checks.choice("change", change, list(_CHANGES))
 
-    @full_precision()
+    @measures
     def acquire(self, link: Link) -> Design:
         history = ProbeHistory(link, by_directions=False)
         irs = history.scale.new_zeros(link.samples, link.system.irs_elements)

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..channels.sounder import Link
 from ..channels.sources import ChannelSource
 from ..numerics.notices import warn
-from ..numerics.precision import full_precision
 from ..physics.binding import check
 from ..physics.cascade import from_cascade
 from ..physics.channel import map_tensors
@@ -20,6 +19,7 @@ from ..pilots import linear
 from ..pilots.receiver import PilotReceiver
 from ..pilots.uplink import PerUserLink
 from .estimator import Estimator
+from .pilot_model import measures
 
 # Training users: twenty for each element of the published setting, and fewer where each costs much.
 _MOST_USERS, _MOST_PRODUCTS = 2000, 2e9
@@ -28,12 +28,10 @@ _MOST_USERS, _MOST_PRODUCTS = 2000, 2e9
 class _Linear(Estimator):
     """Fixed probes: DFT codebooks at both ends, and DFT or random patterns at the IRS."""
 
-    _values_per_phase = 600
-
     def __init__(self, slots: int = 16, symbols: int = 64, steps: int = 30) -> None:
         super().__init__(slots, symbols, steps=steps)
 
-    @full_precision()
+    @measures
     def estimate(self, link: Link) -> Any:
         """A ``DenseChannel``, or groups of them. In MIMO each element's cascade is cut to rank one."""
         each = PerUserLink(link) if hasattr(link, "users") else None

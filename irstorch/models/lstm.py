@@ -17,7 +17,7 @@ from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from ..stages.digital import design_from_digital
 from .network import SizedNetwork
-from .pilot_model import fresh_noise
+from .pilot_model import fresh_noise, measures
 
 PAPER_WIDTH = 512
 
@@ -51,6 +51,7 @@ class LSTMSensing(SizedNetwork):
         self.sensing = _Head(width, system.irs_elements, slots - 1)
         self.final = _Head(width, system.irs_elements, 1)
 
+    @measures
     def acquire(self, link: Link) -> Any:
         if hasattr(link, "users"):
             raise ValueError(f"LSTMSensing serves one user, and this link has groups of {link.users}")

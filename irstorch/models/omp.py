@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..numerics import linalg
-from ..numerics.precision import full_precision
 from ..physics.design import Design
 from ..pilots.directions import Grid
 from ..pilots.effective_channel import slots_to_keep
@@ -13,7 +12,7 @@ from ..pilots.history import ProbeHistory
 from ..pilots.path_recovery import design_from_paths, recover
 from ..pilots.posterior import Observations, clutter_power, strongest_delay
 from ..pilots.routes import Prior, Route
-from .pilot_model import TableModel
+from .pilot_model import TableModel, measures
 
 # So many slots go to the route via the IRS alone. A longer budget adds probes and takes none away.
 _REFLECTED_FIRST = 32
@@ -35,7 +34,7 @@ class OMP(TableModel):
     ``ActiveSensing``, so the two differ in their probes and their prior alone.
     """
 
-    @full_precision()
+    @measures
     def acquire(self, link: Link) -> Design:
         history, system = ProbeHistory(link, check_drift=True), link.system
         codebook = linalg.angle(Grid.whole(system.rx, 1, history.scale).responses())

@@ -1,10 +1,10 @@
 """What the models that design from pilots share."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from copy import copy
-from functools import partial
+from functools import partial, wraps
 from typing import Any, Self, TypeVar
 
 import torch
@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from ..channels.sounder import Link, Sounder, checked_drift, checked_feedback, checked_slots, checked_uplink
 from ..numerics import checks
 from ..numerics.notices import warn
+from ..numerics.precision import full_precision
+from ..numerics.value_checks import checked_together
 from ..physics.binding import Bound, bind, unbound
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
@@ -22,9 +24,11 @@ from ..physics.chunking import in_chunks
 from ..physics.design import Design, MultiUserDesign, group_of_one
 from ..physics.groups import Channels, users_of
 from ..physics.system import System
+from ..pilots.memory import posterior_values
 from .base import Model
 
 Given = TypeVar("Given", bound=tuple[Any, ...])
+Result = TypeVar("Result")
 Module = TypeVar("Module", bound=nn.Module)
 # What describes a model's simulated link, each with its check.
 PILOT_SETTINGS: dict[str, Callable[[Any], Any]] = {
@@ -35,7 +39,31 @@ PILOT_SETTINGS: dict[str, Callable[[Any], Any]] = {
     "know_ti": partial(checks.flag, "know_ti"),
     "uplink_snr_db": checked_uplink,
 }
-_noise_seed: ContextVar[int] = ContextVar("noise_seed", default=0)
+
+
+class _Noise(threading.local):
+    """The seed of this thread's simulated links. ``torch.compile`` cannot read a context variable."""
+
+    def __init__(self) -> None:
+        self.seed: int | Tensor = 0
+
+
+_noise = _Noise()
+
+
+def measures(method: Callable[[Any, Link], Result]) -> Callable[[Any, Link], Result]:
+    """Run a built-in model's use of a link in full precision, and check its probes and readings together.
+
+    A user's link on the CPU may drive hardware, and is stopped in the slot that fails.
+    """
+
+    @wraps(method)
+    def run(self: Any, link: Link) -> Result:
+        together = isinstance(link, Sounder) or torch.device(link.device).type != "cpu"
+        with full_precision(), checked_together(together):
+            return method(self, link)
+
+    return run
 
 
 class PilotModel(Model):
@@ -70,8 +98,18 @@ class PilotModel(Model):
         link = link_for(self, group, group.system)
         return self._from_pilots(link) if hasattr(link, "users") else group_of_one(self._from_pilots(link))
 
+    def _table_values(self, channel: Channels, system: System) -> float:
+        """Each slot's probe and result, a few times over."""
+        beams = system.tx_elements + system.rx_elements * system.rx_chains
+        return (
+            3
+            * self.slots
+            * (system.irs_elements + beams + system.subcarriers * system.rx_chains * system.tx_chains)
+        )
+
     def _from_pilots(self, link: Sounder) -> Any:
-        design = self.acquire(link)
+        with checked_together(link.device.type != "cpu"):
+            design = self.acquire(link)
         if link.misread:
             warn(f"{type(self).__name__} never read link.feedback, which is {self.feedback}")
         return design
@@ -82,11 +120,12 @@ class PilotModel(Model):
 
 
 class TableModel(PilotModel):
-    """One that keeps tables over directions. For groups or without a phase reference they are larger."""
+    """One that keeps a posterior over directions."""
 
-    def _in_chunks(self, work: Callable[[slice, Any], Any], channel: Any, system: System) -> Any:
-        large = self.feedback != "coherent" or users_of(channel) is not None
-        return in_chunks(work, channel, system, 300 if large else 30)
+    def _table_values(self, channel: Channels, system: System) -> float:
+        return posterior_values(
+            system, self.slots, self.feedback != "coherent", users_of(channel) is not None
+        )
 
 
 def pilots_of(model: Any) -> dict[str, Any]:
@@ -96,11 +135,11 @@ def pilots_of(model: Any) -> dict[str, Any]:
 @contextmanager
 def fresh_noise() -> Iterator[None]:
     """For a training step. A stored user comes up again and again, and must not bring the same noise."""
-    token = _noise_seed.set(int(torch.randint(2**62, (), device="cpu")))
+    before, _noise.seed = _noise.seed, torch.randint(2**62, (), device="cpu")
     try:
         yield
     finally:
-        _noise_seed.reset(token)
+        _noise.seed = before
 
 
 def link_for(model: Any, channel: Any, system: System, kind: type = Sounder) -> Any:
@@ -108,7 +147,7 @@ def link_for(model: Any, channel: Any, system: System, kind: type = Sounder) -> 
     if users_of(channel) == 1 and getattr(model, "uplink_snr_db", None) is None:
         channel = bind(channel, system).everyone
         system = channel.system
-    return kind(channel, system, seed=_noise_seed.get(), **pilots_of(model))
+    return kind(channel, system, seed=_noise.seed, **pilots_of(model))
 
 
 def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:
@@ -126,7 +165,7 @@ def errors_of(model: Any, channel: Channels, system: System) -> Tensor:
         estimate = model.estimate(link_for(model, bound, bound.system))
         return torch.stack(estimation_error(estimate, unbound(bound), bound.system), 1)
 
-    return in_chunks(errors, channel, system, getattr(model, "_values_per_phase", 2))
+    return (model._in_chunks if isinstance(model, Model) else in_chunks)(errors, channel, system)
 
 
 def estimates(model: Any) -> bool:

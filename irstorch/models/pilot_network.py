@@ -12,11 +12,11 @@ from ..layers.heads import beam_head, irs_head, power_head, zero_forcing_head
 from ..layers.probes import Probes, receive, snr_amplitude
 from ..layers.scaling import Standardize, as_complex, as_real
 from ..numerics import checks, linalg
-from ..numerics.precision import full_precision
 from ..physics.design import MultiUserDesign, single_user_design
 from ..physics.system import System
 from ..stages.digital import full_beams
 from .network import SizedNetwork
+from .pilot_model import measures
 
 _LOG_FLOOR = 1e-3  # of a user's mean received power, below which the logarithm of one entry levels off
 _SMALL = 0.1  # the scale at which corrections to the closed forms start
@@ -81,7 +81,7 @@ class PilotNetwork(SizedNetwork):
         }
         self.head = nn.Linear(width, 2 * sum(map(math.prod, self.outputs.values())))
 
-    @full_precision()
+    @measures
     def acquire(self, link: Link) -> Any:
         system, received = link.system, self.probes(link)
         reference = self._reference(received)
@@ -124,7 +124,8 @@ class PilotNetwork(SizedNetwork):
             parts += [as_real(mean, 2), as_real(changes, 2) * spread.rsqrt()]
         # The SNR and the user's weight may be constant in training, so they are not standardised.
         snr = (size * snr_amplitude(link.system, size)).log1p()
-        weights = torch.as_tensor(getattr(link, "weights", 1.0)).to(size).expand(size.shape[:2])[..., None]
+        weights = torch.as_tensor(link.weights).to(size) if hasattr(link, "weights") else size.new_ones(())
+        weights = weights.expand(size.shape[:2])[..., None]
         share = weights / (weights.mean(1, keepdim=True) + 1e-30) - 1
         outputs = self.head(self.body(torch.cat([self.scaling(torch.cat(parts, 2)), snr, share], 2)))
         sizes = [math.prod(shape) for shape in self.outputs.values()]

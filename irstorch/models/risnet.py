@@ -13,6 +13,8 @@ from ..physics.binding import Bound, unbound
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.cascade import as_matrices
+from ..physics.groups import Channels
+from ..physics.system import System
 from ..stages.phases import irs_from_phases
 from .base import Model
 
@@ -33,7 +35,7 @@ class RISNet(Model):
             which under a line of sight amplifies the scattered part and hides the phases to be undone.
     """
 
-    _values_per_phase = 100
+    _values_per_phase = 12
 
     def __init__(self, layers: int = 7, width: int = 8, ridge: float = 1.0) -> None:
         super().__init__()
@@ -46,6 +48,11 @@ class RISNet(Model):
         self.scaling = Standardize(4)
         self.layers = nn.ModuleList(ElementLayer(4 + 4 * width * bool(n), width) for n in range(layers))
         self.phase = nn.Linear(4 + 4 * width, 1)
+
+    def _table_values(self, channel: Channels, system: System) -> float:
+        """The features of a layer, and the TX-IRS matrix in double precision."""
+        features = 8 * self.arguments["width"] * system.rx_elements
+        return system.subcarriers * system.irs_elements * (features + 5 * system.tx_elements)
 
     def design(self, bound: BoundChannel) -> Any:
         return self.design_group(bound)

@@ -9,15 +9,16 @@ from torch import Tensor
 from ..channels.sounder import Link
 from ..numerics import linalg
 from ..numerics.per_channel import Best, best_of
-from ..numerics.precision import full_precision
+from ..physics.groups import Channels
+from ..physics.system import System
 from ..pilots.beam_search import design_from_beams, received_powers
-from ..pilots.directions import Grid, response
+from ..pilots.directions import Grid, grid_sides, response
 from ..pilots.history import ProbeHistory
 from ..pilots.multi_user_baseband import measured_design
 from ..pilots.probing import covering_beams, covering_field
-from ..pilots.routes import Route, whole_grids
+from ..pilots.routes import Route, grid_densities, whole_grids
 from ..stages.phases import beams_from_phases, irs_from_phases
-from .pilot_model import pilots_of
+from .pilot_model import measures, pilots_of
 from .site_model import SiteModel
 
 # All were chosen by the rate on validation users, at 8 and 16 slots.
@@ -26,6 +27,8 @@ _DEEPEST = 6  # levels, past which cells are below a beamwidth
 _SHARPNESS = 3  # a direction goes to a beam in proportion to this power of its gain there
 _PEAK_SNR = 100.0  # that a beam is shaped for. At less it gives up the edges of its cell.
 _MEANS_STEPS = 3
+
+_PER_DIRECTION = 20  # complex values at the peak of its memory
 
 
 class SiteCodebook(SiteModel):
@@ -45,7 +48,7 @@ class SiteCodebook(SiteModel):
             setattr(codebook, name, getattr(model, name))
         return codebook.with_pilots(**pilots_of(model))
 
-    @full_precision()
+    @measures
     def acquire(self, link: Link) -> Any:
         if not hasattr(link, "users"):
             history = self.history(link)
@@ -59,6 +62,10 @@ class SiteCodebook(SiteModel):
         irs, rx_beams, _ = self._descend(group, group.left - 1, group.each.weights.flatten())
         irs = irs_from_phases(irs[:: group.each.size], link.system)
         return measured_design(group, irs, beams_from_phases(linalg.angle(rx_beams), link.system))
+
+    def _table_values(self, channel: Channels, system: System) -> float:
+        """It keeps no posterior, but a few beams' gains in each direction of the fine grid."""
+        return _PER_DIRECTION * math.prod(grid_sides(system.irs, grid_densities(system, True, True)[0]))
 
     def _descend(self, history: ProbeHistory, slots: int, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The ``[B, M]`` phases of the strongest beam, the RX beams, and their ``[B, R]`` powers."""

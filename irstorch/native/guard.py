@@ -73,7 +73,7 @@ def guard(compare: Callable[[], str | None]) -> None:
 
 def active() -> bool:
     """Whether kernels may run at all. Whatever transforms or traces torch's calls would not see them."""
-    watched = torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
+    watched = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
     if watched or transformed() or forward_ad._current_level >= 0 or backends.library() is None:
         return False
     if (_guard.replaced and _look_for_replacements()) or not _paths_agree():
@@ -95,14 +95,14 @@ def fit(*tensors: Tensor) -> bool:
 
 def serves_channel(tensors: Sequence[Tensor], power: float | Tensor, values: int) -> bool:
     """Whether the kernels can take a channel. They have no derivative in it, or in the power."""
-    if torch.compiler.is_compiling() or not fit(*tensors):
+    if not fit(*tensors):
         return False
     return not any(isinstance(x, Tensor) and x.requires_grad for x in (power, *tensors)) and serves(values)
 
 
 def serves(values: int) -> bool:
     """Whether a kernel may take new work that holds so many complex values for each channel."""
-    if torch.compiler.is_compiling() or values > MOST_VALUES:
+    if values > MOST_VALUES:
         return False
     if not _has_looked.get():
         _look_for_replacements()
@@ -112,7 +112,7 @@ def serves(values: int) -> bool:
 @contextmanager
 def watching_once() -> Iterator[None]:
     """Around a user's call, within which one look for replaced code is enough."""
-    if torch.compiler.is_compiling() or _has_looked.get():
+    if _has_looked.get():
         yield
         return
     _look_for_replacements()

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import torch
 from torch import Tensor
 
 from ..numerics.acceleration import kernel_for, kernels_active, kernels_serve, user_call
@@ -35,7 +34,7 @@ def _serve(channel: AnyChannel, system: System) -> bool:
 def packed(bound: BoundChannel | BoundGroup) -> Given | None:
     """Return what a kernel reads of ``bound``, or ``None`` if it cannot take it."""
     users = bound.everyone if isinstance(bound, BoundGroup) else bound
-    if not users.suits_kernels or torch.compiler.is_compiling():
+    if not users.suits_kernels:
         return None
     if (given := _packed.get(bound)) is None and guard.active():
         given = _pack_group(bound) if isinstance(bound, BoundGroup) else _pack(bound)

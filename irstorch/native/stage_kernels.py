@@ -86,7 +86,7 @@ def _slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor, modes: Mo
     return _slopes_from_rows(found[1:]) if found else None
 
 
-@kernel_for(vars(MultiUserPoint)["user_rates"].func)
+@kernel_for(vars(MultiUserPoint)["user_rates"].compute)
 def _user_rates(point: MultiUserPoint) -> Tensor | None:
     found = _evaluate(point, 0)
     return found[1] if found else None

@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import torch
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
@@ -16,7 +18,7 @@ def accelerated(reference: Callable[Arguments, Result]) -> Callable[Arguments, R
 
     @wraps(reference)
     def dispatch(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        for kernel in kernels:
+        for kernel in () if torch.compiler.is_compiling() else kernels:
             if (result := kernel(*arguments, **keywords)) is not None:
                 return result
         return reference(*arguments, **keywords)

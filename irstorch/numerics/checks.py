@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
-import torch
-
 
 def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
@@ -71,16 +69,3 @@ def per_link(name: str, value: Any, low: float = -math.inf) -> tuple[float, floa
 def whole(value: Any) -> Any:
     """``1e4`` as the integer that it stands for; anything else as it is."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def holds(condition: torch.Tensor, otherwise: str) -> bool:
-    """Check a flag without waiting for its device.
-
-    On a CPU a false one gives false, and the caller can look for the cause. A GPU goes on, and stops with the
-    message ``otherwise`` when it gets there.
-    """
-    try:
-        torch._assert_async(condition, otherwise)
-    except RuntimeError:
-        return False
-    return True

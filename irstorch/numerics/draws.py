@@ -26,6 +26,10 @@ def key_of(*parts: object) -> int:
     return _signed(int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest(), "little"))
 
 
+# What ``torch.compiler.assume_constant_result`` does, without the second that it takes to import the compiler.
+vars(key_of)["_dynamo_marked_constant"] = True
+
+
 def mix(counter: Tensor, key: int | Tensor = 0) -> Tensor:
     """SplitMix64's output at ``counter``: a bijection of int64."""
     return scrambled(counter_at(counter, key))

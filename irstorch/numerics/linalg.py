@@ -3,13 +3,16 @@
 None of them branches on its data, so all run on the ``meta`` device.
 """
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .constants import constant
+from .dtypes import to_real
 from .transforms import tracked
 
 # Gram matrices square the dynamic range, so they are formed and factored in double precision.
@@ -30,20 +33,25 @@ def energy(z: Tensor) -> Tensor:
     return torch.view_as_real(z.resolve_conj()).flatten(-2).square().sum(-1)
 
 
+def norm(z: Tensor) -> Tensor:
+    """The norm along the last axis."""
+    return torch.linalg.vector_norm(torch.view_as_real(z.resolve_conj()).flatten(-2), dim=-1)
+
+
 def cis(phase: Tensor) -> Tensor:
     """``exp(1j * phase)``; on a CPU several times faster than ``torch.polar``."""
     return torch.complex(phase.cos(), phase.sin())
 
 
 def unit(z: Tensor) -> Tensor:
-    """``z / |z|`` for entries of about unit size. It fades smoothly to zero below 1e-8."""
-    return z * (abs2(z) + 1e-16).rsqrt()
+    """``z / |z|`` for entries of about unit size. Zero stays zero, with a finite gradient."""
+    return z * (abs2(z) + 1e-16).rsqrt() if tracked(z) else z.sgn()
 
 
 def angle(z: Tensor) -> Tensor:
     """The phase of ``z``; zero, with a zero gradient, where ``z`` vanishes."""
     # Adding zero turns -0.0 into 0.0, whose phase is 0 and not pi.
-    real, imag = z.real.contiguous() + 0.0, z.imag.contiguous()
+    real, imag = z.real + 0.0, z.imag.contiguous()
     if tracked(z):
         flat = abs2(z) < torch.finfo(real.dtype).tiny ** 0.5
         return torch.where(
@@ -54,21 +62,42 @@ def angle(z: Tensor) -> Tensor:
 
 def power_or_zero(x: Tensor, exponent: float, floor: float | Tensor | None = None) -> Tensor:
     """``x ** exponent`` above ``floor``; zero, with a zero gradient, at or below it."""
-    dead = x <= (torch.finfo(x.dtype).tiny ** 0.6 if floor is None else floor)
-    return x.masked_fill(dead, 1).pow(exponent).masked_fill(dead, 0)
+    floor = torch.finfo(x.dtype).tiny ** 0.6 if floor is None else floor
+    if exponent == 0 or tracked(x):
+        dead = x <= floor
+        return x.masked_fill(dead, 1).pow(exponent).masked_fill(dead, 0)
+    filler = 0.0 if exponent > 0 else math.inf  # whose power is zero
+    if isinstance(floor, Tensor):
+        return x.masked_fill(x <= floor, filler).pow(exponent)
+    return torch.threshold(x, floor, filler).pow(exponent)
 
 
+def normalized(rows: Tensor, tolerance: float | None = None) -> Tensor:
+    """Unit norm along the last axis. A row whose norm is within ``tolerance`` of zero becomes zero."""
+    floor = torch.finfo(rows.dtype).tiny ** 0.3 if tolerance is None else tolerance
+    if tracked(rows):  # the norm has no second derivative at zero
+        return rows * power_or_zero(energy(rows), -0.5, floor**2)[..., None]
+    return rows * power_or_zero(norm(rows), -1, floor)[..., None]
+
+
+@constant
 def eye(rows: int, columns: int, like: Tensor) -> Tensor:
     return torch.eye(rows, columns, dtype=like.dtype, device=like.device)
 
 
-def vector(numbers: Iterable[float], like: Tensor) -> Tensor:
+@constant
+def vector(values: tuple[float, ...], like: Tensor) -> Tensor:
     """A few numbers, filled in on the device of ``like``. A copy from the host would wait for a GPU."""
-    return torch.stack([like.new_full((), number) for number in numbers])
+    return torch.stack([like.new_full((), number) for number in values])
 
 
 def eye_like(matrices: Tensor) -> Tensor:
     return eye(matrices.shape[-2], matrices.shape[-1], matrices)
+
+
+def plus_identity(matrices: Tensor, weight: float = 1.0) -> Tensor:
+    """``matrices + weight * I``."""
+    return matrices.add(eye_like(matrices), alpha=weight)
 
 
 def gram(x: Tensor) -> Tensor:
@@ -79,8 +108,7 @@ def gram(x: Tensor) -> Tensor:
 
 def root(product: Tensor, ridge: float) -> Tensor:
     """Upper-triangular ``R`` with ``R^H R = product + ridge * I``."""
-    size = product.shape[-1]
-    return torch.linalg.cholesky_ex(product + ridge * eye(size, size, product)).L.mH
+    return torch.linalg.cholesky_ex(plus_identity(product, ridge)).L.mH
 
 
 def left_product(matrix: Tensor, stack: Tensor) -> Tensor:
@@ -100,8 +128,14 @@ def block_product(blocks: Tensor, matrix: Tensor) -> Tensor:
 
 def take_rows(rows: Tensor, index: Tensor) -> Tensor:
     """``rows[b, index[b]]`` for ``[B, L, N]`` rows and a ``[B, n]`` index."""
-    offsets = torch.arange(len(rows), device=rows.device)[:, None] * rows.shape[1]
-    return rows.flatten(0, 1).index_select(0, (index + offsets).flatten()).unflatten(0, index.shape)
+    flat = index.add(numbers(rows.shape[0], index)[:, None], alpha=rows.shape[1]).flatten()
+    return rows.flatten(0, 1).index_select(0, flat).unflatten(0, index.shape)
+
+
+@constant
+def numbers(count: int, like: Tensor) -> Tensor:
+    """``0, ..., count - 1``."""
+    return torch.arange(count, dtype=like.dtype, device=like.device)
 
 
 def finite(z: Tensor) -> Tensor:
@@ -115,8 +149,7 @@ def whitener(beams: Tensor, ridge: float = 1e-6) -> Tensor:
     A column within ``sqrt(ridge)`` of the span of those before it fades out instead of blowing up.
     """
     upper = root(gram(beams), ridge)
-    size = upper.shape[-1]
-    return torch.linalg.solve_triangular(upper, eye(size, size, upper), upper=True).to(beams.dtype)
+    return torch.linalg.solve_triangular(upper, eye_like(upper), upper=True).to(beams.dtype)
 
 
 def least_squares(beams: Tensor, target: Tensor) -> Tensor:
@@ -131,12 +164,11 @@ def noise_whitener(coloured: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, eye_like(lower), upper=False)
 
 
-def orthonormalized(square: Tensor) -> Tensor:
+def orthonormalized(matrix: Tensor) -> Tensor:
     """The ``Q`` of a QR decomposition whose ``R`` has a positive diagonal, which makes it smooth."""
-    wide = square.to(WIDE)
-    return torch.linalg.solve_triangular(root(gram(wide), 1e-14), wide, upper=True, left=False).to(
-        square.dtype
-    )
+    wide = matrix.to(WIDE)
+    basis = torch.linalg.solve_triangular(root(gram(wide), 1e-14), wide, upper=True, left=False)
+    return basis.to(matrix.dtype)
 
 
 def polar(square: Tensor) -> Tensor:
@@ -147,8 +179,9 @@ def polar(square: Tensor) -> Tensor:
 
 def decompose(solver: Callable[[Tensor], Any], matrices: Tensor) -> tuple[Tensor, ...]:
     """The results of an eigenvalue or singular value ``solver``, which gets a limited batch at a time."""
-    batch = matrices.shape[:-2]
-    results = [solver(piece) for piece in matrices.flatten(0, -3).split(SOLVER_BATCH)]
+    batch, flat = matrices.shape[:-2], matrices.flatten(0, -3)
+    pieces = [flat] if torch.compiler.is_compiling() else flat.split(SOLVER_BATCH)  # a graph takes any batch
+    results = [solver(piece) for piece in pieces]
     parts = zip(*([result] if isinstance(result, Tensor) else result for result in results), strict=True)
     return tuple((part[0] if len(part) == 1 else torch.cat(part)).unflatten(0, batch) for part in parts)
 
@@ -169,13 +202,21 @@ class _Eigh(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
         ctx.save_for_backward(*output)
-        ctx.save_for_forward(*output)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors
         inner = torch.diag_embed(gradients[0]) + _inverse_gaps(values) * (vectors.mH @ gradients[1])
         return vectors @ inner @ vectors.mH
+
+
+class _EighWithForwardMode(_Eigh):
+    """The same with a rule for ``jvp``, which ``torch.compile`` does not accept."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*output)
+        ctx.save_for_forward(*output)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, Tensor]:
@@ -195,13 +236,15 @@ def _inverse_gaps(values: Tensor) -> Tensor:
 def leading_eigen(hermitian: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The ``count`` largest eigenvalues, descending, and their vectors."""
     if tracked(hermitian):
-        values, vectors = _Eigh.apply(hermitian)
+        values, vectors = (_Eigh if torch.compiler.is_compiling() else _EighWithForwardMode).apply(hermitian)
+        values = values - values.detach().clamp_max(0)
     else:
         values, vectors = decompose(torch.linalg.eigh, finite(hermitian))
-    values = values[..., -count:].flip(-1)
-    return values - values.detach().clamp_max(0), vectors[..., -count:].flip(-1)
+        values = values.clamp_min(0)
+    return values[..., -count:].flip(-1), vectors[..., -count:].flip(-1)
 
 
+@constant
 def chirps(rows: int, columns: int, like: Tensor) -> Tensor:
     """Fixed columns of modulus one, which are independent, and in no special position to any beam."""
     index = torch.arange(max(rows, columns), dtype=torch.float64, device=like.device)
@@ -211,7 +254,7 @@ def chirps(rows: int, columns: int, like: Tensor) -> Tensor:
 def with_fixed_phases(vectors: Tensor) -> Tensor:
     """Each column turned to face a fixed chirp, which takes out the phase that an eigensolver leaves open."""
     overlap = (chirps(vectors.shape[-2], vectors.shape[-1], vectors) * vectors.conj()).sum(-2, keepdim=True)
-    return vectors * cis(angle(overlap))
+    return vectors * unit(overlap)
 
 
 def leading_singular(matrix: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -223,25 +266,23 @@ def leading_singular(matrix: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor
     adjoint = wide.mH.resolve_conj()
     values, left = leading_eigen(wide @ adjoint, count)
     right = (adjoint @ left) * power_or_zero(values, -0.5, negligible(values))[..., None, :]
-    return left.to(matrix.dtype), values.to(matrix.dtype.to_real()), right.to(matrix.dtype)
+    return left.to(matrix.dtype), values.to(to_real(matrix.dtype)), right.to(matrix.dtype)
 
 
 def negligible(values: Tensor, ratio: float = 1e-14) -> Tensor:
     """The level below which descending eigenvalues are rounding noise."""
-    return ratio * values[..., :1].detach() + 1e-36
+    return ratio * values[..., :1].detach() + max(1e-36, torch.finfo(values.dtype).tiny ** 0.6)
 
 
 def column_basis(matrix: Tensor, tolerance: float) -> Tensor:
     """Orthonormalise columns in order; one that adds less than ``tolerance`` becomes zero."""
-    # With the batch axes last, each operation below runs over long contiguous rows.
-    columns = matrix.movedim((-1, -2), (0, 1)).contiguous()
-    basis = columns[:0]
-    for column in columns:
-        for _ in range(2 if len(basis) else 0):  # the second pass restores orthogonality lost to rounding
-            column = column - (basis * (basis.conj() * column).sum(1, keepdim=True)).sum(0)
-        column = column * power_or_zero(abs2(column).sum(0), -0.5, tolerance**2)
-        basis = torch.cat([basis, column[None]])
-    return basis.movedim((0, 1), (-1, -2)).contiguous()
+    basis, *later = matrix.flatten(0, -3).mT.contiguous().split(1, 1)
+    basis = normalized(basis, tolerance)
+    for row in later:
+        for _ in range(2):  # the second pass restores orthogonality lost to rounding
+            row = torch.baddbmm(row, row @ basis.mH, basis, alpha=-1)
+        basis = torch.cat([basis, normalized(row, tolerance)], 1)
+    return basis.mT.unflatten(0, matrix.shape[:-2])
 
 
 def log_det_plus_identity(matrix: Tensor) -> Tensor:
@@ -249,15 +290,16 @@ def log_det_plus_identity(matrix: Tensor) -> Tensor:
 
     The product is never formed, so single precision holds from the lowest SNR to the highest.
     """
+    # With the batch axes last, each operation below runs over long contiguous rows.
     rest = matrix.movedim((-1, -2), (0, 1)).contiguous()
-    terms = []
-    while len(rest):
-        first, rest = rest[0], rest[1:]
-        strength = abs2(first).sum(0)
-        terms.append(strength.log1p())
-        overlap = ((first.conj() * (1 + strength).reciprocal()) * rest).sum(1, keepdim=True)
-        rest = torch.cat([rest - overlap * first, overlap], 1)
-    return torch.stack(terms).sum(0)
+    strengths = []
+    for later in reversed(range(matrix.shape[-1])):
+        products = (rest[0].conj() * rest).sum(1, keepdim=True)
+        strengths.append(products[0].real)
+        if later:
+            overlap = products[1:] * (1 + strengths[-1]).reciprocal()
+            rest = torch.cat([rest[1:].addcmul(overlap, rest[0], value=-1), overlap], 1)
+    return torch.cat(strengths).log1p().sum(0)
 
 
 def water_fill(gains: Tensor) -> Tensor:
@@ -272,7 +314,7 @@ def water_fill(gains: Tensor) -> Tensor:
     floors = gains.clamp_min(torch.finfo(gains.dtype).tiny ** 0.47).reciprocal()
     # Measured from the best stream, so that the unit of water survives rounding at low SNR.
     floors = floors - floors[..., :1]
-    counts = torch.arange(1, gains.shape[-1] + 1, device=gains.device)
+    counts = numbers(gains.shape[-1] + 1, gains)[1:]
     level = ((1 + floors.cumsum(-1)) / counts).amin(-1, keepdim=True)
     return (level - floors).clamp_min(0)
 

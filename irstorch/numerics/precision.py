@@ -17,6 +17,9 @@ _BACKENDS: list[Any] = [
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Suspend autocast, TF32 and bfloat16 products, which keep three digits or fewer, of complex64 too."""
+    if torch.compiler.is_compiling():  # a graph runs under its caller's settings
+        yield
+        return
     own = [backend.fp32_precision for backend in _BACKENDS]
     try:
         general = torch.get_float32_matmul_precision()

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from . import linalg
 from .acceleration import accelerated
+from .dtypes import to_real
 
 
 @accelerated
@@ -16,7 +17,7 @@ def row_space(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     else:
         values, vectors = linalg.leading_eigen(linalg.gram(matrix), found)
     vectors = (vectors * live(values)[..., None, :]).to(matrix.dtype)
-    return padded(values.to(matrix.dtype.to_real()), count), padded(vectors, count)
+    return padded(values.to(to_real(matrix.dtype)), count), padded(vectors, count)
 
 
 def live(values: Tensor) -> Tensor:
@@ -25,6 +26,6 @@ def live(values: Tensor) -> Tensor:
     return values > linalg.negligible(values, 1e-11)
 
 
-def padded(x: Tensor, count: int) -> Tensor:
-    """With zeros up to ``count`` along the last axis."""
-    return torch.nn.functional.pad(x, (0, count - x.shape[-1]))
+def padded(x: Tensor, count: int, value: float = 0) -> Tensor:
+    """Filled up to ``count`` entries along the last axis."""
+    return x if count == x.shape[-1] else torch.nn.functional.pad(x, (0, count - x.shape[-1]), value=value)

@@ -1,4 +1,4 @@
-"""Telling when derivatives may be wanted, under autograd and under ``torch.func``."""
+"""Telling when derivatives may be wanted, and when the code is being traced; and caches that allow both."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -15,6 +15,14 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def traced() -> bool:
+    """Whether ``torch.compile``, ``torch.export`` or ``torch.func`` is running.
+
+    Values cannot be read then, and no tensor may be kept for a later call.
+    """
+    return torch.compiler.is_compiling() or transformed()
+
+
 def tracked(x: Tensor) -> bool:
     """Whether ``x`` may carry a derivative. Only when this is false may a derivative's terms be skipped.
 
@@ -28,22 +36,32 @@ def times(scratch: Tensor, factor: Tensor) -> Tensor:
     return scratch * factor if transformed() else scratch.mul_(factor)
 
 
-class derived(Generic[Value]):
-    """A ``cached_property`` for tensors, which serves later readers in any mode.
+class cached(Generic[Value]):
+    """``functools.cached_property`` without its lock, which ``torch.compile`` cannot trace."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self.compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+    def __get__(self, owner: Any, kind: type | None = None) -> Value:
+        if owner is None:
+            return self  # type: ignore[return-value]
+        value = self.compute(owner)
+        object.__setattr__(owner, self._name, value)  # of a frozen dataclass too
+        return value
+
+
+class derived(cached[Value]):
+    """A cached tensor that serves later readers in any mode.
 
     It is computed with its derivative, whatever mode the first reader is in. Inside ``torch.func`` it is not
     kept, since a tensor that is made there breaks the next transform.
     """
 
-    def __init__(self, compute: Callable[[Any], Value]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
-
     def __get__(self, owner: Any, kind: type | None = None) -> Value:
-        if owner is None:
-            return self  # type: ignore[return-value]
+        if owner is None or torch.compiler.is_compiling():
+            return super().__get__(owner, kind)
         if transformed():
             with torch.enable_grad():
-                return self._compute(owner)
+                return self.compute(owner)
         with torch.inference_mode(False):  # which also turns gradients on
-            value = vars(owner)[self._compute.__name__] = self._compute(owner)
-        return value
+            return super().__get__(owner, kind)

@@ -5,13 +5,16 @@ from typing import Any
 from torch import Tensor
 
 from ..numerics import checks
+from ..numerics.dtypes import to_complex
 from ..numerics.per_channel import best_of
 from ..physics.binding import Bound, ChannelLike, GroupLike, absorbed
 from ..physics.bound_group import BoundGroup
-from ..physics.chunking import in_chunks
+from ..physics.chunking import Footprint, in_chunks
 from ..physics.design import MultiUserDesign, check_shape, group_of_one
+from ..physics.objectives.sum_rate import SumRate
 from ..physics.surfaces.base import amplifiers_of, irs_shape
 from ..physics.system import System
+from ..stages.baseband.precoding import DualUplink
 from ..stages.gradient.point import Point
 from .problem import Problem
 from .starts.zero_forcing import Selection, zero_forcing_point
@@ -36,18 +39,21 @@ def design_for_irs(irs: Tensor, channel: ChannelLike | GroupLike, system: System
         raise ValueError("an active surface's noise and power depend on the beams too; use Converged")
 
     def design(rows: slice, bound: Bound) -> Any:
-        own, group = irs[rows].to(bound.amplitude.dtype.to_complex()), BoundGroup.of(bound)
+        own, group = irs[rows].to(to_complex(bound.amplitude.dtype)), BoundGroup.of(bound)
         if group.users > 1:
             return for_group(group, own, steps)
         direct = absorbed(group.everyone.detached(), own.detach()).detached()
         best = Point(direct, improve(Point.subspace(direct.aligned()), steps).at).design()._replace(irs=own)
         return group_of_one(best) if isinstance(bound, BoundGroup) else best
 
-    return in_chunks(design, channel, system, per_phase=12)
+    return in_chunks(design, channel, system, Footprint(per_phase=12))
 
 
 def for_group(group: BoundGroup, irs: Tensor, steps: int = STEPS) -> MultiUserDesign:
-    problem = Problem(absorbed(group.detached(), irs.detach()).detached())
+    direct = absorbed(group.detached(), irs.detach()).detached()
+    problem = Problem(
+        direct, SumRate(), fixed={}, precoding=DualUplink
+    )  # torch.compile fails on the defaults
     unused = group.amplitude.new_zeros(group.samples, 1)
     # Two starts, because the best precoder may serve all users or just the strongest.
     starts = (zero_forcing_point(problem, Selection(unused, uniform_power=share)) for share in (0.01, 3.0))

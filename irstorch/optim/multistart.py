@@ -6,10 +6,13 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
+from ..numerics.devices import even_size, fitting_count
 from ..numerics.per_channel import Best, ranked
+from ..physics.channel import tensors_of
 
-# Of one batch of starts. Past that, the arithmetic costs far more than the calls do.
-_BATCH_BYTES = 48 << 20
+# Of one batch of starts on a CPU. Past that, the arithmetic costs far more than the calls do.
+_CPU_BATCH_BYTES = 48 << 20
+_PEAK_FACTOR = 4  # of an ascent's memory, over ``bytes_per_start``
 
 
 class Repeatable(Protocol):
@@ -52,12 +55,21 @@ def for_each_start(
     That shares the cost of each call, and fills a kernel's lanes. Starts and results are ``[B, ...]``
     tensors, or named tuples of such.
     """
-    batches = -(-len(starts) // max(1, int(_BATCH_BYTES // max(1, problem.bytes_per_start()))))
-    size, results = max(1, -(-len(starts) // max(1, batches))), []
+    size, results = _starts_at_once(problem, starts), []
     for first in range(0, len(starts), size):
         own = starts[first : first + size]
         results += _split(work(problem.repeated(len(own)), _joined(own), *more), len(own))
     return results
+
+
+def _starts_at_once(problem: Repeatable, starts: Sequence[Any]) -> int:
+    """As many as stay in a CPU's cache, or as fit in the free memory of any other device."""
+    if len(starts) < 2:
+        return 1
+    each, device = max(1, problem.bytes_per_start()), next(tensors_of(tuple(starts[:1]))).device
+    if device.type == "cpu":
+        return even_size(len(starts), int(_CPU_BATCH_BYTES // each))
+    return even_size(len(starts), fitting_count(len(starts), _PEAK_FACTOR * each, device))
 
 
 def _joined(parts: Sequence[Any]) -> Any:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from ..numerics import linalg
 from ..numerics.per_channel import Best
+from ..numerics.transforms import cached
 from ..physics.binding import Bound, bind, unbound
 from ..physics.bound_group import BoundGroup
 from ..physics.channel import map_tensors
@@ -79,15 +79,15 @@ class Problem:
     def surface(self) -> Surface:
         return surface_of(self.system)
 
-    @cached_property
+    @cached
     def group(self) -> BoundGroup:
         return BoundGroup.of(self.bound)
 
-    @cached_property
+    @cached
     def requirements(self) -> Requirements:
         return requirements_of(self.objective)
 
-    @cached_property
+    @cached
     def forward(self) -> ForwardModel:
         kind = ForwardModel if amplifiers_of(self.system) is None else ActiveForwardModel
         return kind(self.group, self.requirements)
@@ -219,7 +219,7 @@ class Problem:
     def _is_shared(self) -> list[bool]:
         return [name == "surface" or name in self.shared for name in Variables._fields]
 
-    @cached_property
+    @cached
     def _repeats(self) -> dict[int, "Problem"]:
         return {}
 

@@ -51,13 +51,19 @@ class Aperture:
 class SteeringAperture(Aperture):
     """The map whose basis is the responses of the paths that touch this end, direct paths first.
 
-    Attributes:
-        real: ``[B, L]``, false for padding.
+    Args:
+        factors: The horizontal and vertical factors of the responses, conjugated.
+        gains: ``[B, L, K]``, of each of the two links.
     """
 
-    def __init__(self, factors: tuple[Tensor, Tensor], real: Tensor) -> None:
-        self._factors, self.real = factors, real
-        self._wide = factors[0].shape[2] * factors[1].shape[2] > real.shape[1]
+    def __init__(self, factors: tuple[Tensor, Tensor], gains: tuple[Tensor, Tensor]) -> None:
+        self._factors, self._gains = factors, gains
+        self._wide = factors[0].shape[2] * factors[1].shape[2] > factors[0].shape[1]
+
+    @derived
+    def real(self) -> Tensor:
+        """``[B, L]``, false for padding."""
+        return torch.cat([link[..., 0] for link in self._gains], 1) != 0
 
     def project(self, beams: Beams) -> Tensor:
         return beams.projection if isinstance(beams, ProjectedBeams) else self._adjoint @ beams
@@ -80,21 +86,21 @@ class SteeringAperture(Aperture):
     def responses(self, index: Tensor | None = None) -> Tensor:
         """``[B, n, N]``, for the ``[B, n]`` paths given or for all."""
         sides = self._factors if index is None else (linalg.take_rows(side, index) for side in self._factors)
-        return kron_rows(*sides)
+        return kron_rows(*sides).conj()
 
     @derived
     def gram(self) -> Tensor:
         """``basis^H @ basis``."""
-        horizontal, vertical = (side.conj() @ side.mT for side in self._factors)
+        horizontal, vertical = (side @ side.mH for side in self._factors)
         return horizontal * vertical
 
     @derived
     def _adjoint(self) -> Tensor:
-        return kron_rows(*(side.conj() for side in self._factors))
+        return kron_rows(*self._factors)
 
     @derived
     def _root(self) -> Tensor:
         # Padding is masked so that its angles cannot reach the result, even through rounding.
-        horizontal, vertical = ((side * self.real[..., None]).mT for side in self._factors)
+        horizontal, vertical = ((side * self.real[..., None]).mH for side in self._factors)
         ridge = 2e-15 * self.real.shape[1] * horizontal.shape[1] * vertical.shape[1]
         return linalg.root(linalg.gram(horizontal) * linalg.gram(vertical), ridge)

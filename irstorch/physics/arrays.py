@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..numerics.constants import constant
 from ..numerics.linalg import cis
 
 # In wavelengths: one for both sides, or (horizontal, vertical).
@@ -32,10 +33,17 @@ def response_factors(
     shape: tuple[int, int], azimuth: Tensor, zenith: Tensor, spacing: Spacing
 ) -> tuple[Tensor, Tensor]:
     """The horizontal and vertical factors whose Kronecker product is the response."""
-    across, up = both_ways(spacing)
-    ramp = torch.arange(max(shape), dtype=azimuth.dtype, device=azimuth.device)
-    horizontal = (azimuth.sin() * zenith.sin())[..., None] * (ramp[: shape[0]] * (2 * math.pi * across))
-    return cis(horizontal), cis(zenith.cos()[..., None] * (ramp[: shape[1]] * (2 * math.pi * up)))
+    across, up = _phase_ramps(tuple(shape), both_ways(spacing), azimuth)
+    phases = ((azimuth.sin() * zenith.sin())[..., None] * across).addcmul(zenith.cos()[..., None], up)
+    horizontal, vertical = cis(phases).split(list(shape), -1)
+    return horizontal, vertical
+
+
+@constant
+def _phase_ramps(shape: tuple[int, int], spacing: tuple[float, float], like: Tensor) -> Tensor:
+    """``[2, n_h + n_v]`` phases of both factors, for each direction cosine at one."""
+    index = torch.arange(max(shape), dtype=like.dtype, device=like.device)
+    return torch.block_diag(*(index[:n] * (2 * math.pi * x) for n, x in zip(shape, spacing, strict=True)))
 
 
 def frequencies_of(azimuth: Tensor, zenith: Tensor, spacing: Spacing) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..numerics import linalg
 from ..numerics.acceleration import accelerated, kernels_active
+from ..numerics.dtypes import to_complex
 from ..numerics.subspaces import live, padded, row_space
 from ..numerics.transforms import derived, tracked
 from .aperture import Aperture, Beams
@@ -19,7 +20,7 @@ from .design import check_shape
 from .sides import user_sides
 from .surfaces.base import amplifiers_of, at_carrier, has_scattering, irs_shape, is_plain, on_subcarriers
 from .surfaces.trial import scattering_of, varies_with_frequency
-from .system import System, tiled_system, watts
+from .system import WATT_DBM, System, amplitudes, tiled_system, watts
 
 
 class BoundToSystem(ABC):
@@ -62,15 +63,9 @@ class BoundChannel(BoundToSystem):
     rx_aperture: Aperture
 
     def __init__(self, system: System, like: Tensor) -> None:
-        power, samples = system.power_dbm, len(like)
-        if isinstance(power, Tensor):
-            power = power.to(like.device, torch.float64).expand(samples)
-        else:
-            power = torch.full((samples,), power, dtype=torch.float64, device=like.device)
-        amplitude = 10 ** ((power - 30) / 20) / system.subcarriers**0.5
-        self.system, self.samples = system, samples
-        self.amplitude = amplitude.to(like.dtype.to_real())
-        self.gain_scale = (amplitude / 10 ** ((system.noise_dbm - 30) / 20)).to(self.amplitude.dtype)
+        self.system, self.samples = system, like.shape[0]
+        self.amplitude = amplitudes(system.power_dbm, WATT_DBM, system.subcarriers, like)
+        self.gain_scale = amplitudes(system.power_dbm, system.noise_dbm, system.subcarriers, like)
 
     @property
     def behind(self) -> Tensor | None:
@@ -91,7 +86,7 @@ class BoundChannel(BoundToSystem):
     def reflect_constant(self, irs: Tensor) -> "TotalChannel":
         """:meth:`reflect` without a copy, for coefficients that stay as they are while the result is used."""
         check_shape("irs", irs, (self.samples, *irs_shape(self.system)))
-        irs = irs.to(self.amplitude.dtype.to_complex())
+        irs = irs.to(to_complex(self.amplitude.dtype))
         return self.reflect_response(
             on_subcarriers(irs, self.system) if varies_with_frequency(self.system) else irs
         )

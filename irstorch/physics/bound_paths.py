@@ -12,6 +12,8 @@ from torch import Tensor
 
 from ..numerics import linalg
 from ..numerics.acceleration import accelerated, kernels_serve
+from ..numerics.dtypes import to_complex, to_real
+from ..numerics.subspaces import padded
 from ..numerics.transforms import derived, times
 from . import arrays
 from .aperture import SteeringAperture
@@ -20,6 +22,7 @@ from .bound import BoundChannel, TotalChannel
 from .channel import Channel, Paths, map_links, map_tensors, with_facing_pattern
 from .core import Core
 from .hops import patterned
+from .paths import ARRIVAL, DEPARTURE
 from .system import System
 
 
@@ -44,7 +47,7 @@ class BoundPaths(BoundChannel):
     channel: Channel
 
     def __init__(self, channel: Channel, system: System) -> None:
-        real = torch.promote_types(channel.tr.gain.dtype.to_real(), torch.float32)
+        real = torch.promote_types(to_real(channel.tr.gain.dtype), torch.float32)
         self.channel = map_links(channel, lambda _, paths: _prepared(paths, real))
         super().__init__(system, self.channel.tr.gain)
         if type(self) is BoundPaths and kernels_serve(self.channel, system):
@@ -81,39 +84,35 @@ class BoundPaths(BoundChannel):
     def _make_factors(self) -> _Factors:
         system, (tr, ti, ir) = self.system, self.with_pattern
 
-        def aperture(shape: tuple[int, int], links: tuple[Paths, Paths], side: str) -> SteeringAperture:
-            gain, azimuth, zenith = (
-                torch.cat([getattr(paths, field) for paths in links], 1)
-                for field in ("gain", f"{side}_az", f"{side}_zen")
-            )
-            return SteeringAperture(
-                arrays.response_factors(shape, azimuth, zenith, system.spacing), gain != 0
-            )
-
-        def gains(paths: Paths, scale: Tensor | float) -> Tensor:
-            return arrays.subcarrier_gains(
-                paths.gain * scale, paths.delay, system.subcarriers, system.bandwidth_hz
-            )
-
+        direct, into, out = (
+            arrays.subcarrier_gains(paths.gain * scale, paths.delay, system.subcarriers, system.bandwidth_hz)
+            for paths, scale in ((tr, self.gain_scale[:, None]), (ti, self.gain_scale[:, None]), (ir, 1.0))
+        )
+        # The paths at the TX, at the RX and at the IRS. A negative spacing conjugates the responses.
+        ends = tr[DEPARTURE], ti[DEPARTURE], tr[ARRIVAL], ir[ARRIVAL], ti[ARRIVAL], ir[DEPARTURE]
+        counts = [a.shape[1] + b.shape[1] for a, b in ((direct, into), (direct, out), (into, out))]
+        azimuths, zeniths = (torch.cat(angles, 1).split(counts, 1) for angles in zip(*ends, strict=True))
+        shapes, spacings = (
+            (system.tx, system.rx, system.irs),
+            (-system.spacing, -system.spacing, system.irs_pitch),
+        )
+        tx, rx, irs = map(arrays.response_factors, shapes, azimuths, zeniths, spacings)
+        incoming, outgoing = zip(*(side.split([into.shape[1], out.shape[1]], 1) for side in irs), strict=True)
         return _Factors(
-            aperture(system.tx, (tr, ti), "aod"),
-            aperture(system.rx, (tr, ir), "aoa"),
-            (gains(tr, self.gain_scale[:, None]), gains(ti, self.gain_scale[:, None]), gains(ir, 1.0)),
-            arrays.response_factors(system.irs, ti.aoa_az, ti.aoa_zen, system.irs_pitch),
-            arrays.response_factors(
-                system.irs, ir.aod_az, ir.aod_zen, (-system.irs_pitch[0], -system.irs_pitch[1])
-            ),
+            SteeringAperture(tx, (direct, into)),
+            SteeringAperture(rx, (direct, out)),
+            (direct, into, out),
+            incoming,
+            (outgoing[0].conj().resolve_conj(), outgoing[1].conj().resolve_conj()),
         )
 
     @accelerated
     def strongest_pairs(self, count: int) -> tuple[Tensor, Tensor]:
         horizontal, vertical, strength = self._pair_factors(count)
-        system, missing = self.system, count - strength.shape[1]
+        system = self.system
         snr = (strength * system.irs_elements).square() * (system.tx_elements * system.rx_elements)
-        return (
-            torch.nn.functional.pad(kron_rows(horizontal, vertical), (0, 0, 0, missing), value=1),
-            torch.nn.functional.pad(snr, (0, missing)),
-        )
+        pairs = kron_rows(horizontal, vertical)
+        return padded(pairs.mT, count, 1).mT, padded(snr, count)
 
     def direct_snr(self) -> Tensor:
         return linalg.energy(self.channel.tr.gain * self.gain_scale[:, None]) * (
@@ -164,10 +163,9 @@ class BoundPaths(BoundChannel):
         (into_gain, into), (out_gain, out) = (paths.gain.detach().abs().topk(found) for paths in (ti, ir))
         strength = into_gain * self.gain_scale[:, None] * out_gain
         # A pair with padding in it must not depend on the padding's angles.
+        padding, rows = strength[..., None] == 0, linalg.numbers(self.samples, out)[:, None]
         horizontal, vertical = (
-            (linalg.take_rows(a, out) * linalg.take_rows(b, into))
-            .conj()
-            .masked_fill(strength[..., None] == 0, 1)
+            (a[rows, out] * b[rows, into]).conj().masked_fill(padding, 1)
             for a, b in zip(self._factors.outgoing, self._factors.incoming, strict=True)
         )
         return horizontal.resolve_conj(), vertical.resolve_conj(), strength
@@ -201,10 +199,9 @@ class BoundPaths(BoundChannel):
     def _matrix(self, coupling: Tensor) -> Tensor:
         """``Core.matrix``, from ``C`` as ``[B, outgoing paths, K or 1, incoming paths]``."""
         tr, ti, ir = self._factors.gains
-        direct = torch.diag_embed(tr.mT, dim1=1, dim2=3)
+        direct = tr[..., None] * linalg.eye(tr.shape[1], tr.shape[1] + ti.shape[1], tr)[:, None]
         reflected = (coupling * ti.mT.contiguous()[:, None]) * ir[..., None]
-        pad = torch.nn.functional.pad
-        return torch.cat([pad(direct, (0, ti.shape[1])), pad(reflected, (tr.shape[1], 0))], 1)
+        return torch.cat([direct, torch.nn.functional.pad(reflected, (tr.shape[1], 0))], 1)
 
     def _irs_adjoint(self, coupling: Tensor) -> Tensor:
         """The transpose of the map from ``irs`` to ``C``."""
@@ -247,5 +244,5 @@ class _BlockCore(Core):
 def _prepared(paths: Paths, real: torch.dtype) -> Paths:
     """One link at the precision ``real``, with at least one path."""
     rest = (None if part is None else part.to(real) for part in paths[1:])
-    paths = type(paths)(paths.gain.to(real.to_complex()), *rest)  # type: ignore[arg-type]
+    paths = type(paths)(paths.gain.to(to_complex(real)), *rest)  # type: ignore[arg-type]
     return paths if paths.gain.shape[1] else map_tensors(paths, lambda x: x.new_zeros(len(x), 1))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.draws import mix
+from ..numerics.dtypes import to_complex
 from .arrays import Spacing
 from .element_pattern import warn_of_excess_gain
 from .hops import matrices_of
@@ -215,7 +216,7 @@ def convert(batch: Batch, device: Device, dtype: torch.dtype | None) -> Batch:
     def converted(x: Tensor) -> Tensor:
         if x.dtype == torch.bool:  # the users' sides
             return x.to(device)
-        return x.to(device, real.to_complex() if x.is_complex() else real)
+        return x.to(device, to_complex(real) if x.is_complex() else real)
 
     return map_tensors(batch, converted)
 

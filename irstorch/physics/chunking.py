@@ -1,31 +1,49 @@
-"""Splitting a batch so that its working memory is reused.
+"""Splitting a batch into pieces that fit the device.
 
-On a CPU, mapping fresh pages for the temporaries of a large batch costs more than the arithmetic does.
+On a GPU a piece is as large as the free memory allows. On a CPU it is far smaller, so that its memory is
+reused: mapping fresh pages for the temporaries of a large batch costs more than the arithmetic does.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..numerics.acceleration import kernels_serve, user_call
+from ..numerics.devices import even_size, fitting_count, in_pieces
 from ..numerics.limits import keep_freed_memory
 from ..numerics.precision import full_precision
 from .binding import Bound, ChannelLike, GroupLike, bind, check
 from .bound_wide import is_wide, wide_values
 from .channel import Channel, concatenate, first_tensor
 from .design import expected_shapes
-from .groups import Channels, MultiUserChannel
+from .groups import Channels, MultiUserChannel, links_of
 from .misfit import watched
 from .surfaces.base import amplifiers_of, irs_shape, is_plain
 from .surfaces.trial import varies_with_frequency
-from .system import System
+from .system import System, has_many_powers
 
 Result = TypeVar("Result", Tensor, Any)
-_CPU_CHUNK_BYTES = 64 << 20
+_CPU_CHUNK_BYTES = 64 << 20  # of the tensors that each step works on
+_CPU_PEAK_BYTES = 512 << 20  # with the tables that some models keep besides
+_TEMPORARIES = 2.5  # the measured peak is up to this multiple of ``working_bytes``
+
+
+class Footprint(NamedTuple):
+    """The memory that some work takes for one channel, in complex values.
+
+    Attributes:
+        per_phase: For each phase shifter.
+        native_per_phase: The same, if kernels can do all of the work that grows with the paths.
+        tables: What it holds besides, such as a posterior or the starts of a search.
+    """
+
+    per_phase: int = 2
+    native_per_phase: int | None = None
+    tables: float = 0
 
 
 def working_bytes(channel: Channels, system: System, per_phase: int = 2) -> int:
@@ -52,52 +70,53 @@ def working_bytes(channel: Channels, system: System, per_phase: int = 2) -> int:
     return values * first_tensor(channel).element_size()
 
 
+def peak_bytes(channel: Channels, system: System, footprint: Footprint) -> float:
+    """An estimate of the most memory that one channel takes on PyTorch's path, without autograd."""
+    tables = footprint.tables * first_tensor(links_of(channel)).element_size()
+    return _TEMPORARIES * working_bytes(channel, system, footprint.per_phase) + tables
+
+
 def in_chunks(
     work: Callable[[slice, Any], Result],
     channel: ChannelLike | GroupLike,
     system: System,
-    per_phase: int = 2,
-    native_per_phase: int | None = None,
+    footprint: Footprint = Footprint(),  # noqa: B008
 ) -> Result:
     """Bind a batch piece by piece, call ``work(rows, bound)`` on each, and join the results.
 
-    Args:
-        native_per_phase: If kernels can do all of the work that grows with the paths, ``per_phase`` for them.
+    A piece that runs out of memory is halved. A bound channel, and one in a compiled graph, stays whole.
     """
+
+    def on_piece(rows: slice) -> Result:
+        if rows.stop - rows.start == channel.samples:
+            return work(slice(None), bind(channel, system))
+        own = replace(system, power_dbm=system.power_dbm[rows]) if has_many_powers(system) else system  # type: ignore[index]
+        return work(rows, bind(channel.take(rows), own))  # type: ignore[union-attr]
+
+    if torch.compiler.is_compiling():
+        return work(slice(None), bind(channel, system))
     with user_call():
-        pieces = _pieces(channel, system, per_phase, native_per_phase)
+        size = None if isinstance(channel, Bound) else _piece_size(channel, system, footprint)
         with full_precision(), watched(channel, system):
-            results = [work(rows, bind(part, own)) for rows, part, own in _split(channel, system, pieces)]
+            if size is None or not channel.samples:
+                return work(slice(None), bind(channel, system))
+            results = list(in_pieces(on_piece, 0, channel.samples, size))
     if len(results) == 1:
         return results[0]
     return torch.cat(results) if isinstance(results[0], Tensor) else concatenate(results)
 
 
-def _split(channel: Any, system: System, pieces: int) -> Iterator[tuple[slice, Any, System]]:
-    """The rows, the channels and the system of each piece."""
-    if pieces == 1:
-        yield slice(None), channel, system
-        return
-    size = -(-channel.samples // pieces)
-    for start in range(0, channel.samples, size):
-        rows, power = slice(start, start + size), system.power_dbm
-        per_sample = isinstance(power, Tensor) and power.numel() > 1
-        part = replace(system, power_dbm=power[rows]) if per_sample else system  # type: ignore[index]
-        yield rows, channel.take(rows), part
-
-
-def _pieces(
-    channel: ChannelLike | GroupLike, system: System, per_phase: int, native_per_phase: int | None
-) -> int:
-    if isinstance(channel, Bound):
-        return 1
+def _piece_size(channel: Channels, system: System, footprint: Footprint) -> int:
     check(channel, system)
-    if first_tensor(channel.links if isinstance(channel, MultiUserChannel) else channel).device.type != "cpu":
-        return 1
+    links, peak = links_of(channel), peak_bytes(channel, system, footprint)
+    if (device := first_tensor(links).device).type != "cpu":
+        return even_size(channel.samples, fitting_count(channel.samples, peak, device))
     keep_freed_memory()
-    each = working_bytes(channel, system, per_phase)
-    links = channel.links if isinstance(channel, MultiUserChannel) else channel
-    natively = native_per_phase is not None and system.surface is None and isinstance(links, Channel)
+    natively = (
+        footprint.native_per_phase is not None and system.surface is None and isinstance(links, Channel)
+    )
     if natively and not is_wide(links, system) and kernels_serve(links, system):  # type: ignore[arg-type]
-        each = 8 * (native_per_phase or 0) * sum(map(math.prod, expected_shapes(system, 1)))
-    return max(1, -(-channel.samples * each // _CPU_CHUNK_BYTES))
+        each = 8 * (footprint.native_per_phase or 0) * sum(map(math.prod, expected_shapes(system, 1)))
+        return even_size(channel.samples, _CPU_CHUNK_BYTES // each if each else channel.samples)
+    in_cache = _CPU_CHUNK_BYTES // working_bytes(channel, system, footprint.per_phase)
+    return even_size(channel.samples, min(in_cache, int(_CPU_PEAK_BYTES // peak)))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..numerics.dtypes import to_complex
 from .surfaces.base import irs_shape
 from .system import System
 
@@ -71,7 +72,7 @@ def expected_shapes(system: System, samples: int, users: int | None = None) -> t
 def empty_design(system: System, users: int | None, like: Tensor) -> AnyDesign:
     """The design for a batch of no channels."""
     parts = (
-        like.new_empty(shape, dtype=like.dtype.to_complex()) for shape in expected_shapes(system, 0, users)
+        like.new_empty(shape, dtype=to_complex(like.dtype)) for shape in expected_shapes(system, 0, users)
     )
     return (Design if users is None else MultiUserDesign)(*parts)
 

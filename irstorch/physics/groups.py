@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks
+from ..numerics.dtypes import to_real
+from ..numerics.transforms import traced
+from ..numerics.value_checks import require
 from .channel import AnyChannel, Channel, DenseChannel, Device, convert, first_tensor, map_tensors
 from .sides import Sides, user_sides, with_user_sides
 
@@ -91,7 +94,7 @@ def group_users(
     links = map_tensors(channel, lambda x: x.unflatten(0, (groups, users)))
     shared = map_tensors(links, lambda x: x[:, :1].expand_as(x)).ti
     like = first_tensor(channel)
-    values = check_weights(weights, users, groups).to(like.device, like.dtype.to_real())
+    values = check_weights(weights, users, groups).to(like.device, to_real(like.dtype))
     groups_of_users = MultiUserChannel(links._replace(ti=shared), values.expand(groups, users))  # type: ignore[arg-type]
     behind = (
         None if sides is None else check_sides(sides, users, groups).to(like.device).expand(groups, users)
@@ -122,8 +125,11 @@ def sides_of(channel: object) -> Tensor | None:
 
 def check_sides(sides: Weights, users: int, groups: int = 1) -> Tensor:
     values = _for_each_user("sides", sides, users, groups)
-    if not checks.holds(((values == 0) | (values == 1)).all(), "sides must be 0 or 1"):
-        raise ValueError(f"sides must be 0, in front of the surface, or 1, behind it; got {sides!r}")
+    if values.dtype != torch.bool:
+        require(
+            ((values == 0) | (values == 1)).all(),
+            lambda: f"sides must be 0, in front of the surface, or 1, behind it; got {sides!r}",
+        )
     return values.bool()
 
 
@@ -145,9 +151,14 @@ def check_weights(weights: Weights, users: int, groups: int = 1) -> Tensor:
         return torch.ones(users, dtype=torch.float64)
     values = _for_each_user("weights", weights, users, groups)
     # Reading values from any other device would wait for it on every training step.
-    if values.device.type == "cpu" and not (values.isfinite() & (values >= 0)).all():
+    if values.is_cpu and not traced() and not (values.isfinite() & (values >= 0)).all():
         raise ValueError("weights must be finite, and none may be negative")
     return values
+
+
+def links_of(channel: Channels) -> AnyChannel:
+    """The links of single users or of groups, whose last axes are the same."""
+    return channel.links if isinstance(channel, MultiUserChannel) else channel
 
 
 def single_users(channel: Channels) -> AnyChannel:

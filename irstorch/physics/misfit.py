@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..numerics import linalg
 from ..numerics.notices import has_warned, warn_once
-from ..numerics.transforms import transformed
+from ..numerics.transforms import traced
 from .binding import Bound
 from .bound_group import BoundGroup
 from .channel import Channel, map_tensors, reached, with_facing_pattern
@@ -60,7 +60,7 @@ def watched(channel: Any, system: System, carrier_hz: float | None = None) -> It
     links = getattr(users, "links", users)
     if isinstance(links, Channel):
         warn_of_excess_gain(system)
-        if links.tr.gain.is_cpu and not transformed():
+        if links.tr.gain.is_cpu and not traced():
             for message in _faults(users, system, carrier_hz or system.carrier_hz):
                 warn_once(system, message)
             if system.irs_pattern is not None and _lacks_back_paths(single_users(users), system):
@@ -75,7 +75,7 @@ def watched(channel: Any, system: System, carrier_hz: float | None = None) -> It
 def beyond_plane_waves(channel: Channel, system: System) -> bool:
     """Whether the simulated spheres and squint cost even the best plane wave more than 1 dB."""
     spherical = any(isinstance(paths, SphericalPaths) for paths in channel)
-    if not (spherical or system.squint) or not channel.tr.gain.is_cpu or transformed():
+    if not (spherical or system.squint) or not channel.tr.gain.is_cpu or traced():
         return False
     pair = _Pair(channel, system)
     near = pair.near_db(system.carrier_hz, corner=False) * spherical

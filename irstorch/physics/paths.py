@@ -26,6 +26,10 @@ class Paths(NamedTuple):
     delay: Tensor | None = None
 
 
+# The fields of ``Paths`` that hold the azimuth and the zenith at each end.
+DEPARTURE, ARRIVAL = slice(1, 3), slice(3, 5)
+
+
 class CornerPaths(Paths):
     """Plane waves whose angles and times of flight are those between the arrays' first elements."""
 

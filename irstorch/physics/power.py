@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.dtypes import to_complex
 from .binding import Bound, ChannelLike, GroupLike
 from .bound_group import BoundGroup
 from .channel import map_tensors
@@ -37,7 +38,7 @@ def surface_watts(design: AnyDesign, channel: ChannelLike | GroupLike, system: S
 
     def sent(rows: slice, bound: Bound) -> Tensor:
         group = BoundGroup.of(bound)
-        kind = group.amplitude.dtype.to_complex()
+        kind = to_complex(group.amplitude.dtype)
         irs, analog, send = (part.to(kind) for part in map_tensors(design, itemgetter(rows))[:3])
         fields = group.incident(analog) @ send / group.amplitude[:, None, None, None]
         return amplifiers.output_watts(irs, linalg.energy(fields.to(linalg.WIDE)))

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from ..numerics import linalg
 from ..numerics.acceleration import accelerated
+from ..numerics.dtypes import to_complex, to_real
 from .binding import ChannelLike, GroupLike
 from .bound import BoundChannel, TotalChannel
 from .bound_group import BoundGroup
 from .channel import map_tensors
-from .chunking import in_chunks
+from .chunking import Footprint, in_chunks
 from .design import AnyDesign, Design, MultiUserDesign, check_shape, check_shapes
 from .groups import users_of
 from .surfaces.base import amplifiers_of, irs_shape
@@ -42,7 +43,7 @@ def spectral_efficiency(design: AnyDesign, channel: ChannelLike | GroupLike, sys
         irs, *beams = _cast(map_tensors(design, itemgetter(rows)), bound)
         return single_user_rate(bound.reflect_constant(irs), *beams)
 
-    return in_chunks(score, channel, system, native_per_phase=0)
+    return in_chunks(score, channel, system, Footprint(native_per_phase=0))
 
 
 @accelerated
@@ -73,11 +74,11 @@ def rates_amid_interference(signal: Tensor) -> Tensor:
     # Double precision, because a weak user's rate is the difference of two large numbers.
     received = signal.to(linalg.WIDE).mH
     nats = linalg.log_det_plus_identity(received) - linalg.log_det_plus_identity(received * others)
-    return ((nats - nats.detach().clamp_max(0)).mean(2) / math.log(2)).to(signal.dtype.to_real())
+    return ((nats - nats.detach().clamp_max(0)).mean(2) / math.log(2)).to(to_real(signal.dtype))
 
 
 def _cast(design: Design | MultiUserDesign, bound: BoundChannel) -> list[Tensor]:
-    return [part.to(bound.amplitude.dtype.to_complex()) for part in design]
+    return [part.to(to_complex(bound.amplitude.dtype)) for part in design]
 
 
 def _signal(total: TotalChannel, precoder: Tensor, send: Tensor, combiner: Tensor, receive: Tensor) -> Tensor:
@@ -88,7 +89,7 @@ def _signal(total: TotalChannel, precoder: Tensor, send: Tensor, combiner: Tenso
     if (surface_noise := total.amplified_noise(beams)) is not None:
         coloured = linalg.gram(surface_noise.mH if outputs is None else surface_noise.mH @ outputs)
         signal = (linalg.noise_whitener(coloured) @ signal.to(linalg.WIDE)).to(signal.dtype)
-    return signal * total.bound.amplitude.reciprocal()[:, None, None, None]
+    return signal / total.bound.amplitude[:, None, None, None]
 
 
 def _combiner_bases(analog: Tensor, baseband: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -96,7 +97,7 @@ def _combiner_bases(analog: Tensor, baseband: Tensor) -> tuple[Tensor, Tensor | 
 
     The first is shared by all subcarriers. With one subcarrier there is no second.
     """
-    tolerance = RANK_TOLERANCE[analog.dtype.to_real()]
+    tolerance = RANK_TOLERANCE[to_real(analog.dtype)]
     # Both factors get columns of norm one, so that the tolerance is relative.
     norms, tiny = _column_norms(analog), torch.finfo(analog.dtype).tiny
     analog, baseband = analog * linalg.power_or_zero(norms, -1, tiny), baseband * norms.mT[:, None]
@@ -109,9 +110,8 @@ def _combiner_bases(analog: Tensor, baseband: Tensor) -> tuple[Tensor, Tensor | 
 
 def _column_norms(matrix: Tensor) -> Tensor:
     """In double precision, since a combiner may have any scale."""
-    return (
-        linalg.abs2(matrix.detach().to(linalg.WIDE)).sum(-2, keepdim=True).sqrt().to(matrix.dtype.to_real())
-    )
+    columns = matrix.detach().mT.to(linalg.WIDE, memory_format=torch.contiguous_format)
+    return linalg.norm(columns)[..., None, :].to(to_real(matrix.dtype))
 
 
 def digital_rate(irs: Tensor, channel: ChannelLike, system: System) -> Tensor:

@@ -6,16 +6,19 @@ from dataclasses import InitVar, dataclass, replace
 from functools import singledispatch
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..numerics import checks
-from ..numerics.transforms import transformed
+from ..numerics.dtypes import to_real
+from ..numerics.transforms import traced
 
 LIGHT_SPEED = 299_792_458.0
 DEFAULT_CARRIER_HZ = 28e9
 MAX_ELEMENTS = 1 << 20
 MAX_SUBCARRIERS = 1 << 16
 DBM_RANGE = (-300.0, 300.0)
+WATT_DBM = 30.0
 
 
 @dataclass(frozen=True)
@@ -146,6 +149,15 @@ def watts(dbm: Any) -> Any:
     return 10 ** (dbm / 10 - 3)
 
 
+def amplitudes(power_dbm: float | Tensor, unit_dbm: float, shares: int, like: Tensor) -> Tensor:
+    """``[B]`` values ``sqrt(power / (unit * shares))``, with the batch, device and precision of ``like``."""
+    real, shape = to_real(like.dtype), like.shape[:1]
+    if not isinstance(power_dbm, Tensor):
+        return like.new_full(shape, 10 ** ((power_dbm - unit_dbm) / 20) / shares**0.5, dtype=real)
+    level_db = power_dbm.to(like.device, torch.promote_types(power_dbm.dtype, real)) - unit_dbm
+    return 10 ** (level_db.expand(shape) / 20).to(real) / shares**0.5
+
+
 def squints(system: System) -> bool:
     """Whether the subcarriers have responses of their own, which takes more than one."""
     return system.squint and system.subcarriers > 1
@@ -165,7 +177,7 @@ def _power(name: str, value: object) -> float | Tensor:
     if value.ndim > 1 or value.is_complex():
         raise ValueError(f"{name} must be a number or a real [B] tensor, got shape {list(value.shape)}")
     # Reading values from any other device would wait for it on every training step.
-    if value.device.type == "cpu" and not transformed() and not value.isfinite().all():
+    if value.is_cpu and not traced() and not value.isfinite().all():
         raise ValueError(f"{name} holds a NaN or an infinity")
     return value
 
@@ -194,9 +206,13 @@ _FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
 }
 
 
+def has_many_powers(system: System) -> bool:
+    """Whether each channel of the batch has a power of its own."""
+    return isinstance(system.power_dbm, Tensor) and system.power_dbm.numel() > 1
+
+
 def tiled_system(system: System, count: int) -> System:
     """For a batch that is repeated ``count`` times, with its powers."""
-    power = system.power_dbm
-    if isinstance(power, Tensor) and power.numel() > 1:
-        return replace(system, power_dbm=power.repeat(count))
-    return system
+    if not has_many_powers(system):
+        return system
+    return replace(system, power_dbm=torch.cat([system.power_dbm] * count))  # type: ignore[list-item]

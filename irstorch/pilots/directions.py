@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.dtypes import to_real
 from ..physics.arrays import kron_rows
 
 
@@ -26,9 +27,9 @@ class Grid:
     @classmethod
     def whole(cls, shape: tuple[int, int], density: float, like: Tensor) -> "Grid":
         """All directions, with ``density`` points to a beamwidth."""
-        counts = (math.ceil(side * density) if side > 1 else 1 for side in shape)
+        counts = grid_sides(shape, density)
         horizontal, vertical = (
-            (torch.arange(n, dtype=like.dtype.to_real(), device=like.device) - n // 2) / n for n in counts
+            (torch.arange(n, dtype=to_real(like.dtype), device=like.device) - n // 2) / n for n in counts
         )
         return cls(shape, horizontal, vertical)
 
@@ -94,6 +95,11 @@ class Sector(NamedTuple):
         ]
         offsets = torch.cartesian_prod(*steps).to(self.center.dtype)
         return self._replace(counts=(counts[0], counts[1])), self.center[:, None] + offsets
+
+
+def grid_sides(shape: tuple[int, int], density: float) -> list[int]:
+    """The points along each side of :meth:`Grid.whole`."""
+    return [math.ceil(side * density) if side > 1 else 1 for side in shape]
 
 
 def response(shape: tuple[int, int], frequencies: Tensor) -> Tensor:

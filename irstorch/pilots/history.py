@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..channels.sounder import Link, warn_of_plane_hypotheses
 from ..numerics import linalg
+from ..numerics.dtypes import to_complex
 from ..numerics.per_channel import select
 from ..physics.arrays import frequencies_of, subcarrier_gains
 from ..physics.channel import Paths
@@ -134,7 +135,7 @@ class ProbeHistory(PilotReceiver):
 
     def spectrum(self, delay: Tensor) -> Tensor:
         """``[B, L]`` delays to the ``[B, L, K]`` phase rotation of each subcarrier."""
-        one = torch.ones_like(delay).to(delay.dtype.to_complex())
+        one = torch.ones_like(delay).to(to_complex(delay.dtype))
         return subcarrier_gains(one, delay, self.system.subcarriers, self.system.bandwidth_hz)
 
     def _best_feed(self, beam: Tensor) -> Tensor:

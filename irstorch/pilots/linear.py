@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.dtypes import to_complex
 from ..numerics.limits import require_memory
 from ..physics.cascade import as_matrices
 from ..physics.groups import Channels, single_users
@@ -71,7 +72,7 @@ def codebooks(system: System, like: Tensor) -> tuple[Tensor, Tensor]:
 
 def sound(receiver: PilotReceiver) -> Iterator[Block]:
     """Spend all slots. A block with one for each unknown gets DFT patterns, and any other random ones."""
-    system, kind = receiver.system, receiver.scale.dtype.to_complex()
+    system, kind = receiver.system, to_complex(receiver.scale.dtype)
     rx_beams, tx_beams = (
         book.to(kind).expand(receiver.samples, -1, -1) for book in codebooks(system, receiver.scale)
     )

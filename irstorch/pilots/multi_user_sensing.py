@@ -12,6 +12,7 @@ from ..numerics.per_channel import best_of
 from ..optim.multistart import Round, multistart
 from ..optim.steps.stochastic_wmmse import SampledProblem, stochastic_wmmse
 from ..physics.design import MultiUserDesign
+from ..physics.system import System
 from ..stages.baseband.water_filling import to_budget
 from ..stages.phases import beams_from_phases
 from .directions import Grid, response
@@ -52,8 +53,7 @@ def search(
     if direct is not None and not _steers(history):
         history.static = direct
     kept = direct is not None and _steers(history) and history.slots >= CONFIG.slots_to_measure
-    system = history.system
-    dense = system.irs_elements * system.rx_elements <= CONFIG.most_for_dense
+    system, dense = history.system, has_dense_grid(history.system)
 
     def updated(route: Route) -> Posterior:
         received, delay = strongest_delay(history, torch.stack(history.received, 1))
@@ -79,6 +79,10 @@ def search(
     if dense:
         return posterior
     return updated(Route(history, True, prior, whole_grids(history, via_irs=True, fine=True)))
+
+
+def has_dense_grid(system: System) -> bool:
+    return system.irs_elements * system.rx_elements <= CONFIG.most_for_dense
 
 
 def _steers(history: UplinkHistory) -> bool:

@@ -1,18 +1,22 @@
 """Taking measurements from a link."""
 
 import math
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from ..channels.sounder import Link, checked_feedback
 from ..numerics import checks, draws, linalg
+from ..numerics.constants import constant
 from ..numerics.limits import MAX_SLOTS
 from ..numerics.notices import warn
+from ..numerics.transforms import traced
+from ..numerics.value_checks import require
 from ..physics.design import check_shape
 from ..physics.surfaces.base import has_scattering
-from ..physics.system import watts
+from ..physics.system import WATT_DBM, amplitudes
+
+_REAL_POWERS = 'with feedback="power" a link returns real powers, linear and not in dB'
 
 
 class PilotReceiver:
@@ -40,11 +44,11 @@ class PilotReceiver:
         self.link, self.system, self.samples = link, link.system, link.samples
         self.slots = self.left = checks.integer("the link's slots", link.slots, 1, MAX_SLOTS)
         self._gain = checks.integer("the link's symbols", link.symbols) ** 0.5
-        system = link.system
-        power = torch.as_tensor(system.power_dbm).detach().to(link.device, torch.float64)
-        ratio = 10 ** ((power - system.noise_dbm) / 20) * self._gain / system.subcarriers**0.5
-        self.scale = ratio.to(link.dtype).expand(link.samples)
-        self.amplitude = (watts(power) / system.subcarriers).sqrt().to(link.dtype).expand(link.samples)
+        system, like = link.system, torch.empty(link.samples, device=link.device, dtype=link.dtype)
+        self.scale = (
+            amplitudes(system.power_dbm, system.noise_dbm, system.subcarriers, like).detach() * self._gain
+        )
+        self.amplitude = amplitudes(system.power_dbm, WATT_DBM, system.subcarriers, like).detach()
 
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
         """``link.measure``, checked, and in units of the noise. Of powers, it gives their roots."""
@@ -62,25 +66,30 @@ class PilotReceiver:
 
     def random_phases(self, label: object, *shape: int) -> Tensor:
         """``[B, *shape]``, the same for every sample."""
-        return _random_phases(label, shape, self.scale.device, self.scale.dtype).expand(self.samples, *shape)
+        return _random_phases(label, shape, self.scale).expand(self.samples, *shape)
 
 
 def checked_result(result: Tensor, shape: tuple[int, ...], powers: bool, slot: str) -> Tensor:
     """What a link measured in ``slot``, once it is checked. Of ``powers``, it gives their roots."""
     check_shape("what the link measured", result, shape)
-    if not checks.holds(result.detach().abs().lt(math.inf).all(), "the link returned a NaN or an infinity"):
-        bad = int((~result.isfinite().flatten(1).all(1)).int().argmax())
-        raise ValueError(f"the link returned a NaN or an infinity in {slot}, first for sample {bad}")
-    if powers and (result.is_complex() or not checks.holds((result >= 0).all(), "a power is negative")):
-        raise ValueError(
-            f'with feedback="power" a link returns real powers, linear and not in dB; {slot} has '
-            f"{'complex' if result.is_complex() else 'negative'} ones"
-        )
-    return linalg.power_or_zero(result, 0.5) if powers else result
+    if powers and result.is_complex():
+        raise ValueError(f"{_REAL_POWERS}; {slot} has complex ones")
+    finite = linalg.finite(result.resolve_conj()) if result.is_complex() else result.nan_to_num(0, 0, 0)
+    valid = finite.clamp_min(0) if powers else finite
+
+    def explain() -> str:
+        if (spoiled := (finite != result).flatten(1).any(1)).any():
+            first = int(spoiled.int().argmax())
+            return f"the link returned a NaN or an infinity in {slot}, first for sample {first}"
+        return f"{_REAL_POWERS}; {slot} has negative ones"
+
+    require((valid == result).all(), explain)
+    # Until a postponed error is raised, the later probes must stay finite. A traced call passes a NaN on.
+    valid = valid.where(valid == result, math.nan) if traced() else valid
+    return linalg.power_or_zero(valid, 0.5) if powers else valid
 
 
-@lru_cache(maxsize=256)
-@torch.inference_mode(False)
-def _random_phases(label: object, shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
-    streams = draws.Streams.numbered(torch.arange(1, device=device), "probes")
-    return (2 * math.pi * streams.uniform(label, *shape)).to(dtype)
+@constant
+def _random_phases(label: object, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    streams = draws.Streams.numbered(torch.arange(1, device=like.device), "probes")
+    return (2 * math.pi * streams.uniform(label, *shape)).to(like.dtype)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..physics.system import System
 from .directions import Grid, response
 from .history import ProbeHistory
 
@@ -100,11 +101,16 @@ class Route:
 
 
 def whole_grids(history: ProbeHistory, via_irs: bool, fine: bool) -> tuple[Grid, Grid]:
-    """A route's departures and arrivals; ``fine`` ones via the IRS, if the table can afford them."""
-    system, pairs = history.system, history.system.irs_elements * history.system.rx_elements
-    fine = fine and pairs <= DENSITY.largest_fine_table
-    arrivals = DENSITY.fine_arrivals if fine else DENSITY.arrivals
-    affordable = via_irs and (fine or pairs <= DENSITY.small_table)
-    departures = DENSITY.fine_departures if affordable else DENSITY.departures
+    """A route's departures and arrivals."""
+    system, (departures, arrivals) = history.system, grid_densities(history.system, via_irs, fine)
     leaving = system.irs if via_irs else system.tx
     return Grid.whole(leaving, departures, history.scale), Grid.whole(system.rx, arrivals, history.scale)
+
+
+def grid_densities(system: System, via_irs: bool, fine: bool) -> tuple[float, float]:
+    """Of a route's departures and arrivals; ``fine`` ones via the IRS, if the table can afford them."""
+    pairs = system.irs_elements * system.rx_elements
+    fine = fine and pairs <= DENSITY.largest_fine_table
+    affordable = via_irs and (fine or pairs <= DENSITY.small_table)
+    departures = DENSITY.fine_departures if affordable else DENSITY.departures
+    return departures, DENSITY.fine_arrivals if fine else DENSITY.arrivals

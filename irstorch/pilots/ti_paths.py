@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..numerics import linalg
+from ..numerics.dtypes import to_complex
 from ..numerics.per_channel import select
 from ..physics.arrays import frequencies_of
 from ..physics.channel import Paths, map_tensors
@@ -44,7 +45,7 @@ def assumed_ti(receiver: PilotReceiver, expected: Paths | None, verify: bool) ->
     top, index = powers.max(1, keepdim=True)
     departure = angles_of(grid.frequencies[index])
     zero = torch.zeros_like(departure[0])
-    found = Paths((zero + 1).to(zero.dtype.to_complex()), *departure, zero, zero + math.pi / 2, zero)
+    found = Paths((zero + 1).to(to_complex(zero.dtype)), *departure, zero, zero + math.pi / 2, zero)
     if expected is None:
         return found, nowhere
     near = linalg.abs2(grid.pattern(response(grid.shape, frequencies_of(*expected[1:3], 1)))).argmax(2)
@@ -96,7 +97,7 @@ def _peak(shape: tuple[int, int], vector: Tensor) -> Tensor:
 
 def _for_each_sample(receiver: PilotReceiver, paths: Paths) -> Paths:
     def own(x: Tensor) -> Tensor:
-        kind = like.dtype.to_complex() if x.is_complex() else like.dtype
+        kind = to_complex(like.dtype) if x.is_complex() else like.dtype
         return x.detach().to(like.device, kind).expand(len(like), -1)
 
     like = receiver.scale
@@ -109,7 +110,7 @@ def _offered(receiver: PilotReceiver, ti: Paths) -> Paths:
         raise ValueError("OFDM needs the delays of the link's ti")
     departure = angles_of(frequencies_of(ti.aod_az, ti.aod_zen, system.spacing))
     arrival = angles_of(frequencies_of(ti.aoa_az, ti.aoa_zen, system.irs_pitch))
-    gain = patterned(ti, "ti", system).gain.to(receiver.scale.dtype.to_complex())
+    gain = patterned(ti, "ti", system).gain.to(to_complex(receiver.scale.dtype))
     return Paths(gain, *departure, *arrival, ti.delay)
 
 

@@ -1,15 +1,14 @@
 """From fully digital beamformers to a design that the hardware can take."""
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.constants import constant
 from ..numerics.precision import full_precision
-from ..numerics.transforms import transformed
 from ..physics.design import MultiUserDesign, check_shape, single_user_design
 from ..physics.surfaces.base import irs_shape
 from ..physics.system import System
@@ -74,15 +73,13 @@ def full_beams(antennas: int, system: System, like: Tensor) -> Tensor:
 
     The result is shared by all callers, so a design takes a copy.
     """
-    make = _full_beams.__wrapped__ if transformed() or torch.compiler.is_compiling() else _full_beams
-    return make(antennas, system.analog_bits, like.device, like.dtype.to_real())
+    return _full_beams(antennas, system.analog_bits, like)
 
 
-@lru_cache(maxsize=16)
-def _full_beams(antennas: int, bits: int | None, device: torch.device, dtype: torch.dtype) -> Tensor:
-    with torch.inference_mode(False):
-        phases = dft_phases(torch.empty(antennas, antennas, device=device, dtype=dtype)) + dft_offset(bits)
-        return linalg.cis(quantize(phases, bits)) * antennas**-0.5
+@constant
+def _full_beams(antennas: int, bits: int | None, like: Tensor) -> Tensor:
+    phases = dft_phases(like.new_empty(antennas, antennas)) + dft_offset(bits)
+    return linalg.cis(quantize(phases, bits)) * antennas**-0.5
 
 
 def _factorized(digital: Tensor, chains: int, system: System) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..numerics.dtypes import to_real
 from ..numerics.linalg import angle, cis
 from ..numerics.transforms import tracked
 from ..physics.surfaces.base import feasible
@@ -54,7 +55,7 @@ def _phasors(phases: Tensor, bits: int | None) -> Tensor:
 def dft_phases(like: Tensor) -> Tensor:
     """The phases of orthogonal beams, ``[N, chains]``, for beams shaped ``like``."""
     elements, chains = like.shape[-2:]
-    index = torch.arange(elements, dtype=like.dtype.to_real(), device=like.device)
+    index = torch.arange(elements, dtype=to_real(like.dtype), device=like.device)
     return (index[:, None] * index[:chains]).remainder(elements) * (2 * math.pi / elements)
 
 

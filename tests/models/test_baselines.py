@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import irstorch as it
-from benchmarks import numpy_reference
 from irstorch import stages
+from irstorch.benchmark import numpy_reference
 from irstorch.stages import Phases, Point, design_from_phases
 from irstorch.stages.baseband.geometric_mean import geometric_mean_decomposition
 from tests.helpers import (

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import irstorch as it
-from benchmarks import numpy_reference
 from irstorch import stages
+from irstorch.benchmark import numpy_reference
 from irstorch.evaluation import compare
 from tests.helpers import SMALL, close, rate, reference, reference_channels, sample, scaled
 

@@ -109,7 +109,7 @@ def test_starts_give_the_same_in_one_batch_as_one_by_one(users, monkeypatch):
     )
     channel = channel if users is None else it.group_users(channel, users, [1, 2, 3])
     at_once = rate(it.Converged(4, 6), channel, system)
-    monkeypatch.setattr(multistart, "_BATCH_BYTES", 0)
+    monkeypatch.setattr(multistart, "_CPU_BATCH_BYTES", 0)
     close(rate(it.Converged(4, 6), channel, system), at_once)
 
 

@@ -7,8 +7,8 @@ import torch
 from scipy.optimize import minimize
 
 import irstorch as it
-from benchmarks import numpy_reference
 from irstorch import stages
+from irstorch.benchmark import numpy_reference
 from irstorch.physics.design import expected_shapes
 from tests.helpers import SMALL, close, sample, scaled, with_gradients
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.dtypes import to_complex
 from ...physics.binding import Either, bind
 from ...physics.bound import TotalChannel
 from ...physics.bound_group import BoundGroup
@@ -146,7 +147,7 @@ class ForwardModel:
         self, start: MultiUserPhases, weakest: float, log_power: Tensor | None = None
     ) -> Variables:
         """``start.irs`` holds coefficients. A stream has at least ``weakest`` of the top amplitude."""
-        state, chains = start.baseband.to(self._group.amplitude.dtype.to_complex()), self._system.tx_chains
+        state, chains = start.baseband.to(to_complex(self._group.amplitude.dtype)), self._system.tx_chains
         state = state * linalg.power_or_zero(linalg.energy(state.flatten(2)), -0.5)[..., None, None, None]
         state = state + 1e-6 * linalg.chirps(state.shape[3], state.shape[4], state)  # for dead streams
         sizes, none = linalg.abs2(state).sum(3, keepdim=True).sqrt(), start.precoder[:, 0, :0]

@@ -88,17 +88,19 @@ def run_schedule(total: TotalChannel, schedule: Tensor, chirps: Tensor) -> tuple
     """Return the IRS, the rate, the precoder and the combiner of :func:`digital_ascent`."""
     bound, irs = total.bound, total.irs
     precoder = before = _first_precoder(total, chirps)
+    noises = (-schedule[..., 0]).exp()
     for _ in range(WARM_UP):
-        _, target = _gradients(total, precoder, schedule[:, 0, 0])
-        precoder = before = _normalised(precoder + StepSizes().beam_step * (target - precoder))
+        _, target = _gradients(total, precoder, noises[:, 0])
+        precoder = before = _normalised(precoder.add(target - precoder, alpha=StepSizes().beam_step))
     last = irs
-    for sizes in schedule.unbind(1):
-        log_inflation, extrapolation, linear, momentum, beam_step, beam_momentum = sizes[..., None].unbind(1)
-        gradient, target = _gradients(total, precoder, log_inflation[:, 0])
+    for sizes, noise in zip(schedule.unbind(1), noises.unbind(1), strict=True):
+        _, extrapolation, linear, momentum, beam_step, beam_momentum = sizes[..., None].unbind(1)
+        gradient, target = _gradients(total, precoder, noise)
         irs, last = irs_update(irs, last, gradient, extrapolation, linear, momentum), irs
-        change = beam_step[..., None] * (target - precoder) + beam_momentum[..., None] * (precoder - before)
-        precoder, before, total = _normalised(precoder + change), precoder, bound.reflect_response(irs)
-    sent, _, covariance, floor = _receive(total, precoder, torch.zeros_like(bound.amplitude))
+        moved = precoder.addcmul(beam_step[..., None], target - precoder)
+        moved = moved.addcmul(beam_momentum[..., None], precoder - before)
+        precoder, before, total = _normalised(moved), precoder, bound.reflect_response(irs)
+    sent, _, covariance, floor = _receive(total, precoder, torch.ones_like(bound.amplitude))
     root = torch.linalg.cholesky_ex(covariance).L
     nats = 2 * root.diagonal(dim1=2, dim2=3).real.log().sum(2) - (root.shape[2] - 1) * floor.log()
     combiner = torch.linalg.solve_triangular(root.mH, sent, upper=True, left=False)
@@ -116,7 +118,7 @@ def irs_update(
     gradient = gradient * linalg.power_or_zero(2 * gradient.square().mean(1, keepdim=True), -0.5)
     aim = linalg.unit(torch.view_as_complex(gradient.add(irs, alpha=0.01).unflatten(1, (-1, 2))))
     moved = (torch.view_as_real(aim).flatten(1) * (1 + extrapolation)).addcmul(gradient, linear)
-    moved = moved.addcmul(irs, momentum - extrapolation).addcmul(last, -momentum)
+    moved = moved.addcmul(irs, momentum - extrapolation).addcmul(last, momentum, value=-1)
     return linalg.unit(torch.view_as_complex(moved.unflatten(1, (-1, 2))))
 
 
@@ -125,32 +127,30 @@ def irs_update(
 
 def _first_precoder(total: TotalChannel, chirps: Tensor) -> Tensor:
     """Equal power on the directions that the ``[1, Nr, n]`` receive beams would ask for."""
-    bound, system, columns = total.bound, total.bound.system, chirps.shape[2]
+    bound, system = total.bound, total.bound.system
     received = bound.rx_aperture.project(chirps.expand(bound.samples, -1, -1))
     weights = total.core.adjoint(received[..., None].expand(-1, -1, -1, system.subcarriers))
     weights = weights * linalg.power_or_zero(weights.detach().abs().amax((1, 2), keepdim=True), -1)
     precoder = _with_projection(bound, weights)
     # Orthonormal columns give a weak mode as much power as the strongest, or its stream would die at once.
-    product = precoder[0].mH @ precoder[1] + 1e-5 * linalg.eye(columns, columns, weights)
-    root = torch.linalg.cholesky_ex(product).L.mH
+    root = linalg.root(precoder[0].mH @ precoder[1], 1e-5)
     return _normalised(torch.linalg.solve_triangular(root, precoder, upper=True, left=False))
 
 
-def _receive(total: TotalChannel, precoder: Tensor, log_inflation: Tensor) -> tuple[Tensor, ...]:
+def _receive(total: TotalChannel, precoder: Tensor, noise: Tensor) -> tuple[Tensor, ...]:
     """``[B, K, L, n]`` weights and projection of ``Y = H[k] F``; ``floor I + Y^H Y``; and the floor."""
     sent = total.core.apply(precoder[1])
     received = total.bound.rx_aperture.overlap(sent.flatten(2)).view_as(sent).movedim(3, 1)
     sent = sent.movedim(3, 1)
     product = sent.mH @ received
     # The second term is diagonal loading for float32, which ignores modes 55 dB below the strongest.
-    floor = (-log_inflation).exp()[:, None] + 3e-6 * product.diagonal(dim1=2, dim2=3).real.sum(2)
-    covariance = product + floor[..., None, None] * linalg.eye(sent.shape[3], sent.shape[3], floor)
-    return sent, received, covariance, floor
+    floor = noise[:, None].add(product.diagonal(dim1=2, dim2=3).real.sum(2), alpha=3e-6)
+    return sent, received, product.addcmul(floor[..., None, None], linalg.eye_like(product)), floor
 
 
-def _gradients(total: TotalChannel, precoder: Tensor, log_inflation: Tensor) -> tuple[Tensor, Tensor]:
+def _gradients(total: TotalChannel, precoder: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The rate's gradient in the IRS, up to a scale; and its gradient in the precoder, at unit power."""
-    sent, received, covariance, _ = _receive(total, precoder, log_inflation)
+    sent, received, covariance, _ = _receive(total, precoder, noise)
     filters = received @ torch.linalg.inv_ex(covariance).inverse
     level = (sent.conj() * filters).real.sum((1, 2, 3), keepdim=True).detach()  # lest low SNR underflow
     filters = filters * linalg.power_or_zero(level, -1)
@@ -163,5 +163,5 @@ def _with_projection(bound: BoundChannel, weights: Tensor) -> Tensor:
 
 
 def _normalised(precoder: Tensor) -> Tensor:
-    power = (precoder[0].conj() * precoder[1]).real.sum((1, 2), keepdim=True)
-    return precoder * linalg.power_or_zero(power, -0.5)
+    weights, projection = torch.view_as_real(precoder.resolve_conj()).flatten(2)
+    return precoder * linalg.power_or_zero((weights * projection).sum(1), -0.5)[:, None, None]

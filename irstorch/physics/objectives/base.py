@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics.transforms import transformed
+from ...numerics.transforms import traced
 from ..binding import GroupLike
 from ..channel import tensors_of
 from ..design import AnyDesign
@@ -85,7 +85,7 @@ def requirements_of(objective: Any) -> Requirements:
         return Requirements()
     target = objective.target_rate if objective.equal_rates else None
     declarer: Any = next(kind for kind in type(objective).__mro__ if "_alpha" in vars(kind))
-    unchanged = getattr(objective.of_rates, "__func__", None) is declarer.of_rates
+    unchanged = type(objective).of_rates is declarer.of_rates and "of_rates" not in vars(objective)
     alpha = objective._alpha if unchanged and not (objective.saves_power or objective.equal_rates) else None
     return Requirements(True, objective.saves_power, objective.equal_rates, target, alpha)
 
@@ -110,7 +110,7 @@ def checked_values(objective: Objective, values: Any, design: tuple[Tensor, ...]
     if not isinstance(values, Tensor) or values.shape != (samples,) or not values.is_floating_point():
         got = f"{values.dtype} {list(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
         raise ValueError(f"the objective {name} must return one real value a sample, [{samples}]; got {got}")
-    if values.is_cpu and not transformed() and (bad := values.isnan()).any():
+    if values.is_cpu and not traced() and (bad := values.isnan()).any():
         for part in tensors_of(design):  # a NaN that it was given is not its fault
             bad = bad & part.isfinite().reshape(samples, -1).all(1)
         if bad.any():

@@ -25,12 +25,13 @@ OBJECTIVES: dict[str, Any] = {
     "energy_efficiency": EnergyEfficiency,
     "min_power": MinPower,
 }
+_SETTINGS = {name: [field.name for field in fields(kind)] for name, kind in OBJECTIVES.items()}
 
 
 def objective_of(objective: str | Objective) -> Objective:
     """The callable that an ``objective=`` argument stands for."""
     if isinstance(objective, str) and objective in OBJECTIVES:
-        if needed := [field.name for field in fields(OBJECTIVES[objective])]:
+        if needed := _SETTINGS[objective]:
             name = OBJECTIVES[objective].__name__
             raise ValueError(
                 f"{objective} has settings, so pass irstorch.objectives.{name}({', '.join(needed)})"

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.dtypes import to_complex, to_real
 from ..system import System
 from .base import Surface
 
@@ -61,7 +62,7 @@ class Tabulated(Surface):
 
     def nearest(self, coefficients: Tensor, system: System) -> Tensor:
         states = self._table(system, coefficients)[:, 0]
-        return nearest_state(coefficients, states).to(coefficients.dtype.to_real()) * (
+        return nearest_state(coefficients, states).to(to_real(coefficients.dtype)) * (
             2 * math.pi / len(states)
         )
 
@@ -94,7 +95,7 @@ class Tabulated(Surface):
         if (key := (system.carrier_hz, system.bandwidth_hz, system.subcarriers)) not in self._tables:
             table = self._at(system)
             self._tables[key] = table[np.angle(table[:, 0]).argsort(kind="stable")]
-        return torch.from_numpy(self._tables[key]).to(like.device, like.dtype.to_complex())
+        return torch.from_numpy(self._tables[key]).to(like.device, to_complex(like.dtype))
 
     def _at(self, system: System) -> np.ndarray:
         if self.frequencies_hz is None:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
-from ...numerics.transforms import transformed
+from ...numerics.dtypes import to_complex
+from ...numerics.transforms import traced
 from ..system import System, check_surface
 from .base import Surface, at_carrier, has_scattering, irs_shape, is_plain, surface_of
 
@@ -30,7 +31,7 @@ def varies_with_frequency(system: System) -> bool:
     # A surface need not be hashable. It is kept with its entry, so that no other takes its id.
     key = id(surface), system.irs, system.irs_bits, system.subcarriers, system.carrier_hz, system.bandwidth_hz
     if key not in _tried:
-        if transformed():
+        if traced():
             return _tried_out(system, with_gradient=False)
         with torch.inference_mode(False):
             _tried[key] = surface, _tried_out(system, with_gradient=True)
@@ -49,9 +50,9 @@ def response_of(settings: Tensor, system: System) -> Tensor:
     if not isinstance(response, Tensor) or list(response.shape) not in shapes.values():
         wanted = " or ".join(f"{axes} = {sizes}" for axes, sizes in shapes.items())
         raise ValueError(f"{name} must return {wanted}, got {_described(response)}")
-    if response.dtype != settings.dtype.to_complex():
-        raise ValueError(f"{name} must return {settings.dtype.to_complex()} here, got {response.dtype}")
-    if response.is_cpu and not transformed() and not response.detach().sum().isfinite():
+    if response.dtype != to_complex(settings.dtype):
+        raise ValueError(f"{name} must return {to_complex(settings.dtype)} here, got {response.dtype}")
+    if response.is_cpu and not traced() and not response.detach().sum().isfinite():
         spoiled = ~response.isfinite().flatten(1).all(1) & settings.isfinite().flatten(1).all(1)
         if spoiled.any():
             raise ValueError(f"{name} gives a NaN or an infinity; it must be finite for all real settings")

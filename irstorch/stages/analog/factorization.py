@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.acceleration import accelerated
+from ...numerics.constants import constant
 from ..phases import dft_phases
 
 POWER_ITERATIONS = 3  # toward the strongest part of the residual, for each chain
@@ -20,8 +21,12 @@ def fit_phases(target: Tensor, chains: int) -> Tensor:
     elements = target.shape[1]
     if target.shape[2] > elements:  # only target @ target^H counts
         target = linalg.root(linalg.gram(target.mH), 1e-10).mH.to(target.dtype)
-    fallback = 1e-4 * linalg.cis(dft_phases(target.new_empty(elements, chains))).T / elements**0.5
-    return fit_with_fallback(target, fallback)
+    return fit_with_fallback(target, _faint_dft_beams(elements, chains, target))
+
+
+@constant
+def _faint_dft_beams(elements: int, chains: int, like: Tensor) -> Tensor:
+    return 1e-4 * linalg.cis(dft_phases(like.new_empty(elements, chains))).T / elements**0.5
 
 
 @accelerated
@@ -39,29 +44,28 @@ def _greedy(rest: Tensor, fallbacks: Tensor) -> Tensor:
     for fallback in fallbacks:
         beam = linalg.take_rows(rest, linalg.energy(rest).argmax(1, keepdim=True))
         for _ in range(POWER_ITERATIONS):
-            beam = linalg.unit((_unit_row(beam @ rest.mH) @ rest + fallback) * 1e3)
+            weights = linalg.normalized(beam @ rest.mH)
+            beam = linalg.unit(torch.baddbmm(fallback, weights, rest, beta=1e3, alpha=1e3))
         beams.append(beam)
-        new = _unit_row(beam - (beam @ basis.mH) @ basis)
-        basis, rest = torch.cat([basis, new], 1), rest - (rest @ new.mH) * new
+        if len(beams) < len(fallbacks):
+            new = linalg.normalized(torch.baddbmm(beam, beam @ basis.mH, basis, alpha=-1))
+            basis, rest = torch.cat([basis, new], 1), rest.addcmul(rest @ new.mH, new, value=-1)
     return torch.cat(beams, 1)
 
 
 def _sweep(beams: Tensor, rows: Tensor) -> Tensor:
     """Alternate the least-squares baseband with an over-relaxed update of one chain after another."""
-    chains, elements = beams.shape[1:]
+    elements = beams.shape[2]
+    rows = rows * elements**0.5
     for _ in range(SWEEPS):
-        gram = beams @ beams.mH + 1e-4 * elements * linalg.eye(chains, chains, beams)
-        baseband = rows @ beams.mH @ torch.linalg.inv_ex(gram).inverse * elements**0.5
+        gram = linalg.plus_identity(beams @ beams.mH, 1e-4 * elements)
+        baseband = rows @ beams.mH @ torch.linalg.inv_ex(gram).inverse
         load = baseband.mH @ baseband
-        error = baseband.mH @ rows * elements**0.5 - load @ beams
+        error = torch.baddbmm(baseband.mH @ rows, load, beams, alpha=-1)
+        steps = 1.3 / (load.diagonal(dim1=1, dim2=2).real + 1e-4)
         moved = []
         for chain, beam in enumerate(beams.unbind(1)):
-            own = load[:, chain, chain, None].real + 1e-4
-            moved.append(linalg.unit(beam + error[:, chain] * (1.3 / own)))
-            error = error - load[:, :, chain, None] * (moved[-1] - beam)[:, None]
+            moved.append(linalg.unit(beam.addcmul(error[:, chain], steps[:, chain, None])))
+            error = error.addcmul(load[:, :, chain, None], (beam - moved[-1])[:, None])
         beams = torch.stack(moved, 1)
     return beams
-
-
-def _unit_row(row: Tensor) -> Tensor:
-    return row * linalg.power_or_zero(linalg.energy(row), -0.5)[..., None]

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ...numerics.acceleration import accelerated
-from ...numerics.linalg import take_rows
+from ...numerics.linalg import take_rows, vector
+from ...numerics.subspaces import padded
 from ...physics.aperture import Beams, ProjectedBeams, SteeringAperture, matrix_of
 from ...physics.binding import require_paths
 from ...physics.bound import TotalChannel
@@ -54,24 +55,22 @@ def subspace_phases(total: TotalChannel) -> tuple[Tensor, Tensor]:
 
 
 def steered_beams(aperture: SteeringAperture, chosen: Tensor, system: System) -> Beams:
-    """Beams along the ``[B, chains]`` chosen paths; zero for padding and for the index -1."""
+    """Beams along the ``[B, chains]`` chosen paths; zero for the index -1."""
     index = chosen.clamp_min(0)
-    rows = aperture.responses(index)
-    active = (aperture.real.gather(1, index) & (chosen >= 0))[..., None]
+    rows, active = aperture.responses(index), (chosen >= 0)[..., None]
     if system.analog_bits is not None:
         return beams_from_phases(phases_of(rows.mT), system) * active.mT
-    scale = active.to(rows.dtype) * rows.shape[-1] ** -0.5
+    scale = active * vector((rows.shape[-1] ** -0.5,), rows)
     return ProjectedBeams((rows * scale).mT, (take_rows(aperture.gram, index) * scale).mH)
 
 
 def _vote(power: Tensor, real: Tensor, chains: int) -> Tensor:
     """``[B, K, L]`` powers to the ``[B, chains]`` winners, -1 where paths run out."""
     _, subcarriers, paths = power.shape
-    count = min(chains, paths)
-    winners = power.masked_fill(~real[:, None], -torch.inf).topk(count).indices.flatten(1)
+    count, padding = min(chains, paths), ~real
+    winners = power.masked_fill(padding[:, None], -torch.inf).topk(count).indices.flatten(1)
     if subcarriers > 1:
-        pooled = power.sum(1).masked_fill(~real, -torch.inf)
-        place = pooled.argsort(1).argsort(1)
+        place = power.sum(1).masked_fill(padding, -torch.inf).argsort(1).argsort(1)
         votes = torch.zeros_like(place).scatter_add_(1, winners, torch.ones_like(winners))
         winners = (votes * real * paths + place).topk(count).indices
-    return torch.nn.functional.pad(winners, (0, chains - count), value=-1)
+    return padded(winners.masked_fill(padding.gather(1, winners), -1), chains, -1)

@@ -257,10 +257,9 @@ def _dual_amplitudes(gains: Tensor, powers: Tensor) -> Tensor:
 
 
 def _inverse(hermitian: Tensor, shift: float) -> Tensor:
-    size = hermitian.shape[-1]
-    if size == 1:
+    if hermitian.shape[-1] == 1:
         return (hermitian + shift).reciprocal()
-    return torch.linalg.inv_ex(hermitian + shift * linalg.eye(size, size, hermitian)).inverse
+    return torch.linalg.inv_ex(linalg.plus_identity(hermitian, shift)).inverse
 
 
 def _log_det(positive: Tensor) -> Tensor:

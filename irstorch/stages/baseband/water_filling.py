@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.acceleration import accelerated
+from ...numerics.dtypes import to_real
 from ...physics.aperture import Beams, matrix_of
 from ...physics.bound import BoundChannel, TotalChannel
 from ...physics.design import Design
@@ -70,7 +71,7 @@ def to_budget(amplitude: Tensor, precoder: Tensor, send: Tensor) -> Tensor:
     # Where the channel offers nothing, the budget is still spent.
     silent = (send == 0).flatten(2).all(2)[..., None, None]
     send = torch.where(silent, linalg.eye(send.shape[2], send.shape[3], send), send)
-    scale = linalg.power_or_zero(_radiated(precoder, send), -0.5).to(send.dtype.to_real())
+    scale = linalg.power_or_zero(_radiated(precoder, send), -0.5).to(to_real(send.dtype))
     scale = scale * (amplitude[:, None] if amplitude.ndim == 1 else amplitude)
     return send * scale[..., None, None]
 
@@ -91,16 +92,15 @@ def water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
     An eigensolver leaves open each mode's phase, and the direction of an output that no mode is left for.
     Both are taken from fixed chirps, so that every precision, device and code path gives the same design.
     """
-    wide = effective.to(linalg.WIDE)
-    adjoint = wide.mH.resolve_conj()
-    gains, left = linalg.leading_eigen(wide @ adjoint, streams)
-    shares, fixed = linalg.water_fill(gains), linalg.chirps(wide.shape[-2], streams, wide)
+    gains, left = linalg.leading_eigen(linalg.gram(effective.mH), streams)
+    gains = gains.to(to_real(effective.dtype))
+    shares = linalg.water_fill(gains)
     weak = gains <= linalg.negligible(gains, _IDLE_GAIN[effective.dtype])
-    idle = weak & ((shares == 0) | (gains[..., :1] == 0))
-    left = torch.where(idle[..., None, :], fixed, left)
-    left = linalg.with_fixed_phases(left @ linalg.whitener(left, ridge=1e-14))
+    idle = weak & (shares.minimum(gains[..., :1]) == 0)
+    left = torch.where(idle[..., None, :], linalg.chirps(left.shape[-2], streams, left), left)
+    left = linalg.with_fixed_phases(linalg.orthonormalized(left).to(effective.dtype))
     weights = linalg.power_or_zero(gains, -0.5, linalg.negligible(gains)) * linalg.power_or_zero(shares, 0.5)
-    return (adjoint @ left * weights[..., None, :]).to(effective.dtype), left.to(effective.dtype)
+    return effective.mH @ left * weights[..., None, :], left
 
 
 def water_filled_state(effective: Tensor, streams: int) -> Tensor:
@@ -112,4 +112,4 @@ def water_filled_state(effective: Tensor, streams: int) -> Tensor:
 
 def _park(beams: Tensor) -> Tensor:
     # Entries share one modulus, so the first tells whether the column is zero.
-    return beams + (beams[:, :1] == 0).to(beams.dtype) * beams.shape[-2] ** -0.5
+    return beams.add(beams[:, :1] == 0, alpha=beams.shape[-2] ** -0.5)

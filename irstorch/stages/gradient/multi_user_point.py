@@ -1,7 +1,6 @@
 """The multi-user iterate, whose baseband is a ``Precoding`` that takes steps beside the phases."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from ...numerics import linalg
 from ...numerics.acceleration import accelerated
 from ...numerics.per_channel import for_each
+from ...numerics.transforms import cached
 from ...physics.bound import TotalChannel
 from ...physics.bound_group import BoundGroup
 from ...physics.design import MultiUserDesign
@@ -57,40 +57,40 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         irs, precoder, combiner = map(quantize, phases[:3], phase_bits(group.system))
         self.phases = MultiUserPhases(irs, precoder, combiner, self.latent.baseband)
 
-    @cached_property
+    @cached
     def total(self) -> TotalChannel:
         return self.bound.reflect(irs_from_phases(self.latent.irs, self.bound.system))
 
-    @cached_property
+    @cached
     def beams(self) -> Whitened:
         analog = self.latent.precoder, by_user(self.latent.combiner, self.bound.users)
         return Whitened.of(self.total, *(beams_from_phases(x, self.bound.system) for x in analog))
 
-    @cached_property
+    @cached
     def precoding(self) -> Precoding:
         return self.strategy.precoding(self.beams.by_group(), self.latent.baseband)
 
-    @cached_property
+    @cached
     @accelerated
     def user_rates(self) -> Tensor:
         """``[B, U]`` bit/s/Hz."""
         return (self.precoding.nats.mean(1) / math.log(2)).to(self.bound.weights.dtype).clamp_min(0)
 
-    @cached_property
+    @cached
     def rate(self) -> Tensor:  # type: ignore[override]
         """``[B]``: the weighted sum of the rates, or for fairness their weighted geometric mean."""
         if self.strategy.fair:
             return fair_utility(self.user_rates, self._shares()).exp()
         return (self.bound.weights * self.user_rates).sum(1)
 
-    @cached_property
+    @cached
     def priorities(self) -> Tensor:
         """``[B, U]``, the derivative of ``rate`` in each user's rate, up to a scale."""
         fair = self.strategy.fair
         own = self._shares() / (self.user_rates + FAIRNESS_FLOOR) if fair else self.bound.weights
         return own * linalg.power_or_zero(own.amax(1, keepdim=True), -1)
 
-    @cached_property
+    @cached
     def baseband_step(self) -> Tensor:
         return self.precoding.step(self.priorities, self.strategy.damped)
 

@@ -61,14 +61,17 @@ def beam_step(beams: Tensor, gradient: Tensor, curvature: Tensor, bits: int | No
     # One chain a row, with entries of modulus one.
     root = math.sqrt(beams.shape[1])
     rows, newton = beams.mT.contiguous() * root, gradient.mT.contiguous() * (scale * root)
-    coupling, rotated = curvature.mT * scale, rows.conj() * newton
-    steps: list[Tensor] = []
-    moves: list[Tensor] = []
-    for chain, row in enumerate(rows.unbind(1)):
-        residual = newton[:, chain]
-        for earlier, move in enumerate(moves):
-            residual = residual - coupling[:, chain, earlier, None] * move
-        steps.append(linalg.angle(row.conj() * residual + (1 + damping[:, 0])))
-        if chain + 1 < rows.shape[1]:
-            moves.append(row * (linalg.cis(quantize(steps[-1], bits)) - 1))
-    return Slope(torch.stack(steps, 1).mT, rotated.mT, (diagonal / top).mT.expand_as(beams))
+    coupling, conjugates = curvature.mT * scale, rows.conj().resolve_conj()
+    later, targets = newton.addcmul(rows, 1 + damping), []
+    for chain in range(rows.shape[1] - 1):
+        target, row = later[:, :1], rows[:, chain, None]
+        moved = linalg.unit(target) if bits is None else row * _rotation(row.conj() * target, bits)
+        later = later[:, 1:].addcmul(coupling[:, chain + 1 :, chain, None], row - moved)
+        targets.append(target)
+    steps = linalg.angle(conjugates * torch.cat([*targets, later], 1))
+    return Slope(steps.mT, (conjugates * newton).mT, (diagonal / top).mT.expand_as(beams))
+
+
+def _rotation(values: Tensor, bits: int) -> Tensor:
+    """The phasors on the grid that are nearest in phase."""
+    return linalg.cis(quantize(linalg.angle(values), bits))

@@ -1,0 +1,115 @@
+"""A network that designs from pilots, as an ONNX model in real arithmetic."""
+
+import importlib.util
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..io.disk import PathLike, replacing
+from ..models.network import SizedNetwork
+from ..numerics import checks
+from ..physics.design import Design
+from ..physics.system import System
+from .programs import TRACED_BATCH, require_one_power
+from .real_arithmetic import RealArithmetic
+
+FORMAT_VERSION = 1  # of the inputs and outputs
+PROBES = ("probe_irs", "probe_precoder", "probe_combiner")
+
+
+def export_onnx(network: nn.Module, system: System, path: PathLike, users: int | None = None) -> None:
+    """Write ``network.acquire`` as an ONNX model with a dynamic batch. It needs ``irstorch[onnx]``.
+
+    Complex values have a last axis of two, for the real and the imaginary part. The input ``received`` holds
+    the results of ``Link.measure``, with the ``T`` slots on axis 1. Groups have a second input, the
+    ``[B, U]`` ``weights``. The outputs are the fields of the design, and then ``probe_irs``,
+    ``probe_precoder`` and ``probe_combiner``: the arguments of ``Link.measure``, with the slots on axis 1.
+    A probe depends on earlier slots alone, so zeros may stand for the slots that are still to be measured.
+
+    Args:
+        network: A ``PilotNetwork``; or an ``LSTMSensing`` or a ``GNN`` on fully digital arrays.
+        system: Its power and noise become constants of the model.
+        users: The size of a group, or ``None`` for single users.
+    """
+    if not isinstance(network, SizedNetwork):
+        raise ValueError(
+            f"export_onnx takes a network that designs from pilots, got {type(network).__name__}"
+        )
+    if importlib.util.find_spec("onnxscript") is None:
+        raise ValueError(
+            "export_onnx needs the extra irstorch[onnx]: pip install onnx onnxscript onnxruntime"
+        )
+    require_one_power(system)
+    replay = _Replay(network, system, users and checks.integer("users", users))
+    inputs, batch = replay.example(), {0: torch.export.Dim.DYNAMIC}
+    shapes = (tuple(batch for _ in inputs.values()),)
+    with torch.no_grad():
+        replay(*inputs.values())  # for its errors, which a graph cannot give
+        program = torch.export.export(replay, tuple(inputs.values()), dynamic_shapes=shapes, strict=True)
+        real = RealArithmetic(program)
+        real(*inputs.values())
+        exported: Any = torch.onnx.export(
+            real,
+            tuple(inputs.values()),
+            input_names=list(inputs),
+            output_names=[*Design._fields, *PROBES],
+            dynamic_shapes=(tuple({0: "batch"} for _ in inputs),),
+            dynamo=True,
+            verbose=False,
+        )
+    exported.model.metadata_props["irstorch_format_version"] = str(FORMAT_VERSION)
+    with replacing(path) as stream:
+        stream.write(exported.model_proto.SerializeToString())
+
+
+class _RecordedLink:
+    """A ``Link`` that returns given results, and keeps the probes that it is asked to send."""
+
+    ti = None
+
+    def __init__(
+        self, network: SizedNetwork, system: System, received: Tensor, weights: Tensor | None
+    ) -> None:
+        self.system, self.samples = system, received.shape[0]
+        self.device, self.dtype = received.device, received.dtype
+        self.slots, self.symbols, self.feedback = network.slots, network.symbols, network.feedback
+        if weights is not None:
+            self.users, self.weights, uplink = weights.shape[1], weights, network.uplink_snr_db
+            self.uplink_snr_db = system.power_dbm - system.noise_dbm if uplink is None else uplink
+        self._received = received if self.feedback == "power" else torch.view_as_complex(received)
+        self.probes: list[tuple[Tensor, ...]] = []
+
+    def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+        self.probes.append((irs, precoder, combiner))
+        return self._received[:, len(self.probes) - 1]
+
+
+class _Replay(nn.Module):
+    """A copy of a network, as a function from its received pilots to its design and its probes."""
+
+    def __init__(self, network: SizedNetwork, system: System, users: int | None) -> None:
+        super().__init__()
+        self.network, self.system, self.users = deepcopy(network).cpu().float().eval(), system, users
+
+    def example(self) -> dict[str, Tensor]:
+        system, users = self.system, () if self.users is None else (self.users,)
+        shape = (
+            TRACED_BATCH,
+            self.network.slots,
+            *users,
+            system.subcarriers,
+            system.rx_chains,
+            system.tx_chains,
+        )
+        received = torch.ones(*shape, *[2] * (self.network.feedback != "power"), dtype=torch.float32)
+        return {"received": received} | (
+            {"weights": received.new_ones(TRACED_BATCH, *users)} if users else {}
+        )
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        link: Any = _RecordedLink(self.network, self.system, inputs[0], inputs[1] if self.users else None)
+        design = self.network.acquire(link)
+        probes = (torch.stack(parts, 1) for parts in zip(*link.probes, strict=True))
+        return tuple(torch.view_as_real(part.resolve_conj()) for part in (*design, *probes))

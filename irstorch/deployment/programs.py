@@ -1,0 +1,65 @@
+"""A model or a loss as a ``torch.export`` program."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree
+
+from ..physics.channel import Channel, DenseChannel, map_tensors, tensors_of
+from ..physics.design import Design, MultiUserDesign
+from ..physics.groups import MultiUserChannel, TwoSidedChannel
+from ..physics.paths import CornerPaths, Paths, SphericalPaths
+from ..physics.system import System, has_many_powers
+
+TRACED_BATCH = 7  # tracing would take a batch of one, or one that equals another size, for a constant
+
+
+def export(module: nn.Module, *inputs: Any) -> "torch.export.ExportedProgram":
+    """Trace ``module(*inputs)`` into one graph with a dynamic batch axis, for inference.
+
+    Args:
+        module: A model, or ``SpectralEfficiencyLoss``. It is traced in the mode that it is in.
+        inputs: Its arguments, of which the last is the ``System``. That becomes a constant of the graph,
+            as do the numbers of paths and of users, the device and the precision.
+
+    Returns:
+        A program whose ``module()`` takes the same arguments without the system.
+    """
+    if len(inputs) < 2 or not isinstance(system := inputs[-1], System):
+        raise ValueError("export takes a module and its arguments, as in export(model, channel, system)")
+    require_one_power(system)
+    with torch.no_grad():
+        module(*inputs)  # for its errors and warnings, which a graph cannot give
+        examples = tuple(map_tensors(part, _example) for part in inputs[:-1])
+        shapes = torch.export.ShapesCollection()
+        for tensor in tensors_of(examples):
+            shapes[tensor] = {0: torch.export.Dim.DYNAMIC}
+        return torch.export.export(_WithSystem(module, system), examples, dynamic_shapes=shapes, strict=True)
+
+
+def require_one_power(system: System) -> None:
+    if has_many_powers(system):
+        raise ValueError("a graph for any batch size needs one power_dbm for all channels")
+
+
+def register_containers() -> None:
+    """Name the channels and designs, so that ``torch.export.save`` and ``load`` can store their layout."""
+    channels = Paths, CornerPaths, SphericalPaths, Channel, DenseChannel, MultiUserChannel, TwoSidedChannel
+    for kind in (*channels, Design, MultiUserDesign):
+        torch.serialization.add_safe_globals([kind])  # a saved program holds its example inputs
+        if kind not in _pytree.SUPPORTED_NODES:
+            _pytree._register_namedtuple(kind, serialized_type_name=f"irstorch.{kind.__name__}")
+
+
+def _example(tensor: Tensor) -> Tensor:
+    return tensor.detach()[torch.arange(TRACED_BATCH, device=tensor.device) % len(tensor)].contiguous()
+
+
+class _WithSystem(nn.Module):
+    def __init__(self, module: nn.Module, system: System) -> None:
+        super().__init__()
+        self.module, self.system = module, system
+
+    def forward(self, *inputs: Any) -> Any:
+        return self.module(*inputs, self.system)

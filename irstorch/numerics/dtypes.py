@@ -1,0 +1,14 @@
+"""``dtype.to_real()`` and ``dtype.to_complex()``, in a form that ``torch.compile`` can trace."""
+
+import torch
+
+_REAL = {torch.complex32: torch.float16, torch.complex64: torch.float32, torch.complex128: torch.float64}
+_COMPLEX = {real: kind for kind, real in _REAL.items()} | {torch.bfloat16: torch.complex64}
+
+
+def to_real(dtype: torch.dtype) -> torch.dtype:
+    return _REAL.get(dtype, dtype)
+
+
+def to_complex(dtype: torch.dtype) -> torch.dtype:
+    return _COMPLEX.get(dtype, dtype)
