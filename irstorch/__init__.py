@@ -70,7 +70,7 @@ from .physics.objectives.loss import SpectralEfficiencyLoss
 from .physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
 from .physics.system import System
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 _keep_old_paths()
 _guard_kernels()
 _register_containers()

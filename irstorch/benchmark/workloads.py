@@ -66,7 +66,8 @@ def loop_task(system: System, count: int) -> Task:
 
 def dense_task(system: System, count: int, device: torch.device) -> Task:
     """The dense port, at the batch size that is fastest on this device."""
-    channel, tasks = WORKLOADS["expert"].channels(count, device), {}
+    channel = WORKLOADS["expert"].channels(count, device)
+    tasks: dict[int, Task] = {}
     for size in sorted({min(count, max(1, n // system.subcarriers)) for n in _DENSE_BATCHES}):
         work = partial(dense_port.expert_rate, channel, system, size)
         try:

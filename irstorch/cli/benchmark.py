@@ -29,7 +29,7 @@ def main() -> None:
     found = report(list(dict.fromkeys(arguments.models)), device, batch, rounds)
     if wrong := [name for name, check in found.items() if not check.difference <= TOLERANCE]:
         sys.exit(
-            f"error: {', '.join(wrong)} on {device} is over {TOLERANCE:.0%} off the CPU; do not quote this run"
+            f"error: {', '.join(wrong)} on {device} is over {TOLERANCE:.0%} off the CPU; do not quote it"
         )
 
 

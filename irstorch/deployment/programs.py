@@ -32,7 +32,7 @@ def export(module: nn.Module, *inputs: Any) -> "torch.export.ExportedProgram":
     with torch.no_grad():
         module(*inputs)  # for its errors and warnings, which a graph cannot give
         examples = tuple(map_tensors(part, _example) for part in inputs[:-1])
-        shapes = torch.export.ShapesCollection()
+        shapes: Any = torch.export.ShapesCollection()
         for tensor in tensors_of(examples):
             shapes[tensor] = {0: torch.export.Dim.DYNAMIC}
         return torch.export.export(_WithSystem(module, system), examples, dynamic_shapes=shapes, strict=True)

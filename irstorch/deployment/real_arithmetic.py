@@ -1,4 +1,4 @@
-"""Running an exported graph with each complex tensor as two real ones, since ONNX has no complex operators."""
+"""Running an exported graph with each complex tensor as two real ones, as ONNX has no complex operators."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -100,7 +100,7 @@ def _equal(a: _Complex, b: Any) -> Tensor:
 
 
 def _solve(matrix: _Complex, right: _Complex) -> tuple[_Complex]:
-    """Gauss-Jordan elimination. Regularised zero forcing has pivots of at least one, so no rows are swapped."""
+    """Gauss-Jordan elimination. Regularised zero forcing has pivots of one or more, so no rows swap."""
     rows = _Complex(torch.cat([matrix.real, right.real], -1), torch.cat([matrix.imag, right.imag], -1))
     size = matrix.real.shape[-1]
     identity = torch.eye(size, dtype=matrix.real.dtype)

@@ -67,8 +67,8 @@ def compare(
     Args:
         samples: The first so many channels of the split; by default all that a stored source has in it.
         split: ``"all"`` takes every user of a stored source.
-        batch_size: By default as many as fit in a few hundred megabytes, or in a GPU's free memory. A batch that
-            runs out of memory is halved.
+        batch_size: By default as many as fit in a few hundred megabytes, or in a GPU's free memory. A
+            batch that runs out of memory is halved.
         progress: The label of a progress bar, or ``None`` for no bar.
         coherence_symbols: The symbols for which a channel stays the same. Pilots take their share of these.
         objective: Also score every design by this. What a model maximises is that model's own argument.

@@ -37,7 +37,7 @@ class OMP(TableModel):
     @measures
     def acquire(self, link: Link) -> Design:
         history, system = ProbeHistory(link, check_drift=True), link.system
-        codebook = linalg.angle(Grid.whole(system.rx, 1, history.scale).responses())
+        codebook = linalg.angle(Grid.whole(system.rx, 1, history.scale).responses)
         schedule = list(map(_sounds_direct, range(history.left - slots_to_keep(history))))
         for slot, direct in enumerate(schedule):
             beam = history.random_phases(("beam", slot), system.tx_elements)

@@ -1,7 +1,6 @@
 """Calling the kernels in ``kernels/``, forwards and backwards."""
 
 import ctypes
-import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -189,7 +188,7 @@ def _run(
 
 
 def _dense(x: Tensor) -> Tensor:
-    return x.resolve_conj().resolve_neg().contiguous()
+    return x.resolve_conj().resolve_neg().contiguous() if x.is_conj() or x.is_neg() else x.contiguous()
 
 
 def _has_dense_rows(x: Tensor) -> bool:
@@ -197,10 +196,10 @@ def _has_dense_rows(x: Tensor) -> bool:
 
 
 def _buffer(x: Tensor, samples: int) -> _Buffer:
-    if x.ndim == 0 or x.shape[0] not in (1, samples):
-        raise ValueError(f"a tensor of shape {list(x.shape)} does not fit a batch of {samples}")
-    length = math.prod(x.shape[1:]) * (1 + x.is_complex())
-    return _Buffer(x.data_ptr(), x.stride(0) * (1 + x.is_complex()) * (x.shape[0] > 1), length)
+    shape, parts = x.shape, 1 + x.is_complex()
+    if not shape or shape[0] not in (1, samples):
+        raise ValueError(f"a tensor of shape {list(shape)} does not fit a batch of {samples}")
+    return _Buffer(x.data_ptr(), x.stride(0) * parts if shape[0] > 1 else 0, x.numel() // shape[0] * parts)
 
 
 @cache

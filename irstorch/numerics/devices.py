@@ -35,7 +35,7 @@ def even_size(count: int, largest: int) -> int:
 
 
 def in_pieces(work: Callable[[slice], Result], start: int, stop: int, size: int) -> Iterator[Result]:
-    """Yield ``work(rows)`` for consecutive pieces. One that runs out of memory is tried again at half size."""
+    """Yield ``work(rows)`` for consecutive pieces. One that runs out of memory is tried again in halves."""
     while start < stop:
         size = min(size, stop - start)
         try:

@@ -26,7 +26,7 @@ def key_of(*parts: object) -> int:
     return _signed(int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest(), "little"))
 
 
-# What ``torch.compiler.assume_constant_result`` does, without the second that it takes to import the compiler.
+# What ``torch.compiler.assume_constant_result`` does, without the second that importing the compiler takes.
 vars(key_of)["_dynamo_marked_constant"] = True
 
 

@@ -25,7 +25,8 @@ _GOLDEN_ANGLE = 2.399963  # its multiples spread most evenly around the circle
 
 def abs2(z: Tensor) -> Tensor:
     """Squared modulus, smooth at zero."""
-    return torch.addcmul(z.real.square(), z.imag, z.imag)
+    real, imag = z.real, z.imag
+    return torch.addcmul(real * real, imag, imag)
 
 
 def energy(z: Tensor) -> Tensor:

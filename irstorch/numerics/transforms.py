@@ -28,7 +28,9 @@ def tracked(x: Tensor) -> bool:
 
     ``requires_grad`` alone will not do: it is false in forward mode, and for tensors inside ``vmap``.
     """
-    return x.requires_grad or transformed() or forward_ad.unpack_dual(x).tangent is not None
+    if x.requires_grad or transformed():
+        return True
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(x).tangent is not None
 
 
 def times(scratch: Tensor, factor: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ _pending: ContextVar[list[tuple[Tensor, Callable[[], str]]] | None] = ContextVar
 
 
 def require(condition: Tensor, explain: Callable[[], str]) -> None:
-    """Raise ``ValueError(explain())`` unless the flag is true: now, or at the end of :func:`checked_together`.
+    """Raise ``ValueError(explain())`` if the flag is false: now, or at the end of :func:`checked_together`.
 
     On the ``meta`` device and in a traced call there is no value to check.
     """

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..numerics import checks
+from ..numerics import checks, linalg
 from ..numerics.dtypes import to_complex
 from ..numerics.per_channel import best_of
 from ..physics.binding import Bound, ChannelLike, GroupLike, absorbed
@@ -16,6 +16,7 @@ from ..physics.surfaces.base import amplifiers_of, irs_shape
 from ..physics.system import System
 from ..stages.baseband.precoding import DualUplink
 from ..stages.gradient.point import Point
+from .multi_user import CONFIG
 from .problem import Problem
 from .starts.zero_forcing import Selection, zero_forcing_point
 from .steps.ascent import improve
@@ -56,6 +57,11 @@ def for_group(group: BoundGroup, irs: Tensor, steps: int = STEPS) -> MultiUserDe
     )  # torch.compile fails on the defaults
     unused = group.amplitude.new_zeros(group.samples, 1)
     # Two starts, because the best precoder may serve all users or just the strongest.
-    starts = (zero_forcing_point(problem, Selection(unused, uniform_power=share)) for share in (0.01, 3.0))
-    best = best_of(improve(start, steps) for start in starts)
+    selections = [Selection(unused, uniform_power=share) for share in (0.01, 3.0)]
+    if group.users * group.system.streams > group.system.tx_chains:  # then it matters which streams stay
+        preferred = linalg.eye(group.users, group.users, unused)[: CONFIG.few_users] + CONFIG.other_power
+        selections += [
+            Selection(unused, x.expand(group.samples, -1), CONFIG.uniform_power) for x in preferred
+        ]
+    best = best_of(improve(zero_forcing_point(problem, selection), steps) for selection in selections)
     return problem.point(best.at).design()._replace(irs=irs)

@@ -86,7 +86,7 @@ class SteeringAperture(Aperture):
     def responses(self, index: Tensor | None = None) -> Tensor:
         """``[B, n, N]``, for the ``[B, n]`` paths given or for all."""
         sides = self._factors if index is None else (linalg.take_rows(side, index) for side in self._factors)
-        return kron_rows(*sides).conj()
+        return kron_rows(*sides).conj().resolve_conj()
 
     @derived
     def gram(self) -> Tensor:

@@ -5,7 +5,7 @@ diagonal: the direct gains, and ``G_IR[k] C G_TI[k]``.
 """
 
 from copy import copy
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from ..numerics.subspaces import padded
 from ..numerics.transforms import derived, times
 from . import arrays
 from .aperture import SteeringAperture
-from .arrays import kron_rows
+from .arrays import Spacing, kron_rows
 from .bound import BoundChannel, TotalChannel
 from .channel import Channel, Paths, map_links, map_tensors, with_facing_pattern
 from .core import Core
@@ -89,13 +89,11 @@ class BoundPaths(BoundChannel):
             for paths, scale in ((tr, self.gain_scale[:, None]), (ti, self.gain_scale[:, None]), (ir, 1.0))
         )
         # The paths at the TX, at the RX and at the IRS. A negative spacing conjugates the responses.
-        ends = tr[DEPARTURE], ti[DEPARTURE], tr[ARRIVAL], ir[ARRIVAL], ti[ARRIVAL], ir[DEPARTURE]
+        ends: Any = tr[DEPARTURE], ti[DEPARTURE], tr[ARRIVAL], ir[ARRIVAL], ti[ARRIVAL], ir[DEPARTURE]
         counts = [a.shape[1] + b.shape[1] for a, b in ((direct, into), (direct, out), (into, out))]
         azimuths, zeniths = (torch.cat(angles, 1).split(counts, 1) for angles in zip(*ends, strict=True))
-        shapes, spacings = (
-            (system.tx, system.rx, system.irs),
-            (-system.spacing, -system.spacing, system.irs_pitch),
-        )
+        spacings: list[Spacing] = [-system.spacing, -system.spacing, system.irs_pitch]
+        shapes = system.tx, system.rx, system.irs
         tx, rx, irs = map(arrays.response_factors, shapes, azimuths, zeniths, spacings)
         incoming, outgoing = zip(*(side.split([into.shape[1], out.shape[1]], 1) for side in irs), strict=True)
         return _Factors(

@@ -72,7 +72,10 @@ def working_bytes(channel: Channels, system: System, per_phase: int = 2) -> int:
 
 def peak_bytes(channel: Channels, system: System, footprint: Footprint) -> float:
     """An estimate of the most memory that one channel takes on PyTorch's path, without autograd."""
-    tables = footprint.tables * first_tensor(links_of(channel)).element_size()
+    links = links_of(channel)
+    # The strongest modes of matrices come from two copies in double precision.
+    copies = 0 if isinstance(links, Channel) else 4 * links.ti.shape[1:].numel()
+    tables = (footprint.tables + copies) * first_tensor(links).element_size()
     return _TEMPORARIES * working_bytes(channel, system, footprint.per_phase) + tables
 
 

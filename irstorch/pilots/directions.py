@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.constants import constant
 from ..numerics.dtypes import to_real
 from ..physics.arrays import kron_rows
 
@@ -50,8 +51,11 @@ class Grid:
 
     def pattern(self, weights: Tensor) -> Tensor:
         """``a^H weights`` at each point: ``[B, n, N]`` to ``[B, n, G]``."""
-        horizontal, vertical = (f.conj().resolve_conj() for f in self.factors)
-        return _separable(weights, self.shape, horizontal.mT, vertical.mT)
+        return _separable(weights, self.shape, *self._adjoints)
+
+    @cached_property
+    def _adjoints(self) -> list[Tensor]:
+        return [factor.mH.resolve_conj() for factor in self.factors]
 
     def superpose(self, amounts: Tensor) -> Tensor:
         """The sum of the points' responses: ``[B, n, G]`` to ``[B, n, N]``."""
@@ -59,9 +63,10 @@ class Grid:
 
     def overlaps(self) -> Tensor:
         """``[..., G, G]``: ``a_i^H a_j / N``."""
-        responses = self.responses()
+        responses = self.responses
         return responses.conj() @ responses.mT / responses.shape[-1]
 
+    @cached_property
     def responses(self) -> Tensor:
         """``[..., G, N]``."""
         return response(self.shape, self.frequencies)
@@ -123,13 +128,17 @@ def angles_of(frequencies: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _ramps(frequencies: Tensor, side: int) -> Tensor:
-    steps = torch.arange(side, dtype=frequencies.dtype, device=frequencies.device)
-    return linalg.cis(frequencies[..., None] * (2 * math.pi * steps))
+    return linalg.cis(frequencies.unsqueeze(-1) * _whole_turns(side, frequencies))
+
+
+@constant
+def _whole_turns(count: int, like: Tensor) -> Tensor:
+    return 2 * math.pi * linalg.numbers(count, like)
 
 
 def _separable(values: Tensor, sides: tuple[int, int], horizontal: Tensor, vertical: Tensor) -> Tensor:
     """Apply one matrix along each side of ``[B, n, sides]`` values."""
-    count = values.shape[1]
-    half = (values.reshape(len(values), -1, sides[1]) @ vertical).unflatten(1, (count, sides[0]))
-    full = half.mT.flatten(1, 2) @ horizontal
-    return full.unflatten(1, (count, -1)).mT.flatten(2)
+    samples, count, _ = values.shape
+    half = (values.reshape(samples, -1, sides[1]) @ vertical).view(samples, count, sides[0], -1)
+    full = half.mT.reshape(samples, -1, sides[0]) @ horizontal
+    return full.view(samples, count, half.shape[3], -1).mT.reshape(samples, count, -1)

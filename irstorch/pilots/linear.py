@@ -64,7 +64,7 @@ def codebooks(system: System, like: Tensor) -> tuple[Tensor, Tensor]:
     """``[Nr, Nr]`` and ``[Nt, Nt]``. With one bit the DFT's beams repeat, so Hartley's take their place."""
 
     def beams(shape: tuple[int, int]) -> Tensor:
-        waves = Grid.whole(shape, 1, like.new_zeros((), dtype=torch.float64)).responses().T
+        waves = Grid.whole(shape, 1, like.new_zeros((), dtype=torch.float64)).responses.T
         return beams_from_phases(linalg.angle(waves) + dft_offset(system.analog_bits), system)
 
     return beams(system.rx), beams(system.tx)

@@ -223,7 +223,7 @@ def _other_arrivals(found: Sequence[PathEstimate]) -> Tensor:
     posteriors = [path.posterior for path in found[: 1 + any(not p.posterior.route.via_irs for p in found)]]
     weighted = zip(CONFIG.arrival_weights, posteriors, strict=False)
     probability = sum(weight * posterior.arrivals for weight, posterior in weighted)
-    responses = posteriors[0].route.arrivals.responses()
+    responses = posteriors[0].route.arrivals.responses
     return responses.T * (torch.as_tensor(probability).detach()[:, None] / responses.shape[1]).sqrt()
 
 
@@ -236,5 +236,5 @@ def _other_departures(found: Sequence[PathEstimate]) -> Tensor:
         departures = path.posterior.departures.detach()
         probability, index = departures.topk(min(CONFIG.departures, departures.shape[1]))
         share = (probability / probability.sum(1, keepdim=True)).sqrt()[..., None]
-        beams.append(path.posterior.route.departures.responses()[index] * share)
+        beams.append(path.posterior.route.departures.responses[index] * share)
     return torch.cat(beams, 1).mT * (CONFIG.departure_weight * history.system.tx_elements**-0.5)

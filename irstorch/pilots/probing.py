@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
-from .directions import Grid, response
+from .directions import Grid
 from .posterior import Posterior
 from .routes import Route
 
@@ -42,14 +42,20 @@ def covering_beams(route: Route, weights: Tensor, count: int) -> tuple[Tensor, T
         ``[B, Nr, count]`` beams of modulus one, and the ``[B, G]`` share of each arrival that they catch.
     """
     overlaps, closeness = route.overlaps, route.closeness
-    left, rows, chosen = torch.ones_like(weights), overlaps.new_zeros(len(weights), 0, len(overlaps)), []
+    left, chosen = torch.ones_like(weights), []
+    rows: list[Tensor] = []
     for _ in range(count):  # pivoted Cholesky: ``left`` is what each response has beside the beams so far
         gains = ((weights * left) @ closeness) * left.sqrt()
-        chosen.append(gains.masked_fill(left < _COVERED, -1).argmax(1, keepdim=True))
-        row = overlaps[chosen[-1]] - rows.take_along_dim(chosen[-1][:, None], 2).mH @ rows
-        row = row * left.gather(1, chosen[-1]).clamp_min(_COVERED).rsqrt()[..., None]
-        left, rows = (left - linalg.abs2(row[:, 0])).clamp_min(0), torch.cat([rows, row], 1)
-    return response(route.arrivals.shape, route.arrivals.frequencies[torch.cat(chosen, 1)]).mT, 1 - left
+        chosen.append(index := gains.masked_fill(left < _COVERED, -1).argmax(1, keepdim=True))
+        row = overlaps[index]
+        if rows:
+            earlier = torch.cat(rows, 1)
+            pivots = earlier.gather(2, index[:, None].expand(-1, len(rows), 1))
+            row = torch.baddbmm(row, pivots.mH, earlier, alpha=-1)
+            row = row * left.gather(1, index).clamp_min(_COVERED).rsqrt().unsqueeze(2)
+        rows.append(row)
+        left = (left - linalg.abs2(row.squeeze(1))).clamp_min(0)
+    return route.arrivals.responses[torch.cat(chosen, 1)].mT, 1 - left
 
 
 def informative_field(
@@ -77,21 +83,24 @@ def informative_field(
     mean, rest, total = mean * level, rest * level.square(), probability.sum(1, keepdim=True)
     field, by_coherence = start, route.history.by_coherence
     known, weights, steps = shared or (0, 1, _PROBE_STEPS)
+    shares, anchor, conjugate = probability / total, _RANDOM_WEIGHT * start, mean.conj().resolve_conj()
     for step in range(steps + 1):
-        exact = route.departures.pattern((amplitude * field - known)[:, None])[:, 0]
+        exact = route.departures.pattern((amplitude * field - known).unsqueeze(1)).squeeze(1)
         pattern = by_coherence(lambda: exact, lambda: exact.abs().to(exact.dtype))  # noqa: B023
         predicted = mean * pattern
-        apart = predicted - (probability * predicted).sum(1, keepdim=True) / total
-        distance = linalg.abs2(apart) + rest * linalg.abs2(pattern)
+        apart = predicted - (shares * predicted).sum(1, keepdim=True)
+        distance = linalg.abs2(apart).addcmul(rest, linalg.abs2(pattern))
         if step == steps:
             break
         weight = probability / (1 + distance)
         gradient = weight * apart
-        gradient = gradient - probability * (gradient.sum(1, keepdim=True) / total)
-        gradient = mean.conj() * gradient + (weight * rest) * pattern
+        gradient = gradient.addcmul(shares, gradient.sum(1, keepdim=True), value=-1)
+        gradient = (conjugate * gradient).addcmul(weight * rest, pattern)
         gradient = by_coherence(lambda: gradient, lambda: gradient.real * linalg.unit(exact))  # noqa: B023
-        gradient = route.history.pooled(weights * route.departures.superpose(gradient[:, None])[:, 0])
-        field = _toward(gradient, field, _RANDOM_WEIGHT * start)
+        gradient = route.history.pooled(
+            weights * route.departures.superpose(gradient.unsqueeze(1)).squeeze(1)
+        )
+        field = _toward(gradient, field, anchor)
     return field, (probability * distance.log1p()).sum(1)
 
 
@@ -129,4 +138,4 @@ def covering_field(
 def _toward(gradient: Tensor, before: Tensor, anchor: Tensor | float) -> Tensor:
     gradient = gradient * linalg.power_or_zero(gradient.detach().abs().amax(1, keepdim=True), -1)
     gradient = gradient * linalg.power_or_zero(linalg.abs2(gradient).mean(1, keepdim=True), -0.5)
-    return linalg.unit(gradient + _PROXIMAL_WEIGHT * before + anchor)
+    return linalg.unit(gradient.add(before, alpha=_PROXIMAL_WEIGHT) + anchor)

@@ -92,12 +92,12 @@ class Route:
     def signal(self, departure: Tensor, arrival: Tensor, delay: Tensor) -> Tensor:
         """``[B, T, K, R]``: what a path of gain one at these ``[B, 2]`` frequencies would have given."""
         history = self.history
-        departing = response(self.departures.shape, departure).conj()
+        departing = response(self.departures.shape, -departure)
         left = (torch.stack(self.fields, 1) @ departing[..., None])[..., 0]
         arrived = response(self.arrivals.shape, arrival)[:, None, None]
-        received = (torch.stack(history.rx_beams, 1).conj() * arrived).sum(3)
-        narrow = (left * history.scale[:, None])[..., None] * received
-        return narrow[:, :, None] * history.spectrum(delay)[..., None]
+        received = torch.linalg.vecdot(torch.stack(history.rx_beams, 1), arrived)
+        narrow = ((left * history.scale[:, None])[..., None] * received)[:, :, None]
+        return narrow if history.system.subcarriers == 1 else narrow * history.spectrum(delay)[..., None]
 
 
 def whole_grids(history: ProbeHistory, via_irs: bool, fine: bool) -> tuple[Grid, Grid]:

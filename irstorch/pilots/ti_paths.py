@@ -134,7 +134,7 @@ def _search(receiver: PilotReceiver) -> tuple[Grid, Tensor]:
     system, drawn = receiver.system, receiver.random_phases
     grid = Grid.whole(system.tx, 4, receiver.scale)
     count = min(receiver.slots // 3, 2 * math.ceil(system.tx_elements / system.tx_chains))
-    beams = Grid.whole(system.tx, 1, receiver.scale).responses()
+    beams = Grid.whole(system.tx, 1, receiver.scale).responses
     found = receiver.scale.new_zeros(receiver.samples, len(grid.frequencies))
     coverage = torch.full_like(found[:1], 1e-3)
     for slot in range(count if system.tx_elements > 1 else 0):

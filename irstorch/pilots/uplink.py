@@ -111,5 +111,5 @@ class UplinkHistory(ProbeHistory):
         ties = apart + 1e-3 * torch.arange(count, device=apart.device).to(apart.dtype) / count
         order = (power.round(decimals=3) - 1e-3 * ties + 2 * (apart == 0)).topk(system.tx_chains)
         return beams_from_phases(
-            linalg.angle(shifts.responses()[order.indices] * self.feed[:, None]).mT, system
+            linalg.angle(shifts.responses[order.indices] * self.feed[:, None]).mT, system
         )

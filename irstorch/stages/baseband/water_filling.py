@@ -112,4 +112,4 @@ def water_filled_state(effective: Tensor, streams: int) -> Tensor:
 
 def _park(beams: Tensor) -> Tensor:
     # Entries share one modulus, so the first tells whether the column is zero.
-    return beams.add(beams[:, :1] == 0, alpha=beams.shape[-2] ** -0.5)
+    return beams + (beams[:, :1] == 0) * linalg.vector((beams.shape[-2] ** -0.5,), beams)

@@ -77,7 +77,7 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         return (self.precoding.nats.mean(1) / math.log(2)).to(self.bound.weights.dtype).clamp_min(0)
 
     @cached
-    def rate(self) -> Tensor:  # type: ignore[override]
+    def rate(self) -> Tensor:
         """``[B]``: the weighted sum of the rates, or for fairness their weighted geometric mean."""
         if self.strategy.fair:
             return fair_utility(self.user_rates, self._shares()).exp()
