@@ -4,12 +4,13 @@ import platform
 from collections.abc import Callable, Sequence
 from dataclasses import astuple
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
+from .. import __version__
 from ..native.guard import in_use
 from ..physics.system import System
 from .counting import count
@@ -17,8 +18,6 @@ from .timing import Task, microseconds, print_table
 from .workloads import WORKLOADS, dense_task, design_and_score, loop_task, model_named
 
 LOOP, DENSE = "NumPy loop", "Dense PyTorch port"
-# Of the mean rate. Rounding can decide between two starts or two probes, which moves single channels more.
-TOLERANCE = 0.01
 CHECKED_CHANNELS = 64
 COUNTED_CHANNELS = 8  # so few that even a CPU runs them in one piece, with all starts together
 _GPU_BATCH_FACTOR = 8
@@ -93,7 +92,7 @@ def describe(device: torch.device) -> list[str]:
         if device.type == "cuda"
         else device
     )
-    versions = ", ".join(f"{name} {version(name)}" for name in ("irstorch", "torch", "numpy"))
+    versions = f"irstorch {__version__}, torch {torch.__version__}, numpy {np.__version__}"
     return [
         f"Device: {cpu}" if device.type == "cpu" else f"Device: {own}; host: {cpu}",
         f"Versions: {versions}, Python {platform.python_version()}, {platform.system()}",

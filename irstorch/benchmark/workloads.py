@@ -26,6 +26,7 @@ class Workload(NamedTuple):
 
     Attributes:
         batch: The default on a CPU, for about a second of work.
+        tolerance: Of the mean rate, between two devices. Rounding can decide between two starts or two probes.
     """
 
     setting: str
@@ -33,6 +34,7 @@ class Workload(NamedTuple):
     system: System = System()
     users: int | None = None
     channel_model: Any = None
+    tolerance: float = 0.01
 
     def channels(self, count: int, device: torch.device) -> Any:
         source = SyntheticChannels(self.channel_model, system=self.system, users=self.users)
@@ -44,7 +46,7 @@ WORKLOADS = {
     "residual": Workload("paper", 2048),
     "unfolded": Workload("paper", 1024),
     "converged": Workload("paper", 64),
-    "active": Workload("paper, 16 slots", 128),
+    "active": Workload("paper, 16 slots", 128, tolerance=0.05),
     "multiuser": Workload("paper, 4 users", 128, System(**_ONE_ANTENNA), 4),
     "pilot_network": Workload("jiang2021, 5 slots", 2048, _JIANG, 3, RicianSite()),
 }

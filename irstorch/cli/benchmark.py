@@ -5,7 +5,7 @@ import sys
 
 import torch
 
-from ..benchmark.report import TOLERANCE, report
+from ..benchmark.report import report
 from ..benchmark.workloads import WORKLOADS
 from ..numerics import checks
 
@@ -27,10 +27,11 @@ def main() -> None:
     except ValueError as error:
         sys.exit(f"error: {error}")
     found = report(list(dict.fromkeys(arguments.models)), device, batch, rounds)
-    if wrong := [name for name, check in found.items() if not check.difference <= TOLERANCE]:
-        sys.exit(
-            f"error: {', '.join(wrong)} on {device} is over {TOLERANCE:.0%} off the CPU; do not quote it"
-        )
+    for name, check in found.items():
+        if not check.difference <= WORKLOADS[name].tolerance:
+            sys.exit(
+                f"error: {name} on {device} is {check.difference:.1%} off the CPU; do not quote this run"
+            )
 
 
 def _device(name: str) -> torch.device:

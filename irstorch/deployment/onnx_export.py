@@ -1,4 +1,4 @@
-"""A network that designs from pilots, as an ONNX model in real arithmetic."""
+"""A ``PilotNetwork`` as an ONNX model in real arithmetic."""
 
 import importlib.util
 from copy import deepcopy
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..io.disk import PathLike, replacing
-from ..models.network import SizedNetwork
+from ..models.pilot_network import PilotNetwork
 from ..numerics import checks
 from ..physics.design import Design
 from ..physics.system import System
@@ -29,14 +29,12 @@ def export_onnx(network: nn.Module, system: System, path: PathLike, users: int |
     A probe depends on earlier slots alone, so zeros may stand for the slots that are still to be measured.
 
     Args:
-        network: A ``PilotNetwork``; or an ``LSTMSensing`` or a ``GNN`` on fully digital arrays.
+        network: A ``PilotNetwork``.
         system: Its power and noise become constants of the model.
         users: The size of a group, or ``None`` for single users.
     """
-    if not isinstance(network, SizedNetwork):
-        raise ValueError(
-            f"export_onnx takes a network that designs from pilots, got {type(network).__name__}"
-        )
+    if not isinstance(network, PilotNetwork):
+        raise ValueError(f"export_onnx takes a PilotNetwork, got {type(network).__name__}")
     if importlib.util.find_spec("onnxscript") is None:
         raise ValueError(
             "export_onnx needs the extra irstorch[onnx]: pip install onnx onnxscript onnxruntime"
@@ -70,7 +68,7 @@ class _RecordedLink:
     ti = None
 
     def __init__(
-        self, network: SizedNetwork, system: System, received: Tensor, weights: Tensor | None
+        self, network: PilotNetwork, system: System, received: Tensor, weights: Tensor | None
     ) -> None:
         self.system, self.samples = system, received.shape[0]
         self.device, self.dtype = received.device, received.dtype
@@ -89,7 +87,7 @@ class _RecordedLink:
 class _Replay(nn.Module):
     """A copy of a network, as a function from its received pilots to its design and its probes."""
 
-    def __init__(self, network: SizedNetwork, system: System, users: int | None) -> None:
+    def __init__(self, network: PilotNetwork, system: System, users: int | None) -> None:
         super().__init__()
         self.network, self.system, self.users = deepcopy(network).cpu().float().eval(), system, users
 

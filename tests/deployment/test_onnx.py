@@ -77,7 +77,7 @@ def test_onnx_runtime_gives_the_same_design(case, tmp_path):
 
 def test_what_cannot_be_exported_is_refused(tmp_path):
     path, network = tmp_path / "network.onnx", it.PilotNetwork(SMALL, 2)
-    with pytest.raises(ValueError, match="designs from pilots, got Expert"):
+    with pytest.raises(ValueError, match="takes a PilotNetwork, got Expert"):
         it.export_onnx(it.Expert(), SMALL, path)
     with pytest.raises(ValueError, match="built for tx="):
         it.export_onnx(network, it.System(), path)

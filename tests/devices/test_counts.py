@@ -92,5 +92,5 @@ def test_the_command_fails_on_a_wrong_rate_or_a_missing_device(monkeypatch):
     monkeypatch.setattr(
         "sys.argv", ["benchmark", *["--device", "cpu", "--models", "expert", "--batch", "2", "--rounds", "1"]]
     )
-    with pytest.raises(SystemExit, match="expert on cpu is over 1% off"):
+    with pytest.raises(SystemExit, match=r"expert on cpu is 2\.0% off"):
         benchmark.main()
