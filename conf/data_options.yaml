@@ -8,3 +8,7 @@ sides: null           # likewise: 0 in front of the surface, 1 behind it
 gain_error: 0.0       # estimation error of paths: models see the estimate, rates use the truth
 angle_error_deg: 0.0
 nmse: 0.0             # the like for matrices: a normalised mean squared error, linear
+frames: null          # make each sample a track of this many frames; in a file they are consecutive
+correlation: 0.0      # of a fading model's scattered part, from frame to frame
+delay_frames: 0       # models that are given CSI get that of an earlier frame
+warmup_frames: 0      # the first frames of a track are run, and not scored

@@ -31,7 +31,7 @@ pilots:                 # for the models that design from pilots; null is each m
 
 figure:
   style: default        # or ieee: one column of a paper
-  kind: mean            # or cdf: the distribution at each point of a sweep
+  kind: mean            # or cdf: the distribution at each point of a sweep; or on tracks, time
 
 save:
   rates: false          # each channel's rate
@@ -68,6 +68,8 @@ hydra:
         pilots.feedback=power pilots.know_ti=false    a link that reports powers alone
         data=log data.path=PATH model=greedy          a channel fitted to a real surface's readings
         data.users=4 system=single_antenna            several users
+        data.frames=20 data.correlation=0.9           tracks; data.delay_frames=1 delays the CSI
+        task=tracking  or  sweep=speed                moving users, and models that follow them
         surface=lossy surface.floor=0.5               another surface
         objective=proportional_fair                   another objective, for converged, general and the table
         checkpoint=PATH                               add a model that you trained

@@ -71,6 +71,7 @@ hydra:
         data=file data.path=PATH init=unfolded        fine-tune the shipped weights on your channels
         +experiment=csi_error                         train for angle errors of up to 5 degrees
         +experiment=pilots data=file data.path=PATH   learn to find the users of your site from pilots
+        +experiment=tracking                          learn to follow moving users, from tracks
         data.users=4 system=single_antenna            train for groups of users
         model=general surface=lossy objective=NAME    train for any surface and objective
         optimizer=adamw schedule=cosine               or any class, by optimizer._target_ and schedule._target_

@@ -15,6 +15,7 @@ from .channels.rician_site import RicianSite
 from .channels.saleh_valenzuela import SalehValenzuela
 from .channels.sounder import Link, Sounder
 from .channels.sources import StoredChannels, SyntheticChannels
+from .channels.tr38901 import TR38901
 from .channels.two_hop import TwoHop
 from .compat.module_paths import keep_old_paths as _keep_old_paths
 from .deployment.onnx_export import export_onnx
@@ -41,6 +42,7 @@ from .models.linear_estimators import LMMSE, LeastSquares
 from .models.lstm import LSTMSensing
 from .models.mo import MO
 from .models.multiuser import MultiUserRefiner
+from .models.neighbours import NeighbourSearch
 from .models.no_irs import NoIRS
 from .models.omp import OMP
 from .models.pilot_model import PilotModel
@@ -51,6 +53,8 @@ from .models.residual import ResidualRefiner
 from .models.risnet import RISNet
 from .models.site_codebook import SiteCodebook
 from .models.subspace import Subspace
+from .models.tracker import Tracker
+from .models.two_timescale import TwoTimescale
 from .models.unfolded import UnfoldedRefiner
 from .models.wmmse import WMMSE
 from .models.zero_forcing import ZeroForcing
@@ -69,6 +73,7 @@ from .physics.groups import MultiUserChannel, group_users
 from .physics.objectives.loss import SpectralEfficiencyLoss
 from .physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
 from .physics.system import System
+from .physics.tracks import Tracks, group_frames
 
 __version__ = "0.6.0"
 _keep_old_paths()
@@ -81,6 +86,7 @@ __all__ = [
     "LMMSE",
     "MO",
     "OMP",
+    "TR38901",
     "WMMSE",
     "ActiveSensing",
     "BeamSweep",
@@ -105,6 +111,7 @@ __all__ = [
     "MultiUserChannel",
     "MultiUserDesign",
     "MultiUserRefiner",
+    "NeighbourSearch",
     "NoIRS",
     "Paths",
     "PhaseUpdate",
@@ -126,7 +133,10 @@ __all__ = [
     "SyntheticChannels",
     "System",
     "TotalChannel",
+    "Tracker",
+    "Tracks",
     "TwoHop",
+    "TwoTimescale",
     "UnfoldedRefiner",
     "ZeroForcing",
     "array_response",
@@ -140,6 +150,7 @@ __all__ = [
     "fit_channel",
     "from_deepmimo",
     "from_sionna",
+    "group_frames",
     "group_users",
     "jain_index",
     "layers",

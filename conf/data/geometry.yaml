@@ -18,3 +18,5 @@ paths: 8
 angle_spread_deg: 15.0
 delay_spread_s: 20.0e-9
 wavefront: plane            # spherical: the line of sight follows each pair of elements
+speed_mps: 0.0              # or [low, high]; with data.frames, users move in straight lines
+frame_s: 1.0e-3

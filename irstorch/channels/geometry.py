@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from ..physics.paths import CornerPaths, SphericalPaths
 from ..physics.sides import BACK_FACTOR, Sides, on_serving_face, with_user_sides
 from ..physics.surfaces.trial import varies_with_frequency
 from ..physics.system import DEFAULT_CARRIER_HZ, LIGHT_SPEED, System, squints
+from .motion import after_move, rays_of, velocities
 
 Triple = tuple[float, float, float]
 
@@ -33,6 +35,9 @@ class Geometry:
     ``extra_loss_db``. Its line of sight carries ``K / (K + 1)`` of that, with the delay and the carrier
     phase of ``d``. The other paths share the rest, with complex normal gains.
 
+    While a user moves, the scatterers stay put: see :mod:`~irstorch.channels.motion`. Every path's arrival,
+    delay and phase then follow from the geometry, and so does its Doppler shift.
+
     Attributes:
         user_center_m, user_region_m: Users are uniform in a box with this centre and these side lengths.
         user_distance_m: If given, it takes the place of the centre's x, which moves the users past the IRS.
@@ -44,6 +49,9 @@ class Geometry:
         delay_spread_s: Mean of a scattered path's exponential excess delay.
         wavefront: With ``"spherical"``, the phase and the power of each line of sight follow the
             distance between each pair of elements. The scattered paths stay plane waves.
+        speed_mps: One speed, or the (low, high) of a uniform one. Along a track, each user moves from its
+            place in a straight, level line of random heading, and its array does not turn.
+        frame_s: The time from one frame of a track to the next.
     """
 
     tx_position_m: Triple = (0.0, 0.0, 10.0)
@@ -62,6 +70,8 @@ class Geometry:
     angle_spread_deg: float = 15.0
     delay_spread_s: float = 20e-9
     wavefront: str = "plane"
+    speed_mps: float | tuple[float, float] = 0.0
+    frame_s: float = 1e-3
 
     def __post_init__(self) -> None:
         checked = {name: checks.triple(name, getattr(self, name), "x, y, z") for name in _POSITIONS}
@@ -70,6 +80,10 @@ class Geometry:
             checked[name] = checks.triple(name, getattr(self, name), "yaw, pitch, roll")
         for name, low in (("exponent", 0), ("extra_loss_db", -100), ("k_factor", 0)):
             checked[name] = checks.per_link(name, getattr(self, name), low)
+        speeds = (self.speed_mps,) * 2 if isinstance(self.speed_mps, Real | str) else self.speed_mps
+        low, high = checks.interval("speed_mps", speeds, 0, _FASTEST_MPS)
+        checked["speed_mps"] = low if low == high else (low, high)
+        checks.positive("frame_s", self.frame_s)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.user_distance_m is not None:
@@ -101,8 +115,8 @@ class Geometry:
         return model.draw(Streams.seeded(checks.integer("samples", samples), generator, device), None, dtype)
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> Channel:
-        spot = streams.uniform("user", 4)
-        user = self._placed(spot)
+        spot, moved = streams.uniform("user", 4), self._moved(streams)
+        user = self.positions(streams)
         behind, wavelength = self._behind(user), LIGHT_SPEED / self.carrier_for(system)
 
         def fixed(values: Triple) -> Tensor:
@@ -113,7 +127,8 @@ class Geometry:
         irs = fixed(self.irs_position_m), _axes(fixed(self.irs_orientation_deg))
         rx = user, _axes(turn)
         ends = ((tx, rx), (tx, irs), (irs, rx))
-        links = (self._link(streams, i, *pair, behind, wavelength) for i, pair in enumerate(ends))
+        steady, shifts = streams.steady(), (moved, None, moved)
+        links = (self._link(steady, i, *ends[i], behind, wavelength, shifts[i]) for i in range(3))
         channel = Channel(*links).to(dtype=dtype)
         if self.reaches_behind():
             channel = with_user_sides(channel, Sides(behind, both_faces=True))
@@ -146,10 +161,17 @@ class Geometry:
 
     def positions(self, streams: Streams) -> Tensor:
         """``[B, 3]`` metres, of the users of :meth:`draw`."""
-        return self._placed(streams.uniform("user", 4))
+        spot, moved = streams.uniform("user", 4), self._moved(streams)
+        start = spot.new_tensor(self._center) + spot.new_tensor(self.user_region_m) * (spot[:, :3] - 0.5)
+        return start if moved is None else start + moved
 
-    def _placed(self, spot: Tensor) -> Tensor:
-        return spot.new_tensor(self._center) + spot.new_tensor(self.user_region_m) * (spot[:, :3] - 0.5)
+    def _moved(self, streams: Streams) -> Tensor | None:
+        """``[B, 3]`` metres from each user's place in the first frame; ``None`` if all stand still."""
+        return (
+            None
+            if self.speed_mps == 0
+            else velocities(streams, self.speed_mps) * streams.frame[:, None] * self.frame_s
+        )
 
     def _behind(self, users: Tensor) -> Tensor:
         return (users - users.new_tensor(self.irs_position_m)) @ users.new_tensor(self._normal) < -1e-9
@@ -172,37 +194,40 @@ class Geometry:
         end: tuple[Tensor, Tensor],
         behind: Tensor,
         wavelength: float,
+        moved: Tensor | None,
     ) -> Paths:
+        """``moved`` is how far the end has come since the first frame, in which the scatterers were drawn."""
         link, scattered = LINKS[index], self.paths - 1
         exponent, loss_db, factor = (
             checks.per_link("", x)[index] for x in (self.exponent, self.extra_loss_db, self.k_factor)
         )
         line = end[0] - start[0]
         distance = line.norm(dim=1, keepdim=True)
+        excess = -self.delay_spread_s * streams.uniform((link, "delay"), scattered).log()
+        spread = math.radians(self.angle_spread_deg) * streams.normal((link, "angle"), scattered, 2, 2)
+        rays = rays_of(line if moved is None else line - moved, excess, spread)
         gain = cis(-2 * math.pi / wavelength * distance)
+        others = streams.complex_normal((link, "gain"), scattered) / max(1, scattered) ** 0.5
+        if moved is not None:
+            rays, before = after_move(rays, line, moved), rays
+            others = others * cis(
+                -2 * math.pi / wavelength * LIGHT_SPEED * (rays.delay - before.delay)[:, 1:]
+            )
         if scattered:
-            others = streams.complex_normal((link, "gain"), scattered) / scattered**0.5
             gain = torch.cat([gain * factor**0.5, others], 1) / (1 + factor) ** 0.5
         gain = gain * (wavelength / (4 * math.pi) * 10 ** (-loss_db / 20) * distance ** (-exponent / 2))
-        excess = -self.delay_spread_s * streams.uniform((link, "delay"), scattered).log()
-        delay = distance / LIGHT_SPEED + torch.nn.functional.pad(excess, (1, 0))
-        spread = math.radians(self.angle_spread_deg) * streams.normal((link, "angle"), scattered, 2, 2)
-        offsets = torch.nn.functional.pad(spread, (0, 0, 0, 0, 1, 0))
         angles = []
-        for side, (axes, toward) in enumerate(((start[1], line), (end[1], -line))):
-            azimuth = torch.atan2(toward[:, 1:2], toward[:, :1]) + offsets[..., side, 0]
-            zenith = (toward[:, 2:] / distance).acos() + offsets[..., side, 1]
-            away = torch.stack([zenith.sin() * azimuth.cos(), zenith.sin() * azimuth.sin(), zenith.cos()], 2)
+        for side, (axes, away) in enumerate(((start[1], rays.departure), (end[1], rays.arrival))):
             x, y, z = (away @ axes).unbind(2)
             if (link, side) in (("ir", 0), ("ti", 1)):
                 gain = gain * torch.where(x > -1e-12, 1, BACK_FACTOR * (behind[:, None] & (link == "ir")))
             sign = 1 if side else -1  # a channel conjugates the departure response
             angles += [torch.atan2(sign * y, x), (sign * z).clamp(-1, 1).acos()]
         if self.wavefront == "plane":
-            return CornerPaths(gain, *angles, delay)  # type: ignore[call-arg]
+            return CornerPaths(gain, *angles, rays.delay)  # type: ignore[call-arg]
         turn = (start[1].mT @ end[1]).flatten(1)
         wavefront = torch.cat([distance / wavelength, torch.full_like(distance, exponent), turn], 1)
-        return SphericalPaths(gain, *angles, delay, wavefront)  # type: ignore[call-arg]
+        return SphericalPaths(gain, *angles, rays.delay, wavefront)  # type: ignore[call-arg]
 
     def _check_layout(self) -> None:
         """Refuse arrays that can meet, and an IRS that could never serve anyone."""
@@ -220,7 +245,7 @@ class Geometry:
             )
 
 
-_NEAREST_M = 0.1
+_NEAREST_M, _FASTEST_MPS = 0.1, 1e4
 _POSITIONS = ("tx_position_m", "irs_position_m", "user_center_m")
 _ORIENTATIONS = ("tx_orientation_deg", "irs_orientation_deg", "rx_orientation_deg")
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..numerics import checks, draws
 from ..numerics.limits import MAX_PATHS
 from ..numerics.linalg import cis
-from ..physics.channel import LINKS, Channel, Device, Paths
+from ..physics.channel import LINKS, Channel, Device, Paths, map_links, map_tensors
+from .track_streams import TrackStreams
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,22 @@ class SalehValenzuela:
     def draw_shape(self) -> tuple[int, int, int]:
         """A row for the distances and one for each path, by link, by quantity."""
         return 1 + max(self._counts), len(LINKS), 7
+
+    def tracks_from(self, uniforms: Tensor, streams: TrackStreams, dtype: torch.dtype) -> Channel:
+        """Every frame of these users. A path keeps its mean power, and its ``CN(0, 1)`` factor fades."""
+        first = self.from_uniforms(uniforms, torch.float64)
+        unfaded = uniforms.clone()
+        unfaded[:, 1:, :, 1] = math.exp(-1)  # the draw that gives a path its mean power
+        means = self.from_uniforms(unfaded, torch.float64)
+
+        def faded(link: str, paths: Paths) -> Paths:
+            own = getattr(means, link)
+            # Both are sorted by power, and a path's delay tells which one it is.
+            size = own.gain.abs().gather(1, own.delay.argsort(1).gather(1, paths.delay.argsort(1).argsort(1)))  # type: ignore[union-attr]
+            gain = streams.held(size) * streams.fading(paths.gain / size, link)
+            return map_tensors(paths, streams.held)._replace(gain=gain)
+
+        return map_links(first, faded).to(dtype=dtype)
 
     def from_uniforms(self, uniforms: Tensor, dtype: torch.dtype) -> Channel:
         shortfall, ti, ir = (

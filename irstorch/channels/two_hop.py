@@ -37,7 +37,7 @@ class TwoHop(ChannelModel):
         sight = array_response(
             system.irs, azimuth * azimuth.new_tensor([0.5, -0.5]), zenith, system.irs_pitch
         )
-        hops = self.k_factor**0.5 * streams.complex_normal("gain", 2, 1) * sight
+        hops = self.k_factor**0.5 * streams.steady().complex_normal("gain", 2, 1) * sight
         hops = (hops + streams.complex_normal("scattered", 2, system.irs_elements)) / (
             1 + self.k_factor
         ) ** 0.5

@@ -13,10 +13,11 @@ from torch import nn
 
 from ..evaluation.comparison import choose_batch_size, evaluating
 from ..evaluation.plans import Setting
-from ..models.pilot_model import fitted_to, input_for
+from ..models.pilot_model import design_of, fitted_to
 from ..numerics import checks
 from ..physics.design import check_shapes
 from ..physics.system import System
+from ..physics.tracks import flattened
 from ._config_files import check_keys
 
 
@@ -68,8 +69,10 @@ def try_out(setting: Setting) -> None:
     models = [fitted_to(model, setting.source, setting.system) for model in models]
     with torch.no_grad(), evaluating(models):
         for model in models:
-            design = model(input_for(model, *example), setting.system)
-            check_shapes(design, setting.system, 1, setting.source.users)
+            design = design_of(model, *example, setting.system)
+            check_shapes(
+                design, setting.system, flattened(example[0], setting.system)[0].samples, setting.source.users
+            )
 
 
 def arguments_of(config: Mapping[str, Any]) -> dict[str, Any]:

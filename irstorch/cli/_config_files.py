@@ -35,6 +35,7 @@ DATA_CHOICES = (
     "log",
     "rician_site",
     "fixed_site",
+    "tr38901",
 )
 # Each of these is a name, or a name beside its arguments, which are those of the class and in no config file.
 SECTIONS = ("surface", "objective")

@@ -15,6 +15,7 @@ from ..channels.rician import Rician
 from ..channels.rician_site import RicianSite
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource, StoredChannels, SyntheticChannels
+from ..channels.tr38901 import TR38901
 from ..channels.two_hop import TwoHop
 from ..evaluation.comparison import count_samples
 from ..evaluation.plans import PILOT_KEYS, Setting
@@ -28,9 +29,10 @@ from ..numerics import checks
 from ..numerics.dtypes import to_complex
 from ..numerics.notices import warn
 from ..physics.channel import map_tensors
-from ..physics.groups import group_users
+from ..physics.groups import Channels, group_users
 from ..physics.objectives.proportional_fair import ProportionalFair
 from ..physics.system import System
+from ..physics.tracks import group_frames
 from ._config_files import DATA_CHOICES, check_keys, shipped, unknown_key
 from ._job import say
 from ._problem import build_channel_model, build_objective, build_surface
@@ -42,6 +44,7 @@ _GENERATORS: dict[str, Any] = {
     "two_hop": TwoHop,
     "rician_site": RicianSite,
     "fixed_site": FixedSite,
+    "tr38901": TR38901,
 }
 _READING = ("degrees", "axes", "names", "hermitian", "elevation", "users", "layout", "conjugate")
 
@@ -100,6 +103,8 @@ def _source(config: Mapping[str, Any], system: System) -> ChannelSource:
     options = {"seed": config["seed"]} | {
         key: data[key] for key in common if key in data and key != "batch_size"
     }
+    if kind in ("file", "log") and options.pop("correlation", 0):
+        raise ValueError("data.correlation is for fading models; a file's frames are as they were stored")
     if kind == "file":
         return _stored(data, dtype, system, options)
     if kind == "log":
@@ -120,13 +125,14 @@ def _stored(
     for key in {"degrees", "elevation"} & set(reading):
         checks.flag(f"data.{key}", reading[key])
     reading |= {"axes": str(reading["axes"])} if "axes" in reading else {}
-    everyone, users, weights = _read(str(data["path"]), modified, dtype, sizes, json.dumps(reading))
+    everyone, users, weights, frames = _read(str(data["path"]), modified, dtype, sizes, json.dumps(reading))
     options |= {"fractions": data["fractions"]} if "fractions" in data else {}
+    channel: Channels = everyone
     if users or (weights is not None and len(weights) > 1):  # the file's own groups stay whole
-        return StoredChannels(group_users(everyone, users or options["users"], weights), **options)
-    if weights is not None and options.get("weights") is None:
+        channel = group_users(everyone, users or options["users"], weights)
+    elif weights is not None and options.get("weights") is None:
         options["weights"] = weights[0]
-    return StoredChannels(everyone, **options)
+    return StoredChannels(channel if frames is None else group_frames(channel, frames), **options)
 
 
 def _logged(

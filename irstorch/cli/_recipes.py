@@ -49,10 +49,28 @@ _BY_NETWORK: dict[str, dict[str, Any]] = {
         "trainer.max_steps": 15_000,
         "trainer.val_check_interval": 2000,
     },
+    "tracker": _NETWORK
+    | {
+        "data.batch_size": 32,
+        "data.samples": 200,
+        "validation_samples": 64,
+        "optimizer.learning_rate": 0.02,
+        "trainer.max_steps": 300,
+        "trainer.val_check_interval": 100,
+        "trainer.log_every_n_steps": 10,
+    },
     "risnet": _NETWORK
     | {"data.batch_size": 32, "trainer.max_steps": 4000, "trainer.val_check_interval": 500},
 }
+_FEWEST_TRACKS = 64
 _GROUPS_FROM_PILOTS = 300  # in the test, where the two baselines take a tenth of a second for each
+
+
+def fit_to_tracks(config: dict[str, Any], name: str, chosen: Collection[str], frames: int | None) -> None:
+    """Validate and test on about as many frames as there would be single channels."""
+    for section, key, field in ((config, "", "validation_samples"), (config["data"], "data.", "samples")):
+        if frames and name != "tracker" and key + field not in chosen and section.get(field):
+            section[field] = min(section[field], max(_FEWEST_TRACKS, section[field] // frames))
 
 
 def follow_recipe(

@@ -30,7 +30,11 @@ def default_sweep(job: Job, checkpoints: Iterable[Any]) -> dict[str, Any] | None
     records = (
         [read_checkpoint(path)["irstorch"] for path in checkpoints] if task.key == "pilots.slots" else []
     )
-    own = {record["arguments"].get("slots") for record in records if record.get("sized")} - {None}
+    own = {
+        record["arguments"].get("slots")
+        for record in records
+        if record.get("sized") and record["model"] != "tracker"
+    } - {None}
     return {"key": task.key, "values": sorted(own) or list(task.points)}
 
 

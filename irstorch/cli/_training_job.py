@@ -22,6 +22,7 @@ from ..models.multiuser import closed_form_objective
 from ..models.pilot_model import with_pilots
 from ..models.registry import TRAINABLE, config_of, target_of
 from ..models.site_codebook import SiteCodebook
+from ..models.tracker import Tracker
 from ..native.guard import in_use
 from ..numerics import checks
 from ..physics.objectives.loss import HasObjective
@@ -38,7 +39,7 @@ from ._folder import claim
 from ._job import Job, say
 from ._lineup import checkpoint_for
 from ._problem import build_objective
-from ._recipes import OWN_NETWORK, follow_recipe
+from ._recipes import OWN_NETWORK, fit_to_tracks, follow_recipe
 from ._resume import MAY_CHANGE, carry_over_best, chosen_keys, resumed
 from ._task import task_of
 from ._teacher import teaching
@@ -68,6 +69,8 @@ def train(job: Job) -> None:
     data = ChannelDataModule(
         setting.source, setting.batch_size or 64, config["train_power_dbm"], config["validation_samples"]
     )
+    if isinstance(model, Tracker) and (setting.source.frames or 0) - setting.source.delay_frames < 2:
+        raise ValueError("Tracker learns from tracks of at least two frames: set data.frames")
     _build.try_out(replace(setting, models={"the model": model}, split="validation"))
     trainer = _trainer(job, {"config": config, "channel_file": _data.data_digest(config)}, done)
     if trainer.strategy.root_device.type == "cpu":
@@ -126,7 +129,8 @@ def _follow_choices(job: Job, setting: Setting) -> Setting:
     if name == "pilot_network" and config["data"].get("source") == "rician_site":
         model.setdefault("absolute_phase", config["pilots"].get("feedback") in (None, "coherent"))
     follow_recipe(config, name, chosen, grouped, stored=setting.source.size("test") is not None)
-    return _test_setting(job) if name else setting
+    fit_to_tracks(config, name, chosen, setting.source.frames)
+    return _test_setting(job) if name or setting.source.frames else setting
 
 
 def _needs_general(config: dict[str, Any]) -> bool:
@@ -238,8 +242,8 @@ def _trainer(job: Job, run: dict[str, Any], done: int) -> Trainer:
 
 def _test(folder: Path, model: nn.Module, setting: Setting, device: torch.device) -> None:
     best = folder / "checkpoints" / "best.ckpt"
-    example = setting.source.draw("test", torch.arange(1))[0]
-    models = baselines_for(model, example, floors=False)
+    example = setting.source.snapshots().draw("test", torch.arange(1))[0]
+    models = baselines_for(model, example, setting.system, floors=False)
     model = load_model(best, model) if best.exists() else model
     if (
         isinstance(model, ActiveSensing) and model.slots > 1

@@ -1,42 +1,43 @@
 """Running several models on the same channels."""
 
 import math
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 from tqdm import tqdm
 
 from ..channels.geometry import Geometry
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource, StoredChannels, needs_angles
-from ..models.expert import Expert
-from ..models.pilot_model import errors_of, estimates, fitted_to, input_for
+from ..models.pilot_model import (
+    PilotModel,
+    design_of,
+    fitted_to,
+)
 from ..numerics import checks
-from ..numerics.devices import fitting_count, in_pieces, synchronize
+from ..numerics.devices import fitting_count, in_pieces
 from ..numerics.limits import require_memory
 from ..numerics.notices import warn
 from ..numerics.precision import full_precision
 from ..physics import misfit
-from ..physics.channel import Channel, Device, concatenate, map_tensors, tensors_of
+from ..physics.channel import Channel, Device
 from ..physics.chunking import working_bytes
-from ..physics.constraints import Violation, violations
 from ..physics.design import expected_shapes
-from ..physics.groups import Channels, MultiUserChannel, sides_of
-from ..physics.objectives.base import Objective, has_target, label_of
-from ..physics.objectives.loss import objective_of, reported_values
-from ..physics.rate import digital_rate, spectral_efficiency, user_rates
+from ..physics.groups import Channels, sides_of
+from ..physics.objectives.base import Objective
+from ..physics.objectives.loss import objective_of
+from ..physics.rate import spectral_efficiency
 from ..physics.surfaces.base import surface_of
 from ..physics.surfaces.registry import SURFACES
 from ..physics.system import DEFAULT_CARRIER_HZ, System, has_many_powers, squints
+from ..physics.tracks import Tracks, flattened
 from . import ranks
 from .knowledge import knowledge_of, trained_weights
 from .results import COHERENCE_SYMBOLS, Comparison
 from .snr import median_snr_db, warn_if_absurd
+from .tally import Tally
 
 _CPU_BATCH_BYTES = 256 << 20
 _DRAWING_FACTOR = 4  # drawing a channel in double precision takes up to this multiple of its working memory
@@ -60,6 +61,7 @@ def compare(
 ) -> Comparison:
     """Design from each estimate, check the design, and score it on the truth.
 
+    On tracks, each rate is a track's mean over its frames, so that the intervals count tracks.
     Memory grows only with what is kept. The models are moved to ``device``, and run in evaluation mode.
     Inside a ``torch.distributed`` group, every process must call this: they share the batches, and each gets
     the whole result.
@@ -78,36 +80,49 @@ def compare(
     samples = count_samples(source, split, samples, warns=True)
     checks.integer("coherence_symbols", coherence_symbols)
     example = source.draw(split, torch.arange(1, device=device))
+    frames = example[0].frames if isinstance(example[0], Tracks) else None
+    snapshots, single = source.snapshots(), flattened(example[0], system)[0].take(slice(1))
     size = (
         choose_batch_size(example[0], system, device, len(models))
         if batch_size is None
         else checks.integer("batch_size", batch_size)
     )
-    require_room(len(models), system, samples, keep_designs, source.users)
-    if surface_of(system).two_sided and (source.users or 1) > 1 and sides_of(example[0]) is None:
+    require_room(len(models), system, samples * (frames or 1), keep_designs, source.users)
+    if surface_of(system).two_sided and (source.users or 1) > 1 and sides_of(single) is None:
         warn("the surface has two sides, and all users are in front; place them with sides= (data.sides)")
     rank, world = ranks.position()
     scored = None if objective is None else objective_of(objective)
     models = _fitted(models, source, system, split)
-    tally = _Tally(list(models.values()), system, samples, source.users, keep_designs, scored)
+    tally = Tally(list(models.values()), system, samples * (frames or 1), source.users, keep_designs, scored)
 
     def score(rows: slice) -> None:
-        tally.add(rows.start, *source.draw(split, torch.arange(rows.start, rows.stop, device=device)))
+        tally.add(
+            rows.start * (frames or 1),
+            *source.draw(split, torch.arange(rows.start, rows.stop, device=device)),
+        )
 
-    watch = _watched(source, system, split, samples)
+    watch = _watched(snapshots, system, split, samples)
     with watch, evaluating(tally.models, device), full_precision(), torch.inference_mode():
         for model in tally.models:  # fails early, and keeps one-off costs out of the timing
-            spectral_efficiency(model(input_for(model, *example), system), example[0], system)
-        known = {name: knowledge_of(x, example[0], system, bool(source.errors)) for name, x in models.items()}
-        snr_db = median_snr_db(source, system, split, samples, size, device)
+            spectral_efficiency(design_of(model, *example, system), *flattened(example[0], system))
+        imperfect = bool(source.errors or source.delay_frames)
+        known = {name: knowledge_of(model, single, system, imperfect) for name, model in models.items()}
+        snr_db = median_snr_db(snapshots, system, split, samples, size, device)
         if rank == 0:
             warn_if_absurd(snr_db, system)
         hidden = progress is None or rank > 0
-        with tqdm(total=samples, desc=progress, unit="channel", disable=hidden, leave=False) as bar:
+        with tqdm(
+            total=samples,
+            desc=progress,
+            unit="channel" if frames is None else "track",
+            disable=hidden,
+            leave=False,
+        ) as bar:
             for start in range(rank * size, samples, world * size):
                 list(in_pieces(score, start, min(start + size, samples), size))
                 bar.update(min(world * size, samples - start))
-    result = tally.result(list(models), isinstance(example[0], Channel), device)
+    result = tally.result(list(models), isinstance(single, Channel), device)
+    result = result if frames is None else result.by_track(frames, source.warmup_frames)
     result.snr_db, result.coherence_symbols = snr_db, coherence_symbols
     result.pilots = {name: symbols for name, (_, symbols) in known.items() if symbols}
     result.csi = {name: csi for name, (csi, _) in known.items()}
@@ -155,6 +170,16 @@ def check_arguments(models: Mapping[str, nn.Module], source: ChannelSource, syst
     for name, model in models.items():
         if hasattr(model, "acquire") and type(model).forward is nn.Module.forward:
             raise ValueError(f"{name} has acquire but no forward; make it a subclass of irstorch.PilotModel")
+        if (
+            callable(getattr(model, "track", None))
+            and hasattr(model, "slots")
+            and not isinstance(model, PilotModel)
+        ):
+            raise ValueError(f"{name} has track, which is called only on a subclass of irstorch.PilotModel")
+    check_source(source, system)
+
+
+def check_source(source: ChannelSource, system: System) -> None:
     if not isinstance(source, ChannelSource):
         raise ValueError("source must be irstorch.SyntheticChannels(...) or irstorch.StoredChannels(channel)")
     if not isinstance(system, System):
@@ -197,107 +222,13 @@ def require_room(models: int, system: System, samples: int, keep_designs: bool, 
     require_memory(samples * models * each, f"keeping the results of {samples:,} channels")
 
 
-def choose_batch_size(example: Channels, system: System, device: torch.device, models: int = 1) -> int:
+def choose_batch_size(
+    example: Channels | Tracks, system: System, device: torch.device, models: int = 1
+) -> int:
     """For the channels, and for all models' designs. Each model splits it further as its own memory needs."""
-    each = working_bytes(example, system, per_phase=2 * models)
+    frames = example.frames if isinstance(example, Tracks) else 1
+    each = frames * working_bytes(flattened(example, system)[0], system, per_phase=2 * models)
     require_memory(_DRAWING_FACTOR * each, "one channel of this size")
     if device.type == "cpu":
         return max(1, min(_LARGEST_CPU_BATCH, _CPU_BATCH_BYTES // each))
     return fitting_count(_LARGEST_BATCH, _DRAWING_FACTOR * each, device)
-
-
-class _Tally:
-    """One rank's share of the results. The columns of the other ranks' channels stay zero."""
-
-    def __init__(
-        self,
-        models: list[nn.Module],
-        system: System,
-        samples: int,
-        users: int | None,
-        keep_designs: bool,
-        objective: Objective | None,
-    ) -> None:
-        self.models, self.system, self.keep_designs = models, system, keep_designs
-        # For each model its rate, then its digital rate or each user's rate.
-        self.table = torch.zeros(len(models), samples, 1 + (users or 1), dtype=torch.float64)
-        self.expert, self.grouped = torch.zeros(samples, dtype=torch.float64), users is not None
-        self.seconds = torch.zeros(len(models), dtype=torch.float64)
-        self.objective = objective
-        self.values = torch.zeros(len(models), samples * bool(objective), dtype=torch.float64)
-        self.errors = torch.zeros(len(models), 2, dtype=torch.float64)
-        self.kept: dict[int, list[Any]] = {}
-        self.breaches: list[tuple[int, Violation]] = []
-
-    def add(self, start: int, truth: Channels, estimate: Channels) -> None:
-        """It may fail halfway and be called again, so the sums change only at the end."""
-        rows, system = slice(start, start + truth.samples), self.system
-        designs: list[Any] = []
-        seconds, errors, breaches = torch.zeros_like(self.seconds), torch.zeros_like(self.errors), []
-        device = next(tensors_of(truth)).device
-        for index, model in enumerate(self.models):
-            given = input_for(model, truth, estimate)
-            synchronize(device)
-            began = time.perf_counter()
-            design = model(given, system)
-            synchronize(device)
-            seconds[index] = time.perf_counter() - began
-            self.table[index, rows, 0] = spectral_efficiency(design, truth, system).cpu()
-            if estimates(model):
-                errors[index] = errors_of(model, truth, system).sum(0).cpu()
-            if self.objective is not None:
-                self.values[index, rows] = reported_values(self.objective, design, truth, system).cpu()
-            if isinstance(truth, MultiUserChannel):
-                self.table[index, rows, 1:] = user_rates(design, truth, system).cpu()
-            else:  # several models share the expert's IRS
-                twin = next(
-                    (i for i, other in enumerate(designs) if torch.equal(other.irs, design.irs)), None
-                )
-                limit = digital_rate(design.irs, truth, system) if twin is None else self.table[twin, rows, 1]
-                self.table[index, rows, 1] = limit.cpu()
-            breaches += [
-                (index, v._replace(sample=start + v.sample)) for v in violations(design, system, truth)
-            ]
-            designs.append(design)
-        if isinstance(truth, Channel):
-            own = next((i for i, model in enumerate(self.models) if type(model) is Expert), None)
-            if own is None:
-                self.expert[rows] = spectral_efficiency(Expert()(estimate, system), truth, system).cpu()
-            else:
-                self.expert[rows] = self.table[own, rows, 0]
-        if self.keep_designs:
-            self.kept[start] = [map_tensors(design, Tensor.cpu) for design in designs]
-        self.seconds, self.errors = self.seconds + seconds, self.errors + errors
-        self.breaches += breaches
-
-    def result(self, names: list[str], has_expert: bool, device: torch.device) -> Comparison:
-        table, expert, seconds, values = (
-            ranks.total(x, device).numpy() for x in (self.table, self.expert, self.seconds, self.values)
-        )
-        errors = ranks.total(self.errors, device)
-        nmse_db = zip(names, self.models, (10 * (errors[:, 0] / errors[:, 1]).log10()).tolist(), strict=True)
-        for name, rates in zip(names, table[..., 0], strict=True):
-            if len(bad := np.flatnonzero(~np.isfinite(rates))):
-                raise ValueError(
-                    f"the rate of {name} is not finite on {len(bad)} channels, first on channel {bad[0]}"
-                )
-        kept = {start: designs for share in ranks.gather(self.kept) for start, designs in share.items()}
-        parts = zip(*(kept[start] for start in sorted(kept)), strict=True)
-        worst: dict[str, dict[str, Violation]] = {}
-        breaches = [breach for share in ranks.gather(self.breaches) for breach in share]
-        for index, breach in sorted(breaches, key=lambda pair: (pair[1].excess, -pair[1].sample)):
-            worst.setdefault(names[index], {})[breach.constraint] = breach
-        digital = np.full_like(table[..., 0], math.nan) if self.grouped else table[..., 1].copy()
-        return Comparison(
-            rates=dict(zip(names, table[..., 0].copy(), strict=True)),
-            digital_rates=dict(zip(names, digital, strict=True)),
-            seconds=dict(zip(names, (seconds / table.shape[1]).tolist(), strict=True)),
-            expert=expert if has_expert else None,
-            designs={name: concatenate(list(own)) for name, own in zip(names, parts, strict=False)},
-            user_rates=dict(zip(names, table[..., 1:], strict=True)) if self.grouped else {},
-            violations={name: "; ".join(map(str, worst[name].values())) for name in names if name in worst},
-            nmse_db={name: value for name, model, value in nmse_db if estimates(model)},
-            objectives={} if self.objective is None else dict(zip(names, values, strict=True)),
-            objective_name="" if self.objective is None else label_of(self.objective),
-            has_target=has_target(self.objective),
-        )

@@ -27,7 +27,7 @@ def steering_correlation(
     """``|a_t^H a_t|`` for the unit-norm responses of each channel's strongest direct and TX-IRS paths."""
     parts = []
     for index in torch.arange(samples).split(_BATCH):
-        channel = single_users(source.draw(split, index)[0])
+        channel = single_users(source.snapshots().draw(split, index)[0])
         if not isinstance(channel, Channel):
             raise ValueError(
                 "the correlation of steering vectors needs path angles, which a DenseChannel lacks"

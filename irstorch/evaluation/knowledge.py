@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..channels.sounder import Sounder
-from ..models.pilot_model import link_for
+from ..models.pilot_model import has_memory, link_for
 from ..physics.system import System
 
 _SCRAMBLE_NEPERS = 2.0  # the spread of the random gains, wide enough to change any choice among beams
@@ -58,7 +58,7 @@ def knowledge_of(model: Any, example: Any, system: System, has_errors: bool) -> 
     model.acquire(plain)
     if not plain.used:
         return "none", 0
-    adaptive = any(map(adapts, range(_SCRAMBLES if plain.used <= _SHORT_BUDGET else 1)))
+    adaptive = has_memory(model) or any(map(adapts, range(_SCRAMBLES if plain.used <= _SHORT_BUDGET else 1)))
     return "adaptive pilots" if adaptive else "fixed pilots", plain.used * plain.symbols
 
 

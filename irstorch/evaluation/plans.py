@@ -52,6 +52,10 @@ _LABELS = {
     "data.angle_spread_deg": "Angular spread (degrees)",
     "data.gain_error": "Relative gain error",
     "data.angle_error_deg": "Angle error (degrees)",
+    "data.speed_mps": "Speed of the users (m/s)",
+    "data.frames": "Frames in a track",
+    "data.delay_frames": "Delay of the CSI (frames)",
+    "data.correlation": "Correlation from frame to frame",
     "data.nmse": "NMSE of the CSI",
     "pilots.slots": "Pilot slots",
     "pilots.symbols": "Pilot symbols in a slot",
@@ -146,8 +150,7 @@ class Plan:
         """What all points have in common."""
         facts = [
             (
-                f"{count:,} "
-                + (f"groups of {s.source.users}" if s.source.users else "channel" + "s" * (count > 1)),
+                f"{count:,} {_samples_of(s.source, count)}",
                 f"{float(s.system.power_dbm):g} dBm",
                 "{} x {} IRS".format(*s.system.irs),
                 "" if s.system.surface is None else f"{type(s.system.surface).__name__} surface",
@@ -213,6 +216,14 @@ def make_plan(
         _positions(outer_keys[0], outer_values),
         label_of_key(outer_keys[0]),
     )
+
+
+def _samples_of(source: ChannelSource, count: int) -> str:
+    if source.frames is not None:
+        return f"track{'s' * (count > 1)} of {source.frames} frames" + f", {source.users} users" * bool(
+            source.users
+        )
+    return f"groups of {source.users}" if source.users else "channel" + "s" * (count > 1)
 
 
 def label_of_key(key: str) -> str:

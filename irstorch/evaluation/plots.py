@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..models.registry import ENTRIES
 from .canvas import COLUMN_INCHES, Canvas, finish, font_family, is_ieee
+from .statistics import mean_and_ci95
 from .tables import Rows, kind_of_rate, objective_title
 
 RATE_LABEL = "Spectral efficiency (bit/s/Hz)"
@@ -79,22 +80,44 @@ def distribution_figure(
     reduced: Collection[str] = (),
 ) -> Figure:
     """The CDF of each model's rates, or of what ``label`` names, in a panel for each titled point."""
-    ieee, columns = is_ieee(style), min(3, len(points))
-    columns = 1 if ieee else columns
+    ieee, shares = is_ieee(style), np.linspace(0, 1, 501)
     lines = styles(list(next(iter(points.values()))), ieee, infeasible, reduced)
-    figure, grid = _figure(ieee, math.ceil(len(points) / columns), columns, 6.4 if columns == 1 else 3.8)
-    shares = np.linspace(0, 1, 501)
-    for axes, (heading, rates) in zip(grid.flat, points.items(), strict=False):
+    figure, panels = _titled_panels(list(points), ieee)
+    for axes, rates in zip(panels, points.values(), strict=True):
         for index, (name, line) in enumerate(lines.items()):
             # An outage lies past every value, so that a curve ends at the share that is served.
             quantiles = np.quantile(np.nan_to_num(rates[name], nan=np.inf), shares, method="inverted_cdf")
             axes.plot(quantiles, shares, markevery=(20 + 9 * index, 90), **line)
         axes.set(xlabel=label or RATE_LABEL, ylabel="Share of channels at or below", ylim=(0, 1))
         axes.set_xlim(left=None if label else 0)
-        axes.set_title(heading, fontsize=9)
-        axes.grid(alpha=0.3)
-    for axes in grid.flat[len(points) :]:
-        axes.remove()
+    return _close(figure, [Line2D([], [], **line) for line in lines.values()], title, ieee)
+
+
+def time_figure(points: Mapping[str, Any], title: str = "", style: str | None = None) -> Figure:
+    """Each model's mean rate in each frame with its 95% interval, in a panel for each titled comparison."""
+    ieee, first = is_ieee(style), next(iter(points.values()))
+    if not first.frame_rates:
+        raise ValueError("a figure of the rate over time needs tracks: set data.frames")
+    names = dict.fromkeys(name for point in points.values() for name in point.rates)
+    lines = styles(list(names), ieee, first.violations, first.reduced)
+    figure, panels = _titled_panels(list(points), ieee)
+    for axes, point in zip(panels, points.values(), strict=True):
+        for name, rates in point.frame_rates.items():
+            (mean, half), frames = (
+                np.array([mean_and_ci95(x) for x in rates.T]).T,
+                np.arange(rates.shape[1]) + 1,
+            )
+            axes.plot(frames, mean, markevery=max(1, len(frames) // 8), **lines[name])
+            axes.fill_between(
+                frames, mean - half, mean + half, color=lines[name]["color"], alpha=0.15, linewidth=0
+            )
+        if point.warmup_frames:
+            axes.axvline(point.warmup_frames + 0.5, color="0.5", linestyle=":", linewidth=0.9)
+        axes.set(
+            xlabel="Frame" + " (scored past the dotted line)" * bool(point.warmup_frames), ylabel=RATE_LABEL
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set_ylim(bottom=0)
     return _close(figure, [Line2D([], [], **line) for line in lines.values()], title, ieee)
 
 
@@ -164,6 +187,17 @@ def lay_out(axes: Axes, axis: Axis) -> list[float]:
     axes.set_xlabel(axis.label)
     axes.grid(alpha=0.3)
     return positions
+
+
+def _titled_panels(headings: Sequence[str], ieee: bool) -> tuple[Figure, list[Axes]]:
+    columns = 1 if ieee else min(3, len(headings))
+    figure, grid = _figure(ieee, math.ceil(len(headings) / columns), columns, 6.4 if columns == 1 else 3.8)
+    for axes, heading in zip(grid.flat, headings, strict=False):
+        axes.set_title(heading, fontsize=9)
+        axes.grid(alpha=0.3)
+    for axes in grid.flat[len(headings) :]:
+        axes.remove()
+    return figure, list(grid.flat[: len(headings)])
 
 
 def _panels(rows: Rows) -> list[_Panel]:

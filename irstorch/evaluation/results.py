@@ -1,12 +1,13 @@
 """The result of one comparison."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
+from ..numerics import checks
 from ..physics.rate import jain_index
 from . import tables
 from .statistics import mean_and_ci95
@@ -56,6 +57,9 @@ class Comparison(Tabular):
             ``none``.
         parameters: Each model's trained weights.
         reduced: The models that are smaller copies of published networks.
+        frame_rates: On tracks, the ``[N, T]`` rates of all frames. The other arrays then hold each track's mean
+            over the frames from ``warmup_frames`` on, and a track with an outage in any has no objective.
+            The times are for one frame, and the designs have a row for each.
     """
 
     rates: dict[str, np.ndarray]
@@ -75,15 +79,37 @@ class Comparison(Tabular):
     csi: dict[str, str] = field(default_factory=dict)
     parameters: dict[str, int] = field(default_factory=dict)
     reduced: list[str] = field(default_factory=list)
+    frame_rates: dict[str, np.ndarray] = field(default_factory=dict)
+    warmup_frames: int = 0
+
+    def by_track(self, frames: int, warmup_frames: int = 0) -> "Comparison":
+        """The results for tracks, from those for their frames in a row."""
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return values.reshape(-1, frames, *values.shape[1:])[:, warmup_frames:].mean(1)
+
+        means: dict[str, Any] = {
+            kind: {name: mean(values) for name, values in getattr(self, kind).items()}
+            for kind in ("rates", "digital_rates", "user_rates", "objectives")
+        }
+        each = {name: rates.reshape(-1, frames) for name, rates in self.rates.items()}
+        expert = None if self.expert is None else mean(self.expert)
+        return replace(self, **means, expert=expert, frame_rates=each, warmup_frames=warmup_frames)
 
     def rows(self) -> list[dict[str, Any]]:
         """A summary for each model, with the columns of ``results.csv``."""
         return [self._row(name, rates) for name, rates in self.rates.items()]
 
-    def figure(self, style: str | None = None) -> "Figure":
-        """Each model's distribution of rates, or of the objective. ``style="ieee"`` fits a paper's column."""
-        from .plots import distribution_figure
+    def figure(self, style: str | None = None, kind: str = "cdf") -> "Figure":
+        """Each model's distribution of rates, or of the objective. ``style="ieee"`` fits a paper's column.
 
+        Args:
+            kind: On tracks, ``"time"`` gives the mean rate in each frame.
+        """
+        from .plots import distribution_figure, time_figure
+
+        if checks.choice("kind", kind, ("cdf", "time")) == "time":
+            return time_figure({"": self}, "", style)
         return distribution_figure(
             {"": self.objectives or self.rates}, "", style, self.violations, self.objective_name, self.reduced
         )
@@ -99,7 +125,11 @@ class Comparison(Tabular):
             "gain": gain,
             "gain_ci95": gain_ci95,
             "seconds_per_channel": self.seconds[name],
-            "outage": float(np.quantile(rates, 0.05)),
+            "outage": float(
+                np.quantile(
+                    self.frame_rates[name][:, self.warmup_frames :] if self.frame_rates else rates, 0.05
+                )
+            ),
             "snr_db": self.snr_db,
             "feasible": name not in self.violations,
             "violation": self.violations.get(name, ""),

@@ -29,7 +29,7 @@ _NOTES: tuple[str, ...] = (
     "nmse_db",
     "has_target",
 )
-_NOTES += ("csi", "parameters", "reduced")
+_NOTES += ("csi", "parameters", "reduced", "warmup_frames")
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,9 @@ class Saving:
         """Refuse before the run what could not be written after it."""
         if self.patterns is not False:
             check_patterns(setting.system, self._form, self.board)
-        shapes = expected_shapes(setting.system, setting.samples or 1, setting.source.users)
+        shapes = expected_shapes(
+            setting.system, (setting.samples or 1) * (setting.source.frames or 1), setting.source.users
+        )
         if self.designs and self.format == "mat" and 16 * max(map(math.prod, shapes)) > MAT_VARIABLE_BYTES:
             raise ValueError(
                 "these designs may pass the 2 GB that a .mat variable holds; use save.format=npz"
@@ -79,13 +81,14 @@ class Saving:
                 "digital_rate": result.digital_rates,
                 "user_rates": result.user_rates,
                 "objective": result.objectives,
+                "frame_rates": result.frame_rates,
             }
             arrays |= {
                 f"{kind}_{name}": rates for kind, each in kinds.items() for name, rates in each.items()
             }
             write_archive(folder / f"rates.{self.format}", arrays)
         for name, design in result.designs.items():
-            rates = torch.from_numpy(result.rates[name])
+            rates = torch.from_numpy((result.frame_rates or result.rates)[name].flatten())
             if self.designs:
                 save_designs(design, setting.system, folder / f"designs_{name}.{self.format}", rates)
             if self.patterns is not False and design.irs.any():  # no pattern switches a surface off
@@ -98,7 +101,7 @@ class Saving:
 
 def save_point(result: Comparison, path: Path) -> None:
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    for kind in ("rates", "digital_rates", "seconds", "user_rates", "objectives"):
+    for kind in ("rates", "digital_rates", "seconds", "user_rates", "objectives", "frame_rates"):
         arrays[kind] = list(getattr(result, kind).values())
     notes = json.dumps({name: getattr(result, name) for name in _NOTES})
     arrays["notes"] = np.frombuffer(notes.encode(), np.uint8)
@@ -115,5 +118,8 @@ def load_point(path: Path, names: list[str]) -> Comparison:
             expert=archive.read("expert") if "expert" in archive else None,
             user_rates=dict(zip(names, archive.read("user_rates"), strict=False)),
             objectives=dict(zip(names, archive.read("objectives"), strict=False)),
+            frame_rates=dict(
+                zip(names, archive.read("frame_rates") if "frame_rates" in archive else (), strict=False)
+            ),
             **json.loads(archive.read("notes").astype(np.uint8).tobytes()),
         )

@@ -23,7 +23,7 @@ from .plans import Plan, Setting, make_plan
 from .results import COHERENCE_SYMBOLS, Comparison, Tabular
 from .saving import Saving, load_point, save_point
 
-FIGURE_KINDS = ("mean", "cdf")
+FIGURE_KINDS = ("mean", "cdf", "time")
 
 
 @dataclass(repr=False)
@@ -74,6 +74,8 @@ class SweepResult(Tabular):
     def figure(self, style: str | None = None, kind: str = "mean") -> Figure:
         """The mean rates along the sweep, or with ``kind="cdf"`` their distribution at each point.
 
+        On tracks, ``kind="time"`` gives the rate in each frame.
+
         Args:
             style: ``"ieee"`` is one column of 3.5 inches, with 8-point text and lines that differ in grey.
         """
@@ -81,6 +83,10 @@ class SweepResult(Tabular):
         title = self.plan.title(len(next(iter(point.rates.values()))) for point in self.points)
         if len({point.snr_db for point in self.points}) == 1:
             title += f", median SNR {self.points[0].snr_db:.0f} dB"
+        if kind == "time":
+            return plots.time_figure(
+                {self.plan.heading(i): x for i, x in enumerate(self.points)}, title, style
+            )
         if self.plan.name and kind == "mean":
             return plots.sweep_figure(self.rows(), self.plan.axis, title, style)
         panels = {
@@ -97,6 +103,8 @@ class SweepResult(Tabular):
         write_text(folder / "results.csv", tables.comma_separated(rows))
         write_text(folder / "results.tex", self.latex())
         canvas.save(figure, folder / (self.plan.name or "distribution"))
+        if self.points[0].frame_rates and kind != "time":
+            canvas.save(self.figure(style, "time"), folder / "rate_over_time")
         rates = None if self.plan.name else self.points[0].rates
         write_events(
             folder / "tensorboard" / "results",
@@ -194,7 +202,7 @@ def _warn_of_idle_keys(result: SweepResult) -> None:
 def check_figure(style: str | None, kind: str) -> None:
     canvas.is_ieee(style)
     if kind not in FIGURE_KINDS:
-        raise ValueError(f"a figure's kind must be {' or '.join(FIGURE_KINDS)}, got {kind!r}")
+        raise ValueError(f"a figure's kind must be mean or cdf, or on tracks time; got {kind!r}")
 
 
 def _run(setting: Setting, device: torch.device, keep_designs: bool, progress: str | None) -> Comparison:

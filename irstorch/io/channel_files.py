@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics import checks
 from ..numerics.notices import warn
 from ..physics.binding import check, check_paths
 from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel
@@ -17,6 +18,7 @@ from ..physics.groups import Channels, MultiUserChannel, group_users, users_of
 from ..physics.paths import WAVEFRONT_VALUES, Paths, SphericalPaths, planar
 from ..physics.sides import user_sides
 from ..physics.system import System
+from ..physics.tracks import Tracks, group_frames
 from . import _dense_file, _path_file
 from ._layouts import OWN_AXES
 from ._options import Options
@@ -25,8 +27,8 @@ from .archive import Archive, open_archive, write_archive
 from .disk import PathLike
 
 # A file gets the lowest version that can hold it, so that an earlier release refuses only what it would
-# misread: 2 for spherical wavefronts or the sides of groups, and 3 for any other sides.
-FORMAT_VERSION = 3
+# misread: 2 for spherical wavefronts or the sides of groups, 3 for any other sides, and 4 for tracks.
+FORMAT_VERSION = 4
 
 
 def munich_path() -> Path:
@@ -46,11 +48,13 @@ class Contents(NamedTuple):
         everyone: All users, group after group, with the file's ``sides``.
         users: In each of the file's groups; ``None`` if it has no users axis.
         weights: The file's array ``weights``, if it has one for each user of a group.
+        frames: In each of the file's tracks; ``None`` if it holds none.
     """
 
     everyone: AnyChannel
     users: int | None
     weights: Tensor | None
+    frames: int | None = None
 
 
 def load_channels(
@@ -66,6 +70,7 @@ def load_channels(
     users: int | None = None,
     layout: Mapping[str, str] | None = None,
     conjugate: Sequence[str] = (),
+    frames: int | None = None,
 ) -> Any:
     """Read paths, or the matrices ``H_tr``, ``H_ti`` and ``H_ir``, from a file or from a folder of files.
 
@@ -89,18 +94,26 @@ def load_channels(
             ``r`` (RX antenna), ``m`` (element) and ``z``. An axis that is left out has length one, or is
             shared. Nothing is conjugated.
         conjugate: The arrays that are stored conjugated.
+        frames: Return tracks of this length: consecutive samples or groups, or the first so many frames of each
+            stored track.
 
     Returns:
-        A ``Channel`` or a ``DenseChannel``; with ``users``, or with a users axis, a ``MultiUserChannel``.
+        A ``Channel`` or a ``DenseChannel``; with ``users``, or with a users axis, a ``MultiUserChannel``;
+        and with ``frames``, or from a file of tracks, ``Tracks`` of those.
 
     Raises:
         FileNotFoundError: There is no such file.
         ValueError: The content cannot be used; the message names the array and the cause.
     """
     options = Options(dtype, system, degrees, axes, names, hermitian, elevation, users, layout, conjugate)
-    everyone, stored, weights = _read(path, options)
+    everyone, stored, weights, length = _read(path, options)
+    if length and users and not stored:
+        raise ValueError(f"users={users}, but the tracks of {path} are of single users")
     size = stored or users
-    return everyone if size is None else group_users(everyone, size, weights)
+    channel = everyone if size is None else group_users(everyone, size, weights)
+    if length is None:
+        return channel if frames is None else group_frames(channel, frames)
+    return group_frames(channel, length).window(0, checks.integer("frames", frames or length, 1, length))
 
 
 def read_channels(path: PathLike, dtype: torch.dtype, system: System | None, **options: Any) -> Contents:
@@ -124,6 +137,9 @@ def _read(path: PathLike, options: Options) -> Contents:
         stored = on_axis if on_axis > 1 else None
         if archive.ours and "group_size" in archive:
             stored = int(archive.read("group_size").item())
+        length = (
+            int(archive.read("track_length").item()) if archive.ours and "track_length" in archive else None
+        )
         weights = read_weights(archive, options.weights, stored or users, everyone.samples)
         everyone = with_stored_sides(archive, options.sides, everyone, stored or users)
         if stored and users and users != stored:
@@ -135,8 +151,10 @@ def _read(path: PathLike, options: Options) -> Contents:
                 + swapped * (everyone.samples == stored * users)
             )
             rows = torch.arange(everyone.samples).view(-1, stored)[:, :users].flatten()
-            return Contents(everyone.take(rows), users, None if weights is None else weights[..., :users])
-        return Contents(everyone, stored, weights)
+            return Contents(
+                everyone.take(rows), users, None if weights is None else weights[..., :users], length
+            )
+        return Contents(everyone, stored, weights, length)
 
 
 def _with_wavefront(archive: Archive, link: str, paths: Paths) -> Paths:
@@ -158,17 +176,19 @@ def _holds_paths(archive: Archive, options: Options) -> bool:
     return any(name in archive for name in _path_file.NAMES)
 
 
-def save_channels(channel: Channels, path: PathLike) -> None:
+def save_channels(channel: Channels | Tracks, path: PathLike) -> None:
     """Write ``channel`` as ``.npz`` or ``.mat``, by suffix. What could not be read back is refused."""
     arrays: dict[str, np.ndarray | int] = {}
     users, version = users_of(channel), 1
+    if isinstance(channel, Tracks):
+        arrays["track_length"], channel, version = channel.frames, channel.flat(), 4
     if isinstance(channel, MultiUserChannel):
         arrays |= {"group_size": channel.users, "weights": channel.weights.numpy(force=True)}
         channel = channel.flat()
     if (sides := user_sides(channel)) is not None:
         arrays["sides"] = sides.behind.reshape(-1, users or 1).numpy(force=True).astype(np.int32)
         arrays |= {"sides_both_faces": 1} if sides.both_faces else {}
-        version = 3 if users is None or sides.both_faces else 2
+        version = max(version, 3 if users is None or sides.both_faces else 2)
     if isinstance(channel, DenseChannel):
         for name, matrix in zip(_dense_file.NAMES, channel, strict=True):
             full = (matrix[:, None] if matrix.ndim == 3 else matrix).to(

@@ -17,6 +17,7 @@ from ..physics.design import Design, MultiUserDesign, empty_design, group_of_one
 from ..physics.groups import Channels, users_of
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
+from ..physics.tracks import Tracks, by_track, flattened
 
 
 class Model(nn.Module):
@@ -30,8 +31,10 @@ class Model(nn.Module):
     _native_values_per_phase: int | None = None  # the same, for a model whose stages all have kernels
     _projection: Callable[[Any, Bound], Any] | None = None  # for a model that knows only the ideal surface
 
-    def forward(self, channel: ChannelLike | GroupLike, system: System) -> Any:
-        """A ``Design``, or for groups of users a ``MultiUserDesign``."""
+    def forward(self, channel: ChannelLike | GroupLike | Tracks, system: System) -> Any:
+        """A ``Design``, or for groups of users a ``MultiUserDesign``. For tracks it begins with ``[B, T]``."""
+        if isinstance(channel, Tracks):
+            return self._on_tracks(channel, system)
         checks.integer("the users of a group", users_of(channel) or 1, 1, MAX_USERS)
 
         def design(_: slice, bound: Any) -> Any:
@@ -42,8 +45,10 @@ class Model(nn.Module):
 
         return self._in_chunks(design, channel, system)
 
-    def rate(self, channel: ChannelLike | GroupLike, system: System) -> Tensor:
+    def rate(self, channel: ChannelLike | GroupLike | Tracks, system: System) -> Tensor:
         """``spectral_efficiency(self(channel, system), channel, system)``, binding the channel only once."""
+        if isinstance(channel, Tracks):
+            return spectral_efficiency(self(channel, system), channel, system)
 
         def score(_: slice, bound: Bound) -> Tensor:
             return spectral_efficiency(self(bound, bound.system), bound, bound.system)
@@ -63,6 +68,29 @@ class Model(nn.Module):
             "Converged, RandomIRS, NoIRS, MultiUserRefiner, GeneralRefiner, and some that use pilots "
             "(model=[zero_forcing,wmmse,multiuser], for example)"
         )
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether its design for a frame of a track depends on the earlier frames."""
+        return False
+
+    def _on_tracks(self, tracks: Tracks, system: System) -> Any:
+        if not self.has_memory:
+            return by_track(self(*flattened(tracks, system)), tracks.frames)
+
+        def design(rows: slice, first: Bound) -> Any:
+            return self._through_frames(tracks.take(rows), first.system)
+
+        first = tracks.frame(0)
+        check(first, system)
+        return in_chunks(design, first, system, self._track_footprint(tracks, system))
+
+    def _through_frames(self, tracks: Tracks, system: System) -> Any:
+        """The ``[B, T, ...]`` design of a model that has a memory."""
+        raise NotImplementedError
+
+    def _track_footprint(self, tracks: Tracks, system: System) -> Footprint:
+        return self._footprint(tracks.frame(0), system)
 
     def _in_chunks(
         self, work: Callable[[slice, Any], Any], channel: ChannelLike | GroupLike, system: System

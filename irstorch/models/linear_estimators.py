@@ -95,7 +95,10 @@ class LMMSE(_Linear):
         users = min(_MOST_USERS, max(system.irs_elements, int(_MOST_PRODUCTS / each)))
         count = min(max(1, users // (source.users or 1)), source.size("train") or users)
         other = copy(self)
-        other.channels, other._statistics = source.sized_for(system).draw("train", torch.arange(count))[0], {}
+        other.channels, other._statistics = (
+            source.sized_for(system).snapshots().draw("train", torch.arange(count))[0],
+            {},
+        )
         return other
 
     def _cascade(self, blocks: list[linear.Block], system: System) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from functools import partial, wraps
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -19,16 +19,17 @@ from ..physics.binding import Bound, bind, unbound
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.cascade import estimation_error
-from ..physics.channel import map_tensors
+from ..physics.channel import concatenate, map_tensors, tensors_of
 from ..physics.chunking import in_chunks
-from ..physics.design import Design, MultiUserDesign, group_of_one
+from ..physics.design import Design, MultiUserDesign, check_shapes, group_of_one
 from ..physics.groups import Channels, users_of
 from ..physics.system import System
+from ..physics.tracks import Tracks, flat_design, flattened
 from ..pilots.memory import posterior_values
 from .base import Model
 
 Given = TypeVar("Given", bound=tuple[Any, ...])
-Result = TypeVar("Result")
+Method = TypeVar("Method", bound=Callable[..., Any])
 Module = TypeVar("Module", bound=nn.Module)
 # What describes a model's simulated link, each with its check.
 PILOT_SETTINGS: dict[str, Callable[[Any], Any]] = {
@@ -51,23 +52,23 @@ class _Noise(threading.local):
 _noise = _Noise()
 
 
-def measures(method: Callable[[Any, Link], Result]) -> Callable[[Any, Link], Result]:
+def measures(method: Method) -> Method:
     """Run a built-in model's use of a link in full precision, and check its probes and readings together.
 
     A user's link on the CPU may drive hardware, and is stopped in the slot that fails.
     """
 
     @wraps(method)
-    def run(self: Any, link: Link) -> Result:
+    def run(self: Any, link: Link, *arguments: Any, **keywords: Any) -> Any:
         together = isinstance(link, Sounder) or torch.device(link.device).type != "cpu"
         with full_precision(), checked_together(together):
-            return method(self, link)
+            return method(self, link, *arguments, **keywords)
 
-    return run
+    return cast(Method, run)
 
 
 class PilotModel(Model):
-    """A model that never sees the channel. Define :meth:`acquire`.
+    """A model that never sees the channel. Define :meth:`acquire`, or for one with a memory :meth:`track`.
 
     ``model(channel, system)`` runs it on a ``Sounder``. Evaluation and training give that the true channel,
     even where their source adds estimation error.
@@ -89,14 +90,45 @@ class PilotModel(Model):
 
     def acquire(self, link: Link) -> Any:
         """Measure at most ``link.slots`` times, for a design; of a link with ``users``, a group's."""
-        raise NotImplementedError(f"{type(self).__name__} must define acquire(self, link)")
+        if not self.has_memory:
+            raise NotImplementedError(f"{type(self).__name__} must define acquire(self, link)")
+        return self.track(link)[0]
+
+    def track(self, link: Link, memory: Any = None) -> tuple[Any, Any]:
+        """One frame of a track, on that frame's link. By default the model acquires anew.
+
+        Args:
+            memory: What the call for the frame before returned; ``None`` in the first frame.
+
+        Returns:
+            The design, and the memory for the next frame. Training passes gradients through the memory.
+        """
+        return self.acquire(link), None
+
+    @property
+    def has_memory(self) -> bool:
+        return type(self).track is not PilotModel.track
 
     def design(self, bound: BoundChannel) -> Design:
-        return self._from_pilots(link_for(self, bound, bound.system))
+        return self._on_link(self.acquire, link_for(self, bound, bound.system))
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         link = link_for(self, group, group.system)
-        return self._from_pilots(link) if hasattr(link, "users") else group_of_one(self._from_pilots(link))
+        design = self._on_link(self.acquire, link)
+        return design if hasattr(link, "users") else group_of_one(design)
+
+    def _through_frames(self, tracks: Tracks, system: System) -> Any:
+        designs, memory = [], None
+        for frame in range(tracks.frames):
+            link = link_for(self, tracks.frame(frame), system, frame=frame)
+            result = self._on_link(self.track, link, memory)
+            if type(result) is not tuple or len(result) != 2:
+                raise ValueError(f"{type(self).__name__}.track must return a pair: the design and the memory")
+            design, memory = result
+            check_shapes(design, system, tracks.samples, users_of(link))
+            design = design if users_of(link) == tracks.users else group_of_one(design)
+            designs.append(map_tensors(design, lambda x: x[:, None]))
+        return concatenate(designs, 1)
 
     def _table_values(self, channel: Channels, system: System) -> float:
         """Each slot's probe and result, a few times over."""
@@ -107,12 +139,12 @@ class PilotModel(Model):
             * (system.irs_elements + beams + system.subcarriers * system.rx_chains * system.tx_chains)
         )
 
-    def _from_pilots(self, link: Sounder) -> Any:
+    def _on_link(self, method: Callable[..., Any], link: Sounder, *arguments: Any) -> Any:
         with checked_together(link.device.type != "cpu"):
-            design = self.acquire(link)
+            result = method(link, *arguments)
         if link.misread:
             warn(f"{type(self).__name__} never read link.feedback, which is {self.feedback}")
-        return design
+        return result
 
     def with_pilots(self, **settings: Any) -> Self:
         """The same weights, with another budget or with other attributes of the simulated link."""
@@ -142,12 +174,16 @@ def fresh_noise() -> Iterator[None]:
         _noise.seed = before
 
 
-def link_for(model: Any, channel: Any, system: System, kind: type = Sounder) -> Any:
-    """The link that ``model`` is run on. A group of one is a single user, unless it is given an uplink."""
+def link_for(model: Any, channel: Any, system: System, kind: type = Sounder, frame: int = 0) -> Any:
+    """The link that ``model`` is run on. A group of one is a single user, unless it is given an uplink.
+
+    Args:
+        frame: Of a track, so that a user who stands still gets new noise in each.
+    """
     if users_of(channel) == 1 and getattr(model, "uplink_snr_db", None) is None:
         channel = bind(channel, system).everyone
         system = channel.system
-    return kind(channel, system, seed=_noise.seed, **pilots_of(model))
+    return kind(channel, system, seed=_noise.seed + frame, **pilots_of(model))
 
 
 def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:
@@ -156,6 +192,38 @@ def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:
     It is a copy, so that a model which changes its input changes no one's score.
     """
     return map_tensors(truth if hasattr(model, "acquire") else estimate, Tensor.clone)
+
+
+def design_of(model: nn.Module, truth: Any, estimate: Any, system: System) -> Any:
+    """The design of any module from what it may know. For tracks it is one for ``truth.flat()``."""
+    return flat_design_for(model, input_for(model, truth, estimate), system)
+
+
+def flat_design_for(model: nn.Module, given: Any, system: System) -> Any:
+    """A model with a memory gets tracks as they are, and any other gets their frames as one batch."""
+    if isinstance(given, Tracks) and has_memory(model):
+        return flat_design(model(given, system), given)
+    return model(*flattened(given, system))
+
+
+def has_memory(model: nn.Module) -> bool:
+    return isinstance(model, Model) and model.has_memory
+
+
+def check_memory(memory: Any, kind: type, link: Link) -> None:
+    """Refuse what is neither ``None`` nor a memory of this ``kind`` for the batch of ``link``."""
+    if memory is None:
+        return
+    if not isinstance(memory, kind):
+        raise ValueError(
+            f"memory must be None, or what this model's track returned; got {type(memory).__name__}"
+        )
+    first = next(tensors_of(memory[:1]))
+    if len(first) != link.samples:
+        raise ValueError(
+            f"this memory is of a batch of {len(first)} users, and the link has {link.samples}; a new batch "
+            "starts with memory=None"
+        )
 
 
 def errors_of(model: Any, channel: Channels, system: System) -> Tensor:

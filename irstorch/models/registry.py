@@ -18,6 +18,7 @@ from .linear_estimators import LMMSE, LeastSquares
 from .lstm import LSTMSensing
 from .mo import MO
 from .multiuser import MultiUserRefiner
+from .neighbours import NeighbourSearch
 from .no_irs import NoIRS
 from .omp import OMP
 from .pilot_network import PilotNetwork
@@ -26,6 +27,8 @@ from .residual import ResidualRefiner
 from .risnet import RISNet
 from .site_codebook import SiteCodebook
 from .subspace import Subspace
+from .tracker import Tracker
+from .two_timescale import TwoTimescale
 from .unfolded import UnfoldedRefiner
 from .wmmse import WMMSE
 from .zero_forcing import ZeroForcing
@@ -39,6 +42,7 @@ class Entry(NamedTuple):
         shipped: The name stands for the weights in ``weights/NAME.ckpt``.
         task: A network has weights for each of some tasks, in ``weights/NAME-TASK[-SLOTS].ckpt``. Outside any
             task, its name stands for those of this one.
+        tracks: It is meant for tracks, and not for single channels.
         arguments: What the name sets in the model's config.
     """
 
@@ -50,6 +54,7 @@ class Entry(NamedTuple):
     groups: bool = False
     shipped: bool = False
     task: str | None = None
+    tracks: bool = False
     arguments: Mapping[str, Any] = MappingProxyType({})
 
 
@@ -78,6 +83,9 @@ ENTRIES = {
     "gnn": Entry(GNN, "GNN", "#1B9E77", "X", groups=True, task="jiang2021"),
     "lstm": Entry(LSTMSensing, "LSTM", "#7570B3", "d", task="sohrabi2022"),
     "risnet": Entry(RISNet, "RISnet", "#A6761D", "H", groups=True, task="guo2020"),
+    "tracker": Entry(Tracker, "Tracker", "#D62728", "o", task="tracking", tracks=True),
+    "neighbours": Entry(NeighbourSearch, "Neighbour search", "#17BECF", "s", tracks=True),
+    "two_timescale": Entry(TwoTimescale, "Two timescales", "#9467BD", "D", groups=True, tracks=True),
     # Further weights of the classes above.
     "residual_v1": Entry(
         ResidualRefiner, "Residual v1", "#B8860B", "d", shipped=True, arguments={"share": False}
@@ -114,9 +122,11 @@ ENTRIES = {
 }
 _FIRST_NAMES = {entry.kind: name for name, entry in reversed(ENTRIES.items())}
 # Each class under its first name, which is the one that checkpoints record. A network is trained for one
-# setting, and the other models serve any.
+# setting, and the other models serve any single channel.
 NETWORKS = {name: entry.kind for name, entry in ENTRIES.items() if entry.task}
-MODELS = {name: x.kind for name, x in ENTRIES.items() if _FIRST_NAMES[x.kind] == name and not x.task}
+MODELS = {
+    name: x.kind for name, x in ENTRIES.items() if _FIRST_NAMES[x.kind] == name and not (x.task or x.tracks)
+}
 SHIPPED = tuple(name for name, entry in ENTRIES.items() if entry.shipped)
 LEARNED = tuple(name for name in SHIPPED if name in MODELS)
 TRAINABLE = {name: MODELS[name] for name in LEARNED} | NETWORKS
@@ -136,5 +146,5 @@ def config_of(name: str) -> dict[str, Any]:
 def require_pilots(models: Iterable[Any]) -> None:
     """Refuse settings of the pilots that no model would read."""
     if not any(hasattr(model, "acquire") for model in models):
-        names = [name for name, kind in (MODELS | NETWORKS).items() if hasattr(kind, "acquire")]
+        names = [name for name in _FIRST_NAMES.values() if hasattr(ENTRIES[name].kind, "acquire")][::-1]
         raise ValueError(f"none of these models uses pilots; those that do are {', '.join(names)}")

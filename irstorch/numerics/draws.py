@@ -101,6 +101,15 @@ class Streams:
         """Where the numbers are made."""
         return self.states.device
 
+    @property
+    def frame(self) -> Tensor:
+        """``[B]``, the place of each sample in its track; zero for samples that are no frames."""
+        return torch.zeros_like(self.states)
+
+    def steady(self) -> "Streams":
+        """The streams whose ``complex_normal`` stays the same along a track, where these would fade."""
+        return self
+
     @classmethod
     def numbered(cls, index: Tensor, *key: object) -> "Streams":
         """The streams of the samples at ``index`` among those that ``key`` names."""

@@ -10,6 +10,7 @@ import torch
 
 MAX_PATHS = 4096
 MAX_USERS = 256
+MAX_FRAMES = 1 << 16
 MAX_SLOTS = 1 << 16  # least squares takes 16,448 in the paper's setting
 MAX_FILE_SAMPLES = 100_000_000
 

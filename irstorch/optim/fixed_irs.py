@@ -1,7 +1,9 @@
 """The best beams and baseband under an IRS setting that is given."""
 
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..numerics import checks, linalg
@@ -11,13 +13,15 @@ from ..physics.binding import Bound, ChannelLike, GroupLike, absorbed
 from ..physics.bound_group import BoundGroup
 from ..physics.chunking import Footprint, in_chunks
 from ..physics.design import MultiUserDesign, check_shape, group_of_one
+from ..physics.objectives.base import Objective, requirements_of
 from ..physics.objectives.sum_rate import SumRate
 from ..physics.surfaces.base import amplifiers_of, irs_shape
 from ..physics.system import System
 from ..stages.baseband.precoding import DualUplink
 from ..stages.gradient.point import Point
+from .general import quick_search
 from .multi_user import CONFIG
-from .problem import Problem
+from .problem import Problem, differentiable
 from .starts.zero_forcing import Selection, zero_forcing_point
 from .steps.ascent import improve
 
@@ -48,6 +52,24 @@ def design_for_irs(irs: Tensor, channel: ChannelLike | GroupLike, system: System
         return group_of_one(best) if isinstance(bound, BoundGroup) else best
 
     return in_chunks(design, channel, system, Footprint(per_phase=12))
+
+
+def design_under(irs: Tensor, channel: Any, system: System, objective: Objective, steps: int = STEPS) -> Any:
+    """:func:`design_for_irs` for any objective and any surface.
+
+    An active surface keeps the setting that is nearest to ``irs``, at the common gain that is best.
+    """
+    if amplifiers_of(system) is None and requirements_of(objective).alpha == 0:
+        return design_for_irs(irs, channel, system, steps)
+
+    def design(rows: slice, bound: Bound) -> Any:
+        with torch.no_grad(), differentiable(Problem(bound, objective)) as problem:
+            setting = problem.surface.nearest(irs[rows].to(to_complex(bound.amplitude.dtype)).clone(), system)
+            problem = replace(problem, fixed={"surface": setting})
+            found = problem.design(quick_search(problem, steps))
+        return found if amplifiers_of(system) else found._replace(irs=irs[rows].to(found.irs.dtype))
+
+    return in_chunks(design, channel, system, Footprint(per_phase=24))
 
 
 def for_group(group: BoundGroup, irs: Tensor, steps: int = STEPS) -> MultiUserDesign:

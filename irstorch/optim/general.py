@@ -36,6 +36,10 @@ class Config(NamedTuple):
     last_step_scale: float = 0.3  # after a search among discrete settings, there is little left to mend
     quick_rotations: int = 4
     quick_coordinate_steps: int = 2
+    scenario_rounds: tuple[tuple[int, int], ...] = (
+        (15, 1),
+        (30, 3),
+    )  # as adam_rounds; the first takes all starts
 
 
 CONFIG = Config()
@@ -81,6 +85,23 @@ def quick_search(problem: Problem, steps: int, move: Callable[[State], Tensor] =
     with torch.no_grad():
         discrete = _discretized(problem, end.detached(), steps).at
     return discrete.with_gradient_of(end)
+
+
+@torch.no_grad()
+def shared_surface_search(problem: Problem, steps: int, starts: int) -> Variables:
+    """Return the best variables for a problem with many scenarios, from the surfaces that suit single ones."""
+    surrogate, scenarios = Surrogate(problem), problem.scenarios
+    designs = surrogate.quick_designs()
+    pool = []
+    for start in range(min(starts, scenarios * len(designs))):
+        phases, scenario = designs[start % len(designs)], scenarios - 1 - start * scenarios // starts
+        irs = phases.irs[scenario::scenarios].repeat_interleave(scenarios, 0)
+        pool.append(surrogate.start(phases._replace(irs=irs)))
+    rounds = [Round(_centered(adam), min(steps, length), count) for length, count in CONFIG.scenario_rounds]
+    best = best_of(multistart(problem, pool, *rounds))
+    best = coordinate_search(problem, problem.centered(best.at), min(steps, CONFIG.coordinate_steps))
+    end = adam(problem, best.at, steps).at
+    return _discretized(problem, end, steps).at if problem.discrete_parts(end) else end
 
 
 def _centered(

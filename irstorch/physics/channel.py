@@ -181,22 +181,22 @@ def tensors_of(batch: tuple[Any, ...]) -> Iterator[Tensor]:
             yield from [part] if isinstance(part, Tensor) else tensors_of(part)
 
 
-def concatenate(batches: list[Batch]) -> Batch:
-    """Join nested named tuples of tensors along the batch axis."""
+def concatenate(batches: list[Batch], axis: int = 0) -> Batch:
+    """Join nested named tuples of tensors, by default along the batch axis."""
     if len(batches) == 1:
         return batches[0]
     joined: Any = (
         None
         if parts[0] is None
-        else torch.cat(parts)
+        else torch.cat(parts, axis)
         if isinstance(parts[0], Tensor)
-        else concatenate(list(parts))
+        else concatenate(list(parts), axis)
         for parts in zip(*batches, strict=True)
     )
     result = type(batches[0])(*joined)
     if not (known := [sides for sides in map(user_sides, batches) if sides is not None]):
         return result
-    behind = torch.cat([_behind(batch) for batch in batches])  # type: ignore[arg-type]
+    behind = torch.cat([_behind(batch) for batch in batches], axis)  # type: ignore[arg-type]
     return with_user_sides(result, Sides(behind, any(sides.both_faces for sides in known)))
 
 

@@ -13,6 +13,7 @@ from .design import AnyDesign, MultiUserDesign, check_shapes
 from .power import surface_watts
 from .surfaces.base import amplifiers_of
 from .system import System, watts
+from .tracks import Tracks, flat_design, flattened
 
 # Relative for moduli and power, and radians for phases. Single precision rounds a thousand times finer.
 TOLERANCE = 1e-4
@@ -36,18 +37,22 @@ class Violation(NamedTuple):
         return f"{self.constraint}: {self.detail} (sample {self.sample})"
 
 
-def check_design(design: AnyDesign, system: System, channel: ChannelLike | GroupLike | None = None) -> None:
+def check_design(
+    design: AnyDesign, system: System, channel: ChannelLike | GroupLike | Tracks | None = None
+) -> None:
     """Raise unless every sample keeps to the surface, the moduli, the phase grids and the power budget.
 
     Using less than the budget is allowed, and so is an IRS that is wholly off.
 
     Args:
-        channel: Needed for an active surface, whose power depends on what reaches it.
+        channel: Needed for an active surface, whose power depends on what reaches it, and for tracks.
 
     Raises:
         ValueError: It names each broken constraint, its worst sample and the excess there.
     """
-    if found := violations(design, system, channel):
+    if isinstance(channel, Tracks):
+        design, (channel, system) = flat_design(design, channel), flattened(channel, system)
+    if found := violations(design, system, channel):  # type: ignore[arg-type]
         raise ValueError(f"the design is infeasible. {'; '.join(map(str, found))}")
 
 

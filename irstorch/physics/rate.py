@@ -18,12 +18,15 @@ from .design import AnyDesign, Design, MultiUserDesign, check_shape, check_shape
 from .groups import users_of
 from .surfaces.base import amplifiers_of, irs_shape
 from .system import System
+from .tracks import Tracks, flat_design, flattened
 
 # A combiner column that adds less than this to the span of the others adds nothing.
 RANK_TOLERANCE = {torch.float32: 2e-6, torch.float64: 1e-10}
 
 
-def spectral_efficiency(design: AnyDesign, channel: ChannelLike | GroupLike, system: System) -> Tensor:
+def spectral_efficiency(
+    design: AnyDesign, channel: ChannelLike | GroupLike | Tracks, system: System
+) -> Tensor:
     """The rate of any design in bit/s/Hz, averaged over subcarriers.
 
     ``R = log2 det(I + (noise W^H W)^-1 W^H H F F^H H^H W)``, with ``F = F_RF F_BB`` and ``W = W_RF W_BB``.
@@ -32,8 +35,13 @@ def spectral_efficiency(design: AnyDesign, channel: ChannelLike | GroupLike, sys
     The design is scored as it is; :func:`irstorch.check_design` tells whether hardware could carry it out.
 
     Returns:
-        ``[B]``, differentiable in every part of the design and of the channel.
+        ``[B]``, differentiable in every part of the design and of the channel. For tracks the design and the
+        result begin with ``[B, T]``.
     """
+    if isinstance(channel, Tracks):
+        return spectral_efficiency(flat_design(design, channel), *flattened(channel, system)).view(
+            -1, channel.frames
+        )
     if isinstance(channel, GroupLike):
         rates = user_rates(design, channel, system)  # type: ignore[arg-type]
         return (rates * channel.weights.to(rates.dtype)).sum(1)
@@ -52,8 +60,12 @@ def single_user_rate(total: TotalChannel, *beams: Tensor) -> Tensor:
     return linalg.log_det_plus_identity(_signal(total, *beams)).mean(1) / math.log(2)
 
 
-def user_rates(design: MultiUserDesign, channel: GroupLike, system: System) -> Tensor:
+def user_rates(design: MultiUserDesign, channel: GroupLike | Tracks, system: System) -> Tensor:
     """``[B, U]`` bit/s/Hz, unweighted. Each user treats the other users' streams as noise."""
+    if isinstance(channel, Tracks):
+        return user_rates(flat_design(design, channel), *flattened(channel, system)).unflatten(
+            0, (-1, channel.frames)
+        )
     if not isinstance(channel, GroupLike):
         raise ValueError(f"user_rates needs groups from group_users, got a {type(channel).__name__}")
 

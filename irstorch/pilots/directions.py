@@ -109,7 +109,12 @@ def grid_sides(shape: tuple[int, int], density: float) -> list[int]:
 
 def response(shape: tuple[int, int], frequencies: Tensor) -> Tensor:
     """``[..., 2]`` frequencies to ``[..., N]`` entries of modulus one."""
-    return kron_rows(*(_ramps(axis, side) for axis, side in zip(frequencies.unbind(-1), shape, strict=True)))
+    return kron_rows(*response_sides(shape, frequencies))
+
+
+def response_sides(shape: tuple[int, int], frequencies: Tensor) -> list[Tensor]:
+    """The horizontal and the vertical factor of :func:`response`."""
+    return [_ramps(axis, side) for axis, side in zip(frequencies.unbind(-1), shape, strict=True)]
 
 
 def wide_beam(shape: tuple[int, int], center: Tensor, widths: tuple[float, float]) -> Tensor:

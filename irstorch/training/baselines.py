@@ -6,18 +6,24 @@ from torch import nn
 from ..models.checkpoints import pretrained
 from ..models.converged import Converged
 from ..models.general import GeneralRefiner
-from ..models.pilot_model import estimates, pilots_of, with_pilots
+from ..models.neighbours import NeighbourSearch
+from ..models.pilot_model import estimates, has_memory, pilots_of, with_pilots
 from ..models.registry import MODELS
+from ..models.subspace import Subspace
 from ..physics.channel import Channel
 from ..physics.groups import Channels, MultiUserChannel, users_of
+from ..physics.system import System
+from ..pilots.steered_link import can_steer
 
 
-def baselines_for(model: nn.Module, example: Channels, floors: bool) -> dict[str, nn.Module]:
+def baselines_for(model: nn.Module, example: Channels, system: System, floors: bool) -> dict[str, nn.Module]:
     """The unlearned models that do the job of ``model`` on channels like ``example``, the reference first.
 
     Args:
         floors: Add the designs that do not steer the surface.
     """
+    if has_memory(model) and can_steer(system) and (users_of(example) or 1) == 1:
+        return {"neighbours": with_pilots(NeighbourSearch(), **pilots_of(model)), "subspace": Subspace()}
     if hasattr(model, "acquire"):
         if (users_of(example) or 1) > 1 or getattr(model, "uplink_snr_db", None) is not None:
             names = [

@@ -5,6 +5,7 @@ Each baseline is a TensorBoard run of its own with the learned model's tag, whic
 
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +19,15 @@ from ..evaluation import canvas, plots
 from ..evaluation.beam_plots import beam_pattern_figure, phase_map_figure
 from ..evaluation.events import OVERVIEW
 from ..evaluation.probe_plots import probe_figure
-from ..models.pilot_model import errors_of, estimates, fitted_to, input_for
+from ..models.pilot_model import design_of, errors_of, estimates, fitted_to
 from ..models.unfolded import UnfoldedRefiner
+from ..physics.channel import map_tensors
 from ..physics.groups import MultiUserChannel, single_users
 from ..physics.objectives.base import has_target
 from ..physics.objectives.loss import objective_of, reported_values
 from ..physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
 from ..physics.system import System
+from ..physics.tracks import flattened
 from .baselines import baselines_for
 from .data import Batch
 from .module import BeamformingModule, powered
@@ -62,22 +65,23 @@ class Dashboard(Callback):
             return
         assert isinstance(module, BeamformingModule)
         model, system = module.model, powered(module.system, batch)
+        scored = flattened(batch.channel, system)
         self._learned["learned"].append(outputs.cpu())
         for name, values in _details(model, batch, system).items():
             self._learned[name].append(values.cpu())
         if not self._references:
-            source, baselines = trainer.datamodule.source, baselines_for(model, batch.channel, floors=True)  # type: ignore[attr-defined]
+            source, baselines = trainer.datamodule.source, baselines_for(model, *scored, floors=True)  # type: ignore[attr-defined]
             self._references = {
                 name: fitted_to(baseline, source, module.system) for name, baseline in baselines.items()
             }
         baselines = self._references
         for name, other in baselines.items():
             if len(self._baselines[name]) == batch_idx:  # the validation set is fixed, so once is enough
-                design = other(input_for(other, *batch[:2]), system)
-                self._baselines[name].append(spectral_efficiency(design, batch.channel, system).cpu())
+                design = design_of(other, *batch[:2], system)
+                self._baselines[name].append(spectral_efficiency(design, *scored).cpu())
                 self._score(name, design, module, batch)
         if not module.for_rate:
-            self._score("learned", model(input_for(model, *batch[:2]), system), module, batch)
+            self._score("learned", design_of(model, *batch[:2], system), module, batch)
         if batch_idx == 0:
             self._draw_designs(trainer, module, batch, *next(iter(baselines.items())))
 
@@ -127,21 +131,28 @@ class Dashboard(Callback):
 
     def _score(self, name: str, design: Any, module: BeamformingModule, batch: Batch) -> None:
         if not module.for_rate:
-            objective, system = objective_of(module.loss.objective), powered(module.system, batch)
-            self._objectives[name].append(reported_values(objective, design, batch.channel, system).cpu())
+            scored = flattened(batch.channel, powered(module.system, batch))
+            self._objectives[name].append(
+                reported_values(objective_of(module.loss.objective), design, *scored).cpu()
+            )
 
     def _draw_designs(
         self, trainer: Trainer, module: BeamformingModule, batch: Batch, name: str, reference: nn.Module
     ) -> None:
         first, system = [channel.take(slice(1)) for channel in batch[:2]], module.system
         models = {name: reference, "learned": module.model}
-        designs = {key: model(input_for(model, *first), system) for key, model in models.items()}
+        designs = {  # on a track, that of its last frame
+            key: map_tensors(design_of(model, first[0], first[1], system), lambda x: x[-1:])
+            for key, model in models.items()
+        }
         figures = {
             "irs_phases": phase_map_figure(designs, system),
             "beam_patterns": beam_pattern_figure(designs, system),
         }
         if all(hasattr(module.model, member) for member in ("acquire", "slots", "symbols")):
-            figures["probes"] = probe_figure(module.model, first[0], system)
+            figures["probes"] = probe_figure(
+                module.model, flattened(first[0], system)[0].take(slice(1)), system
+            )
         for tag, figure in figures.items():
             _logger(trainer).experiment.add_image(f"design/{tag}", canvas.pixels(figure), trainer.global_step)
 
@@ -153,18 +164,19 @@ class Dashboard(Callback):
 
 def _details(model: nn.Module, batch: Batch, system: System) -> dict[str, Tensor]:
     """Further ``[B]`` figures: by tag, or by the name of a run on the chart of the rate."""
-    channel, estimate = batch[:2]
+    design = partial(design_of, model, *batch[:2], system)
+    (channel, system), estimate = flattened(batch.channel, system), flattened(batch.estimate, system)[0]
     details = {}
     if estimates(model):
         error, energy = errors_of(model, channel, system).T
         details["validation/nmse"] = error / energy.mean()
     if isinstance(channel, MultiUserChannel):
-        rates = user_rates(model(input_for(model, channel, estimate), system), channel, system)
+        rates = user_rates(design(), channel, system)
         each = {f"users/rate_{user}": own for user, own in enumerate(rates.unbind(1), 1)}
         return details | {"validation/min_rate": rates.amin(1), "validation/jain": jain_index(rates), **each}
     if hasattr(model, "acquire"):
         return details
-    details["digital_limit"] = digital_rate(model(estimate, system).irs, channel, system)
+    details["digital_limit"] = digital_rate(design().irs, channel, system)
     unfolds = isinstance(model, UnfoldedRefiner) and system.surface is None
     steps = model.trajectory(single_users(estimate), system) if unfolds else []  # type: ignore[operator]
     for step, design in enumerate(steps):

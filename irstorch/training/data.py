@@ -14,15 +14,16 @@ from ..numerics import checks, draws
 from ..physics.channel import Device
 from ..physics.groups import Channels
 from ..physics.system import System
+from ..physics.tracks import Tracks
 
-_HELD_OUT_BATCH = 256
+_HELD_OUT_BATCH, _HELD_OUT_FRAMES = 256, 4096
 
 
 class Batch(NamedTuple):
     """Channels to score on, the estimates to design from, and each sample's power if that is drawn."""
 
-    channel: Channels
-    estimate: Channels
+    channel: Channels | Tracks
+    estimate: Channels | Tracks
     power_dbm: Tensor | None
 
 
@@ -33,7 +34,7 @@ class ChannelDataModule(LightningDataModule):
     Every rank sees all validation and test channels. Without workers, channels are made on the device.
 
     Args:
-        batch_size: Training channels for each step and rank.
+        batch_size: Training channels, groups or tracks for each step and rank.
         power_dbm: The range from which each training and validation sample draws its power, or one
             power for all; ``None`` keeps the system's.
         validation_samples, test_samples: At most this many.
@@ -71,12 +72,14 @@ class ChannelDataModule(LightningDataModule):
         return self._loader("train", starts, self.batch_size)
 
     def val_dataloader(self) -> DataLoader:
-        return self._loader(
-            "validation", range(0, self._samples["validation"], _HELD_OUT_BATCH), _HELD_OUT_BATCH
-        )
+        return self._held_out("validation")
 
     def test_dataloader(self) -> DataLoader:
-        return self._loader("test", range(0, self._samples["test"], _HELD_OUT_BATCH), _HELD_OUT_BATCH)
+        return self._held_out("test")
+
+    def _held_out(self, split: str) -> DataLoader:
+        size = min(_HELD_OUT_BATCH, max(1, _HELD_OUT_FRAMES // (self.source.frames or 1)))
+        return self._loader(split, range(0, self._samples[split], size), size)
 
     def _loader(self, split: str, starts: range, size: int) -> DataLoader:
         device = self.trainer.strategy.root_device if self.trainer and not self.num_workers else None

@@ -5,10 +5,11 @@ from torch import Tensor, nn
 
 from ..channels.sources import ChannelSource
 from ..evaluation.comparison import evaluating
-from ..models.pilot_model import input_for
+from ..models.pilot_model import design_of, has_memory
 from ..numerics.limits import require_memory
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
+from ..physics.tracks import flattened
 
 _TRIAL_SIZES = (2, 6)
 _ALWAYS_TRIED = 256
@@ -29,10 +30,10 @@ def _kept_bytes(model: nn.Module, source: ChannelSource, system: System, size: i
         storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
         return tensor.detach()
 
-    truth, estimate = source.draw("train", torch.arange(size))
+    truth, estimate = (source if has_memory(model) else source.snapshots()).draw("train", torch.arange(size))
     with evaluating([model]), torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
         if own_loss := getattr(model, "training_loss", None):
             own_loss(truth, system)
         else:
-            spectral_efficiency(model(input_for(model, truth, estimate), system), truth, system)
+            spectral_efficiency(design_of(model, truth, estimate, system), *flattened(truth, system))
     return sum(storage.nbytes() for storage in storages.values())

@@ -14,7 +14,7 @@ from torch.optim.lr_scheduler import ExponentialLR, LRScheduler, ReduceLROnPlate
 
 from ..layers.phase_update import PhaseUpdate
 from ..models.checkpoints import describe
-from ..models.pilot_model import fresh_noise, input_for
+from ..models.pilot_model import design_of, fresh_noise, has_memory
 from ..numerics import checks
 from ..numerics.draws import key_of
 from ..numerics.notices import warn
@@ -23,6 +23,7 @@ from ..physics.objectives.base import Objective, requirements_of
 from ..physics.objectives.loss import HasObjective, SpectralEfficiencyLoss, objective_of
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
+from ..physics.tracks import Tracks, flattened
 from .data import Batch
 from .imitation import imitation_loss
 
@@ -35,7 +36,8 @@ class BeamformingModule(LightningModule):
 
     The model sees the estimate, and the loss the truth. A step whose loss or gradient is not finite
     leaves the model as it was. Each validation checks the designs, and logs ``validation/feasible``. A model
-    with a method ``training_loss(channel, system)`` is trained on that. Checkpoints open with
+    with a method ``training_loss(channel, system)`` is trained on that. On tracks, a model with a
+    memory is trained through all frames, and any other on one frame of each. Checkpoints open with
     :func:`irstorch.load_model`.
 
     Args:
@@ -193,25 +195,29 @@ class BeamformingModule(LightningModule):
     def _loss(self, batch: Batch, system: System) -> tuple[Tensor, str]:
         """What this step minimises, and the name under which it is logged."""
         model: Any = self.model
-        imitating = self.global_step < self._teacher_steps
+        imitating, (truth, estimate) = self.global_step < self._teacher_steps, batch[:2]
+        if isinstance(truth, Tracks) and not has_memory(
+            model
+        ):  # one frame of each track tells nearly as much
+            truth, estimate = (x.frame(self.global_step % truth.frames) for x in batch[:2])  # type: ignore[union-attr]
         if hasattr(model, "training_loss") and not imitating:
-            return model.training_loss(batch.channel, system), "loss"
-        design = model(input_for(model, *batch[:2]), system)
+            return model.training_loss(truth, system), "loss"
+        design = design_of(model, truth, estimate, system)
         if imitating and (teacher := self._teacher[0]):
             with torch.no_grad():
-                target = teacher(input_for(teacher, batch.channel, batch.channel), system)
+                target = design_of(teacher, truth, truth, system)
             return imitation_loss(design, target), "imitation"
-        return self.loss(design, batch.channel, system), "rate" if self.for_rate else "loss"
+        return self.loss(design, *flattened(truth, system)), "rate" if self.for_rate else "loss"
 
     def _score(self, batch: Batch, system: System) -> tuple[Tensor, Tensor]:
-        """The mean objective, and the ``[B]`` rates."""
-        system = powered(system, batch)
-        design = self.model(input_for(self.model, *batch[:2]), system)
-        rates = spectral_efficiency(design, batch.channel, system)
+        """The mean objective, and the ``[B]`` rates; on tracks, one for each frame."""
+        design = design_of(self.model, *batch[:2], powered(system, batch))
+        channel, system = flattened(batch.channel, powered(system, batch))
+        rates = spectral_efficiency(design, channel, system)
         self._breaches = {
-            found.constraint: str(found) for found in violations(design, system, batch.channel)
+            found.constraint: str(found) for found in violations(design, system, channel)
         } | self._breaches
-        return rates.mean() if self.for_rate else -self.loss(design, batch.channel, system), rates
+        return rates.mean() if self.for_rate else -self.loss(design, channel, system), rates
 
     def _set_dither(self, dither: float) -> None:
         for module in self.model.modules():

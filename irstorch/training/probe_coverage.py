@@ -32,7 +32,7 @@ def _cover_users(probes: Probes, source: ChannelSource, system: System, steps: i
     """
     optimizer = torch.optim.Adam(probes.parameters(), _LEARNING_RATE)
     for step in range(steps):
-        channel = source.draw("train", step * _BATCH + torch.arange(_BATCH))[0]
+        channel = source.snapshots().draw("train", step * _BATCH + torch.arange(_BATCH))[0]
         link = Sounder(channel, system, probes.sizes["slots"], _NOISELESS_SYMBOLS, feedback=probes.feedback)
         powers = linalg.energy(probes(link).flatten(3)).double()
         optimizer.zero_grad()

@@ -11,6 +11,7 @@ from ..binding import Bound, ChannelLike, GroupLike, unbound
 from ..design import AnyDesign
 from ..rate import spectral_efficiency
 from ..system import System
+from ..tracks import Tracks, flat_design, flattened
 from .base import Objective, checked_values, name_of, requirements_of
 from .energy_efficiency import EnergyEfficiency
 from .max_min import MaxMin
@@ -125,7 +126,9 @@ class SpectralEfficiencyLoss(HasObjective):
         super().__init__()
         self.objective = objective
 
-    def forward(self, design: AnyDesign, channel: ChannelLike | GroupLike, system: System) -> Tensor:
+    def forward(self, design: AnyDesign, channel: ChannelLike | GroupLike | Tracks, system: System) -> Tensor:
+        if isinstance(channel, Tracks):
+            return self.forward(flat_design(design, channel), *flattened(channel, system))
         if self.objective == "proportional_fair" and not isinstance(channel, GroupLike):
             raise ValueError("proportional fairness needs groups of users: group_users, or data.users=N")
         objective = objective_of(self.objective)

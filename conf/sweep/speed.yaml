@@ -1,0 +1,18 @@
+# @package _global_
+# Tracking with two slots a frame. The tracker's weights are those for 1 to 15 m/s.
+defaults:
+  - override /model: [active, neighbours, tracker, subspace]
+  - override /system: tracking
+  - override /data: tracking
+
+sweep:
+  name: speed
+  key: data.speed_mps
+  values: [0, 2, 5, 10, 15, 20]
+  label: null
+  scale: linear
+
+data:
+  samples: 200
+pilots:
+  slots: 2

@@ -1,0 +1,163 @@
+"""The stochastic channels of 3GPP TR 38.901, drawn by Sionna."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics import checks, draws
+from ..numerics.draws import Streams
+from ..numerics.dtypes import to_complex
+from ..physics.arrays import Spacing, both_ways, subcarrier_gains
+from ..physics.channel import LINKS, DenseChannel, link_arrays, link_spacings, real_dtype
+from ..physics.system import LIGHT_SPEED, System
+from .base import ChannelModel
+from .geometry import Geometry, Triple
+from .motion import velocities
+from .track_streams import TrackStreams
+
+SCENARIOS = ("umi", "uma", "inh")
+Array = tuple[tuple[int, int], Spacing]
+
+
+@dataclass(frozen=True)
+class TR38901(ChannelModel):
+    """Each of the three links is one drop of the standard's model. It needs the extra ``irstorch[sionna]``.
+
+    The IRS is a panel of isotropic, vertically polarised elements: a terminal for the TX, and a base station
+    for the users. Path loss and shadowing are included, at ``system.carrier_hz``. Along a track the rays turn
+    by their Doppler shifts, while their angles and powers stay. Sionna sums the rays, so these are matrices.
+
+    Attributes:
+        scenario: ``"umi"`` and ``"uma"`` are urban cells with outdoor users, and ``"inh"`` an open office.
+        line_of_sight: For (tr, ti, ir): true, false, or ``None`` for the standard's probability.
+        tx_position_m, irs_position_m, user_center_m, user_region_m: As in :class:`Geometry`.
+        tx_orientation_deg, irs_orientation_deg, speed_mps, frame_s: Likewise. The users' arrays face +x.
+    """
+
+    scenario: str = "umi"
+    line_of_sight: tuple[bool | None, bool | None, bool | None] = (False, True, True)
+    tx_position_m: Triple = (0.0, 0.0, 10.0)
+    irs_position_m: Triple = (50.0, 20.0, 6.0)
+    user_center_m: Triple = (50.0, 0.0, 1.5)
+    user_region_m: Triple = (20.0, 16.0, 0.0)
+    tx_orientation_deg: Triple = (0.0, 0.0, 0.0)
+    irs_orientation_deg: Triple = (-90.0, 0.0, 0.0)
+    speed_mps: float | tuple[float, float] = 0.0
+    frame_s: float = 1e-3
+
+    def __post_init__(self) -> None:
+        checks.choice("scenario", self.scenario, SCENARIOS)
+        states = checks.entries("line_of_sight", self.line_of_sight, 3, "tr, ti, ir")
+        vars(self)["line_of_sight"] = tuple(
+            x if x is None else checks.flag("line_of_sight", x) for x in states
+        )
+        layout = self._layout()
+        vars(self).update({name: getattr(layout, name) for name in _LAYOUT})
+
+    def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> DenseChannel:
+        if system is None:
+            raise ValueError(
+                "these matrices have the sizes of a System: SyntheticChannels(TR38901(), system=system)"
+            )
+        with _own_random_numbers():
+            tr, ti, ir = (partial(self._link, link=link, system=system) for link in range(len(LINKS)))
+            links = tr(streams), streams.once_a_group(ti), ir(streams)
+        return DenseChannel(*(x.to(streams.device, to_complex(real_dtype(dtype))) for x in links))
+
+    def _layout(self) -> Geometry:
+        return Geometry(**{name: getattr(self, name) for name in _LAYOUT})
+
+    def _link(self, streams: Streams, link: int, system: System) -> Tensor:
+        """``[B, K, rows, columns]``. Sionna has one generator, so each sample is a call with its own seed."""
+        users, frames = (streams.first, streams.frames) if isinstance(streams, TrackStreams) else (streams, 1)
+        arrival, departure = zip(link_arrays(system)[link], link_spacings(system)[link], strict=True)
+        model = _sionna_model(self.scenario, system.carrier_hz, arrival, departure)
+        tx, irs = (
+            (self.tx_position_m, self.tx_orientation_deg),
+            (self.irs_position_m, self.irs_orientation_deg),
+        )
+        start, sight = irs if LINKS[link] == "ir" else tx, self.line_of_sight[link]
+        places, motions = self._layout().positions(users).tolist(), velocities(users, self.speed_mps).tolist()
+        matrices = []
+        for seed, place, velocity in zip(
+            draws.mix(users.states, link).tolist(), places, motions, strict=True
+        ):
+            end, velocity = (irs, _STILL) if LINKS[link] == "ti" else ((place, _STILL), velocity)
+            _config().seed = seed % 2**63
+            model.reset_topology()  # or what it draws would depend on the last sample
+            model.set_topology(
+                *(_row(x[0]) for x in (end, start)),
+                *(_row(x[1]).deg2rad() for x in (end, start)),
+                _row(velocity),
+                torch.tensor([[self.scenario == "inh"]], device="cpu"),
+                los="random" if sight is None else sight,
+            )
+            gains, delays = model(frames, 1 / self.frame_s)
+            delays = delays.flatten().double() + math.dist(start[0], end[0]) / LIGHT_SPEED
+            matrices.append(_matrices(gains[0, 0, :, 0], delays, (arrival[0], departure[0]), system))
+        by_time = torch.stack(matrices, 1)
+        return streams.by_frame(by_time) if isinstance(streams, TrackStreams) else by_time[0]
+
+
+_STILL = (0.0, 0.0, 0.0)
+_LAYOUT = (
+    *("tx_position_m", "irs_position_m", "user_center_m", "user_region_m"),
+    *("tx_orientation_deg", "irs_orientation_deg", "speed_mps", "frame_s"),
+)
+
+
+def _matrices(gains: Tensor, delays: Tensor, shapes: tuple[tuple[int, int], ...], system: System) -> Tensor:
+    """Sionna's ``[rows, columns, clusters, T]`` coefficients as ``[T, K, rows, columns]``.
+
+    Its panels count their elements downwards, and ours upwards.
+    """
+    upwards = gains.unflatten(1, shapes[1]).unflatten(0, shapes[0]).flip(1, 3).reshape(gains.shape)
+    turns = subcarrier_gains(torch.ones_like(delays) + 0j, delays, system.subcarriers, system.bandwidth_hz)
+    return torch.einsum("rclt,lk->tkrc", upwards, turns.to(upwards.dtype))
+
+
+def _row(values: Any) -> Tensor:
+    return torch.tensor([[values]], dtype=torch.float32, device="cpu")
+
+
+def _config() -> Any:
+    try:
+        from sionna.phy import config
+    except ImportError as error:
+        raise ValueError("TR38901 needs the extra irstorch[sionna]: pip install sionna-no-rt") from error
+    return config
+
+
+@contextmanager
+def _own_random_numbers() -> Iterator[None]:
+    """Seeding Sionna also seeds torch. Both are left as they were."""
+    with torch.random.fork_rng(), torch.inference_mode(False):
+        before = dict(vars(_config()))
+        try:
+            yield
+        finally:
+            vars(_config()).update(before)
+
+
+@lru_cache(maxsize=6)
+def _sionna_model(scenario: str, carrier_hz: float, terminal: Array, station: Array) -> Any:
+    from sionna.phy.channel import tr38901
+
+    common = {"carrier_frequency": carrier_hz, "precision": "single", "device": "cpu"}
+
+    def panel(shape: tuple[int, int], spacing: Spacing) -> Any:
+        across, up = both_ways(spacing)
+        pitch = {"element_horizontal_spacing": across, "element_vertical_spacing": up}
+        return tr38901.PanelArray(shape[1], shape[0], "single", "V", "omni", **pitch, **common)
+
+    kind = {"umi": tr38901.UMi, "uma": tr38901.UMa, "inh": tr38901.InH}[scenario]
+    outdoor = {} if scenario == "inh" else {"o2i_model": "low"}
+    return kind(
+        ut_array=panel(*terminal), bs_array=panel(*station), direction="downlink", **outdoor, **common
+    )

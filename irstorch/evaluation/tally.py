@@ -1,0 +1,129 @@
+"""The results of a comparison, as they are gathered batch by batch and rank by rank."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..models.expert import Expert
+from ..models.pilot_model import (
+    errors_of,
+    estimates,
+    flat_design_for,
+    input_for,
+)
+from ..numerics.devices import synchronize
+from ..physics.channel import Channel, concatenate, map_tensors, tensors_of
+from ..physics.constraints import Violation, violations
+from ..physics.groups import MultiUserChannel
+from ..physics.objectives.base import Objective, has_target, label_of
+from ..physics.objectives.loss import reported_values
+from ..physics.rate import digital_rate, spectral_efficiency, user_rates
+from ..physics.system import System
+from ..physics.tracks import flattened
+from . import ranks
+from .results import Comparison
+
+
+class Tally:
+    """One rank's share of the results. The columns of the other ranks' channels stay zero."""
+
+    def __init__(
+        self,
+        models: list[nn.Module],
+        system: System,
+        samples: int,
+        users: int | None,
+        keep_designs: bool,
+        objective: Objective | None,
+    ) -> None:
+        self.models, self.system, self.keep_designs = models, system, keep_designs
+        # For each model its rate, then its digital rate or each user's rate.
+        self.table = torch.zeros(len(models), samples, 1 + (users or 1), dtype=torch.float64)
+        self.expert, self.grouped = torch.zeros(samples, dtype=torch.float64), users is not None
+        self.seconds = torch.zeros(len(models), dtype=torch.float64)
+        self.objective = objective
+        self.values = torch.zeros(len(models), samples * bool(objective), dtype=torch.float64)
+        self.errors = torch.zeros(len(models), 2, dtype=torch.float64)
+        self.kept: dict[int, list[Any]] = {}
+        self.breaches: list[tuple[int, Violation]] = []
+
+    def add(self, start: int, *given: Any) -> None:
+        """Score the true channels and their estimates, with a row for each frame of a track.
+
+        It may fail halfway and be called again, so the sums change only at the end.
+        """
+        truth, estimate = (flattened(channel, self.system)[0] for channel in given)
+        rows, system = slice(start, start + truth.samples), self.system
+        designs: list[Any] = []
+        seconds, errors, breaches = torch.zeros_like(self.seconds), torch.zeros_like(self.errors), []
+        device = next(tensors_of(truth)).device
+        for index, model in enumerate(self.models):
+            own = input_for(model, *given)
+            synchronize(device)
+            began = time.perf_counter()
+            design = flat_design_for(model, own, system)
+            synchronize(device)
+            seconds[index] = time.perf_counter() - began
+            self.table[index, rows, 0] = spectral_efficiency(design, truth, system).cpu()
+            if estimates(model):
+                errors[index] = errors_of(model, truth, system).sum(0).cpu()
+            if self.objective is not None:
+                self.values[index, rows] = reported_values(self.objective, design, truth, system).cpu()
+            if isinstance(truth, MultiUserChannel):
+                self.table[index, rows, 1:] = user_rates(design, truth, system).cpu()
+            else:  # several models share the expert's IRS
+                twin = next(
+                    (i for i, other in enumerate(designs) if torch.equal(other.irs, design.irs)), None
+                )
+                limit = digital_rate(design.irs, truth, system) if twin is None else self.table[twin, rows, 1]
+                self.table[index, rows, 1] = limit.cpu()
+            breaches += [
+                (index, v._replace(sample=start + v.sample)) for v in violations(design, system, truth)
+            ]
+            designs.append(design)
+        if isinstance(truth, Channel):
+            place = next((i for i, model in enumerate(self.models) if type(model) is Expert), None)
+            if place is None:
+                self.expert[rows] = spectral_efficiency(Expert()(estimate, system), truth, system).cpu()
+            else:
+                self.expert[rows] = self.table[place, rows, 0]
+        if self.keep_designs:
+            self.kept[start] = [map_tensors(design, Tensor.cpu) for design in designs]
+        self.seconds, self.errors = self.seconds + seconds, self.errors + errors
+        self.breaches += breaches
+
+    def result(self, names: list[str], has_expert: bool, device: torch.device) -> Comparison:
+        table, expert, seconds, values = (
+            ranks.total(x, device).numpy() for x in (self.table, self.expert, self.seconds, self.values)
+        )
+        errors = ranks.total(self.errors, device)
+        nmse_db = zip(names, self.models, (10 * (errors[:, 0] / errors[:, 1]).log10()).tolist(), strict=True)
+        for name, rates in zip(names, table[..., 0], strict=True):
+            if len(bad := np.flatnonzero(~np.isfinite(rates))):
+                raise ValueError(
+                    f"the rate of {name} is not finite on {len(bad)} channels, first on channel {bad[0]}"
+                )
+        kept = {start: designs for share in ranks.gather(self.kept) for start, designs in share.items()}
+        parts = zip(*(kept[start] for start in sorted(kept)), strict=True)
+        worst: dict[str, dict[str, Violation]] = {}
+        breaches = [breach for share in ranks.gather(self.breaches) for breach in share]
+        for index, breach in sorted(breaches, key=lambda pair: (pair[1].excess, -pair[1].sample)):
+            worst.setdefault(names[index], {})[breach.constraint] = breach
+        digital = np.full_like(table[..., 0], math.nan) if self.grouped else table[..., 1].copy()
+        return Comparison(
+            rates=dict(zip(names, table[..., 0].copy(), strict=True)),
+            digital_rates=dict(zip(names, digital, strict=True)),
+            seconds=dict(zip(names, (seconds / table.shape[1]).tolist(), strict=True)),
+            expert=expert if has_expert else None,
+            designs={name: concatenate(list(own)) for name, own in zip(names, parts, strict=False)},
+            user_rates=dict(zip(names, table[..., 1:], strict=True)) if self.grouped else {},
+            violations={name: "; ".join(map(str, worst[name].values())) for name in names if name in worst},
+            nmse_db={name: value for name, model, value in nmse_db if estimates(model)},
+            objectives={} if self.objective is None else dict(zip(names, values, strict=True)),
+            objective_name="" if self.objective is None else label_of(self.objective),
+            has_target=has_target(self.objective),
+        )

@@ -1,0 +1,95 @@
+"""The learned beam tracker."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..channels.sounder import Link, checked_feedback
+from ..layers.mobility import Mobility
+from ..layers.site_feed import SiteFeed
+from ..numerics import checks, linalg
+from ..numerics.draws import Streams
+from ..numerics.precision import full_precision
+from ..physics.cascade import as_matrices
+from ..physics.design import Design
+from ..physics.groups import Channels, single_users
+from ..physics.system import System, require_sizes, sizes_of
+from ..physics.tracks import Tracks, by_track
+from ..pilots.particle_filter import FrameFilter, Particles
+from ..pilots.steered_link import SteeredLink
+from .pilot_model import PilotModel, check_memory, measures
+
+_USUAL_SNR = 100.0  # that an untrained model expects of an aligned IRS
+_VALUES_PER_PARTICLE = 40  # at the peak of its memory, beside its responses along the IRS's two sides
+
+
+class TrackerMemory(NamedTuple):
+    """The posterior after so many frames."""
+
+    particles: Particles
+    frames: int
+
+
+class Tracker(PilotModel):
+    """A particle filter on the direction of one user, whose prior and motion model are learned from tracks.
+
+    Each slot goes to a probe that tells the likely directions apart, and the data beam raises the expected
+    rate. Training maximises the likelihood of the strongest plane wave in each frame's cascaded channel. So
+    it needs no positions and no pilots, and one set of weights serves any budget and any feedback.
+
+    It serves one stream via the IRS, to an RX with a chain for each antenna. A direct link acts as noise.
+
+    Args:
+        system: It gives the sizes. The power and the noise may differ later.
+        slots, symbols, feedback: Of the link in each frame.
+        particles: The time grows in proportion.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        slots: int = 2,
+        symbols: int = 64,
+        feedback: str = "coherent",
+        particles: int = 1024,
+    ) -> None:
+        super().__init__(slots, symbols)
+        self.feedback, self.particles = (
+            checked_feedback(feedback),
+            checks.integer("particles", particles, 16, 1 << 20),
+        )
+        link = {"slots": slots, "symbols": symbols, "feedback": feedback}
+        self.arguments = {"system": sizes_of(system), **link, "particles": particles}
+        self.feed, self.mobility = SiteFeed(system.tx_elements, system.irs), Mobility(system.irs)
+
+    @torch.no_grad()
+    @measures
+    def track(self, link: Link, memory: TrackerMemory | None = None) -> tuple[Design, TrackerMemory]:
+        require_sizes(self.arguments["system"], sizes_of(link.system))
+        check_memory(memory, TrackerMemory, link)
+        steered = SteeredLink(link, self.feed.beam_phases()[None], "Tracker")
+        frame, offsets = memory.frames if memory else 0, self.feed.irs_phases().to(link.dtype)
+        streams = Streams.numbered(torch.arange(frame, frame + 1, device=link.device), "tracker")
+        prior = partial(self.mobility.draw, guess=(_USUAL_SNR * link.symbols) ** 0.5 / steered.scale)
+        posterior = FrameFilter(link.system.irs, prior, self.mobility, steered.scale, streams)
+        posterior.start(memory and memory.particles, self.particles)
+        while steered.left:
+            irs, received = steered.read(posterior.probe() + offsets)
+            posterior.observe(irs * linalg.cis(-offsets), received, steered.coherent)
+        design = steered.design(posterior.beam(link.symbols * link.system.subcarriers) + offsets)
+        return design, TrackerMemory(posterior.posterior(), frame + 1)
+
+    @full_precision()
+    def training_loss(self, tracks: Tracks, system: System) -> Tensor:
+        """The negative log-likelihood of the tracks' directions and gains, for each frame."""
+        if not isinstance(tracks, Tracks) or tracks.frames < 2:
+            raise ValueError("Tracker learns from tracks of at least two frames: set data.frames")
+        require_sizes(self.arguments["system"], sizes_of(system))
+        _, ti, ir = as_matrices(single_users(tracks.flat()), replace(system, power_dbm=0.0))
+        return self.mobility.nll(by_track(self.feed.wave_of(ti, ir), tracks.frames))
+
+    def _table_values(self, channel: Channels, system: System) -> float:
+        return self.particles * (_VALUES_PER_PARTICLE + 3 * sum(system.irs)) + 200 * system.irs_elements

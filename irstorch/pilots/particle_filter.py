@@ -1,0 +1,217 @@
+"""A Rao-Blackwellised particle filter on the direction in which a user sees the IRS.
+
+A particle is a path of directions. Given that, the velocity and the mean amplitude have Kalman filters
+(``kalman.py``), and a blockage is a Markov chain. Under a probe whose normalised pattern there is ``p[s]``,
+slot ``s`` of a frame receives::
+
+    y[s] = a * exp(j phase) * p[s] + noise and clutter
+
+The phase is new in each frame; without a phase reference, in each slot. It integrates out to a Bessel
+function, and ``a`` to a Gaussian. Amplitudes are in units of the noise.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics import linalg
+from ..numerics.draws import Streams
+from ..physics.channel import concatenate, map_tensors
+from .directions import response, response_sides
+from .kalman import DEGREES_OF_FREEDOM, Gaussian, Noises, wrapped
+
+
+class Config(NamedTuple):
+    """All were chosen by the rate on validation tracks, at one and two slots. Lengths are in beamwidths."""
+
+    reborn_share: float = 0.125  # of the particles, which are drawn from the prior in each frame
+    reborn_weight: float = 0.005  # the probability that they stand for: that the user is lost
+    kernel_width: float = 0.2  # by which a draw from the prior leaves its training example
+    amplitude_spread: float = 0.2  # of such a draw, relative
+    roughening: float = 0.03  # added to each step, so that resampled particles part again
+    grid_error: float = 0.02  # the share of a slot's energy that counts as noise, as no particle is exact
+    blockage: tuple[float, float] = (0.01, 0.15)  # the probabilities that one begins and ends in a frame
+    blocked_power: float = 0.01  # the mean share of the power that passes one
+    probe_beams: int = 3  # likely users whose beams are summed in a probe
+    probe_offset: float = 0.25  # of each, since a beam's peak tells nothing of the direction
+    probe_candidates: int = 4
+    draws: int = 48  # from the posterior, on which a beam is chosen
+    beam_steps: int = 2
+
+
+CONFIG = Config()
+
+
+class Particles(NamedTuple):
+    """``N`` hypotheses for each of ``B`` users. Each field begins with ``[B, N]``.
+
+    Attributes:
+        amplitude: As a gain, so that the power may change between frames.
+        blocked: The probability that the link is blocked.
+    """
+
+    log_weights: Tensor
+    frequencies: Tensor
+    velocity: Gaussian
+    amplitude: Gaussian
+    blocked: Tensor
+
+
+class FrameFilter:
+    """The posterior within one frame.
+
+    Args:
+        prior: Gives ``[n, 2]`` frequencies and ``[B, n]`` amplitudes, for ``[n, 3]`` uniform numbers.
+        noises: Gives those of users at these frequencies, with these amplitudes.
+        scale: ``[B]``, from an amplitude gain to units of the noise.
+        streams: The frame's random numbers, which all users share, so that none depends on its batch.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        prior: Callable[[Tensor], tuple[Tensor, Tensor]],
+        noises: Callable[[Tensor, Tensor], Noises],
+        scale: Tensor,
+        streams: Streams,
+    ) -> None:
+        self._shape, self._prior, self._noises_of = shape, prior, noises
+        self._scale, self._streams = scale[:, None], streams
+        self._beamwidth = linalg.vector(tuple(1 / side if side > 1 else 0 for side in shape), scale)
+
+    def start(self, last: Particles | None, count: int) -> None:
+        """Predict this frame from the last one's posterior."""
+        if last is None:
+            self._particles = self._newborn(count, 1.0)
+        else:
+            reborn = math.ceil(CONFIG.reborn_share * count)
+            parts = self._moved(last, count - reborn), self._newborn(reborn, CONFIG.reborn_weight)
+            self._particles = concatenate(list(parts), 1)
+        particles = self._particles
+        self._noises = self._noises_of(particles.frequencies, particles.amplitude.mean)
+        self._sides, self._mean = (
+            response_sides(self._shape, particles.frequencies),
+            particles.amplitude.mean * self._scale,
+        )
+        self._variance = (
+            particles.amplitude.variance * self._scale.square() + self._noises.fading * self._mean.square()
+        )
+        zeros = torch.zeros_like(self._mean)
+        self._match, self._energy, self._slots = zeros + 0j, zeros, 0
+        self._clear, self._blocked = (1 - particles.blocked).log(), particles.blocked.log()
+        self._log_clear, self._by_moduli = self._clear, []
+
+    def probe(self) -> Tensor:
+        """``[B, M]`` phases: of several sums of likely users' beams, the one whose reading is least certain."""
+        label, count, beams = ("probe", self._slots), CONFIG.probe_candidates, CONFIG.probe_beams
+        frequencies, amplitude = self._draws(label)
+        aims = frequencies[:, : count * beams] + CONFIG.probe_offset * self._beamwidth * self._normal(
+            (label, "offset"), count * beams, 2
+        )
+        turns = linalg.cis(2 * math.pi * self._uniform((label, "turn"), count * beams, 1))
+        fields = linalg.unit((response(self._shape, -aims) * turns).unflatten(1, (count, beams)).sum(2))
+        moduli = (fields @ response(self._shape, frequencies).mT).abs() * (amplitude / fields.shape[2])[
+            :, None
+        ]
+        spread = moduli.log1p().var(2)
+        return linalg.angle(linalg.take_rows(fields, spread.argmax(1, keepdim=True))[:, 0])
+
+    def observe(self, field: Tensor, received: Tensor, coherent: bool) -> None:
+        """Take in the ``[B]`` reading under the ``[B, M]`` coefficients ``field``."""
+        horizontal, vertical = self._sides
+        pattern = ((horizontal @ field.unflatten(1, self._shape)) * vertical).sum(2) / field.shape[1]
+        received, gain, power = received[:, None], linalg.abs2(pattern), linalg.abs2(received)[:, None]
+        noise = 1 + CONFIG.grid_error * power + self._noises.clutter * self._mean.square()
+        match = pattern.conj() * received / noise
+        self._energy, self._slots = self._energy + gain / noise, self._slots + 1
+        self._match = self._match + (match if coherent else match.abs())
+        self._by_moduli += [] if coherent else [match.abs()]
+        self._clear = self._clear - noise.log() - power / noise
+        faint = 1 + CONFIG.blocked_power * self._mean.square() * (gain + self._noises.clutter)
+        self._blocked = self._blocked - faint.log() - power / faint
+        # With log I0(x) = x + log i0e(x), the integrand is Gaussian in a, but for a factor that varies slowly.
+        size, shrink = self._match.abs(), 1 + 2 * self._energy * self._variance
+        exponent = (
+            2 * size * (self._mean + size * self._variance) - self._energy * self._mean.square()
+        ) / shrink
+        amplitude = (self._mean + 2 * size * self._variance) / shrink
+        slow = sum(torch.special.i0e(2 * amplitude * x).log() for x in self._by_moduli or [size])
+        self._log_clear = self._clear + exponent - shrink.log() / 2 + slow
+
+    def beam(self, symbols: int) -> Tensor:
+        """``[B, M]`` phases that raise the mean of ``log(1 + SNR)`` over the posterior, from its best beam."""
+        frequencies, amplitude = self._draws("data")
+        waves = response(self._shape, frequencies)
+        snr = (amplitude / waves.shape[2]).square()[:, None] / symbols
+        rates = (snr * linalg.abs2(waves.conj() @ waves.mT)).log1p().sum(2)
+        field = linalg.take_rows(waves, rates.argmax(1, keepdim=True)).conj()
+        for _ in range(CONFIG.beam_steps):
+            pattern = field @ waves.mT
+            gradient = (snr * pattern / (1 + snr * linalg.abs2(pattern))) @ waves.conj()
+            field = linalg.unit(linalg.normalized(gradient) + linalg.normalized(field))
+        return linalg.angle(field[:, 0])
+
+    def posterior(self) -> Particles:
+        """The particles after this frame's readings."""
+        particles, both = self._particles, torch.logaddexp(self._log_clear, self._blocked)
+        blocked, energy = (self._blocked - both).exp(), self._energy + 1e-12
+        noise = (self._noises.fading * self._mean.square() + 0.5 / energy) / (1 - blocked).clamp_min(1e-6)
+        amplitude = particles.amplitude.observed(
+            self._match.abs() / energy / self._scale, noise / self._scale.square()
+        )
+        log_weights = (particles.log_weights + both).log_softmax(1)
+        return particles._replace(log_weights=log_weights, amplitude=amplitude, blocked=blocked)
+
+    def _draws(self, label: object) -> tuple[Tensor, Tensor]:
+        """The frequencies and amplitudes of draws from the posterior so far, in no order."""
+        log_weights = self._particles.log_weights + torch.logaddexp(self._log_clear, self._blocked)
+        index = _quantiles(log_weights, self._uniform((label, "draws"), CONFIG.draws))
+        return linalg.take_rows(self._particles.frequencies, index), self._mean.gather(1, index)
+
+    def _moved(self, last: Particles, count: int) -> Particles:
+        """Systematic resampling, and a step from the motion model."""
+        levels = (linalg.numbers(count, self._scale) + self._uniform("resampling", 1)) / count
+        index = _quantiles(last.log_weights, levels)
+        last = map_tensors(last, lambda x: x.gather(1, index) if x.ndim == 2 else linalg.take_rows(x, index))
+        noises = self._noises_of(last.frequencies, last.amplitude.mean)
+        jitter = noises.jitter + (CONFIG.roughening * self._beamwidth).square()
+        tails = self._normal("tails", count, 1, DEGREES_OF_FREEDOM).square().mean(2).rsqrt()
+        step = (
+            last.velocity.mean
+            + (last.velocity.variance + jitter).sqrt() * self._normal("step", count, 2) * tails
+        )
+        begins, ends = CONFIG.blockage
+        return Particles(
+            torch.full_like(last.log_weights, math.log((1 - CONFIG.reborn_weight) / count)),
+            wrapped(last.frequencies + step),
+            last.velocity.observed(step, jitter).widened(noises.acceleration),
+            last.amplitude.widened(noises.drift * last.amplitude.mean.square()),
+            begins + (1 - begins - ends) * last.blocked,
+        )
+
+    def _newborn(self, count: int, weight: float) -> Particles:
+        frequencies, amplitude = self._prior(self._uniform("prior", count, 3))
+        frequencies = frequencies + CONFIG.kernel_width * self._beamwidth * self._normal("kernel", count, 2)
+        frequencies = frequencies.expand(len(amplitude), -1, -1)
+        return Particles(
+            torch.full_like(amplitude, math.log(weight / count)),
+            frequencies,
+            Gaussian(torch.zeros_like(frequencies), self._noises_of(frequencies, amplitude).speed),
+            Gaussian(amplitude, (CONFIG.amplitude_spread * amplitude).square()),
+            torch.full_like(amplitude, CONFIG.blockage[0]),
+        )
+
+    def _uniform(self, label: object, *shape: int) -> Tensor:
+        return self._streams.uniform(label, *shape)[0].to(self._scale.dtype)
+
+    def _normal(self, label: object, *shape: int) -> Tensor:
+        return self._streams.normal(label, *shape)[0].to(self._scale.dtype)
+
+
+def _quantiles(log_weights: Tensor, levels: Tensor) -> Tensor:
+    """``[B, n]`` indices of the particles at which the cumulative weight passes each of ``[n]`` levels."""
+    below = log_weights.softmax(1).cumsum(1)
+    return torch.searchsorted(below, levels * below[:, -1:]).clamp_max(below.shape[1] - 1)

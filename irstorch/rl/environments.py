@@ -1,0 +1,160 @@
+"""The environment, alone and as a vector of them on one batch."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from ..channels.sounder import Sounder
+from ..channels.sources import ChannelSource
+from ..evaluation.comparison import check_source
+from ..models.base import Model
+from ..models.pilot_model import PILOT_SETTINGS
+from ..numerics import checks
+from ..physics.objectives.base import Objective
+from ..physics.objectives.loss import objective_of, values_of
+from ..physics.rate import spectral_efficiency
+from ..physics.system import System
+from ..physics.tracks import Tracks, group_frames
+from .agents import model_of
+from .interface import Interface
+
+_ENDLESS = 1 << 30  # samples of a generated source, among which the episodes are drawn
+_LARGEST = 1e6  # of an observation, whose mean power is one
+
+
+class BeamformingVectorEnv(VectorEnv):
+    """``num_envs`` episodes on one batch. All end together, and the step that ends them starts the next.
+
+    An episode is one track of the source, or one step on a single channel. The reward is the objective of the
+    action's design on the true channel, and ``info["rate"]`` is its rate. Actions do not change the channel.
+
+    Args:
+        observation: ``"csi"`` is the source's estimate, with any error and delay. ``"pilots"`` is what fixed
+            random probes receive.
+        precoder: The agent sets the precoder too. Otherwise it sets the IRS alone, and the beams are the best
+            for that: by the CSI, or by what the last slot measures.
+        objective: As for ``SpectralEfficiencyLoss``.
+        split: Of the source, from which the episodes are drawn at random.
+        pilots: ``slots``, ``symbols``, ``feedback``, ``drift_deg`` and ``uplink_snr_db``, as for ``Sounder``.
+    """
+
+    def __init__(
+        self,
+        num_envs: int,
+        source: ChannelSource,
+        system: System,
+        *,
+        observation: str = "csi",
+        precoder: bool = False,
+        objective: str | Objective = "sum_rate",
+        split: str = "train",
+        **pilots: Any,
+    ) -> None:
+        check_source(source, system)
+        from_pilots = checks.choice("observation", observation, ("csi", "pilots")) == "pilots"
+        if stray := [name for name in pilots if name not in PILOT_SETTINGS or not from_pilots]:
+            raise ValueError(
+                f'{stray[0]} is no argument here; observation="pilots" takes {", ".join(PILOT_SETTINGS)}'
+            )
+        self.num_envs, self.metadata = (
+            checks.integer("num_envs", num_envs),
+            {"autoreset_mode": AutoresetMode.SAME_STEP},
+        )
+        self._source, self._system, self._split = source.sized_for(system), system, split
+        self._samples, self._objective = source.size(split) or _ENDLESS, objective_of(objective)
+        link = {"slots": 16, "symbols": 64} | {name: PILOT_SETTINGS[name](x) for name, x in pilots.items()}
+        with torch.no_grad():
+            self._interface = Interface(
+                self._source, system, self._objective, link if from_pilots else None, precoder
+            )
+        self.single_observation_space = gymnasium.spaces.Box(
+            -_LARGEST, _LARGEST, (self._interface.observation_size,)
+        )
+        self.single_action_space = gymnasium.spaces.Box(-1, 1, (self._interface.action_size,))
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self._tracks: list[Tracks] = []
+
+    def model(self, policy: Any) -> Model:
+        """``policy`` as a model, for ``compare`` and for training.
+
+        Args:
+            policy: An agent with ``predict``, as in Stable-Baselines3; or a function from ``[B, n]`` tensors of
+                observations to actions. Through an ``nn.Module``, the model is differentiable.
+        """
+        return model_of(policy, self._interface)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        index = torch.from_numpy(self.np_random.integers(self._samples, size=self.num_envs))
+        drawn = self._source.draw(self._split, index)
+        self._tracks, self._frame = [x if isinstance(x, Tracks) else group_frames(x, 1) for x in drawn], 0
+        return self._observe(), {}
+
+    @torch.no_grad()
+    def step(
+        self, actions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        if not self._tracks:
+            raise gymnasium.error.ResetNeeded("call reset before step")
+        actions = np.array(actions, dtype=np.float32)
+        if actions.shape != self.action_space.shape or not np.isfinite(actions).all():
+            raise ValueError(
+                f"each action must be {self._interface.action_size} finite numbers; got {list(actions.shape)}"
+            )
+        truth, system = self._tracks[0].frame(self._frame), self._system
+        design = self._interface.design(torch.from_numpy(actions), self._given, system)
+        rewards = values_of(self._objective, design, truth, system).double().numpy()
+        everyone, ended = np.ones(self.num_envs, bool), self._frame + 1 == self._tracks[0].frames
+        info = {"rate": spectral_efficiency(design, truth, system).double().numpy(), "_rate": everyone}
+        if not ended:
+            self._frame += 1
+            return self._observe(), rewards, ~everyone, ~everyone, info
+        info |= {
+            "final_obs": self._observation,
+            "_final_obs": everyone,
+            "final_info": dict(info),
+            "_final_info": everyone,
+        }
+        return self.reset()[0], rewards, everyone, ~everyone, info
+
+    @torch.no_grad()
+    def _observe(self) -> np.ndarray:
+        truth, self._given = (tracks.frame(self._frame) for tracks in self._tracks)
+        if (pilots := self._interface.pilots) is not None:
+            self._given = Sounder(truth, self._system, seed=int(self.np_random.integers(2**62)), **pilots)
+        self._observation = (
+            self._interface.observe(self._given, self._system).clamp(-_LARGEST, _LARGEST).numpy()
+        )
+        return self._observation.copy()
+
+
+class BeamformingEnv(gymnasium.Env):
+    """One environment, with the arguments of :class:`BeamformingVectorEnv` after ``num_envs``."""
+
+    def __init__(self, source: ChannelSource, system: System, **options: Any) -> None:
+        self._batch = BeamformingVectorEnv(1, source, system, **options)
+        self.observation_space = self._batch.single_observation_space
+        self.action_space = self._batch.single_action_space
+
+    def model(self, policy: Any) -> Model:
+        """See :meth:`BeamformingVectorEnv.model`."""
+        return self._batch.model(policy)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._batch.np_random = self.np_random
+        return self._batch.reset()[0][0], {}
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        observations, rewards, ended, _, info = self._batch.step(np.asarray(action)[None])
+        observation = info["final_obs"][0] if ended[0] else observations[0]
+        return observation, float(rewards[0]), bool(ended[0]), False, {"rate": float(info["rate"][0])}

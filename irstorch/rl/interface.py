@@ -1,0 +1,162 @@
+"""What an agent observes, and the design that its action stands for. Both are differentiable."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..channels.sounder import Link, Sounder
+from ..channels.sources import ChannelSource
+from ..layers.heads import irs_head, power_head
+from ..layers.probes import Probes, receive
+from ..layers.scaling import as_complex, as_real
+from ..numerics import checks, linalg
+from ..optim.fixed_irs import STEPS, design_under
+from ..physics.cascade import as_matrices
+from ..physics.channel import DenseChannel, first_tensor, map_tensors
+from ..physics.groups import Channels, MultiUserChannel, links_of
+from ..physics.objectives.base import Objective, requirements_of
+from ..physics.power import surface_watts
+from ..physics.surfaces.base import amplifiers_of, at_carrier, irs_shape, is_plain, nearest_response
+from ..physics.system import System, require_sizes, sizes_of
+from ..stages.digital import design_from_digital, full_beams
+
+_SCALING_SAMPLES = 256  # of the training split, whose mean power scales the observations
+
+
+class Interface(nn.Module):
+    """The maps between channels and an agent's vectors, for one system.
+
+    An observation holds the real and imaginary parts of ``H_tr``, ``H_ti`` and ``H_ir``, or of the pilots that
+    fixed random probes receive. Each has unit mean power on training channels.
+
+    An action holds those of the IRS coefficients. With ``precoder`` it goes on with the ``[K, Nt, U Ns]``
+    digital precoder, and the combiners of users with more antennas than streams. Any values give a feasible
+    design: each element takes the surface's nearest setting, and the precoder spends the budget.
+
+    Args:
+        pilots: The arguments of ``Sounder``, or ``None`` for CSI.
+    """
+
+    scales: Tensor
+
+    def __init__(
+        self,
+        source: ChannelSource,
+        system: System,
+        objective: Objective,
+        pilots: dict[str, Any] | None,
+        precoder: bool,
+    ) -> None:
+        super().__init__()
+        self.sizes, self.users, self.objective, self.pilots = (
+            sizes_of(system),
+            source.users,
+            objective,
+            pilots,
+        )
+        users, beams = source.users or 1, checks.flag("precoder", precoder)
+        steered = system.rx_elements * (system.rx_elements > system.streams) * beams
+        self._shapes = [
+            irs_shape(system),
+            (system.subcarriers, system.tx_elements * beams, users * system.streams),
+        ]
+        self._shapes.append((users, system.subcarriers, steered, system.streams))
+        self.precoder, self.action_size = precoder, 2 * sum(map(math.prod, self._shapes))
+        self._measures_beams = (
+            pilots is not None and not precoder and system.tx_elements * system.rx_elements * users > 1
+        )
+        self.probes = None if pilots is None else self._fixed_probes(system, pilots)
+        count = min(_SCALING_SAMPLES, source.size("train") or _SCALING_SAMPLES)
+        examples = source.snapshots().draw("train", torch.arange(count))[0]
+        parts = self._parts(examples if pilots is None else Sounder(examples, system, **pilots), system)
+        self.observation_size = sum(part.shape[1] for part in parts)
+        self.register_buffer(
+            "scales", torch.stack([linalg.power_or_zero(x.double().square().mean(), -0.5) for x in parts])
+        )
+
+    def observe(self, given: Channels | Link, system: System) -> Tensor:
+        """``[B, observation_size]`` in float32, from the CSI or from a link."""
+        require_sizes(self.sizes, sizes_of(system))
+        return torch.cat(
+            [part * scale for part, scale in zip(self._parts(given, system), self.scales, strict=True)], 1
+        ).float()
+
+    def design(self, actions: Tensor, given: Any, system: System) -> Any:
+        """The design for ``[B, action_size]`` actions. ``given`` is what was observed."""
+        real = given.dtype if self.pilots is not None else first_tensor(links_of(given)).real.dtype
+        pieces = as_complex(actions.to(real), -1).split([math.prod(shape) for shape in self._shapes], 1)
+        irs, precoder, combiner = (
+            x.unflatten(1, shape) for x, shape in zip(pieces, self._shapes, strict=True)
+        )
+        irs = irs_head(irs, system) if is_plain(system) else at_carrier(nearest_response(irs, system), system)
+        if self.precoder or (self.pilots is not None and not self._measures_beams):
+            return self._digital(irs, precoder, combiner, given, system)
+        # One user's beams on fully digital arrays are the best from the start.
+        exact = (
+            self.users is None
+            and _is_digital(system)
+            and is_plain(system)
+            and requirements_of(self.objective).alpha == 0
+        )
+        if self.pilots is None:
+            return design_under(irs, given, system, self.objective, 1 if exact else STEPS)
+        return design_under(irs, self._measured(irs, given), system, self.objective, 1 if exact else STEPS)
+
+    def _digital(self, irs: Tensor, precoder: Tensor, combiner: Tensor, given: Any, system: System) -> Any:
+        precoder = precoder if self.precoder else irs.new_ones(len(irs), system.subcarriers, 1, 1)
+        combiners = None if not combiner.numel() else combiner if self.users else combiner[:, 0]
+        design = design_from_digital(irs, power_head(precoder, system), system, combiners, self.users)
+        if (amplifiers := amplifiers_of(system)) is None:
+            return design
+        return design._replace(
+            irs=irs * amplifiers.gain_limit(surface_watts(design, given, system)).to(irs.real)[:, None]
+        )
+
+    def _parts(self, given: Any, system: System) -> list[Tensor]:
+        if self.probes is not None:
+            received = self.probes(given)
+            return [received.real.flatten(1) if self.probes.feedback == "power" else as_real(received, 1)]
+        tr, ti, ir = (x.unflatten(0, (given.samples, -1)) for x in as_matrices(given, system))
+        return [as_real(x, 1) for x in (tr, ti[:, :1], ir)]
+
+    def _fixed_probes(self, system: System, pilots: dict[str, Any]) -> Probes:
+        feedback = pilots.get("feedback", "coherent")
+        if self._measures_beams and not (
+            _is_digital(system) and feedback == "coherent" and pilots["slots"] > 1
+        ):
+            raise ValueError(
+                "an agent that sets the IRS alone from pilots leaves the beams to a last slot, which needs fully "
+                "digital arrays, coherent feedback and two slots or more; or let it set them, with precoder=True"
+            )
+        with torch.random.fork_rng(devices=()):
+            torch.manual_seed(0)
+            return Probes(
+                system, pilots["slots"] - self._measures_beams, feedback, False, int(self._measures_beams)
+            )
+
+    def _measured(self, irs: Tensor, link: Any) -> Channels:
+        """The channel under ``irs`` as one more slot sees it, as a direct link."""
+        system = link.system
+        tx, rx = (
+            full_beams(n, system, irs).expand(len(irs), n, n)
+            for n in (system.tx_elements, system.rx_elements)
+        )
+        gains = receive(link, irs, tx, rx[:, None])
+        tr = torch.linalg.inv(rx[0].mH) @ gains @ torch.linalg.inv(tx[0])
+        none = tr.new_zeros(())
+        links = DenseChannel(
+            tr,
+            none.expand(*tr.shape[:3], system.irs_elements, tr.shape[4]),
+            none.expand(*tr.shape[:4], system.irs_elements),
+        )
+        return (
+            MultiUserChannel(links, link.weights)
+            if hasattr(link, "users")
+            else map_tensors(links, lambda x: x[:, 0])
+        )
+
+
+def _is_digital(system: System) -> bool:
+    return system.tx_chains == system.tx_elements and system.rx_chains == system.rx_elements
