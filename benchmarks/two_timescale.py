@@ -20,7 +20,7 @@ PAST, LATER = 100, 100
 
 @dataclass(frozen=True)
 class StatisticalSite(irstorch.ChannelModel):
-    """Two lines of 20 elements, each with a Rician link to the TX and five paths to a user; no direct link."""
+    """Two lines of 20 elements, each with a Rician link to the TX and five paths to a user."""
 
     def draw(self, streams: Streams, system: System, dtype: torch.dtype) -> DenseChannel:
         def line(elements: int, label: str, *shape: int) -> Tensor:
@@ -88,9 +88,7 @@ def main() -> None:
         }
         rows.append(["{:.2f} ± {:.2f}".format(*mean_and_ci95(x.numpy())) for x in nats.values()])
         ours, reference = nats["`TwoTimescale`"].numpy(), nats["Multistart Adam"].numpy()
-        print(
-            f"{users or 1} users: {share(ours, reference)}% of multistart Adam; worst {(ours / reference).min():.1%}"
-        )
+        print(f"{users or 1} users: {share(ours, reference)}% of Adam; worst {(ours / reference).min():.1%}")
     print_table("Nats on later frames", ["Surface", "One user", "Three users"], zip(nats, *rows, strict=True))
 
 

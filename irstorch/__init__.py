@@ -1,7 +1,7 @@
 """Learning-in-the-loop hybrid beamforming for IRS-aided millimetre-wave MIMO.
 
 The public interface is what this module and its ``stages``, ``layers``, ``surfaces``, ``objectives``,
-``evaluation`` and ``training`` list in ``__all__``. Everything else may change.
+``evaluation``, ``training`` and ``rl`` list in ``__all__``. Everything else may change.
 """
 
 from . import layers, objectives, stages, surfaces

@@ -135,7 +135,7 @@ def test_the_public_names_are_those_of_the_architecture_page():
     rows = re.findall(
         r"^\| `(irstorch[\w.]*)` \|(.*)", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.M
     )
-    assert len(rows) == 7
+    assert len(rows) == 8
     for module, names in rows:
         assert set(re.findall(r"`(\w+)`", names)) == set(importlib.import_module(module).__all__)
 

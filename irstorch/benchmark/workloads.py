@@ -26,7 +26,7 @@ class Workload(NamedTuple):
 
     Attributes:
         batch: The default on a CPU, for about a second of work.
-        tolerance: Of the mean rate, between two devices. Rounding can decide between two starts or two probes.
+        tolerance: Of the mean rate, between two devices. Rounding can decide between two probes.
     """
 
     setting: str

@@ -81,8 +81,8 @@ class Geometry:
         for name, low in (("exponent", 0), ("extra_loss_db", -100), ("k_factor", 0)):
             checked[name] = checks.per_link(name, getattr(self, name), low)
         speeds = (self.speed_mps,) * 2 if isinstance(self.speed_mps, Real | str) else self.speed_mps
-        low, high = checks.interval("speed_mps", speeds, 0, _FASTEST_MPS)
-        checked["speed_mps"] = low if low == high else (low, high)
+        slowest, fastest = checks.interval("speed_mps", speeds, 0, _FASTEST_MPS)
+        vars(self)["speed_mps"] = slowest if slowest == fastest else (slowest, fastest)
         checks.positive("frame_s", self.frame_s)
         for name, value in checked.items():
             object.__setattr__(self, name, value)

@@ -57,8 +57,8 @@ class Comparison(Tabular):
             ``none``.
         parameters: Each model's trained weights.
         reduced: The models that are smaller copies of published networks.
-        frame_rates: On tracks, the ``[N, T]`` rates of all frames. The other arrays then hold each track's mean
-            over the frames from ``warmup_frames`` on, and a track with an outage in any has no objective.
+        frame_rates: On tracks, the ``[N, T]`` rates of all frames. The other arrays then hold each track's
+            mean from frame ``warmup_frames`` on, and a track with an outage in any has no objective.
             The times are for one frame, and the designs have a row for each.
     """
 

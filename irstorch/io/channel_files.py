@@ -94,8 +94,8 @@ def load_channels(
             ``r`` (RX antenna), ``m`` (element) and ``z``. An axis that is left out has length one, or is
             shared. Nothing is conjugated.
         conjugate: The arrays that are stored conjugated.
-        frames: Return tracks of this length: consecutive samples or groups, or the first so many frames of each
-            stored track.
+        frames: Return tracks of this length: consecutive samples or groups, or the first so many frames of
+            each stored track.
 
     Returns:
         A ``Channel`` or a ``DenseChannel``; with ``users``, or with a users axis, a ``MultiUserChannel``;

@@ -65,13 +65,13 @@ class Mobility(nn.Module):
         """
         index = (uniforms[:, 0] * self.seen.clamp(1, _EXAMPLES)).long().clamp_max(_EXAMPLES - 1)
         known, trained = self.examples[index].to(guess.dtype), self.seen > 0
-        spread = (4 * uniforms[:, 2] - 2).exp()
+        spread = (4 * uniforms[:, 2] - 2).exp()  # 17 dB each way
         return known[:, :2].where(trained, uniforms[:, :2] - 0.5), known[:, 2].exp().where(
             trained, guess[:, None] * spread
         )
 
     def nll(self, wave: Wave) -> Tensor:
-        """The mean negative log-likelihood of ``[B, T]`` frames under the filters. Training also keeps them."""
+        """The mean negative log-likelihood of ``[B, T]`` frames under the filters. Training keeps some."""
         amplitude = linalg.norm(wave.gains) * math.prod(self.shape)
         scattered = linalg.energy(wave.residual.flatten(2)) * math.prod(self.shape)
         valid = amplitude.square() > _LEAST_SHARE * (amplitude.square() + scattered)

@@ -43,7 +43,7 @@ class SiteFeed(nn.Module):
 
     @torch.no_grad()
     def wave_of(self, ti: Tensor, ir: Tensor) -> Wave:
-        """The strongest plane wave of ``[B, K, M, Nt]`` and ``[B, K, Nr, M]`` links. Training also learns them."""
+        """The strongest plane wave of ``[B, K, M, Nt]`` and ``[B, K, Nr, M]`` links. Training learns too."""
         if self.training:
             self.batches += 1
             rows = linalg.normalized(_unit_scale(ti).flatten(1)).view(-1, ti.shape[3])

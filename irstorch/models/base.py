@@ -32,7 +32,7 @@ class Model(nn.Module):
     _projection: Callable[[Any, Bound], Any] | None = None  # for a model that knows only the ideal surface
 
     def forward(self, channel: ChannelLike | GroupLike | Tracks, system: System) -> Any:
-        """A ``Design``, or for groups of users a ``MultiUserDesign``. For tracks it begins with ``[B, T]``."""
+        """A ``Design``, or for groups a ``MultiUserDesign``. For tracks it begins with ``[B, T]``."""
         if isinstance(channel, Tracks):
             return self._on_tracks(channel, system)
         checks.integer("the users of a group", users_of(channel) or 1, 1, MAX_USERS)

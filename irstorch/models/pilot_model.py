@@ -210,7 +210,7 @@ def has_memory(model: nn.Module) -> bool:
     return isinstance(model, Model) and model.has_memory
 
 
-def check_memory(memory: Any, kind: type, link: Link) -> None:
+def check_memory(memory: Any, kind: type[tuple[Any, ...]], link: Link) -> None:
     """Refuse what is neither ``None`` nor a memory of this ``kind`` for the batch of ``link``."""
     if memory is None:
         return

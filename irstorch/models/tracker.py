@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,7 +62,7 @@ class Tracker(PilotModel):
             checks.integer("particles", particles, 16, 1 << 20),
         )
         link = {"slots": slots, "symbols": symbols, "feedback": feedback}
-        self.arguments = {"system": sizes_of(system), **link, "particles": particles}
+        self.arguments: dict[str, Any] = {"system": sizes_of(system), **link, "particles": particles}
         self.feed, self.mobility = SiteFeed(system.tx_elements, system.irs), Mobility(system.irs)
 
     @torch.no_grad()

@@ -43,7 +43,7 @@ class TwoTimescale(Model, HasObjective):
         self,
         interval: int | None = None,
         steps: int = 60,
-        starts: int = 8,
+        starts: int = 24,
         objective: str | Objective = "sum_rate",
     ) -> None:
         super().__init__()
@@ -89,7 +89,8 @@ class TwoTimescale(Model, HasObjective):
             "TwoTimescale sets the surface from past frames, so it needs tracks: set data.frames"
         )
 
-    design_group = design
+    def design_group(self, group: Any) -> Any:
+        return self.design(group)
 
     def _through_frames(self, tracks: Tracks, system: System) -> Any:
         doubling = (2**n for n in range((tracks.frames - 1).bit_length()))

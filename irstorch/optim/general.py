@@ -1,5 +1,6 @@
 """The searches for any problem: from designs for its surrogate to a local optimum, by autograd."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..numerics.draws import Streams
 from ..numerics.per_channel import Best, best_of, ranked
 from ..physics.binding import absorbed, bind, unbound
 from ..physics.design import AnyDesign
@@ -36,10 +38,7 @@ class Config(NamedTuple):
     last_step_scale: float = 0.3  # after a search among discrete settings, there is little left to mend
     quick_rotations: int = 4
     quick_coordinate_steps: int = 2
-    scenario_rounds: tuple[tuple[int, int], ...] = (
-        (15, 1),
-        (30, 3),
-    )  # as adam_rounds; the first takes all starts
+    scenario_rounds: tuple[tuple[int, int], ...] = ((30, 1), (40, 4))  # the first takes all starts
 
 
 CONFIG = Config()
@@ -89,14 +88,18 @@ def quick_search(problem: Problem, steps: int, move: Callable[[State], Tensor] =
 
 @torch.no_grad()
 def shared_surface_search(problem: Problem, steps: int, starts: int) -> Variables:
-    """Return the best variables for a problem with many scenarios, from the surfaces that suit single ones."""
+    """Return the best variables for a problem with many scenarios.
+
+    Half of the starts are surfaces that suit single scenarios, and the others are random.
+    """
     surrogate, scenarios = Surrogate(problem), problem.scenarios
-    designs = surrogate.quick_designs()
-    pool = []
-    for start in range(min(starts, scenarios * len(designs))):
-        phases, scenario = designs[start % len(designs)], scenarios - 1 - start * scenarios // starts
-        irs = phases.irs[scenario::scenarios].repeat_interleave(scenarios, 0)
-        pool.append(surrogate.start(phases._replace(irs=irs)))
+    designs, pool = surrogate.quick_designs(), []
+    streams = Streams.numbered(torch.arange(starts, device=designs[0].irs.device), "scenarios")
+    for start, turns in enumerate(streams.uniform("irs", problem.system.irs_elements).to(designs[0].irs)):
+        own = designs[start // 2 % len(designs)].irs[scenarios - 1 - start * scenarios // starts :: scenarios]
+        irs = (2 * math.pi * turns).expand_as(own) if start % 2 else own
+        # The last design serves all users, and an ascent drops those that it should.
+        pool.append(surrogate.start(designs[-1]._replace(irs=irs.repeat_interleave(scenarios, 0))))
     rounds = [Round(_centered(adam), min(steps, length), count) for length, count in CONFIG.scenario_rounds]
     best = best_of(multistart(problem, pool, *rounds))
     best = coordinate_search(problem, problem.centered(best.at), min(steps, CONFIG.coordinate_steps))

@@ -52,7 +52,7 @@ def check_design(
     """
     if isinstance(channel, Tracks):
         design, (channel, system) = flat_design(design, channel), flattened(channel, system)
-    if found := violations(design, system, channel):  # type: ignore[arg-type]
+    if found := violations(design, system, channel):
         raise ValueError(f"the design is infeasible. {'; '.join(map(str, found))}")
 
 

@@ -79,7 +79,7 @@ def by_track(batch: Batch, frames: int) -> Batch:
 
 
 def flattened(channel: Any, system: System) -> tuple[Any, System]:
-    """Tracks as an ordinary channel, with each track's power for all of its frames. Others stay as they are."""
+    """Tracks as an ordinary channel, with each track's power for all of its frames. Others stay."""
     if not isinstance(channel, Tracks):
         return channel, system
     if has_many_powers(system):

@@ -27,16 +27,17 @@ from .kalman import DEGREES_OF_FREEDOM, Gaussian, Noises, wrapped
 class Config(NamedTuple):
     """All were chosen by the rate on validation tracks, at one and two slots. Lengths are in beamwidths."""
 
-    reborn_share: float = 0.125  # of the particles, which are drawn from the prior in each frame
-    reborn_weight: float = 0.005  # the probability that they stand for: that the user is lost
+    reborn_share: float = 0.3  # of the particles, which are drawn from the prior in each frame
+    reborn_weight: float = 0.02  # the probability that they stand for: that the user is lost
+    tempering: float = 0.5  # resampling follows this power of the weights, which keeps unlikely hypotheses
     kernel_width: float = 0.2  # by which a draw from the prior leaves its training example
-    amplitude_spread: float = 0.2  # of such a draw, relative
-    roughening: float = 0.03  # added to each step, so that resampled particles part again
-    grid_error: float = 0.02  # the share of a slot's energy that counts as noise, as no particle is exact
-    blockage: tuple[float, float] = (0.01, 0.15)  # the probabilities that one begins and ends in a frame
-    blocked_power: float = 0.01  # the mean share of the power that passes one
-    probe_beams: int = 3  # likely users whose beams are summed in a probe
-    probe_offset: float = 0.25  # of each, since a beam's peak tells nothing of the direction
+    amplitude_spread: float = 0.12  # of such a draw, relative
+    roughening: float = 0.08  # added to each step, so that resampled particles part again
+    grid_error: float = 0.04  # the share of a slot's energy that counts as noise, as no particle is exact
+    blockage: tuple[float, float] = (0.002, 0.15)  # the probabilities that one begins and ends in a frame
+    blocked_power: float = 0.003  # the mean share of the power that passes one
+    probe_beams: int = 6  # likely users whose beams are summed in a probe
+    probe_offset: float = 0.35  # of each, since a beam's peak tells nothing of the direction
     probe_candidates: int = 4
     draws: int = 48  # from the posterior, on which a beam is chosen
     beam_steps: int = 2
@@ -102,10 +103,11 @@ class FrameFilter:
         zeros = torch.zeros_like(self._mean)
         self._match, self._energy, self._slots = zeros + 0j, zeros, 0
         self._clear, self._blocked = (1 - particles.blocked).log(), particles.blocked.log()
-        self._log_clear, self._by_moduli = self._clear, []
+        self._log_clear = self._clear
+        self._by_moduli: list[Tensor] = []
 
     def probe(self) -> Tensor:
-        """``[B, M]`` phases: of several sums of likely users' beams, the one whose reading is least certain."""
+        """``[B, M]`` phases: of a few sums of likely users' beams, that whose reading is least certain."""
         label, count, beams = ("probe", self._slots), CONFIG.probe_candidates, CONFIG.probe_beams
         frequencies, amplitude = self._draws(label)
         aims = frequencies[:, : count * beams] + CONFIG.probe_offset * self._beamwidth * self._normal(
@@ -132,7 +134,7 @@ class FrameFilter:
         self._clear = self._clear - noise.log() - power / noise
         faint = 1 + CONFIG.blocked_power * self._mean.square() * (gain + self._noises.clutter)
         self._blocked = self._blocked - faint.log() - power / faint
-        # With log I0(x) = x + log i0e(x), the integrand is Gaussian in a, but for a factor that varies slowly.
+        # With log I0(x) = x + log i0e(x), the integrand is Gaussian in a, but for a slow factor.
         size, shrink = self._match.abs(), 1 + 2 * self._energy * self._variance
         exponent = (
             2 * size * (self._mean + size * self._variance) - self._energy * self._mean.square()
@@ -142,7 +144,7 @@ class FrameFilter:
         self._log_clear = self._clear + exponent - shrink.log() / 2 + slow
 
     def beam(self, symbols: int) -> Tensor:
-        """``[B, M]`` phases that raise the mean of ``log(1 + SNR)`` over the posterior, from its best beam."""
+        """``[B, M]`` phases that raise the posterior mean of ``log(1 + SNR)``, from the best beam on."""
         frequencies, amplitude = self._draws("data")
         waves = response(self._shape, frequencies)
         snr = (amplitude / waves.shape[2]).square()[:, None] / symbols
@@ -166,15 +168,18 @@ class FrameFilter:
         return particles._replace(log_weights=log_weights, amplitude=amplitude, blocked=blocked)
 
     def _draws(self, label: object) -> tuple[Tensor, Tensor]:
-        """The frequencies and amplitudes of draws from the posterior so far, in no order."""
-        log_weights = self._particles.log_weights + torch.logaddexp(self._log_clear, self._blocked)
+        """The frequencies and amplitudes of draws from the posterior so far, in no order.
+
+        They are given that the link is clear, since no beam would help a blocked one.
+        """
+        log_weights = self._particles.log_weights + self._log_clear
         index = _quantiles(log_weights, self._uniform((label, "draws"), CONFIG.draws))
         return linalg.take_rows(self._particles.frequencies, index), self._mean.gather(1, index)
 
     def _moved(self, last: Particles, count: int) -> Particles:
         """Systematic resampling, and a step from the motion model."""
         levels = (linalg.numbers(count, self._scale) + self._uniform("resampling", 1)) / count
-        index = _quantiles(last.log_weights, levels)
+        index = _quantiles(CONFIG.tempering * last.log_weights, levels)
         last = map_tensors(last, lambda x: x.gather(1, index) if x.ndim == 2 else linalg.take_rows(x, index))
         noises = self._noises_of(last.frequencies, last.amplitude.mean)
         jitter = noises.jitter + (CONFIG.roughening * self._beamwidth).square()
@@ -185,7 +190,7 @@ class FrameFilter:
         )
         begins, ends = CONFIG.blockage
         return Particles(
-            torch.full_like(last.log_weights, math.log((1 - CONFIG.reborn_weight) / count)),
+            ((1 - CONFIG.tempering) * last.log_weights).log_softmax(1) + math.log(1 - CONFIG.reborn_weight),
             wrapped(last.frequencies + step),
             last.velocity.observed(step, jitter).widened(noises.acceleration),
             last.amplitude.widened(noises.drift * last.amplitude.mean.square()),

@@ -21,7 +21,7 @@ class Wave(NamedTuple):
 
 
 def strongest_wave(cascade: Tensor, shape: tuple[int, int]) -> Wave:
-    """Fit ``[B, n, M]`` values across an array of this shape by one direction, with a gain for each output."""
+    """Fit ``[B, n, M]`` values across an array of this shape by one direction, with ``n`` gains."""
     sides = [side * _OVERSAMPLING if side > 1 else 1 for side in shape]
     power = linalg.abs2(torch.fft.fft2(cascade.unflatten(2, shape), sides)).sum(1).flatten(1)
     peak = power.argmax(1, keepdim=True)

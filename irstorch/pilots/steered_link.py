@@ -33,8 +33,8 @@ class SteeredLink(PilotReceiver):
         system = link.system
         if not can_steer(system):
             raise ValueError(
-                f"{model} steers the IRS alone, so it needs streams=1 and an RX with a chain for each antenna, "
-                "as in system=single_antenna"
+                f"{model} steers the IRS alone, so it needs streams=1 and an RX with a chain for each "
+                "antenna, as in system=single_antenna"
             )
         self._beam = beams_from_phases(beam.to(link.dtype), system).expand(self.samples, -1, -1)
         self._combiner = full_beams(system.rx_elements, system, self.scale).expand(self.samples, -1, -1)
@@ -43,7 +43,7 @@ class SteeredLink(PilotReceiver):
         self._received: list[Tensor] = []
 
     def read(self, phases: Tensor) -> tuple[Tensor, Tensor]:
-        """Spend a slot on ``[B, M]`` phases. It returns the coefficients that were set, and the ``[B]`` reading.
+        """Spend a slot on ``[B, M]`` phases, for the coefficients that were set and the ``[B]`` reading.
 
         A reading has noise of power one. Of several outputs, the noise of all others is taken out.
         """

@@ -83,8 +83,8 @@ class BeamformingVectorEnv(VectorEnv):
         """``policy`` as a model, for ``compare`` and for training.
 
         Args:
-            policy: An agent with ``predict``, as in Stable-Baselines3; or a function from ``[B, n]`` tensors of
-                observations to actions. Through an ``nn.Module``, the model is differentiable.
+            policy: An agent with ``predict``, as in Stable-Baselines3; or a function from ``[B, n]`` tensors
+                of observations to actions. Through an ``nn.Module``, the model is differentiable.
         """
         return model_of(policy, self._interface)
 
@@ -112,7 +112,10 @@ class BeamformingVectorEnv(VectorEnv):
         design = self._interface.design(torch.from_numpy(actions), self._given, system)
         rewards = values_of(self._objective, design, truth, system).double().numpy()
         everyone, ended = np.ones(self.num_envs, bool), self._frame + 1 == self._tracks[0].frames
-        info = {"rate": spectral_efficiency(design, truth, system).double().numpy(), "_rate": everyone}
+        info: dict[str, Any] = {
+            "rate": spectral_efficiency(design, truth, system).double().numpy(),
+            "_rate": everyone,
+        }
         if not ended:
             self._frame += 1
             return self._observe(), rewards, ~everyone, ~everyone, info

@@ -28,8 +28,8 @@ _SCALING_SAMPLES = 256  # of the training split, whose mean power scales the obs
 class Interface(nn.Module):
     """The maps between channels and an agent's vectors, for one system.
 
-    An observation holds the real and imaginary parts of ``H_tr``, ``H_ti`` and ``H_ir``, or of the pilots that
-    fixed random probes receive. Each has unit mean power on training channels.
+    An observation holds the real and imaginary parts of ``H_tr``, ``H_ti`` and ``H_ir``, or of the pilots
+    that fixed random probes receive. Each has unit mean power on training channels.
 
     An action holds those of the IRS coefficients. With ``precoder`` it goes on with the ``[K, Nt, U Ns]``
     digital precoder, and the combiners of users with more antennas than streams. Any values give a feasible
@@ -127,8 +127,8 @@ class Interface(nn.Module):
             _is_digital(system) and feedback == "coherent" and pilots["slots"] > 1
         ):
             raise ValueError(
-                "an agent that sets the IRS alone from pilots leaves the beams to a last slot, which needs fully "
-                "digital arrays, coherent feedback and two slots or more; or let it set them, with precoder=True"
+                "an agent that sets the IRS alone from pilots leaves the beams to a last slot, which needs "
+                "fully digital arrays, coherent feedback and two slots; or let it set them: precoder=True"
             )
         with torch.random.fork_rng(devices=()):
             torch.manual_seed(0)

@@ -54,7 +54,7 @@ def test_angles_delays_and_phases_follow_one_geometry():
     steps = users.diff(dim=1)
     close(steps, steps[:, :1].expand_as(steps), 0, atol=1e-9)
     assert 0.25 < steps.norm(dim=2).min() < 0.4 < 0.8 < steps.norm(dim=2).max() < 1
-    # Two frames' rays meet at the scatterer. All later ones must point at it, over lengths that fit the delays.
+    # Two frames' rays meet at the scatterer. Later ones must point at it, over lengths that fit the delays.
     rays = torch.stack([toward[:, 0, 1:], -toward[:, 1, 1:]], 3)
     reach = torch.linalg.lstsq(rays, steps[:, :1, :, None].expand(-1, 7, -1, -1)).solution[..., 0, :]
     lines = (users[:, :1] + reach * toward[:, 0, 1:])[:, None] - users[:, :, None]

@@ -8,11 +8,10 @@ import torch
 from scipy import stats
 
 import irstorch as it
+from benchmarks.moving_users import SYSTEM, NumPyLink, as_tracks, cascades, shares, trained_tracker
 from irstorch.evaluation import compare, sweep
 from irstorch.models.registry import MODELS
-from tests import moving_users
 from tests.helpers import SMALL, build, close, rate, results, sample
-from tests.moving_users import SYSTEM, Testbed, as_tracks, cascades, shares
 
 MOVING = it.SyntheticChannels(it.Geometry(speed_mps=5, frame_s=1e-4), frames=4, dtype=torch.float64)
 
@@ -20,7 +19,7 @@ MOVING = it.SyntheticChannels(it.Geometry(speed_mps=5, frame_s=1e-4), frames=4, 
 @pytest.fixture(scope="module")
 def tracker():
     torch.manual_seed(0)
-    return moving_users.trained_tracker(particles=512)
+    return trained_tracker(cascades(600, 12, seed=1), 80)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -72,7 +71,7 @@ def test_one_set_of_weights_follows_users_behind_an_independent_link(tracker, sl
 
 @pytest.mark.parametrize("kind", ["total", "20_db", "another_user"])
 def test_it_finds_the_user_again(tracker, kind):
-    cascade = cascades(24, 32, seed=8)
+    cascade = cascades(64, 32, seed=8)
     if kind == "another_user":
         cascade[:, 20:] = np.roll(cascade[:, 20:], 1, 0)
     else:
@@ -114,7 +113,7 @@ def test_it_learns_the_feed_of_an_array_and_combines_at_the_rx():
 @pytest.mark.parametrize("model", [it.Tracker(SYSTEM, particles=16), it.NeighbourSearch()], ids=type)
 def test_a_foreign_memory_and_a_link_that_does_not_fit_are_refused(model):
     def link(users):
-        return Testbed(cascades(users, 1, 0)[:, 0], 2, 64, "coherent", np.random.default_rng(0))
+        return NumPyLink(cascades(users, 1, 0)[:, 0], 2, 64, "coherent", np.random.default_rng(0))
 
     memory = model.track(link(3))[1]
     with pytest.raises(ValueError, match="memory is of a batch of 3 users, and the link has 2"):
@@ -136,7 +135,7 @@ def test_a_model_without_a_memory_acquires_anew():
 def test_the_commands_learn_from_a_file_of_matrices(command, refusal):
     tracks = as_tracks(cascades(200, 14, seed=1))
     np.savez("site.npz", H_tr=tracks.flat().tr, H_ti=tracks.flat().ti[:1], H_ir=tracks.flat().ir)
-    data = "data=file data.path=site.npz system.snr_db=0".split()
+    data = ["data=file", "data.path=site.npz", "system.snr_db=0"]
     assert "do not fill whole tracks" in refusal("train", "+experiment=tracking", *data, "data.frames=9")
     assert "set data.frames" in refusal("train", "+experiment=tracking", *data)
     data += ["data.frames=14", "data.warmup_frames=8"]
@@ -150,7 +149,13 @@ def test_the_commands_learn_from_a_file_of_matrices(command, refusal):
     )
     rates = {row["model"]: float(row["rate"]) for row in results("run")}
     assert rates["neighbours"] < 0.9 * rates["subspace"] < 0.95 * rates["subspace"] < rates["learned"]
-    saving = "save.rates=true save.designs=true save.channels=true data.split=test output_dir=out".split()
+    saving = [
+        "save.rates=true",
+        "save.designs=true",
+        "save.channels=true",
+        "data.split=test",
+        "output_dir=out",
+    ]
     command(
         "evaluate",
         *data,
@@ -181,7 +186,8 @@ def test_the_shipped_tracker_on_its_task(command):
 
 @pytest.mark.parametrize("users", [None, 2])
 def test_a_model_with_csi_trains_on_tracks(users, command):
-    small = "system.tx=[2,2] system.rx=[2,2] system.irs=[2,2] system.streams=1 data.samples=2 validation_samples=2"
+    small = "system.tx=[2,2] system.rx=[2,2] system.irs=[2,2] system.streams=1"
+    small += " data.samples=2 validation_samples=2"
     time = ["data.frames=3", "data.correlation=0.9", "data.delay_frames=1", *["data.users=2"] * bool(users)]
     command("train", *small.split(), *time, "data.batch_size=2", "trainer.max_steps=2", "output_dir=run")
     assert results("run")[-1]["csi"] == "estimate"
