@@ -10,6 +10,7 @@ RECIPE_active := $(PILOTS)
 RECIPE_active_munich := $(PILOTS) data=munich_site data.block_direct=true system.power_dbm=30
 RECIPE_site_codebook := $(RECIPE_active_munich) model=site_codebook
 RECIPE_active_rician_site := +experiment=rician_site trainer.max_steps=300 trainer.val_check_interval=100
+RECIPE_active_tracking := $(PILOTS) system=tracking data=tracking pilots.slots=2 data.samples=32 validation_samples=16 trainer.val_check_interval=300
 RECIPE_active_two_hop := +experiment=two_hop
 # A network's weights are named NETWORK-TASK-SLOTS. These change its recipe.
 MUNICH := +model.adaptive=true teacher=subspace trainer.max_steps=2400 trainer.val_check_interval=600
@@ -68,6 +69,8 @@ figures: $(READY)
 	  cp $(FIGURES)/$$sweep/$$sweep.png $(FIGURES)/$$sweep/$$sweep.pdf docs/figures/; \
 	  cut -d, -f1-8,10- $(FIGURES)/$$sweep/results.csv > docs/figures/$$sweep.csv; \
 	done
+	$(RUN) evaluate.py task=tracking output_dir=$(FIGURES)/tracking $(ARGS)
+	cp $(FIGURES)/tracking/rate_over_time.png docs/figures/tracking.png
 	$(RUN) -m benchmarks.surfaces docs/figures/surfaces
 	$(RUN) examples/near_field_map.py docs/figures/near_field_map.png
 
@@ -94,12 +97,12 @@ study: $(READY)
 	$(RUN) -m benchmarks.two_timescale
 	$(RUN) -m benchmarks.groups $(ARGS)
 
-weights: $(addprefix weights-,residual unfolded multiuser general active active_munich active_two_hop active_rician_site site_codebook) $(NETWORKS)
+weights: $(addprefix weights-,residual unfolded multiuser general active active_munich active_two_hop active_rician_site active_tracking site_codebook) $(NETWORKS)
 
 weights-residual weights-unfolded weights-multiuser weights-general: weights-%: $(READY)
 	OMP_NUM_THREADS=1 $(RUN) -m tools.train_refiners $*
 
-weights-active weights-active_munich weights-active_two_hop weights-active_rician_site weights-site_codebook: weights-%: $(READY)
+weights-active weights-active_munich weights-active_two_hop weights-active_rician_site weights-active_tracking weights-site_codebook: weights-%: $(READY)
 	OMP_NUM_THREADS=1 $(RUN) train.py $(RECIPE_$*) output_dir=outputs/weights/$* overwrite=true
 	$(RUN) tools/export_weights.py outputs/weights/$*/checkpoints/best.ckpt $*
 

@@ -45,11 +45,11 @@ def main() -> None:
     tracker = trained_tracker(training, 200)
     neighbours = irstorch.NeighbourSearch(training=as_tracks(training[:, :1]).flat())
 
-    def row(name: str, cascade: np.ndarray, link: dict[str, Any], first: Any = tracker) -> list[str]:
+    def row(name: str, cascade: np.ndarray, link: dict[str, Any]) -> list[str]:
         start = 20 if name.startswith("From five") else WARMUP
         cells = (
             shares(model, cascade, slots, **link)[start:].mean()
-            for model in (first, neighbours)
+            for model in (tracker, neighbours)
             for slots in (1, 2)
         )
         return [name, *(f"{100 * share:.0f}" for share in cells)]
@@ -58,7 +58,11 @@ def main() -> None:
     print_table(
         "Percent of the rate with perfect CSI", header, (row(*condition) for condition in conditions())
     )
-    print(row("The tracker untrained", *next(conditions())[1:], irstorch.Tracker(SYSTEM))[:3])
+    usual = next(conditions())[1]
+    for slots in (1, 2):
+        untrained = shares(irstorch.Tracker(SYSTEM), usual, slots)[WARMUP:].mean()
+        anew = shares(tracker, usual[:, WARMUP::2].reshape(-1, 1, usual.shape[2]), slots)[0]
+        print(f"With {slots} slots: {untrained:.0%} untrained, and {anew:.0%} trained but with no memory")
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ LEARNING_RATES = {"ppo": 1e-3, "backpropagation": 3e-3}
 
 
 class Batched(VecEnv):
-    """Stable-Baselines3 has its own interface for vector environments."""
+    """Stable-Baselines3's own kind of vector environment, which starts anew in an episode's last step."""
 
     def __init__(self, env: BeamformingVectorEnv) -> None:
         self.env = env
@@ -95,7 +95,7 @@ def by_backpropagation(env: BeamformingVectorEnv, seconds: float, learning_rate:
 
 
 def main(seconds: float) -> None:
-    env = BeamformingVectorEnv(BATCH, SOURCE, SYSTEM)
+    env = BeamformingVectorEnv(BATCH, SOURCE, SYSTEM, autoreset_mode="SameStep")
     models = {
         "random_irs": irstorch.RandomIRS(0),
         "untrained": by_ppo(env, 0, LEARNING_RATES["ppo"]),

@@ -14,7 +14,8 @@ from .channels.rician import Rician
 from .channels.rician_site import RicianSite
 from .channels.saleh_valenzuela import SalehValenzuela
 from .channels.sounder import Link, Sounder
-from .channels.sources import StoredChannels, SyntheticChannels
+from .channels.stored_source import StoredChannels
+from .channels.synthetic_source import SyntheticChannels
 from .channels.tr38901 import TR38901
 from .channels.two_hop import TwoHop
 from .compat.module_paths import keep_old_paths as _keep_old_paths

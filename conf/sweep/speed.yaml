@@ -1,7 +1,7 @@
 # @package _global_
 # Tracking with two slots a frame. The tracker's weights are those for 1 to 15 m/s.
 defaults:
-  - override /model: [active, neighbours, tracker, subspace]
+  - override /model: [active_tracking, neighbours, tracker, subspace]
   - override /system: tracking
   - override /data: tracking
 
@@ -13,6 +13,6 @@ sweep:
   scale: linear
 
 data:
-  samples: 200
+  samples: 100
 pilots:
   slots: 2

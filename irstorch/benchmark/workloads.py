@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..channels.rician_site import RicianSite
-from ..channels.sources import SyntheticChannels
+from ..channels.synthetic_source import SyntheticChannels
 from ..models.checkpoints import pretrained
 from ..models.registry import MODELS, WITH_WEIGHTS
 from ..numerics.devices import is_out_of_memory

@@ -130,7 +130,7 @@ class Geometry:
         steady, shifts = streams.steady(), (moved, None, moved)
         links = (self._link(steady, i, *ends[i], behind, wavelength, shifts[i]) for i in range(3))
         channel = Channel(*links).to(dtype=dtype)
-        if self.reaches_behind():
+        if self.reaches_behind() or moved is not None:
             channel = with_user_sides(channel, Sides(behind, both_faces=True))
         return channel if system is None else on_serving_face(channel, system)
 
@@ -155,7 +155,7 @@ class Geometry:
         return self._behind(self.positions(streams))
 
     def reaches_behind(self) -> bool:
-        """Whether any user can stand behind the IRS."""
+        """Whether any user can start behind the IRS."""
         parts = zip(self._normal, self._center, self.irs_position_m, self.user_region_m, strict=True)
         return sum(n * (middle - irs) - abs(n) * side / 2 for n, middle, irs, side in parts) < -1e-9
 

@@ -13,7 +13,8 @@ from torch import nn
 
 from ..evaluation.comparison import choose_batch_size, evaluating
 from ..evaluation.plans import Setting
-from ..models.pilot_model import design_of, fitted_to
+from ..models.pilot_model import fitted_to
+from ..models.tracking import design_of
 from ..numerics import checks
 from ..physics.design import check_shapes
 from ..physics.system import System

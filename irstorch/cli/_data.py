@@ -14,7 +14,9 @@ from ..channels.geometry import Geometry
 from ..channels.rician import Rician
 from ..channels.rician_site import RicianSite
 from ..channels.saleh_valenzuela import SalehValenzuela
-from ..channels.sources import ChannelSource, StoredChannels, SyntheticChannels
+from ..channels.sources import ChannelSource
+from ..channels.stored_source import StoredChannels
+from ..channels.synthetic_source import SyntheticChannels
 from ..channels.tr38901 import TR38901
 from ..channels.two_hop import TwoHop
 from ..evaluation.comparison import count_samples

@@ -51,7 +51,7 @@ def evaluate(job: Job) -> None:
     config["models"] = lineup.specs(config)
     config.pop("model", None)
     claim("evaluate", job.folder, config, _identity(config, plan, lineup), plan.name or "distribution", True)
-    if plan.name == "correlation":
+    if plan.name == "correlation" and "data.correlation" not in str(config["sweep"].get("key")):
         if is_first_rank():
             run_correlation(plan, job.folder, figure["style"])
     else:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..io.channel_files import holds_tracks
 from ..io.disk import PathLike, digest
 from ..models.checkpoints import model_of, read_checkpoint, shipped_weights
 from ..models.multiuser import MultiUserRefiner
@@ -43,6 +44,7 @@ class Lineup:
         self._built: dict[str, nn.Module] = {}
         self._channel_file = _data.data_digest(job.config)
         self.weights: list[str] = []
+        self._trained_on_this_file: dict[PathLike, dict[str, Any]] = {}
         if left_out := [name for name in self._asked(job.config) if name not in self.specs(job.config)]:
             reason = "as they serve one user" if grouped else "for want of angles"
             say(f"Left out, {reason}: {', '.join(left_out)}")
@@ -76,6 +78,8 @@ class Lineup:
             if name not in self._built:
                 self._built[name] = self._load(path, kind, config)
             models[name] = self._built[name]
+        for what, run in self._trained_on_this_file.items():
+            _warn_of_other_tracks(what, run, config)
         if not models:
             raise ValueError("the list of models is empty; name one with model=, or give a checkpoint=")
         budget = _data.pilot_settings(config, models.values())
@@ -136,6 +140,7 @@ class Lineup:
         record = checkpoint["irstorch"]
         if self._channel_file and record.get("run", {}).get("channel_file") == self._channel_file:
             _warn_of_training_users(name or path, record["run"], config)
+            self._trained_on_this_file[name or path] = record["run"]
         self.weights.append(digest(path))
         return model_of(checkpoint, path, None if record["model"] else _class_for(record["class"], kind))
 
@@ -210,4 +215,18 @@ def _warn_of_training_users(what: PathLike, run: dict[str, Any], config: Mapping
         warn(
             f"{what} was trained on users of this file; "
             f"data.split=test 'data.fractions={then}' keeps to the others"
+        )
+
+
+def _warn_of_other_tracks(what: PathLike, run: dict[str, Any], config: Mapping[str, Any]) -> None:
+    """Splits keep tracks whole, so they change with the way in which a file's samples are cut into tracks."""
+
+    def cut(data: Mapping[str, Any]) -> str:
+        users = f" data.users={data['users']}" if data.get("frames") and data.get("users") else ""
+        return f"data.frames={data.get('frames') or 'null'}{users}"
+
+    then, now = cut(run["config"]["data"]), cut(config["data"])
+    if then != now and not holds_tracks(config["data"]["path"]):
+        warn(
+            f"{what} was trained on this file with {then}; other tracks put training users in the test split"
         )

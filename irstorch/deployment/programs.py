@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._subclasses import FakeTensor
 from torch.utils import _pytree
 
 from ..physics.channel import Channel, DenseChannel, map_tensors, tensors_of
@@ -35,7 +36,13 @@ def export(module: nn.Module, *inputs: Any) -> "torch.export.ExportedProgram":
         shapes: Any = torch.export.ShapesCollection()
         for tensor in tensors_of(examples):
             shapes[tensor] = {0: torch.export.Dim.DYNAMIC}
-        return torch.export.export(_WithSystem(module, system), examples, dynamic_shapes=shapes, strict=True)
+        bound = _WithSystem(module, system)
+        program = torch.export.export(bound, examples, dynamic_shapes=shapes, strict=True)
+    if any(isinstance(value, FakeTensor) for value in program.constants.values()):
+        raise ValueError(
+            "the module or the surface reads a NumPy array, whose values a graph loses; use a tensor"
+        )
+    return program
 
 
 def require_one_power(system: System) -> None:

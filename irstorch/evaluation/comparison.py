@@ -10,12 +10,10 @@ from tqdm import tqdm
 
 from ..channels.geometry import Geometry
 from ..channels.saleh_valenzuela import SalehValenzuela
-from ..channels.sources import ChannelSource, StoredChannels, needs_angles
-from ..models.pilot_model import (
-    PilotModel,
-    design_of,
-    fitted_to,
-)
+from ..channels.sources import ChannelSource, needs_angles
+from ..channels.stored_source import StoredChannels
+from ..models.pilot_model import PilotModel, fitted_to
+from ..models.tracking import design_of
 from ..numerics import checks
 from ..numerics.devices import fitting_count, in_pieces
 from ..numerics.limits import require_memory

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..channels.sounder import Sounder
-from ..models.pilot_model import has_memory, link_for
+from ..models.pilot_model import link_for
+from ..models.tracking import has_memory
 from ..physics.system import System
 
 _SCRAMBLE_NEPERS = 2.0  # the spread of the random gains, wide enough to change any choice among beams

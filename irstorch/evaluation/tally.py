@@ -9,12 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from ..models.expert import Expert
-from ..models.pilot_model import (
-    errors_of,
-    estimates,
-    flat_design_for,
-    input_for,
-)
+from ..models.pilot_model import errors_of, estimates, input_for
+from ..models.tracking import flat_design_for
 from ..numerics.devices import synchronize
 from ..physics.channel import Channel, concatenate, map_tensors, tensors_of
 from ..physics.constraints import Violation, violations

@@ -112,7 +112,7 @@ TASKS = {
     "tracking": Task(
         "One user who moves at 1 to 15 m/s, in 40 frames of 50 ms, of which the last 30 are scored.",
         _RATE,
-        ("beam_sweep", "active", "neighbours", "tracker", "converged"),
+        ("active_tracking", "neighbours", "tracker", "converged"),
         "tracker",
         "pilots.slots",
         (1, 2, 4),

@@ -121,6 +121,15 @@ def read_channels(path: PathLike, dtype: torch.dtype, system: System | None, **o
     return _read(path, Options(dtype, system, **options))
 
 
+def holds_tracks(path: PathLike) -> bool:
+    with open_archive(path, "channel file") as archive:
+        return _track_length(archive) is not None
+
+
+def _track_length(archive: Archive) -> int | None:
+    return int(archive.read("track_length").item()) if archive.ours and "track_length" in archive else None
+
+
 def _read(path: PathLike, options: Options) -> Contents:
     system, users = options.system, options.users
     with open_archive(path, "channel file") as archive:
@@ -137,9 +146,7 @@ def _read(path: PathLike, options: Options) -> Contents:
         stored = on_axis if on_axis > 1 else None
         if archive.ours and "group_size" in archive:
             stored = int(archive.read("group_size").item())
-        length = (
-            int(archive.read("track_length").item()) if archive.ours and "track_length" in archive else None
-        )
+        length = _track_length(archive)
         weights = read_weights(archive, options.weights, stored or users, everyone.samples)
         everyone = with_stored_sides(archive, options.sides, everyone, stored or users)
         if stored and users and users != stored:

@@ -18,7 +18,8 @@ from ..physics.groups import Channels
 from ..physics.system import System, sizes_of
 from ..pilots.directions import Grid, response
 from ..pilots.steered_link import SteeredLink
-from .pilot_model import PilotModel, check_memory, measures
+from .pilot_model import PilotModel, measures
+from .tracking import check_memory
 
 _TRAINING_USERS = 512
 _LOST_SHARE = 0.1  # of the power that a weak training user has: the least that counts as a find

@@ -19,12 +19,12 @@ from ..physics.binding import Bound, bind, unbound
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.cascade import estimation_error
-from ..physics.channel import concatenate, map_tensors, tensors_of
+from ..physics.channel import concatenate, map_tensors
 from ..physics.chunking import in_chunks
 from ..physics.design import Design, MultiUserDesign, check_shapes, group_of_one
 from ..physics.groups import Channels, users_of
 from ..physics.system import System
-from ..physics.tracks import Tracks, flat_design, flattened
+from ..physics.tracks import Tracks
 from ..pilots.memory import posterior_values
 from .base import Model
 
@@ -192,38 +192,6 @@ def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:
     It is a copy, so that a model which changes its input changes no one's score.
     """
     return map_tensors(truth if hasattr(model, "acquire") else estimate, Tensor.clone)
-
-
-def design_of(model: nn.Module, truth: Any, estimate: Any, system: System) -> Any:
-    """The design of any module from what it may know. For tracks it is one for ``truth.flat()``."""
-    return flat_design_for(model, input_for(model, truth, estimate), system)
-
-
-def flat_design_for(model: nn.Module, given: Any, system: System) -> Any:
-    """A model with a memory gets tracks as they are, and any other gets their frames as one batch."""
-    if isinstance(given, Tracks) and has_memory(model):
-        return flat_design(model(given, system), given)
-    return model(*flattened(given, system))
-
-
-def has_memory(model: nn.Module) -> bool:
-    return isinstance(model, Model) and model.has_memory
-
-
-def check_memory(memory: Any, kind: type[tuple[Any, ...]], link: Link) -> None:
-    """Refuse what is neither ``None`` nor a memory of this ``kind`` for the batch of ``link``."""
-    if memory is None:
-        return
-    if not isinstance(memory, kind):
-        raise ValueError(
-            f"memory must be None, or what this model's track returned; got {type(memory).__name__}"
-        )
-    first = next(tensors_of(memory[:1]))
-    if len(first) != link.samples:
-        raise ValueError(
-            f"this memory is of a batch of {len(first)} users, and the link has {link.samples}; a new batch "
-            "starts with memory=None"
-        )
 
 
 def errors_of(model: Any, channel: Channels, system: System) -> Tensor:

@@ -84,7 +84,7 @@ ENTRIES = {
     "lstm": Entry(LSTMSensing, "LSTM", "#7570B3", "d", task="sohrabi2022"),
     "risnet": Entry(RISNet, "RISnet", "#A6761D", "H", groups=True, task="guo2020"),
     "tracker": Entry(Tracker, "Tracker", "#D62728", "o", task="tracking", tracks=True),
-    "neighbours": Entry(NeighbourSearch, "Neighbour search", "#17BECF", "s", tracks=True),
+    "neighbours": Entry(NeighbourSearch, "Neighbour search", "#2CA02C", "v", tracks=True),
     "two_timescale": Entry(TwoTimescale, "Two timescales", "#9467BD", "D", groups=True, tracks=True),
     # Further weights of the classes above.
     "residual_v1": Entry(
@@ -110,6 +110,9 @@ ENTRIES = {
     ),
     "active_rician_site": Entry(
         ActiveSensing, "Active sensing, Rician site", "#BB5566", "P", groups=True, shipped=True
+    ),
+    "active_tracking": Entry(
+        ActiveSensing, "Active sensing in each frame", "#8C564B", "P", groups=True, shipped=True
     ),
     "active_two_hop": Entry(
         ActiveSensing,

@@ -20,7 +20,8 @@ from ..physics.system import System, require_sizes, sizes_of
 from ..physics.tracks import Tracks, by_track
 from ..pilots.particle_filter import FrameFilter, Particles
 from ..pilots.steered_link import SteeredLink
-from .pilot_model import PilotModel, check_memory, measures
+from .pilot_model import PilotModel, measures
+from .tracking import check_memory
 
 _USUAL_SNR = 100.0  # that an untrained model expects of an aligned IRS
 _VALUES_PER_PARTICLE = 40  # at the peak of its memory, beside its responses along the IRS's two sides

@@ -13,7 +13,7 @@ from torch.autograd import forward_ad
 
 from .constants import constant
 from .dtypes import to_real
-from .transforms import tracked
+from .transforms import piece_size, tracked
 
 # Gram matrices square the dynamic range, so they are formed and factored in double precision.
 WIDE = torch.complex128
@@ -322,6 +322,6 @@ def water_fill(gains: Tensor) -> Tensor:
 
 def largest_product(rows: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
     """``(rows @ table).max(-1)`` for ``[..., n, d]`` rows, in pieces so that the product is never held."""
-    size = max(1, _PRODUCTS_AT_ONCE // max(1, rows.shape[:-2].numel() * table.shape[-1]))
+    size = piece_size(rows.shape[-2], math.prod(rows.shape[:-2]) * table.shape[-1], _PRODUCTS_AT_ONCE)
     values, indices = zip(*((piece @ table).max(-1) for piece in rows.split(size, -2)), strict=True)
     return torch.cat(values, -1), torch.cat(indices, -1)

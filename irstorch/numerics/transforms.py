@@ -23,6 +23,14 @@ def traced() -> bool:
     return torch.compiler.is_compiling() or transformed()
 
 
+def piece_size(count: int, values_each: int, at_once: int) -> int:
+    """How many of ``count`` items to work on together, so that they hold about ``at_once`` values.
+
+    A graph takes them all, since the number of its steps must not depend on the batch.
+    """
+    return max(1, count if torch.compiler.is_compiling() else at_once // max(1, values_each))
+
+
 def tracked(x: Tensor) -> bool:
     """Whether ``x`` may carry a derivative. Only when this is false may a derivative's terms be skipped.
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.transforms import piece_size
 from . import arrays
 from .element_pattern import pattern_amplitude
 from .paths import Paths, SphericalPaths
@@ -44,7 +45,7 @@ class Hop(NamedTuple):
             return cls(near.responses(ratios), antennas)
         (excess, amplitude), count = _sphere(paths, link, system), antennas.shape[3]
         surface = gain.new_empty(len(gain), len(ratios), count + antennas.shape[2], excess.shape[2])
-        size = max(1, _VALUES_AT_ONCE // max(1, excess.numel()))
+        size = piece_size(len(ratios), excess.numel(), _VALUES_AT_ONCE)
         for start in range(0, len(ratios), size):
             own, rows = ratios[start : start + size], slice(start, start + size)
             turns = excess[:, None] * excess.new_tensor(own)[:, None, None]

@@ -27,7 +27,7 @@ _LARGEST = 1e6  # of an observation, whose mean power is one
 
 
 class BeamformingVectorEnv(VectorEnv):
-    """``num_envs`` episodes on one batch. All end together, and the step that ends them starts the next.
+    """``num_envs`` episodes on one batch, which all end together.
 
     An episode is one track of the source, or one step on a single channel. The reward is the objective of the
     action's design on the true channel, and ``info["rate"]`` is its rate. Actions do not change the channel.
@@ -39,6 +39,8 @@ class BeamformingVectorEnv(VectorEnv):
             for that: by the CSI, or by what the last slot measures.
         objective: As for ``SpectralEfficiencyLoss``.
         split: Of the source, from which the episodes are drawn at random.
+        autoreset_mode: Gymnasium's. By default the step after the last one starts the next episodes, and
+            ignores its actions. With ``"SameStep"`` the last step does, which loses none.
         pilots: ``slots``, ``symbols``, ``feedback``, ``drift_deg`` and ``uplink_snr_db``, as for ``Sounder``.
     """
 
@@ -52,6 +54,7 @@ class BeamformingVectorEnv(VectorEnv):
         precoder: bool = False,
         objective: str | Objective = "sum_rate",
         split: str = "train",
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         **pilots: Any,
     ) -> None:
         check_source(source, system)
@@ -60,10 +63,8 @@ class BeamformingVectorEnv(VectorEnv):
             raise ValueError(
                 f'{stray[0]} is no argument here; observation="pilots" takes {", ".join(PILOT_SETTINGS)}'
             )
-        self.num_envs, self.metadata = (
-            checks.integer("num_envs", num_envs),
-            {"autoreset_mode": AutoresetMode.SAME_STEP},
-        )
+        self.num_envs = checks.integer("num_envs", num_envs)
+        self.metadata = {"autoreset_mode": AutoresetMode(autoreset_mode)}
         self._source, self._system, self._split = source.sized_for(system), system, split
         self._samples, self._objective = source.size(split) or _ENDLESS, objective_of(objective)
         link = {"slots": 16, "symbols": 64} | {name: PILOT_SETTINGS[name](x) for name, x in pilots.items()}
@@ -78,6 +79,7 @@ class BeamformingVectorEnv(VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._tracks: list[Tracks] = []
+        self._ended = True
 
     def model(self, policy: Any) -> Model:
         """``policy`` as a model, for ``compare`` and for training.
@@ -95,13 +97,17 @@ class BeamformingVectorEnv(VectorEnv):
         index = torch.from_numpy(self.np_random.integers(self._samples, size=self.num_envs))
         drawn = self._source.draw(self._split, index)
         self._tracks, self._frame = [x if isinstance(x, Tracks) else group_frames(x, 1) for x in drawn], 0
+        self._ended = False
         return self._observe(), {}
 
     @torch.no_grad()
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        if not self._tracks:
+        everyone, mode = np.ones(self.num_envs, bool), self.metadata["autoreset_mode"]
+        if self._ended and self._tracks and mode is AutoresetMode.NEXT_STEP:
+            return self.reset()[0], np.zeros(self.num_envs), ~everyone, ~everyone, {}
+        if self._ended:
             raise gymnasium.error.ResetNeeded("call reset before step")
         actions = np.array(actions, dtype=np.float32)
         if actions.shape != self.action_space.shape or not np.isfinite(actions).all():
@@ -111,21 +117,17 @@ class BeamformingVectorEnv(VectorEnv):
         truth, system = self._tracks[0].frame(self._frame), self._system
         design = self._interface.design(torch.from_numpy(actions), self._given, system)
         rewards = values_of(self._objective, design, truth, system).double().numpy()
-        everyone, ended = np.ones(self.num_envs, bool), self._frame + 1 == self._tracks[0].frames
-        info: dict[str, Any] = {
-            "rate": spectral_efficiency(design, truth, system).double().numpy(),
-            "_rate": everyone,
-        }
-        if not ended:
-            self._frame += 1
+        rates = spectral_efficiency(design, truth, system).double().numpy()
+        info: dict[str, Any] = {"rate": rates, "_rate": everyone.copy()}
+        self._frame += 1
+        self._ended = self._frame == self._tracks[0].frames
+        if not self._ended:
             return self._observe(), rewards, ~everyone, ~everyone, info
-        info |= {
-            "final_obs": self._observation,
-            "_final_obs": everyone,
-            "final_info": dict(info),
-            "_final_info": everyone,
-        }
-        return self.reset()[0], rewards, everyone, ~everyone, info
+        last = self._observation.copy()
+        if mode is AutoresetMode.SAME_STEP:
+            final = {"final_obs": last, "final_info": dict(info)}
+            last, info = self.reset()[0], info | final | {f"_{key}": everyone.copy() for key in final}
+        return last, rewards, everyone, ~everyone, info
 
     @torch.no_grad()
     def _observe(self) -> np.ndarray:
@@ -142,7 +144,9 @@ class BeamformingEnv(gymnasium.Env):
     """One environment, with the arguments of :class:`BeamformingVectorEnv` after ``num_envs``."""
 
     def __init__(self, source: ChannelSource, system: System, **options: Any) -> None:
-        self._batch = BeamformingVectorEnv(1, source, system, **options)
+        self._batch = BeamformingVectorEnv(
+            1, source, system, autoreset_mode=AutoresetMode.DISABLED, **options
+        )
         self.observation_space = self._batch.single_observation_space
         self.action_space = self._batch.single_action_space
 
@@ -159,5 +163,4 @@ class BeamformingEnv(gymnasium.Env):
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         observations, rewards, ended, _, info = self._batch.step(np.asarray(action)[None])
-        observation = info["final_obs"][0] if ended[0] else observations[0]
-        return observation, float(rewards[0]), bool(ended[0]), False, {"rate": float(info["rate"][0])}
+        return observations[0], float(rewards[0]), bool(ended[0]), False, {"rate": float(info["rate"][0])}

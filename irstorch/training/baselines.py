@@ -7,9 +7,10 @@ from ..models.checkpoints import pretrained
 from ..models.converged import Converged
 from ..models.general import GeneralRefiner
 from ..models.neighbours import NeighbourSearch
-from ..models.pilot_model import estimates, has_memory, pilots_of, with_pilots
+from ..models.pilot_model import estimates, pilots_of, with_pilots
 from ..models.registry import MODELS
 from ..models.subspace import Subspace
+from ..models.tracking import has_memory
 from ..physics.channel import Channel
 from ..physics.groups import Channels, MultiUserChannel, users_of
 from ..physics.system import System

@@ -19,7 +19,8 @@ from ..evaluation import canvas, plots
 from ..evaluation.beam_plots import beam_pattern_figure, phase_map_figure
 from ..evaluation.events import OVERVIEW
 from ..evaluation.probe_plots import probe_figure
-from ..models.pilot_model import design_of, errors_of, estimates, fitted_to
+from ..models.pilot_model import errors_of, estimates, fitted_to
+from ..models.tracking import design_of
 from ..models.unfolded import UnfoldedRefiner
 from ..physics.channel import map_tensors
 from ..physics.groups import MultiUserChannel, single_users

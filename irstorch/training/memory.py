@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ..channels.sources import ChannelSource
 from ..evaluation.comparison import evaluating
-from ..models.pilot_model import design_of, has_memory
+from ..models.tracking import design_of, has_memory
 from ..numerics.limits import require_memory
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System

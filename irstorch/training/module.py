@@ -14,7 +14,8 @@ from torch.optim.lr_scheduler import ExponentialLR, LRScheduler, ReduceLROnPlate
 
 from ..layers.phase_update import PhaseUpdate
 from ..models.checkpoints import describe
-from ..models.pilot_model import design_of, fresh_noise, has_memory
+from ..models.pilot_model import fresh_noise
+from ..models.tracking import design_of, has_memory
 from ..numerics import checks
 from ..numerics.draws import key_of
 from ..numerics.notices import warn

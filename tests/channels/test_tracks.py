@@ -154,3 +154,15 @@ def test_bad_input_is_refused(build, message):
 def test_a_speed_without_frames_is_pointed_out():
     with pytest.warns(it.IrstorchWarning, match="speed_mps has no effect"):
         it.SyntheticChannels(it.Geometry(speed_mps=3))
+
+
+def test_a_user_who_drives_behind_the_surface_is_served_by_a_two_sided_one_alone():
+    geometry = it.Geometry(speed_mps=30, frame_s=1, user_region_m=(0, 0, 0))
+    source = it.SyntheticChannels(geometry, frames=2, block_direct=True)
+    star = replace(MISO, surface=it.surfaces.STAR())
+    tracks = source.sized_for(star).draw("test", torch.arange(12))[0]
+    behind = tracks.frame(1).sides
+    assert 0 < behind.sum() < 12
+    assert (it.RandomIRS(0).rate(tracks, star)[:, 1] > 0).all()
+    rates = it.RandomIRS(0).rate(source.sized_for(MISO).draw("test", torch.arange(12))[0], MISO)
+    assert torch.equal(rates[:, 1] == 0, behind)

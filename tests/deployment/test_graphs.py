@@ -3,12 +3,14 @@
 import io
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
 import irstorch as it
 from irstorch.models.pilot_model import fresh_noise
 from irstorch.physics.channel import map_tensors
+from irstorch.surfaces import Tabulated
 from tests.helpers import SMALL, close, close_as_vector, sample
 
 pytestmark = pytest.mark.slow
@@ -67,6 +69,28 @@ def test_an_exported_model_takes_any_batch(name):
             model.rate(channel, system).detach(),
             1e-6,
         )
+
+
+@pytest.mark.parametrize(
+    ("wavefront", "surface"), [("spherical", None), ("plane", Tabulated([0.9, -0.3j, -0.8]))]
+)
+def test_work_that_runs_in_pieces_is_exported_for_any_batch(wavefront, surface):
+    site, system = it.Geometry(wavefront=wavefront, paths=2), replace(DIGITAL, surface=surface)
+    graph = it.export(it.Expert(), site.sample(3, dtype=torch.float64), system).module()
+    channel = site.sample(5, dtype=torch.float64)
+    close(it.spectral_efficiency(graph(channel), channel, system), it.Expert().rate(channel, system))
+
+
+def test_an_array_whose_values_a_graph_would_lose_is_named():
+    class Fixed(it.Expert):
+        phases = np.ones(6, complex)
+
+        def forward(self, channel, system):
+            design = super().forward(channel, system)
+            return design._replace(irs=design.irs * torch.from_numpy(self.phases))
+
+    with pytest.raises(ValueError, match="reads a NumPy array"):
+        it.export(Fixed(), sample(3), DIGITAL)
 
 
 def test_the_loss_is_exported_saved_and_loaded():

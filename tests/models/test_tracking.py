@@ -191,3 +191,21 @@ def test_a_model_with_csi_trains_on_tracks(users, command):
     time = ["data.frames=3", "data.correlation=0.9", "data.delay_frames=1", *["data.users=2"] * bool(users)]
     command("train", *small.split(), *time, "data.batch_size=2", "trainer.max_steps=2", "output_dir=run")
     assert results("run")[-1]["csi"] == "estimate"
+
+
+def test_the_correlation_in_time_can_be_swept(command):
+    sweep = ["sweep.key=data.correlation", "sweep.values=[0,1]", "data.frames=2", "data.delay_frames=1"]
+    command("evaluate", *sweep, "model=subspace", "data.samples=8", "output_dir=out")
+    independent, still = (float(row["rate"]) for row in results("out"))
+    assert independent < 0.95 * still
+
+
+def test_a_split_of_other_tracks_than_in_training_is_pointed_out(command, capsys):
+    it.save_channels(sample(80), "site.npz")
+    data = ["data=file", "data.path=site.npz", "system.irs=[2,2]"]
+    command("train", *data, "model=residual", "data.frames=4", "trainer.max_steps=1", "output_dir=run")
+    for frames, warned in ((4, False), (2, True), ("null", True)):
+        capsys.readouterr()
+        test = ["data.split=test", f"data.frames={frames}", f"output_dir=out_{frames}"]
+        command("evaluate", *data, *test, "model=no_irs", "checkpoint=run/checkpoints/best.ckpt")
+        assert ("put training users in the test split" in capsys.readouterr().err) == warned

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.utils.env_checker import check_env
+from gymnasium.wrappers.vector import NormalizeObservation
 
 import irstorch as it
 from irstorch import objectives, surfaces
@@ -77,7 +78,7 @@ def test_the_reward_is_the_rate_of_the_observed_channel_under_unit_moduli():
 
 
 def test_an_episode_is_one_track_and_the_next_starts_at_once():
-    env = BeamformingVectorEnv(64, TRACKS, MISO)
+    env = BeamformingVectorEnv(64, TRACKS, MISO, autoreset_mode="SameStep")
     seen, ends = [env.reset(seed=0)[0]], []
     for _ in range(3):
         observations, _, ended, _, _ = env.step(env.action_space.sample())
@@ -87,6 +88,14 @@ def test_an_episode_is_one_track_and_the_next_starts_at_once():
     likeness = [np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in pairwise(seen)]
     assert min(likeness[:2]) > 0.95
     assert abs(likeness[2]) < 0.2
+
+
+def test_by_default_the_step_after_an_episode_starts_the_next_as_gymnasiums_wrappers_expect():
+    env = NormalizeObservation(BeamformingVectorEnv(2, TRACKS, MISO))
+    env.reset(seed=0)
+    steps = [env.step(env.action_space.sample()) for _ in range(7)]
+    assert [bool(step[2].all()) for step in steps] == [False, False, True, False, False, False, True]
+    assert [bool(step[1].any()) for step in steps] == [True, True, True, False, True, True, True]
 
 
 def test_the_last_slot_finds_the_beams_that_perfect_csi_gives():
@@ -115,7 +124,7 @@ def test_an_agent_of_stable_baselines_learns_and_joins_the_table():
 
     from examples import reinforcement_learning as example
 
-    env = BeamformingVectorEnv(128, example.SOURCE, example.SYSTEM)
+    env = BeamformingVectorEnv(128, example.SOURCE, example.SYSTEM, autoreset_mode="SameStep")
     settings = {"n_steps": 4, "batch_size": 256, "n_epochs": 3, "gamma": 0.0, "seed": 0}
     agent = PPO("MlpPolicy", example.Batched(env), 2e-3, policy_kwargs={"log_std_init": -1.5}, **settings)
     before = compare({"ppo": env.model(agent)}, example.SOURCE, example.SYSTEM, 200).rates["ppo"].mean()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.dtypes import to_complex, to_real
+from ...numerics.transforms import traced
 from ..system import System
 from .base import Surface
 
@@ -50,7 +51,7 @@ class Tabulated(Surface):
             raise ValueError(
                 f"a state has the amplitude {largest:.3g}; states are linear, and a passive one is at most 1"
             )
-        self._tables: dict[tuple[float, ...], np.ndarray] = {}
+        self._tables: dict[tuple[float, ...], Tensor] = {}
 
     def response(self, settings: Tensor, system: System) -> Tensor:
         table = self._table(system, settings)
@@ -92,10 +93,14 @@ class Tabulated(Surface):
         """``[S, K or 1]``, in the order of the phases at the carrier."""
         if system.irs_bits is not None:
             raise ValueError("the states of a Tabulated surface are its resolution, so leave irs_bits unset")
-        if (key := (system.carrier_hz, system.bandwidth_hz, system.subcarriers)) not in self._tables:
-            table = self._at(system)
-            self._tables[key] = table[np.angle(table[:, 0]).argsort(kind="stable")]
-        return torch.from_numpy(self._tables[key]).to(like.device, to_complex(like.dtype))
+        key = system.carrier_hz, system.bandwidth_hz, system.subcarriers
+        if (table := self._tables.get(key)) is None:
+            states = self._at(system)
+            with torch.inference_mode(False):  # or autograd could not use it later
+                table = torch.from_numpy(states[np.angle(states[:, 0]).argsort(kind="stable")])
+            if not traced():
+                self._tables[key] = table
+        return table.to(like.device, to_complex(like.dtype))
 
     def _at(self, system: System) -> np.ndarray:
         if self.frequencies_hz is None:

@@ -1,0 +1,116 @@
+"""Given channels, split for training, validation and test."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics import checks, draws
+from ..numerics.notices import warn
+from ..physics.channel import (
+    Channel,
+    map_tensors,
+    tensors_of,
+)
+from ..physics.groups import Channels, MultiUserChannel, group_users
+from ..physics.tracks import Tracks, group_frames
+from .sources import ChannelSource, Drawn, check_split
+
+
+class StoredChannels(ChannelSource):
+    """Given channels, one for each user, split by user. The further split ``"all"`` keeps their order.
+
+    Who is in which split depends on the number of users and on ``fractions``, never on the seed, so a
+    later evaluation finds the same test users. Training draws its users with replacement. With ``users``,
+    groups are formed within a split. The groups of a ``MultiUserChannel`` stay whole, and are split instead.
+    So do ``Tracks``. With ``frames``, consecutive samples form the groups, and consecutive groups the tracks.
+
+    Args:
+        fractions: Shares of the users for training, validation and test.
+        options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users``,
+            ``weights``, ``sides``, ``frames``, ``delay_frames`` and ``warmup_frames``, as for any source.
+    """
+
+    def __init__(
+        self, channel: Channels | Tracks, *, fractions: Sequence[float] = (0.7, 0.1, 0.2), **options: Any
+    ) -> None:
+        if not isinstance(channel, Channels | Tracks):
+            raise ValueError(f"channel must be one of irstorch's channels, got {type(channel).__name__}")
+        self._arguments = {"channel": channel, "fractions": fractions, **options}
+        channel, options["frames"] = _frames_in_a_row(channel, options.get("frames"), options.get("users"))
+        links: Channels = channel
+        if isinstance(channel, MultiUserChannel):
+            links, options = channel.links, options | {"users": options.get("users") or channel.users}
+            if checks.integer("users", options["users"]) > channel.users:
+                raise ValueError(
+                    f"users={options['users']}, but the stored groups have {channel.users} users"
+                )
+            if (kept := options["users"]) < channel.users:
+                warn(f"the stored groups have {channel.users} users, and users={kept} keeps the first {kept}")
+        super().__init__(isinstance(links, Channel), **options)
+        shares = checks.triple("fractions", fractions, "train, validation, test", 0, 1)
+        if abs(sum(shares) - 1) > 1e-6:
+            raise ValueError(f"fractions must sum to 1, got {list(shares)}")
+        self._track_length = self.frames or 1
+        self.channel, count = channel, channel.samples // self._track_length
+        self._rows_per_sample = 1 if isinstance(channel, MultiUserChannel) else self.users or 1
+        validation, test = (max(int(share > 0), round(share * count)) for share in shares[1:])
+        everyone = torch.arange(count)
+        parts = draws.mix(everyone, draws.key_of("split")).argsort().tensor_split([test, test + validation])
+        self._rows = {"all": everyone} | {
+            k: v.sort().values for k, v in zip(draws.SPLITS[::-1], parts, strict=True)
+        }
+
+    def rows(self, split: str) -> Tensor:
+        """The users of a split, as rows of the channel; or its groups, or its tracks."""
+        check_split(split, self._rows)
+        if len(self._rows[split]) < self._rows_per_sample:
+            lack = "none" if self._rows_per_sample == 1 else f"no group of {self.users}"
+            kind = "users" if self._track_length == 1 else "tracks"
+            raise ValueError(f"{len(self._rows['all'])} {kind} leave {lack} for the {split} split")
+        return self._rows[split]
+
+    def size(self, split: str) -> int:
+        return len(self.rows(split)) // self._rows_per_sample
+
+    def left_over(self, split: str) -> int:
+        """The users of a split who do not fill a last group."""
+        return len(self.rows(split)) % self._rows_per_sample
+
+    def _members(self, index: Tensor, users: int) -> Tensor:
+        return index[:, None] * users + torch.arange(users, device=index.device)
+
+    def _channels(self, split: str, index: Tensor) -> Drawn:
+        rows, position, users = self.rows(split), index.cpu(), self.users or 1
+        if isinstance(self.channel, MultiUserChannel):
+            position = position[::users] // users
+        if split == "train":  # past the first pass, which is in order, users come at random
+            chance = draws.uniforms(self.seed, split, "row", position, (1,))[:, 0]
+            position = position.where(position < len(rows), (chance * len(rows)).long())
+        frames = (
+            rows[position, None] * self._track_length + torch.arange(self.frames or 1, device="cpu")
+        ).flatten()
+        taken = self.channel.take(frames.to(next(tensors_of(self.channel)).device)).to(index.device)
+        if not isinstance(taken, MultiUserChannel):
+            return Drawn(taken)
+        taken = map_tensors(taken, lambda x: x[:, :users])
+        return Drawn(taken.flat(), taken.weights)
+
+
+def _frames_in_a_row(
+    channel: Channels | Tracks, frames: int | None, users: int | None
+) -> tuple[Channels, int | None]:
+    """The stored samples, track after track, and the length of a track."""
+    if isinstance(channel, Tracks):
+        if frames is not None and checks.integer("frames", frames) > channel.frames:
+            raise ValueError(f"frames={frames}, but the stored tracks have {channel.frames} frames")
+        if users not in (None, 1) and channel.users is None:
+            raise ValueError(f"users={users}, but the stored tracks are of single users")
+        return channel.window(0, frames).flat(), frames or channel.frames
+    if frames is None:
+        return channel, None
+    grouped = (
+        channel if users is None or isinstance(channel, MultiUserChannel) else group_users(channel, users)
+    )
+    return group_frames(grouped, frames).flat(), frames

@@ -1,0 +1,159 @@
+"""Endless numbered channels from a statistical model."""
+
+from copy import copy
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..numerics import checks, draws
+from ..numerics.notices import warn
+from ..numerics.settings import settings_of, with_settings
+from ..physics.channel import (
+    Channel,
+    real_dtype,
+)
+from ..physics.surfaces.base import surface_of
+from ..physics.system import System
+from .base import drawing_method, drawn_by, tried_out
+from .fixed_site import FixedSite
+from .geometry import Geometry
+from .rician import Rician
+from .rician_site import RicianSite
+from .saleh_valenzuela import SalehValenzuela
+from .sources import ChannelSource, Drawn, check_split, needs_angles
+from .tr38901 import TR38901
+from .track_streams import TrackStreams
+from .two_hop import TwoHop
+
+_HAS_PATHS: dict[type, bool] = {
+    SalehValenzuela: True,
+    Geometry: True,
+    Rician: False,
+    TwoHop: False,
+    TR38901: False,
+    RicianSite: False,
+    FixedSite: False,
+}
+_USER_STRIDE = draws.MAX_SAMPLES // 1024  # between the numbers of a group's users, which fix their draws
+
+
+class SyntheticChannels(ChannelSource):
+    """Endless channels from a statistical model. The three splits never share a draw.
+
+    A group's first user is the single user of its number, and a larger group adds users to a smaller one.
+
+    Args:
+        model: A ``SalehValenzuela``, which is the default, a ``Rician``, a ``Geometry``, a ``TwoHop``, or a
+            ``ChannelModel`` of your own.
+        dtype: The real precision. It does not change which channels are drawn.
+        system: The sizes of matrices. Evaluation and training fill in their own. A model of your own
+            gets ``System()`` until then.
+        correlation: Of a fading model's scattered part, from one frame of a track to the next. Angles,
+            positions and lines of sight stay. In the paper's model, every path's gain fades.
+        options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users``,
+            ``weights``, ``sides``, ``frames``, ``delay_frames`` and ``warmup_frames``, as for any source.
+    """
+
+    def __init__(
+        self,
+        model: Any = None,
+        *,
+        dtype: torch.dtype = torch.float32,
+        system: System | None = None,
+        correlation: float = 0.0,
+        **options: Any,
+    ) -> None:
+        self.model: Any
+        self.model = SalehValenzuela() if model is None else model
+        self.dtype = real_dtype(dtype)
+        self.system = system
+        has_paths = (
+            True if drawing_method(self.model) == "from_uniforms" else _HAS_PATHS.get(type(self.model))
+        )
+        if has_paths is None and system is not None:
+            has_paths = isinstance(tried_out(self.model, system), Channel)
+        # A user's model shows its kind once there is a system to try it on. Until then, the errors tell.
+        super().__init__(not options.get("nmse") if has_paths is None else has_paths, **options)
+        self._arguments = {
+            "model": self.model,
+            "dtype": dtype,
+            "system": system,
+            "correlation": correlation,
+            **options,
+        }
+        self.correlation = checks.number("correlation", correlation, -1, 1)
+        _check_time_axis(self.model, self.frames, self.correlation)
+
+    def size(self, split: str) -> None:
+        check_split(split, draws.SPLITS)
+
+    def sized_for(self, system: System) -> Self:
+        if type(self.model) not in _HAS_PATHS and system is not self.system:
+            return super().changed(system=system)
+        other = copy(self)
+        other.system = system
+        return other
+
+    def settings(self) -> list[str]:
+        return [*super().settings(), "correlation", *settings_of(self.model)]
+
+    def changed(self, **changes: Any) -> Self:
+        own = {name: changes.pop(name) for name in settings_of(self.model) if name in changes}
+        return super().changed(model=with_settings(self.model, **own), **changes)
+
+    def _members(self, index: Tensor, users: int) -> Tensor:
+        return index[:, None] + torch.arange(users, device=index.device) * _USER_STRIDE
+
+    def _channels(self, split: str, index: Tensor) -> Drawn:
+        streams = draws.Streams(draws.Streams.numbered(index, self.seed, split).states, self.users or 1)
+        streams = streams if self.frames is None else TrackStreams(streams, self.frames, self.correlation)
+        if drawing_method(self.model) == "from_uniforms":
+            uniforms = draws.uniforms(self.seed, split, "channel", index, self.model.draw_shape)
+            if isinstance(streams, TrackStreams):
+                return Drawn(self.model.tracks_from(uniforms, streams, self.dtype))
+            return Drawn(self.model.from_uniforms(uniforms, self.dtype))
+        if type(self.model) in _HAS_PATHS:
+            if not self.has_paths and self.system is not None and (unused := needs_angles(self.system)):
+                raise ValueError(f"{unused} acts on paths, and {type(self.model).__name__} draws matrices")
+            channel = self.model.draw(streams, self.system, self.dtype)
+        else:
+            channel = drawn_by(self.model, streams, self.system or System(), self.dtype)
+            self.errors.check(type(channel))
+        return Drawn(channel, sides=self._placed(streams))
+
+    def _placed(self, streams: draws.Streams) -> Tensor | None:
+        """The sides of the users of a ``Geometry``, where the surface has two."""
+        if (
+            not isinstance(self.model, Geometry)
+            or self.system is None
+            or not surface_of(self.system).two_sided
+        ):
+            return None
+        if self.sides is not None:
+            raise ValueError(
+                "a Geometry places its users on the sides by their positions, so leave out sides"
+            )
+        if self.users is None and self.model.reaches_behind():
+            raise ValueError(
+                "some of these users stand behind the surface, which only groups record: add users=1"
+            )
+        return self.model.sides(streams).view(-1, self.users or 1)
+
+
+def _check_time_axis(model: Any, frames: int | None, correlation: float) -> None:
+    """Refuse or point out a setting of time that would have no effect."""
+    name, moves = type(model).__name__, hasattr(model, "speed_mps")
+    if correlation and moves:
+        raise ValueError(f"correlation is for fading models; the channels of {name} change by speed_mps")
+    if frames is None and (correlation or (moves and model.speed_mps)):
+        warn(f"{'correlation' if correlation else 'speed_mps'} has no effect without frames= (data.frames)")
+    method = drawing_method(model)
+    if (
+        frames is not None
+        and method != "draw"
+        and not (method == "from_uniforms" and hasattr(model, "tracks_from"))
+    ):
+        raise ValueError(
+            f"tracks need a model that defines draw(self, streams, system, dtype), and {name} has {method}"
+        )

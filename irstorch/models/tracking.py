@@ -1,0 +1,44 @@
+"""Running any module on tracks, and the memory that a tracker carries from frame to frame."""
+
+from typing import Any
+
+from torch import nn
+
+from ..channels.sounder import Link
+from ..physics.channel import tensors_of
+from ..physics.system import System
+from ..physics.tracks import Tracks, flat_design, flattened
+from .base import Model
+from .pilot_model import input_for
+
+
+def design_of(model: nn.Module, truth: Any, estimate: Any, system: System) -> Any:
+    """The design of any module from what it may know. For tracks it is one for ``truth.flat()``."""
+    return flat_design_for(model, input_for(model, truth, estimate), system)
+
+
+def flat_design_for(model: nn.Module, given: Any, system: System) -> Any:
+    """A model with a memory gets tracks as they are, and any other gets their frames as one batch."""
+    if isinstance(given, Tracks) and has_memory(model):
+        return flat_design(model(given, system), given)
+    return model(*flattened(given, system))
+
+
+def has_memory(model: nn.Module) -> bool:
+    return isinstance(model, Model) and model.has_memory
+
+
+def check_memory(memory: Any, kind: type[tuple[Any, ...]], link: Link) -> None:
+    """Refuse what is neither ``None`` nor a memory of this ``kind`` for the batch of ``link``."""
+    if memory is None:
+        return
+    if not isinstance(memory, kind):
+        raise ValueError(
+            f"memory must be None, or what this model's track returned; got {type(memory).__name__}"
+        )
+    first = next(tensors_of(memory[:1]))
+    if len(first) != link.samples:
+        raise ValueError(
+            f"this memory is of a batch of {len(first)} users, and the link has {link.samples}; a new batch "
+            "starts with memory=None"
+        )
