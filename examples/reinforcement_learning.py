@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import flatdim
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv
@@ -80,9 +81,7 @@ def by_ppo(env: BeamformingVectorEnv, seconds: float, learning_rate: float) -> n
 def by_backpropagation(env: BeamformingVectorEnv, seconds: float, learning_rate: float) -> nn.Module:
     """The same observations, actions and network, with the gradient of the rate in place of an estimate."""
     torch.manual_seed(0)
-    inputs, outputs = (
-        int(np.prod(x.shape or ())) for x in (env.single_observation_space, env.single_action_space)
-    )
+    inputs, outputs = map(flatdim, (env.single_observation_space, env.single_action_space))
     model = env.model(nn.Sequential(irstorch.layers.mlp(inputs, WIDTH, WIDTH), nn.Linear(WIDTH, outputs)))
     optimizer, loss = torch.optim.Adam(model.parameters(), learning_rate), irstorch.SpectralEfficiencyLoss()
     end, start = time.perf_counter() + seconds, 0

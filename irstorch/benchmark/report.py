@@ -45,28 +45,43 @@ def report(names: Sequence[str], device: torch.device, batch: int | None, rounds
         tasks |= {name: task_of(name, sizes[name], device) for name in names}
         peaks = {name: _warm_up(work, device) for name, (work, _) in tasks.items()}
         times = microseconds(tasks, device, rounds)
+    sizes = {name: size for name, (_, size) in tasks.items()}
+    title = f"A design and its rate: the best of {rounds} synchronised rounds, after a warm-up"
+    _print_times(title, times, sizes, peaks, checks)
+    memory = "the allocator's" if device.type == "cuda" else "that of the tensors on PyTorch's path"
+    print(
+        f"\nBoth references run the expert. The peak is {memory}. Rates are of {CHECKED_CHANNELS} channels."
+    )
+    _print_counts(names, device)
+    return checks
+
+
+def _print_times(
+    title: str,
+    times: dict[str, float],
+    sizes: dict[str, int],
+    peaks: dict[str, int],
+    checks: dict[str, Check],
+) -> None:
     header = ["Work", "Setting", "Batch", "µs a channel", "Times the loop", "Times the dense port", "Peak MB"]
     rows = [
         [
             name if name in (LOOP, DENSE) else f"`{name}`",
             WORKLOADS.get(name, WORKLOADS["expert"]).setting,
-            *(f"{tasks[name][1]:,}", f"{time:,.1f}", _ratio(times[LOOP] / time), _ratio(times[DENSE] / time)),
+            *(f"{sizes[name]:,}", f"{time:,.1f}", _ratio(times[LOOP] / time), _ratio(times[DENSE] / time)),
             "" if name == LOOP else f"{peaks[name] / 1e6:,.0f}",
             *((f"{checks[name].rate:.3f}", f"{checks[name].difference:.0e}") if name in checks else ("", "")),
         ]
         for name, time in times.items()
     ]
-    title = f"A design and its rate: the best of {rounds} synchronised rounds, after a warm-up"
     print_table(title, [*header, "bit/s/Hz", "Off the CPU in float64"], rows)
-    memory = "the allocator's" if device.type == "cuda" else "that of the tensors on PyTorch's path"
-    print(
-        f"\nBoth references run the expert. The peak is {memory}. Rates are of {CHECKED_CHANNELS} channels."
-    )
+
+
+def _print_counts(names: Sequence[str], device: torch.device) -> None:
     header = ["Work", "Operations", "In float64", "Solvers", "Host reads", "Host copies"]
     counts = {name: astuple(count(task_of(name, COUNTED_CHANNELS, device)[0]))[:5] for name in names}
     rows = [[f"`{name}`", *(f"{x:,}" for x in own)] for name, own in counts.items()]
     print_table("What one call asks of a device, on PyTorch's path", header, rows)
-    return checks
 
 
 def task_of(name: str, batch: int, device: torch.device) -> Task:

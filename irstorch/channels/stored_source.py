@@ -8,11 +8,7 @@ from torch import Tensor
 
 from ..numerics import checks, draws
 from ..numerics.notices import warn
-from ..physics.channel import (
-    Channel,
-    map_tensors,
-    tensors_of,
-)
+from ..physics.channel import Channel, map_tensors, tensors_of
 from ..physics.groups import Channels, MultiUserChannel, group_users
 from ..physics.tracks import Tracks, group_frames
 from .sources import ChannelSource, Drawn, check_split
@@ -88,9 +84,8 @@ class StoredChannels(ChannelSource):
         if split == "train":  # past the first pass, which is in order, users come at random
             chance = draws.uniforms(self.seed, split, "row", position, (1,))[:, 0]
             position = position.where(position < len(rows), (chance * len(rows)).long())
-        frames = (
-            rows[position, None] * self._track_length + torch.arange(self.frames or 1, device="cpu")
-        ).flatten()
+        within = torch.arange(self._track_length, device="cpu")
+        frames = (rows[position, None] * self._track_length + within).flatten()
         taken = self.channel.take(frames.to(next(tensors_of(self.channel)).device)).to(index.device)
         if not isinstance(taken, MultiUserChannel):
             return Drawn(taken)
@@ -110,7 +105,6 @@ def _frames_in_a_row(
         return channel.window(0, frames).flat(), frames or channel.frames
     if frames is None:
         return channel, None
-    grouped = (
-        channel if users is None or isinstance(channel, MultiUserChannel) else group_users(channel, users)
-    )
-    return group_frames(grouped, frames).flat(), frames
+    if users is not None and not isinstance(channel, MultiUserChannel):
+        channel = group_users(channel, users)
+    return group_frames(channel, frames).flat(), frames

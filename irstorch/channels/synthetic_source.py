@@ -9,10 +9,7 @@ from torch import Tensor
 from ..numerics import checks, draws
 from ..numerics.notices import warn
 from ..numerics.settings import settings_of, with_settings
-from ..physics.channel import (
-    Channel,
-    real_dtype,
-)
+from ..physics.channel import Channel, real_dtype
 from ..physics.surfaces.base import surface_of
 from ..physics.system import System
 from .base import drawing_method, drawn_by, tried_out
@@ -64,8 +61,7 @@ class SyntheticChannels(ChannelSource):
         correlation: float = 0.0,
         **options: Any,
     ) -> None:
-        self.model: Any
-        self.model = SalehValenzuela() if model is None else model
+        self.model: Any = SalehValenzuela() if model is None else model
         self.dtype = real_dtype(dtype)
         self.system = system
         has_paths = (
@@ -75,13 +71,9 @@ class SyntheticChannels(ChannelSource):
             has_paths = isinstance(tried_out(self.model, system), Channel)
         # A user's model shows its kind once there is a system to try it on. Until then, the errors tell.
         super().__init__(not options.get("nmse") if has_paths is None else has_paths, **options)
-        self._arguments = {
-            "model": self.model,
-            "dtype": dtype,
-            "system": system,
-            "correlation": correlation,
-            **options,
-        }
+        self._arguments = dict(
+            model=self.model, dtype=dtype, system=system, correlation=correlation, **options
+        )
         self.correlation = checks.number("correlation", correlation, -1, 1)
         _check_time_axis(self.model, self.frames, self.correlation)
 
@@ -149,11 +141,8 @@ def _check_time_axis(model: Any, frames: int | None, correlation: float) -> None
     if frames is None and (correlation or (moves and model.speed_mps)):
         warn(f"{'correlation' if correlation else 'speed_mps'} has no effect without frames= (data.frames)")
     method = drawing_method(model)
-    if (
-        frames is not None
-        and method != "draw"
-        and not (method == "from_uniforms" and hasattr(model, "tracks_from"))
-    ):
+    has_tracks = method == "draw" or (method == "from_uniforms" and hasattr(model, "tracks_from"))
+    if frames is not None and not has_tracks:
         raise ValueError(
             f"tracks need a model that defines draw(self, streams, system, dtype), and {name} has {method}"
         )

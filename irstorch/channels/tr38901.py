@@ -22,6 +22,11 @@ from .motion import velocities
 from .track_streams import TrackStreams
 
 SCENARIOS = ("umi", "uma", "inh")
+_ZEROS = (0.0, 0.0, 0.0)
+_LAYOUT = (  # the settings that are those of a Geometry
+    *("tx_position_m", "irs_position_m", "user_center_m", "user_region_m"),
+    *("tx_orientation_deg", "irs_orientation_deg", "speed_mps", "frame_s"),
+)
 Array = tuple[tuple[int, int], Spacing]
 
 
@@ -78,17 +83,13 @@ class TR38901(ChannelModel):
         users, frames = (streams.first, streams.frames) if isinstance(streams, TrackStreams) else (streams, 1)
         arrival, departure = zip(link_arrays(system)[link], link_spacings(system)[link], strict=True)
         model = _sionna_model(self.scenario, system.carrier_hz, arrival, departure)
-        tx, irs = (
-            (self.tx_position_m, self.tx_orientation_deg),
-            (self.irs_position_m, self.irs_orientation_deg),
-        )
+        tx = self.tx_position_m, self.tx_orientation_deg
+        irs = self.irs_position_m, self.irs_orientation_deg
         start, sight = irs if LINKS[link] == "ir" else tx, self.line_of_sight[link]
         places, motions = self._layout().positions(users).tolist(), velocities(users, self.speed_mps).tolist()
-        matrices = []
-        for seed, place, velocity in zip(
-            draws.mix(users.states, link).tolist(), places, motions, strict=True
-        ):
-            end, velocity = (irs, _STILL) if LINKS[link] == "ti" else ((place, _STILL), velocity)
+        seeds, matrices = draws.mix(users.states, link).tolist(), []
+        for seed, place, motion in zip(seeds, places, motions, strict=True):
+            end, velocity = (irs, _ZEROS) if LINKS[link] == "ti" else ((place, _ZEROS), motion)
             _config().seed = seed % 2**63
             model.reset_topology()  # or what it draws would depend on the last sample
             model.set_topology(
@@ -103,13 +104,6 @@ class TR38901(ChannelModel):
             matrices.append(_matrices(gains[0, 0, :, 0], delays, (arrival[0], departure[0]), system))
         by_time = torch.stack(matrices, 1)
         return streams.by_frame(by_time) if isinstance(streams, TrackStreams) else by_time[0]
-
-
-_STILL = (0.0, 0.0, 0.0)
-_LAYOUT = (
-    *("tx_position_m", "irs_position_m", "user_center_m", "user_region_m"),
-    *("tx_orientation_deg", "irs_orientation_deg", "speed_mps", "frame_s"),
-)
 
 
 def _matrices(gains: Tensor, delays: Tensor, shapes: tuple[tuple[int, int], ...], system: System) -> Tensor:

@@ -35,11 +35,8 @@ def main() -> None:
 
 
 def _device(name: str) -> torch.device:
-    devices = [
-        "cpu",
-        *["cuda"] * torch.cuda.is_available(),
-        *(f"cuda:{n}" for n in range(torch.cuda.device_count())),
-    ]
+    gpus = [f"cuda:{n}" for n in range(torch.cuda.device_count())]
+    devices = ["cpu", "cuda", *gpus] if gpus else ["cpu"]
     return torch.device(checks.choice("--device, on this machine,", name, devices))
 
 

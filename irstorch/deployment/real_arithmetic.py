@@ -61,16 +61,14 @@ class _Interpreter(fx.Interpreter):
 def _on_both_parts(name: str, operator: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
     operands = {"add": (0, 1), "sub": (0, 1), "where": (1, 2)}.get(name, (0,))
     given = [tree_map(_as_complex, x) if n in operands else x for n, x in enumerate(arguments)]
-    operator = (
-        torch.reshape if name == "view" else operator
-    )  # the parts need not have the strides of the whole
-    real, imag = (
-        operator(
-            *tree_map(lambda x, own=part: getattr(x, own) if isinstance(x, _Complex) else x, given), **options
-        )
-        for part in ("real", "imag")
-    )
-    return tree_map(_Complex, real, imag)
+    if name == "view":
+        operator = torch.reshape  # the parts need not have the strides of the whole
+
+    def on(part: str) -> Any:
+        own = tree_map(lambda x: getattr(x, part) if isinstance(x, _Complex) else x, given)
+        return operator(*own, **options)
+
+    return tree_map(_Complex, on("real"), on("imag"))
 
 
 def _as_complex(x: Any) -> _Complex:

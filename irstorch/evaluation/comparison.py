@@ -94,10 +94,8 @@ def compare(
     tally = Tally(list(models.values()), system, samples * (frames or 1), source.users, keep_designs, scored)
 
     def score(rows: slice) -> None:
-        tally.add(
-            rows.start * (frames or 1),
-            *source.draw(split, torch.arange(rows.start, rows.stop, device=device)),
-        )
+        index = torch.arange(rows.start, rows.stop, device=device)
+        tally.add(rows.start * (frames or 1), *source.draw(split, index))
 
     watch = _watched(snapshots, system, split, samples)
     with watch, evaluating(tally.models, device), full_precision(), torch.inference_mode():
@@ -108,14 +106,8 @@ def compare(
         snr_db = median_snr_db(snapshots, system, split, samples, size, device)
         if rank == 0:
             warn_if_absurd(snr_db, system)
-        hidden = progress is None or rank > 0
-        with tqdm(
-            total=samples,
-            desc=progress,
-            unit="channel" if frames is None else "track",
-            disable=hidden,
-            leave=False,
-        ) as bar:
+        hidden, unit = progress is None or rank > 0, "channel" if frames is None else "track"
+        with tqdm(total=samples, desc=progress, unit=unit, disable=hidden, leave=False) as bar:
             for start in range(rank * size, samples, world * size):
                 list(in_pieces(score, start, min(start + size, samples), size))
                 bar.update(min(world * size, samples - start))
@@ -168,11 +160,8 @@ def check_arguments(models: Mapping[str, nn.Module], source: ChannelSource, syst
     for name, model in models.items():
         if hasattr(model, "acquire") and type(model).forward is nn.Module.forward:
             raise ValueError(f"{name} has acquire but no forward; make it a subclass of irstorch.PilotModel")
-        if (
-            callable(getattr(model, "track", None))
-            and hasattr(model, "slots")
-            and not isinstance(model, PilotModel)
-        ):
+        tracks = callable(getattr(model, "track", None)) and hasattr(model, "slots")
+        if tracks and not isinstance(model, PilotModel):
             raise ValueError(f"{name} has track, which is called only on a subclass of irstorch.PilotModel")
     check_source(source, system)
 

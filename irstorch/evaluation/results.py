@@ -117,6 +117,7 @@ class Comparison(Tabular):
     def _row(self, name: str, rates: np.ndarray) -> dict[str, Any]:
         rate, ci95 = mean_and_ci95(rates)
         gain, gain_ci95 = (math.nan, math.nan) if self.expert is None else mean_and_ci95(rates - self.expert)
+        scored = self.frame_rates[name][:, self.warmup_frames :] if self.frame_rates else rates
         row = {
             "model": name,
             "rate": rate,
@@ -125,11 +126,7 @@ class Comparison(Tabular):
             "gain": gain,
             "gain_ci95": gain_ci95,
             "seconds_per_channel": self.seconds[name],
-            "outage": float(
-                np.quantile(
-                    self.frame_rates[name][:, self.warmup_frames :] if self.frame_rates else rates, 0.05
-                )
-            ),
+            "outage": float(np.quantile(scored, 0.05)),
             "snr_db": self.snr_db,
             "feasible": name not in self.violations,
             "violation": self.violations.get(name, ""),

@@ -66,9 +66,8 @@ class Mobility(nn.Module):
         index = (uniforms[:, 0] * self.seen.clamp(1, _EXAMPLES)).long().clamp_max(_EXAMPLES - 1)
         known, trained = self.examples[index].to(guess.dtype), self.seen > 0
         spread = (4 * uniforms[:, 2] - 2).exp()  # 17 dB each way
-        return known[:, :2].where(trained, uniforms[:, :2] - 0.5), known[:, 2].exp().where(
-            trained, guess[:, None] * spread
-        )
+        frequencies = known[:, :2].where(trained, uniforms[:, :2] - 0.5)
+        return frequencies, known[:, 2].exp().where(trained, guess[:, None] * spread)
 
     def nll(self, wave: Wave) -> Tensor:
         """The mean negative log-likelihood of ``[B, T]`` frames under the filters. Training keeps some."""
@@ -84,10 +83,8 @@ class Mobility(nn.Module):
         level, total = Gaussian(relative[:, 0], noises.fading[:, 0]), terms.sum()
         for frame in range(1, valid.shape[1]):
             own, both = Noises._make(x[:, frame - 1] for x in noises), valid[:, frame - 1] & valid[:, frame]
-            step, level = (
-                wrapped(wave.frequencies[:, frame] - wave.frequencies[:, frame - 1]),
-                level.widened(own.drift),
-            )
+            step = wrapped(wave.frequencies[:, frame] - wave.frequencies[:, frame - 1])
+            level = level.widened(own.drift)
             nll = velocity.widened(own.jitter).student_nll(step).sum(1)
             total = total + ((nll + level.widened(own.fading).student_nll(relative[:, frame])) * both).sum()
             # After a gap, both filters start anew.

@@ -53,18 +53,15 @@ class SiteFeed(nn.Module):
         cascade = (ir * ((ti @ beam).mT * undone)).flatten(1, 2)
         wave = strongest_wave(_unit_scale(cascade), self.shape)
         if self.training:
-            matched = (wave.gains.conj()[:, None] @ wave.residual)[:, 0] * response(
-                self.shape, -wave.frequencies
-            )
+            backwards = response(self.shape, -wave.frequencies)
+            matched = (wave.gains.conj()[:, None] @ wave.residual)[:, 0] * backwards
             self._average(self.field, (linalg.energy(wave.gains)[:, None] + matched).mean(0) * undone.conj())
         size = cascade.abs().flatten(1).amax(1)
         return Wave(wave.frequencies, wave.gains * size[:, None], wave.residual * size[:, None, None])
 
     def _average(self, mean: Tensor, value: Tensor) -> None:
-        mean.lerp_(
-            torch.view_as_real(value.resolve_conj()).to(mean.dtype),
-            self.batches.reciprocal().clamp_min(_LEAST_RATE),
-        )
+        rate = self.batches.reciprocal().clamp_min(_LEAST_RATE)
+        mean.lerp_(torch.view_as_real(value.resolve_conj()).to(mean.dtype), rate)
 
 
 def _unit_scale(values: Tensor) -> Tensor:

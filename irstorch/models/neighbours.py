@@ -76,10 +76,8 @@ class NeighbourSearch(PilotModel):
         if self.channels is not None:
             return self
         other, count = copy(self), min(_TRAINING_USERS, source.size("train") or _TRAINING_USERS)
-        other.channels, other._site = (
-            source.sized_for(system).snapshots().draw("train", torch.arange(count))[0],
-            None,
-        )
+        other.channels = source.sized_for(system).snapshots().draw("train", torch.arange(count))[0]
+        other._site = None
         return other
 
     @torch.no_grad()
@@ -87,7 +85,9 @@ class NeighbourSearch(PilotModel):
     def track(self, link: Link, memory: NeighbourMemory | None = None) -> tuple[Design, NeighbourMemory]:
         check_memory(memory, NeighbourMemory, link)
         system, site = link.system, self._site_for(link.system)
-        beam, offsets, codebook = (x.to(link.device, link.dtype) for x in site[1:4])
+        beam, offsets, codebook = (
+            x.to(link.device, link.dtype) for x in (site.beam, site.offsets, site.codebook)
+        )
         steered = SteeredLink(link, beam[None], "NeighbourSearch")
         least = (
             _LEAST_SNR * link.symbols / steered.scale.square()
@@ -102,9 +102,8 @@ class NeighbourSearch(PilotModel):
         while steered.left:
             lost = power < least
             tried = select(lost, codebook[scanned % len(codebook)], center + moves[turn])
-            reading = linalg.abs2(
-                steered.read(linalg.angle(response(system.irs, -tried)) + offsets)[1] / steered.scale
-            )
+            _, received = steered.read(linalg.angle(response(system.irs, -tried)) + offsets)
+            reading = linalg.abs2(received / steered.scale)
             stronger, again = reading > power, ~lost & (turn == 0)
             center, power = select(stronger, tried, center), reading.where(stronger | again, power)
             # A move that paid is tried once more.
@@ -134,7 +133,7 @@ def _site_of(channels: Channels | None, system: System) -> _Site:
             raise ValueError("NeighbourSearch needs training= channels to aim a TX of several antennas")
         return _Site(sizes_of(system), feed.beam_phases(), feed.irs_phases(), grid.frequencies, None)
     _, ti, ir = as_matrices(channels.to("cpu"), replace(system, power_dbm=0.0))
-    feed.wave_of(ti, ir)
+    feed.wave_of(ti, ir)  # in training mode, which fits the feed
     wave = feed.eval().wave_of(ti, ir)
     powers = linalg.energy(wave.gains) * system.irs_elements**2
     gains = linalg.abs2(grid.pattern(response(system.irs, wave.frequencies[powers > 0].float())[:, None]))

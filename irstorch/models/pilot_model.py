@@ -133,11 +133,8 @@ class PilotModel(Model):
     def _table_values(self, channel: Channels, system: System) -> float:
         """Each slot's probe and result, a few times over."""
         beams = system.tx_elements + system.rx_elements * system.rx_chains
-        return (
-            3
-            * self.slots
-            * (system.irs_elements + beams + system.subcarriers * system.rx_chains * system.tx_chains)
-        )
+        result = system.subcarriers * system.rx_chains * system.tx_chains
+        return 3 * self.slots * (system.irs_elements + beams + result)
 
     def _on_link(self, method: Callable[..., Any], link: Sounder, *arguments: Any) -> Any:
         with checked_together(link.device.type != "cpu"):

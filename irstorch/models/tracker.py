@@ -58,10 +58,8 @@ class Tracker(PilotModel):
         particles: int = 1024,
     ) -> None:
         super().__init__(slots, symbols)
-        self.feedback, self.particles = (
-            checked_feedback(feedback),
-            checks.integer("particles", particles, 16, 1 << 20),
-        )
+        self.feedback = checked_feedback(feedback)
+        self.particles = checks.integer("particles", particles, 16, 1 << 20)
         link = {"slots": slots, "symbols": symbols, "feedback": feedback}
         self.arguments: dict[str, Any] = {"system": sizes_of(system), **link, "particles": particles}
         self.feed, self.mobility = SiteFeed(system.tx_elements, system.irs), Mobility(system.irs)

@@ -62,13 +62,10 @@ class TwoTimescale(Model, HasObjective):
 
         def surface(rows: slice, first: Bound) -> Tensor:
             bound = bind(*flattened(tracks.take(rows), first.system))
-            with (
-                torch.no_grad(),
-                differentiable(Problem(bound, objective_of(self.objective), tracks.frames)) as problem,
-            ):
-                return problem.design(shared_surface_search(problem, self.steps, self.starts)).irs[
-                    :: tracks.frames
-                ]
+            whole = Problem(bound, objective_of(self.objective), tracks.frames)
+            with torch.no_grad(), differentiable(whole) as problem:
+                design = problem.design(shared_surface_search(problem, self.steps, self.starts))
+            return design.irs[:: tracks.frames]
 
         check(tracks.frame(0), system)
         return in_chunks(surface, tracks.frame(0), system, self._track_footprint(tracks, system))
@@ -116,9 +113,6 @@ class TwoTimescale(Model, HasObjective):
 
 def _random_surface(tracks: Tracks, system: System) -> Tensor:
     like = first_tensor(links_of(tracks.frame(0))).real
-    turns = Streams.numbered(torch.arange(1, device=like.device), "two timescales").uniform(
-        "irs", system.irs_elements
-    )
-    return irs_from_phases(2 * math.pi * turns.to(like.dtype), system).expand(
-        tracks.samples, *irs_shape(system)
-    )
+    streams = Streams.numbered(torch.arange(1, device=like.device), "two timescales")
+    phases = 2 * math.pi * streams.uniform("irs", system.irs_elements).to(like.dtype)
+    return irs_from_phases(phases, system).expand(tracks.samples, *irs_shape(system))

@@ -37,9 +37,8 @@ class Hop(NamedTuple):
         (near, far), ratios = _ends(paths, link, system), _ratios(system)
         gain, first = patterned(paths, link, system).gain, int(isinstance(paths, SphericalPaths))
         gain = torch.cat([paths.gain[:, :first], gain[:, first:]], 1)  # a sphere has its pattern pair by pair
-        gains = arrays.subcarrier_gains(gain, paths.delay, system.subcarriers, system.bandwidth_hz).mT[
-            ..., None
-        ]
+        gains = arrays.subcarrier_gains(gain, paths.delay, system.subcarriers, system.bandwidth_hz)
+        gains = gains.mT[..., None]
         antennas = far.responses(ratios, first) * gains[:, :, first:]
         if not isinstance(paths, SphericalPaths):
             return cls(near.responses(ratios), antennas)

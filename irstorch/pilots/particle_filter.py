@@ -93,13 +93,10 @@ class FrameFilter:
             self._particles = concatenate(list(parts), 1)
         particles = self._particles
         self._noises = self._noises_of(particles.frequencies, particles.amplitude.mean)
-        self._sides, self._mean = (
-            response_sides(self._shape, particles.frequencies),
-            particles.amplitude.mean * self._scale,
-        )
-        self._variance = (
-            particles.amplitude.variance * self._scale.square() + self._noises.fading * self._mean.square()
-        )
+        self._sides = response_sides(self._shape, particles.frequencies)
+        self._mean = particles.amplitude.mean * self._scale
+        fading = self._noises.fading * self._mean.square()
+        self._variance = particles.amplitude.variance * self._scale.square() + fading
         zeros = torch.zeros_like(self._mean)
         self._match, self._energy, self._slots = zeros + 0j, zeros, 0
         self._clear, self._blocked = (1 - particles.blocked).log(), particles.blocked.log()
@@ -110,15 +107,12 @@ class FrameFilter:
         """``[B, M]`` phases: of a few sums of likely users' beams, that whose reading is least certain."""
         label, count, beams = ("probe", self._slots), CONFIG.probe_candidates, CONFIG.probe_beams
         frequencies, amplitude = self._draws(label)
-        aims = frequencies[:, : count * beams] + CONFIG.probe_offset * self._beamwidth * self._normal(
-            (label, "offset"), count * beams, 2
-        )
+        offsets = CONFIG.probe_offset * self._beamwidth * self._normal((label, "offset"), count * beams, 2)
+        aims = frequencies[:, : count * beams] + offsets
         turns = linalg.cis(2 * math.pi * self._uniform((label, "turn"), count * beams, 1))
         fields = linalg.unit((response(self._shape, -aims) * turns).unflatten(1, (count, beams)).sum(2))
-        moduli = (fields @ response(self._shape, frequencies).mT).abs() * (amplitude / fields.shape[2])[
-            :, None
-        ]
-        spread = moduli.log1p().var(2)
+        patterns = (fields @ response(self._shape, frequencies).mT).abs()
+        spread = (patterns * (amplitude / fields.shape[2])[:, None]).log1p().var(2)
         return linalg.angle(linalg.take_rows(fields, spread.argmax(1, keepdim=True))[:, 0])
 
     def observe(self, field: Tensor, received: Tensor, coherent: bool) -> None:
@@ -136,9 +130,8 @@ class FrameFilter:
         self._blocked = self._blocked - faint.log() - power / faint
         # With log I0(x) = x + log i0e(x), the integrand is Gaussian in a, but for a slow factor.
         size, shrink = self._match.abs(), 1 + 2 * self._energy * self._variance
-        exponent = (
-            2 * size * (self._mean + size * self._variance) - self._energy * self._mean.square()
-        ) / shrink
+        gained = 2 * size * (self._mean + size * self._variance)
+        exponent = (gained - self._energy * self._mean.square()) / shrink
         amplitude = (self._mean + 2 * size * self._variance) / shrink
         slow = sum(torch.special.i0e(2 * amplitude * x).log() for x in self._by_moduli or [size])
         self._log_clear = self._clear + exponent - shrink.log() / 2 + slow
@@ -161,9 +154,8 @@ class FrameFilter:
         particles, both = self._particles, torch.logaddexp(self._log_clear, self._blocked)
         blocked, energy = (self._blocked - both).exp(), self._energy + 1e-12
         noise = (self._noises.fading * self._mean.square() + 0.5 / energy) / (1 - blocked).clamp_min(1e-6)
-        amplitude = particles.amplitude.observed(
-            self._match.abs() / energy / self._scale, noise / self._scale.square()
-        )
+        reading = self._match.abs() / energy / self._scale
+        amplitude = particles.amplitude.observed(reading, noise / self._scale.square())
         log_weights = (particles.log_weights + both).log_softmax(1)
         return particles._replace(log_weights=log_weights, amplitude=amplitude, blocked=blocked)
 
@@ -183,11 +175,9 @@ class FrameFilter:
         last = map_tensors(last, lambda x: x.gather(1, index) if x.ndim == 2 else linalg.take_rows(x, index))
         noises = self._noises_of(last.frequencies, last.amplitude.mean)
         jitter = noises.jitter + (CONFIG.roughening * self._beamwidth).square()
-        tails = self._normal("tails", count, 1, DEGREES_OF_FREEDOM).square().mean(2).rsqrt()
-        step = (
-            last.velocity.mean
-            + (last.velocity.variance + jitter).sqrt() * self._normal("step", count, 2) * tails
-        )
+        tails = self._normal("tails", count, 1, DEGREES_OF_FREEDOM).square().mean(2).rsqrt()  # Student's t
+        deviation = (last.velocity.variance + jitter).sqrt()
+        step = last.velocity.mean + deviation * self._normal("step", count, 2) * tails
         begins, ends = CONFIG.blockage
         return Particles(
             ((1 - CONFIG.tempering) * last.log_weights).log_softmax(1) + math.log(1 - CONFIG.reborn_weight),

@@ -62,8 +62,6 @@ class SteeredLink(PilotReceiver):
         else:
             weights = linalg.leading_eigen(linalg.gram(received.mH), 1)[1].to(received.dtype)
         first = linalg.eye(system.tx_chains, 1, received).expand(self.samples, system.subcarriers, -1, -1)
-        precoder, send = (
-            self._beam.repeat(1, 1, system.tx_chains),
-            first * self.amplitude[:, None, None, None],
-        )
+        precoder = self._beam.repeat(1, 1, system.tx_chains)
+        send = first * self.amplitude[:, None, None, None]
         return Design(irs_from_phases(phases, system), precoder, send, self._combiner.clone(), weights)

@@ -50,19 +50,15 @@ class Interface(nn.Module):
         precoder: bool,
     ) -> None:
         super().__init__()
-        self.sizes, self.users, self.objective, self.pilots = (
-            sizes_of(system),
-            source.users,
-            objective,
-            pilots,
-        )
+        self.sizes, self.users = sizes_of(system), source.users
+        self.objective, self.pilots = objective, pilots
         users, beams = source.users or 1, checks.flag("precoder", precoder)
         steered = system.rx_elements * (system.rx_elements > system.streams) * beams
         self._shapes = [
             irs_shape(system),
             (system.subcarriers, system.tx_elements * beams, users * system.streams),
+            (users, system.subcarriers, steered, system.streams),
         ]
-        self._shapes.append((users, system.subcarriers, steered, system.streams))
         self.precoder, self.action_size = precoder, 2 * sum(map(math.prod, self._shapes))
         self._measures_beams = (
             pilots is not None and not precoder and system.tx_elements * system.rx_elements * users > 1
@@ -79,9 +75,8 @@ class Interface(nn.Module):
     def observe(self, given: Channels | Link, system: System) -> Tensor:
         """``[B, observation_size]`` in float32, from the CSI or from a link."""
         require_sizes(self.sizes, sizes_of(system))
-        return torch.cat(
-            [part * scale for part, scale in zip(self._parts(given, system), self.scales, strict=True)], 1
-        ).float()
+        parts = zip(self._parts(given, system), self.scales, strict=True)
+        return torch.cat([part * scale for part, scale in parts], 1).float()
 
     def design(self, actions: Tensor, given: Any, system: System) -> Any:
         """The design for ``[B, action_size]`` actions. ``given`` is what was observed."""
@@ -93,16 +88,13 @@ class Interface(nn.Module):
         irs = irs_head(irs, system) if is_plain(system) else at_carrier(nearest_response(irs, system), system)
         if self.precoder or (self.pilots is not None and not self._measures_beams):
             return self._digital(irs, precoder, combiner, given, system)
-        # One user's beams on fully digital arrays are the best from the start.
-        exact = (
-            self.users is None
-            and _is_digital(system)
-            and is_plain(system)
-            and requirements_of(self.objective).alpha == 0
-        )
-        if self.pilots is None:
-            return design_under(irs, given, system, self.objective, 1 if exact else STEPS)
-        return design_under(irs, self._measured(irs, given), system, self.objective, 1 if exact else STEPS)
+        known = given if self.pilots is None else self._measured(irs, given)
+        return design_under(irs, known, system, self.objective, 1 if self._in_closed_form(system) else STEPS)
+
+    def _in_closed_form(self, system: System) -> bool:
+        """One user's beams on fully digital arrays are the best from the start of a search."""
+        one_rate = self.users is None and requirements_of(self.objective).alpha == 0
+        return one_rate and _is_digital(system) and is_plain(system)
 
     def _digital(self, irs: Tensor, precoder: Tensor, combiner: Tensor, given: Any, system: System) -> Any:
         precoder = precoder if self.precoder else irs.new_ones(len(irs), system.subcarriers, 1, 1)
@@ -110,9 +102,8 @@ class Interface(nn.Module):
         design = design_from_digital(irs, power_head(precoder, system), system, combiners, self.users)
         if (amplifiers := amplifiers_of(system)) is None:
             return design
-        return design._replace(
-            irs=irs * amplifiers.gain_limit(surface_watts(design, given, system)).to(irs.real)[:, None]
-        )
+        gain = amplifiers.gain_limit(surface_watts(design, given, system))
+        return design._replace(irs=irs * gain.to(irs.real)[:, None])
 
     def _parts(self, given: Any, system: System) -> list[Tensor]:
         if self.probes is not None:
@@ -151,11 +142,9 @@ class Interface(nn.Module):
             none.expand(*tr.shape[:3], system.irs_elements, tr.shape[4]),
             none.expand(*tr.shape[:4], system.irs_elements),
         )
-        return (
-            MultiUserChannel(links, link.weights)
-            if hasattr(link, "users")
-            else map_tensors(links, lambda x: x[:, 0])
-        )
+        if hasattr(link, "users"):
+            return MultiUserChannel(links, link.weights)
+        return map_tensors(links, lambda x: x[:, 0])
 
 
 def _is_digital(system: System) -> bool:
