@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import irstorch as it
+from irstorch.evaluation import compare
 from tests.helpers import DATA, SMALL, close, rate, reference_channels, sample
 
 OLD = DATA / "format_1"
@@ -174,3 +175,13 @@ def test_pattern_files_of_version_1_open(form):
     board = it.System((1, 1), (1, 1), (4, 3), 1, 1, 1, irs_bits=2)
     irs = it.load_patterns(DATA / "release_0_4" / f"patterns_{form}.csv", board).irs
     close(irs, it.stages.irs_from_phases(torch.arange(24.0).view(2, 12) ** 2, board), 1e-6)
+
+
+def test_the_sources_surfaces_and_results_that_release_0_5_pickled_still_work():
+    with gzip.open(DATA / "pickles/release_0_5.pt.gz") as stream:
+        stored = torch.load(io.BytesIO(stream.read()), weights_only=False)
+    for name, source in stored["sources"].items():
+        found = compare({name: it.NoIRS()}, source.changed(seed=1), stored["system"], 2)
+        close(found.rates[name], stored["rates"][name], 1e-4)
+    close(rate(it.Expert(), stored["channel"], stored["tabulated"]), stored["rates"]["tabulated"], 1e-6)
+    assert stored["comparison"].rows()[0]["outage"] == stored["outage"]

@@ -48,7 +48,6 @@ class StoredChannels(ChannelSource):
         shares = checks.triple("fractions", fractions, "train, validation, test", 0, 1)
         if abs(sum(shares) - 1) > 1e-6:
             raise ValueError(f"fractions must sum to 1, got {list(shares)}")
-        self._track_length = self.frames or 1
         self.channel, count = channel, channel.samples // self._track_length
         self._rows_per_sample = 1 if isinstance(channel, MultiUserChannel) else self.users or 1
         validation, test = (max(int(share > 0), round(share * count)) for share in shares[1:])
@@ -57,6 +56,10 @@ class StoredChannels(ChannelSource):
         self._rows = {"all": everyone} | {
             k: v.sort().values for k, v in zip(draws.SPLITS[::-1], parts, strict=True)
         }
+
+    @property
+    def _track_length(self) -> int:
+        return self.frames or 1
 
     def rows(self, split: str) -> Tensor:
         """The users of a split, as rows of the channel; or its groups, or its tracks."""

@@ -52,6 +52,8 @@ class SyntheticChannels(ChannelSource):
             ``weights``, ``sides``, ``frames``, ``delay_frames`` and ``warmup_frames``, as for any source.
     """
 
+    correlation = 0.0  # of a source that was pickled without one
+
     def __init__(
         self,
         model: Any = None,

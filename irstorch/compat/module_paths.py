@@ -13,6 +13,8 @@ _MOVED = {
     "stages.optimization.point": "stages",
 }
 _RENAMED = (
+    ("channels.sources", "StoredChannels", "channels.stored_source.StoredChannels"),
+    ("channels.sources", "SyntheticChannels", "channels.synthetic_source.SyntheticChannels"),
     ("models.multiuser", "_AcrossUsers", "layers.across_users.AcrossUsers"),
     ("physics.rate", "SpectralEfficiencyLoss", "physics.objectives.loss.SpectralEfficiencyLoss"),
 )

@@ -82,6 +82,9 @@ class Comparison(Tabular):
     frame_rates: dict[str, np.ndarray] = field(default_factory=dict)
     warmup_frames: int = 0
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"frame_rates": {}} | state)  # which release 0.5 did not pickle
+
     def by_track(self, frames: int, warmup_frames: int = 0) -> "Comparison":
         """The results for tracks, from those for their frames in a row."""
 

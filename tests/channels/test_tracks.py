@@ -157,7 +157,7 @@ def test_a_speed_without_frames_is_pointed_out():
 
 
 def test_a_user_who_drives_behind_the_surface_is_served_by_a_two_sided_one_alone():
-    geometry = it.Geometry(speed_mps=30, frame_s=1, user_region_m=(0, 0, 0))
+    geometry = it.Geometry(speed_mps=30, frame_s=1, user_region_m=(0, 0, 0), paths=1)  # a line of sight alone
     source = it.SyntheticChannels(geometry, frames=2, block_direct=True)
     star = replace(MISO, surface=it.surfaces.STAR())
     tracks = source.sized_for(star).draw("test", torch.arange(12))[0]

@@ -201,4 +201,4 @@ def test_the_shipped_weights_beat_their_untrained_self():
 
 def test_the_untrained_baseline_differs_only_in_its_weights():
     model = it.GeneralRefiner(3, 8, "max_min", damped=False)
-    assert baselines_for(model, sample(1), floors=False)["untrained"].arguments == model.arguments
+    assert baselines_for(model, sample(1), SMALL, floors=False)["untrained"].arguments == model.arguments

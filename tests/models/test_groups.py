@@ -9,9 +9,10 @@ import torch
 import irstorch as it
 from irstorch.models.registry import ENTRIES
 from irstorch.physics.channel import map_tensors
+from irstorch.physics.tracks import flat_design
 from tests.helpers import SMALL, build, close, rate, sample, scaled, with_gradients
 
-NAMES = [name for name, entry in ENTRIES.items() if entry.groups and not entry.task]
+NAMES = [name for name, entry in ENTRIES.items() if entry.groups and not (entry.task or entry.tracks)]
 SINGLE = it.System(rx=(1, 1), rx_chains=1, streams=1)
 OFDM = replace(SMALL, subcarriers=2, power_dbm=85)
 
@@ -73,6 +74,15 @@ def test_awkward_groups_get_feasible_designs_and_finite_gradients(name, case):
     assert (rates.sum(1) > 0).all()
     if case in ("no_path", "zero_weight"):
         assert (rates[:, 0] < 1e-2).all()
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_awkward_groups_get_feasible_designs_on_two_timescales(case):
+    group = AWKWARD[case](sample(6, dtype=torch.float32))
+    tracks = it.group_frames(group.take(torch.tensor([0, 0])), 2)
+    design = flat_design(it.TwoTimescale(steps=4, starts=2)(tracks, OFDM), tracks)
+    it.check_design(design, OFDM)
+    assert (it.spectral_efficiency(design, tracks.flat(), OFDM) > 0).all()
 
 
 @pytest.mark.parametrize("name", ["zero_forcing", "multiuser"])

@@ -195,7 +195,8 @@ def test_a_model_with_csi_trains_on_tracks(users, command):
 
 def test_the_correlation_in_time_can_be_swept(command):
     sweep = ["sweep.key=data.correlation", "sweep.values=[0,1]", "data.frames=2", "data.delay_frames=1"]
-    command("evaluate", *sweep, "model=subspace", "data.samples=8", "output_dir=out")
+    rayleigh = ["data=rician", "data.k_factor=0", "system.snr_db=0", "system.tx=[2,2]", "system.irs=[4,4]"]
+    command("evaluate", *sweep, *rayleigh, "model=subspace", "data.samples=64", "output_dir=out")
     independent, still = (float(row["rate"]) for row in results("out"))
     assert independent < 0.95 * still
 
@@ -208,4 +209,4 @@ def test_a_split_of_other_tracks_than_in_training_is_pointed_out(command, capsys
         capsys.readouterr()
         test = ["data.split=test", f"data.frames={frames}", f"output_dir=out_{frames}"]
         command("evaluate", *data, *test, "model=no_irs", "checkpoint=run/checkpoints/best.ckpt")
-        assert ("put training users in the test split" in capsys.readouterr().err) == warned
+        assert ("put training users in the test split" in capsys.readouterr().out) == warned

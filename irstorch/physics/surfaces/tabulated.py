@@ -79,6 +79,9 @@ class Tabulated(Surface):
         """``Design.irs`` to the ``[B, M]`` rows of ``states`` that the hardware is to be set to."""
         return nearest_state(irs, torch.from_numpy(self._at(system)[:, 0]).to(irs.device))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _tables={})  # a pickle may hold them in another form
+
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and repr(other) == repr(self)
 
