@@ -10,7 +10,7 @@ RECIPE_active := $(PILOTS)
 RECIPE_active_munich := $(PILOTS) data=munich_site data.block_direct=true system.power_dbm=30
 RECIPE_site_codebook := $(RECIPE_active_munich) model=site_codebook
 RECIPE_active_rician_site := +experiment=rician_site trainer.max_steps=300 trainer.val_check_interval=100
-RECIPE_active_tracking := $(PILOTS) system=tracking data=tracking pilots.slots=2 data.samples=32 validation_samples=16 trainer.val_check_interval=300
+RECIPE_active_tracking := $(PILOTS) model=active_tracking system=tracking data=tracking data.samples=32 validation_samples=16 trainer.val_check_interval=300
 RECIPE_active_two_hop := +experiment=two_hop
 # A network's weights are named NETWORK-TASK-SLOTS. These change its recipe.
 MUNICH := +model.adaptive=true teacher=subspace trainer.max_steps=2400 trainer.val_check_interval=600

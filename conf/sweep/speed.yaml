@@ -1,5 +1,5 @@
 # @package _global_
-# Tracking with two slots a frame. The tracker's weights are those for 1 to 15 m/s.
+# Tracking, with the models' own two slots a frame. The tracker's weights are those for 1 to 15 m/s.
 defaults:
   - override /model: [active_tracking, neighbours, tracker, subspace]
   - override /system: tracking
@@ -14,5 +14,3 @@ sweep:
 
 data:
   samples: 100
-pilots:
-  slots: 2

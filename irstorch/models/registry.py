@@ -112,7 +112,13 @@ ENTRIES = {
         ActiveSensing, "Active sensing, Rician site", "#BB5566", "P", groups=True, shipped=True
     ),
     "active_tracking": Entry(
-        ActiveSensing, "Active sensing in each frame", "#8C564B", "P", groups=True, shipped=True
+        ActiveSensing,
+        "Active sensing in each frame",
+        "#8C564B",
+        "P",
+        groups=True,
+        shipped=True,
+        arguments={"slots": 2},
     ),
     "active_two_hop": Entry(
         ActiveSensing,
