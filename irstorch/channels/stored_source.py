@@ -28,6 +28,8 @@ class StoredChannels(ChannelSource):
             ``weights``, ``sides``, ``frames``, ``delay_frames`` and ``warmup_frames``, as for any source.
     """
 
+    _track_length = 1  # as stored. A copy from ``snapshots`` keeps it, and draws the first frames alone.
+
     def __init__(
         self, channel: Channels | Tracks, *, fractions: Sequence[float] = (0.7, 0.1, 0.2), **options: Any
     ) -> None:
@@ -48,6 +50,7 @@ class StoredChannels(ChannelSource):
         shares = checks.triple("fractions", fractions, "train, validation, test", 0, 1)
         if abs(sum(shares) - 1) > 1e-6:
             raise ValueError(f"fractions must sum to 1, got {list(shares)}")
+        self._track_length = self.frames or 1
         self.channel, count = channel, channel.samples // self._track_length
         self._rows_per_sample = 1 if isinstance(channel, MultiUserChannel) else self.users or 1
         validation, test = (max(int(share > 0), round(share * count)) for share in shares[1:])
@@ -56,10 +59,6 @@ class StoredChannels(ChannelSource):
         self._rows = {"all": everyone} | {
             k: v.sort().values for k, v in zip(draws.SPLITS[::-1], parts, strict=True)
         }
-
-    @property
-    def _track_length(self) -> int:
-        return self.frames or 1
 
     def rows(self, split: str) -> Tensor:
         """The users of a split, as rows of the channel; or its groups, or its tracks."""
@@ -87,7 +86,7 @@ class StoredChannels(ChannelSource):
         if split == "train":  # past the first pass, which is in order, users come at random
             chance = draws.uniforms(self.seed, split, "row", position, (1,))[:, 0]
             position = position.where(position < len(rows), (chance * len(rows)).long())
-        within = torch.arange(self._track_length, device="cpu")
+        within = torch.arange(self.frames or 1, device="cpu")
         frames = (rows[position, None] * self._track_length + within).flatten()
         taken = self.channel.take(frames.to(next(tensors_of(self.channel)).device)).to(index.device)
         if not isinstance(taken, MultiUserChannel):
