@@ -6,10 +6,12 @@ The public interface is what this module and its ``stages``, ``layers``, ``surfa
 
 from . import layers, objectives, stages, surfaces
 from .channels.base import ChannelModel
+from .channels.coupling import Coupling, DipoleCoupling
 from .channels.estimation import perturb
 from .channels.fitting import ChannelFit, fit_channel
 from .channels.fixed_site import FixedSite
 from .channels.geometry import Geometry
+from .channels.panels import Panel
 from .channels.rician import Rician
 from .channels.rician_site import RicianSite
 from .channels.saleh_valenzuela import SalehValenzuela
@@ -23,6 +25,7 @@ from .deployment.onnx_export import export_onnx
 from .deployment.programs import export
 from .deployment.programs import register_containers as _register_containers
 from .io.channel_files import load_channels, munich_path, munich_site_path, save_channels
+from .io.coupling_files import load_coupling
 from .io.deepmimo import from_deepmimo
 from .io.design_files import load_designs, save_designs
 from .io.pattern_files import load_patterns, save_patterns
@@ -67,9 +70,10 @@ from .optim.fixed_irs import design_for_irs
 from .physics.arrays import array_response
 from .physics.binding import bind
 from .physics.bound import BoundChannel, TotalChannel
-from .physics.channel import Channel, DenseChannel, Paths
+from .physics.channel import Channel, CoupledChannel, DenseChannel, Paths
 from .physics.constraints import check_design
 from .physics.design import Design, MultiUserDesign
+from .physics.dipoles import dipole_impedance
 from .physics.groups import MultiUserChannel, group_users
 from .physics.objectives.loss import SpectralEfficiencyLoss
 from .physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
@@ -96,8 +100,11 @@ __all__ = [
     "ChannelFit",
     "ChannelModel",
     "Converged",
+    "CoupledChannel",
+    "Coupling",
     "DenseChannel",
     "Design",
+    "DipoleCoupling",
     "Estimator",
     "Expert",
     "FixedSite",
@@ -114,6 +121,7 @@ __all__ = [
     "MultiUserRefiner",
     "NeighbourSearch",
     "NoIRS",
+    "Panel",
     "Paths",
     "PhaseUpdate",
     "PilotModel",
@@ -146,6 +154,7 @@ __all__ = [
     "check_design",
     "design_for_irs",
     "digital_rate",
+    "dipole_impedance",
     "export",
     "export_onnx",
     "fit_channel",
@@ -156,6 +165,7 @@ __all__ = [
     "jain_index",
     "layers",
     "load_channels",
+    "load_coupling",
     "load_designs",
     "load_model",
     "load_patterns",

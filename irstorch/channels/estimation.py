@@ -29,7 +29,7 @@ def perturb(
         gain_error: Each path's gain is multiplied by ``1 + delta``, with ``delta`` uniform up to this size.
         angle_error_deg: Each angle moves uniformly by up to this many degrees.
         nmse: For matrices. Each entry gets a complex normal error, whose power is this linear share of the
-            mean power of the entries of its link in its sample.
+            mean power of the entries of its link in its sample. A ``CoupledChannel``'s ``ii`` stays exact.
     """
     if isinstance(channel, MultiUserChannel):
         users: Any = channel.flat()
@@ -92,7 +92,7 @@ class Errors:
 
     def on_matrices(self, channel: DenseChannel, streams: draws.Streams) -> DenseChannel:
         matrices = {}
-        for link, matrix in zip(LINKS, channel, strict=True):
+        for link, matrix in zip(LINKS, channel[:3], strict=True):
             power = linalg.abs2(matrix.detach().to(linalg.WIDE)).mean(
                 tuple(range(1, matrix.ndim)), keepdim=True
             )

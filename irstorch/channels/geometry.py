@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import combinations
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,12 +14,13 @@ from ..numerics.draws import Streams
 from ..numerics.limits import MAX_PATHS
 from ..numerics.linalg import cis
 from ..numerics.notices import warn_once
-from ..physics.channel import LINKS, Channel, Device, Paths
+from ..physics.channel import LINKS, Channel, Device, Paths, convert
 from ..physics.paths import CornerPaths, SphericalPaths
 from ..physics.sides import BACK_FACTOR, Sides, on_serving_face, with_user_sides
 from ..physics.surfaces.trial import varies_with_frequency
 from ..physics.system import DEFAULT_CARRIER_HZ, LIGHT_SPEED, System, squints
 from .motion import after_move, rays_of, velocities
+from .panels import Panel, checked_panels, joined
 
 Triple = tuple[float, float, float]
 
@@ -52,6 +55,10 @@ class Geometry:
         speed_mps: One speed, or the (low, high) of a uniform one. Along a track, each user moves from its
             place in a straight, level line of random heading, and its array does not turn.
         frame_s: The time from one frame of a track to the next.
+        surfaces: Several ``Panel`` in place of the one IRS, each with fading of its own. The channels are
+            then matrices, for the elements of all surfaces in turn.
+        in_series: Each of those also reflects onto the later ones, which gives a ``CoupledChannel``. These
+            links have the exponent, the loss and the K-factor of ``ti``.
     """
 
     tx_position_m: Triple = (0.0, 0.0, 10.0)
@@ -72,6 +79,8 @@ class Geometry:
     wavefront: str = "plane"
     speed_mps: float | tuple[float, float] = 0.0
     frame_s: float = 1e-3
+    surfaces: tuple[Panel, ...] | None = None
+    in_series: bool = True
 
     def __post_init__(self) -> None:
         checked = {name: checks.triple(name, getattr(self, name), "x, y, z") for name in _POSITIONS}
@@ -96,6 +105,8 @@ class Geometry:
         checks.number("delay_spread_s", self.delay_spread_s, 0, 1e-5)
         if self.wavefront not in ("plane", "spherical"):
             raise ValueError(f"wavefront must be plane or spherical, got {self.wavefront!r}")
+        vars(self)["surfaces"] = None if self.surfaces is None else checked_panels(self.surfaces)
+        checks.flag("in_series", self.in_series)
         self._check_layout()
 
     def sample(
@@ -106,15 +117,17 @@ class Geometry:
         system: System | None = None,
         dtype: torch.dtype = torch.float32,
         device: Device = None,
-    ) -> Channel:
+    ) -> Any:
         """Draw ``samples`` users on ``device`` (by default the generator's), in real ``dtype``.
 
-        Users behind the IRS keep that side, so the result serves any surface. ``system`` sets the carrier.
+        Users behind the IRS keep that side, so the result serves any surface. ``system`` sets the carrier,
+        and the sizes of the matrices for several surfaces.
         """
         model = self if system is None else replace(self, carrier_hz=self.carrier_for(system))
-        return model.draw(Streams.seeded(checks.integer("samples", samples), generator, device), None, dtype)
+        streams = Streams.seeded(checks.integer("samples", samples), generator, device)
+        return model.draw(streams, system if self.surfaces else None, dtype)
 
-    def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> Channel:
+    def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> Any:
         spot, moved = streams.uniform("user", 4), self._moved(streams)
         user = self.positions(streams)
         behind, wavelength = self._behind(user), LIGHT_SPEED / self.carrier_for(system)
@@ -124,12 +137,21 @@ class Geometry:
 
         turn = fixed(self.rx_orientation_deg) if self.rx_orientation_deg else fixed((360, 0, 0)) * spot[:, 3:]
         tx = fixed(self.tx_position_m), _axes(fixed(self.tx_orientation_deg))
-        irs = fixed(self.irs_position_m), _axes(fixed(self.irs_orientation_deg))
+        places = [(fixed(panel.position_m), _axes(fixed(panel.orientation_deg))) for panel in self._panels]
         rx = user, _axes(turn)
-        ends = ((tx, rx), (tx, irs), (irs, rx))
-        steady, shifts = streams.steady(), (moved, None, moved)
-        links = (self._link(steady, i, *ends[i], behind, wavelength, shifts[i]) for i in range(3))
-        channel = Channel(*links).to(dtype=dtype)
+
+        def paths_of(link: str, *numbers: int) -> Paths:
+            start = places[numbers[0]] if link in ("ir", "ii") else tx
+            end, shift = (places[numbers[-1]], None) if link in ("ti", "ii") else (rx, moved)
+            label = (link, *numbers) if any(numbers) else link
+            paths = self._link(streams.steady(), link, label, start, end, behind, wavelength, shift)
+            return convert(paths, None, dtype)
+
+        if self.surfaces:
+            if system is None:
+                raise ValueError("several surfaces give matrices, whose sizes need system=")
+            return joined(self.surfaces, self.in_series, paths_of, system)
+        channel = Channel(*(paths_of(link, 0) for link in LINKS))
         if self.reaches_behind() or moved is not None:
             channel = with_user_sides(channel, Sides(behind, both_faces=True))
         return channel if system is None else on_serving_face(channel, system)
@@ -156,7 +178,9 @@ class Geometry:
 
     def reaches_behind(self) -> bool:
         """Whether any user can start behind the IRS."""
-        parts = zip(self._normal, self._center, self.irs_position_m, self.user_region_m, strict=True)
+        parts = zip(
+            self._panels[0].normal, self._center, self.irs_position_m, self.user_region_m, strict=True
+        )
         return sum(n * (middle - irs) - abs(n) * side / 2 for n, middle, irs, side in parts) < -1e-9
 
     def positions(self, streams: Streams) -> Tensor:
@@ -174,12 +198,12 @@ class Geometry:
         )
 
     def _behind(self, users: Tensor) -> Tensor:
-        return (users - users.new_tensor(self.irs_position_m)) @ users.new_tensor(self._normal) < -1e-9
+        depth = (users - users.new_tensor(self.irs_position_m)) @ users.new_tensor(self._panels[0].normal)
+        return (depth < -1e-9) & (self.surfaces is None)
 
     @property
-    def _normal(self) -> Triple:
-        yaw, pitch, _ = map(math.radians, self.irs_orientation_deg)
-        return math.cos(yaw) * math.cos(pitch), math.sin(yaw) * math.cos(pitch), -math.sin(pitch)
+    def _panels(self) -> tuple[Panel, ...]:
+        return self.surfaces or (Panel(self.irs_position_m, self.irs_orientation_deg),)
 
     @property
     def _center(self) -> Triple:
@@ -189,25 +213,29 @@ class Geometry:
     def _link(
         self,
         streams: Streams,
-        index: int,
+        link: str,
+        label: object,
         start: tuple[Tensor, Tensor],
         end: tuple[Tensor, Tensor],
         behind: Tensor,
         wavelength: float,
         moved: Tensor | None,
     ) -> Paths:
-        """``moved`` is how far the end has come since the first frame, in which the scatterers were drawn."""
-        link, scattered = LINKS[index], self.paths - 1
+        """Draw one link, with the random numbers of ``label``.
+
+        ``moved`` is how far the end has come since the first frame, in which the scatterers were drawn.
+        """
+        index, scattered = LINKS.index("ti" if link == "ii" else link), self.paths - 1
         exponent, loss_db, factor = (
             checks.per_link("", x)[index] for x in (self.exponent, self.extra_loss_db, self.k_factor)
         )
         line = end[0] - start[0]
         distance = line.norm(dim=1, keepdim=True)
-        excess = -self.delay_spread_s * streams.uniform((link, "delay"), scattered).log()
-        spread = math.radians(self.angle_spread_deg) * streams.normal((link, "angle"), scattered, 2, 2)
+        excess = -self.delay_spread_s * streams.uniform((label, "delay"), scattered).log()
+        spread = math.radians(self.angle_spread_deg) * streams.normal((label, "angle"), scattered, 2, 2)
         rays = rays_of(line if moved is None else line - moved, excess, spread)
         gain = cis(-2 * math.pi / wavelength * distance)
-        others = streams.complex_normal((link, "gain"), scattered) / max(1, scattered) ** 0.5
+        others = streams.complex_normal((label, "gain"), scattered) / max(1, scattered) ** 0.5
         if moved is not None:
             rays, before = after_move(rays, line, moved), rays
             others = others * cis(
@@ -219,7 +247,7 @@ class Geometry:
         angles = []
         for side, (axes, away) in enumerate(((start[1], rays.departure), (end[1], rays.arrival))):
             x, y, z = (away @ axes).unbind(2)
-            if (link, side) in (("ir", 0), ("ti", 1)):
+            if link[side] == "i":
                 gain = gain * torch.where(x > -1e-12, 1, BACK_FACTOR * (behind[:, None] & (link == "ir")))
             sign = 1 if side else -1  # a channel conjugates the departure response
             angles += [torch.atan2(sign * y, x), (sign * z).clamp(-1, 1).acos()]
@@ -230,19 +258,25 @@ class Geometry:
         return SphericalPaths(gain, *angles, rays.delay, wavefront)  # type: ignore[call-arg]
 
     def _check_layout(self) -> None:
-        """Refuse arrays that can meet, and an IRS that could never serve anyone."""
-        if math.dist(self.tx_position_m, self.irs_position_m) < _NEAREST_M:
-            raise ValueError(f"tx_position_m and irs_position_m must be at least {_NEAREST_M} m apart")
-        for name in _POSITIONS[:2]:
-            sides = zip(getattr(self, name), self._center, self.user_region_m, strict=True)
+        """Refuse arrays that can meet, and a surface that the TX is meant to reach and cannot."""
+        names = [f"surfaces[{n}]." for n in range(len(self.surfaces))] if self.surfaces else ["irs_"]
+        panels = dict(zip(names, self._panels, strict=True))
+        places = {"tx_position_m": self.tx_position_m}
+        places |= {f"{name}position_m": panel.position_m for name, panel in panels.items()}
+        for first, second in combinations(places, 2):
+            if math.dist(places[first], places[second]) < _NEAREST_M:
+                raise ValueError(f"{first} and {second} must be at least {_NEAREST_M} m apart")
+        for name, place in places.items():
+            sides = zip(place, self._center, self.user_region_m, strict=True)
             if math.hypot(*(max(0, abs(at - middle) - side / 2) for at, middle, side in sides)) < _NEAREST_M:
                 raise ValueError(f"users can stand within {_NEAREST_M} m of {name}; move their region")
-        parts = zip(self._normal, self.tx_position_m, self.irs_position_m, strict=True)
-        if sum(n * (tx - irs) for n, tx, irs in parts) < -1e-9:
-            raise ValueError(
-                f"the TX is behind the IRS under irs_orientation_deg={list(self.irs_orientation_deg)}; "
-                "a yaw of 0 faces +x, and 90 faces +y"
-            )
+        for name, panel in panels.items():
+            parts = zip(panel.normal, self.tx_position_m, panel.position_m, strict=True)
+            if panel.sees_tx and sum(n * (tx - irs) for n, tx, irs in parts) < -1e-9:
+                raise ValueError(
+                    f"the TX is behind the IRS under {name}orientation_deg={list(panel.orientation_deg)}; "
+                    "a yaw of 0 faces +x, and 90 faces +y" + ". Or set sees_tx=False" * bool(self.surfaces)
+                )
 
 
 _NEAREST_M, _FASTEST_MPS = 0.1, 1e4

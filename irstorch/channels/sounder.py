@@ -276,6 +276,6 @@ def _identity(channel: AnyChannel) -> Tensor:
         fields = (torch.stack([link.gain.real, link.gain.imag, *link[1:5]], 2) for link in channel)
         hashes = draws.scrambled(torch.cat([counters(x, link) for link, x in enumerate(fields)], 1))
         return (hashes.sum(2) * torch.cat([link.gain != 0 for link in channel], 1)).sum(1)
-    entries = (torch.view_as_real(link.resolve_conj()).flatten(1) for link in channel)
+    entries = (torch.view_as_real(link.resolve_conj()).flatten(1) for link in channel[:3])
     some = [counters(x[:, :: 1 + 2 * (x.shape[1] // 512)], link) for link, x in enumerate(entries)]
     return draws.scrambled(torch.cat(some, 1)).sum(1)

@@ -22,6 +22,7 @@ from ..physics.channel import (
 from ..physics.groups import Weights, check_sides, check_weights, group_users
 from ..physics.system import System, squints
 from ..physics.tracks import group_frames
+from .coupling import Coupling, Shapes
 from .estimation import Errors
 
 _TIME = ("frames", "delay_frames", "warmup_frames")
@@ -48,15 +49,21 @@ class ChannelSource(ABC):
         delay_frames: The estimate of a frame is that of so many frames before. The first so many frames have
             none, and are left out of the tracks.
         warmup_frames: So many first frames of a track are run, but not scored in an evaluation.
+        coupling: A ``Coupling`` of the IRS's elements, which makes each channel a ``CoupledChannel``. It is
+            applied last, to the truth and to the estimate.
 
     Attributes:
         has_paths: False for matrices.
+        from_paths: Its matrices are made from paths, and so follow the system's pitch, pattern and squint.
     """
 
     _arguments: dict[str, Any]
     sides: Tensor | None = None
     frames: int | None = None
     delay_frames = warmup_frames = 0
+    coupling: Coupling | None = None
+    system: System | None = None
+    from_paths = False
 
     def __init__(
         self,
@@ -73,12 +80,16 @@ class ChannelSource(ABC):
         frames: int | None = None,
         delay_frames: int = 0,
         warmup_frames: int = 0,
+        coupling: Coupling | None = None,
     ) -> None:
+        if not isinstance(coupling, Coupling | None):
+            raise ValueError(f"coupling must be an irstorch.Coupling or DipoleCoupling, got {coupling!r}")
+        self.coupling, self.from_paths = coupling, has_paths and coupling is not None
         self.frames = None if frames is None else checks.integer("frames", frames, 1, MAX_FRAMES)
         self.delay_frames = checks.integer("delay_frames", delay_frames, 0)
         self.warmup_frames = checks.integer("warmup_frames", warmup_frames, 0)
         _check_frames(self.frames, self.delay_frames, self.warmup_frames)
-        self.has_paths, self.seed = has_paths, checks.integer("seed", seed, 0)
+        self.has_paths, self.seed = has_paths and coupling is None, checks.integer("seed", seed, 0)
         self.errors = Errors(gain_error, angle_error_deg, nmse)
         self.errors.check(Channel if has_paths else DenseChannel)
         self.block_direct = checks.flag("block_direct", block_direct)
@@ -102,7 +113,8 @@ class ChannelSource(ABC):
         truth = without_direct(truth) if self.block_direct else truth
         numbers = members if self.frames is None else self._frame_numbers(members, self.frames)
         estimate = self.errors.numbered(truth, self.seed, "test" if split == "all" else split, numbers)
-        both: list[Any] = [truth, estimate]
+        both: list[Any] = [self._coupled(truth)]
+        both += both if estimate is truth else [self._coupled(estimate)]
         if self.users is not None:
             weights = weights if self.weights is None else self.weights
             sides = sides if self.sides is None else self.sides
@@ -122,15 +134,27 @@ class ChannelSource(ABC):
 
     def sized_for(self, system: System) -> Self:
         """The same source, with matrices of ``system``'s sizes if it makes any."""
-        return self
+        other = copy(self)
+        other.system = system
+        return other
 
     def settings(self) -> list[str]:
         """The names that :meth:`changed` takes."""
-        return ["gain_error", "angle_error_deg", "nmse", "block_direct", "users", "weights", "sides", *_TIME]
+        return [*vars(self.errors), "block_direct", "users", "weights", "sides", *_TIME, "coupling"]
 
     def changed(self, **changes: Any) -> Self:
         """The same source, with other arguments of its own or of its model."""
         return type(self)(**self._arguments | changes)
+
+    def _coupled(self, users: AnyChannel) -> AnyChannel:
+        if self.coupling is None:
+            return users
+        if self.system is None:
+            raise ValueError("coupling needs the sizes of the arrays: draw from source.sized_for(system)")
+        return self.coupling(users, self.system, self._surface_sizes(self.system))
+
+    def _surface_sizes(self, system: System) -> Shapes:
+        return [system.irs]
 
     def _frame_numbers(self, members: Tensor, frames: int) -> Tensor:
         """A number for each user in each frame, which fixes the error of its estimate."""

@@ -25,7 +25,8 @@ class StoredChannels(ChannelSource):
     Args:
         fractions: Shares of the users for training, validation and test.
         options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users``,
-            ``weights``, ``sides``, ``frames``, ``delay_frames`` and ``warmup_frames``, as for any source.
+            ``weights``, ``sides``, ``frames``, ``delay_frames``, ``warmup_frames`` and ``coupling``, as for
+            any source.
     """
 
     _track_length = 1  # as stored. A copy from ``snapshots`` keeps it, and draws the first frames alone.

@@ -1,6 +1,5 @@
 """Endless numbered channels from a statistical model."""
 
-from copy import copy
 from typing import Any, Self
 
 import torch
@@ -13,8 +12,10 @@ from ..physics.channel import Channel, real_dtype
 from ..physics.surfaces.base import surface_of
 from ..physics.system import System
 from .base import drawing_method, drawn_by, tried_out
+from .coupling import Shapes
 from .fixed_site import FixedSite
 from .geometry import Geometry
+from .panels import Panel, sizes_of
 from .rician import Rician
 from .rician_site import RicianSite
 from .saleh_valenzuela import SalehValenzuela
@@ -49,7 +50,8 @@ class SyntheticChannels(ChannelSource):
         correlation: Of a fading model's scattered part, from one frame of a track to the next. Angles,
             positions and lines of sight stay. In the paper's model, every path's gain fades.
         options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users``,
-            ``weights``, ``sides``, ``frames``, ``delay_frames`` and ``warmup_frames``, as for any source.
+            ``weights``, ``sides``, ``frames``, ``delay_frames``, ``warmup_frames`` and ``coupling``, as for
+            any source.
     """
 
     correlation = 0.0  # of a source that was pickled without one
@@ -69,10 +71,12 @@ class SyntheticChannels(ChannelSource):
         has_paths = (
             True if drawing_method(self.model) == "from_uniforms" else _HAS_PATHS.get(type(self.model))
         )
+        has_paths = False if self._panels else has_paths
         if has_paths is None and system is not None:
             has_paths = isinstance(tried_out(self.model, system), Channel)
         # A user's model shows its kind once there is a system to try it on. Until then, the errors tell.
         super().__init__(not options.get("nmse") if has_paths is None else has_paths, **options)
+        self.from_paths |= bool(self._panels)
         self._arguments = dict(
             model=self.model, dtype=dtype, system=system, correlation=correlation, **options
         )
@@ -85,9 +89,7 @@ class SyntheticChannels(ChannelSource):
     def sized_for(self, system: System) -> Self:
         if type(self.model) not in _HAS_PATHS and system is not self.system:
             return super().changed(system=system)
-        other = copy(self)
-        other.system = system
-        return other
+        return super().sized_for(system)
 
     def settings(self) -> list[str]:
         return [*super().settings(), "correlation", *settings_of(self.model)]
@@ -95,6 +97,13 @@ class SyntheticChannels(ChannelSource):
     def changed(self, **changes: Any) -> Self:
         own = {name: changes.pop(name) for name in settings_of(self.model) if name in changes}
         return super().changed(model=with_settings(self.model, **own), **changes)
+
+    @property
+    def _panels(self) -> tuple[Panel, ...] | None:
+        return self.model.surfaces if isinstance(self.model, Geometry) else None
+
+    def _surface_sizes(self, system: System) -> Shapes:
+        return sizes_of(self._panels, system) if self._panels else [system.irs]
 
     def _members(self, index: Tensor, users: int) -> Tensor:
         return index[:, None] + torch.arange(users, device=index.device) * _USER_STRIDE
@@ -108,7 +117,7 @@ class SyntheticChannels(ChannelSource):
                 return Drawn(self.model.tracks_from(uniforms, streams, self.dtype))
             return Drawn(self.model.from_uniforms(uniforms, self.dtype))
         if type(self.model) in _HAS_PATHS:
-            if not self.has_paths and self.system is not None and (unused := needs_angles(self.system)):
+            if not _HAS_PATHS[type(self.model)] and self.system and (unused := needs_angles(self.system)):
                 raise ValueError(f"{unused} acts on paths, and {type(self.model).__name__} draws matrices")
             channel = self.model.draw(streams, self.system, self.dtype)
         else:

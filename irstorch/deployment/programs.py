@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch._subclasses import FakeTensor
 from torch.utils import _pytree
 
-from ..physics.channel import Channel, DenseChannel, map_tensors, tensors_of
+from ..physics.channel import Channel, CoupledChannel, DenseChannel, map_tensors, tensors_of
 from ..physics.design import Design, MultiUserDesign
 from ..physics.groups import MultiUserChannel, TwoSidedChannel
 from ..physics.paths import CornerPaths, Paths, SphericalPaths
@@ -52,8 +52,8 @@ def require_one_power(system: System) -> None:
 
 def register_containers() -> None:
     """Name the channels and designs, so that ``torch.export.save`` and ``load`` can store their layout."""
-    channels = Paths, CornerPaths, SphericalPaths, Channel, DenseChannel, MultiUserChannel, TwoSidedChannel
-    for kind in (*channels, Design, MultiUserDesign):
+    channels = Paths, CornerPaths, SphericalPaths, Channel, DenseChannel, CoupledChannel
+    for kind in (*channels, MultiUserChannel, TwoSidedChannel, Design, MultiUserDesign):
         torch.serialization.add_safe_globals([kind])  # a saved program holds its example inputs
         if kind not in _pytree.SUPPORTED_NODES:
             _pytree._register_namedtuple(kind, serialized_type_name=f"irstorch.{kind.__name__}")

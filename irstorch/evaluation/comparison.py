@@ -125,7 +125,8 @@ def compare(
 
 def _watched(source: ChannelSource, system: System, split: str, samples: int) -> AbstractContextManager[None]:
     """One look at whether the physics fits these channels, in place of one at each batch."""
-    if not source.has_paths and isinstance(source, StoredChannels) and (unused := needs_angles(system)):
+    as_stored = isinstance(source, StoredChannels) and not (source.has_paths or source.from_paths)
+    if as_stored and (unused := needs_angles(system)):
         warn(f"{unused} acts on paths; these matrices are taken as they are")
     index = torch.arange(min(samples, misfit.SAMPLES), device="cpu")
     some = source.draw(split, index)[0] if source.has_paths else None

@@ -197,7 +197,7 @@ def make_plan(
     fixed = {"system.bandwidth_hz"} | (
         set() if hasattr(first.source, "model") else {"system.spacing", "system.irs_spacing"}
     )
-    if not first.source.has_paths and fixed & swept:
+    if not (first.source.has_paths or first.source.from_paths) and fixed & swept:
         raise ValueError("the spacing and the bandwidth are fixed in dense matrices, and cannot be swept")
     if first.models and any(key.startswith("pilots.") for key in swept):
         require_pilots(first.models.values())

@@ -22,7 +22,7 @@ class RandomIRS(FixedIRS):
             phases depend on that number and its own gains alone, whatever batch or process it is in.
     """
 
-    _projection = Projection(steps=0)
+    _projection = Projection(sees_coupling=True, steps=0)
 
     def __init__(self, seed: int | None = None) -> None:
         super().__init__()

@@ -69,7 +69,7 @@ class UnfoldedRefiner(Refiner):
             raise ValueError(
                 "the steps of UnfoldedRefiner are taken on the ideal surface, so pass surface=None"
             )
-        return [design_from_phases(*state) for state in self._ascend(bind(channel, system))]
+        return [design_from_phases(*state) for state in self._ascend(bind(channel, system).linearized())]
 
     def _first_point(self, bound: BoundChannel) -> Point:
         point = super()._first_point(bound)

@@ -54,6 +54,7 @@ def search(problem: Problem, steps: int, starts: int, known: AnyDesign | None = 
     surrogate, few = Surrogate(problem), min(steps, CONFIG.coordinate_steps)
     first, *others = surrogate.local_optima(steps, starts)
     pool = [*surrogate.rotated_starts(first, min(starts, CONFIG.rotations)), *map(surrogate.start, others)]
+    pool += surrogate.linearized_starts(starts)
     pool += [] if known is None else [problem.by_instance(problem.forward.from_design(known))]
     pool += _at_other_snrs(problem, surrogate, min(steps, CONFIG.offset_steps))
     rounds = [Round(_centered(adam), min(steps, length), count) for length, count in CONFIG.adam_rounds]
@@ -75,7 +76,8 @@ def quick_search(problem: Problem, steps: int, move: Callable[[State], Tensor] =
     with torch.no_grad():
         surrogate = Surrogate(problem)
         designs = surrogate.quick_designs()
-        starts = (x for own in designs for x in surrogate.rotated_starts(own, CONFIG.quick_rotations))
+        starts = [x for own in designs for x in surrogate.rotated_starts(own, CONFIG.quick_rotations)]
+        starts += surrogate.linearized_starts(CONFIG.quick_rotations)
         start = best_of(map(problem.candidate, starts)).at
         start = coordinate_search(problem, start, CONFIG.quick_coordinate_steps).at
     end = adam(problem, problem.centered(start), steps, move=move).at

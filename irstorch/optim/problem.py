@@ -94,7 +94,7 @@ class Problem:
 
     @property
     def has_closed_form(self) -> bool:
-        simple = self.system.surface is None and self.scenarios == 1 and not self.fixed
+        simple = self.bound.is_ideal and self.scenarios == 1 and not self.fixed
         return simple and self.requirements.alpha is not None
 
     def point(self, phases: Any) -> Any:

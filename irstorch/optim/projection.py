@@ -23,14 +23,18 @@ class Projection:
     Attributes:
         redesign: The model ascends the ideal surface's gradient. It first designs for that surface, and then
             designs the beams and the baseband again under the nearest setting.
+        sees_coupling: The model makes no use of a gradient, so it can take a coupled channel as it is. Any
+            other designs as if there were no coupling.
         steps: Element-wise ones. From the best ideal design, four take single antennas to within 1% of the
             optimum for blocks.
     """
 
     redesign: bool = False
+    sees_coupling: bool = False
     steps: int = 4
 
     def __call__(self, design_for: Callable[[Any], Any], bound: Any) -> Any:
+        bound = bound if self.sees_coupling else bound.linearized()
         if not is_plain(bound.system):
             return self._by_element_wise_steps(design_for, bound)
         if bound.system.surface is None or not self.redesign:

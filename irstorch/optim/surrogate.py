@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import torch
 
+from ..numerics import linalg
+from ..numerics.draws import Streams
 from ..numerics.per_channel import Best, best_of, ranked
 from ..physics.bound_group import BoundGroup
 from ..physics.objectives.proportional_fair import ProportionalFair
@@ -74,8 +76,28 @@ class Surrogate:
     def rotated_starts(self, phases: MultiUserPhases, count: int) -> list[Variables]:
         """Return starts under ``count`` common phases of the IRS, if the surface prefers some."""
         system = self._problem.system
-        count = 1 if (system.surface is None or not is_plain(system)) and system.irs_bits is None else count
+        count = (
+            1 if (self._problem.bound.is_ideal or not is_plain(system)) and system.irs_bits is None else count
+        )
         return [self.start(phases._replace(irs=phases.irs + 2 * math.pi * n / count)) for n in range(count)]
+
+    def linearized_starts(self, count: int) -> list[Variables]:
+        """Return designs for the channel as linearised about ``count`` random surfaces, if it is not linear.
+
+        The surrogate itself is linearised about zero, and misses every path with more than one reflection.
+        """
+        problem, like = self._problem, self._group.amplitude
+        if not problem.bound.is_coupled:
+            return []
+        streams = Streams.numbered(torch.arange(count, device=like.device), "linearisation")
+        turns = streams.uniform("irs", problem.system.irs_elements).to(like.dtype)
+
+        def design_near(own: Problem, irs: torch.Tensor) -> MultiUserPhases:
+            irs = irs.repeat_interleave(own.scenarios, 0)
+            return Surrogate(Problem(own.bound.linearized(irs).ideal(), own.objective)).quick_designs()[-1]
+
+        surfaces = linalg.cis(2 * math.pi * turns)[:, None].expand(-1, len(like) // problem.scenarios, -1)
+        return list(map(self.start, for_each_start(problem, list(surfaces), design_near)))
 
     def local_optima(self, steps: int, starts: int) -> list[MultiUserPhases]:
         """Return good designs from a thorough search, the best first."""

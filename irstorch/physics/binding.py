@@ -9,12 +9,24 @@ from torch import Tensor
 
 from ..numerics import linalg
 from .bound import BoundChannel
+from .bound_coupled import BoundCoupled
 from .bound_dense import BoundDense
 from .bound_group import BoundGroup
 from .bound_paths import BoundPaths
 from .bound_wide import BoundWide, is_wide
-from .channel import LINKS, Channel, DenseChannel, Paths, link_arrays, map_tensors, reached
+from .channel import (
+    LINKS,
+    Channel,
+    CoupledChannel,
+    DenseChannel,
+    Paths,
+    link_arrays,
+    map_tensors,
+    reached,
+    with_coupling,
+)
 from .groups import Channels, MultiUserChannel, with_sides
+from .passivity import checked_hops
 from .paths import WAVEFRONT_VALUES
 from .sides import user_sides, with_user_sides
 from .system import System
@@ -46,6 +58,10 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
     channel = reached(channel, system)
     if isinstance(channel, Channel) and type(channel).dense is not Channel.dense:  # a subclass's own physics
         return bind(with_user_sides(channel.dense(system), user_sides(channel)), system)
+    if isinstance(channel, CoupledChannel):
+        if (hops := checked_hops(channel.ii)) != 0:
+            return BoundCoupled(channel, system, hops)
+        channel = with_coupling(channel, None)
     if isinstance(channel, DenseChannel):
         return BoundDense(channel, system)
     return (BoundWide if is_wide(channel, system) else BoundPaths)(channel, system)
@@ -148,11 +164,13 @@ def check_paths(channel: Channel) -> None:
 
 
 def _check_matrices(channel: DenseChannel, system: System) -> None:
-    for name, matrix, arrays in zip(LINKS, channel, link_arrays(system), strict=True):
+    ends = (*link_arrays(system), (system.irs, system.irs))
+    for name, matrix, arrays in zip((*LINKS, "ii"), channel, ends, strict=False):
         if not isinstance(matrix, Tensor):
             raise ValueError(f"channel.{name} must be a tensor, got {type(matrix).__name__}")
         shape = [channel.samples, system.subcarriers, *map(math.prod, arrays)]
-        if list((matrix[:, None] if matrix.ndim == 3 else matrix).shape) != shape:
+        given = list((matrix[:, None] if matrix.ndim == 3 else matrix).shape)
+        if given != shape and (name, given) != ("ii", [shape[0], 1, *shape[2:]]):
             raise ValueError(
                 f"H_{name} has shape {list(matrix.shape)}, but this system needs "
                 f"[samples, subcarriers, rows, columns] = {shape}"

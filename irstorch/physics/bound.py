@@ -27,6 +27,19 @@ class BoundToSystem(ABC):
     """What single users and groups have in common, once they are bound."""
 
     system: System
+    is_coupled = False
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether the channel is linear in one unit coefficient an element, as the closed forms assume."""
+        return self.system.surface is None and not self.is_coupled
+
+    def linearized(self, irs: Tensor | None = None) -> Any:
+        """Return the channel without coupling that has this one's value and derivative at ``[B, M]`` ``irs``.
+
+        By default that is at zero, which leaves out ``H_ii``.
+        """
+        return self
 
     @abstractmethod
     def changed(self, **hardware: Any) -> Self:
@@ -37,8 +50,8 @@ class BoundToSystem(ABC):
         return self.changed(irs_bits=None, analog_bits=None)
 
     def ideal(self) -> Self:
-        """The same, under the ideal surface."""
-        return self if self.system.surface is None else self.changed(surface=None)
+        """The same, under the ideal surface and without coupling."""
+        return self.linearized() if self.system.surface is None else self.linearized().changed(surface=None)
 
 
 class BoundChannel(BoundToSystem):
@@ -50,6 +63,7 @@ class BoundChannel(BoundToSystem):
         system: The system that it is bound to.
         channel: The channel as it was given, without that scaling.
         has_paths: False for a dense channel.
+        is_coupled: True for a ``CoupledChannel``, unless its ``ii`` is zero.
         samples: The batch size, B.
         amplitude: ``[B]``, ``sqrt(P / K)`` in root watts. It has the channel's device and real precision.
         gain_scale: ``[B]``, that factor on the gains.

@@ -25,6 +25,7 @@ class BoundGroup(BoundToSystem):
         self.samples, self.users = weights.shape
         self.amplitude = everyone.amplitude[:: self.users]
         self.weights, self.has_paths = weights.to(self.amplitude.dtype), everyone.has_paths
+        self.is_coupled = everyone.is_coupled
 
     def reflect(self, irs: Tensor) -> TotalChannel:
         """The total channels of all ``B * U`` users, under their groups' ``Design.irs``."""
@@ -55,6 +56,12 @@ class BoundGroup(BoundToSystem):
         return type(self)(
             self.everyone.repeated(count), self.weights.repeat(count, 1), tiled_system(self.system, count)
         )
+
+    def linearized(self, irs: Tensor | None = None) -> "BoundGroup":
+        if not self.is_coupled:
+            return self
+        everyone = self.everyone.linearized(None if irs is None else self.to_each(irs))
+        return BoundGroup(everyone, self.weights, self.system)
 
     def changed(self, **hardware: Any) -> Self:
         return type(self)(self.everyone.changed(**hardware), self.weights, replace(self.system, **hardware))

@@ -14,7 +14,7 @@ def as_matrices(channel: Channels, system: System) -> DenseChannel:
     """Every user's three ``[B, K, rows, columns]`` matrices, in double precision."""
     users = reached(single_users(channel), system)
     matrices = users.dense(system) if isinstance(users, Channel) else users
-    return DenseChannel(*((x[:, None] if x.ndim == 3 else x).to(linalg.WIDE) for x in matrices))
+    return DenseChannel(*((x[:, None] if x.ndim == 3 else x).to(linalg.WIDE) for x in matrices[:3]))
 
 
 def estimation_error(estimate: Channels, truth: Channels, system: System) -> tuple[Tensor, Tensor]:

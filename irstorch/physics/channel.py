@@ -54,6 +54,27 @@ class DenseChannel(NamedTuple):
         return convert(self, device, dtype)
 
 
+class _WithCoupling(NamedTuple):
+    tr: Tensor
+    ti: Tensor
+    ir: Tensor
+    ii: Tensor
+
+
+class CoupledChannel(_WithCoupling, DenseChannel):  # type: ignore[misc]
+    """Channel matrices, with a channel from element to element: mutual coupling, or links between surfaces.
+
+    ``H_total = H_tr + H_ir (I - Theta H_ii)^-1 Theta H_ti``, where ``Theta`` is ``diag(Design.irs)``.
+
+    Attributes:
+        tr, ti, ir: As in :class:`DenseChannel`.
+        ii: ``[B, K, M, M]``. Entry ``(m, n)`` is the wave that reaches element ``m`` when element ``n`` sends
+            a unit wave. With ``[B, 1, M, M]`` or ``[B, M, M]``, all subcarriers share it.
+    """
+
+    __slots__ = ()
+
+
 class Channel(NamedTuple):
     """The paths from TX to RX, TX to IRS and IRS to RX. One channel serves every array size."""
 
@@ -89,6 +110,12 @@ class Channel(NamedTuple):
 
 
 AnyChannel = Channel | DenseChannel
+
+
+def with_coupling(channel: DenseChannel, ii: Tensor | None) -> DenseChannel:
+    """Return the same three links and sides with this ``H_ii``, or with none."""
+    links = DenseChannel(*channel[:3]) if ii is None else CoupledChannel(*channel[:3], ii)
+    return with_user_sides(links, user_sides(channel))
 
 
 def link_arrays(system: System) -> tuple[tuple[tuple[int, int], tuple[int, int]], ...]:
@@ -151,7 +178,7 @@ def scaled(channel: AnyChannel, **factors: Tensor) -> AnyChannel:
 def fingerprint(channel: AnyChannel) -> Tensor:
     """``[B]`` int64 hashes, from which a channel gets the same random numbers in any batch or process."""
     state = torch.zeros(channel.samples, dtype=torch.int64, device=first_tensor(channel).device)
-    for link in channel:
+    for link in channel[:3]:
         gains = (link.gain if isinstance(link, Paths) else link).detach().flatten(1)
         # The largest real part is blind to the paths' order, to padding and to the precision.
         largest = torch.nn.functional.pad(gains.real.abs(), (0, 1)).amax(1)

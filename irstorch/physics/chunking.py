@@ -18,7 +18,7 @@ from ..numerics.limits import keep_freed_memory
 from ..numerics.precision import full_precision
 from .binding import Bound, ChannelLike, GroupLike, bind, check
 from .bound_wide import is_wide, wide_values
-from .channel import Channel, concatenate, first_tensor
+from .channel import Channel, CoupledChannel, concatenate, first_tensor
 from .design import expected_shapes
 from .groups import Channels, MultiUserChannel, links_of
 from .misfit import watched
@@ -64,6 +64,12 @@ def working_bytes(channel: Channels, system: System, per_phase: int = 2) -> int:
         values += wide_values(channel, system) if is_wide(channel, system) else 0
     else:
         values = subcarriers * (2 * elements * antennas + 4 * system.tx_elements * system.rx_elements)
+    if isinstance(channel, CoupledChannel):  # the matrix, its product with the loads, and the factors of that
+        values += (
+            3
+            * (subcarriers if varies_with_frequency(system) else channel.ii[:1, ..., 0, 0].numel())
+            * elements**2
+        )
     values += 8 * subcarriers * chains * elements * (amplifiers_of(system) is not None)
     values += 0 if is_plain(system) else 24 * math.prod(irs_shape(system))
     values += per_phase * (elements + antennas * chains) + 8 * subcarriers * chains**2

@@ -77,7 +77,7 @@ Channels = Channel | DenseChannel | MultiUserChannel
 def group_users(
     channel: AnyChannel, users: int, weights: Weights = None, sides: Weights = None
 ) -> MultiUserChannel:
-    """Make each ``users`` consecutive samples one group, with the TX-IRS link of the first of them.
+    """Make each ``users`` consecutive samples one group, with the ``ti`` and ``ii`` of the first of them.
 
     Args:
         weights: ``[U]`` or ``[B, U]``, none of them negative; by default ones.
@@ -92,10 +92,11 @@ def group_users(
         advice = f"; keep {groups * users:,} with channel.take(slice({groups * users}))" if groups else ""
         raise ValueError(f"{channel.samples:,} samples do not divide into groups of {users} users{advice}")
     links = map_tensors(channel, lambda x: x.unflatten(0, (groups, users)))
-    shared = map_tensors(links, lambda x: x[:, :1].expand_as(x)).ti
+    first = map_tensors(links, lambda x: x[:, :1].expand_as(x))
+    shared = {name: getattr(first, name) for name in ("ti", "ii") if name in links._fields}
     like = first_tensor(channel)
     values = check_weights(weights, users, groups).to(like.device, to_real(like.dtype))
-    groups_of_users = MultiUserChannel(links._replace(ti=shared), values.expand(groups, users))  # type: ignore[arg-type]
+    groups_of_users = MultiUserChannel(links._replace(**shared), values.expand(groups, users))
     behind = (
         None if sides is None else check_sides(sides, users, groups).to(like.device).expand(groups, users)
     )

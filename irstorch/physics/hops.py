@@ -121,8 +121,9 @@ def _ends(paths: Paths, link: str, system: System) -> tuple[_End, _End]:
     """The IRS, or else the RX; and the other end."""
     plain = arrays.both_ways(system.spacing)
     tx, rx, irs = (system.tx, plain), (system.rx, plain), (system.irs, system.irs_pitch)
+    tx = (system.tx, system.irs_pitch) if link == "ii" else tx  # it stands for the earlier of two surfaces
     departure = _End(*(irs if link == "ir" else tx), paths.aod_az, paths.aod_zen, -1)
-    arrival = _End(*(irs if link == "ti" else rx), paths.aoa_az, paths.aoa_zen, 1)
+    arrival = _End(*(irs if link in ("ti", "ii") else rx), paths.aoa_az, paths.aoa_zen, 1)
     return (departure, arrival) if link == "ir" else (arrival, departure)
 
 

@@ -1,0 +1,149 @@
+"""Mutual coupling of a surface's elements, applied to links that were drawn for isolated elements.
+
+For the open-circuit links ``z``, the array's impedance matrix ``Z``, the loads ``jX`` and the reference
+impedance ``Z0``, circuit theory gives ``h = (z_tr - z_ir (jX + Z)^-1 z_ti) / (2 Z0)``. With the isolated
+elements' links ``H = z / (2 Z0)`` and ``S = (Z + Z0)^-1 (Z - Z0)``, that is exactly the ``CoupledChannel``
+
+    tr = H_tr - H_ir (I - S) H_ti,    ti = (I - S) H_ti,    ir = H_ir (I - S),    ii = S
+
+under the reflection coefficients ``(jX - Z0) / (jX + Z0)``. The second term of ``tr`` is the structural
+reflection, which the usual cascade leaves out.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics import checks, linalg
+from ..physics.binding import check
+from ..physics.channel import AnyChannel, Channel, CoupledChannel, with_coupling
+from ..physics.dipoles import dipole_impedance
+from ..physics.passivity import require_passive
+from ..physics.system import System
+
+Shapes = Sequence[tuple[int, int]]
+
+
+class Coupling:
+    """A surface's own scattering matrix. ``coupling(channel, system)`` gives a ``CoupledChannel``.
+
+    The links are multiplied by ``I - S``, as for antennas that do not scatter when open-circuited. If your
+    links are scattering parameters of the coupled array already, build the ``CoupledChannel`` yourself.
+
+    Args:
+        scattering: ``[M, M]``, or ``[F, M, M]`` at ``F`` frequencies. With several surfaces, it is that of
+            all their elements, or of one if all have its size.
+        frequencies_hz: Those frequencies, rising, which must cover the band. Between them it is linear.
+        structural: Add the structural reflection, ``-H_ir (I - S) H_ti``, to the direct link.
+    """
+
+    structural: bool
+
+    def __init__(self, scattering: Any, frequencies_hz: Any = None, structural: bool = False) -> None:
+        self.scattering, self.structural = _matrices(scattering), checks.flag("structural", structural)
+        require_passive("this scattering matrix", self.scattering)
+        known = torch.as_tensor(
+            [] if frequencies_hz is None else frequencies_hz, dtype=torch.float64
+        ).flatten()
+        if max(1, len(known)) != len(self.scattering) or not (known.diff() > 0).all():
+            raise ValueError(
+                f"frequencies_hz must be {len(self.scattering)} rising numbers, one for each matrix"
+            )
+        self.frequencies_hz = known
+
+    @staticmethod
+    def from_impedance(
+        impedance: Any, reference_ohm: float = 50.0, frequencies_hz: Any = None, structural: bool = False
+    ) -> "Coupling":
+        """Return the coupling of an impedance matrix in ohms. The loads then refer to ``reference_ohm``."""
+        scattering = _scattering_of(_matrices(impedance), checks.positive("reference_ohm", reference_ohm))
+        return Coupling(scattering, frequencies_hz, structural)
+
+    def __call__(self, channel: AnyChannel, system: System, shapes: Shapes | None = None) -> Any:
+        """Return single users' channels with this coupling. ``shapes`` are the sizes of several surfaces."""
+        check(channel, system)
+        dense = channel.dense(system) if isinstance(channel, Channel) else channel
+        kind = torch.promote_types(dense.tr.dtype, torch.complex64)
+        tr, ti, ir, *between = ((x[:, None] if x.ndim == 3 else x).to(kind) for x in dense)
+        ii = self._for_all(shapes or [system.irs], system).to(tr)
+        through = linalg.eye_like(ii) - ii
+        if isinstance(dense, CoupledChannel):
+            if self.structural:
+                raise ValueError("the structural reflection is not modelled for surfaces that see each other")
+            ii = ii + through @ between[0] @ through
+        ti = through @ ti
+        links = dense._replace(tr=tr - ir @ ti if self.structural else tr, ti=ti, ir=ir @ through)
+        return with_coupling(links, ii.expand(len(tr), -1, -1, -1))
+
+    def _for_all(self, shapes: Shapes, system: System) -> Tensor:
+        """Return ``[K or 1, M, M]``, with a block for each surface."""
+        blocks = [self._on_subcarriers(shape, system) for shape in shapes]
+        if blocks[0].shape[1] == system.irs_elements:
+            return blocks[0]
+        if (sizes := [math.prod(shape) for shape in shapes]) != [block.shape[1] for block in blocks]:
+            raise ValueError(
+                f"the coupling has {blocks[0].shape[1]} ports, and the IRS has {' + '.join(map(str, sizes))} "
+                "elements"
+            )
+        return torch.stack([torch.block_diag(*own) for own in zip(*blocks, strict=True)])
+
+    def _on_subcarriers(self, shape: tuple[int, int], system: System) -> Tensor:
+        if len(known := self.frequencies_hz) < 2:
+            return self.scattering
+        wanted = known.new_tensor(system.frequencies_hz)
+        if wanted[0] < known[0] * (1 - 1e-9) or wanted[-1] > known[-1] * (1 + 1e-9):
+            raise ValueError(
+                f"the coupling is known from {known[0]:.6g} to {known[-1]:.6g} Hz, and the subcarriers lie from "
+                f"{wanted[0]:.6g} to {wanted[-1]:.6g} Hz; set system.carrier_hz and system.bandwidth_hz"
+            )
+        above = torch.searchsorted(known, wanted).clamp(1, len(known) - 1)
+        share = ((wanted - known[above - 1]) / (known[above] - known[above - 1]))[:, None, None]
+        return (1 - share) * self.scattering[above - 1] + share * self.scattering[above]
+
+
+@dataclass(frozen=True)
+class DipoleCoupling(Coupling):
+    """The coupling of vertical dipoles at the IRS's pitch and the carrier: see :func:`dipole_impedance`.
+
+    Each is matched when it stands alone, so that a wide pitch gives the usual cascade.
+
+    Attributes:
+        length: In wavelengths. By default a quarter, or the vertical pitch if that is less.
+        loss_ohm: Each dipole's ohmic resistance, beside its radiation resistance.
+        structural: As in :class:`Coupling`.
+    """
+
+    length: float | None = None
+    loss_ohm: float = 0.0
+    structural: bool = False
+
+    def __post_init__(self) -> None:
+        checks.number("loss_ohm", self.loss_ohm, 0)
+        checks.flag("structural", self.structural)
+
+    def _on_subcarriers(self, shape: tuple[int, int], system: System) -> Tensor:
+        usual = min(0.25, system.irs_pitch[1]) if shape[1] > 1 else 0.25
+        impedance = dipole_impedance(shape, system.irs_pitch, usual if self.length is None else self.length)
+        impedance = linalg.plus_identity(impedance, self.loss_ohm)
+        return _scattering_of(impedance[None], float(impedance[0, 0].real))
+
+
+def _scattering_of(impedance: Tensor, reference_ohm: float) -> Tensor:
+    terminated = linalg.plus_identity(impedance, reference_ohm)
+    scattering, info = torch.linalg.solve_ex(terminated, linalg.plus_identity(impedance, -reference_ohm))
+    if info.any():
+        raise ValueError("this impedance matrix would create energy: it has a negative resistance")
+    return scattering
+
+
+def _matrices(given: Any) -> Tensor:
+    matrices = torch.as_tensor(given, dtype=linalg.WIDE, device="cpu")
+    if matrices.ndim not in (2, 3) or matrices.shape[-1] != matrices.shape[-2] or not matrices.numel():
+        raise ValueError(f"a coupling matrix must be [M, M] or [F, M, M], got {list(matrices.shape)}")
+    if not matrices.isfinite().all():
+        raise ValueError("the coupling matrix holds a NaN or an infinity")
+    return matrices.reshape(-1, *matrices.shape[-2:])

@@ -1,0 +1,109 @@
+"""Several surfaces as one list of elements: the first surface's, then the second's, and so on."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import accumulate, combinations
+from typing import Any
+
+import torch
+
+from ..numerics import checks
+from ..physics.channel import DenseChannel, Paths, with_coupling
+from ..physics.element_pattern import pattern_amplitude, warn_of_excess_gain
+from ..physics.hops import matrices_of
+from ..physics.surfaces.base import surface_of
+from ..physics.system import System
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One of the surfaces of a ``Geometry``.
+
+    Attributes:
+        position_m: (x, y, z) of its first element.
+        orientation_deg: (yaw, pitch, roll), as for the single IRS.
+        size: (horizontal, vertical) element counts. The sizes must add up to the elements of ``System.irs``.
+            If no surface has one, they share its columns evenly.
+        sees_tx, sees_users: False blocks that link.
+    """
+
+    position_m: tuple[float, float, float]
+    orientation_deg: tuple[float, float, float] = (-90.0, 0.0, 0.0)
+    size: tuple[int, int] | None = None
+    sees_tx: bool = True
+    sees_users: bool = True
+
+    def __post_init__(self) -> None:
+        vars(self)["position_m"] = checks.triple("position_m", self.position_m, "x, y, z")
+        vars(self)["orientation_deg"] = checks.triple(
+            "orientation_deg", self.orientation_deg, "yaw, pitch, roll"
+        )
+        if self.size is not None:
+            sides = checks.entries("size", self.size, 2, "horizontal, vertical")
+            vars(self)["size"] = tuple(checks.integer("each side of size", side) for side in sides)
+        checks.flag("sees_tx", self.sees_tx)
+        checks.flag("sees_users", self.sees_users)
+
+    @property
+    def normal(self) -> tuple[float, float, float]:
+        """The unit vector that it faces."""
+        yaw, pitch, _ = map(math.radians, self.orientation_deg)
+        return math.cos(yaw) * math.cos(pitch), math.sin(yaw) * math.cos(pitch), -math.sin(pitch)
+
+
+def checked_panels(given: Any) -> tuple[Panel, ...]:
+    """Return the panels of a list, in which a config gives each as a mapping of its fields."""
+    known = [field.name for field in fields(Panel)]
+    wrong = (
+        f"surfaces must be a list of irstorch.Panel, each with position_m and any of {', '.join(known[1:])}"
+    )
+    if isinstance(given, str) or not isinstance(given, Sequence) or not given:
+        raise ValueError(f"{wrong}; got {given!r}")
+    for own in given:
+        if not (
+            isinstance(own, Panel) or (isinstance(own, Mapping) and {"position_m"} <= {*own} <= {*known})
+        ):
+            raise ValueError(f"{wrong}; got {own!r}")
+    panels = tuple(own if isinstance(own, Panel) else Panel(**own) for own in given)
+    if len({panel.size is None for panel in panels}) > 1:
+        raise ValueError("give every surface a size, or none of them")
+    return panels
+
+
+def sizes_of(panels: Sequence[Panel], system: System) -> list[tuple[int, int]]:
+    """Return each panel's (horizontal, vertical) element counts."""
+    sizes = [panel.size or (system.irs[0] // len(panels), system.irs[1]) for panel in panels]
+    if (total := sum(map(math.prod, sizes))) == system.irs_elements:
+        return sizes
+    if panels[0].size is None:
+        raise ValueError(
+            f"{len(panels)} surfaces cannot share the {system.irs[0]} columns of system.irs evenly"
+        )
+    raise ValueError(f"the surfaces have {total} elements in all, so set system.irs=[{total},1]")
+
+
+def joined(
+    panels: Sequence[Panel], in_series: bool, paths_of: Callable[..., Paths], system: System
+) -> DenseChannel:
+    """Return the matrices of all panels, from ``paths_of(link, *panel numbers)``."""
+    if surface_of(system).two_sided:
+        raise ValueError("several surfaces must each have one side, which this surface does not")
+    warn_of_excess_gain(system)
+    systems = [replace(system, irs=size, surface=None) for size in sizes_of(panels, system)]
+    ti = [matrices_of(paths_of("ti", n), "ti", own) * panels[n].sees_tx for n, own in enumerate(systems)]
+    ir = [matrices_of(paths_of("ir", n), "ir", own) * panels[n].sees_users for n, own in enumerate(systems)]
+    channel = DenseChannel(matrices_of(paths_of("tr"), "tr", system), torch.cat(ti, 2), torch.cat(ir, 3))
+    if not in_series or len(panels) == 1:
+        return channel
+    edges = [0, *accumulate(own.irs_elements for own in systems)]
+    ii = channel.ti.new_zeros(*channel.ti.shape[:3], system.irs_elements)
+    for start, end in combinations(range(len(panels)), 2):
+        paths = paths_of("ii", start, end)
+        if system.irs_pattern is not None:  # that of the arrival is applied as for the TX-IRS link
+            cosine = paths.aod_az.cos() * paths.aod_zen.sin()
+            paths = paths._replace(gain=paths.gain * pattern_amplitude(cosine, system))
+        ends = replace(systems[end], tx=systems[start].irs, tx_chains=1, streams=1)
+        rows, columns = (slice(edges[n], edges[n + 1]) for n in (end, start))
+        ii[:, :, rows, columns] = matrices_of(paths, "ii", ends)
+    return with_coupling(channel, ii)
