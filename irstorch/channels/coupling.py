@@ -97,8 +97,8 @@ class Coupling:
         wanted = known.new_tensor(system.frequencies_hz)
         if wanted[0] < known[0] * (1 - 1e-9) or wanted[-1] > known[-1] * (1 + 1e-9):
             raise ValueError(
-                f"the coupling is known from {known[0]:.6g} to {known[-1]:.6g} Hz, and the subcarriers lie from "
-                f"{wanted[0]:.6g} to {wanted[-1]:.6g} Hz; set system.carrier_hz and system.bandwidth_hz"
+                f"the coupling is known from {known[0]:.6g} to {known[-1]:.6g} Hz, and the subcarriers lie "
+                f"from {wanted[0]:.6g} to {wanted[-1]:.6g} Hz; set system.carrier_hz and system.bandwidth_hz"
             )
         above = torch.searchsorted(known, wanted).clamp(1, len(known) - 1)
         share = ((wanted - known[above - 1]) / (known[above] - known[above - 1]))[:, None, None]

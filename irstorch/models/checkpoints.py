@@ -79,6 +79,8 @@ def model_of(
         arguments = dict(record["arguments"])
         if record["model"] and "objective" in arguments:
             arguments["objective"] = from_record(arguments["objective"])
+        if record["model"] and "constraints" in arguments:
+            arguments["constraints"] = list(map(from_record, arguments["constraints"]))
         if record.get("sized"):
             arguments["system"] = System(**arguments["system"])
         module = model if isinstance(model, nn.Module) else model(**arguments)

@@ -1,5 +1,6 @@
 """The reference optimiser: everything optimised for each channel."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..physics.binding import Bound, unbound
 from ..physics.design import group_of_one
 from ..physics.groups import Channels, users_of
 from ..physics.objectives.base import Objective
-from ..physics.objectives.loss import objective_of, values_of
+from ..physics.objectives.constraints import Constraint
 from ..physics.system import System
 from .optimizing import Optimizing
 
@@ -31,21 +32,29 @@ class Converged(Optimizing):
         starts: IRS settings to start from.
         objective: ``"sum_rate"``, ``"proportional_fair"``, one of ``irstorch.objectives``, or any
             ``objective(design, channel, system)`` that returns ``[B]`` values, of which more is better.
+        constraints: ``objectives.AtLeast`` and ``AtMost``, which are met to 0.1%. Where the search
+            cannot meet them, the design is the one that came nearest.
     """
 
     _values_per_phase, _native_values_per_phase = 12, 24
 
-    def __init__(self, steps: int = 100, starts: int = 24, objective: str | Objective = "sum_rate") -> None:
+    def __init__(
+        self,
+        steps: int = 100,
+        starts: int = 24,
+        objective: str | Objective = "sum_rate",
+        constraints: Sequence[Constraint] = (),
+    ) -> None:
         super().__init__()
         self.steps, self.starts = checks.integer("steps", steps), checks.integer("starts", starts, 1, 10_000)
-        self.objective = objective
+        self.objective, self.constraints = objective, constraints
 
     def _table_values(self, channel: Channels, system: System) -> float:
         """Each start, its result and their ranking. The starts run together only as far as memory allows."""
         return 3 * self.starts * system.irs_elements / (users_of(channel) or 1)
 
     def _optimized(self, bound: Bound) -> Any:
-        problem = Problem(bound.detached(), objective_of(self.objective))
+        problem = self._problem(bound.detached())
         if not problem.has_closed_form:
             return self._by_autograd(problem)
         if problem.group.users > 1:
@@ -64,4 +73,4 @@ class Converged(Optimizing):
             design = own.design(general.search(own, self.steps, self.starts, known))
         if known is None:
             return design
-        return best_of(Best(x, values_of(problem.objective, x, bound, system)) for x in (design, known)).at
+        return best_of(Best(x, problem.value_of_design(x)) for x in (design, known)).at

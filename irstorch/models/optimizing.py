@@ -4,19 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 from ..numerics.precision import full_precision
+from ..optim.problem import Problem
 from ..physics.binding import Bound, ChannelLike, GroupLike, bind
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.design import Design, MultiUserDesign
 from ..physics.misfit import watched
-from ..physics.objectives.base import requirements_of
-from ..physics.objectives.loss import HasObjective, objective_of
+from ..physics.objectives.constraints import requirements_under
+from ..physics.objectives.loss import HasConstraints
 from ..physics.system import System
 from .base import Model
 
 
-class Optimizing(Model, HasObjective):
-    """A model that can maximise any objective on any surface, for one user or several."""
+class Optimizing(Model, HasConstraints):
+    """A model that can maximise any objective under constraints, on any surface, for one user or several."""
 
     def design(self, bound: BoundChannel) -> Design:
         return self._optimized(bound)
@@ -24,13 +25,17 @@ class Optimizing(Model, HasObjective):
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         return self._optimized(group)
 
+    def _problem(self, bound: Bound, damped: bool = True) -> Problem:
+        objective, constraints = self.stated_problem()
+        return Problem(bound, objective, damped=damped, constraints=constraints)
+
     def _optimized(self, bound: Bound) -> Any:
         raise NotImplementedError
 
     def _in_chunks(
         self, work: Callable[[slice, Any], Any], channel: ChannelLike | GroupLike, system: System
     ) -> Any:
-        if requirements_of(objective_of(self.objective)).by_rates:
+        if requirements_under(*self.stated_problem()).stateless:
             return super()._in_chunks(work, channel, system)
         with full_precision(), watched(channel, system):
             # In one piece, since a user's function may hold something for each channel of the batch.

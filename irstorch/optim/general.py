@@ -22,7 +22,8 @@ from .multistart import Round, multistart
 from .problem import Problem
 from .steps.adam import State, adam
 from .steps.ascent import search_grid, toward_grid
-from .steps.coordinate_search import anneal, coordinate_search
+from .steps.coordinate_search import anneal, coordinate_search, local_search
+from .steps.lbfgs import lbfgs
 from .surrogate import Surrogate, with_best_levels
 
 
@@ -32,6 +33,8 @@ class Config(NamedTuple):
     rotations: int = 12  # common phases of the best surrogate design, as starts
     coordinate_steps: int = 4  # from each start
     adam_rounds: tuple[tuple[int, int], ...] = ((12, 6), (30, 3))  # the steps of each, and its starts
+    long_adam_rounds: tuple[tuple[int, int], ...] = ((30, 16), (100, 6))  # where the surrogate is not close
+    local_steps: int = 6  # likewise, among discrete settings
     snr_offsets_db: tuple[float, ...] = (15, 5, -5)  # of further starts, which serve other numbers of streams
     offset_steps: int = 12
     annealing_weights: tuple[float, ...] = (0.0, 0.25)  # one user needs none, and interfering users some
@@ -57,17 +60,24 @@ def search(problem: Problem, steps: int, starts: int, known: AnyDesign | None = 
     pool += surrogate.linearized_starts(starts)
     pool += [] if known is None else [problem.by_instance(problem.forward.from_design(known))]
     pool += _at_other_snrs(problem, surrogate, min(steps, CONFIG.offset_steps))
-    rounds = [Round(_centered(adam), min(steps, length), count) for length, count in CONFIG.adam_rounds]
+    plan = CONFIG.adam_rounds if surrogate.is_close else CONFIG.long_adam_rounds
+    rounds = [Round(_centered(adam), min(steps, length), count) for length, count in plan]
     best = best_of(multistart(problem, pool, Round(_centered(coordinate_search), few), *rounds))
     # The best selection of users may want another power than the first design did.
     best = coordinate_search(problem, problem.centered(with_best_levels(problem, best.at)), few)
     best = adam(problem, best.at, 2 * steps)
+    if problem.bound.is_coupled and not problem.constraints:
+        best = lbfgs(problem, best.at, 3 * steps)
     if not (discrete := problem.discrete_parts(best.at)):
         return best.at
     results = [_discretized(problem, best.at, steps)]
     if "surface" in discrete:  # with few states, the best may lie far from the continuous optimum
         annealed = (anneal(problem, start, few) for start in surrogate.rotated_starts(first, starts))
         results += [_discretized(problem, start, steps // 2) for start in ranked(annealed, 2)]
+        if not surrogate.is_close:
+            pool = [*pool[-starts:], *(result.at for result in results)]
+            found = multistart(problem, pool, Round(local_search, min(steps, CONFIG.local_steps)))
+            results.append(_discretized(problem, best_of(found).at, steps // 2))
     return best_of(results).at
 
 
@@ -80,6 +90,8 @@ def quick_search(problem: Problem, steps: int, move: Callable[[State], Tensor] =
         starts += surrogate.linearized_starts(CONFIG.quick_rotations)
         start = best_of(map(problem.candidate, starts)).at
         start = coordinate_search(problem, start, CONFIG.quick_coordinate_steps).at
+        if problem.constraints:  # the start ignores them, and some can be met only at a lower power
+            start = with_best_levels(problem, adam(problem, problem.centered(start), steps).at)
     end = adam(problem, problem.centered(start), steps, move=move).at
     if not problem.discrete_parts(end):
         return end
@@ -123,7 +135,9 @@ def _at_other_snrs(problem: Problem, surrogate: Surrogate, steps: int) -> Iterat
     power = system.power_dbm + 10 * surrogate.share.log10()
     for offset_db in CONFIG.snr_offsets_db:
         other = replace(system, power_dbm=power, noise_dbm=max(system.noise_dbm - offset_db, -300))
-        easier = replace(problem, bound=bind(unbound(problem.bound), other), objective=objective, fixed={})
+        easier = replace(
+            problem.on(bind(unbound(problem.bound), other)), objective=objective, fixed={}, constraints=()
+        )
         design = easier.design(quick_search(easier, steps))
         yield surrogate.at_levels(problem.by_instance(problem.forward.from_design(design)))
 

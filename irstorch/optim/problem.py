@@ -16,7 +16,17 @@ from ..physics.bound_group import BoundGroup
 from ..physics.channel import map_tensors
 from ..physics.chunking import working_bytes
 from ..physics.design import AnyDesign, single_user_design
-from ..physics.objectives.base import Objective, Requirements, checked_values, name_of, requirements_of
+from ..physics.objectives.base import (
+    Objective,
+    Requirements,
+    checked_values,
+    name_of,
+    rates_of,
+    requirements_of,
+)
+from ..physics.objectives.constraints import Constraint, requirements_under, slack_of
+from ..physics.objectives.loss import values_of
+from ..physics.objectives.metrics import of_rates
 from ..physics.objectives.sum_rate import SumRate
 from ..physics.surfaces.base import Surface, amplifiers_of, surface_of
 from ..physics.surfaces.trial import response_of
@@ -29,30 +39,39 @@ from ..stages.phases import quantize
 from .forward.active import ActiveForwardModel
 from .forward.model import ForwardModel
 from .forward.variables import Variables
+from .projected_gradient import Boundaries, merit
+from .step_sizes import layout_of
+
+_NO_GRADIENT = "no gradient in the design; write it in PyTorch, without detach, item or NumPy"
 
 
 class Evaluation(NamedTuple):
-    """The ``[B]`` objective ``at`` some variables, and its gradients in them and in the IRS's response."""
+    """The ``[B]`` objective ``at`` some variables, and its gradients in them and in the IRS's response.
+
+    Under constraints, the value is their ``merit``, and the gradients are those of the Lagrangian.
+    """
 
     at: Variables
     value: Tensor
     gradient: Tensor
     response: Tensor
     response_gradient: Tensor
+    boundaries: Boundaries | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """For each of ``B`` instances: maximise the mean over its scenarios of ``objective(design(variables))``.
 
-    The constraints are those of the hardware. The variables are free, since each value gives a design that
-    keeps to the moduli and the power budgets, and :meth:`rounded` projects them onto the grids.
+    The hardware leaves the variables free, since each value gives a design that keeps to the moduli and the
+    power budgets, and :meth:`rounded` projects them onto the grids.
 
     :meth:`evaluate` gives the gradient of any problem by autograd, inside :func:`differentiable`. Where
     ``has_closed_form``, :meth:`point` is a faster way to the same gradient.
 
     Attributes:
         bound: ``B * scenarios`` channels or groups, instance by instance. Perfect CSI is one scenario.
+        constraints: Bounds on metrics, which must hold in every scenario.
         shared: The fields of ``Variables`` that all scenarios of an instance have in common, beside
             ``surface``. The others are ``[B, scenarios, ...]``, if there are several scenarios.
         fixed: Fields of ``Variables``, with the values at which they stay.
@@ -66,6 +85,7 @@ class Problem:
     fixed: Mapping[str, Any] = field(default_factory=dict)
     precoding: type[Precoding] = DualUplink
     damped: bool = True
+    constraints: tuple[Constraint, ...] = ()
 
     def __post_init__(self) -> None:
         if unknown := {*self.shared, *self.fixed} - {*Variables._fields}:
@@ -85,7 +105,7 @@ class Problem:
 
     @cached
     def requirements(self) -> Requirements:
-        return requirements_of(self.objective)
+        return requirements_under(self.objective, self.constraints)
 
     @cached
     def forward(self) -> ForwardModel:
@@ -120,7 +140,7 @@ class Problem:
     def bytes_per_start(self) -> float:
         """Infinite for an arbitrary objective, which may hold something for each channel of the batch."""
         users = self.group.everyone
-        each = working_bytes(users.channel, users.system) if self.requirements.by_rates else torch.inf
+        each = working_bytes(users.channel, users.system) if self.requirements.stateless else torch.inf
         return max(1, users.samples) * each
 
     def by_scenario(self, variables: Variables) -> Variables:
@@ -168,7 +188,14 @@ class Problem:
 
     @torch.no_grad()
     def value(self, variables: Variables) -> Tensor:
-        return self._value(variables, response_of(variables.surface, self.system))
+        value, slack = self._outcome(variables, response_of(variables.surface, self.system))
+        return value if slack is None else merit(value, slack)
+
+    def value_of_design(self, design: AnyDesign) -> Tensor:
+        """Return :meth:`value` in each scenario, for a design that need not come from variables."""
+        given = design, self.bound, self.system
+        value = values_of(self.objective, *given)
+        return merit(value, slack_of(self.constraints, *given)) if self.constraints else value
 
     def candidate(self, variables: Variables) -> Best[Variables]:
         """Return the variables with their value, as a search compares them."""
@@ -181,31 +208,49 @@ class Problem:
         unrolled = vector.requires_grad
         leaves = variables.with_vector(vector.requires_grad_())
         response = response_of(leaves.surface, self.system)
-        value, gradient, in_response = self._value(leaves, response), None, None
-        if value.requires_grad:
-            gradient, in_response = torch.autograd.grad(
-                value.sum(), (vector, response), allow_unused=True, create_graph=unrolled
+        value, slack = self._outcome(leaves, response)
+        if not value.requires_grad:
+            raise ValueError(f"the objective {name_of(self.objective)} has {_NO_GRADIENT}")
+        gradient, in_response = _gradients(value, vector, response, unrolled, slack is not None)
+        if slack is None:
+            return Evaluation(variables, value.detach(), gradient, response.detach(), in_response)
+        each = (_gradients(own, vector, response, False, True) for own in slack.unbind(1))
+        normals, response_normals = (torch.stack(parts, 1) for parts in zip(*each, strict=True))
+        boundaries = Boundaries(slack if unrolled else slack.detach(), normals)
+        with torch.no_grad():
+            weights = boundaries.multipliers(gradient, vector, layout_of(variables, self.system, self.fixed))
+            in_response = in_response + torch.einsum(
+                "bc,bc...->b...", weights.to(response.dtype), response_normals
             )
-        if gradient is None:
-            raise ValueError(
-                f"the objective {name_of(self.objective)} has no gradient in the design; write it in "
-                "PyTorch, without detach, item or NumPy"
-            )
-        in_response = torch.zeros_like(response) if in_response is None else in_response.detach()
-        gradient, in_response = gradient.nan_to_num(0, 0, 0), linalg.finite(in_response.resolve_conj())
-        return Evaluation(variables, value.detach(), gradient, response.detach(), in_response)
+        gradient = gradient + (weights[..., None] * normals).sum(1)
+        return Evaluation(
+            variables, merit(value, slack).detach(), gradient, response.detach(), in_response, boundaries
+        )
 
-    def _value(self, variables: Variables, response: Tensor) -> Tensor:
+    def _outcome(self, variables: Variables, response: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the ``[B]`` objective, and the ``[B, C]`` slacks of any constraints."""
         objective: Any = self.objective
-        given: tuple[Tensor, ...]
         if self.requirements.by_rates:
-            given = self.forward.rates_and_watts(*self._rows(variables, response))
-            values = objective.of_rates(given[0], self.group.weights, given[1], self.system)
+            rates, watts = self.forward.rates_and_watts(*self._rows(variables, response))
+            given = rates, self.group.weights, watts
+            values = checked_values(objective, objective.of_rates(*given, self.system), (rates, watts))
+            slacks = [own.slack(of_rates(own.metric)(*given)) for own in self.constraints]  # type: ignore[misc]
         else:
-            given = self._design(variables, response)
-            values = objective(given, unbound(self.bound), self.system)
-        values = checked_values(objective, values, given)
-        return values if self.scenarios == 1 else values.view(-1, self.scenarios).mean(1)
+            design = self._design(variables, response)
+            values = values_of(objective, design, self.bound, self.system)
+            slacks = [slack_of([own], design, self.bound, self.system) for own in self.constraints]
+            for own, slack in zip(self.constraints, slacks, strict=True):
+                if values.requires_grad and not slack.requires_grad:
+                    raise ValueError(f"the metric {name_of(own.metric)} has {_NO_GRADIENT}")
+        if slacks and requirements_of(objective).equal_rates:  # no user may fall below the weakest
+            rates = rates if self.requirements.by_rates else rates_of(design, self.bound, self.system)
+            slacks.append(rates - rates.amin(1, keepdim=True))
+        values = values if self.scenarios == 1 else values.view(-1, self.scenarios).mean(1)
+        if not slacks:
+            return values, None
+        return values, torch.cat(slacks, 1).to(variables.precoder.dtype).unflatten(
+            0, (len(values), -1)
+        ).flatten(1)
 
     def _design(self, variables: Variables, response: Tensor) -> AnyDesign:
         design = self.forward.design(*self._rows(variables, response))
@@ -222,6 +267,16 @@ class Problem:
     @cached
     def _repeats(self) -> dict[int, "Problem"]:
         return {}
+
+
+def _gradients(
+    values: Tensor, vector: Tensor, response: Tensor, unrolled: bool, keep_graph: bool
+) -> tuple[Tensor, Tensor]:
+    """Return the finite gradients of ``[B]`` values in the variables and in the IRS's response."""
+    gradient, in_response = torch.autograd.grad(
+        values.sum(), (vector, response), None, keep_graph or unrolled, unrolled, materialize_grads=True
+    )
+    return gradient.nan_to_num(0, 0, 0), linalg.finite(in_response.detach().resolve_conj())
 
 
 @contextmanager

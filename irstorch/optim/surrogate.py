@@ -1,6 +1,7 @@
 """Starts for any problem: designs for a surrogate problem, which has the ideal surface and a closed form."""
 
 import math
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from ..numerics import linalg
 from ..numerics.draws import Streams
 from ..numerics.per_channel import Best, best_of, ranked
 from ..physics.bound_group import BoundGroup
+from ..physics.objectives.base import requirements_of
 from ..physics.objectives.proportional_fair import ProportionalFair
 from ..physics.objectives.sum_rate import SumRate
 from ..physics.power import radiated_watts
@@ -50,6 +52,7 @@ class Surrogate:
 
     Attributes:
         share: Of the TX's budget, for each scenario.
+        is_close: It leaves out neither coupling nor constraints, so its best designs are near the real ones.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -58,7 +61,10 @@ class Surrogate:
             group = BoundGroup(group.everyone, torch.ones_like(group.weights), group.system)
         self._group, self.share = forward.surrogate(group).continuous(), torch.ones_like(group.amplitude)
         self._levels: dict[str, torch.Tensor] = {}
-        if forward.levels:
+        self.is_close = not (problem.bound.is_coupled or problem.constraints)
+        # Any bound from above on a metric is met at a low power, where the best design seldom lies.
+        wants_less = problem.requirements.by_rates or requirements_of(problem.objective).saves_power
+        if forward.levels and (wants_less or "log_gain" in forward.levels):
             best = with_best_levels(problem, self.start(self._rough_design()))
             design = problem.design(best)
             budget = problem.system.subcarriers * group.amplitude.square()
@@ -94,7 +100,9 @@ class Surrogate:
 
         def design_near(own: Problem, irs: torch.Tensor) -> MultiUserPhases:
             irs = irs.repeat_interleave(own.scenarios, 0)
-            return Surrogate(Problem(own.bound.linearized(irs).ideal(), own.objective)).quick_designs()[-1]
+            return Surrogate(replace(own, bound=own.bound.linearized(irs).ideal(), fixed={})).quick_designs()[
+                -1
+            ]
 
         surfaces = linalg.cis(2 * math.pi * turns)[:, None].expand(-1, len(like) // problem.scenarios, -1)
         return list(map(self.start, for_each_start(problem, list(surfaces), design_near)))

@@ -14,19 +14,9 @@ from torch import Tensor
 from ...numerics.per_channel import Best
 from ..forward.variables import Variables
 from ..problem import Evaluation, Problem
+from ..step_sizes import layout_of
+from .restoration import restored
 
-# The first step of each field: radians for the phases, and for the others a share of their own size.
-STEP_SIZES = {
-    "surface": 0.25,
-    "precoder": 0.15,
-    "combiner": 0.15,
-    "direction": 0.05,
-    "log_amplitude": 0.2,
-    "factor": 0.05,
-    "log_power": 0.3,
-    "log_gain": 0.2,
-    "load": 0.4,
-}
 _BETAS = (0.7, 0.95)  # shorter memories than in training, since the gradients are exact and the run is short
 _EPSILON = 0.03  # of a field's typical gradient. A variable with far less is not blown up to a full step.
 _LARGEST_GRADIENT = 1e12  # a larger objective is scaled down, lest squares overflow in single precision
@@ -40,8 +30,7 @@ class State(NamedTuple):
         mean, scale: Adam's mean of the gradients, and their root mean square.
         sizes: This step's length for each variable.
         last_move: The step that led here.
-        members: ``[D, fields]``, one over a field's size for each of its variables, so that a product is a
-            mean.
+        members: As in ``Layout``.
     """
 
     step: int
@@ -72,7 +61,7 @@ def adam(
         move: Gives each step in place of Adam's own.
         rounding: Round each iterate to what the hardware can take.
     """
-    sizes, ceiling, members = _layout(problem, start)
+    sizes, ceiling, members = layout = layout_of(start, problem.system, problem.fixed)
     here, vector = problem.evaluate(start), start.vector()
     unit = (_LARGEST_GRADIENT / here.gradient.detach().abs().amax(1)).clamp_max(1)
     best, mean, square, last_move = Best(vector, here.value), *[torch.zeros_like(vector)] * 3
@@ -86,6 +75,8 @@ def adam(
         scale = (square + _EPSILON**2 * typical + torch.finfo(square.dtype).tiny ** 0.5).sqrt()
         length = step_scale * (1 + math.cos(math.pi * step / steps)) / 2
         last_move = move(State(step, here, before or here, mean, scale, sizes * length, last_move, members))
+        if here.boundaries is not None:
+            last_move = last_move + here.boundaries.correction(last_move, vector, layout)
         vector = (vector + last_move).minimum(ceiling)
         vector = problem.rounded(start.with_vector(vector)).vector() if rounding else vector
         if step + 1 < steps:
@@ -95,7 +86,10 @@ def adam(
         else:  # the last iterate needs no gradient
             value = problem.value(start.with_vector(vector))
         best = best.after(Best(vector, value))
-    return Best(start.with_vector(best.at), best.value)
+    found = Best(start.with_vector(best.at), best.value)
+    return (
+        found.after(restored(problem, start.with_vector(vector), rounding)) if problem.constraints else found
+    )
 
 
 class _ClipCurvature(torch.autograd.Function):
@@ -115,22 +109,3 @@ class _ClipCurvature(torch.autograd.Function):
         direct, curved = gradients[0], gradients[1].nan_to_num(0, 0, 0)
         limit, size = (x.double().norm(dim=1, keepdim=True) for x in (2 * direct, curved))
         return direct + curved * (limit / size).where(size > limit, 1).to(curved.dtype)
-
-
-def _layout(problem: Problem, like: Variables) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each variable's step size and upper limit, and ``State.members``."""
-    system = problem.system
-    # A chain for each antenna leaves nothing to steer.
-    digital = {
-        "precoder": system.tx_chains == system.tx_elements,
-        "combiner": system.rx_chains == system.rx_elements,
-    }
-
-    def filled(value: Callable[[str], float]) -> Tensor:
-        fields = like._asdict().items()
-        return torch.cat([x.new_full((x.shape[1:].numel(),), value(name)) for name, x in fields])
-
-    sizes = filled(lambda name: 0 if name in problem.fixed or digital.get(name) else STEP_SIZES[name])
-    members = filled(Variables._fields.index)[:, None] == torch.arange(len(like), device=sizes.device)
-    ceiling = filled(lambda name: 0 if name == "log_power" else math.inf)
-    return sizes, ceiling, members.to(sizes.dtype) / members.sum(0).clamp_min(1)

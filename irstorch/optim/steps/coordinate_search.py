@@ -24,6 +24,7 @@ from ...physics.design import check_shape
 from ...physics.surfaces.base import last_defined
 from ...physics.surfaces.trial import response_of
 from ..forward.variables import Variables
+from ..multistart import for_each_start
 from ..problem import Evaluation, Problem
 
 Proposal = Callable[[Evaluation, Tensor, Tensor, float], Variables]
@@ -37,6 +38,7 @@ class Config(NamedTuple):
     increase: float = 3.5  # and after one that lost. No power of one is the other, so no weight comes twice.
     least_gain: float = 1e-5  # a smaller one is rounding
     noise: float = 0.4  # at the start of annealing, in each real part; chosen on one-bit validation channels
+    neighbours: int = 12  # that a step of the local search evaluates
 
 
 CONFIG = Config()
@@ -82,6 +84,32 @@ def anneal(problem: Problem, start: Variables, steps: int, proximal_weight: floa
         here = problem.evaluate(problem.rounded(propose(here, gradient + level * noise, weight, -math.inf)))
         visited = [best_of([*visited, Best(here.at, here.value)])]
     return visited[0]
+
+
+def local_search(problem: Problem, start: Variables, steps: int) -> Best[Variables]:
+    """Change one element in each step: of the few that the gradient favours, the one that is truly best.
+
+    It serves where the elements interact so much that the proximal model misleads.
+    """
+    start, settings = problem.rounded(start), problem.surface.alternatives(problem.system, start.surface)
+    best = problem.candidate(start)
+    if settings is None or "surface" in problem.fixed:
+        return best
+    responses = _by_element(response_of(settings, problem.system))
+    rows, (elements, states) = torch.arange(len(best.value), device=settings.device), responses.shape[:2]
+    for _ in range(steps):
+        here = problem.evaluate(best.at)
+        gradient, present = _normalized_gradient(here), _by_element(here.response)
+        gain = gradient @ responses.mT - (gradient * present).sum(2, keepdim=True)
+        gain = gain.masked_fill(torch.cdist(present, responses) < 1e-2, -math.inf).transpose(0, 1).flatten(1)
+        neighbours = []
+        for index in gain.topk(min(CONFIG.neighbours, elements * (states - 1))).indices.unbind(1):
+            changed = best.at.surface.index_put(
+                (rows, index // states), settings[index % states, index // states]
+            )
+            neighbours.append(best.at._replace(surface=changed))
+        best = best_of([best, *for_each_start(problem, neighbours, Problem.candidate)])
+    return best
 
 
 def _proposal(problem: Problem, like: Variables) -> Proposal | None:

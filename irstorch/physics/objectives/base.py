@@ -53,13 +53,18 @@ class RateObjective:
         return values
 
     def __call__(self, design: AnyDesign, channel: Any, system: System) -> Tensor:
-        if isinstance(channel, GroupLike):
-            rates = user_rates(design, channel, system)  # type: ignore[arg-type]
-            weights = channel.weights.to(rates.dtype)
-        else:
-            rates = spectral_efficiency(design, channel, system)[:, None]
-            weights = torch.ones_like(rates)
+        rates = rates_of(design, channel, system)
+        weights = (
+            channel.weights.to(rates.dtype) if isinstance(channel, GroupLike) else torch.ones_like(rates)
+        )
         return self.of_rates(rates, weights, radiated_watts(design, channel, system).to(rates.dtype), system)
+
+
+def rates_of(design: Any, channel: Any, system: System) -> Tensor:
+    """Return the ``[B, U]`` rates, with a single user as a group of one."""
+    if isinstance(channel, GroupLike):
+        return user_rates(design, channel, system)
+    return spectral_efficiency(design, channel, system)[:, None]
 
 
 class Requirements(NamedTuple):
@@ -70,6 +75,7 @@ class Requirements(NamedTuple):
         saves_power, equal_rates, target_rate: As in :class:`RateObjective`.
         alpha: It is the alpha-fair utility (Mo and Walrand) with this alpha, whose gradient has a closed
             form: 0 is the weighted sum rate, and 1 proportional fairness.
+        stateless: It holds nothing for each channel of the batch, which may so be split or repeated.
     """
 
     by_rates: bool = False
@@ -77,6 +83,7 @@ class Requirements(NamedTuple):
     equal_rates: bool = False
     target_rate: float | None = None
     alpha: int | None = None
+    stateless: bool = False
 
 
 def requirements_of(objective: Any) -> Requirements:
@@ -87,7 +94,7 @@ def requirements_of(objective: Any) -> Requirements:
     declarer: Any = next(kind for kind in type(objective).__mro__ if "_alpha" in vars(kind))
     unchanged = type(objective).of_rates is declarer.of_rates and "of_rates" not in vars(objective)
     alpha = objective._alpha if unchanged and not (objective.saves_power or objective.equal_rates) else None
-    return Requirements(True, objective.saves_power, objective.equal_rates, target, alpha)
+    return Requirements(True, objective.saves_power, objective.equal_rates, target, alpha, stateless=True)
 
 
 def has_target(objective: Any) -> bool:
@@ -104,15 +111,17 @@ def label_of(objective: Objective) -> str:
     return name_of(objective) + f" ({unit})" * bool(unit)
 
 
-def checked_values(objective: Objective, values: Any, design: tuple[Tensor, ...]) -> Tensor:
-    """What ``objective`` gave for a design, or for its rates. Values are read only on a CPU."""
-    name, samples = name_of(objective), len(design[0])
-    if not isinstance(values, Tensor) or values.shape != (samples,) or not values.is_floating_point():
+def checked_values(function: Any, values: Any, design: tuple[Tensor, ...], kind: str = "objective") -> Tensor:
+    """What an objective or a metric gave for a design, or for its rates. Values are read only on a CPU."""
+    name, samples, axes = name_of(function), len(design[0]), 1 + (kind == "metric")
+    fits = isinstance(values, Tensor) and values.shape[:1] == (samples,) and values.ndim <= axes
+    if not fits or not values.is_floating_point():
         got = f"{values.dtype} {list(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
-        raise ValueError(f"the objective {name} must return one real value a sample, [{samples}]; got {got}")
-    if values.is_cpu and not traced() and (bad := values.isnan()).any():
+        raise ValueError(f"the {kind} {name} must return one real value a sample, [{samples}]; got {got}")
+    if values.is_cpu and not traced() and values.isnan().any():
+        bad = values.isnan().reshape(samples, -1).any(1)
         for part in tensors_of(design):  # a NaN that it was given is not its fault
             bad = bad & part.isfinite().reshape(samples, -1).all(1)
         if bad.any():
-            raise ValueError(f"the objective {name} gives a NaN, first for sample {int(bad.int().argmax())}")
+            raise ValueError(f"the {kind} {name} gives a NaN, first for sample {int(bad.int().argmax())}")
     return values

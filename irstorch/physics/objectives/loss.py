@@ -1,5 +1,6 @@
 """Objectives by name, and the loss built on one."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, fields
 from typing import Any
@@ -13,9 +14,11 @@ from ..rate import spectral_efficiency
 from ..system import System
 from ..tracks import Tracks, flat_design, flattened
 from .base import Objective, checked_values, name_of, requirements_of
+from .constraints import AtLeast, AtMost, Constraint, checked_constraints, shortfall, slack_of
 from .energy_efficiency import EnergyEfficiency
 from .max_min import MaxMin
-from .min_power import MinPower
+from .metrics import METRICS
+from .min_power import MinPower, in_standard_form
 from .proportional_fair import ProportionalFair
 from .sum_rate import SumRate
 
@@ -26,6 +29,8 @@ OBJECTIVES: dict[str, Any] = {
     "energy_efficiency": EnergyEfficiency,
     "min_power": MinPower,
 }
+# The loss of a miss, over the objective's size. The penalty is exact while 1% of a bound costs under 10%.
+_PENALTY = 10.0
 _SETTINGS = {name: [field.name for field in fields(kind)] for name, kind in OBJECTIVES.items()}
 
 
@@ -46,32 +51,40 @@ def objective_of(objective: str | Objective) -> Objective:
     return objective
 
 
-def record_of(objective: str | Objective) -> Any:
-    """Plain values that name an objective: a built-in one with its fields, a user's by its class."""
+def record_of(objective: str | Objective | Constraint) -> Any:
+    """Plain values that name an objective or a constraint: a built-in one with its fields, else its class."""
+    if isinstance(objective, Constraint):
+        return {"metric": record_of(objective.metric), "bound": objective.bound, "sign": objective.sign}
     if isinstance(objective, str | _Missing):
         return objective if isinstance(objective, str) else {"class": objective.name}
-    name = next((name for name, kind in OBJECTIVES.items() if type(objective) is kind), None)
+    kinds = (OBJECTIVES | METRICS).items()
+    name = next((name for name, kind in kinds if type(objective) is kind or objective is kind), None)
     return {"class": name_of(objective)} if name is None else {"name": name, **vars(objective)}
 
 
-def from_record(record: Any) -> str | Objective:
+def from_record(record: Any) -> Any:
     """The inverse of :func:`record_of`, which imports nothing."""
     if not isinstance(record, dict):
         return record
+    if "metric" in record:
+        return (AtLeast if record["sign"] > 0 else AtMost)(from_record(record["metric"]), record["bound"])
+    if "class" in record:
+        return _Missing(str(record["class"]))
     own = dict(record)
-    return _Missing(str(record["class"])) if "class" in record else OBJECTIVES[own.pop("name")](**own)
+    kind = (OBJECTIVES | METRICS)[own.pop("name")]
+    return kind(**own) if isinstance(kind, type) else kind
 
 
 @dataclass(frozen=True)
 class _Missing:
-    """Stands for the user's objective that a checkpoint was trained on."""
+    """Stands for the user's objective or metric that a checkpoint was trained on."""
 
     name: str
 
     def __call__(self, *_: Any) -> Tensor:
         raise ValueError(
             f"this model was trained for the objective {self.name}, which irstorch does not import by "
-            "itself: set model.objective, or pass objective= on the command line"
+            "itself: set model.objective or model.constraints, or pass them on the command line"
         )
 
 
@@ -107,6 +120,30 @@ class HasObjective(nn.Module):
         vars(self)[name] = value
 
 
+class HasConstraints(HasObjective):
+    """One that also has ``constraints``, likewise."""
+
+    constraints: Any = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, checked_constraints(value) if name == "constraints" else value)
+
+    def stated_problem(self) -> tuple[Objective, tuple[Constraint, ...]]:
+        """Return the objective as a callable, and the constraints that it does not itself include."""
+        return in_standard_form(objective_of(self.objective), self.constraints)
+
+
+def constraints_of(model: nn.Module) -> tuple[Constraint, ...]:
+    return model.constraints if isinstance(model, HasConstraints) else ()
+
+
+def for_constraints(model: nn.Module, constraints: Sequence[Constraint]) -> nn.Module:
+    """``model`` with other constraints, sharing its weights."""
+    other: Any = copy(model)
+    other.constraints = constraints
+    return other
+
+
 def for_objective(model: nn.Module, objective: Objective) -> nn.Module:
     """``model`` with another objective, sharing its weights."""
     other: Any = copy(model)
@@ -114,24 +151,28 @@ def for_objective(model: nn.Module, objective: Objective) -> nn.Module:
     return other
 
 
-class SpectralEfficiencyLoss(HasObjective):
+class SpectralEfficiencyLoss(HasConstraints):
     """Minus the mean of :func:`irstorch.spectral_efficiency`, or of another objective.
 
     Args:
         objective: ``"sum_rate"``, for groups ``"proportional_fair"``, one of ``irstorch.objectives``, or any
             ``objective(design, channel, system)`` that returns ``[B]`` values, of which more is better.
+        constraints: ``AtLeast`` and ``AtMost``. A design that meets them has the same loss. A miss by a share
+            ``s`` of a bound adds the exact penalty ``10 (1 + mean(abs(objective))) log(1 + s)``.
     """
 
-    def __init__(self, objective: str | Objective = "sum_rate") -> None:
+    def __init__(
+        self, objective: str | Objective = "sum_rate", constraints: Sequence[Constraint] = ()
+    ) -> None:
         super().__init__()
-        self.objective = objective
+        self.objective, self.constraints = objective, constraints
 
     def forward(self, design: AnyDesign, channel: ChannelLike | GroupLike | Tracks, system: System) -> Tensor:
         if isinstance(channel, Tracks):
             return self.forward(flat_design(design, channel), *flattened(channel, system))
         if self.objective == "proportional_fair" and not isinstance(channel, GroupLike):
             raise ValueError("proportional fairness needs groups of users: group_users, or data.users=N")
-        objective = objective_of(self.objective)
+        objective, constraints = self.stated_problem()
         values = values_of(objective, design, channel, system)
         if (
             torch.is_grad_enabled()
@@ -139,4 +180,7 @@ class SpectralEfficiencyLoss(HasObjective):
             and any(part.requires_grad for part in design)
         ):
             raise ValueError(f"the objective {name_of(objective)} has no gradient in the design")
-        return -values.mean()
+        if not constraints:
+            return -values.mean()
+        missed = shortfall(slack_of(constraints, design, channel, system)).mean().to(values.dtype)
+        return _PENALTY * (1 + values.detach().abs().mean()) * missed - values.mean()

@@ -1,51 +1,78 @@
-"""The least power that gives every user a rate."""
+"""The least power that meets some constraints, such as a rate for every user."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...numerics import checks
 from ..power import budget_watts
+from ..rate import user_rates
 from ..system import System
 from .base import RateObjective
+from .constraints import AtLeast, Constraint, is_met
 
-# A rate this share below the target still meets it.
-_TOLERANCE = 1e-3
 # Between the worst success and the best outage, so that no rounding of the budget blurs the two.
 _OUTAGE_DB = 1.0
 
 
 @dataclass(frozen=True)
 class MinPower(RateObjective):
-    """Minus the radiated power in dBm, an active surface's included, if every user has at least ``rate``.
+    """Minus the radiated power in dBm, an active surface's included.
 
-    Any other channel is an outage. Its value lies below that of the whole budget, and falls by 10 for each
+    ``MinPower(rate)`` is ``MinPower()`` under the constraint ``AtLeast(user_rates, rate)``. A channel that
+    misses it is an outage. Its value then lies below that of the whole budget, and falls by 10 for each
     factor of ten that the weakest user lacks, which leads an optimiser toward the target.
 
     Attributes:
-        rate: In bit/s/Hz.
+        rate: In bit/s/Hz. Without it, the problem needs ``constraints``.
     """
 
-    rate: float
+    rate: float | None = None
     unit = "dBm"
-    equal_rates = True
 
     def __post_init__(self) -> None:
-        checks.positive("rate", self.rate)
+        if self.rate is not None:
+            checks.positive("rate", self.rate)
 
     @property
-    def target_rate(self) -> float:
+    def equal_rates(self) -> bool:  # type: ignore[override]
+        return self.rate is not None
+
+    @property
+    def target_rate(self) -> float | None:
         return self.rate
 
     def of_rates(self, rates: Tensor, weights: Tensor, watts: Tensor, system: System) -> Tensor:
-        share = rates.amin(1) / self.rate
-        outage = 10 * (share + 1e-12).log10() - _budget_dbm(system, rates) - _OUTAGE_DB
-        return torch.where(share >= 1 - _TOLERANCE, -_dbm(watts), outage)
+        if self.rate is None:
+            return -_dbm(watts)
+        outage = 10 * (rates.amin(1) / self.rate + 1e-12).log10() - _budget_dbm(system, rates) - _OUTAGE_DB
+        return torch.where(is_met(AtLeast(user_rates, self.rate).slack(rates)), -_dbm(watts), outage)
 
     def reported(self, values: Tensor, system: System) -> Tensor:
         """The power in dBm, and NaN for an outage."""
         return (-values).where(-values < _budget_dbm(system, values) + _OUTAGE_DB / 2, torch.nan)
+
+
+def in_standard_form(
+    objective: Any, constraints: tuple[Constraint, ...]
+) -> tuple[Any, tuple[Constraint, ...]]:
+    """Return the same problem, with a lone common rate inside ``MinPower``, and any other beside it.
+
+    The optimisers meet that one exactly, by power control.
+    """
+    if type(objective) is not MinPower:
+        return objective, constraints
+    if objective.rate is not None:
+        constraints = (AtLeast(user_rates, objective.rate), *constraints)
+    if not constraints:
+        raise ValueError("objective.rate must be set, or constraints: the least power is otherwise zero")
+    first = constraints[0]
+    alone = all(own == AtLeast(user_rates, first.bound) for own in constraints)
+    if alone and not isinstance(first.bound, tuple) and first.bound > 0:
+        return MinPower(first.bound), ()
+    return MinPower(), constraints
 
 
 def _dbm(watts: Tensor) -> Tensor:

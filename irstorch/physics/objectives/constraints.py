@@ -1,0 +1,102 @@
+"""Bounds on a metric, which a design must keep to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ...numerics import checks, linalg
+from ..design import AnyDesign
+from ..system import System
+from .base import Requirements, name_of, requirements_of
+from .metrics import BeampatternGain, Metric, measured, of_rates
+
+TOLERANCE = 1e-3  # a metric that misses its bound by this share still meets it
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """What :class:`AtLeast` and :class:`AtMost` share."""
+
+    metric: Metric
+    bound: float | tuple[float, ...]
+    sign: ClassVar[int]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.metric, type) or not callable(self.metric):
+            raise ValueError(f"metric must be a function of (design, channel, system), got {self.metric!r}")
+        given: Any = self.bound.tolist() if hasattr(self.bound, "tolist") else self.bound
+        several = isinstance(given, list | tuple) and given
+        vars(self)["bound"] = (
+            tuple(checks.number("bound", x) for x in given) if several else checks.number("bound", given)
+        )
+
+    def slack(self, values: Tensor) -> Tensor:
+        """Return by what share of the bound the metric's values lie inside it, as ``[B, n]``."""
+        values, bounds = values.reshape(len(values), values.shape[1:].numel()), self._bounds
+        if len(bounds) not in (1, values.shape[1]):
+            raise ValueError(f"{self} has {len(bounds)} bounds, and its metric {values.shape[1]} values")
+        scales = tuple(self.sign / (abs(bound) or 1) for bound in bounds)
+        return (values - linalg.vector(bounds, values)) * linalg.vector(scales, values)
+
+    @property
+    def _bounds(self) -> tuple[float, ...]:
+        return self.bound if isinstance(self.bound, tuple) else (self.bound,)
+
+    def __str__(self) -> str:
+        bounds = ", ".join(f"{bound:g}" for bound in self._bounds)
+        return f"{name_of(self.metric)} {'>=' if self.sign > 0 else '<='} {bounds}"
+
+
+class AtLeast(Constraint):
+    """The constraint ``metric(design, channel, system) >= bound``, met to 0.1%.
+
+    Args:
+        metric: It returns ``[B]`` values, or ``[B, n]`` that must all keep to the bound, as
+            ``user_rates`` does.
+        bound: One number, or ``n`` of them. A bound of zero is met to 0.001.
+    """
+
+    sign = 1
+
+
+class AtMost(Constraint):
+    """The constraint ``metric(design, channel, system) <= bound``, with the arguments of :class:`AtLeast`."""
+
+    sign = -1
+
+
+def checked_constraints(given: Any) -> tuple[Constraint, ...]:
+    if not isinstance(given, Sequence | None) or not all(
+        isinstance(x, AtLeast | AtMost) for x in given or ()
+    ):
+        raise ValueError(f"constraints must be a list of objectives.AtLeast and AtMost, got {given!r}")
+    return tuple(given or ())
+
+
+def requirements_under(objective: Any, constraints: Sequence[Constraint]) -> Requirements:
+    """Return what an objective needs of an optimiser, under these constraints."""
+    own = requirements_of(objective)
+    if not constraints:
+        return own
+    by_rates = own.by_rates and all(of_rates(x.metric) for x in constraints)
+    saves_power = own.saves_power or not by_rates or any(x.sign < 0 for x in constraints)
+    built_in = all(of_rates(x.metric) or type(x.metric) is BeampatternGain for x in constraints)
+    return Requirements(by_rates, saves_power, stateless=own.stateless and built_in)
+
+
+def slack_of(constraints: Sequence[Constraint], design: AnyDesign, channel: Any, system: System) -> Tensor:
+    """Return the ``[B, C]`` slacks of all constraints, which are negative where one is missed."""
+    return torch.cat([own.slack(measured(own.metric, design, channel, system)) for own in constraints], 1)
+
+
+def is_met(slack: Tensor) -> Tensor:
+    """Return ``[B]``, true where all ``[B, C]`` slacks are within the tolerance."""
+    return (slack >= -TOLERANCE).all(1)
+
+
+def shortfall(slack: Tensor) -> Tensor:
+    """Return the ``[B]`` sum of the misses, on a scale that is linear near zero and logarithmic far off."""
+    return (-slack).clamp_min(0).log1p().sum(1)

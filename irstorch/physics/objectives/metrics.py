@@ -1,0 +1,73 @@
+"""Metrics: any quantity of a design, for a constraint or for a column of the results."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ...numerics import checks, linalg
+from ..arrays import array_response
+from ..binding import Bound, unbound
+from ..design import AnyDesign
+from ..power import radiated_watts
+from ..rate import spectral_efficiency, user_rates
+from ..system import WATT_DBM, System, amplitudes
+from .base import checked_values, rates_of
+
+# Called as metric(design, channel, system), it returns [B] or [B, n] values.
+Metric = Callable[[Any, Any, System], Tensor]
+# The metrics that follow from the [B, U] rates, the users' weights and the [B] radiated watts.
+_OF_RATES: dict[Any, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
+    user_rates: lambda rates, weights, watts: rates,
+    spectral_efficiency: lambda rates, weights, watts: (weights * rates).sum(1),
+    radiated_watts: lambda rates, weights, watts: watts,
+}
+
+
+@dataclass(frozen=True)
+class BeampatternGain:
+    """The TX's gain towards a target, over an isotropic antenna that sends the whole budget ``P``.
+
+    ``gain = sum over k of norm(a^H F_RF F_BB[k])**2 / P``, where ``a`` is the :func:`irstorch.array_response`
+    at the carrier. It is linear, and at most the number of TX antennas.
+
+    Attributes:
+        azimuth_deg, zenith_deg: The direction of departure, from broadside and from the vertical.
+    """
+
+    azimuth_deg: float
+    zenith_deg: float = 90.0
+
+    def __post_init__(self) -> None:
+        checks.number("azimuth_deg", self.azimuth_deg, -360, 360)
+        checks.number("zenith_deg", self.zenith_deg, 0, 180)
+
+    def __call__(self, design: AnyDesign, channel: Any, system: System) -> Tensor:
+        analog = design.analog_precoder
+        angles = linalg.vector((math.radians(self.azimuth_deg), math.radians(self.zenith_deg)), analog.real)
+        target = array_response(system.tx, angles[:1], angles[1:], system.spacing)
+        fields = (target.conj() @ analog)[:, None] @ design.baseband_precoder.to(analog.dtype)
+        return linalg.energy(fields.flatten(1)) / amplitudes(system.power_dbm, WATT_DBM, 1, analog).square()
+
+
+METRICS: dict[str, Any] = {
+    "beampattern_gain": BeampatternGain,
+    "rate": spectral_efficiency,
+    "user_rates": user_rates,
+    "radiated_watts": radiated_watts,
+}
+
+
+def of_rates(metric: Metric) -> Callable[[Tensor, Tensor, Tensor], Tensor] | None:
+    """Return the metric as a function of the rates, the weights and the power, if it is known to be one."""
+    return next((function for known, function in _OF_RATES.items() if metric is known), None)
+
+
+def measured(metric: Metric, design: AnyDesign, channel: Any, system: System) -> Tensor:
+    """Return ``metric(design, channel, system)``, checked. A user's function never gets a bound channel."""
+    if metric is user_rates:  # which then serves a single user too
+        return rates_of(design, channel, system)
+    given = unbound(channel) if isinstance(channel, Bound) and of_rates(metric) is None else channel
+    return checked_values(metric, metric(design, given, system), design, "metric")
