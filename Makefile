@@ -63,8 +63,8 @@ wheel-check: $(READY)
 # Finished points in $(FIGURES) are kept, so an interrupted run continues. ARGS=overwrite=true starts anew.
 # The published tables leave out the column of times, which belong to the benchmark.
 figures: $(READY)
-	set -e; for sweep in $(SWEEPS) pilots drift estimation users efficiency size bandwidth speed; do \
-	  case $$sweep in pilots|drift|estimation|users|efficiency|size|bandwidth|speed) count= ;; *) count=data.samples=10000 ;; esac; \
+	set -e; for sweep in $(SWEEPS) pilots drift estimation users efficiency size bandwidth speed coupling sensing; do \
+	  case $$sweep in pilots|drift|estimation|users|efficiency|size|bandwidth|speed|coupling|sensing) count= ;; *) count=data.samples=10000 ;; esac; \
 	  $(RUN) evaluate.py sweep=$$sweep $$count output_dir=$(FIGURES)/$$sweep $(ARGS); \
 	  cp $(FIGURES)/$$sweep/$$sweep.png $(FIGURES)/$$sweep/$$sweep.pdf docs/figures/; \
 	  cut -d, -f1-8,10- $(FIGURES)/$$sweep/results.csv > docs/figures/$$sweep.csv; \
@@ -95,6 +95,7 @@ study: $(READY)
 	$(RUN) -m benchmarks.plain_mlp
 	$(RUN) -m benchmarks.tracking
 	$(RUN) -m benchmarks.two_timescale
+	$(RUN) -m benchmarks.coupling
 	$(RUN) -m benchmarks.groups $(ARGS)
 
 weights: $(addprefix weights-,residual unfolded multiuser general active active_munich active_two_hop active_rician_site active_tracking site_codebook) $(NETWORKS)

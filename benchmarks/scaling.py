@@ -26,9 +26,18 @@ CASES = (
     f"system.irs=[64,64] {_WIDE} {_NEAR} data.samples=2",
     f"system.irs=[128,128] {_WIDE} {_NEAR} data.samples=2",
 )
+_FIRST, _SECOND = "{position_m:[50,6,4]}", "{position_m:[44,-6,4],orientation_deg:[90,0,0]}"
+_SURFACE_SETTING = "data=geometry system.irs=[32,16] data.samples=100 model=[subspace,general]"
+SURFACE_CASES = {
+    "One, as paths": "",
+    "One, as matrices": f"data.surfaces=[{_FIRST}]",
+    "Two that do not see each other": f"data.surfaces=[{_FIRST},{_SECOND}] data.in_series=false",
+    "Two in series": f"data.surfaces=[{_FIRST},{_SECOND}]",
+    "One of coupled dipoles": "data.coupling=dipoles",
+}
 
 
-def measure(overrides: str) -> list[str]:
+def measure(overrides: str, models: tuple[str, str] = ("expert", "unfolded")) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         script = Path(__file__).parent.parent / "evaluate.py"
         command = [sys.executable, str(script), *overrides.split(), f"output_dir={folder}"]
@@ -41,15 +50,19 @@ def measure(overrides: str) -> list[str]:
         with Path(folder, "results.csv").open() as stream:
             times = {row["model"]: float(row["seconds_per_channel"]) * 1e6 for row in csv.DictReader(stream)}
     memory = f"{usage.ru_maxrss * 1024 / 1e9:.2f}"
-    return [
-        f"`{overrides}`" if overrides else "none",
-        f"{seconds:.0f}",
-        memory,
-        f"{times['expert']:,.0f}",
-        f"{times['unfolded']:,.0f}",
-    ]
+    return [f"{seconds:.0f}", memory, *(f"{times[name]:,.0f}" for name in models)]
+
+
+def surfaces() -> None:
+    models = "subspace", "general"
+    header = ["Surfaces", "Seconds", "Peak GB", *(f"`{name}`, µs a channel" for name in models)]
+    rows = ([name, *measure(f"{_SURFACE_SETTING} {own}", models)] for name, own in SURFACE_CASES.items())
+    print_table(f"python evaluate.py {_SURFACE_SETTING}", header, rows)
 
 
 if __name__ == "__main__":
     header = ["Overrides", "Seconds", "Peak GB", "`expert`, µs a channel", "`unfolded`, µs a channel"]
-    print_table("python evaluate.py", header, map(measure, sys.argv[1:] or CASES))
+    rows = ([f"`{case}`" if case else "none", *measure(case)] for case in sys.argv[1:] or CASES)
+    print_table("python evaluate.py", header, rows)
+    if not sys.argv[1:]:
+        surfaces()

@@ -12,3 +12,4 @@ frames: null          # make each sample a track of this many frames; in a file 
 correlation: 0.0      # of a fading model's scattered part, from frame to frame
 delay_frames: 0       # models that are given CSI get that of an earlier frame
 warmup_frames: 0      # the first frames of a track are run, and not scored
+coupling: null        # of the IRS's elements: dipoles, or a Touchstone or array file; data.coupling.FIELD= sets an argument

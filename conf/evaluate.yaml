@@ -15,6 +15,8 @@ dtype: float32          # or float64
 backend: auto           # native kernels where they serve; or native, or torch
 surface: ideal          # lossy, tabulated, beyond_diagonal, active, star, or module.Class; surface.FIELD= sets an argument
 objective: sum_rate     # proportional_fair, max_min, energy_efficiency, min_power, or module.name; likewise
+metrics: {}             # further columns: metrics.NAME=beampattern_gain, or module.name; metrics.NAME.FIELD= likewise
+constraints: {}         # constraints.NAME.at_least= or .at_most=, for a metric, rate, user_rates or radiated_watts
 checkpoint: null        # a trained model to compare with the rest; a list of them; or {NAME: PATH, ...}
 checkpoint_class: null  # its class, if that is not irstorch's own; for several, a list or {NAME: CLASS, ...}
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S-%f}
@@ -32,6 +34,8 @@ pilots:                 # for the models that design from pilots; null is each m
 figure:
   style: default        # or ieee: one column of a paper
   kind: mean            # or cdf: the distribution at each point of a sweep; or on tracks, time
+  x: null               # a column of the results, such as a metric, for the horizontal axis
+  y: null               # likewise for the vertical axis
 
 save:
   rates: false          # each channel's rate
@@ -72,6 +76,8 @@ hydra:
         task=tracking  or  sweep=speed                moving users, and models that follow them
         surface=lossy surface.floor=0.5               another surface
         objective=proportional_fair                   another objective, for converged, general and the table
+        data.coupling=dipoles  or  data=two_surfaces  mutual coupling, or two surfaces in series
+        constraints.user_rates.at_least=1             a constraint, for converged, general and the table
         checkpoint=PATH                               add a model that you trained
         task=jiang2021                                a named benchmark, with its published figures
         sweep=power                                   one of the paper's figures

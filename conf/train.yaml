@@ -16,6 +16,8 @@ dtype: float32             # or float64
 backend: auto              # native kernels where they serve; or native, or torch
 surface: ideal             # lossy, tabulated, beyond_diagonal, active, star, or module.Class; surface.FIELD= sets an argument
 objective: sum_rate        # proportional_fair, max_min, energy_efficiency, min_power, or module.name; likewise
+metrics: {}                # further columns: metrics.NAME=beampattern_gain, or module.name; metrics.NAME.FIELD= likewise
+constraints: {}            # constraints.NAME.at_least= or .at_most=, for a metric, rate, user_rates or radiated_watts
 train_power_dbm: [30, 65]  # drawn for each sample; one number; or null for the system's, at which the test runs
 variants: []               # changes to the system that batches take in turn, such as {irs_bits: 1}
 validation_samples: 1024

@@ -13,6 +13,7 @@ from torch import nn
 
 from ..evaluation.comparison import choose_batch_size, evaluating
 from ..evaluation.plans import Setting
+from ..evaluation.scoring import Scoring
 from ..models.pilot_model import fitted_to
 from ..models.tracking import design_of
 from ..numerics import checks
@@ -71,9 +72,9 @@ def try_out(setting: Setting) -> None:
     with torch.no_grad(), evaluating(models):
         for model in models:
             design = design_of(model, *example, setting.system)
-            check_shapes(
-                design, setting.system, flattened(example[0], setting.system)[0].samples, setting.source.users
-            )
+            channel = flattened(example[0], setting.system)[0]
+            check_shapes(design, setting.system, channel.samples, setting.source.users)
+            list(Scoring(models, None, (), setting.metrics).metric_values(design, channel, setting.system))
 
 
 def arguments_of(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -39,6 +39,8 @@ DATA_CHOICES = (
 )
 # Each of these is a name, or a name beside its arguments, which are those of the class and in no config file.
 SECTIONS = ("surface", "objective")
+# The keys that begin like these are likewise in no config file.
+OPEN_KEYS = ("surface.", "objective.", "data.model.", "data.coupling.", "metrics.", "constraints.")
 _DEFAULT_GROUPS = {
     "evaluate": {"system": "paper", "data": "synthetic", "sweep": "none"},
     "train": {"system": "paper", "data": "synthetic", "optimizer": "adam", "schedule": "halving"},

@@ -32,12 +32,20 @@ from ..numerics.dtypes import to_complex
 from ..numerics.notices import warn
 from ..physics.channel import map_tensors
 from ..physics.groups import Channels, group_users
+from ..physics.objectives.min_power import in_standard_form
 from ..physics.objectives.proportional_fair import ProportionalFair
 from ..physics.system import System
 from ..physics.tracks import group_frames
 from ._config_files import DATA_CHOICES, check_keys, shipped, unknown_key
 from ._job import say
-from ._problem import build_channel_model, build_objective, build_surface
+from ._problem import (
+    build_channel_model,
+    build_constraints,
+    build_coupling,
+    build_metrics,
+    build_objective,
+    build_surface,
+)
 
 _GENERATORS: dict[str, Any] = {
     "synthetic": SalehValenzuela,
@@ -67,12 +75,15 @@ def build_setting(config: Mapping[str, Any], chosen: Collection[str]) -> Setting
     batch_size = batch_size if batch_size is None else checks.integer("batch_size", batch_size)
     scored = config["objective"] != "sum_rate" or "objective" in chosen
     objective = build_objective(config["objective"]) if scored else None
+    constraints = build_constraints(config, metrics := build_metrics(config))
+    in_standard_form(objective, constraints)  # which refuses the least power without any constraint
     if isinstance(objective, ProportionalFair) and source.users is None:
         raise ValueError("objective=proportional_fair needs groups of users: data.users=N")
     check_keys("pilots", config["pilots"], PILOT_KEYS)
     coherence = config["pilots"].get("coherence_symbols", COHERENCE_SYMBOLS)
     coherence = checks.integer("pilots.coherence_symbols", coherence)
-    return Setting({}, system, source.sized_for(system), split, samples, batch_size, coherence, objective)
+    setting = Setting({}, system, source.sized_for(system), split, samples, batch_size, coherence, objective)
+    return replace(setting, constraints=constraints, metrics=metrics)
 
 
 def pilot_settings(config: Mapping[str, Any], models: Iterable[Any]) -> dict[str, Any]:
@@ -85,6 +96,12 @@ def pilot_settings(config: Mapping[str, Any], models: Iterable[Any]) -> dict[str
 
 def data_digest(config: Mapping[str, Any]) -> str | None:
     return digest(config["data"]["path"]) if "path" in config["data"] else None
+
+
+def coupling_digest(config: Mapping[str, Any]) -> str | None:
+    section = config["data"].get("coupling")
+    name = section.get("name") if isinstance(section, Mapping) else section
+    return None if name in (None, "dipoles") else digest(name)
 
 
 def real_dtype(config: Mapping[str, Any]) -> torch.dtype:
@@ -105,6 +122,7 @@ def _source(config: Mapping[str, Any], system: System) -> ChannelSource:
     options = {"seed": config["seed"]} | {
         key: data[key] for key in common if key in data and key != "batch_size"
     }
+    options["coupling"] = build_coupling(options.get("coupling"))
     if kind in ("file", "log") and options.pop("correlation", 0):
         raise ValueError("data.correlation is for fading models; a file's frames are as they were stored")
     if kind == "file":

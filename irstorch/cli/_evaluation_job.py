@@ -12,10 +12,11 @@ from ..evaluation.correlation import run_correlation
 from ..evaluation.plans import Plan, Setting, make_plan
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import check_figure, run_in_folder
+from ..evaluation.tables import is_built_in
 from ..layers.probes import Probes
 from ..native.guard import in_use
 from . import _build, _data
-from ._config_files import SECTIONS, check_keys, defaults_of, flatten, known_keys, unknown_key
+from ._config_files import OPEN_KEYS, SECTIONS, check_keys, defaults_of, flatten, known_keys, unknown_key
 from ._folder import claim
 from ._job import Job, is_first_rank, say
 from ._lineup import Lineup, checkpoints_of
@@ -30,9 +31,12 @@ def evaluate(job: Job) -> None:
         check_keys(section, config[section], usual[section])
     saving = Saving(**config["save"], board=config["data"].get("board"))
     figure = usual["figure"] | config["figure"]
-    check_figure(**figure)
+    check_figure(figure["style"], figure["kind"])
     hardware = _build.hardware(config["trainer"], job.local_multirun)
     plan, lineup = _plan(job)
+    for column in (figure["x"], figure["y"]):
+        if column and not (is_built_in(str(column)) or column in (plan.settings[0].metrics or ())):
+            raise ValueError(f"a figure's axis must be a column of the results or a metric, got {column!r}")
     for setting in plan.settings:
         require_room(
             len(setting.models),
@@ -98,13 +102,13 @@ def _plan(job: Job) -> tuple[Plan, Lineup]:
     grouped = any((setting.source.users or 1) > 1 for setting in plan.settings)
     lineup, settings = Lineup(job, plan.settings[0].source.has_paths, grouped), []
     for setting, config in zip(plan.settings, configs, strict=True):
-        settings.append(replace(setting, models=lineup.models(config, setting.objective)))
+        settings.append(replace(setting, models=lineup.models(config, setting)))
     return replace(plan, settings=settings), lineup
 
 
 def _check_sweepable(key: str, job: Job) -> None:
     # The arguments of a surface, an objective or a user's channel model are checked as it is built.
-    if not key.startswith((*SECTIONS, "data.model.")) and key not in flatten(
+    if not key.startswith((*SECTIONS, *OPEN_KEYS)) and key not in flatten(
         {part: job.config[part] for part in _SWEPT}
     ):
         known = [name for name in known_keys("evaluate") if name.partition(".")[0] in _SWEPT and "." in name]
@@ -116,11 +120,12 @@ def _check_sweepable(key: str, job: Job) -> None:
 def _identity(config: dict[str, Any], plan: Plan, lineup: Lineup) -> dict[str, Any]:
     """Whatever decides the results."""
     kept = ("task", "seed", "dtype", "models", "system", "pilots", "save", "checkpoint_class", *SECTIONS)
-    return {key: config[key] for key in kept} | {
+    return {key: config[key] for key in (*kept, "metrics", "constraints")} | {
         "data": {key: value for key, value in config["data"].items() if key not in ("batch_size", "path")},
         "sweep": {key: config["sweep"].get(key) for key in ("name", "key", "values", "by", "by_values")},
         "system at some point": [repr(setting.system) for setting in plan.settings],
         "order of models": list(plan.settings[0].models),
         "set of weights": lineup.weights,
         "channel file": _data.data_digest(config),
+        "coupling file": _data.coupling_digest(config),
     }

@@ -1,6 +1,7 @@
 """A composed config, as the commands see it."""
 
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -17,7 +18,8 @@ from ._config_files import SECTIONS, check_keys, defaults_of, flatten, shortened
 
 # Configs that runs of earlier releases saved lack these.
 _OPTIONAL: tuple[str, ...] = ("backend", "pilots", "figure", "objective", "schedule", "surface")
-_OPTIONAL += ("task", "teacher", "teacher_steps", "log_each_gradient")
+_OPTIONAL += ("task", "teacher", "teacher_steps", "log_each_gradient", "metrics", "constraints")
+_NAMED_SECTION = re.compile(rf"({'|'.join(SECTIONS)}|data\.coupling|metrics\.\w+)(?:\.(.+))?")
 _COUNTS = (
     "samples",
     "batch_size",
@@ -67,9 +69,9 @@ class Job(NamedTuple):
         """The config with other values for dotted keys, which every interpolation of them follows."""
         written = self.written.copy()
         for key, value in changes.items():
-            section, _, field = key.partition(".")
-            if section in SECTIONS:  # a bare name makes room for arguments
-                before, key = written.get(section), f"{section}.{field or 'name'}"
+            if found := _NAMED_SECTION.fullmatch(key):  # a bare name makes room for arguments
+                section, field = found.groups()
+                before, key = OmegaConf.select(written, section), f"{section}.{field or 'name'}"
                 before = before if isinstance(before, DictConfig) else {"name": before}
                 OmegaConf.update(written, section, before, merge=False, force_add=True)
             OmegaConf.update(written, key, value, merge=False, force_add=True)
@@ -102,7 +104,7 @@ def say(text: str) -> None:
 
 def _key(override: str) -> str:
     key = override.split("=")[0].lstrip("+~")
-    return key.removesuffix(".name") if key.startswith(SECTIONS) else key
+    return key.removesuffix(".name") if _NAMED_SECTION.fullmatch(key) else key
 
 
 def _checked(config: dict[str, Any], command: str) -> dict[str, Any]:
@@ -115,6 +117,8 @@ def _checked(config: dict[str, Any], command: str) -> dict[str, Any]:
     check_keys("", config, [*defaults, "model", *["models"] * (command == "evaluate")])
     config |= {key: defaults[key] for key in _OPTIONAL if key in defaults and key not in config}
     config |= {key: shortened(config[key]) for key in SECTIONS}
+    if isinstance(config.get("data"), dict) and "coupling" in config["data"]:
+        config["data"]["coupling"] = shortened(config["data"]["coupling"])
     if missing := [key for key in (*defaults, *["model"] * (command == "train")) if key not in config]:
         raise ValueError(
             f"the config lacks {missing[0]}; begin your own file with 'defaults: [{command}, _self_]'"

@@ -28,6 +28,7 @@ from ..native.backends import VARIABLE, backend
 from ..numerics.notices import IrstorchWarning
 from ._config_files import (
     CONF,
+    OPEN_KEYS,
     SECTIONS,
     USERS_FILES,
     known_keys,
@@ -37,7 +38,9 @@ from ._config_files import (
 )
 from ._job import Job, say
 
-_PATH_KEYS = re.compile(r"\+*(data\.path|surface\.path|output_dir|checkpoint(\.\w+)?|resume|init|teacher)")
+_PATH_KEYS = re.compile(
+    r"\+*(data\.path|data\.coupling\.name|surface\.path|output_dir|checkpoint(\.\w+)?|resume|init|teacher)"
+)
 _INDEXED_NAME = re.compile(r"""'[^']*'|"[^"]*"|([\w.]+\[[^\]]*\])""")  # the group: one not yet in quotes
 _MISTAKES = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException, yaml.YAMLError)
 
@@ -132,7 +135,8 @@ def _memory_errors() -> Iterator[None]:
 def _spelled_out(argument: str) -> list[str]:
     """The short forms that choose a surface, an objective or a channel model, and that set its arguments."""
     key, equals, value = argument.lstrip("+").partition("=")
-    if key in SECTIONS and equals and not value.startswith("{"):
+    names_one = key in (*SECTIONS, "data.coupling") or re.fullmatch(r"metrics\.\w+", key)
+    if names_one and equals and not value.startswith("{"):
         return [f"++{key}.name={value}"]
     if (
         key == "data"
@@ -140,11 +144,7 @@ def _spelled_out(argument: str) -> list[str]:
         and not value.lower().endswith((".yaml", ".yml", *ARRAY_SUFFIXES))
     ):
         return ["data=own", f"++data.model._target_={value}"]
-    return [
-        f"++{key}={value}"
-        if equals and key.startswith(("surface.", "objective.", "data.model."))
-        else argument
-    ]
+    return [f"++{key}={value}" if equals and key.startswith(OPEN_KEYS) else argument]
 
 
 def _for_hydra(argument: str) -> str:

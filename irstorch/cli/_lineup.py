@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..evaluation.plans import Setting
 from ..io.channel_files import holds_tracks
 from ..io.disk import PathLike, digest
 from ..models.checkpoints import model_of, read_checkpoint, shipped_weights
@@ -18,7 +19,7 @@ from ..models.pilot_model import PILOT_SETTINGS, with_pilots
 from ..models.registry import ENTRIES, NETWORKS, WITH_WEIGHTS, config_of
 from ..numerics.notices import warn
 from ..physics.objectives.base import Objective, requirements_of
-from ..physics.objectives.loss import HasObjective, for_objective
+from ..physics.objectives.loss import HasConstraints, HasObjective, for_constraints, for_objective
 from . import _build, _data
 from ._config_files import shipped
 from ._job import Job, say
@@ -59,9 +60,9 @@ class Lineup:
         replaced = self._grouped and len(kept) < len(asked)
         return {name: config_of(name) for name in _FOR_GROUPS if replaced} | kept
 
-    def models(self, config: Mapping[str, Any], objective: Objective | None) -> dict[str, nn.Module]:
-        """The models at one point. Those that can take ``objective`` do, unless their config has its own."""
-        models, specs = {}, self.specs(config)
+    def models(self, config: Mapping[str, Any], setting: Setting) -> dict[str, nn.Module]:
+        """The models at one point. They take its objective and constraints, unless they have their own."""
+        models, specs, objective = {}, self.specs(config), setting.objective
         for name, spec in specs.items():
             by_task = name in NETWORKS and spec == config_of(name)
             if by_task and not self._named and not _has_weights(name, config):
@@ -86,6 +87,12 @@ class Lineup:
         for name, model in models.items():
             if objective is not None and "objective" not in specs.get(name, {}) and _takes(model, objective):
                 models[name] = for_objective(model, objective)
+            if (
+                setting.constraints
+                and "constraints" not in specs.get(name, {})
+                and isinstance(model, HasConstraints)
+            ):
+                models[name] = for_constraints(models[name], setting.constraints)
         dtype = _data.real_dtype(config)
         return {name: with_pilots(_build.cast(model, dtype), **budget) for name, model in models.items()}
 

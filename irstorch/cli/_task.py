@@ -10,7 +10,7 @@ from ..models.checkpoints import read_checkpoint
 from ._config_files import defaults_of, flatten, shipped, with_defaults
 from ._job import Job
 
-_FIXED = ("seed", "system", "data", "pilots", "surface", "objective")
+_FIXED = ("seed", "system", "data", "pilots", "surface", "objective", "constraints")
 _FREE = ("data.batch_size", "pilots.coherence_symbols")  # which change no score
 
 

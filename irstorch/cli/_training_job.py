@@ -25,7 +25,7 @@ from ..models.site_codebook import SiteCodebook
 from ..models.tracker import Tracker
 from ..native.guard import in_use
 from ..numerics import checks
-from ..physics.objectives.loss import HasObjective
+from ..physics.objectives.loss import HasConstraints, HasObjective
 from ..training import BeamformingModule, ChannelDataModule
 from ..training.baselines import baselines_for
 from ..training.checkpointing import AtomicIO, LastAndBest, ValidateAtTheEnd
@@ -55,6 +55,8 @@ def train(job: Job) -> None:
     model, objective = _model(config, sizes), build_objective(config["objective"])
     if isinstance(model, HasObjective):  # it maximises what it is trained on
         model.objective = objective
+    if isinstance(model, HasConstraints):
+        model.constraints = setting.constraints
     module = BeamformingModule(
         model,
         setting.system,
@@ -63,6 +65,7 @@ def train(job: Job) -> None:
         model_arguments=_build.arguments_of(config["model"]) | sizes,
         seed=config["seed"],
         objective=objective,
+        constraints=setting.constraints,
         log_each_gradient=checks.flag("log_each_gradient", config["log_each_gradient"]),
         **teaching(config, setting),
     )
@@ -109,7 +112,9 @@ def _follow_choices(job: Job, setting: Setting) -> Setting:
     task = task_of(config)
     if not any(key.startswith("model.") for key in chosen):
         started = None if config["init"] is None else _model_of(checkpoint_for(config["init"], config))
-        usual = "general" if _needs_general(config) else "multiuser" if grouped else None
+        usual = (
+            "general" if _needs_general(config) or setting.constraints else "multiuser" if grouped else None
+        )
         usual = task.learner if task else usual
         config["model"] = started or (config_of(usual) if usual else config["model"])
     elif task and "model._target_" not in chosen:  # arguments alone are those of the task's model
@@ -188,7 +193,7 @@ def _model_of(checkpoint: Any) -> dict[str, Any] | None:
     if name not in TRAINABLE:
         return None
     model: Any = load_model(checkpoint)
-    arguments = {key: value for key, value in model.arguments.items() if key != "system"}
+    arguments = {key: value for key, value in model.arguments.items() if key not in ("system", "constraints")}
     if name == "active" and not arguments["learned_probes"]:  # older weights go on to learn the TX-IRS link
         del arguments["wary"]
     if isinstance(

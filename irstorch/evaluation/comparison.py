@@ -1,7 +1,7 @@
 """Running several models on the same channels."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 
 import torch
@@ -25,7 +25,8 @@ from ..physics.chunking import working_bytes
 from ..physics.design import expected_shapes
 from ..physics.groups import Channels, sides_of
 from ..physics.objectives.base import Objective
-from ..physics.objectives.loss import objective_of
+from ..physics.objectives.constraints import Constraint
+from ..physics.objectives.metrics import Metric
 from ..physics.rate import spectral_efficiency
 from ..physics.surfaces.base import surface_of
 from ..physics.surfaces.registry import SURFACES
@@ -34,6 +35,7 @@ from ..physics.tracks import Tracks, flattened
 from . import ranks
 from .knowledge import knowledge_of, trained_weights
 from .results import COHERENCE_SYMBOLS, Comparison
+from .scoring import Scoring
 from .snr import median_snr_db, warn_if_absurd
 from .tally import Tally
 
@@ -56,6 +58,8 @@ def compare(
     progress: str | None = None,
     coherence_symbols: int = COHERENCE_SYMBOLS,
     objective: str | Objective | None = None,
+    constraints: Sequence[Constraint] = (),
+    metrics: Mapping[str, Metric] | None = None,
 ) -> Comparison:
     """Design from each estimate, check the design, and score it on the truth.
 
@@ -72,6 +76,10 @@ def compare(
         progress: The label of a progress bar, or ``None`` for no bar.
         coherence_symbols: The symbols for which a channel stays the same. Pilots take their share of these.
         objective: Also score every design by this. What a model maximises is that model's own argument.
+        constraints: Check every design against these, beside its model's own. A channel on which one is
+            missed is ``unserved``, and the model is then not ``feasible``.
+        metrics: Functions of ``(design, channel, system)`` by name. Each returns ``[B]`` values, and gets the
+            columns ``NAME`` and ``NAME_ci95``.
     """
     check_arguments(models, source, system)
     source, device = source.sized_for(system), torch.device(device or "cpu")
@@ -89,9 +97,9 @@ def compare(
     if surface_of(system).two_sided and (source.users or 1) > 1 and sides_of(single) is None:
         warn("the surface has two sides, and all users are in front; place them with sides= (data.sides)")
     rank, world = ranks.position()
-    scored = None if objective is None else objective_of(objective)
+    scoring = Scoring(models.values(), objective, constraints, metrics)
     models = _fitted(models, source, system, split)
-    tally = Tally(list(models.values()), system, samples * (frames or 1), source.users, keep_designs, scored)
+    tally = Tally(list(models.values()), system, samples * (frames or 1), source.users, keep_designs, scoring)
 
     def score(rows: slice) -> None:
         index = torch.arange(rows.start, rows.stop, device=device)
@@ -118,7 +126,7 @@ def compare(
     result.csi = {name: csi for name, (csi, _) in known.items()}
     result.parameters = {name: trained_weights(model) for name, model in models.items()}
     result.reduced = [name for name, model in models.items() if getattr(model, "reduced", None) is True]
-    for name, breach in result.violations.items() if rank == 0 else ():
+    for name, breach in tally.hardware_faults.items() if rank == 0 else ():
         warn(f"{name} is infeasible, so its rate is not one that hardware could reach. {breach}")
     return result
 

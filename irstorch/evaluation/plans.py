@@ -16,7 +16,9 @@ from ..models.pilot_model import PILOT_SETTINGS, with_pilots
 from ..models.registry import require_pilots
 from ..numerics.settings import settings_of, with_settings
 from ..physics.objectives.base import Objective
-from ..physics.objectives.loss import for_objective
+from ..physics.objectives.constraints import Constraint
+from ..physics.objectives.loss import constraints_of, for_constraints, for_objective
+from ..physics.objectives.metrics import Metric
 from ..physics.system import System
 from .canvas import check_label
 from .plots import Axis
@@ -83,6 +85,8 @@ class Setting:
     coherence_symbols: int = COHERENCE_SYMBOLS
     objective: Objective | None = None
     task: TaskPoint | None = None
+    constraints: tuple[Constraint, ...] = ()
+    metrics: Mapping[str, Metric] | None = None
 
     def keys(self) -> list[str]:
         """What :meth:`changed` takes."""
@@ -90,6 +94,7 @@ class Setting:
         data = [f"data.{name}" for name in (*self.source.settings(), "samples", "split", "batch_size")]
         problem = {"surface": self.system.surface, "objective": self.objective}
         own = [f"{part}.{name}" for part, thing in problem.items() for name in settings_of(thing)]
+        own += [f"constraints.{index}.bound" for index in range(len(self.constraints))]
         return [*system, *data, *own, *(f"pilots.{name}" for name in PILOT_KEYS)]
 
     def changed(self, changes: Mapping[str, Any]) -> "Setting":
@@ -120,8 +125,26 @@ class Setting:
                 name for name, model in models.items() if getattr(model, "objective", None) == self.objective
             ]
             models |= {name: for_objective(models[name], own["objective"]) for name in following}
+        constraints = tuple(
+            replace(old, bound=changes.get(f"constraints.{index}.bound", old.bound))
+            for index, old in enumerate(self.constraints)
+        )
+        models = {name: self._following(model, constraints) for name, model in models.items()}
         source = self.source.changed(**data) if data else self.source
-        return replace(self, models=models, system=replace(self.system, **system), source=source, **own)
+        return replace(
+            self,
+            models=models,
+            constraints=constraints,
+            system=replace(self.system, **system),
+            source=source,
+            **own,
+        )
+
+    def _following(self, model: nn.Module, constraints: tuple[Constraint, ...]) -> nn.Module:
+        """Return ``model`` with these in place of those of its constraints that are the setting's."""
+        old, own = self.constraints, constraints_of(model)
+        new = tuple(constraints[old.index(x)] if x in old else x for x in own)
+        return model if new == own else for_constraints(model, new)
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,11 @@ def styles(
             color, marker = spare.pop(zlib.crc32(label.encode()) % min(6, len(spare)))
         label += " (reduced)" * (name in reduced)
         if breach := (infeasible or {}).get(name):
-            label += " (infeasible)" if ieee else f" (infeasible: {breach.partition(' (sample')[0]})"
+            label += (
+                " (infeasible)"
+                if ieee
+                else f" (infeasible: {breach.partition(' (sample')[0].partition(': missed')[0]})"
+            )
         size = (8 if marker == "*" else 5.5) * (0.75 if ieee else 1)
         chosen[name] = {"label": label, "color": color, "marker": marker, "markersize": size}
         chosen[name] |= {"markerfacecolor": "none", "linewidth": 0.9 if ieee else 1.2}

@@ -50,8 +50,9 @@ class Comparison(Tabular):
         pilots: For each model that needs pilots, the symbols that they take.
         snr_db: The channels' median SNR.
         objectives: ``[N]`` values of the objective that was asked for, which ``objective_name`` names, in
-            its unit. A NaN is a channel on which a design missed the objective's target.
-        has_target: The objective has one, so the rows give the share of such outages as ``unserved``.
+            its unit. A NaN is a channel on which a design missed a constraint, or the objective's target.
+        has_target: There is one of those, so the rows give the share of such channels as ``unserved``.
+        metrics, metric_units: For each metric by name, each model's ``[N]`` values; and its ``unit``.
         nmse_db: For each model that estimates the cascaded channel, its summed squared error over the energy.
         csi: What each model knew: ``perfect``, ``estimate``, ``fixed pilots``, ``adaptive pilots`` or
             ``none``.
@@ -81,9 +82,11 @@ class Comparison(Tabular):
     reduced: list[str] = field(default_factory=list)
     frame_rates: dict[str, np.ndarray] = field(default_factory=dict)
     warmup_frames: int = 0
+    metrics: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    metric_units: dict[str, str] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"frame_rates": {}} | state)  # which release 0.5 did not pickle
+        vars(self).update({"frame_rates": {}, "metrics": {}, "metric_units": {}} | state)  # of an old pickle
 
     def by_track(self, frames: int, warmup_frames: int = 0) -> "Comparison":
         """The results for tracks, from those for their frames in a row."""
@@ -95,6 +98,10 @@ class Comparison(Tabular):
             kind: {name: mean(values) for name, values in getattr(self, kind).items()}
             for kind in ("rates", "digital_rates", "user_rates", "objectives")
         }
+        means["metrics"] = {
+            column: {name: mean(values) for name, values in own.items()}
+            for column, own in self.metrics.items()
+        }
         each = {name: rates.reshape(-1, frames) for name, rates in self.rates.items()}
         expert = None if self.expert is None else mean(self.expert)
         return replace(self, **means, expert=expert, frame_rates=each, warmup_frames=warmup_frames)
@@ -103,14 +110,21 @@ class Comparison(Tabular):
         """A summary for each model, with the columns of ``results.csv``."""
         return [self._row(name, rates) for name, rates in self.rates.items()]
 
-    def figure(self, style: str | None = None, kind: str = "cdf") -> "Figure":
+    def figure(
+        self, style: str | None = None, kind: str = "cdf", *, x: str | None = None, y: str | None = None
+    ) -> "Figure":
         """Each model's distribution of rates, or of the objective. ``style="ieee"`` fits a paper's column.
 
         Args:
             kind: On tracks, ``"time"`` gives the mean rate in each frame.
+            x, y: Columns of the results, such as a metric, to draw against each other instead. By default
+                they are the model and the rate.
         """
         from .plots import distribution_figure, time_figure
+        from .tradeoff_plots import tradeoff_figure
 
+        if x or y:
+            return tradeoff_figure(self.rows(), x or "model", y or "rate", self.metric_units, "", style)
         if checks.choice("kind", kind, ("cdf", "time")) == "time":
             return time_figure({"": self}, "", style)
         return distribution_figure(
@@ -144,6 +158,8 @@ class Comparison(Tabular):
             row["objective_name"] = self.objective_name
             if self.has_target or not served.all():
                 row["unserved"] = float(1 - served.mean())
+        for column, own in self.metrics.items():
+            row[column], row[f"{column}_ci95"] = mean_and_ci95(own[name])
         if self.pilots:
             row["net_rate"] = rate * max(0, 1 - self.pilots.get(name, 0) / self.coherence_symbols)
             row["pilot_symbols"] = self.pilots.get(name, 0)

@@ -29,7 +29,7 @@ _NOTES: tuple[str, ...] = (
     "nmse_db",
     "has_target",
 )
-_NOTES += ("csi", "parameters", "reduced", "warmup_frames")
+_NOTES += ("csi", "parameters", "reduced", "warmup_frames", "metric_units")
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Saving:
                 "user_rates": result.user_rates,
                 "objective": result.objectives,
                 "frame_rates": result.frame_rates,
-            }
+            } | {f"metric_{number}": own for number, own in enumerate(result.metrics.values(), 1)}
             arrays |= {
                 f"{kind}_{name}": rates for kind, each in kinds.items() for name, rates in each.items()
             }
@@ -103,6 +103,7 @@ def save_point(result: Comparison, path: Path) -> None:
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
     for kind in ("rates", "digital_rates", "seconds", "user_rates", "objectives", "frame_rates"):
         arrays[kind] = list(getattr(result, kind).values())
+    arrays["metrics"] = [list(own.values()) for own in result.metrics.values()]
     notes = json.dumps({name: getattr(result, name) for name in _NOTES})
     arrays["notes"] = np.frombuffer(notes.encode(), np.uint8)
     write_archive(path, arrays if result.expert is None else arrays | {"expert": result.expert})
@@ -111,6 +112,12 @@ def save_point(result: Comparison, path: Path) -> None:
 def load_point(path: Path, names: list[str]) -> Comparison:
     with open_archive(path, "saved point") as archive:
         archive.check_version(FORMAT_VERSION)
+        notes = json.loads(archive.read("notes").astype(np.uint8).tobytes())
+        metrics = zip(
+            notes.get("metric_units", ()),
+            archive.read("metrics") if "metrics" in archive else (),
+            strict=True,
+        )
         return Comparison(
             rates=dict(zip(names, archive.read("rates"), strict=True)),
             digital_rates=dict(zip(names, archive.read("digital_rates"), strict=True)),
@@ -121,5 +128,6 @@ def load_point(path: Path, names: list[str]) -> Comparison:
             frame_rates=dict(
                 zip(names, archive.read("frame_rates") if "frame_rates" in archive else (), strict=False)
             ),
-            **json.loads(archive.read("notes").astype(np.uint8).tobytes()),
+            metrics={column: dict(zip(names, own, strict=True)) for column, own in metrics},
+            **notes,
         )

@@ -25,7 +25,10 @@ def median_snr_db(
     """
 
     def strongest(_: slice, bound: BoundChannel) -> Tensor:
-        return bound.aligned().mode_gains(1).mean((1, 2))
+        total = bound.aligned()
+        if total.bound.is_coupled:  # the strongest way may take more than one reflection
+            total = bound.reflect_response(bound.linearized(total.irs).aligned().irs)
+        return total.mode_gains(1).mean((1, 2))
 
     batches = torch.arange(min(samples, _SAMPLES), device=device).split(batch_size)
     snr = torch.cat([in_chunks(strongest, single_users(source.draw(split, i)[0]), system) for i in batches])

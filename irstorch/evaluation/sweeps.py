@@ -1,7 +1,7 @@
 """An evaluation of one point or many, and everything that a paper needs of it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,9 @@ from ..io.disk import PathLike, write_text
 from ..numerics.notices import warn
 from ..physics.channel import Device
 from ..physics.objectives.base import Objective
+from ..physics.objectives.constraints import Constraint, checked_constraints
 from ..physics.objectives.loss import objective_of
+from ..physics.objectives.metrics import Metric
 from ..physics.system import System
 from . import canvas, plots, ranks, sweep_tables, tables, task_tables
 from .comparison import check_arguments, compare, count_samples
@@ -22,6 +24,8 @@ from .events import write_events
 from .plans import Plan, Setting, make_plan
 from .results import COHERENCE_SYMBOLS, Comparison, Tabular
 from .saving import Saving, load_point, save_point
+from .scoring import checked_metrics
+from .tradeoff_plots import tradeoff_figure
 
 FIGURE_KINDS = ("mean", "cdf", "time")
 
@@ -71,18 +75,27 @@ class SweepResult(Tabular):
         has_task = self.plan.settings[index].task is not None
         return task_tables.text(self._rows_at(index)) if has_task else repr(self.points[index])
 
-    def figure(self, style: str | None = None, kind: str = "mean") -> Figure:
+    def figure(
+        self, style: str | None = None, kind: str = "mean", *, x: str | None = None, y: str | None = None
+    ) -> Figure:
         """The mean rates along the sweep, or with ``kind="cdf"`` their distribution at each point.
 
         On tracks, ``kind="time"`` gives the rate in each frame.
 
         Args:
             style: ``"ieee"`` is one column of 3.5 inches, with 8-point text and lines that differ in grey.
+            x, y: Columns of the results, such as a metric, to draw against each other instead. By default
+                they are the swept value and the rate.
         """
         check_figure(style, kind)
         title = self.plan.title(len(next(iter(point.rates.values()))) for point in self.points)
         if len({point.snr_db for point in self.points}) == 1:
             title += f", median SNR {self.points[0].snr_db:.0f} dB"
+        if x or y:
+            columns = x or ("value" if self.plan.name else "model"), y or "rate"
+            return tradeoff_figure(
+                self.rows(), *columns, self.points[0].metric_units, title, style, self.plan.axis.label
+            )
         if kind == "time":
             return plots.time_figure(
                 {self.plan.heading(i): x for i, x in enumerate(self.points)}, title, style
@@ -97,9 +110,17 @@ class SweepResult(Tabular):
             panels, title, style, breaches, self.points[0].objective_name, self.points[0].reduced
         )
 
-    def save(self, folder: PathLike, style: str | None = None, kind: str = "mean") -> None:
+    def save(
+        self,
+        folder: PathLike,
+        style: str | None = None,
+        kind: str = "mean",
+        *,
+        x: str | None = None,
+        y: str | None = None,
+    ) -> None:
         """Write ``results.csv``, ``results.tex``, the figure as PNG and PDF, and events for TensorBoard."""
-        folder, figure, rows = Path(folder).expanduser(), self.figure(style, kind), self.rows()
+        folder, figure, rows = Path(folder).expanduser(), self.figure(style, kind, x=x, y=y), self.rows()
         write_text(folder / "results.csv", tables.comma_separated(rows))
         write_text(folder / "results.tex", self.latex())
         canvas.save(figure, folder / (self.plan.name or "distribution"))
@@ -134,6 +155,8 @@ def sweep(
     coherence_symbols: int = COHERENCE_SYMBOLS,
     progress: bool = False,
     objective: str | Objective | None = None,
+    constraints: Sequence[Constraint] = (),
+    metrics: Mapping[str, Metric] | None = None,
 ) -> SweepResult:
     """:func:`compare` at each value of a setting, on the same random draws.
 
@@ -147,11 +170,13 @@ def sweep(
         progress: Show a bar for each point.
         objective: As in :func:`compare`. If a field of it is swept, the models that have this objective
             follow.
+        constraints, metrics: Likewise. The key of the first constraint's bound is ``"constraints.0.bound"``.
     """
     check_arguments(models, source, system)
     samples = 1000 if samples is None and source.size(split) is None else samples
     scored = None if objective is None else objective_of(objective)
     base = Setting(models, system, source, split, samples, batch_size, coherence_symbols, scored)
+    base = replace(base, constraints=checked_constraints(constraints), metrics=checked_metrics(metrics))
     plan = make_plan(
         base.changed, key, values, by=by, by_values=by_values, name=name, label=label, scale=scale
     )
@@ -218,4 +243,6 @@ def _run(setting: Setting, device: torch.device, keep_designs: bool, progress: s
         progress=progress,
         coherence_symbols=setting.coherence_symbols,
         objective=setting.objective,
+        constraints=setting.constraints,
+        metrics=setting.metrics,
     )

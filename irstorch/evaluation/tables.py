@@ -24,6 +24,10 @@ COLUMNS = (
     "gain_ci95",
     "seconds_per_channel",
 )
+_FURTHER_COLUMNS = (
+    "outage snr_db feasible violation parameters csi reduced objective objective_name unserved net_rate "
+    "pilot_symbols nmse_db min_rate jain by by_value task task_point metric score quoted comparable changed"
+)
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -35,6 +39,12 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "*": "{*}",
     "\n": " ",
 }
+
+
+def is_built_in(column: str) -> bool:
+    """Whether results may have this column whatever the metrics are. Any interval counts as such."""
+    named = column in (*COLUMNS, *_FURTHER_COLUMNS.split())
+    return named or column.startswith("rate_user_") or column.endswith("_ci95")
 
 
 def kind_of_rate(rows: Rows) -> str:
@@ -109,7 +119,7 @@ def align(lines: Sequence[Sequence[str]]) -> str:
 def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, timed: bool) -> Lines:
     def interval(mean: float, half: float = math.nan, sign: str = "") -> str:
         form = ".3f" if mean == 0 or abs(mean) >= 0.01 else ".5f"
-        form = ".3e" if abs(mean) >= 1e5 else form
+        form = ".3e" if abs(mean) >= 1e5 or (0 < abs(mean) < 1e-4 and not sign) else form
         shown = "n/a" if math.isnan(mean) else f"{mean:{sign}{form}}"
         return shown if math.isnan(half) else f"{shown} {plus_minus} {half:{form}}"
 
@@ -130,6 +140,8 @@ def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, 
     if has("unserved"):
         columns["unserved"] = lambda row: quote(f"{row.get('unserved', 0):.1%}")
     columns[f"{kind_of_rate(rows)} (bit/s/Hz)"] = lambda row: interval(row["rate"], row["ci95"])
+    for name in (key for key in rows[0] if not is_built_in(key)):
+        columns[quote(name)] = lambda row, key=name: interval(row[key], row[f"{key}_ci95"])  # type: ignore[misc]
     if has("gain"):
         columns["gain over expert"] = lambda row: interval(row["gain"], row["gain_ci95"], "+")
     plain = {"digital_rate": "fully digital", "net_rate": "net of pilots", "outage": "5% outage"}
@@ -137,7 +149,9 @@ def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, 
         if has(key):
             columns[quote(title)] = lambda row, key=key: interval(row.get(key, math.nan))  # type: ignore[misc]
     if grouped and timed:
-        columns["each user"] = lambda row: " ".join(f"{v:.2f}" for k, v in row.items() if "_user_" in k)
+        columns["each user"] = lambda row: " ".join(
+            f"{v:.2f}" for k, v in row.items() if k.startswith("rate_user_")
+        )
     if len({row["snr_db"] for row in rows}) > 1 and has("snr_db"):
         columns["SNR (dB)"] = lambda row: f"{row['snr_db']:.1f}"
     if timed:

@@ -15,13 +15,13 @@ from ..numerics.devices import synchronize
 from ..physics.channel import Channel, concatenate, map_tensors, tensors_of
 from ..physics.constraints import Violation, violations
 from ..physics.groups import MultiUserChannel
-from ..physics.objectives.base import Objective, has_target, label_of
-from ..physics.objectives.loss import reported_values
+from ..physics.objectives.base import has_target, label_of
 from ..physics.rate import digital_rate, spectral_efficiency, user_rates
 from ..physics.system import System
 from ..physics.tracks import flattened
 from . import ranks
 from .results import Comparison
+from .scoring import Scoring
 
 
 class Tally:
@@ -34,24 +34,26 @@ class Tally:
         samples: int,
         users: int | None,
         keep_designs: bool,
-        objective: Objective | None,
+        scoring: Scoring,
     ) -> None:
-        self.models, self.system, self.keep_designs = models, system, keep_designs
+        self.models, self.system, self.keep_designs, self.scoring = models, system, keep_designs, scoring
         # For each model its rate, then its digital rate or each user's rate.
         self.table = torch.zeros(len(models), samples, 1 + (users or 1), dtype=torch.float64)
         self.expert, self.grouped = torch.zeros(samples, dtype=torch.float64), users is not None
         self.seconds = torch.zeros(len(models), dtype=torch.float64)
-        self.objective = objective
-        self.values = torch.zeros(len(models), samples * bool(objective), dtype=torch.float64)
+        self.values = torch.zeros(len(models), samples * bool(scoring.objective), dtype=torch.float64)
+        self.metrics = torch.zeros(len(scoring.metrics), len(models), samples, dtype=torch.float64)
+        self.hardware_faults: dict[str, str] = {}
         self.errors = torch.zeros(len(models), 2, dtype=torch.float64)
         self.kept: dict[int, list[Any]] = {}
         self.breaches: list[tuple[int, Violation]] = []
 
-    def add(self, start: int, *given: Any) -> None:
+    def add(self, start: int, true_channels: Any, estimates_given: Any) -> None:
         """Score the true channels and their estimates, with a row for each frame of a track.
 
         It may fail halfway and be called again, so the sums change only at the end.
         """
+        given = true_channels, estimates_given
         truth, estimate = (flattened(channel, self.system)[0] for channel in given)
         rows, system = slice(start, start + truth.samples), self.system
         designs: list[Any] = []
@@ -67,8 +69,12 @@ class Tally:
             self.table[index, rows, 0] = spectral_efficiency(design, truth, system).cpu()
             if estimates(model):
                 errors[index] = errors_of(model, truth, system).sum(0).cpu()
-            if self.objective is not None:
-                self.values[index, rows] = reported_values(self.objective, design, truth, system).cpu()
+            found = violations(design, system, truth)
+            if self.scoring.objective is not None:
+                values, missed = self.scoring.objective_values(model, design, truth, system)
+                self.values[index, rows], found = values.cpu(), found + missed
+            for column, values in enumerate(self.scoring.metric_values(design, truth, system)):
+                self.metrics[column, index, rows] = values.cpu()
             if isinstance(truth, MultiUserChannel):
                 self.table[index, rows, 1:] = user_rates(design, truth, system).cpu()
             else:  # several models share the expert's IRS
@@ -77,9 +83,7 @@ class Tally:
                 )
                 limit = digital_rate(design.irs, truth, system) if twin is None else self.table[twin, rows, 1]
                 self.table[index, rows, 1] = limit.cpu()
-            breaches += [
-                (index, v._replace(sample=start + v.sample)) for v in violations(design, system, truth)
-            ]
+            breaches += [(index, v._replace(sample=start + v.sample)) for v in found]
             designs.append(design)
         if isinstance(truth, Channel):
             place = next((i for i, model in enumerate(self.models) if type(model) is Expert), None)
@@ -93,9 +97,8 @@ class Tally:
         self.breaches += breaches
 
     def result(self, names: list[str], has_expert: bool, device: torch.device) -> Comparison:
-        table, expert, seconds, values = (
-            ranks.total(x, device).numpy() for x in (self.table, self.expert, self.seconds, self.values)
-        )
+        gathered = self.table, self.expert, self.seconds, self.values, self.metrics
+        table, expert, seconds, values, metrics = (ranks.total(x, device).numpy() for x in gathered)
         errors = ranks.total(self.errors, device)
         nmse_db = zip(names, self.models, (10 * (errors[:, 0] / errors[:, 1]).log10()).tolist(), strict=True)
         for name, rates in zip(names, table[..., 0], strict=True):
@@ -109,6 +112,10 @@ class Tally:
         breaches = [breach for share in ranks.gather(self.breaches) for breach in share]
         for index, breach in sorted(breaches, key=lambda pair: (pair[1].excess, -pair[1].sample)):
             worst.setdefault(names[index], {})[breach.constraint] = breach
+        for name, own in worst.items():
+            if faults := [str(breach) for breach in own.values() if not breach.declared]:
+                self.hardware_faults[name] = "; ".join(faults)
+        objective, columns = self.scoring.objective, self.scoring.metrics
         digital = np.full_like(table[..., 0], math.nan) if self.grouped else table[..., 1].copy()
         return Comparison(
             rates=dict(zip(names, table[..., 0].copy(), strict=True)),
@@ -119,7 +126,12 @@ class Tally:
             user_rates=dict(zip(names, table[..., 1:], strict=True)) if self.grouped else {},
             violations={name: "; ".join(map(str, worst[name].values())) for name in names if name in worst},
             nmse_db={name: value for name, model, value in nmse_db if estimates(model)},
-            objectives={} if self.objective is None else dict(zip(names, values, strict=True)),
-            objective_name="" if self.objective is None else label_of(self.objective),
-            has_target=has_target(self.objective),
+            objectives={} if objective is None else dict(zip(names, values, strict=True)),
+            objective_name="" if objective is None else label_of(objective),
+            has_target=has_target(objective) or any(map(self.scoring.constraints_for, self.models)),
+            metrics={
+                column: dict(zip(names, own, strict=True))
+                for column, own in zip(columns, metrics, strict=True)
+            },
+            metric_units={column: getattr(metric, "unit", "") for column, metric in columns.items()},
         )

@@ -8,7 +8,7 @@ from .tables import Lines, Row, Rows, align
 _MARKS = {
     "quoted": "taken from the paper, and not measured here",
     "reduced": "a smaller or altered copy of the published network, trained for less long",
-    "infeasible": "the design breaks a constraint of the hardware",
+    "infeasible": "the design breaks a constraint",
 }
 
 

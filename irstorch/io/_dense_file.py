@@ -9,10 +9,11 @@ import torch
 from ..numerics.dtypes import to_complex
 from ..numerics.limits import MAX_FILE_SAMPLES
 from ..numerics.notices import warn
-from ..physics.channel import DenseChannel
+from ..physics.channel import DenseChannel, with_coupling
 from ..physics.system import MAX_ELEMENTS, MAX_SUBCARRIERS
 from . import _layouts, _matrix_axes
 from ._cascade import hops_of
+from ._coupling_array import has_coupling, read_coupling
 from ._hints import candidates, hint
 from ._layouts import Sizes, sizes_of
 from ._matrix_axes import LEGEND, SIDES, Reading, Stored, readings
@@ -37,6 +38,12 @@ def read_matrices(archive: Archive, options: Options) -> tuple[DenseChannel, int
         for name, array in arrays.items()
     }
     axes, sizes = _axes(stored, archive, options)
+    ii = None
+    if has_coupling(archive, options):
+        if "H_cascade" in sources:
+            raise ValueError("H_ii acts between the two hops, so it needs H_ti and H_ir, and not H_cascade")
+        sources["H_ii"] = options.source("H_ii")
+        ii = read_coupling(archive, options, sizes, any(next(iter(own), "") == "n" for own in axes.values()))
     if "H_tr" not in sources and not options.absent("H_tr"):
         _load_as_blocked(archive, sources, sizes, all(array.real for array in stored.values()))
     for name, array in arrays.items():
@@ -52,7 +59,7 @@ def read_matrices(archive: Archive, options: Options) -> tuple[DenseChannel, int
             stated = options.axes or options.users or "u" in "".join(options.layout.values())
             _check_users_axis(matrix, sizes["U"], guessed=not stated)
         matrices.append(matrix.to(to_complex(options.dtype)).expand(shape).flatten(0, 1))
-    return DenseChannel(*matrices), sizes["U"]
+    return with_coupling(DenseChannel(*matrices), ii), sizes["U"]
 
 
 def _sources(archive: Archive, options: Options) -> dict[str, str]:
@@ -68,13 +75,14 @@ def _sources(archive: Archive, options: Options) -> dict[str, str]:
         raise ValueError(archive.missing(*missing) + hint(archive, options))
     if not sources:
         raise ValueError("names leaves no link to load")
-    options.require_read(sources)
+    options.require_read([*sources, *["H_ii"] * has_coupling(archive, options)])
     return sources
 
 
 def _axes(stored: Mapping[str, Stored], archive: Archive, options: Options) -> tuple[Axes, Sizes]:
     """What each array's axes count, and the sizes that follow."""
-    layouts, sizes, axes = options.layout, sizes_of(options.system), {}
+    layouts = {name: layout for name, layout in options.layout.items() if name in stored}
+    sizes, axes = sizes_of(options.system), {}
     if "H_cascade" in stored and "H_cascade" not in layouts:
         layouts = _cascade_layouts(archive, options) | layouts
     for name, layout in layouts.items():

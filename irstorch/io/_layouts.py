@@ -7,10 +7,13 @@ import numpy as np
 
 from ..physics.system import System
 
-LEGEND = "n sample, u user, k subcarrier, t TX antenna, r RX antenna, m element, z real and imaginary part"
+LEGEND = (
+    "n sample, u user, k subcarrier, t TX antenna, r RX antenna, m element, s sending element, "
+    "z real and imaginary part"
+)
 # Each array's own axes, in the order in which irstorch holds them.
-OWN_AXES = {"H_tr": "rt", "H_ti": "mt", "H_ir": "rm", "H_cascade": "mrt"}
-SYMBOLS = {"n": "N", "u": "U", "k": "K", "t": "Nt", "r": "Nr", "m": "M", "z": "Z"}
+OWN_AXES = {"H_tr": "rt", "H_ti": "mt", "H_ir": "rm", "H_cascade": "mrt", "H_ii": "ms"}
+SYMBOLS = {"n": "N", "u": "U", "k": "K", "t": "Nt", "r": "Nr", "m": "M", "s": "M", "z": "Z"}
 Shape = tuple[int, ...]
 Sizes = dict[str, int]
 

@@ -20,6 +20,7 @@ from ..physics.sides import user_sides
 from ..physics.system import System
 from ..physics.tracks import Tracks, group_frames
 from . import _dense_file, _path_file
+from ._coupling_array import has_coupling
 from ._layouts import OWN_AXES
 from ._options import Options
 from ._user_arrays import read_weights, with_stored_sides
@@ -27,8 +28,9 @@ from .archive import Archive, open_archive, write_archive
 from .disk import PathLike
 
 # A file gets the lowest version that can hold it, so that an earlier release refuses only what it would
-# misread: 2 for spherical wavefronts or the sides of groups, 3 for any other sides, and 4 for tracks.
-FORMAT_VERSION = 4
+# misread: 2 for spherical wavefronts or the sides of groups, 3 for any other sides, 4 for tracks, and 5
+# for H_ii.
+FORMAT_VERSION = 5
 
 
 def munich_path() -> Path:
@@ -74,9 +76,10 @@ def load_channels(
 ) -> Any:
     """Read paths, or the matrices ``H_tr``, ``H_ti`` and ``H_ir``, from a file or from a folder of files.
 
-    It takes ``.npz``, ``.npy``, ``.mat`` and ``.pt``. ``H_cascade`` may stand for ``H_ti`` and ``H_ir``. A
-    file that holds both paths and matrices gives its paths. A link stored once comes back as a view shared
-    by all samples. The arrays ``weights`` and ``sides`` are those of :func:`irstorch.group_users`.
+    It takes ``.npz``, ``.npy``, ``.mat`` and ``.pt``. ``H_cascade`` may stand for ``H_ti`` and ``H_ir``, and
+    ``H_ii`` makes the result a ``CoupledChannel``. A file that holds both paths and matrices gives its paths.
+    A link stored once comes back as a view shared by all samples.
+    The arrays ``weights`` and ``sides`` are those of :func:`irstorch.group_users`.
 
     Args:
         dtype: The real precision; gains get the matching complex type.
@@ -91,8 +94,8 @@ def load_channels(
         elevation: The ``*_zen`` angles are measured from the horizon.
         users: Return groups of this size: consecutive samples, or the first so many of each stored group.
         layout: Each matrix's own axes, as ``{"H_ti": "ntm"}``, from ``n``, ``u``, ``k``, ``t`` (TX antenna),
-            ``r`` (RX antenna), ``m`` (element) and ``z``. An axis that is left out has length one, or is
-            shared. Nothing is conjugated.
+            ``r`` (RX antenna), ``m`` (element), ``s`` (``H_ii``'s sending element) and ``z``. An axis that is
+            left out has length one, or is shared. Nothing is conjugated.
         conjugate: The arrays that are stored conjugated.
         frames: Return tracks of this length: consecutive samples or groups, or the first so many frames of
             each stored track.
@@ -137,6 +140,8 @@ def _read(path: PathLike, options: Options) -> Contents:
         reader: Any = _path_file.read_paths if _holds_paths(archive, options) else _dense_file.read_matrices
         archive.warn_of_twins(set(_path_file.NAMES + _dense_file.NAMES) - set(options.names))
         everyone, on_axis = reader(archive, options)
+        if isinstance(everyone, Channel) and has_coupling(archive, options):
+            raise ValueError("H_ii goes with matrices, and this file holds paths; see irstorch.Coupling")
         if archive.ours and isinstance(everyone, Channel):
             everyone = Channel(
                 *(_with_wavefront(archive, *pair) for pair in zip(LINKS, everyone, strict=True))
@@ -197,7 +202,9 @@ def save_channels(channel: Channels | Tracks, path: PathLike) -> None:
         arrays |= {"sides_both_faces": 1} if sides.both_faces else {}
         version = max(version, 3 if users is None or sides.both_faces else 2)
     if isinstance(channel, DenseChannel):
-        for name, matrix in zip(_dense_file.NAMES, channel, strict=True):
+        for name, matrix in zip((*_dense_file.NAMES, "H_ii"), channel, strict=False):
+            if name == "H_ii":  # which is large, and often the same for all samples
+                matrix, version = matrix[:1] if (matrix == matrix[:1]).all() else matrix, 5
             full = (matrix[:, None] if matrix.ndim == 3 else matrix).to(
                 torch.promote_types(matrix.dtype, torch.cfloat)
             )

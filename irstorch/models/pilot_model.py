@@ -115,7 +115,7 @@ class PilotModel(Model):
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         link = link_for(self, group, group.system)
         design = self._on_link(self.acquire, link)
-        return design if hasattr(link, "users") else group_of_one(design)
+        return design if users_of(link) is not None else group_of_one(design)
 
     def _through_frames(self, tracks: Tracks, system: System) -> Any:
         designs, memory = [], None

@@ -66,7 +66,7 @@ def search(problem: Problem, steps: int, starts: int, known: AnyDesign | None = 
     # The best selection of users may want another power than the first design did.
     best = coordinate_search(problem, problem.centered(with_best_levels(problem, best.at)), few)
     best = adam(problem, best.at, 2 * steps)
-    if problem.bound.is_coupled and not problem.constraints:
+    if problem.bound.is_coupled and not problem.constraints:  # Adam crawls along a resonance
         best = lbfgs(problem, best.at, 3 * steps)
     if not (discrete := problem.discrete_parts(best.at)):
         return best.at
@@ -135,9 +135,8 @@ def _at_other_snrs(problem: Problem, surrogate: Surrogate, steps: int) -> Iterat
     power = system.power_dbm + 10 * surrogate.share.log10()
     for offset_db in CONFIG.snr_offsets_db:
         other = replace(system, power_dbm=power, noise_dbm=max(system.noise_dbm - offset_db, -300))
-        easier = replace(
-            problem.on(bind(unbound(problem.bound), other)), objective=objective, fixed={}, constraints=()
-        )
+        bound = bind(unbound(problem.bound), other)
+        easier = replace(problem, bound=bound, objective=objective, fixed={}, constraints=())
         design = easier.design(quick_search(easier, steps))
         yield surrogate.at_levels(problem.by_instance(problem.forward.from_design(design)))
 

@@ -34,19 +34,10 @@ class Boundaries(NamedTuple):
 
     def multipliers(self, gradient: Tensor, vector: Tensor, layout: Layout) -> Tensor:
         """Return the ``[B, C]`` Lagrange multipliers for the objective's ``gradient`` at ``vector``."""
-        sizes, weights = layout.sizes.double().expand_as(vector), None
-        for _ in range(2):  # the second pass leaves out the variables that press against their ceiling
-            if weights is not None:
-                pressing = (gradient + (weights[..., None] * self.gradients).sum(1) > 0) & (
-                    vector >= layout.ceiling
-                )
-                sizes = sizes * ~pressing
-            normals, distance, inverse_length = self._normalized(sizes)
-            length = torch.linalg.vector_norm(gradient * sizes, dim=1, keepdim=True).clamp_min(1e-12)
-            along = (normals @ (gradient * sizes / length)[..., None])[..., 0]
-            weights = _least_push(normals, along + (distance / _REACH).clamp_min(-_FARTHEST))
-            weights = weights * length * inverse_length
-        return weights.to(gradient.dtype)
+        sizes = layout.sizes.double().expand_as(vector)
+        rising = gradient + (self._multipliers(gradient, sizes)[..., None] * self.gradients).sum(1) > 0
+        # Once more, without the variables that press against their ceiling.
+        return self._multipliers(gradient, sizes * ~(rising & (vector >= layout.ceiling)))
 
     def correction(self, move: Tensor, vector: Tensor, layout: Layout) -> Tensor:
         """Return the least ``[B, D]`` addition to ``move`` that meets them, cut to one step size."""
@@ -57,6 +48,13 @@ class Boundaries(NamedTuple):
         normals, distance, _ = moved._normalized(sizes)
         push = (_least_push(normals, distance.clamp(-1e6, 1e6))[..., None] * normals).sum(1)
         return (sizes * push / push.detach().abs().amax(1, keepdim=True).clamp_min(1)).to(move.dtype)
+
+    def _multipliers(self, gradient: Tensor, sizes: Tensor) -> Tensor:
+        normals, distance, inverse_length = self._normalized(sizes)
+        length = torch.linalg.vector_norm(gradient * sizes, dim=1, keepdim=True).clamp_min(1e-12)
+        along = (normals @ (gradient * sizes / length)[..., None])[..., 0]
+        push = _least_push(normals, along + (distance / _REACH).clamp_min(-_FARTHEST))
+        return (push * length * inverse_length).to(gradient.dtype)
 
     def _normalized(self, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the unit normals, the distances, and one over the gradients' lengths."""

@@ -82,9 +82,8 @@ class Surrogate:
     def rotated_starts(self, phases: MultiUserPhases, count: int) -> list[Variables]:
         """Return starts under ``count`` common phases of the IRS, if the surface prefers some."""
         system = self._problem.system
-        count = (
-            1 if (self._problem.bound.is_ideal or not is_plain(system)) and system.irs_bits is None else count
-        )
+        indifferent = (self._problem.bound.is_ideal or not is_plain(system)) and system.irs_bits is None
+        count = 1 if indifferent else count
         return [self.start(phases._replace(irs=phases.irs + 2 * math.pi * n / count)) for n in range(count)]
 
     def linearized_starts(self, count: int) -> list[Variables]:
@@ -100,9 +99,8 @@ class Surrogate:
 
         def design_near(own: Problem, irs: torch.Tensor) -> MultiUserPhases:
             irs = irs.repeat_interleave(own.scenarios, 0)
-            return Surrogate(replace(own, bound=own.bound.linearized(irs).ideal(), fixed={})).quick_designs()[
-                -1
-            ]
+            near = replace(own, bound=own.bound.linearized(irs).ideal(), fixed={})
+            return Surrogate(near).quick_designs()[-1]
 
         surfaces = linalg.cis(2 * math.pi * turns)[:, None].expand(-1, len(like) // problem.scenarios, -1)
         return list(map(self.start, for_each_start(problem, list(surfaces), design_near)))

@@ -26,12 +26,14 @@ class Violation(NamedTuple):
         constraint: Such as ``"IRS modulus"``.
         excess: Relative for a modulus or the power, and radians for a grid.
         detail: The excess in words.
+        declared: The constraint is the user's, and not the hardware's.
     """
 
     constraint: str
     sample: int
     excess: float
     detail: str
+    declared: bool = False
 
     def __str__(self) -> str:
         return f"{self.constraint}: {self.detail} (sample {self.sample})"

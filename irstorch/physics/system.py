@@ -44,7 +44,8 @@ class System:
         squint: The responses of paths follow each subcarrier's own frequency. Their amplitudes stay.
         irs_pattern: ``q``, which multiplies the power of each hop's paths by ``G cos(angle)**q``, with the
             angle from the IRS's normal, and by zero on the other face. ``None`` is isotropic.
-        irs_spacing: The IRS's own (horizontal, vertical) pitch in wavelengths; by default ``spacing``.
+        irs_spacing: The IRS's own pitch in wavelengths, as one number or (horizontal, vertical); by default
+            ``spacing``.
         irs_gain: That ``G``. ``"area"`` is ``4 pi dx dy`` for a pitch of ``dx`` by ``dy`` wavelengths, the
             most that a passive element can have. ``"directivity"`` is ``2 (q + 1)`` at any pitch.
     """
@@ -187,6 +188,7 @@ def _bits(name: str, value: object) -> int | None:
 
 
 def _pitch(name: str, value: object) -> tuple[float, ...] | None:
+    value = (value, value) if isinstance(value, int | float) else value
     sides = () if value is None else checks.entries(name, value, 2, "horizontal, vertical")
     return tuple(checks.positive(name, side) for side in sides) or None
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..numerics import linalg
 from ..numerics.dtypes import to_complex
 from ..numerics.limits import require_memory
+from ..numerics.transforms import piece_size
 from ..physics.cascade import as_matrices
 from ..physics.groups import Channels, single_users
 from ..physics.system import System
@@ -144,7 +145,8 @@ def statistics_of(training: Channels, system: System) -> Statistics:
     """Sample means over the users of ``training``."""
     users, elements = single_users(training), system.irs_elements
     require_memory(64 * elements**2, f"the covariance of {elements:,} elements")
-    size = max(1, _AT_ONCE // (system.subcarriers * elements * (system.tx_elements + system.rx_elements)))
+    values_each = system.subcarriers * elements * (system.tx_elements + system.rx_elements)
+    size = piece_size(users.samples, values_each, _AT_ONCE)
     sums: list[Any] = [0] * 4
     for start in range(0, users.samples, size):
         tr, ti, ir = as_matrices(users.take(slice(start, start + size)), system)

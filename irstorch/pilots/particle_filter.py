@@ -27,8 +27,8 @@ from .kalman import DEGREES_OF_FREEDOM, Gaussian, Noises, wrapped
 class Config(NamedTuple):
     """All were chosen by the rate on validation tracks, at one and two slots. Lengths are in beamwidths."""
 
-    reborn_share: float = 0.3  # of the particles, which are drawn from the prior in each frame
-    reborn_weight: float = 0.02  # the probability that they stand for: that the user is lost
+    redrawn_share: float = 0.3  # of the particles, which are drawn from the prior in each frame
+    redrawn_weight: float = 0.02  # the probability that they stand for: that the user is lost
     tempering: float = 0.5  # resampling follows this power of the weights, which keeps unlikely hypotheses
     kernel_width: float = 0.2  # by which a draw from the prior leaves its training example
     amplitude_spread: float = 0.12  # of such a draw, relative
@@ -86,10 +86,10 @@ class FrameFilter:
     def start(self, last: Particles | None, count: int) -> None:
         """Predict this frame from the last one's posterior."""
         if last is None:
-            self._particles = self._newborn(count, 1.0)
+            self._particles = self._from_prior(count, 1.0)
         else:
-            reborn = math.ceil(CONFIG.reborn_share * count)
-            parts = self._moved(last, count - reborn), self._newborn(reborn, CONFIG.reborn_weight)
+            redrawn = math.ceil(CONFIG.redrawn_share * count)
+            parts = self._moved(last, count - redrawn), self._from_prior(redrawn, CONFIG.redrawn_weight)
             self._particles = concatenate(list(parts), 1)
         particles = self._particles
         self._noises = self._noises_of(particles.frequencies, particles.amplitude.mean)
@@ -126,8 +126,8 @@ class FrameFilter:
         self._match = self._match + (match if coherent else match.abs())
         self._by_moduli += [] if coherent else [match.abs()]
         self._clear = self._clear - noise.log() - power / noise
-        faint = 1 + CONFIG.blocked_power * self._mean.square() * (gain + self._noises.clutter)
-        self._blocked = self._blocked - faint.log() - power / faint
+        blocked_variance = 1 + CONFIG.blocked_power * self._mean.square() * (gain + self._noises.clutter)
+        self._blocked = self._blocked - blocked_variance.log() - power / blocked_variance
         # With log I0(x) = x + log i0e(x), the integrand is Gaussian in a, but for a slow factor.
         size, shrink = self._match.abs(), 1 + 2 * self._energy * self._variance
         gained = 2 * size * (self._mean + size * self._variance)
@@ -180,14 +180,14 @@ class FrameFilter:
         step = last.velocity.mean + deviation * self._normal("step", count, 2) * tails
         begins, ends = CONFIG.blockage
         return Particles(
-            ((1 - CONFIG.tempering) * last.log_weights).log_softmax(1) + math.log(1 - CONFIG.reborn_weight),
+            ((1 - CONFIG.tempering) * last.log_weights).log_softmax(1) + math.log(1 - CONFIG.redrawn_weight),
             wrapped(last.frequencies + step),
             last.velocity.observed(step, jitter).widened(noises.acceleration),
             last.amplitude.widened(noises.drift * last.amplitude.mean.square()),
             begins + (1 - begins - ends) * last.blocked,
         )
 
-    def _newborn(self, count: int, weight: float) -> Particles:
+    def _from_prior(self, count: int, weight: float) -> Particles:
         frequencies, amplitude = self._prior(self._uniform("prior", count, 3))
         frequencies = frequencies + CONFIG.kernel_width * self._beamwidth * self._normal("kernel", count, 2)
         frequencies = frequencies.expand(len(amplitude), -1, -1)

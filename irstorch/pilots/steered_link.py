@@ -6,6 +6,7 @@ from torch import Tensor
 from ..channels.sounder import Link
 from ..numerics import linalg
 from ..physics.design import Design
+from ..physics.groups import users_of
 from ..physics.system import System
 from ..stages.digital import full_beams
 from ..stages.phases import beams_from_phases, irs_from_phases
@@ -27,7 +28,7 @@ class SteeredLink(PilotReceiver):
     """
 
     def __init__(self, link: Link, beam: Tensor, model: str) -> None:
-        if hasattr(link, "users"):
+        if users_of(link) is not None:
             raise ValueError(f"{model} follows one user, and this link has groups of {link.users}")
         super().__init__(link)
         system = link.system

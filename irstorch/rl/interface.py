@@ -15,7 +15,7 @@ from ..numerics import checks, linalg
 from ..optim.fixed_irs import STEPS, design_under
 from ..physics.cascade import as_matrices
 from ..physics.channel import DenseChannel, first_tensor, map_tensors
-from ..physics.groups import Channels, MultiUserChannel, links_of
+from ..physics.groups import Channels, MultiUserChannel, links_of, users_of
 from ..physics.objectives.base import Objective, requirements_of
 from ..physics.power import surface_watts
 from ..physics.surfaces.base import amplifiers_of, at_carrier, irs_shape, is_plain, nearest_response
@@ -142,7 +142,7 @@ class Interface(nn.Module):
             none.expand(*tr.shape[:3], system.irs_elements, tr.shape[4]),
             none.expand(*tr.shape[:4], system.irs_elements),
         )
-        if hasattr(link, "users"):
+        if users_of(link) is not None:
             return MultiUserChannel(links, link.weights)
         return map_tensors(links, lambda x: x[:, 0])
 

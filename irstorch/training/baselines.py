@@ -37,11 +37,13 @@ def baselines_for(model: nn.Module, example: Channels, system: System, floors: b
     if isinstance(model, GeneralRefiner):
         projected = "multiuser" if isinstance(example, MultiUserChannel) else "unfolded"
         with torch.random.fork_rng(devices=()):
-            untrained = GeneralRefiner(model.steps, model.hidden, model.objective, model.damped)
+            untrained = GeneralRefiner(
+                model.steps, model.hidden, model.objective, model.damped, model.constraints
+            )
             baselines = {
                 projected: pretrained(projected),
                 "untrained": untrained,
-                "converged": Converged(objective=model.objective),
+                "converged": Converged(objective=model.objective, constraints=model.constraints),
             }
         return {name: baseline.to(model.control.by_step) for name, baseline in baselines.items()}
     if isinstance(example, MultiUserChannel):

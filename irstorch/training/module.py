@@ -20,8 +20,9 @@ from ..numerics import checks
 from ..numerics.draws import key_of
 from ..numerics.notices import warn
 from ..physics.constraints import violations
-from ..physics.objectives.base import Objective, requirements_of
-from ..physics.objectives.loss import HasObjective, SpectralEfficiencyLoss, objective_of
+from ..physics.objectives.base import Objective
+from ..physics.objectives.constraints import Constraint, requirements_under
+from ..physics.objectives.loss import HasObjective, SpectralEfficiencyLoss, constraints_of
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from ..physics.tracks import Tracks, flattened
@@ -48,6 +49,7 @@ class BeamformingModule(LightningModule):
         model_arguments: Plain values that rebuild a model of your own class.
         seed: With the step and rank, it fixes the random numbers that the model draws.
         objective: As for ``SpectralEfficiencyLoss``. By default the sum rate, or a ``GeneralRefiner``'s own.
+        constraints: Likewise; by default none, or the model's own.
         optimizer: Called as ``optimizer(parameters, lr=learning_rate)``; by default Adam.
         schedule: Called as ``schedule(optimizer)``, and stepped with it, in place of the halving.
         teacher, teacher_steps: For so many first steps, the model imitates this one's designs.
@@ -65,6 +67,7 @@ class BeamformingModule(LightningModule):
         seed: int = 0,
         *,
         objective: str | Objective | None = None,
+        constraints: Sequence[Constraint] | None = None,
         optimizer: Callable[..., torch.optim.Optimizer] | None = None,
         schedule: Callable[..., LRScheduler] | None = None,
         teacher: nn.Module | None = None,
@@ -83,8 +86,11 @@ class BeamformingModule(LightningModule):
             raise ValueError(f"variants must be a list of changes to fields of System, got {variants!r}")
         if objective is None:
             objective = model.objective if isinstance(model, HasObjective) else "sum_rate"
-        self.model, self.loss, self.system = model, SpectralEfficiencyLoss(objective), system
-        self.for_rate = requirements_of(objective_of(objective)).alpha == 0
+        loss = SpectralEfficiencyLoss(
+            objective, constraints_of(model) if constraints is None else constraints
+        )
+        self.model, self.loss, self.system = model, loss, system
+        self.for_rate = requirements_under(*loss.stated_problem()).alpha == 0
         self._systems = [replace(system, **variant) for variant in variants] or [system]
         self._learning_rate = checks.positive("learning_rate", learning_rate)
         decay = 0.5 ** (1 / checks.positive("half_life_steps", half_life_steps))

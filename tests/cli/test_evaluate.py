@@ -98,6 +98,8 @@ def test_every_sweep_runs(command, name):
     model, small = {
         "drift": ("omp", ["pilots.slots=4", "system.power_dbm=50"]),
         "estimation": ("ls", ["system.irs=[2,2]", "data.users=1", "+models.ls.steps=2"]),
+        "coupling": ("subspace", []),
+        "sensing": ("general", ["system.irs=[4,4]"]),
     }.get(name, (model, []))
     command(
         "evaluate", f"sweep={name}", f"model=[{model},no_irs]", "data.samples=24", *small, "output_dir=out"

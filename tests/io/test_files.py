@@ -130,7 +130,7 @@ def test_harmless_differences_give_the_clean_result(write, case):
         (changed(tr_delay=lambda x: x * 1e6), "tr_delay.*micro"),
         (changed(ir_delay=None), "OFDM.*ir_delay is missing"),
         (changed(tr_gain=None) | dict.fromkeys(("TR_GAIN", "Tr_gain"), np.ones((3, 5))), "twice"),
-        (changed() | {"format_version": np.array(5)}, "format_version is 5.*upgrade"),
+        (changed() | {"format_version": np.array(6)}, "format_version is 6.*upgrade"),
         (changed(tr_gain=lambda x: np.zeros((3, 5000))), "5,000 paths, past the limit"),
     ],
 )

@@ -39,6 +39,7 @@ class BeampatternGain:
 
     azimuth_deg: float
     zenith_deg: float = 90.0
+    unit = "linear"
 
     def __post_init__(self) -> None:
         checks.number("azimuth_deg", self.azimuth_deg, -360, 360)

@@ -21,11 +21,11 @@ def fit_phases(target: Tensor, chains: int) -> Tensor:
     elements = target.shape[1]
     if target.shape[2] > elements:  # only target @ target^H counts
         target = linalg.root(linalg.gram(target.mH), 1e-10).mH.to(target.dtype)
-    return fit_with_fallback(target, _faint_dft_beams(elements, chains, target))
+    return fit_with_fallback(target, _small_dft_beams(elements, chains, target))
 
 
 @constant
-def _faint_dft_beams(elements: int, chains: int, like: Tensor) -> Tensor:
+def _small_dft_beams(elements: int, chains: int, like: Tensor) -> Tensor:
     return 1e-4 * linalg.cis(dft_phases(like.new_empty(elements, chains))).T / elements**0.5
 
 
