@@ -26,7 +26,6 @@ def models_for(groups: bool) -> dict[str, Any]:
             "`zero_forcing`": irstorch.ZeroForcing(),
             "`WMMSE(accelerated=False)`": irstorch.WMMSE(accelerated=False),
             "`wmmse`": irstorch.WMMSE(),
-            "`multiuser_v1`": irstorch.pretrained("multiuser_v1"),
             "`multiuser`, untrained": irstorch.MultiUserRefiner(),
             "`multiuser`": irstorch.pretrained("multiuser"),
         }
@@ -34,7 +33,6 @@ def models_for(groups: bool) -> dict[str, Any]:
         models = {
             "`subspace`": irstorch.Subspace(),
             "`residual`": irstorch.pretrained("residual"),
-            "`unfolded_v2`": irstorch.pretrained("unfolded_v2"),
             "`unfolded`, untrained": irstorch.UnfoldedRefiner(),
             "`unfolded`": irstorch.pretrained("unfolded"),
         }

@@ -42,7 +42,6 @@ def column(group: MultiUserChannel, system: System, unit: float) -> dict[str, st
         "`random_irs`": irstorch.RandomIRS(0),
         "`zero_forcing`": irstorch.ZeroForcing(),
         "`wmmse`": irstorch.WMMSE(),
-        "`multiuser_v1`": irstorch.pretrained("multiuser_v1"),
         "`multiuser`, untrained": irstorch.MultiUserRefiner(),
         "The search alone, equal time": GroupSearch(max(1, steps)),
         "`multiuser`": learned,

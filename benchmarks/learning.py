@@ -34,10 +34,7 @@ def rates_of_all(channel: Any, system: System) -> dict[str, np.ndarray]:
         rates[f"{name}, untrained"] = untrained.rate(channel, system)
         rates[f"unlearned, in the time of {name}"] = best_baseline(learned, channel, system)
         rates[name] = learned.rate(channel, system)
-    for name, model in (
-        ("unfolded_v1", irstorch.pretrained("unfolded_v1")),
-        ("converged", irstorch.Converged()),
-    ):
+    for name, model in (("converged", irstorch.Converged()),):
         rates[name] = irstorch.spectral_efficiency(model(channel, system), channel, system)
     return {name: values.double().numpy() for name, values in rates.items()}
 

@@ -59,7 +59,7 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
     if isinstance(channel, Channel) and type(channel).dense is not Channel.dense:  # a subclass's own physics
         return bind(with_user_sides(channel.dense(system), user_sides(channel)), system)
     if isinstance(channel, CoupledChannel):
-        if (hops := checked_hops(channel.ii)) != 0:
+        if (hops := checked_hops(channel.ii)) is None or hops.most:
             return BoundCoupled(channel, system, hops)
         channel = with_coupling(channel, None)
     if isinstance(channel, DenseChannel):

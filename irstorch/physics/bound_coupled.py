@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..numerics import linalg
 from ..numerics.value_checks import require
@@ -19,6 +20,7 @@ from .bound import TotalChannel
 from .bound_dense import BoundDense
 from .channel import CoupledChannel, with_coupling
 from .core import Core, MatrixCore
+from .passivity import Hops
 from .surfaces.base import amplifiers_of, surface_of
 from .system import System
 
@@ -30,12 +32,12 @@ class BoundCoupled(BoundDense):
     """The links of ``BoundDense``, and the ``[B, K or 1, M, M]`` channel ``ii``.
 
     Args:
-        hops: The most hops between elements that a wave can take, or ``None`` if there is no limit.
+        hops: What ``checked_hops`` says of ``ii``.
     """
 
     is_coupled = True
 
-    def __init__(self, channel: CoupledChannel, system: System, hops: int | None) -> None:
+    def __init__(self, channel: CoupledChannel, system: System, hops: Hops | None) -> None:
         if amplifiers_of(system) is not None or surface_of(system).two_sided:
             raise ValueError(
                 f"a CoupledChannel needs a passive surface with one side, which "
@@ -54,8 +56,8 @@ class BoundCoupled(BoundDense):
         channel = with_coupling(self.channel, None)
         if irs is None:
             return BoundDense(channel, self.system)
-        ir = self._with_all_hops(channel.ir, irs[:, None], self.ii)
-        ti = self._with_all_hops(channel.ti.mT, irs[:, None], self.ii.mT).mT
+        ir = self._with_all_hops(channel.ir, irs[:, None])
+        ti = self._with_all_hops(channel.ti.mT, irs[:, None], transposed=True).mT
         tr = channel.tr + (ir * irs[:, None, None]) @ (channel.ti - ti)
         return BoundDense(channel._replace(tr=tr, ti=ti, ir=ir), self.system)
 
@@ -66,7 +68,7 @@ class BoundCoupled(BoundDense):
         return MatrixCore(self._matrix_under(irs[:, None]))
 
     def _matrix_under(self, response: Tensor) -> Tensor:
-        outgoing = self._with_all_hops(self.ir, response, self.ii)
+        outgoing = self._with_all_hops(self.ir, response)
         return (self.tr + (outgoing * response[:, :, None]) @ self.ti).transpose(1, 2)
 
     def _matrix_under_blocks(self, blocks: Tensor) -> Tensor:
@@ -76,13 +78,17 @@ class BoundCoupled(BoundDense):
 
         return (self.tr + _solved(self.ir, scattered(self.ii)) @ scattered(self.ti)).transpose(1, 2)
 
-    def _with_all_hops(self, rows: Tensor, response: Tensor, ii: Tensor) -> Tensor:
+    def _with_all_hops(self, rows: Tensor, response: Tensor, transposed: bool = False) -> Tensor:
         """Return ``rows (I - diag(response) ii)^-1``, for ``[B, K, n, M]`` and ``[B, K or 1, M]``."""
+        ii = self.ii.mT if transposed else self.ii
         if self._hops is None:
             return _solved(rows, response[..., None] * ii)
-        result = rows
-        for _ in range(self._hops):
-            result = rows + (_stacked(result * response[:, :, None], ii) @ ii).view_as(rows)
+        hops, receivers, senders = self._hops
+        inner, outer = (senders, receivers) if transposed else (receivers, senders)
+        result, block = rows, ii[:, :, inner, outer]
+        for _ in range(hops):
+            passed = _stacked((result * response[:, :, None])[..., inner], block) @ block
+            result = rows + pad(passed, (outer.start, rows.shape[3] - outer.stop)).view_as(rows)
         return result
 
 

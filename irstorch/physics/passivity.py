@@ -1,5 +1,7 @@
 """What the values of a channel between elements imply: its hops, and whether it creates energy."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -10,8 +12,21 @@ _TOLERANCE = 1e-4  # of the largest singular value, for the rounding of a lossle
 _MOST_HOPS = 32  # past so many matrix products, solving the linear system costs less
 
 
-def checked_hops(ii: Tensor) -> int | None:
-    """Return the most hops that a wave can take through ``[B, ..., M, M]``; ``None`` if there is no limit.
+class Hops(NamedTuple):
+    """Links between elements that have no loop.
+
+    Attributes:
+        most: The most hops that a wave can take.
+        receivers, senders: The rows and the columns of ``H_ii`` outside which it is zero.
+    """
+
+    most: int
+    receivers: slice
+    senders: slice
+
+
+def checked_hops(ii: Tensor) -> Hops | None:
+    """Return the hops that a wave can take through ``[B, ..., M, M]``; ``None`` if they have no limit.
 
     It is also ``None`` where values cannot be read, and where a derivative in the zero entries may be wanted.
 
@@ -28,7 +43,7 @@ def checked_hops(ii: Tensor) -> int | None:
     reached = linked.any(1)
     for hops in range(_MOST_HOPS + 1):
         if not reached.any():
-            return None if tracked(ii) else hops
+            return None if tracked(ii) else Hops(hops, _span(linked.any(1)), _span(linked.any(0)))
         reached, before = linked[:, reached].any(1), reached
         if torch.equal(reached, before):
             break
@@ -49,6 +64,11 @@ def require_passive(name: str, scattering: Tensor) -> None:
             f"{name} would create energy: its largest singular value is {largest:.5g}, and a passive "
             "surface's is at most 1. It must hold linear scattering parameters, and not ohms or decibels"
         )
+
+
+def _span(mask: Tensor) -> slice:
+    places = mask.nonzero()
+    return slice(int(places[0]), int(places[-1]) + 1) if len(places) else slice(0, 0)
 
 
 def _on_a_loop(linked: Tensor) -> Tensor:

@@ -89,8 +89,9 @@ def test_gradients_in_the_loads_and_in_every_entry_of_the_links(kind):
     assert torch.autograd.gradcheck(lambda irs: score(irs, *channel), design.irs.clone().requires_grad_())
 
 
-def test_the_linearisation_has_the_value_and_the_derivative_of_the_channel():
-    bound, irs = it.bind(coupled("mutual", MIMO), MIMO), phasors(1, 3, 6)
+@pytest.mark.parametrize("kind", ["mutual", "stack"])
+def test_the_linearisation_has_the_value_and_the_derivative_of_the_channel(kind):
+    bound, irs = it.bind(coupled(kind, MIMO), MIMO), phasors(1, 3, 6)
     near = irs + 1e-5 * phasors(2, 3, 6)
     exact, linear = (own.reflect(near).core.matrix() for own in (bound, bound.linearized(irs)))
     assert (exact - linear).abs().max() < 1e-7 < (exact - bound.reflect(irs).core.matrix()).abs().max()
