@@ -1,1 +1,1 @@
-"""Where channels come from: statistical models, numbered sources, estimation error and pilots."""
+"""Statistical channel models, reproducible channel sources, CSI error and the simulated pilot link."""

@@ -14,16 +14,29 @@ from ..physics.system import System
 
 
 class ChannelModel:
-    """A law from which channels are drawn. Define :meth:`draw`.
+    """Base class of statistical channel models. A subclass defines :meth:`draw`.
 
-    The constructor's arguments can be swept if it keeps them under their names, as a dataclass does.
+    On the command line, select your subclass with ``data=my_module.MyModel``, and set its arguments with
+    ``data.model.NAME=``. The constructor's arguments can be swept if the model stores them under their own
+    names, as a dataclass does.
     """
 
     def draw(self, streams: Streams, system: System, dtype: torch.dtype) -> AnyChannel:
-        """A ``Channel``, or a ``DenseChannel`` of ``system``'s sizes, with one sample for each stream.
+        """Draw one channel for each random stream.
 
         Take all random numbers from ``streams``. A sample is then the same in any batch, process and device,
-        and the splits share none. The result is converted to the real precision ``dtype``.
+        and the training, validation and test splits share no sample. Along a track, the values from
+        ``streams.complex_normal`` fade with the source's ``correlation``, and all others stay constant.
+
+        Args:
+            streams: The random numbers of ``B = len(streams)`` samples. ``streams.uniform(label, *shape)``,
+                ``streams.normal`` and ``streams.complex_normal`` return ``[B, *shape]`` tensors in double
+                precision. The same label gives the same numbers, so use one label for each quantity.
+            system: Gives the array sizes and the subcarriers.
+            dtype: The real precision, to which the caller converts the result.
+
+        Returns:
+            A :class:`Channel` of ``B`` samples, or a :class:`DenseChannel` with the sizes of ``system``.
         """
         raise NotImplementedError(f"{type(self).__name__} must define draw(self, streams, system, dtype)")
 
@@ -36,13 +49,24 @@ class ChannelModel:
         dtype: torch.dtype = torch.float32,
         device: Device = None,
     ) -> Any:
-        """Draw ``samples`` channels for ``system`` on ``device`` (by default the generator's)."""
+        """Draw a batch of channels from a PyTorch generator.
+
+        Args:
+            samples: The batch size ``B``.
+            system: Gives the array sizes and the subcarriers.
+            generator: The random number generator; by default PyTorch's global one.
+            dtype: The real precision, ``torch.float32`` or ``torch.float64``.
+            device: The device of the result; by default that of the generator.
+
+        Returns:
+            A :class:`Channel` or a :class:`DenseChannel` of ``B`` samples, as :meth:`draw` gives it.
+        """
         streams = Streams.seeded(checks.integer("samples", samples), generator, device)
         return self.draw(streams, system, dtype).to(dtype=dtype)
 
 
 def drawing_method(model: Any) -> str:
-    """The method that holds a model's law: the one that was defined last, so that no override is missed."""
+    """Return the name of the model's drawing method: the one defined last, so that no override is missed."""
     for kind in type(model).__mro__[:-1] if not isinstance(model, type) else ():
         if own := [name for name in ("draw", "from_uniforms", "sample") if name in vars(kind)]:
             return own[0]
@@ -50,7 +74,7 @@ def drawing_method(model: Any) -> str:
 
 
 def drawn_by(model: Any, streams: Streams, system: System, dtype: torch.dtype) -> AnyChannel:
-    """The channels of a user's model, checked. One that takes a generator gets one for each sample."""
+    """Draw and check the channels of a user's model. A model that takes a generator gets one per sample."""
     name, method = type(model).__name__, drawing_method(model)
     if method == "draw":
         channel = model.draw(streams, system, dtype)
@@ -74,7 +98,7 @@ def drawn_by(model: Any, streams: Streams, system: System, dtype: torch.dtype) -
 
 
 def tried_out(model: Any, system: System) -> AnyChannel:
-    """Two samples of a user's model, once it has shown that a sample depends on its own stream alone."""
+    """Return two samples of a user's model, after checking that each depends on its own stream alone."""
     pair, second = (
         drawn_by(model, Streams.numbered(torch.arange(start, 2), "trial"), system, torch.float64)
         for start in (0, 1)

@@ -29,16 +29,26 @@ Shapes = Sequence[tuple[int, int]]
 
 
 class Coupling:
-    """A surface's own scattering matrix. ``coupling(channel, system)`` gives a ``CoupledChannel``.
+    """Applies mutual coupling between the IRS elements, given by a scattering matrix ``S``.
 
-    The links are multiplied by ``I - S``, as for antennas that do not scatter when open-circuited. If your
-    links are scattering parameters of the coupled array already, build the ``CoupledChannel`` yourself.
+    ``coupling(channel, system)`` returns a :class:`CoupledChannel`. A channel source takes it as
+    ``coupling=``, and the commands take a file as ``data.coupling=PATH``. By circuit theory, for antennas
+    that do not scatter when open-circuited::
+
+        ti = (I - S) H_ti,    ir = H_ir (I - S),    ii = S
+
+    As in the usual cascaded model, the structural reflection is not counted unless ``structural`` is set. If
+    your links are already scattering parameters of the coupled array, build the :class:`CoupledChannel`
+    yourself.
 
     Args:
-        scattering: ``[M, M]``, or ``[F, M, M]`` at ``F`` frequencies. With several surfaces, it is that of
-            all their elements, or of one if all have its size.
-        frequencies_hz: Those frequencies, rising, which must cover the band. Between them it is linear.
-        structural: Add the structural reflection, ``-H_ir (I - S) H_ti``, to the direct link.
+        scattering: The scattering matrix as ``[M, M]``, or as ``[F, M, M]`` at ``F`` frequencies. It must be
+            passive: a matrix that would create energy raises a ``ValueError``. With several surfaces, it
+            covers all their elements, or one surface if all have the same size.
+        frequencies_hz: The ``[F]`` frequencies in increasing order. They must cover all subcarriers, and the
+            matrix is interpolated linearly between them. A single matrix needs none.
+        structural: Add the structural reflection, ``-H_ir (I - S) H_ti``, to the direct link. It is not
+            available for surfaces in series.
     """
 
     structural: bool
@@ -59,12 +69,32 @@ class Coupling:
     def from_impedance(
         impedance: Any, reference_ohm: float = 50.0, frequencies_hz: Any = None, structural: bool = False
     ) -> "Coupling":
-        """Return the coupling of an impedance matrix in ohms. The loads then refer to ``reference_ohm``."""
+        """Build the coupling from an impedance matrix: ``S = (Z + Z0 I)^-1 (Z - Z0 I)``.
+
+        Args:
+            impedance: ``Z`` in ohms, as ``[M, M]``, or as ``[F, M, M]`` at ``F`` frequencies.
+            reference_ohm: The reference impedance ``Z0``. The IRS reflection coefficients refer to it too.
+            frequencies_hz: The ``[F]`` frequencies in increasing order.
+            structural: Add the structural reflection to the direct link.
+
+        Returns:
+            The :class:`Coupling` with that scattering matrix.
+        """
         scattering = _scattering_of(_matrices(impedance), checks.positive("reference_ohm", reference_ohm))
         return Coupling(scattering, frequencies_hz, structural)
 
     def __call__(self, channel: AnyChannel, system: System, shapes: Shapes | None = None) -> Any:
-        """Return single users' channels with this coupling. ``shapes`` are the sizes of several surfaces."""
+        """Apply the coupling to single-user channels.
+
+        Args:
+            channel: Paths or matrices of ``B`` single users, for isolated elements.
+            system: Gives the array sizes and the subcarrier frequencies.
+            shapes: With several surfaces, the (horizontal, vertical) element counts of each.
+
+        Returns:
+            A :class:`CoupledChannel`, whose ``ii`` is ``[B, K, M, M]``, or ``[B, 1, M, M]`` if it is the same
+            on all subcarriers.
+        """
         check(channel, system)
         dense = channel.dense(system) if isinstance(channel, Channel) else channel
         kind = torch.promote_types(dense.tr.dtype, torch.complex64)
@@ -107,14 +137,16 @@ class Coupling:
 
 @dataclass(frozen=True)
 class DipoleCoupling(Coupling):
-    """The coupling of vertical dipoles at the IRS's pitch and the carrier: see :func:`dipole_impedance`.
+    """Applies the mutual coupling of vertical dipoles at the IRS element spacing and the carrier frequency.
 
-    Each is matched when it stands alone, so that a wide pitch gives the usual cascade.
+    The impedances come from :func:`dipole_impedance`. Each dipole is matched when it stands alone, so a large
+    spacing gives the usual cascaded channel. Config name: ``data.coupling=dipoles``.
 
     Attributes:
-        length: In wavelengths. By default a quarter, or the vertical pitch if that is less.
-        loss_ohm: Each dipole's ohmic resistance, beside its radiation resistance.
-        structural: As in :class:`Coupling`.
+        length: The dipole length in wavelengths, from 0.01 to 0.9. The default is 0.25, or the vertical
+            element spacing if that is smaller and the IRS has several rows.
+        loss_ohm: The ohmic resistance of each dipole, which is added to its radiation resistance.
+        structural: Add the structural reflection to the direct link, as in :class:`Coupling`.
     """
 
     length: float | None = None

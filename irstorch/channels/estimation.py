@@ -1,4 +1,4 @@
-"""Channel estimation error: the paper's model for paths, and white error for matrices."""
+"""Channel estimation error (imperfect CSI): the paper's model for paths, and white noise for matrices."""
 
 import math
 from collections.abc import Iterable
@@ -23,13 +23,24 @@ def perturb(
     *,
     nmse: float = 0.0,
 ) -> Kind:
-    """An estimate of ``channel``, with independent errors. A group's users share one of the TX-IRS link.
+    """Add random estimation errors to a channel, to model imperfect CSI.
+
+    All errors are independent, except that the users of a group share one estimate of the TX-IRS link. The
+    error model for paths is that of Hong, Park, Kim and Choi (IEEE TWC 2022).
 
     Args:
-        gain_error: Each path's gain is multiplied by ``1 + delta``, with ``delta`` uniform up to this size.
-        angle_error_deg: Each angle moves uniformly by up to this many degrees.
-        nmse: For matrices. Each entry gets a complex normal error, whose power is this linear share of the
-            mean power of the entries of its link in its sample. A ``CoupledChannel``'s ``ii`` stays exact.
+        channel: A :class:`Channel`, a :class:`DenseChannel` or a :class:`MultiUserChannel`.
+        gain_error: For paths only. Each gain is multiplied by ``1 + delta``, with ``delta`` uniform on
+            ``[-gain_error, gain_error]``.
+        angle_error_deg: For paths only. Each angle gets an error that is uniform on
+            ``[-angle_error_deg, angle_error_deg]``.
+        generator: The random number generator; by default PyTorch's global one.
+        nmse: For matrices only. The normalised mean squared error, linear. Each entry gets a complex Gaussian
+            error, whose variance is ``nmse`` times the mean power of the entries of that link in that sample.
+            The ``ii`` of a :class:`CoupledChannel` stays exact.
+
+    Returns:
+        The channel estimate, with the type and the shapes of ``channel``.
     """
     if isinstance(channel, MultiUserChannel):
         users: Any = channel.flat()
@@ -71,7 +82,7 @@ class Errors:
             raise ValueError("nmse acts on matrices; for paths use gain_error and angle_error_deg")
 
     def numbered(self, channel: AnyChannel, seed: int, split: str, index: Tensor) -> AnyChannel:
-        """The estimates of the channels that a source holds at ``index``."""
+        """Return the estimates of the channels that a source holds at ``index``."""
         if not self:
             return channel
         if isinstance(channel, DenseChannel):

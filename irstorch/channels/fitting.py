@@ -1,4 +1,4 @@
-"""The channel of a real surface, from the powers that it gave under known patterns."""
+"""Channel estimation for a real surface, from the received powers measured under known IRS patterns."""
 
 import hashlib
 import math
@@ -16,40 +16,49 @@ from ..physics.channel import DenseChannel
 from .phase_retrieval import Fits, Retrieval
 
 _FOLDS, _STARTS_A_FOLD = 5, 8
-# Weights of the elements' summed power beside the summed squared errors, with the mean reading as the unit.
-# The first is next to none. The others serve few or noisy readings, and beam sweeps.
+# Ridge penalties on the elements' summed power, with the mean reading as the unit.
+# The first is almost zero. The others serve few or noisy readings, and beam sweeps.
 _RIDGES, _SEARCH_RIDGE = (0.01, 0.1, 1.0, 10.0), 0.3
 _TOLERATED_ERROR = 1.03  # of the ridges whose held-out error is within this factor of the least, the largest
-# A floor must take the error below this share. Beside a strong static path, any floor fits about as well.
+# A noise floor must reduce the error to this fraction. With a strong static path, any floor fits as well.
 _FLOOR_MUST_LEAVE = 0.97
 _MEMBERS = 32  # fits from different starts, whose mean keeps 1 / 32 of the power that the data leave open
-_PLAUSIBLE_DEVIATIONS = 3.0  # by which a member's loss may exceed the best, in those of a chi-squared sum
+_PLAUSIBLE_DEVIATIONS = 3.0  # chi-squared standard deviations by which a fit's loss may exceed the best
 _TRUSTED_GAIN_DB = 2.0  # over the best reading of a beam sweep. More rests on phases that it leaves open
 _PLAUSIBLE_DBM = (-200, 60)
-_POOR = 0.7  # an error above this share of the readings' own spread predicts next to nothing
+_POOR = 0.7  # a fit is useless if its error exceeds this fraction of the readings' standard deviation
 
 
 @dataclass(frozen=True)
 class ChannelFit:
-    """What :func:`fit_channel` found.
+    """Holds the result of :func:`fit_channel`.
 
     Attributes:
-        channel: One sample between single antennas, whose squared total is the reading in milliwatts, less
-            the floor. It is the mean of all channels that fit, so it has no gain that the data leave open.
-        error_db: The root mean square error on patterns that were kept out of the fit, in five turns. A deep
-            null counts in full, and may be most of it.
-        undetermined: How many combinations of the elements the patterns never tell apart.
-        floor_dbm: The noise in each reading; minus infinity if the readings show none.
+        channel: The fitted single-antenna :class:`DenseChannel`, with one sample. ``|H_total|^2`` is the
+            received power in milliwatts without the noise floor, so use it with ``System(power_dbm=0)``. It
+            is the mean of up to 32 fits, and has no gain where they disagree.
+        error_db: The root mean square error on held-out patterns, in five-fold cross-validation. A deep null
+            counts in full, and may be most of the error.
+        undetermined: The number of linear combinations of the elements that the patterns cannot identify.
+        floor_dbm: The noise floor in each reading; minus infinity if the readings show none.
+        _deviations: Internal. The deviations of the single fits from their mean, for :meth:`predict`.
     """
 
     channel: DenseChannel
     error_db: float
     undetermined: int
     floor_dbm: float = -math.inf
-    _deviations: Tensor | None = field(default=None, repr=False)  # [1 + M, C], of those channels from it
+    _deviations: Tensor | None = field(default=None, repr=False)  # [1 + M, C], for C fits
 
     def predict(self, irs: Any) -> Tensor:
-        """The ``[N]`` expected readings in dBm for ``[N, M]`` coefficients, with the floor."""
+        """Predict the received power for IRS patterns.
+
+        Args:
+            irs: ``[N, M]`` reflection coefficients.
+
+        Returns:
+            ``[N]`` expected readings in dBm, including the noise floor.
+        """
         hop = self.channel.ir.flatten()
         coefficients = torch.as_tensor(irs).to(hop)
         if coefficients.shape[-1:] != hop.shape:
@@ -64,18 +73,33 @@ class ChannelFit:
 
 
 def fit_channel(irs: Any, power_dbm: Any) -> ChannelFit:
-    """Fit ``milliwatts = |h0 + sum(h * irs)|^2 + floor`` by least squares.
+    """Estimate a single-antenna channel from received powers, by regularised least squares.
 
-    Cross-validation chooses the ridge, and whether there is a floor. Powers may fit many channels, as those
-    of a beam sweep do, so the result is the mean of the good fits from many starts.
+    This is phase retrieval for the model::
 
-    Powers leave a common phase open. Under real coefficients they also leave open the sign of every phase, so
-    a channel from one-bit patterns holds for one-bit designs alone. Elements that always switched together
-    get equal shares, with a warning.
+        milliwatts = |h0 + sum(h * irs)|^2 + floor
+
+    Cross-validation chooses the ridge penalty, and whether there is a noise floor. Many channels may fit the
+    same powers, so the result is the mean of the good fits from 32 initialisations. Config name:
+    ``data=log``.
+
+    Power measurements have these limits:
+
+    - They do not determine a common phase.
+    - With real coefficients they do not determine the sign of the phases. So a channel from one-bit patterns
+      is valid only for one-bit designs.
+    - Elements that always switched together get equal shares of their gain, with a warning.
+    - A beam sweep hardly distinguishes a curved wavefront from its mirror image, and hardly determines the
+      phase between two paths. ``error_db`` does not show this, so measure random patterns if you can. A fit
+      to a sweep with more than two states warns if it predicts more than 2 dB over the best reading.
 
     Args:
-        irs: ``[N, M]`` reflection coefficients, such as +1 and -1.
-        power_dbm: ``[N]`` readings.
+        irs: ``[N, M]`` reflection coefficients, such as +1 and -1; not bits, state numbers or phases. At
+            least five patterns must differ. :func:`load_patterns` reads them from a log.
+        power_dbm: ``[N]`` received powers in dBm, between -200 and 60.
+
+    Returns:
+        A :class:`ChannelFit` with the channel and its cross-validation error.
     """
     with torch.device("cpu"), torch.no_grad():
         patterns, readings = _checked(irs, power_dbm)
@@ -106,7 +130,7 @@ def fit_channel(irs: Any, power_dbm: Any) -> ChannelFit:
 
 
 def _cross_validate(retrieval: Retrieval, readings: Tensor, kinds: Tensor) -> tuple[float, float, Fits]:
-    """The held-out error in dB of the best model, its ridge, and its fit for each fold."""
+    """Return the held-out error in dB of the best model, its ridge penalty, and its fit for each fold."""
     # Repeats of a pattern share a fold, so that the error is that of a new pattern.
     folds = torch.randperm(int(kinds.max()) + 1, generator=torch.Generator().manual_seed(0))[kinds] % _FOLDS
     held_out = folds[:, None] == torch.arange(_FOLDS)
@@ -125,7 +149,7 @@ def _cross_validate(retrieval: Retrieval, readings: Tensor, kinds: Tensor) -> tu
 
 
 def _plausible_fits(retrieval: Retrieval, by_fold: Fits, ridge: float, count: int) -> Fits:
-    """Fits to all readings from many starts, without those that explain them clearly worse than the best."""
+    """Fit all readings from many initialisations, and drop the fits that are clearly worse than the best."""
     weights = torch.ones(count, 1)
     floored = by_fold.root_floor.any().expand(_MEMBERS - _FOLDS)
     fresh = retrieval.search(weights.expand(-1, len(floored)), floored, ridge, 1)
@@ -154,7 +178,7 @@ def _has_two_states(patterns: Tensor) -> bool:
 
 
 def _kinds(patterns: Tensor) -> Tensor:
-    """``[N]`` numbers from zero, which are equal for equal patterns."""
+    """Return ``[N]`` labels, counted from zero, which are equal for equal patterns."""
     seen: dict[bytes, int] = {}
     rows = ((row.round(5) + 0).tobytes() for row in patterns.numpy())
     return torch.tensor(

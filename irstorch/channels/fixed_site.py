@@ -19,16 +19,25 @@ _IRS_M = (200.0, 0.0)  # the TX is at the origin
 _USERS_M = ((205.65, 34.48), (193.47, 30.24), (198.30, 22.40), (207.00, 24.28))
 # In radians from broadside: at the TX, into the IRS, and out of it towards each user.
 _TX_ANGLE, _IRS_ANGLE, _USER_ANGLES = 0.0281, 0.4303, (0.1846, 0.3511, 0.6505, 0.9965)
-_DIRECT_LOSS_DB, _HOP_LOSS_DB = (32.6, 36.7), (35.6, 22.0)  # at a metre, and for each decade
+_DIRECT_LOSS_DB, _HOP_LOSS_DB = (32.6, 36.7), (35.6, 22.0)  # at 1 m, and per decade of distance
 
 
 @dataclass(frozen=True)
 class FixedSite(ChannelModel):
-    """Four single-antenna users who stand still near a surface 200 m from the TX, narrowband.
+    """Draws narrowband channels of four fixed single-antenna users near an IRS that is 200 m from the TX.
 
-    The direct link is Rayleigh, with a loss of ``32.6 + 36.7 log10(d)`` dB. Each hop is Rician, with ``35.6 +
-    22 log10(d)``. Only the fading changes from group to group. A source needs ``users=4``, or fewer for the
-    first so many; :meth:`sample` gives the four in turn.
+    This is the setting of Guo, Liang, Chen and Larsson (IEEE TWC 2020). The direct link is Rayleigh fading,
+    and the TX-IRS and IRS-RX links are Rician. For a distance of ``d`` metres, the path loss in dB is::
+
+        direct link:     32.6 + 36.7 log10(d)
+        each IRS link:   35.6 + 22 log10(d)
+
+    Only the fading changes from group to group. Give a source ``users=4``, or fewer for only the first users;
+    ``sample`` returns the four users in turn. The result is a :class:`DenseChannel`. Config name:
+    ``data=fixed_site``, with ``system=fixed_site``.
+
+    Attributes:
+        k_factor: The Rician K-factor of the two IRS links, linear.
     """
 
     k_factor: float = 10.0

@@ -1,4 +1,4 @@
-"""Paths that follow from where the TX, the IRS and the users stand."""
+"""A geometric channel model, whose paths follow from the positions of the TX, the IRS and the users."""
 
 import math
 from dataclasses import dataclass, replace
@@ -27,38 +27,55 @@ Triple = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Geometry:
-    """A line of sight on each link, with scattered paths around it.
+    """Draws geometric channels: each link has a line-of-sight (LoS) path and scattered paths around it.
 
-    The frame is right-handed, with z up. An array faces +x, with its horizontal index along +y and its
-    vertical index along +z, until it is turned by (yaw, pitch, roll) about its z, y and x axes in turn. Its
-    position is that of its first element. The IRS takes only what meets its front, and reflects it. A
-    two-sided one also reaches a user behind it, by the paths that leave its back.
+    The coordinate frame is right-handed, with z up. An array faces +x, with its horizontal index along +y and
+    its vertical index along +z, until it is rotated by (yaw, pitch, roll) about its z, y and x axes in turn.
+    Its position is that of its first element. The IRS reflects only the paths that meet its front. A
+    two-sided surface also reaches a user behind it, by the paths that leave its back.
 
-    A link of length ``d`` has the mean power ``(wavelength / (4 pi))**2 / d**exponent``, less
-    ``extra_loss_db``. Its line of sight carries ``K / (K + 1)`` of that, with the delay and the carrier
-    phase of ``d``. The other paths share the rest, with complex normal gains.
+    A link of length ``d`` metres has the mean power gain::
 
-    While a user moves, the scatterers stay put: see :mod:`~irstorch.channels.motion`. Every path's arrival,
-    delay and phase then follow from the geometry, and so does its Doppler shift.
+        (wavelength / (4 pi))**2 / d**exponent * 10**(-extra_loss_db / 10)
+
+    The LoS path carries ``K / (K + 1)`` of it, where ``K`` is the Rician K-factor, and has the delay and the
+    carrier phase of ``d``. The other paths share the rest, with complex Gaussian gains.
+
+    While a user moves, the scatterers stay fixed. Each lies where a single bounce gives its path's delay in
+    the first frame. The angle of arrival, delay, phase and Doppler shift of each path then follow from the
+    geometry.
+
+    Config name: ``data=geometry``. ``data=tracking`` and ``data=two_surfaces`` are layouts of this model.
 
     Attributes:
-        user_center_m, user_region_m: Users are uniform in a box with this centre and these side lengths.
-        user_distance_m: If given, it takes the place of the centre's x, which moves the users past the IRS.
-        rx_orientation_deg: ``None`` turns each user a random way about the vertical.
-        carrier_hz: By default, or with ``None``, that of the ``System``, and 28 GHz where none is given.
-        exponent, extra_loss_db, k_factor: For all links or as (tr, ti, ir). K is linear.
-        paths: In each link, with the line of sight. A single path carries all the power.
-        angle_spread_deg: Standard deviation of a scattered path's angles about the line of sight.
-        delay_spread_s: Mean of a scattered path's exponential excess delay.
-        wavefront: With ``"spherical"``, the phase and the power of each line of sight follow the
-            distance between each pair of elements. The scattered paths stay plane waves.
-        speed_mps: One speed, or the (low, high) of a uniform one. Along a track, each user moves from its
-            place in a straight, level line of random heading, and its array does not turn.
+        tx_position_m: (x, y, z) of the TX. It must be in front of the IRS.
+        irs_position_m: (x, y, z) of the IRS.
+        user_center_m: (x, y, z) of the centre of the box in which the users are uniformly distributed.
+        user_region_m: The side lengths of that box. The box, the TX and the IRS must be at least 0.1 m apart.
+        user_distance_m: If given, it replaces the x of ``user_center_m``. Sweep it to move the users past the
+            IRS.
+        tx_orientation_deg: (yaw, pitch, roll) of the TX array. A yaw of 0 faces +x, and 90 faces +y.
+        irs_orientation_deg: (yaw, pitch, roll) of the IRS.
+        rx_orientation_deg: (yaw, pitch, roll) of each user's array. ``None`` gives each a uniform random yaw.
+        carrier_hz: The carrier frequency. By default, or with ``None``, it is that of the :class:`System`,
+            and 28 GHz if no system is given.
+        exponent: The path loss exponent, for all links or as (tr, ti, ir).
+        extra_loss_db: Additional path loss, for all links or as (tr, ti, ir).
+        k_factor: The Rician K-factor, linear, for all links or as (tr, ti, ir).
+        paths: The number of paths in each link, including the LoS path; at most 4,096. A single path carries
+            all the power.
+        angle_spread_deg: The standard deviation of a scattered path's Gaussian angles around the LoS path.
+        delay_spread_s: The mean of a scattered path's exponential excess delay; at most 1e-5.
+        wavefront: ``"plane"``, or ``"spherical"`` for the near field. The phase and the power of each LoS
+            path then follow the distance between each pair of elements. Scattered paths stay plane waves.
+        speed_mps: The users' speed, or the (low, high) of a uniform distribution. It needs a source with
+            ``frames``. Each user moves in a straight horizontal line with a random heading, and may leave the
+            box. Its array does not rotate.
         frame_s: The time from one frame of a track to the next.
-        surfaces: Several ``Panel`` in place of the one IRS, each with fading of its own. The channels are
-            then matrices, for the elements of all surfaces in turn.
-        in_series: Each of those also reflects onto the later ones, which gives a ``CoupledChannel``. These
-            links have the exponent, the loss and the K-factor of ``ti``.
+        surfaces: Several :class:`Panel` objects that replace the single IRS, each with independent fading.
+            The channels are then matrices, with the elements of all surfaces in this order.
+        in_series: Each of ``surfaces`` also reflects onto the later ones (double reflection), which gives a
+            :class:`CoupledChannel`. These links have the exponent, extra loss and K-factor of ``ti``.
     """
 
     tx_position_m: Triple = (0.0, 0.0, 10.0)
@@ -118,10 +135,20 @@ class Geometry:
         dtype: torch.dtype = torch.float32,
         device: Device = None,
     ) -> Any:
-        """Draw ``samples`` users on ``device`` (by default the generator's), in real ``dtype``.
+        """Draw the channels of a batch of users from a PyTorch generator.
 
-        Users behind the IRS keep that side, so the result serves any surface. ``system`` sets the carrier,
-        and the sizes of the matrices for several surfaces.
+        The result records which users are behind the IRS, so it can be used with any surface.
+
+        Args:
+            samples: The batch size ``B``.
+            generator: The random number generator; by default PyTorch's global one.
+            system: Sets the carrier frequency. Several ``surfaces`` need it, for the sizes of the matrices.
+            dtype: The real precision, ``torch.float32`` or ``torch.float64``.
+            device: The device of the result; by default that of the generator.
+
+        Returns:
+            A :class:`Channel` of ``[B, paths]`` tensors. With ``surfaces``, a :class:`DenseChannel` or a
+            :class:`CoupledChannel`.
         """
         model = self if system is None else replace(self, carrier_hz=self.carrier_for(system))
         streams = Streams.seeded(checks.integer("samples", samples), generator, device)
@@ -157,7 +184,7 @@ class Geometry:
         return channel if system is None else on_serving_face(channel, system)
 
     def carrier_for(self, system: System | None) -> float:
-        """The carrier in Hz at which the paths are drawn for ``system``."""
+        # The carrier frequency in Hz at which the paths are drawn for this system.
         if system is None or system.carrier_hz == self.carrier_hz:
             return float(self.carrier_hz)
         if vars(self).get("_follows_system"):
@@ -173,18 +200,18 @@ class Geometry:
         return self.carrier_hz
 
     def sides(self, streams: Streams) -> Tensor:
-        """``[B]``, true for each user of :meth:`draw` who stands behind the IRS."""
+        # [B], true for each user of draw() who is behind the IRS.
         return self._behind(self.positions(streams))
 
     def reaches_behind(self) -> bool:
-        """Whether any user can start behind the IRS."""
+        # Whether any user can start behind the IRS.
         parts = zip(
             self._panels[0].normal, self._center, self.irs_position_m, self.user_region_m, strict=True
         )
         return sum(n * (middle - irs) - abs(n) * side / 2 for n, middle, irs, side in parts) < -1e-9
 
     def positions(self, streams: Streams) -> Tensor:
-        """``[B, 3]`` metres, of the users of :meth:`draw`."""
+        # [B, 3], the positions in metres of the users of draw().
         spot, moved = streams.uniform("user", 4), self._moved(streams)
         start = spot.new_tensor(self._center) + spot.new_tensor(self.user_region_m) * (spot[:, :3] - 0.5)
         return start if moved is None else start + moved
@@ -285,7 +312,7 @@ _ORIENTATIONS = ("tx_orientation_deg", "irs_orientation_deg", "rx_orientation_de
 
 
 def _axes(yaw_pitch_roll_deg: Tensor) -> Tensor:
-    """``[B, 3, 3]`` matrices whose columns are a turned array's axes."""
+    """Return ``[B, 3, 3]`` rotation matrices, whose columns are the axes of a rotated array."""
     angles = yaw_pitch_roll_deg.deg2rad()
     (cy, cp, cr), (sy, sp, sr) = angles.cos().unbind(1), angles.sin().unbind(1)
     rows = (

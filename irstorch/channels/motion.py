@@ -1,8 +1,8 @@
-"""The rays of one link, and how they change as its receiving end moves.
+"""The rays of one link, and how they change as its receiver moves.
 
-Each scattered path last bounced at a point on its ray of arrival: the one where a single bounce would give
-its delay. That point stays put. So the path's departure stays too, while its arrival turns towards the point,
-and its length changes with the distance from it.
+The last scatterer of each path lies on its ray of arrival, where a single bounce would give the path's delay.
+The scatterer is fixed. So the angle of departure is constant, the angle of arrival keeps pointing at the
+scatterer, and the path length changes with the distance from it.
 """
 
 import math
@@ -14,7 +14,7 @@ from torch import Tensor
 from ..numerics.draws import Streams
 from ..physics.system import LIGHT_SPEED
 
-_NEAREST_SCATTERER_M = 1.0  # a path with next to no excess delay would otherwise bounce at the antenna
+_NEAREST_SCATTERER_M = 1.0  # a path with almost no excess delay would otherwise bounce at the antenna
 
 
 class Rays(NamedTuple):
@@ -26,7 +26,7 @@ class Rays(NamedTuple):
 
 
 def velocities(streams: Streams, speed_mps: float | tuple[float, float]) -> Tensor:
-    """``[B, 3]`` level velocities, with a uniform heading and a speed that is uniform between two bounds."""
+    """Return ``[B, 3]`` horizontal velocities in m/s, with a uniform heading and a uniform speed."""
     low, high = speed_mps if isinstance(speed_mps, tuple) else (speed_mps, speed_mps)
     share, turn = streams.uniform("motion", 2).unbind(1)
     heading = 2 * math.pi * turn
@@ -52,7 +52,7 @@ def rays_of(line: Tensor, excess_s: Tensor, offsets: Tensor) -> Rays:
 
 
 def after_move(rays: Rays, line: Tensor, moved: Tensor) -> Rays:
-    """The same paths, once the receiving end has moved by ``[B, 3]`` metres, to the end of ``line``."""
+    """Return the same paths after the receiver has moved by ``[B, 3]`` metres, to the end of ``line``."""
     direct, length = LIGHT_SPEED * rays.delay[:, :1], LIGHT_SPEED * rays.delay[:, 1:]
     cosine = (rays.arrival[:, 1:] * rays.arrival[:, :1]).sum(2)
     reach = (length.square() - direct.square()) / (2 * (length - direct * cosine)).clamp_min(1e-9)

@@ -18,14 +18,19 @@ from ..physics.system import System
 
 @dataclass(frozen=True)
 class Panel:
-    """One of the surfaces of a ``Geometry``.
+    """Describes one of several surfaces in ``Geometry(surfaces=[...])``.
+
+    The elements of the surfaces follow each other in ``Design.irs``, in the order of that list. Two-sided
+    surfaces are not supported.
 
     Attributes:
         position_m: (x, y, z) of its first element.
-        orientation_deg: (yaw, pitch, roll), as for the single IRS.
-        size: (horizontal, vertical) element counts. The sizes must add up to the elements of ``System.irs``.
-            If no surface has one, they share its columns evenly.
-        sees_tx, sees_users: False blocks that link.
+        orientation_deg: (yaw, pitch, roll), as in :class:`Geometry`.
+        size: (horizontal, vertical) element counts. The elements of all surfaces must add up to those of
+            ``System.irs``. Give a size to all surfaces or to none; with none, they share the columns of
+            ``System.irs`` evenly.
+        sees_tx: ``False`` blocks the link from the TX to this surface.
+        sees_users: ``False`` blocks the link from this surface to the users.
     """
 
     position_m: tuple[float, float, float]
@@ -47,7 +52,7 @@ class Panel:
 
     @property
     def normal(self) -> tuple[float, float, float]:
-        """The unit vector that it faces."""
+        """The unit normal vector (x, y, z) of its front."""
         yaw, pitch, _ = map(math.radians, self.orientation_deg)
         return math.cos(yaw) * math.cos(pitch), math.sin(yaw) * math.cos(pitch), -math.sin(pitch)
 

@@ -92,7 +92,7 @@ class Retrieval:
             The fits, and their ``[C]`` losses.
         """
         penalty = ridge * self._norm_weights + self._damping
-        # In these units the loss curves about equally in all directions.
+        # Preconditioning: in these units the loss has about the same curvature in all directions.
         scale, floor_scale = (1 + penalty).rsqrt(), len(weights) ** -0.5
         free = [torch.view_as_real(start.points / scale).contiguous(), start.root_floor / floor_scale]
 
@@ -131,7 +131,7 @@ class Retrieval:
         return torch.cat([points[:1] * len(self._basis) ** -0.5 - self._mean @ hops, hops])
 
     def residuals(self, moduli: Tensor) -> Tensor:
-        """In ``2 log(1 + modulus)``: errors are relative in strong readings, and add in nulls."""
+        """Return errors of ``2 log(1 + modulus)``: relative for strong readings, and absolute in nulls."""
         return 2 * ((1 + moduli) / (1 + self._moduli)).log()
 
 

@@ -21,17 +21,27 @@ from .base import ChannelModel
 
 @dataclass(frozen=True)
 class Rician(ChannelModel):
-    """Matrices ``10**(-loss / 20) * (sqrt(K / (K + 1)) * line_of_sight + sqrt(1 / (K + 1)) * scattered)``.
+    """Draws channel matrices with Rician or Rayleigh fading.
 
-    The line of sight is ``a(aoa) a(aod)^H`` with a uniform phase. Each sample draws its own azimuths on
-    ``(-pi / 2, pi / 2)`` and zeniths on ``(0, pi)``. Scattered entries are ``CN(0, 1)``.
+    Each link is::
+
+        H = 10**(-path_loss_db / 20) * (sqrt(K / (K + 1)) * H_los + sqrt(1 / (K + 1)) * H_nlos)
+
+    The line-of-sight part ``H_los`` is ``a(aoa) a(aod)^H`` with a uniform phase. Each sample has its own
+    azimuths, uniform on ``(-pi / 2, pi / 2)``, and zeniths, uniform on ``(0, pi)``. The entries of the
+    scattered part ``H_nlos`` are ``CN(0, 1)``. The result is a :class:`DenseChannel`. Config name:
+    ``data=rician``.
 
     Attributes:
-        k_factor: Linear, for all links or as (tr, ti, ir). Zero is Rayleigh fading.
-        path_loss_db: For all links or as (tr, ti, ir). Without it, every entry has unit mean power.
-        irs_correlation: Of the scattered part across the IRS. A number ``r`` gives ``r ** (columns apart +
-            rows apart)``, and ``"isotropic"`` gives ``sinc(2 * distance in wavelengths)``.
-        taps: In OFDM, the scattered part has this many taps of equal power, and no more than subcarriers.
+        k_factor: The Rician K-factor ``K``, linear, for all links or as (tr, ti, ir). Zero is Rayleigh
+            fading.
+        path_loss_db: The path loss, for all links or as (tr, ti, ir). At zero every entry has unit mean
+            power, so set the link budget with ``System(snr_db=...)``.
+        irs_correlation: The spatial correlation of the scattered part across the IRS. A number ``r`` from 0
+            to 1 gives the exponential model ``r ** (columns apart + rows apart)``, and ``"isotropic"`` gives
+            ``sinc(2 * distance in wavelengths)``.
+        taps: The number of equal-power delay taps of the scattered part in OFDM. At most one tap for each
+            subcarrier is used.
     """
 
     k_factor: float | tuple[float, float, float] = 3.0
@@ -100,7 +110,7 @@ def _line_of_sight(
 def _correlation_root(
     shape: tuple[int, int], pitch: tuple[float, float], correlation: float | str
 ) -> np.ndarray:
-    """The symmetric root of the ``[M, M]`` correlation matrix."""
+    """Return the symmetric square root of the ``[M, M]`` correlation matrix."""
     require_memory(64 * math.prod(shape) ** 2, "the correlation matrix of this IRS")
     grid = np.indices(shape, dtype=float).reshape(2, -1).T
     apart = np.abs(grid[:, None] - grid)

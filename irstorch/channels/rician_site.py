@@ -17,17 +17,26 @@ from .base import ChannelModel
 
 _TX_M = (100.0, -100.0, 0.0)
 _USERS_M = (5.0, -35.0, -20.0), (35.0, 35.0, -20.0)  # opposite corners
-_DIRECT_LOSS_DB, _HOP_LOSS_DB = (32.6, 36.7), (30.0, 22.0)  # at a metre, and for each decade
+_DIRECT_LOSS_DB, _HOP_LOSS_DB = (32.6, 36.7), (30.0, 22.0)  # at 1 m, and per decade of distance
 
 
 @dataclass(frozen=True)
 class RicianSite(ChannelModel):
-    """Single-antenna users below a surface, narrowband.
+    """Draws narrowband Rician channels of single-antenna users at random positions below an IRS.
 
-    The surface lies in y-z at the origin, and the TX's rows run along x at (100, -100, 0) m. Users are
-    uniform on x from 5 to 35 and y from -35 to 35, at z = -20. The direct link is Rayleigh, with a loss of
-    ``32.6 + 36.7 log10(d)`` dB. Each hop is Rician, with ``30 + 22 log10(d)``, and its line of sight has no
-    phase of its own.
+    This is the setting of Jiang, Cheng and Yu (IEEE JSAC 2021). The IRS lies in the y-z plane at the origin.
+    The TX is at (100, -100, 0) m, with its rows along x. Users are uniform on x from 5 to 35 m and y from -35
+    to 35 m, at z = -20 m. For a distance of ``d`` metres, the path loss in dB is::
+
+        direct link:     32.6 + 36.7 log10(d)
+        each IRS link:   30 + 22 log10(d)
+
+    The direct link is Rayleigh fading. The two IRS links are Rician, and their line-of-sight parts have no
+    random phase. The result is a :class:`DenseChannel`. Config name: ``data=rician_site``, with
+    ``system=rician_site``.
+
+    Attributes:
+        k_factor: The Rician K-factor of the two IRS links, linear.
     """
 
     k_factor: float = 10.0
@@ -69,5 +78,5 @@ def rician_hop(streams: Streams, name: str, sight: Tensor, k_factor: float, ampl
 
 
 def path_amplitude(line: Tensor, loss_db: tuple[float, float]) -> Tensor:
-    """``[B, 1, 1]``, over ``[B, axes]`` metres, for a loss at one metre and for each decade."""
+    """Return the ``[B, 1, 1]`` amplitude gain over ``[B, axes]`` metres, for a loss at 1 m and per decade."""
     return 10 ** (-(loss_db[0] + loss_db[1] * line.norm(dim=1).log10()) / 20)[:, None, None]

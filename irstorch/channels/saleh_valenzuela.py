@@ -1,4 +1,4 @@
-"""The paper's statistical channel model."""
+"""The Saleh-Valenzuela channel model of Hong, Park, Kim and Choi (IEEE TWC 2022)."""
 
 import math
 from dataclasses import dataclass
@@ -15,21 +15,34 @@ from .track_streams import TrackStreams
 
 @dataclass(frozen=True)
 class SalehValenzuela:
-    """Sparse channels at 28 GHz. The defaults are the paper's.
+    """Draws sparse mmWave channels at 28 GHz from the Saleh-Valenzuela model.
 
-    A path's gain is ``CN(0, 10**(-loss / 10) / paths)``, where the loss in dB is
-    ``intercept + 10 exponent log10(distance) + shadowing * N(0, 1)``, drawn for each path. The TX-IRS and
-    IRS-RX links have one line-of-sight path each. Paths are sorted by gain, and path q is q taps late.
+    The defaults are those of Hong, Park, Kim and Choi (IEEE TWC 2022). Each path has uniform angles, and its
+    own shadowing and gain::
+
+        loss_db = intercept_db + 10 * exponent * log10(distance_m) + shadowing_db * N(0, 1)
+        gain ~ CN(0, 10**(-loss_db / 10) / paths)
+
+    The TX-IRS and IRS-RX links have one line-of-sight (LoS) path each. All other paths are non-line-of-sight
+    (NLoS). Paths are sorted by decreasing gain, and path ``q``, counted from 0, has the delay
+    ``q / bandwidth_hz``. Config name: ``data=synthetic``, the default.
 
     Attributes:
-        paths: Paths in each link, or (tr, ti, ir).
-        angle_range: The paper's nu. Azimuths are uniform on ``[0, 2 nu pi)``, zeniths on ``[0, nu pi)``.
-        ti_distance_m, ir_distance_m: Ranges of the two uniform distances.
-        tr_shortfall_m: Range of how much shorter the direct link is than their sum.
-        los_intercept_db, los_exponent, los_shadowing_db: Path loss in line of sight.
-        nlos_intercept_db, nlos_exponent, nlos_shadowing_db: Path loss of every other path.
-        penetration_db: Further loss on every direct path.
-        bandwidth_hz: A tap lasts ``1 / bandwidth_hz``. The paper's model has the system's bandwidth here.
+        paths: The number of paths, for all links or as (tr, ti, ir); at most 4,096.
+        angle_range: The paper's ``nu``, from 0 to 1. Azimuths are uniform on ``[0, 2 nu pi)``, and zeniths on
+            ``[0, nu pi)``.
+        ti_distance_m: (low, high) of the uniform TX-IRS distance.
+        ir_distance_m: (low, high) of the uniform IRS-RX distance.
+        tr_shortfall_m: (low, high) of the uniform amount by which the TX-RX distance is shorter than the sum
+            of those two. It must stay below their smallest sum.
+        los_intercept_db: The LoS path loss at 1 m.
+        los_exponent: The LoS path loss exponent.
+        los_shadowing_db: The standard deviation of the LoS shadowing.
+        nlos_intercept_db: The NLoS path loss at 1 m.
+        nlos_exponent: The NLoS path loss exponent.
+        nlos_shadowing_db: The standard deviation of the NLoS shadowing.
+        penetration_db: The penetration loss of a wall, added to every path of the direct link.
+        bandwidth_hz: Sets the tap spacing, ``1 / bandwidth_hz``. The paper uses the system's bandwidth.
     """
 
     paths: int | tuple[int, int, int] = 8
@@ -74,7 +87,17 @@ class SalehValenzuela:
         dtype: torch.dtype = torch.float32,
         device: Device = None,
     ) -> Channel:
-        """Draw ``samples`` channels on ``device`` (by default the generator's), in real ``dtype``."""
+        """Draw a batch of channels from a PyTorch generator.
+
+        Args:
+            samples: The batch size ``B``.
+            generator: The random number generator; by default PyTorch's global one.
+            dtype: The real precision, ``torch.float32`` or ``torch.float64``.
+            device: The device of the result; by default that of the generator.
+
+        Returns:
+            A :class:`Channel` of ``[B, paths]`` tensors, which is valid for any array size.
+        """
         shape = (checks.integer("samples", samples), *self.draw_shape)
         return self.from_uniforms(draws.generated(shape, generator, device), dtype)
 
@@ -84,11 +107,11 @@ class SalehValenzuela:
 
     @property
     def draw_shape(self) -> tuple[int, int, int]:
-        """A row for the distances and one for each path, by link, by quantity."""
+        # The uniform numbers of one sample: a row for the distances and one per path, by link, by quantity.
         return 1 + max(self._counts), len(LINKS), 7
 
     def tracks_from(self, uniforms: Tensor, streams: TrackStreams, dtype: torch.dtype) -> Channel:
-        """Every frame of these users. A path keeps its mean power, and its ``CN(0, 1)`` factor fades."""
+        # All frames of these users. A path keeps its mean power, and its CN(0, 1) factor fades.
         first = self.from_uniforms(uniforms, torch.float64)
         unfaded = uniforms.clone()
         unfaded[:, 1:, :, 1] = math.exp(-1)  # the draw that gives a path its mean power

@@ -1,4 +1,4 @@
-"""Pilots through the hybrid hardware: all that a model without channel knowledge gets to see."""
+"""Pilot transmission through the hybrid hardware, which is the only input of a model without CSI."""
 
 import math
 from collections.abc import Iterator
@@ -32,20 +32,23 @@ _NOISE_AT_ONCE = 1 << 15
 
 
 class Link(Protocol):
-    """What ``model.acquire`` is given. A testbed needs these members and no others.
+    """The interface through which ``model.acquire`` sends pilots and gets the received signal.
+
+    :class:`Sounder` simulates it. To run a model on a testbed, pass any object that has these members. A
+    multi-user link also has ``users``, the ``[B, U]`` ``weights``, and ``uplink_snr_db``, which is one user's
+    transmit power over the noise power at the TX. Its pilots are sent in the uplink: see :meth:`measure`.
 
     Attributes:
-        samples: The batch size, B.
-        device, dtype: Where, and at what real precision, tensors are wanted.
-        slots: How often :meth:`measure` may be called.
-        symbols: Pilot symbols in one slot.
-        ti: The paths from TX to IRS, which do not move and so are known; or ``None``.
-        feedback: Optional, and ``"coherent"`` by default: all slots share one phase reference.
-            ``"incoherent"``: each slot's result is turned by an unknown phase. ``"power"``: :meth:`measure`
-            returns the squared moduli, as a real tensor.
-
-    A link for groups also has ``users``, the ``[B, U]`` ``weights``, and ``uplink_snr_db``, which is one
-    user's power over the TX's noise. Its pilots go up: see :meth:`measure`.
+        system: The :class:`System`.
+        samples: The batch size ``B``.
+        device: The device of the tensors that :meth:`measure` takes and returns.
+        dtype: Their real precision.
+        slots: The number of pilot slots, which is how often :meth:`measure` may be called.
+        symbols: The number of pilot symbols in one slot.
+        ti: The :class:`Paths` from TX to IRS, which are static and so can be known; or ``None``.
+        feedback: Optional. With ``"coherent"``, the default, all slots share one phase reference. With
+            ``"incoherent"``, the result of each slot has an unknown phase rotation. With ``"power"``,
+            :meth:`measure` returns the squared moduli, as a real tensor of linear powers.
     """
 
     system: System
@@ -57,38 +60,56 @@ class Link(Protocol):
     ti: Paths | None
 
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
-        """One slot: ``W^H (sqrt(power / (noise K C)) H[k] F + N)``, with ``N`` of ``CN(0, 1 / symbols)``.
+        """Send pilots for one slot, and return the received signal in units of the noise amplitude.
+
+        With the precoder ``F``, the combiner ``W``, and noise ``N`` of independent ``CN(0, 1 / symbols)``
+        entries, the result on subcarrier ``k`` is::
+
+            single-user, downlink:   W^H (sqrt(power / (noise K C)) H_total[k] F + N)
+            multi-user, uplink:      (sqrt(uplink_snr / (K R)) W[u]^H H_total[u, k] + N) F
+
+        In the uplink the users send orthogonal pilots through their combiners, which needs at least ``U R``
+        symbols, and the channel is assumed reciprocal.
+
+        On a testbed, correlate with the pilots, average over the symbols, and divide by the square root of
+        the noise power. If the result holds a NaN, the built-in models raise an error that names the slot.
 
         Args:
-            irs: ``[B, M]``.
-            precoder: ``[B, Nt, C]`` beams, which send orthogonal pilots and share the power.
-            combiner: ``[B, Nr, R]``.
+            irs: ``[B, M]`` reflection coefficients.
+            precoder: ``[B, Nt, C]`` analog beams, with ``C <= tx_chains``. In the downlink they send
+                orthogonal pilots and share the power.
+            combiner: ``[B, Nr, R]`` analog beams, with ``R <= rx_chains``; ``[B, U, Nr, R]`` for ``U`` users.
 
         Returns:
-            ``[B, K, R, C]``.
-
-        In a group the users send orthogonal pilots through ``[B, U, Nr, R]`` combiners, which takes at least
-        ``U R`` symbols. The result is ``[B, U, K, R, C]``: ``(sqrt(uplink snr / (K R)) W^H H[k] + N) F``.
+            The ``[B, K, R, C]`` received signal; ``[B, U, K, R, C]`` for ``U`` users.
         """
         ...
 
 
 class Sounder:
-    """The simulated :class:`Link`. It is differentiable in the probes and in the channel.
+    """Simulates a :class:`Link`: pilot transmission over a given channel, with noise.
 
-    A channel's noise in a slot depends on that channel and on ``seed`` alone, so it is the same in any batch
-    and under every model.
+    The received signal is differentiable with respect to the probes (the IRS coefficients and the beams) and
+    the channel. The channel is constant over all slots. The noise of a sample in a slot depends only on its
+    channel and on ``seed``, so it is the same in any batch and for every model.
 
     Args:
-        know_ti: Offer the TX-IRS paths. Matrices have none to offer.
-        feedback: As in :class:`Link`.
-        drift_deg: The standard deviation of a random walk of the phase from slot to slot, which the model is
-            not told.
-        uplink_snr_db: For groups. By default the downlink's: ``power_dbm - noise_dbm``.
+        channel: The true channel of ``B`` single users or groups, as paths or matrices.
+        system: The system. Its surface must have one passive coefficient for each element.
+        slots: The number of pilot slots, at most 65,536.
+        symbols: The number of pilot symbols in one slot.
+        seed: The seed of the noise.
+        know_ti: Give the TX-IRS paths to the model, as ``ti``. For matrices, ``ti`` is always ``None``.
+        feedback: ``"coherent"``, ``"incoherent"`` or ``"power"``, as in :class:`Link`.
+        drift_deg: The standard deviation, per slot, of a random walk of the phase. The model is not told of
+            it. It affects only coherent feedback.
+        uplink_snr_db: For groups only. One user's transmit power over the noise power at the TX. The default
+            is that of the downlink, ``power_dbm - noise_dbm``.
 
     Attributes:
-        used: The slots measured so far.
-        beyond_plane_waves: Spherical wavefronts or squint cost even the best plane wave more than 1 dB.
+        used: The number of slots measured so far.
+        beyond_plane_waves: Whether spherical wavefronts or beam squint cost even the best plane-wave beam
+            more than 1 dB.
     """
 
     def __init__(
@@ -140,11 +161,26 @@ class Sounder:
 
     @property
     def misread(self) -> bool:
-        """It was measured as if it were coherent: it is not, and no one has asked."""
+        # True if a model used a link that is not coherent without reading its feedback attribute.
         return self._feedback != "coherent" and self.used > 0 and not self._asked
 
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
-        """See :meth:`Link.measure`. A refused call uses no slot."""
+        """Simulate one pilot slot, by the equations of :meth:`Link.measure`.
+
+        Args:
+            irs: ``[B, M]`` reflection coefficients that the surface can set.
+            precoder: ``[B, Nt, C]`` analog beams of modulus ``1 / sqrt(Nt)``, with ``C <= tx_chains``.
+            combiner: ``[B, Nr, R]`` analog beams of modulus ``1 / sqrt(Nr)``, with ``R <= rx_chains``;
+                ``[B, U, Nr, R]`` for ``U`` users.
+
+        Returns:
+            The ``[B, K, R, C]`` received signal in units of the noise amplitude; ``[B, U, K, R, C]`` for
+            ``U`` users. With ``feedback="power"``, its squared moduli.
+
+        Raises:
+            ValueError: All slots are used, a shape is wrong, or a probe breaks the hardware's moduli or phase
+                grids. Such a call uses no slot.
+        """
         self._check_shapes(irs, precoder, combiner)
         if not self._is_checked:
             self._check_hardware(irs, precoder, combiner)
@@ -158,7 +194,7 @@ class Sounder:
 
     @contextmanager
     def checked_at_once(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Iterator[None]:
-        """Check ``[T, ...]`` probes against the hardware, in place of each slot that then sends one."""
+        # Checks [T, ...] probes against the hardware once, so that the slots that send them skip the check.
         self._check_hardware(irs, precoder, combiner)
         self._is_checked = True
         try:
@@ -234,7 +270,7 @@ class Sounder:
 
 
 def warn_of_plane_hypotheses(link: Link) -> None:
-    """For a model that searches among plane waves."""
+    """Warn if a model that assumes plane waves runs in the near field or with beam squint."""
     if getattr(link, "beyond_plane_waves", False):
         warn(
             "this model's hypotheses are plane waves on one frequency, and no longer fit: the near field or "
@@ -267,7 +303,7 @@ def checked_drift(drift_deg: Any) -> float:
 
 
 def _identity(channel: AnyChannel) -> Tensor:
-    """``[B]`` int64 hashes of gains and angles, blind to the paths' order, padding and precision."""
+    """Return ``[B]`` int64 hashes of gains and angles, independent of path order, padding and precision."""
 
     def counters(values: Tensor, link: int) -> Tensor:
         return draws.counter_at((values.detach().float() + 0.0).view(torch.int32).long(), draws.key_of(link))

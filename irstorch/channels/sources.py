@@ -1,6 +1,6 @@
-"""Numbered channels for training, validation and test.
+"""Reproducible, indexed channels for training, validation and test.
 
-Sample i of a split depends on the seed alone: not on the batch, the worker, the rank or the device.
+Sample ``i`` of a split depends only on the seed: not on the batch, the worker, the rank or the device.
 """
 
 from abc import ABC, abstractmethod
@@ -37,24 +37,38 @@ class Drawn(NamedTuple):
 
 
 class ChannelSource(ABC):
-    """Channels with the estimates that models get to see.
+    """Base class of channel sources, which give true channels and their estimates by split and index.
+
+    :class:`SyntheticChannels` and :class:`StoredChannels` take all arguments below but ``has_paths`` as
+    keywords. A model designs from the estimate, and is scored on the true channel. Sample ``i`` of a split is
+    the same for any batch size, worker, rank or device.
 
     Args:
-        seed: Fixes every draw.
-        gain_error, angle_error_deg, nmse: As in :func:`irstorch.perturb`.
-        block_direct: Take away the TX-RX link. The other two links stay as they were.
-        users: Make each sample a group of this many users.
-        weights, sides: One for each user of a group, as in :func:`irstorch.group_users`.
-        frames: Make each sample a track of this many frames.
-        delay_frames: The estimate of a frame is that of so many frames before. The first so many frames have
-            none, and are left out of the tracks.
-        warmup_frames: So many first frames of a track are run, but not scored in an evaluation.
-        coupling: A ``Coupling`` of the IRS's elements, which makes each channel a ``CoupledChannel``. It is
-            applied last, to the truth and to the estimate.
+        has_paths: Whether the channels are paths, and not matrices. The subclass sets it.
+        seed: The seed of all random draws.
+        gain_error: For paths only. The bound of the uniform relative error of each gain, as in
+            :func:`perturb`.
+        angle_error_deg: For paths only. The bound of the uniform error of each angle.
+        nmse: For matrices only. The normalised mean squared error of the estimate, linear.
+        block_direct: Remove the direct TX-RX link. The other two links do not change.
+        users: Make each sample a multi-user group of this size, at most 256.
+        weights: ``[U]`` non-negative weights of a group's users, as in :func:`group_users`. It needs
+            ``users``.
+        sides: ``[U]`` values, 0 for a user in front of the surface and 1 for one behind it. It needs
+            ``users``.
+        frames: Make each sample a track of this many consecutive frames, at most 65,536.
+        delay_frames: The CSI delay (outdated CSI): the estimate of a frame is that of this many frames
+            earlier. The first ``delay_frames`` frames have no estimate, and are left out of the tracks.
+            Pilots always pass through the current channel.
+        warmup_frames: The number of first frames of a track that an evaluation runs but does not score.
+            ``delay_frames + warmup_frames`` must be less than ``frames``.
+        coupling: A :class:`Coupling` of the IRS elements, which makes each channel a :class:`CoupledChannel`.
+            It is applied last, to the true channel and to the estimate.
 
     Attributes:
-        has_paths: False for matrices.
-        from_paths: Its matrices are made from paths, and so follow the system's pitch, pattern and squint.
+        has_paths: Whether :meth:`draw` returns paths. It is false for matrices, and so with ``coupling``.
+        from_paths: Whether the source builds matrices from paths. They then follow the system's element
+            spacing, element pattern and beam squint.
     """
 
     _arguments: dict[str, Any]
@@ -102,10 +116,26 @@ class ChannelSource(ABC):
 
     @abstractmethod
     def size(self, split: str) -> int | None:
-        """The samples in ``"train"``, ``"validation"`` or ``"test"``; ``None`` is without end."""
+        """Count the samples of a split.
+
+        Args:
+            split: ``"train"``, ``"validation"`` or ``"test"``; for stored channels also ``"all"``.
+
+        Returns:
+            The number of users, groups or tracks; ``None`` if it is unlimited.
+        """
 
     def draw(self, split: str, index: Tensor) -> tuple[Any, Any]:
-        """The true channels at ``index`` and their estimates, on the device of ``index``."""
+        """Return the true channels with the given indices, and their estimates.
+
+        Args:
+            split: ``"train"``, ``"validation"`` or ``"test"``; for stored channels also ``"all"``.
+            index: ``[B]`` integer indices within the split, such as ``torch.arange(100)``.
+
+        Returns:
+            The pair ``(truth, estimate)`` on the device of ``index``, each with ``B`` samples. They are
+            :class:`MultiUserChannel` objects with ``users``, and :class:`Tracks` with ``frames``.
+        """
         self.size(split)
         keep_freed_memory()
         members = index if self.users is None else self._members(index, self.users).flatten()
@@ -125,7 +155,7 @@ class ChannelSource(ABC):
         return tracks.window(self.delay_frames), estimates.window(0, self.frames - self.delay_frames)
 
     def snapshots(self) -> Self:
-        """The source of each track's first frame; itself, if it has no tracks."""
+        """Return the source of the first frame of each track, or this source if it has no tracks."""
         if self.frames is None:
             return self
         other = copy(self)
@@ -133,17 +163,26 @@ class ChannelSource(ABC):
         return other
 
     def sized_for(self, system: System) -> Self:
-        """The same source, with matrices of ``system``'s sizes if it makes any."""
+        """Return a copy of the source whose matrices, if it makes any, have the sizes of ``system``.
+
+        Args:
+            system: Gives the array sizes and the subcarriers.
+        """
         other = copy(self)
         other.system = system
         return other
 
     def settings(self) -> list[str]:
-        """The names that :meth:`changed` takes."""
+        """Return the names of the settings that :meth:`changed` takes."""
         return [*vars(self.errors), "block_direct", "users", "weights", "sides", *_TIME, "coupling"]
 
     def changed(self, **changes: Any) -> Self:
-        """The same source, with other arguments of its own or of its model."""
+        """Return a new source with some settings changed.
+
+        Args:
+            **changes: New values for arguments of the source or of its channel model, such as
+                ``block_direct=True``.
+        """
         return type(self)(**self._arguments | changes)
 
     def _coupled(self, users: AnyChannel) -> AnyChannel:
@@ -168,7 +207,7 @@ class ChannelSource(ABC):
 
     @abstractmethod
     def _channels(self, split: str, index: Tensor) -> Drawn:
-        """The users with these numbers: sample after sample, frame after frame, and user after user."""
+        """Return the users with these indices, ordered by sample, then by frame, then by user."""
 
 
 def _check_frames(frames: int | None, delay: int, warmup: int) -> None:
@@ -181,7 +220,7 @@ def _check_frames(frames: int | None, delay: int, warmup: int) -> None:
 
 
 def needs_angles(system: System) -> str | None:
-    """A setting that matrices cannot follow, if the system has one."""
+    """Return the name of a system setting that needs path angles, which matrices lack; or ``None``."""
     if system.irs_pattern is not None:
         return "irs_pattern"
     return "squint" if squints(system) else None

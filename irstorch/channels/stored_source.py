@@ -15,18 +15,25 @@ from .sources import ChannelSource, Drawn, check_split
 
 
 class StoredChannels(ChannelSource):
-    """Given channels, one for each user, split by user. The further split ``"all"`` keeps their order.
+    """Splits given channels into training, validation and test sets.
 
-    Who is in which split depends on the number of users and on ``fractions``, never on the seed, so a
-    later evaluation finds the same test users. Training draws its users with replacement. With ``users``,
-    groups are formed within a split. The groups of a ``MultiUserChannel`` stay whole, and are split instead.
-    So do ``Tracks``. With ``frames``, consecutive samples form the groups, and consecutive groups the tracks.
+    The split depends only on the number of users and on ``fractions``, never on the seed, so a later
+    evaluation finds the same test users. The additional split ``"all"`` holds all users in their stored
+    order. The training split gives its users once in order, and then draws them with replacement.
+
+    With ``users``, groups are formed within a split. The groups of a :class:`MultiUserChannel` and the tracks
+    of :class:`Tracks` are never cut: they are split as whole samples. With ``frames``, consecutive samples
+    form the groups, and consecutive groups form the tracks. The splits then depend on ``frames``, so evaluate
+    with the value that you trained with.
+
+    Config names: ``data=file``, ``data=munich`` and ``data=munich_site``.
 
     Args:
-        fractions: Shares of the users for training, validation and test.
-        options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users``,
-            ``weights``, ``sides``, ``frames``, ``delay_frames``, ``warmup_frames`` and ``coupling``, as for
-            any source.
+        channel: Paths or matrices of single users, groups or tracks, as from :func:`load_channels`.
+        fractions: The fractions of the samples for (training, validation, test), which sum to 1.
+        **options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users``,
+            ``weights``, ``sides``, ``frames``, ``delay_frames``, ``warmup_frames`` and ``coupling``, as in
+            :class:`ChannelSource`.
     """
 
     _track_length = 1  # as stored. A copy from ``snapshots`` keeps it, and draws the first frames alone.
@@ -62,7 +69,14 @@ class StoredChannels(ChannelSource):
         }
 
     def rows(self, split: str) -> Tensor:
-        """The users of a split, as rows of the channel; or its groups, or its tracks."""
+        """Find which stored samples belong to a split.
+
+        Args:
+            split: ``"train"``, ``"validation"``, ``"test"`` or ``"all"``.
+
+        Returns:
+            The ``[N]`` indices of its stored users, groups or tracks, in increasing order.
+        """
         check_split(split, self._rows)
         if len(self._rows[split]) < self._rows_per_sample:
             lack = "none" if self._rows_per_sample == 1 else f"no group of {self.users}"
@@ -74,7 +88,11 @@ class StoredChannels(ChannelSource):
         return len(self.rows(split)) // self._rows_per_sample
 
     def left_over(self, split: str) -> int:
-        """The users of a split who do not fill a last group."""
+        """Return the number of users of a split who do not fill a last group.
+
+        Args:
+            split: ``"train"``, ``"validation"``, ``"test"`` or ``"all"``.
+        """
         return len(self.rows(split)) % self._rows_per_sample
 
     def _members(self, index: Tensor, users: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Endless numbered channels from a statistical model."""
+"""An unlimited source of reproducible channels from a statistical model."""
 
 from typing import Any, Self
 
@@ -37,21 +37,26 @@ _USER_STRIDE = draws.MAX_SAMPLES // 1024  # between the numbers of a group's use
 
 
 class SyntheticChannels(ChannelSource):
-    """Endless channels from a statistical model. The three splits never share a draw.
+    """Generates unlimited, reproducible channels from a statistical channel model.
 
-    A group's first user is the single user of its number, and a larger group adds users to a smaller one.
+    Sample ``i`` of a split is a function of the seed, the split and ``i`` alone. The training, validation and
+    test splits share no random draw. The first user of group ``i``, and the first frame of track ``i``, is
+    the single-user sample ``i``. A larger group adds users to a smaller one.
 
     Args:
-        model: A ``SalehValenzuela``, which is the default, a ``Rician``, a ``Geometry``, a ``TwoHop``, or a
-            ``ChannelModel`` of your own.
-        dtype: The real precision. It does not change which channels are drawn.
-        system: The sizes of matrices. Evaluation and training fill in their own. A model of your own
-            gets ``System()`` until then.
-        correlation: Of a fading model's scattered part, from one frame of a track to the next. Angles,
-            positions and lines of sight stay. In the paper's model, every path's gain fades.
-        options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users``,
-            ``weights``, ``sides``, ``frames``, ``delay_frames``, ``warmup_frames`` and ``coupling``, as for
-            any source.
+        model: A :class:`SalehValenzuela` (the default), :class:`Geometry`, :class:`Rician`, :class:`TwoHop`,
+            :class:`RicianSite`, :class:`FixedSite` or :class:`TR38901`, or your own :class:`ChannelModel`.
+        dtype: The real precision, ``torch.float32`` or ``torch.float64``. It does not change which channels
+            are drawn.
+        system: Gives the sizes of matrices, and the carrier frequency. Evaluation and training pass their
+            own. Until then, your own model gets ``System()``.
+        correlation: The correlation of the fading from one frame of a track to the next, from -1 to 1. The
+            scattered part is the Gauss-Markov process ``z[t] = correlation z[t-1] + sqrt(1 - correlation^2)
+            CN(0, 1)``. Angles, positions and line-of-sight parts stay constant. In :class:`SalehValenzuela`,
+            the gain of every path fades. :class:`Geometry` and :class:`TR38901` take ``speed_mps`` instead.
+        **options: ``seed``, ``gain_error``, ``angle_error_deg``, ``nmse``, ``block_direct``, ``users``,
+            ``weights``, ``sides``, ``frames``, ``delay_frames``, ``warmup_frames`` and ``coupling``, as in
+            :class:`ChannelSource`.
     """
 
     correlation = 0.0  # of a source that was pickled without one
@@ -74,7 +79,7 @@ class SyntheticChannels(ChannelSource):
         has_paths = False if self._panels else has_paths
         if has_paths is None and system is not None:
             has_paths = isinstance(tried_out(self.model, system), Channel)
-        # A user's model shows its kind once there is a system to try it on. Until then, the errors tell.
+        # Without a system to try a user's model on, the type of estimation error tells paths from matrices.
         super().__init__(not options.get("nmse") if has_paths is None else has_paths, **options)
         self.from_paths |= bool(self._panels)
         self._arguments = dict(
@@ -145,7 +150,7 @@ class SyntheticChannels(ChannelSource):
 
 
 def _check_time_axis(model: Any, frames: int | None, correlation: float) -> None:
-    """Refuse or point out a setting of time that would have no effect."""
+    """Raise or warn if a setting for tracks would have no effect."""
     name, moves = type(model).__name__, hasattr(model, "speed_mps")
     if correlation and moves:
         raise ValueError(f"correlation is for fading models; the channels of {name} change by speed_mps")

@@ -32,17 +32,33 @@ Array = tuple[tuple[int, int], Spacing]
 
 @dataclass(frozen=True)
 class TR38901(ChannelModel):
-    """Each of the three links is one drop of the standard's model. It needs the extra ``irstorch[sionna]``.
+    """Draws 3GPP TR 38.901 channels with Sionna. It needs the extra ``irstorch[sionna]``.
 
-    The IRS is a panel of isotropic, vertically polarised elements: a terminal for the TX, and a base station
-    for the users. Path loss and shadowing are included, at ``system.carrier_hz``. Along a track the rays turn
-    by their Doppler shifts, while their angles and powers stay. Sionna sums the rays, so these are matrices.
+    The three links are independent drops of the standard's model, with path loss and shadowing, at
+    ``system.carrier_hz``. Along a track, the phases of the rays follow their Doppler shifts, while their
+    angles and powers stay constant. Config name: ``data=tr38901``.
+
+    - The IRS is a panel of isotropic, vertically polarised elements: a user terminal for the TX, and a base
+      station for the users. So it also reflects rays that arrive from behind.
+    - Sionna sums the rays, so the result is a :class:`DenseChannel`. :class:`Expert`, :class:`MO` and
+      :class:`GMD` need paths, and cannot use it.
+    - Each sample takes its own calls to Sionna. This makes it the same in any batch, but slow. For training,
+      store a data set first, with ``save.channels=true`` or :func:`save_channels`.
 
     Attributes:
-        scenario: ``"umi"`` and ``"uma"`` are urban cells with outdoor users, and ``"inh"`` an open office.
-        line_of_sight: For (tr, ti, ir): true, false, or ``None`` for the standard's probability.
-        tx_position_m, irs_position_m, user_center_m, user_region_m: As in :class:`Geometry`.
-        tx_orientation_deg, irs_orientation_deg, speed_mps, frame_s: Likewise. The users' arrays face +x.
+        scenario: ``"umi"`` (urban microcell) or ``"uma"`` (urban macrocell), both with outdoor users, or
+            ``"inh"`` (indoor open office).
+        line_of_sight: The state of the links (tr, ti, ir): ``True``, ``False``, or ``None`` to draw it with
+            the standard's probability.
+        tx_position_m: (x, y, z) of the TX, in the coordinate frame of :class:`Geometry`.
+        irs_position_m: (x, y, z) of the IRS.
+        user_center_m: (x, y, z) of the centre of the box in which the users are uniformly distributed.
+        user_region_m: The side lengths of that box.
+        tx_orientation_deg: (yaw, pitch, roll) of the TX array.
+        irs_orientation_deg: (yaw, pitch, roll) of the IRS. The users' arrays always face +x.
+        speed_mps: The users' speed, or the (low, high) of a uniform distribution. It needs a source with
+            ``frames``.
+        frame_s: The time from one frame of a track to the next.
     """
 
     scenario: str = "umi"

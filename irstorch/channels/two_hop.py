@@ -16,11 +16,19 @@ from .base import ChannelModel
 
 @dataclass(frozen=True)
 class TwoHop(ChannelModel):
-    """One antenna at each end and no direct link, narrowband.
+    """Draws narrowband Rician channels via the IRS, with one antenna at each end and no direct link.
 
-    Each hop is ``sqrt(K / (K + 1)) g a + sqrt(1 / (K + 1)) n``, with ``g`` and the entries of ``n`` drawn
-    from ``CN(0, 1)``. The IRS response ``a`` has a zenith on ``(0, pi)``, and an azimuth on ``(0, pi / 2)``
-    for the hop from the TX and on ``(-pi / 2, 0)`` for the other.
+    This is the setting of Sohrabi, Jiang, Cui and Yu (IEEE JSAC 2022). The TX-IRS and IRS-RX links are each::
+
+        sqrt(K / (K + 1)) g a + sqrt(1 / (K + 1)) n
+
+    Here ``g`` and the entries of ``n`` are ``CN(0, 1)``, and ``a`` is the IRS array response. Its zenith is
+    uniform on ``(0, pi)``. Its azimuth is uniform on ``(0, pi / 2)`` for the TX-IRS link, and on
+    ``(-pi / 2, 0)`` for the IRS-RX link. There is no path loss. The result is a :class:`DenseChannel`. Config
+    name: ``data=two_hop``, with ``system=two_hop``.
+
+    Attributes:
+        k_factor: The Rician K-factor ``K`` of both links, linear.
     """
 
     k_factor: float = 10.0

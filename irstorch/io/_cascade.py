@@ -1,4 +1,4 @@
-"""From a cascaded channel to two hops that have the same product."""
+"""Factorisation of a cascaded channel into a TX-IRS and an IRS-RX link with the same product."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ..numerics.notices import warn
 
 # A misfit up to this share of a sample's amplitude is rounding. Single precision is ten thousand times finer.
 _ROUNDING = 1e-3
-# Of the misfit that unrelated entries have. A cascade that comes so near to that has another layout.
+# A fraction of the residual of independent entries. A larger residual means that the layout is wrong.
 _MOST_NOISE = 0.6
 
 

@@ -63,7 +63,7 @@ def read_matrices(archive: Archive, options: Options) -> tuple[DenseChannel, int
 
 
 def _sources(archive: Archive, options: Options) -> dict[str, str]:
-    """What the file calls each array that is to be read."""
+    """Return the file's name for each array that is to be read."""
     if options.axes is not None:
         _matrix_axes.check_axes(options.axes)
     if options.elevation:
@@ -80,7 +80,7 @@ def _sources(archive: Archive, options: Options) -> dict[str, str]:
 
 
 def _axes(stored: Mapping[str, Stored], archive: Archive, options: Options) -> tuple[Axes, Sizes]:
-    """What each array's axes count, and the sizes that follow."""
+    """Return the meaning of each array's axes, and the sizes that follow from it."""
     layouts = {name: layout for name, layout in options.layout.items() if name in stored}
     sizes, axes = sizes_of(options.system), {}
     if "H_cascade" in stored and "H_cascade" not in layouts:

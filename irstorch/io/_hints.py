@@ -1,4 +1,4 @@
-"""The settings under which a file's arrays would fit, for the end of an error."""
+"""Suggestions for an error message: the options under which a file's arrays would fit."""
 
 import json
 import math
@@ -18,7 +18,7 @@ _CONJUGATES = (
 
 
 class Candidate(NamedTuple):
-    """One reading: the options ``names`` and ``layout`` that give it."""
+    """One interpretation of a file, as the options ``names`` and ``layout`` that give it."""
 
     names: dict[str, str | None]
     layout: dict[str, str]
@@ -46,7 +46,7 @@ def _lacking_hop(archive: Archive, options: Options) -> str:
 
 
 def _link_shapes(archive: Archive, options: Options) -> dict[str, Shape]:
-    """Of the arrays that may be channels, which a table of whole numbers is not."""
+    """Return the shapes of the arrays that may be channels. Arrays of whole numbers are left out."""
     shapes = {name: shape for name, shape in archive.numeric_shapes().items() if math.prod(shape) > 1}
     if options.system is None or len(shapes) > _MOST_ARRAYS:
         return {}
@@ -116,7 +116,7 @@ def _serves(sizes: Sizes, users: int | None, unusual: bool) -> bool:
 
 
 def _flow(mapping: Mapping[str, str | None]) -> str:
-    """As Hydra reads a dict."""
+    """Format a dict in Hydra's command-line syntax."""
 
     def word(value: str | None) -> str:
         return "null" if value is None else value if value.replace(".", "_").isidentifier() else f'"{value}"'

@@ -66,7 +66,7 @@ def _struct_fields(name: str, load: Callable[[], np.ndarray]) -> Iterator[Entry]
 def _cell_array(name: str, load: Callable[[], np.ndarray]) -> Iterator[Entry]:
     try:
         yield _loaded(name, load())
-    except (TypeError, ValueError):  # SciPy stumbles over a string or a table in a cell
+    except (TypeError, ValueError):  # SciPy fails on a string or a table in a cell
         return
 
 

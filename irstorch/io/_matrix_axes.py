@@ -13,7 +13,7 @@ from ._layouts import OWN_AXES, Sizes
 
 LEGEND = "(n samples, u users, k subcarriers, r rows, c columns, z real and imaginary)"
 SIDES = {"H_tr": ("Nr", "Nt"), "H_ti": ("M", "Nt"), "H_ir": ("Nr", "M")}
-# Orders that are taken to the letter, before any axis is assumed to be left out or spare.
+# Orders that must match exactly. They are tried before any axis is assumed to be left out or spare.
 _PLAIN = ("nkrc", "nrc", "rckn", "rcn", "nrck", "rc")
 _PLAIN_SINGLE_SAMPLE = ("krc", "rck")
 _ONE_USER = ("nkrc", "rckn", "nrck")
@@ -54,7 +54,7 @@ def check_axes(axes: object) -> None:
 def readings(
     stored: Mapping[str, Stored], known: Sizes, axes: str | None, users: int | None
 ) -> list[Reading]:
-    """The readings of the simplest kind that fits at all. More than one is an ambiguity."""
+    """Return the simplest interpretations of the axes that fit. More than one means that it is ambiguous."""
     system = "Nt" in known
     # Without a system, a single extra axis counts samples.
     plain = (axes,) if axes else _PLAIN + (_PLAIN_SINGLE_SAMPLE if system else ())

@@ -18,7 +18,7 @@ BARE = ""
 
 
 def zip_entries(stream: BinaryIO, stack: ExitStack) -> Iterator[Entry]:
-    """Of an ``.npz`` file, or of a ``.pt`` file, which is a zip file too."""
+    """List the variables of an ``.npz`` file, or of a ``.pt`` file, which is a zip file too."""
     archive = stack.enter_context(zipfile.ZipFile(stream))
     if any(name.endswith("/data.pkl") for name in archive.namelist()):
         yield from torch_entries(stream, stack)

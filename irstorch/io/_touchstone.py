@@ -56,7 +56,7 @@ def read_network(file: Path) -> tuple[np.ndarray, np.ndarray]:
         stream = io.StringIO(decode(file, "cp1252"))
         stream.name = file.name.lower()  # its suffix tells the number of ports
         frequencies, matrices = Touchstone(stream).get_sparameter_arrays()
-    except Exception as error:  # the parser has its own assortment for damaged input
+    except Exception as error:  # the parser raises many exception types for damaged input
         raise ValueError(f"{file} cannot be read as a Touchstone file: {error}") from error
     if not len(frequencies):
         raise ValueError(f"{file} holds no data")

@@ -66,7 +66,7 @@ class Archive:
         return np.iscomplexobj(array) or not np.array_equal(array, array.round())
 
     def missing(self, name: str, *others: str) -> str:
-        """The complaint that there are no such arrays, with all that there is."""
+        """Return the error message for missing arrays, which lists all arrays of the file."""
         held = (f"{e.name} {'(not numbers)' if e.problem else list(e.shape)}" for e in self._everything)
         more = f", and so is {' and '.join(others)}" * bool(others)
         return f"the array {name} is missing{more}; the file holds: {', '.join(held) or 'nothing'}"
@@ -98,7 +98,7 @@ class Archive:
             )
 
     def warn_of_twins(self, names: Iterable[str]) -> None:
-        """Say so where an array that nobody named has a twin in another letter case."""
+        """Warn if an array that the user did not name also exists in another letter case."""
         for name in names:
             twins = {entry.name for entry in self._top if entry.name.lower() == name.lower()}
             if name in twins and len(twins) > 1:
@@ -219,5 +219,5 @@ def _decoding(failure: str) -> Iterator[None]:
             yield
     except PermissionError as error:
         raise ValueError(f"{failure}: {error}") from error
-    except Exception as error:  # each parser has its own assortment for damaged input
+    except Exception as error:  # each parser raises other exception types for damaged input
         raise ValueError(f"{failure}: the file is truncated or damaged ({error})") from error

@@ -34,12 +34,20 @@ FORMAT_VERSION = 5
 
 
 def munich_path() -> Path:
-    """The path file of 400 users ray-traced in Munich. The scene is (c) OpenStreetMap contributors, ODbL."""
+    """Return the path of the bundled channel file with 400 ray-traced users in Munich.
+
+    Read it with :func:`load_channels`. Config name: ``data=munich``. The IRS adds little to the direct link
+    at this site, so block that link to study the surface. The scene is (c) OpenStreetMap contributors, ODbL.
+    """
     return Path(__file__).parent.parent / "data" / "munich.npz"
 
 
 def munich_site_path() -> Path:
-    """The path file of 5,000 users of the same site, enough to train on. The same credit applies."""
+    """Return the path of the bundled channel file with 5,000 ray-traced users in Munich, for training.
+
+    It is the same site as in :func:`munich_path`. Read it with :func:`load_channels`. Config name:
+    ``data=munich_site``. The scene is (c) OpenStreetMap contributors, ODbL.
+    """
     return munich_path().with_name("munich_site.npz")
 
 
@@ -74,39 +82,64 @@ def load_channels(
     conjugate: Sequence[str] = (),
     frames: int | None = None,
 ) -> Any:
-    """Read paths, or the matrices ``H_tr``, ``H_ti`` and ``H_ir``, from a file or from a folder of files.
+    """Read channels, as paths or as matrices, from a file or from a folder of files.
 
-    It takes ``.npz``, ``.npy``, ``.mat`` and ``.pt``. ``H_cascade`` may stand for ``H_ti`` and ``H_ir``, and
-    ``H_ii`` makes the result a ``CoupledChannel``. A file that holds both paths and matrices gives its paths.
-    A link stored once comes back as a view shared by all samples.
-    The arrays ``weights`` and ``sides`` are those of :func:`irstorch.group_users`.
+    Paths are the ``[samples, paths]`` arrays ``tr_gain``, ``tr_aod_az``, ``tr_aod_zen``, ``tr_aoa_az``,
+    ``tr_aoa_zen`` and ``tr_delay``, and the same for ``ti`` and ``ir``. Matrices are ``H_tr`` (``Nr x Nt``),
+    ``H_ti`` (``M x Nt``) and ``H_ir`` (``Nr x M``). A file that holds both gives its paths. Other variables
+    are ignored, and no object is unpickled. Config name: ``data=file``.
+
+    - ``H_cascade`` may replace ``H_ti`` and ``H_ir``. It is factorised into two links with that product. A
+      noisy one gets the nearest product, with a warning; one that is far from any product is an error.
+    - ``H_ii`` makes the result a :class:`CoupledChannel`.
+    - The arrays ``weights`` and ``sides`` are those of :func:`group_users`.
+    - A link that is stored once comes back as a view that all samples share.
+    - A file without a direct link loads as blocked, with a warning. If another of its arrays could be that
+      link, ``names`` must decide.
+    - If the names or axes do not fit, the error lists the file's arrays, and the options under which their
+      shapes fit. Shapes reveal neither a conjugate nor the transpose of a square matrix, so check these
+      yourself.
+    - The file is read whole. It may hold up to 100,000,000 samples, and 4,096 paths in a link. One that
+      cannot fit in memory is refused before any data is read.
+
+    For paths from a ray tracer, use :func:`from_sionna` or :func:`from_deepmimo`, because ray tracers use
+    another convention for the angles of departure.
 
     Args:
-        dtype: The real precision; gains get the matching complex type.
-        system: If given, the file is checked against it, and its sizes tell the matrices' axes apart.
-        degrees: The file's angles are in degrees.
-        axes: The order of the matrices' axes, from ``n`` (sample), ``u`` (user), ``k`` (subcarrier), ``r``
-            (row), ``c`` (column) and ``z`` (real and imaginary part). It is needed only where their sizes
-            leave the order open. Path arrays are ``"nl"`` (sample, path) unless this is ``"ln"``.
-        names: The file's own names for irstorch's. A dot enters a struct, an index as in
-            ``"joint[:12]"`` picks a part, and ``None`` is an absent link.
-        hermitian: The matrices that are stored as conjugate transposes.
-        elevation: The ``*_zen`` angles are measured from the horizon.
-        users: Return groups of this size: consecutive samples, or the first so many of each stored group.
-        layout: Each matrix's own axes, as ``{"H_ti": "ntm"}``, from ``n``, ``u``, ``k``, ``t`` (TX antenna),
-            ``r`` (RX antenna), ``m`` (element), ``s`` (``H_ii``'s sending element) and ``z``. An axis that is
-            left out has length one, or is shared. Nothing is conjugated.
-        conjugate: The arrays that are stored conjugated.
-        frames: Return tracks of this length: consecutive samples or groups, or the first so many frames of
-            each stored track.
+        path: An ``.npz``, ``.npy``, ``.pt`` or ``.mat`` file (v5 to v7.3; in Octave, save with ``-v7``), or a
+            folder of them. In a folder, an unnamed array takes the name of its file. So does a variable whose
+            name several files use, as ``FILE``, or as ``FILE.NAME`` if the file has more variables.
+        dtype: The real precision, ``torch.float32`` or ``torch.float64``. Gains get the matching complex
+            type.
+        system: If given, the file is checked against it, and its sizes identify the axes of the matrices.
+        degrees: The file's angles are in degrees, and not in radians.
+        axes: The order of the axes of all matrices without a ``layout``, such as ``"rckn"``. The letters are
+            ``n`` (sample), ``u`` (user), ``k`` (subcarrier), ``r`` (row), ``c`` (column) and ``z`` (real and
+            imaginary part). It is needed only if the sizes leave the order ambiguous. Path arrays are
+            ``"nl"`` (sample, path) or ``"ln"``; with a user axis, ``"nul"``, ``"lun"``, ``"unl"`` or
+            ``"lnu"``.
+        names: Maps irstorch's array names to the file's, as ``{"H_tr": "chan.Hd", "H_ti": "G"}``. A dot
+            selects a field of a struct, a NumPy index as in ``"joint[:12]"`` selects a part, and ``None``
+            marks an absent link. An exact match has priority over one in another letter case.
+        hermitian: The matrices without a ``layout`` that are stored as conjugate transposes, as ``["H_ir"]``.
+        elevation: The ``*_zen`` angles are measured from the horizon, and not from the vertical axis.
+        users: Return groups of this size: consecutive samples, or the first users of each stored group.
+        layout: The axes of single matrices, as ``{"H_ti": "ntm"}``. The letters are ``n``, ``u``, ``k``,
+            ``t`` (TX antenna), ``r`` (RX antenna), ``m`` (IRS element), ``s`` (sending element of ``H_ii``)
+            and ``z``. An axis that is left out has length one, or is shared. A layout conjugates nothing.
+        conjugate: The matrices or path gains that are stored conjugated, as ``["H_ir"]``.
+        frames: Return tracks of this length: consecutive samples or groups, or the first frames of each
+            stored track.
 
     Returns:
-        A ``Channel`` or a ``DenseChannel``; with ``users``, or with a users axis, a ``MultiUserChannel``;
-        and with ``frames``, or from a file of tracks, ``Tracks`` of those.
+        A :class:`Channel` or a :class:`DenseChannel` on the CPU. With ``users`` or a user axis, a
+        :class:`MultiUserChannel`. With ``frames`` or a file of tracks, :class:`Tracks` of those.
 
     Raises:
         FileNotFoundError: There is no such file.
-        ValueError: The content cannot be used; the message names the array and the cause.
+        ValueError: The content cannot be used, and the message names the array and the cause. Examples are a
+            missing array, shapes that disagree, a NaN in a path that is not padding, angles that look like
+            degrees, gains that look like dB, a delay above 1 ms, and a truncated file.
     """
     options = Options(dtype, system, degrees, axes, names, hermitian, elevation, users, layout, conjugate)
     everyone, stored, weights, length = _read(path, options)
@@ -120,7 +153,7 @@ def load_channels(
 
 
 def read_channels(path: PathLike, dtype: torch.dtype, system: System | None, **options: Any) -> Contents:
-    """:func:`load_channels`, before any groups are formed."""
+    """Read a file as :func:`load_channels` does, but do not form groups."""
     return _read(path, Options(dtype, system, **options))
 
 
@@ -189,7 +222,16 @@ def _holds_paths(archive: Archive, options: Options) -> bool:
 
 
 def save_channels(channel: Channels | Tracks, path: PathLike) -> None:
-    """Write ``channel`` as ``.npz`` or ``.mat``, by suffix. What could not be read back is refused."""
+    """Write channels to a file that :func:`load_channels` reads.
+
+    The file gets the lowest ``format_version`` that can hold its content. A channel that could not be read
+    back, such as one with a NaN, raises a ``ValueError``.
+
+    Args:
+        channel: Paths or matrices of single users, groups or tracks. The weights and sides of the users and
+            the length of the tracks are stored too.
+        path: The file to write. Its suffix, ``.npz`` or ``.mat``, selects the format.
+    """
     arrays: dict[str, np.ndarray | int] = {}
     users, version = users_of(channel), 1
     if isinstance(channel, Tracks):

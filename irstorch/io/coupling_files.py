@@ -7,14 +7,20 @@ from .disk import PathLike, existing_file
 
 
 def load_coupling(path: PathLike, structural: bool = False, reference_ohm: float = 50.0) -> Coupling:
-    """Read the coupling of a surface whose ports are in the order of its elements.
+    """Read the mutual coupling of an IRS from a scattering matrix or an impedance matrix in a file.
+
+    The ports must be in the order of the IRS elements. Config name: ``data.coupling=PATH``.
 
     Args:
-        path: A Touchstone file with a port for each element; or an ``.npz``, ``.mat`` or ``.pt`` file with
-            the array ``S`` or ``Z``, as ``[M, M]``, or as ``[F, M, M]`` or ``[M, M, F]`` beside
+        path: A Touchstone file of up to 100 MB with a port for each element, which needs the extra
+            ``irstorch[touchstone]``. Or an ``.npz``, ``.mat`` or ``.pt`` file with either the array ``S`` or
+            the array ``Z`` (ohms). That is ``[M, M]``, or ``[F, M, M]`` or ``[M, M, F]`` with
             ``frequencies_hz``.
-        structural: As in :class:`irstorch.Coupling`.
-        reference_ohm: For the array ``Z``. A Touchstone file states its own.
+        structural: Add the structural reflection to the direct link, as in :class:`Coupling`.
+        reference_ohm: The reference impedance for the array ``Z``. A Touchstone file states its own.
+
+    Returns:
+        The :class:`Coupling`, for ``coupling(channel, system)`` or for ``coupling=`` of a channel source.
     """
     if is_touchstone(path):
         frequencies, scattering = read_network(existing_file(path, "Touchstone file"))

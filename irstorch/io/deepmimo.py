@@ -26,23 +26,35 @@ def from_deepmimo(
     spacing: float = 0.5,
     dtype: torch.dtype = torch.float32,
 ) -> Channel:
-    """Turn three DeepMIMO datasets into a ``Channel`` with isotropic elements.
+    """Convert three DeepMIMO datasets into a :class:`Channel` with isotropic elements.
 
-    DeepMIMO's antenna ``v * horizontal + h`` is irstorch's ``h * vertical + v``, and DeepMIMO divides its
-    OFDM matrices by the root of the subcarrier count. Otherwise the matrices equal those at DeepMIMO's
-    default time of zero, where Doppler shifts have no effect, or a warning names the channel parameter under
-    which they do not.
+    It converts the angle convention, the array orientations and the padding. DeepMIMO is not a dependency;
+    the conversion is checked with DeepMIMO 4.0.5. The matrices equal DeepMIMO's at its default time of zero,
+    where Doppler shifts have no effect, with these differences:
+
+    - DeepMIMO's antenna ``v * n_h + h`` is irstorch's ``h * n_v + v``.
+    - DeepMIMO divides its OFDM matrices by ``sqrt(K)``, and irstorch does not.
+    - A warning names any channel parameter that changes DeepMIMO's matrices: another element spacing, a
+      radiation pattern, a path limit, a delay cut-off or a receive filter.
 
     Args:
-        tr, ti, ir: Each a ``Dataset`` of one transmitter, or a mapping with its ``[users, paths]`` arrays
-            ``power`` (dBW), ``phase``, ``aod_az``, ``aod_el``, ``aoa_az``, ``aoa_el`` (degrees) and
-            ``delay``. ``ti`` may have one receiver, which then serves all users.
-        tx_rotation_deg, irs_rotation_deg, rx_rotation_deg: Degrees about x, y and z, or three for each
-            user. By default, those in the datasets' channel parameters, or else none.
-        irs_front_only: Drop paths that meet the IRS from behind.
-        max_paths: Keep only this many of each link's strongest paths.
-        spacing: That of the ``System`` to be used, in wavelengths. It only decides whether to warn.
-        dtype: The real precision.
+        tr: The paths from the TX to the users, as a ``Dataset`` of one transmitter. Or a mapping with its
+            ``[users, paths]`` arrays ``power`` (dBW), ``delay`` (seconds), and ``phase``, ``aod_az``,
+            ``aod_el``, ``aoa_az`` and ``aoa_el`` (degrees).
+        ti: The paths from the TX to the IRS, in the same form. With one receiver, all users share them.
+        ir: The paths from the IRS to the users, in the same form.
+        tx_rotation_deg: The rotation of the TX array about x, y and z, as ``[3]`` or ``[users, 3]``. The
+            default is that in the datasets' channel parameters, or else no rotation.
+        irs_rotation_deg: The rotation of the IRS, in the same form.
+        rx_rotation_deg: The rotation of the users' arrays, in the same form.
+        irs_front_only: Drop the paths that meet the IRS from behind.
+        max_paths: Keep only this many of the strongest paths of each link, at most 4,096.
+        spacing: The element spacing of the :class:`System` that you will use, in wavelengths. It only decides
+            whether to warn.
+        dtype: The real precision, ``torch.float32`` or ``torch.float64``.
+
+    Returns:
+        A :class:`Channel` with one sample for each user, and the strongest paths first.
     """
     tr, ti, ir = datasets = [_single(name, data) for name, data in zip(LINKS, (tr, ti, ir), strict=True)]
     links = [_arrays(name, dataset) for name, dataset in zip(LINKS, datasets, strict=True)]

@@ -1,4 +1,4 @@
-"""Design files: what to set the hardware to."""
+"""Design files, which hold the IRS coefficients, precoders and combiners with their system."""
 
 import json
 import math
@@ -37,11 +37,17 @@ _FIELDS = [field.name for field in fields(System) if field.name not in ("surface
 
 
 def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor | None = None) -> None:
-    """Write designs, their system and optionally their ``[B]`` rates as ``.npz`` or ``.mat``, by suffix.
+    """Write a batch of designs and their system to a file that :func:`load_designs` reads.
 
-    On few-bit hardware the file also holds integer codes: a phase is ``2 pi code / 2**bits``, and the
-    code -1 marks an IRS that is switched off. For a ``Tabulated`` surface, ``irs_state`` holds the states'
-    numbers.
+    With quantised phases the file also holds the integer arrays ``irs_code``, ``analog_precoder_code`` and
+    ``analog_combiner_code``. A phase is ``2 pi code / 2**bits``, and the code -1 marks an IRS that is
+    switched off. For a :class:`Tabulated` surface, ``irs_state`` holds the state numbers.
+
+    Args:
+        design: A :class:`Design` or a :class:`MultiUserDesign` of ``B`` samples.
+        system: The system for which they were made.
+        path: The file to write. Its suffix, ``.npz`` or ``.mat``, selects the format.
+        rate: Optional ``[B]`` rates in bit/s/Hz, which are stored as the array ``rate``.
     """
     users = design.analog_combiner.shape[1] if isinstance(design, MultiUserDesign) else None
     check_shapes(design, system, len(design.irs), users)
@@ -75,10 +81,16 @@ def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor
 def load_designs(
     path: PathLike, dtype: torch.dtype = torch.float32, surface: Surface | None = None
 ) -> tuple[Any, System]:
-    """The designs and the system in a file from :func:`save_designs`, at the real precision ``dtype``.
+    """Read the designs and their system from a file that :func:`save_designs` wrote.
 
     Args:
-        surface: Your own surface, if the designs were made for one. A file never causes an import.
+        path: The ``.npz`` or ``.mat`` file.
+        dtype: The real precision, ``torch.float32`` or ``torch.float64``.
+        surface: An instance of your own surface class, if the designs were made for one. It is needed because
+            a file never causes an import.
+
+    Returns:
+        The pair ``(design, system)``, with a :class:`Design` or a :class:`MultiUserDesign` on the CPU.
     """
     with open_archive(path, "design file") as archive:
         archive.check_version(FORMAT_VERSION)

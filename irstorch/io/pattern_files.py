@@ -1,4 +1,4 @@
-"""Patterns of a few-bit surface in files, as testbeds log them and boards take them."""
+"""Files of quantised IRS patterns, as testbeds log them and as IRS boards take them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -36,17 +36,30 @@ def load_patterns(
     names: Mapping[str, str] | None = None,
     where: Mapping[str, object] | None = None,
 ) -> Patterns:
-    """Read patterns as hex digits, bits or state numbers, from a table of text or from a file of arrays.
+    """Read quantised IRS patterns, and the received powers measured with them, from a log file.
 
-    They run row by row, from the top left as seen from the front. State ``k`` has the phase ``2 pi k /
-    2**irs_bits``, or is that row of a ``Tabulated`` surface.
+    A pattern is hex digits, bits or state numbers. It runs row by row from the top left, seen from the front,
+    and that element has the highest bit. State ``k`` has the phase ``2 pi k / 2**irs_bits``, or is row ``k``
+    of a :class:`Tabulated` surface. Pass the result to :func:`fit_channel`.
+
+    Powers are in dBm, unless the heading or the cell names another unit. Other columns are ignored, but one
+    that looks like a setting, such as an angle, gets a warning. A pattern that a spreadsheet has turned into
+    a number raises an error that names its row.
 
     Args:
-        board: The columns and rows of the hardware, if blocks of its elements switch together and count as
-            one element of ``system``.
-        names: The file's own headings, or arrays, as ``{"pattern": "cfg", "power_dbm": "S21"}``. The second
-            key may give another unit, as ``"power_uw"``, or leave it to the heading, as ``"power"``.
-        where: Keep only the rows of a table with these values, as ``{"angle": 30}``.
+        path: A text table of up to 100 MB, such as a CSV file; or an ``.npz``, ``.npy``, ``.mat`` or ``.pt``
+            file of state numbers.
+        system: Gives the IRS size and its states. It needs ``irs_bits`` or a :class:`Tabulated` surface.
+        board: The (columns, rows) of the hardware, if blocks of its elements switch together and count as one
+            element of ``system``. Each must be a multiple of that side of ``system.irs``.
+        names: The file's own headings or array names, as ``{"pattern": "cfg", "power_dbm": "S21"}``. The
+            second key may give another unit, as ``"power_uw"``, or leave the unit to the heading, as
+            ``"power"``.
+        where: Keep only the rows of a table that have these values, as ``{"angle": 30}``.
+
+    Returns:
+        The named tuple ``(irs, power_dbm)`` of the ``[N, M]`` reflection coefficients and the ``[N]`` powers
+        in dBm. ``power_dbm`` is ``None`` if the file has no powers.
     """
     file, states, owners = existing_file(path, "file of patterns"), _states(system), _owners(system, board)
     if not isinstance(where, Mapping | None):
@@ -71,10 +84,19 @@ def save_patterns(
     form: str = "hex",
     board: Sequence[int] | None = None,
 ) -> None:
-    """Write a design's IRS, or ``[N, M]`` coefficients, as :func:`load_patterns` reads them.
+    """Write quantised IRS patterns to a text table that :func:`load_patterns` reads.
+
+    The table has one row for each pattern, and its columns are separated by semicolons.
 
     Args:
-        form: ``"hex"``, ``"bits"`` or ``"states"``.
+        design: A design, whose ``irs`` is written, or ``[N, M]`` reflection coefficients. Each coefficient
+            must be a state of the surface.
+        system: Gives the IRS size and its states. It needs ``irs_bits`` or a :class:`Tabulated` surface.
+        path: The file to write.
+        form: ``"hex"``, ``"bits"`` or ``"states"``. A spreadsheet may turn bits into a number, but leaves the
+            other two forms unchanged.
+        board: The (columns, rows) of the hardware, if blocks of its elements switch together and count as one
+            element of ``system``.
     """
     check_patterns(system, form, board)
     irs, states = (design if isinstance(design, Tensor) else design.irs).detach().cpu(), _states(system)

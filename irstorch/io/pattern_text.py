@@ -9,7 +9,7 @@ import numpy as np
 from .text_tables import shown
 
 FORMS = ("hex", "bits", "states")
-_SPREADSHEET_DIGITS = 15  # that it keeps of a number
+_SPREADSHEET_DIGITS = 15  # the digits of a number that a spreadsheet keeps
 _BETWEEN = re.compile(r"[\s,;]+")
 _ROUNDED = re.compile(r"\d[.,]?\d*e[+-]\d+|\d[.,]\d+e\d+|\d+[.,]0+|\d{1,3}([.,]\d{3})+")
 _ADVICE = "import that column as text, or begin each pattern with 0x"

@@ -26,22 +26,36 @@ def from_sionna(
     max_paths: int | None = None,
     dtype: torch.dtype = torch.float32,
 ) -> Channel:
-    """Turn three traces into a ``Channel`` whose matrices equal Sionna's, in Sionna's antenna order.
+    """Convert three Sionna RT traces into a :class:`Channel` whose matrices equal Sionna's.
 
-    Sionna's OFDM band is centred on the carrier, and irstorch's starts there. So subcarrier ``k`` here is
-    Sionna's ``cfr`` at the offset ``k * bandwidth_hz / K``, and not its own ``k``-th subcarrier.
+    It converts the angle convention, the array orientations, the padding and the carrier phase. Sionna RT is
+    not a dependency; the conversion is checked with Sionna RT 2.2.0.
+
+    - The antennas keep Sionna's order, with row 0 at the top.
+    - Sionna's phase reference is the centre of an array. So convert again for another array size, element
+      spacing or ``squint``.
+    - Sionna's OFDM band is centred on the carrier, and irstorch's starts there. So subcarrier ``k`` here is
+      Sionna's ``cfr`` at the offset ``k * bandwidth_hz / K``, and not Sionna's subcarrier ``k``.
 
     Args:
-        tr, ti, ir: Each a ``sionna.rt.Paths`` from one transmitter, traced with single antennas of one
-            polarisation; or a mapping of ``[users, paths]`` arrays ``gain`` (with the carrier phase),
-            ``aod_az``, ``aod_zen``, ``aoa_az``, ``aoa_zen`` and ``delay`` in Sionna's convention.
-            ``ti`` may have one receiver, which then serves all users.
-        system: Its arrays are centred on the traced points, as Sionna's ``PlanarArray`` is.
-        tx_orientation, irs_orientation, rx_orientation: The Sionna device, or its (alpha, beta, gamma)
-            in radians; or one of either for each user. Paths do not record these, so they are required.
-        irs_front_only: Drop paths that meet the IRS from behind.
-        max_paths: Keep only this many of each link's strongest paths.
-        dtype: The real precision.
+        tr: The paths from the TX to the users, as ``sionna.rt.Paths`` from one transmitter, traced with 1 x 1
+            arrays of one polarisation. Or a mapping of the ``[users, paths]`` arrays ``gain`` (with the
+            carrier phase), ``aod_az``, ``aod_zen``, ``aoa_az``, ``aoa_zen`` (radians) and ``delay``
+            (seconds), in Sionna's convention.
+        ti: The paths from the TX to the IRS, in the same form. With one receiver, all users share them.
+        ir: The paths from the IRS to the users, in the same form.
+        system: Gives the arrays, which are centred on the traced points, as Sionna's ``PlanarArray`` is.
+        tx_orientation: The Sionna device of the TX, or its (alpha, beta, gamma) in radians, also as a Mitsuba
+            point; or one of these for each user. It is required because paths do not record it. Values that
+            look like degrees get a warning.
+        irs_orientation: The orientation of the IRS, in the same form.
+        rx_orientation: The orientation of the users' arrays, in the same form.
+        irs_front_only: Drop the paths that meet the IRS from behind.
+        max_paths: Keep only this many of the strongest paths of each link, at most 4,096.
+        dtype: The real precision, ``torch.float32`` or ``torch.float64``.
+
+    Returns:
+        A :class:`Channel` with one sample for each user, and the strongest paths first.
     """
     panels = []
     for name, orientation, (columns, rows), (across, up) in (

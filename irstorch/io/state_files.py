@@ -12,21 +12,26 @@ from .text_tables import checked_names
 
 
 def load_states(path: PathLike | Sequence[PathLike], *, names: Mapping[str, str] | None = None) -> Tabulated:
-    """A :class:`Tabulated` surface from a table, from a file of arrays, or from Touchstone files.
+    """Read the measured reflection coefficients of an IRS element's states from a file.
 
     A table has a row for each state and frequency. Its columns are ``real`` and ``imag``, or ``amplitude``
-    (or ``amplitude_db``) and ``phase_deg`` (or ``phase_rad``); for several frequencies, also ``state`` and
-    ``frequency_hz`` (or ``frequency_mhz``, ``frequency_ghz``). Usual headings for these, such as a field
-    solver's, serve too. Numbered states are put in the order of their numbers.
+    (or ``amplitude_db``) and ``phase_deg`` (or ``phase_rad``). For several frequencies it also has ``state``
+    and ``frequency_hz`` (or ``frequency_mhz`` or ``frequency_ghz``). Other common headings, such as those of
+    a field solver, are recognised too. Numbered states are sorted by their numbers.
 
-    An ``.npz``, ``.mat``, ``.npy`` or ``.pt`` file holds ``states``, as ``[S]`` or ``[S, F]``, and with the
-    latter ``frequencies_hz``.
+    An ``.npz``, ``.mat``, ``.npy`` or ``.pt`` file holds the array ``states`` as ``[S]``, or as ``[S, F]``
+    with ``frequencies_hz``. Config name: ``surface=tabulated surface.path=FILE``.
 
     Args:
-        path: A file. For Touchstone, which needs the extra ``touchstone``, there is one file for each state:
-            give their folder, where they go by the numbers in their names, or a list in your own order.
-        names: The file's own headings or arrays for the above, as ``{"phase_deg": "arg", "state": "bias"}``.
-            For Touchstone, the parameter that holds the states, as ``{"states": "S21"}``.
+        path: A text table, a file of arrays, or Touchstone files. Touchstone needs the extra
+            ``irstorch[touchstone]``, and one file for each state: give their folder, where they are sorted by
+            the numbers in their names, or a list in your own order. A table or a Touchstone file may have up
+            to 100 MB.
+        names: The file's own headings or array names, as ``{"phase_deg": "arg", "state": "bias"}``. For
+            Touchstone, the parameter that holds the states, as ``{"states": "S21"}``; the default is S11.
+
+    Returns:
+        A :class:`Tabulated` surface with these ``S`` states, at most 1,024.
     """
     if is_touchstone(path):
         named = checked_names(names, "states".__eq__, "{'states': 'S11'}")

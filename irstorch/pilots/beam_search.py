@@ -1,4 +1,4 @@
-"""Searches that compare the powers of beams, and so find beams and no channel."""
+"""Beam training: searches that compare the received powers of beams, without estimating the channel."""
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from .path_recovery import with_all_outputs
 def received_powers(
     history: ProbeHistory, irs: Tensor, rx_beams: Tensor, tx_beams: Tensor | None = None
 ) -> Tensor:
-    """Spend a slot, for the ``[B, R]`` powers in units of the noise, as a mean over the subcarriers.
+    """Measure one slot, and return the ``[B, R]`` powers over the noise power, averaged over subcarriers.
 
     Args:
         irs: ``[B, M]`` phases.
@@ -27,7 +27,7 @@ def received_powers(
 
 
 def design_from_beams(history: ProbeHistory, irs: Tensor, tx_beams: Tensor, rx_beams: Tensor) -> Design:
-    """The nearest design that the hardware has.
+    """Return the feasible design that is nearest to these beams.
 
     Args:
         irs: ``[B, M]`` phases.

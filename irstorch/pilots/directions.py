@@ -84,7 +84,7 @@ class Sector(NamedTuple):
         return wide_beam(self.shape, self.center if center is None else center, widths)
 
     def halvings(self, oversampling: int = 1) -> int:
-        """How many more take it down to this share of a beamwidth."""
+        """Return how many more halvings reduce the sector to this fraction of a beamwidth."""
         sides = zip(self.shape, self.counts, strict=True)
         return sum(max(0, math.ceil(math.log2(oversampling * n / count))) for n, count in sides if n > 1)
 

@@ -1,4 +1,4 @@
-"""Whether a link keeps its phase reference, as it claims: send a strong probe again, and compare.
+"""A test for phase drift on a link that claims to be coherent: repeat a strong probe, and compare.
 
 With ``c = y1^H y2`` of the two results, twice ``|c| - Re(c)`` is chi-squared with one degree of freedom on a
 coherent link, and grows as ``|c|`` times the squared phase rotation on any other.
@@ -10,11 +10,11 @@ from torch import Tensor
 from ..numerics import linalg
 from ..numerics.notices import warn
 
-_SLOTS_FOR_ONE_REPEAT = 6  # the least budget. Only a user with a high SNR pays for it.
+_SLOTS_FOR_ONE_REPEAT = 6  # the fewest slots. Only a user with a high SNR spends a slot on the test.
 _SLOTS_FOR_TWO_REPEATS = 16
 _LEAST_SNR = 16.0  # energy above the noise's; the rotation is then known to 14 degrees
 _HARMLESS = 0.003  # in squared radians. A rotation of a few degrees is no drift, at any SNR.
-_THRESHOLD = 4.0  # one coherent sample in 200 passes this, and loses little by it
+_THRESHOLD = 4.0  # a false alarm rate of 1 in 200, and a false alarm costs little
 
 
 class DriftCheck:
@@ -50,7 +50,7 @@ class DriftCheck:
         self._score, self._count = self._score + score.sum(), self._count + repeated.sum()
 
     def report(self) -> None:
-        """Warn if the batch's scores lie far above the half that each has by chance."""
+        """Warn if the batch's test statistics lie far above 1/2, their mean on a coherent link."""
         if not self._score.is_meta and self._score > 0.6 * self._count + 4 * self._count.sqrt() + 7:
             warn(
                 "this link claims to be coherent, but a repeated probe came back with another phase. The "

@@ -1,4 +1,4 @@
-"""A last slot that measures the chosen beams themselves, and the baseband that follows from it.
+"""Estimation of the effective channel in a last slot, and the baseband design that follows from it.
 
 Estimates of a few paths miss whatever lies some 15 dB below the strongest. At high SNR that still carries
 streams, and one slot shows all of it that the beams can reach.
@@ -17,7 +17,7 @@ _LEAST_INNOVATION = 0.05  # of the noise's power: the prediction is never taken 
 
 
 def slots_to_keep(history: ProbeHistory, fewest: int = _FEWEST_SLOTS) -> int:
-    """One, unless there is a single stream, the feedback is power, or the search needs every slot."""
+    """Return 1, or 0 if there is a single stream, the feedback is power, or the search needs every slot."""
     return int(history.system.streams > 1 and history.feedback != "power" and history.slots >= fewest)
 
 

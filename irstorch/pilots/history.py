@@ -25,19 +25,19 @@ class ProbeHistory(PilotReceiver):
     """The probes of a search for paths. If the TX does not know where the IRS is, the first slots find it.
 
     Args:
-        expected: The TX-IRS paths that a model has learned, in the form of ``ti``. They stand in where the
+        expected: The TX-IRS paths that a model has learned, in the form of ``ti``. They are used if the
             link has none.
-        check_drift: Check that a coherent link is so, with a slot or two.
+        check_drift: Use one or two slots to test a coherent link for phase drift.
         verify: On a long budget, check the expected paths by a search. A direct link would mislead that.
 
     Attributes:
         other_site: ``[B]``, true where the TX-IRS link has turned out not to be the expected one.
         unverified: The expected one is used unchecked.
         ti: The TX-IRS paths under ``plain``, a copy of the system with a spacing of one wavelength. Where the
-            link has none, one path of gain one stands in, and the unknown hop takes up the difference.
+            link has none, one path of gain one is assumed, and the unknown hop absorbs the difference.
         feed: ``[B, Nt]``, the beam that illuminates the IRS best.
         incident: ``[B, M]``, what that beam brings to each element.
-        received: For each slot ``[B, K, R]``, with white noise of unit power. Of powers, their roots.
+        received: For each slot ``[B, K, R]``, with white noise of unit power. For powers, their roots.
         sent, reflected: For each slot, the ``[B, Nt]`` beam and the ``[B, M]`` field that leaves the IRS.
         rx_beams: For each slot ``[B, R, Nr]``, orthonormal unless the feedback is power.
     """
@@ -105,7 +105,7 @@ class ProbeHistory(PilotReceiver):
         return linalg.angle(field) - self._incident_phases
 
     def probe(self, irs: Tensor, beam: Tensor, combiner: Tensor) -> Tensor:
-        """Spend a slot on ``[B, M]``, ``[B, Nt]`` and ``[B, Nr, R]`` phases, and return what was received."""
+        """Measure one slot with ``[B, M]``, ``[B, Nt]`` and ``[B, Nr, R]`` phases; return the signal."""
         phases, drift = (irs, beam, combiner), self._drift
         if drift and drift.due(self.received, self.left):
             slot, repeated = drift.choose(self.received)
@@ -113,7 +113,7 @@ class ProbeHistory(PilotReceiver):
             earlier = (torch.stack(parts)[slot, rows] for parts in zip(*self._probes, strict=True))
             self._send(*(select(repeated, *pair) for pair in zip(earlier, phases, strict=True)))
             drift.compare(torch.stack(self.received)[slot, rows], self.received[-1], repeated)
-            # Where reading a flag costs nothing, a batch that passed is spared the work on moduli.
+            # Where reading a flag costs nothing, a fully coherent batch skips the non-coherent processing.
             self._checked = not (slot.is_cpu and drift.coherent.all())
         else:
             self._send(*phases)

@@ -1,4 +1,4 @@
-"""The two scalar Kalman filters that each particle of a tracker carries. Training fits their noises.
+"""The two scalar Kalman filters that each particle of a tracker carries. Training fits their variances.
 
 A user's direction is a pair of spatial frequencies ``f``, and its gain a real amplitude ``a``::
 
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-# Of Student's t, which the steps follow. Its heavy tails allow for turns.
+# The degrees of freedom of the steps' Student's t distribution. Its heavy tails allow for turns.
 DEGREES_OF_FREEDOM = 4
 
 
@@ -39,7 +39,7 @@ class Noises(NamedTuple):
 
     Attributes:
         speed: ``[..., 2]``, of ``v`` for a user who has just been found.
-        jitter, acceleration: ``[..., 2]``, likewise in squared cycles an element and frame.
+        jitter, acceleration: ``[..., 2]``, in squared cycles per element and frame.
         fading, drift: ``[...]``, relative to the squared mean amplitude.
         clutter: ``[...]``, likewise: the power that scattered paths add to a pilot.
     """
@@ -53,5 +53,5 @@ class Noises(NamedTuple):
 
 
 def wrapped(frequencies: Tensor) -> Tensor:
-    """Between -1/2 and 1/2, since an array cannot tell whole cycles apart."""
+    """Wrap spatial frequencies to between -1/2 and 1/2, since the array response has period one."""
     return frequencies - frequencies.detach().round()

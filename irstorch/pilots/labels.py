@@ -1,4 +1,4 @@
-"""Labels for training: where each route's strongest path really is."""
+"""Training labels: the true direction and gain of each route's strongest path."""
 
 from typing import NamedTuple
 
@@ -41,7 +41,7 @@ class PathLabel(NamedTuple):
         return -self._mean(arrival + departure)
 
     def gain_nll(self, route: Route) -> Tensor:
-        """The gain's negative log-likelihood, under a heavy-tailed logistic law of its logarithm."""
+        """The gain's negative log-likelihood, under a heavy-tailed log-logistic distribution."""
         error = (self.squared_gain + 1e-37).log() - route.prior.log_gain(self.departure[:, None])[:, 0]
         return self._mean(torch.nn.functional.softplus(error) + torch.nn.functional.softplus(-error))
 

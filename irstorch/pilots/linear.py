@@ -72,7 +72,7 @@ def codebooks(system: System, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def sound(receiver: PilotReceiver) -> Iterator[Block]:
-    """Spend all slots. A block with one for each unknown gets DFT patterns, and any other random ones."""
+    """Measure all slots. A block with a slot for each unknown gets DFT patterns, and others random ones."""
     system, kind = receiver.system, to_complex(receiver.scale.dtype)
     rx_beams, tx_beams = (
         book.to(kind).expand(receiver.samples, -1, -1) for book in codebooks(system, receiver.scale)
@@ -116,14 +116,14 @@ def lmmse(block: Block, statistics: Statistics) -> Tensor:
     )
     if (
         len(probes) > probes.shape[1]
-    ):  # 1 + M combinations of the slots hold all that they tell, in white noise
+    ):  # 1 + M combinations of the slots are a sufficient statistic, with white noise
         basis, probes = torch.linalg.qr(probes)
         innovation = innovation @ basis.conj()
     patterns = probes[:, 1:]
     values, vectors = torch.linalg.eigh(patterns @ elements @ patterns.mH)
     precision = (reflected * values.clamp_min(0) + block.noise[:, None, None, None, None]).reciprocal()
     ones, turned = probes[:, 0] @ vectors.conj(), innovation @ vectors.conj()
-    # The direct link adds a term of rank one, which the Sherman-Morrison formula takes.
+    # The direct link adds a term of rank one, which the Sherman-Morrison formula handles.
     own = direct * (precision * ones.conj() * turned).sum(4, keepdim=True)
     own = own / (1 + direct * (precision * linalg.abs2(ones)).sum(4, keepdim=True))
     return torch.cat(

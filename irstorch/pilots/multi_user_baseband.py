@@ -1,4 +1,4 @@
-"""Completing a group's design, once its IRS and its analog beams are chosen."""
+"""The multi-user baseband design, for given IRS phases and analog beams."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from .uplink import UplinkHistory
 
 
 def amplitude_of(history: UplinkHistory) -> Tensor:
-    """``[B]``, the norm of a precoder that spends the downlink's budget."""
+    """Return the ``[B]`` norm of a precoder that uses the full downlink power."""
     link = history.each.group
     power = torch.as_tensor(link.system.power_dbm).detach().to(history.scale)
     return (watts(power) / link.system.subcarriers).sqrt().expand(link.samples)
@@ -35,11 +35,11 @@ def all_chains(history: UplinkHistory, rx_beams: Tensor, outputs: Tensor) -> tup
 
 
 def measured_design(history: UplinkHistory, irs: Tensor, rx_beams: Tensor) -> MultiUserDesign:
-    """Spend a slot on the chosen IRS and beams, and zero-force the channel that it shows between them."""
+    """Measure the effective channel of the chosen IRS and beams in one slot, and apply zero forcing."""
     each, system, beams = history.each, history.each.group.system, history.beams
     tx_white, rx_white = linalg.whitener(beams), linalg.whitener(rx_beams)
     received = history.measure(each.to_each(irs), beams, rx_beams).detach()
-    # What lies no higher than the noise is taken for none.
+    # Anything at or below the noise level is treated as zero.
     received = received * (1 - linalg.power_or_zero(linalg.abs2(received), -1)).clamp_min(0.1)
     tr = rx_white.mH[:, None] @ received @ tx_white[:, None] / history.scale[:, None, None, None]
     outputs, inputs = tr.shape[2:]

@@ -25,11 +25,11 @@ from .uplink import UplinkHistory
 
 
 class Config(NamedTuple):
-    """All were chosen by the rate on validation groups."""
+    """Hyperparameters, all chosen by the rate on validation groups."""
 
     clutter: float = 0.02  # the share of a slot's energy that counts as noise
     shaping_steps: int = 6  # of each probe
-    dense_grid: float = 6.0  # points to a beamwidth, which a gain of known phase needs
+    dense_grid: float = 6.0  # grid points per beamwidth, which a gain of known phase needs
     most_for_dense: int = 256  # pairs of elements, up to which the table can afford that
     slots_to_measure: int = 6  # from which users with analog beams spend the last slot on their direct links
     starts: int = 4  # users that the IRS is first aimed at
@@ -45,7 +45,7 @@ def search(
     direct: Tensor | None,
     gain_scale_of: Callable[[Route, Tensor], Tensor],
 ) -> Posterior:
-    """Spend the slots, each on the probe that should tell most about all users together.
+    """Measure the slots, each with the probe that is most informative about all users together.
 
     Args:
         direct: The ``[B * U]`` power of the direct links in units of the noise, if there are any.

@@ -1,6 +1,6 @@
 """A Rao-Blackwellised particle filter on the direction in which a user sees the IRS.
 
-A particle is a path of directions. Given that, the velocity and the mean amplitude have Kalman filters
+A particle is a direction trajectory. Given that, the velocity and the mean amplitude have Kalman filters
 (``kalman.py``), and a blockage is a Markov chain. Under a probe whose normalised pattern there is ``p[s]``,
 slot ``s`` of a frame receives::
 
@@ -25,17 +25,17 @@ from .kalman import DEGREES_OF_FREEDOM, Gaussian, Noises, wrapped
 
 
 class Config(NamedTuple):
-    """All were chosen by the rate on validation tracks, at one and two slots. Lengths are in beamwidths."""
+    """Hyperparameters, chosen by the validation rate at one and two slots. Lengths are in beamwidths."""
 
     redrawn_share: float = 0.3  # of the particles, which are drawn from the prior in each frame
-    redrawn_weight: float = 0.02  # the probability that they stand for: that the user is lost
+    redrawn_weight: float = 0.02  # their total weight: the probability that the user is lost
     tempering: float = 0.5  # resampling follows this power of the weights, which keeps unlikely hypotheses
     kernel_width: float = 0.2  # by which a draw from the prior leaves its training example
     amplitude_spread: float = 0.12  # of such a draw, relative
     roughening: float = 0.08  # added to each step, so that resampled particles part again
     grid_error: float = 0.04  # the share of a slot's energy that counts as noise, as no particle is exact
-    blockage: tuple[float, float] = (0.002, 0.15)  # the probabilities that one begins and ends in a frame
-    blocked_power: float = 0.003  # the mean share of the power that passes one
+    blockage: tuple[float, float] = (0.002, 0.15)  # that a blockage begins, and ends, in a frame
+    blocked_power: float = 0.003  # the mean fraction of the power that passes a blockage
     probe_beams: int = 6  # likely users whose beams are summed in a probe
     probe_offset: float = 0.35  # of each, since a beam's peak tells nothing of the direction
     probe_candidates: int = 4
@@ -66,7 +66,7 @@ class FrameFilter:
 
     Args:
         prior: Gives ``[n, 2]`` frequencies and ``[B, n]`` amplitudes, for ``[n, 3]`` uniform numbers.
-        noises: Gives those of users at these frequencies, with these amplitudes.
+        noises: Gives the noise variances of users at these frequencies, with these amplitudes.
         scale: ``[B]``, from an amplitude gain to units of the noise.
         streams: The frame's random numbers, which all users share, so that none depends on its batch.
     """
@@ -104,7 +104,7 @@ class FrameFilter:
         self._by_moduli: list[Tensor] = []
 
     def probe(self) -> Tensor:
-        """``[B, M]`` phases: of a few sums of likely users' beams, that whose reading is least certain."""
+        """Return ``[B, M]`` phases: the sum of likely beams whose received signal is most uncertain."""
         label, count, beams = ("probe", self._slots), CONFIG.probe_candidates, CONFIG.probe_beams
         frequencies, amplitude = self._draws(label)
         offsets = CONFIG.probe_offset * self._beamwidth * self._normal((label, "offset"), count * beams, 2)
@@ -116,7 +116,7 @@ class FrameFilter:
         return linalg.angle(linalg.take_rows(fields, spread.argmax(1, keepdim=True))[:, 0])
 
     def observe(self, field: Tensor, received: Tensor, coherent: bool) -> None:
-        """Take in the ``[B]`` reading under the ``[B, M]`` coefficients ``field``."""
+        """Update the posterior with the ``[B]`` signal received under ``[B, M]`` coefficients ``field``."""
         horizontal, vertical = self._sides
         pattern = ((horizontal @ field.unflatten(1, self._shape)) * vertical).sum(2) / field.shape[1]
         received, gain, power = received[:, None], linalg.abs2(pattern), linalg.abs2(received)[:, None]
@@ -162,7 +162,7 @@ class FrameFilter:
     def _draws(self, label: object) -> tuple[Tensor, Tensor]:
         """The frequencies and amplitudes of draws from the posterior so far, in no order.
 
-        They are given that the link is clear, since no beam would help a blocked one.
+        They are conditioned on an unblocked link, since no beam would help a blocked one.
         """
         log_weights = self._particles.log_weights + self._log_clear
         index = _quantiles(log_weights, self._uniform((label, "draws"), CONFIG.draws))

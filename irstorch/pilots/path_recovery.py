@@ -30,7 +30,7 @@ class Config(NamedTuple):
 
     pair_weight: float = 0.8  # of each weaker pair of paths, when the IRS is shared
     sharing_steps: int = 6
-    sharing_factor: float = 1.05  # estimates flatter a shared IRS, so it must win by this factor
+    sharing_factor: float = 1.05  # estimates overrate a shared IRS, so it must win by this factor
     sharing_margin: float = 0.2  # and by so many bit/s/Hz
     confidence_exponent: int = 4  # on the gain of a path that may not be there, so that it gets no stream
     feed_weight: float = 1e-3
@@ -115,10 +115,10 @@ def recover(routes: Sequence[Route], observe: Observer) -> list[PathEstimate]:
 def design_from_paths(found: Sequence[PathEstimate], concavity: float = 1.0) -> Design:
     """A design for the estimated paths, which also covers where else they may be.
 
-    If a slot is left, it goes to measuring the chosen beams.
+    If a slot is left, it measures the effective channel of the chosen beams.
 
     Args:
-        concavity: Towards zero, the IRS goes for the mean gain in place of the mean rate.
+        concavity: Towards zero, the IRS maximises the mean gain in place of the mean rate.
     """
     main, history = found[0], found[0].posterior.route.history
     system, incident = history.system, history.incident

@@ -1,4 +1,4 @@
-"""The strongest plane wave across the IRS, from a known cascaded channel. It labels a tracker's training."""
+"""The strongest plane wave across the IRS, from perfect CSI. It gives a tracker's training labels."""
 
 from typing import NamedTuple
 

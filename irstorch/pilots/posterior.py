@@ -13,7 +13,7 @@ The gain, given ``(a, d)``, is ``CN(match * variance, variance)``. A prior mean 
 added to ``match``, and ``|m|^2`` is taken from ``fit``.
 
 Without a phase reference, each slot's ``s^H y`` gives way to its modulus, less the noise's share of that; on
-powers, each receive beam's does. That is the same law for the moduli, whose noise is nearly Gaussian too.
+powers, each receive beam's does. The same formulas hold for the moduli, whose noise is nearly Gaussian.
 """
 
 from functools import cached_property
@@ -77,7 +77,7 @@ class Posterior:
         self.peak = _pick(route.departures, sums.departure), _pick(route.arrivals, sums.arrival)
 
     def probabilities(self, arrivals: Tensor) -> Tensor:
-        """``[B, departures]`` probabilities, summed over the arrivals with ``[B, arrivals]`` weights."""
+        """Return ``[B, departures]`` probabilities, summed over arrivals with ``[B, arrivals]`` weights."""
         pieces = zip(arrivals[:, None].split(len(self._pieces[0])), self._pieces, strict=True)
         return torch.cat([weights @ probabilities for weights, probabilities in pieces])[:, 0] / self._total
 
@@ -176,7 +176,7 @@ def _with_mean(factors: Factors, route: Route, observations: Observations | None
 def matched_moduli(
     history: ProbeHistory, signal: Tensor, received: Tensor, dim: int | tuple[int, ...]
 ) -> Tensor:
-    """What stands for ``signal^H received``, summed over ``dim`` within a slot, without a phase reference."""
+    """Return the non-coherent counterpart of ``signal^H received``, summed over ``dim`` within a slot."""
     if history.feedback == "power":
         return (signal.abs() * linalg.power_or_zero(linalg.abs2(received) - _NOISE_SHARE, 0.5)).sum(dim)
     match = linalg.abs2((signal.conj() * received).sum(dim))

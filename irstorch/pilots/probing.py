@@ -22,13 +22,7 @@ _COVERED = 1e-3  # an arrival with less of its response outside the beams so far
 
 
 class Shared(NamedTuple):
-    """What a probe for a whole group allows for.
-
-    Attributes:
-        known: ``[B, N]``, the field whose signal the estimate of a static path already predicts.
-        weights: ``[B, 1]``, of the users.
-        steps: Fixed-point steps.
-    """
+    """The extra inputs of a probe that all users of a group share."""
 
     known: Tensor
     weights: Tensor
@@ -65,7 +59,7 @@ def informative_field(
     start: Tensor,
     shared: Shared | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The field that sets the hypotheses furthest apart, and a ``[B]`` measure in nats of how far.
+    """Return the field that best separates the hypotheses, and their ``[B]`` separation in nats.
 
     It raises the mean of ``log(1 + distance**2)``, where a hypothesis's distance is from the
     mean prediction, in units of the noise. The logarithm spreads the beam when the SNR allows, and the mean

@@ -24,9 +24,9 @@ class PilotReceiver:
 
     Attributes:
         feedback: The link's.
-        left: Slots still to be spent.
+        left: The number of unused slots.
         scale: ``[B]``, the received amplitude for a gain of one between single elements, over the noise.
-        amplitude: ``[B]``, the norm of a precoder that spends the budget.
+        amplitude: ``[B]``, the norm of a precoder that uses the full transmit power.
     """
 
     def __init__(self, link: Link) -> None:
@@ -51,7 +51,7 @@ class PilotReceiver:
         self.amplitude = amplitudes(system.power_dbm, WATT_DBM, system.subcarriers, like).detach()
 
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
-        """``link.measure``, checked, and in units of the noise. Of powers, it gives their roots."""
+        """Call ``link.measure``, check it and normalise it to the noise. Powers become amplitudes."""
         result, powers = self.link.measure(irs, precoder, combiner), self.feedback == "power"
         self.left -= 1
         shape = (self.samples, self.system.subcarriers, combiner.shape[2], precoder.shape[2])
@@ -70,7 +70,7 @@ class PilotReceiver:
 
 
 def checked_result(result: Tensor, shape: tuple[int, ...], powers: bool, slot: str) -> Tensor:
-    """What a link measured in ``slot``, once it is checked. Of ``powers``, it gives their roots."""
+    """Check and return what a link measured in ``slot``. With ``powers``, return the square roots."""
     check_shape("what the link measured", result, shape)
     if powers and result.is_complex():
         raise ValueError(f"{_REAL_POWERS}; {slot} has complex ones")

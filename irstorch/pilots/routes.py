@@ -19,12 +19,12 @@ from .history import ProbeHistory
 
 
 class GridDensity(NamedTuple):
-    """Grid points to a beamwidth. A table's size is counted in pairs of an IRS element and an RX antenna."""
+    """Grid points per beamwidth. A table's size is counted in pairs of an IRS element and an RX antenna."""
 
     arrivals: float = 1.25
     departures: float = 1.5
     fine_departures: float = 3.0  # via the IRS, in a small or a fine table
-    small_table: int = 128  # up to this size, more points are cheap, and pay at a high SNR
+    small_table: int = 128  # up to this size, more points are cheap, and help at a high SNR
     fine_arrivals: float = 2.0  # on moduli, a fine table adds 20% of the perfect-CSI rate at 8 slots
     largest_fine_table: int = 8192
 
@@ -34,7 +34,7 @@ Map = Callable[[Tensor], Tensor]
 
 
 class Prior(NamedTuple):
-    """What is expected of a route.
+    """The prior distribution of a route's strongest path.
 
     Attributes:
         departure, arrival: Log-probabilities, up to a constant, at ``[..., 2]`` frequencies.

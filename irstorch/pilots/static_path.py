@@ -24,11 +24,11 @@ from .history import ProbeHistory
 
 
 class Config(NamedTuple):
-    """All were chosen on simulated lines of 16 and squares of 64 and 256 elements."""
+    """Hyperparameters, chosen on simulated linear arrays of 16 and square arrays of 64 and 256 elements."""
 
     strengths: tuple[float, ...] = (0.003, 0.012, 0.05, 0.2, 0.8, 3.0)  # powers of a random reflection
     diffuse_shares: tuple[float, ...] = (0.01, 0.1, 0.4, 0.9)  # of that, which is no plane wave
-    grid_density: float = 3.0  # points to a beamwidth
+    grid_density: float = 3.0  # grid points per beamwidth
     error_floor: float = 0.005  # 0.04 dB in any modulus, beside the noise
     linearization_error: float = 0.1  # what a wrong u[t] leaves of the diffuse part's power
     misfits: tuple[float, ...] = (0.01, 0.04, 0.16)  # residual variances under one plane wave alone

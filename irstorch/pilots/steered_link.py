@@ -44,7 +44,7 @@ class SteeredLink(PilotReceiver):
         self._received: list[Tensor] = []
 
     def read(self, phases: Tensor) -> tuple[Tensor, Tensor]:
-        """Spend a slot on ``[B, M]`` phases, for the coefficients that were set and the ``[B]`` reading.
+        """Measure one slot with ``[B, M]`` phases; return the coefficients set and the ``[B]`` signal.
 
         A reading has noise of power one. Of several outputs, the noise of all others is taken out.
         """

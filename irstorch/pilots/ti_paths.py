@@ -21,7 +21,7 @@ from .receiver import PilotReceiver
 
 _SLOTS_TO_VERIFY = 24  # from which it pays to make sure that the IRS is where a site's weights expect it
 _SNR_TO_OVERRULE = 12.0  # that another direction needs to overrule them
-_SAME_SITE = 0.5  # the least overlap of two TX-IRS links that are taken for one
+_SAME_SITE = 0.5  # the least overlap of two TX-IRS links that count as the same
 
 
 def offers_ti(link: Link) -> bool:
@@ -130,7 +130,7 @@ def _overlap(receiver: PilotReceiver, *links: Paths) -> Tensor:
 
 
 def _search(receiver: PilotReceiver) -> tuple[Grid, Tensor]:
-    """The TX's directions, and the power that random probes bring back from each, in units of the noise."""
+    """Return the TX's directions, and the power received from each under random probes, over the noise."""
     system, drawn = receiver.system, receiver.random_phases
     grid = Grid.whole(system.tx, 4, receiver.scale)
     count = min(receiver.slots // 3, 2 * math.ceil(system.tx_elements / system.tx_chains))

@@ -1,4 +1,4 @@
-"""A group's link, as the machinery for one user sees it: one sample for each user."""
+"""A multi-user uplink, presented to the single-user algorithms as one sample for each user."""
 
 import math
 from dataclasses import replace
@@ -100,7 +100,7 @@ class UplinkHistory(ProbeHistory):
         self.mean_irs = self.mean_irs + (irs - self.mean_irs) / len(self.received)
 
     def _tx_beams(self) -> Tensor:
-        """Of the beams at right angles to the feed, those that illuminate the IRS most."""
+        """Return the beams orthogonal to the feed that illuminate the IRS most."""
         system = self.system
         shifts = Grid.whole(system.tx, 1, self.scale)
         captured = linalg.abs2(shifts.pattern(self.ti_departures * self.feed.conj()[:, None]))
