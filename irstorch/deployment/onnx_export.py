@@ -20,18 +20,29 @@ PROBES = ("probe_irs", "probe_precoder", "probe_combiner")
 
 
 def export_onnx(network: nn.Module, system: System, path: PathLike, users: int | None = None) -> None:
-    """Write ``network.acquire`` as an ONNX model with a dynamic batch. It needs ``irstorch[onnx]``.
+    """Write a :class:`PilotNetwork` as an ONNX model that maps received pilots to a design.
 
-    Complex values have a last axis of two, for the real and the imaginary part. The input ``received`` holds
-    the results of ``Link.measure``, with the ``T`` slots on axis 1. Groups have a second input, the
-    ``[B, U]`` ``weights``. The outputs are the fields of the design, and then ``probe_irs``,
-    ``probe_precoder`` and ``probe_combiner``: the arguments of ``Link.measure``, with the slots on axis 1.
-    A probe depends on earlier slots alone, so zeros may stand for the slots that are still to be measured.
+    It needs the extra ``irstorch[onnx]``. The model has a dynamic batch size and uses real float32
+    arithmetic, so complex values have one more last axis of size two, for the real and the imaginary part.
+    Its metadata holds ``irstorch_format_version``, which is 1.
+
+    - Input ``received``: the results of :meth:`Link.measure` in the ``T`` slots, as ``[B, T, K, R, C]``, or
+      ``[B, T, U, K, R, C]`` for groups. ``R`` and ``C`` are the RX and TX chains. With power feedback it is
+      real.
+    - Input ``weights``: the ``[B, U]`` user weights, for groups only.
+    - Outputs: the five fields of :class:`Design` or :class:`MultiUserDesign`. Then follow ``probe_irs``,
+      ``probe_precoder`` and ``probe_combiner``, the ``[B, T, ...]`` arguments of :meth:`Link.measure` in each
+      slot.
+
+    A probe depends only on earlier slots, so zeros may stand for the slots that are not yet measured. Run the
+    model on zeros to get the probes, measure, and run it again for the design. With ``adaptive=True``, run it
+    once more before the last slot.
 
     Args:
-        network: A ``PilotNetwork``.
-        system: Its power and noise become constants of the model.
-        users: The size of a group, or ``None`` for single users.
+        network: The :class:`PilotNetwork`. Other models are refused.
+        system: The system, with one ``power_dbm``. Its power and noise become constants of the model.
+        path: The ``.onnx`` file to write.
+        users: The number of users in a group, or ``None`` for a single user.
     """
     if not isinstance(network, PilotNetwork):
         raise ValueError(f"export_onnx takes a PilotNetwork, got {type(network).__name__}")

@@ -17,15 +17,27 @@ TRACED_BATCH = 7  # tracing would take a batch of one, or one that equals anothe
 
 
 def export(module: nn.Module, *inputs: Any) -> "torch.export.ExportedProgram":
-    """Trace ``module(*inputs)`` into one graph with a dynamic batch axis, for inference.
+    """Trace a model or a loss into one ``torch.export`` graph with a dynamic batch size, for inference.
+
+    :class:`Expert`, :class:`ResidualRefiner`, :class:`PilotNetwork`, :class:`GNN`, :class:`LSTMSensing`,
+    :class:`RISNet` and :class:`SpectralEfficiencyLoss` each trace to one graph. A graph has these limits:
+
+    - It does not split a batch into chunks. CUDA's eigensolver is reported to fail from about 32,000 channels
+      times subcarriers.
+    - It runs under the caller's autocast and TF32 settings, which an ordinary call suspends. Keep both off.
+    - It gives no warning and checks no value. An invalid probe or measurement gives a NaN design.
+    - For a model that designs from pilots, it contains the simulated link. See :func:`export_onnx` for a
+      model that takes received pilots.
+    - A module or a surface that reads a NumPy array is refused.
 
     Args:
-        module: A model, or ``SpectralEfficiencyLoss``. It is traced in the mode that it is in.
-        inputs: Its arguments, of which the last is the ``System``. That becomes a constant of the graph,
-            as do the numbers of paths and of users, the device and the precision.
+        module: The model or the loss. It is traced in its current mode, training or evaluation.
+        *inputs: Its arguments, such as ``channel, system``. The last is the :class:`System`, with one
+            ``power_dbm``. It becomes a constant of the graph, as do the numbers of paths and of users, the
+            device and the precision.
 
     Returns:
-        A program whose ``module()`` takes the same arguments without the system.
+        An ``ExportedProgram`` whose ``module()`` takes the same arguments without the system.
     """
     if len(inputs) < 2 or not isinstance(system := inputs[-1], System):
         raise ValueError("export takes a module and its arguments, as in export(model, channel, system)")

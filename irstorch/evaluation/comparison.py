@@ -61,25 +61,39 @@ def compare(
     constraints: Sequence[Constraint] = (),
     metrics: Mapping[str, Metric] | None = None,
 ) -> Comparison:
-    """Design from each estimate, check the design, and score it on the truth.
+    """Evaluate several models on the same channels.
 
-    On tracks, each rate is a track's mean over its frames, so that the intervals count tracks.
-    Memory grows only with what is kept. The models are moved to ``device``, and run in evaluation mode.
-    Inside a ``torch.distributed`` group, every process must call this: they share the batches, and each gets
-    the whole result.
+    Each model designs from the source's channel estimate, or from pilots through the true channel. The design
+    is checked against the hardware constraints, and scored on the true channel. On tracks, each rate is a
+    track's mean over its frames, so the confidence intervals count tracks.
+
+    The models are moved to ``device``, and run in evaluation mode. Memory grows only with the results that
+    are kept. Inside a ``torch.distributed`` group, every process must call this function. They share the
+    batches, and each gets the whole result.
 
     Args:
-        samples: The first so many channels of the split; by default all that a stored source has in it.
-        split: ``"all"`` takes every user of a stored source.
-        batch_size: By default as many as fit in a few hundred megabytes, or in a GPU's free memory. A
-            batch that runs out of memory is halved.
+        models: The models by name. Each is an ``nn.Module`` that is called as ``model(channel, system)``.
+        source: The channels, as :class:`irstorch.SyntheticChannels` or :class:`irstorch.StoredChannels`.
+        system: The arrays, the noise, and one transmit power for all channels.
+        samples: The number of channels, groups or tracks, from the start of the split. A generated source
+            needs it. ``None`` takes a stored source's whole split.
+        split: ``"train"``, ``"validation"`` or ``"test"``. ``"all"`` takes every user of a stored source.
+        batch_size: The samples in one batch. By default as many as fit in a few hundred megabytes, or in a
+            GPU's free memory. A batch that runs out of memory is halved.
+        device: The device to compute on, such as ``"cpu"`` or ``"cuda"``.
+        keep_designs: Keep every design, on the CPU, in ``Comparison.designs``.
         progress: The label of a progress bar, or ``None`` for no bar.
-        coherence_symbols: The symbols for which a channel stays the same. Pilots take their share of these.
-        objective: Also score every design by this. What a model maximises is that model's own argument.
-        constraints: Check every design against these, beside its model's own. A channel on which one is
-            missed is ``unserved``, and the model is then not ``feasible``.
-        metrics: Functions of ``(design, channel, system)`` by name. Each returns ``[B]`` values, and gets the
-            columns ``NAME`` and ``NAME_ci95``.
+        coherence_symbols: The coherence interval in symbols. The column ``net_rate`` is
+            ``rate * max(0, 1 - pilot_symbols / coherence_symbols)``.
+        objective: An objective or its name, by which every design is also scored. It does not change what a
+            model maximises, which is that model's own argument.
+        constraints: Constraints that every design is checked against, beside its model's own. A channel on
+            which one is violated counts as ``unserved``, and the model is then not ``feasible``.
+        metrics: Functions ``metric(design, channel, system)`` by name. Each returns ``[B]`` values, and gets
+            the columns ``NAME`` and ``NAME_ci95``.
+
+    Returns:
+        A :class:`Comparison`, which prints as a table.
     """
     check_arguments(models, source, system)
     source, device = source.sized_for(system), torch.device(device or "cpu")
@@ -132,7 +146,7 @@ def compare(
 
 
 def _watched(source: ChannelSource, system: System, split: str, samples: int) -> AbstractContextManager[None]:
-    """One look at whether the physics fits these channels, in place of one at each batch."""
+    """Check once, and not in each batch, that the physical model is valid for these channels."""
     as_stored = isinstance(source, StoredChannels) and not (source.has_paths or source.from_paths)
     if as_stored and (unused := needs_angles(system)):
         warn(f"{unused} acts on paths; these matrices are taken as they are")
@@ -221,7 +235,7 @@ def require_room(models: int, system: System, samples: int, keep_designs: bool, 
 def choose_batch_size(
     example: Channels | Tracks, system: System, device: torch.device, models: int = 1
 ) -> int:
-    """For the channels, and for all models' designs. Each model splits it further as its own memory needs."""
+    """Return a batch size that holds the channels and all designs. A model may split it further."""
     frames = example.frames if isinstance(example, Tracks) else 1
     each = frames * working_bytes(flattened(example, system)[0], system, per_phase=2 * models)
     require_memory(_DRAWING_FACTOR * each, "one channel of this size")

@@ -1,4 +1,4 @@
-"""How alike two paths look to the transmitter, on which the paper's asymptotics rest."""
+"""The correlation of two paths' TX steering vectors, on which the paper's asymptotic analysis rests."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""What a model knows of the channel, found by watching it."""
+"""Finding which CSI a model uses, by recording its probes."""
 
 import warnings
 from typing import Any

@@ -1,4 +1,4 @@
-"""A picture of how a model's probes close in on one user."""
+"""A figure of the IRS beam patterns that a model probes for one user."""
 
 import math
 from dataclasses import replace
@@ -23,10 +23,18 @@ _MOST_PANELS, _POINTS = 11, 96
 
 @torch.no_grad()
 def probe_figure(model: Any, channel: Channels, system: System) -> Figure:
-    """Where the IRS sends the pilots in each slot, and then the data, for the first user of ``channel``.
+    """Plot the IRS beam pattern in each pilot slot and in the final design, for one user.
+
+    Each panel shows the reflected power in dB over the direction cosines at the IRS. At most 11 slots are
+    shown, evenly spaced. For a channel with paths, a ring marks the user's strongest path.
 
     Args:
-        model: Any model with ``acquire``, ``slots`` and ``symbols``.
+        model: Any model with ``acquire``, ``slots`` and ``symbols``, such as a :class:`irstorch.PilotModel`.
+        channel: A batch of channels or groups, of which the first user is shown.
+        system: The arrays, the transmit power and the noise.
+
+    Returns:
+        A Matplotlib figure.
     """
     link = link_for(model, channel.take(slice(1)), system, kind=Recorder)
     design, channel = model.acquire(link), single_users(channel.take(slice(1))).take(slice(1))

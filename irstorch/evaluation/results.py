@@ -25,7 +25,7 @@ class Tabular:
         raise NotImplementedError
 
     def latex(self) -> str:
-        """A ``tabular`` that needs no package."""
+        """Return the table as a LaTeX ``tabular`` that needs no package."""
         return tables.latex(self.rows())
 
     def __repr__(self) -> str:
@@ -37,30 +37,40 @@ class Tabular:
 
 @dataclass(repr=False)
 class Comparison(Tabular):
-    """Each model's results on the same channels, by name.
+    """Holds the results of :func:`compare` for ``N`` channels, and prints as a table.
+
+    The dictionaries are keyed by model name. On tracks, the ``[N]`` arrays hold each track's mean from frame
+    ``warmup_frames`` on, and the objective is NaN if any of those frames is in outage. The times are then for
+    one frame, and the designs have a row for each frame.
 
     Attributes:
-        rates, digital_rates: ``[N]`` bit/s/Hz: hybrid, and fully digital under the same IRS. For groups, the
-            weighted sum, and NaN.
-        seconds: The time to design for one channel, without scoring it.
-        expert: The expert's rates, whether or not it was asked for; ``None`` on dense channels and groups.
-        designs: Empty unless they were asked for.
-        user_rates: ``[N, U]``, for groups.
-        violations: For each infeasible model, the constraints that it breaks, and by how much.
-        pilots: For each model that needs pilots, the symbols that they take.
-        snr_db: The channels' median SNR.
-        objectives: ``[N]`` values of the objective that was asked for, which ``objective_name`` names, in
-            its unit. A NaN is a channel on which a design missed a constraint, or the objective's target.
-        has_target: There is one of those, so the rows give the share of such channels as ``unserved``.
-        metrics, metric_units: For each metric by name, each model's ``[N]`` values; and its ``unit``.
-        nmse_db: For each model that estimates the cascaded channel, its summed squared error over the energy.
-        csi: What each model knew: ``perfect``, ``estimate``, ``fixed pilots``, ``adaptive pilots`` or
-            ``none``.
-        parameters: Each model's trained weights.
-        reduced: The models that are smaller copies of published networks.
-        frame_rates: On tracks, the ``[N, T]`` rates of all frames. The other arrays then hold each track's
-            mean from frame ``warmup_frames`` on, and a track with an outage in any has no objective.
-            The times are for one frame, and the designs have a row for each.
+        rates: ``[N]`` spectral efficiencies in bit/s/Hz. For groups, the weighted sum rate.
+        digital_rates: ``[N]`` fully digital rates under the same IRS, in bit/s/Hz. NaN for groups.
+        seconds: The design time for one channel in seconds, without scoring.
+        expert: The ``[N]`` rates of the expert, even if it is not among the models. ``None`` for dense
+            channels and groups.
+        designs: The designs. It is empty without ``keep_designs``.
+        user_rates: For groups, the ``[N, U]`` rate of each user in bit/s/Hz.
+        violations: For each infeasible model, the constraints that it violates, and by how much.
+        pilots: For each model that uses pilots, the number of pilot symbols.
+        snr_db: The channels' median SNR in dB. It is that of the strongest eigenmode on one subcarrier at
+            full power, with the IRS aligned with the strongest pair of paths. Outside -40 to 90 dB,
+            ``compare`` warns.
+        coherence_symbols: The coherence interval in symbols, for the column ``net_rate``.
+        objectives: ``[N]`` values of the requested objective, in its unit. NaN marks a channel on which a
+            design missed a constraint or the objective's target.
+        objective_name: The label of that objective.
+        nmse_db: For each model that estimates the cascaded channel, the normalised mean squared error in dB.
+        has_target: Whether there is a constraint or a target. The rows then have the column ``unserved``.
+        csi: The CSI that each model used: ``"perfect"``, ``"estimate"`` (with errors or a delay),
+            ``"fixed pilots"``, ``"adaptive pilots"`` or ``"none"``. Probes count as adaptive if they change
+            when the received signal is scrambled.
+        parameters: Each model's number of trained weights.
+        reduced: The names of the models that are smaller or altered copies of published networks.
+        frame_rates: On tracks, the ``[N, T]`` rates of all frames in bit/s/Hz.
+        warmup_frames: The number of first frames of each track that are not scored.
+        metrics: For each metric by name, each model's ``[N]`` values.
+        metric_units: For each metric by name, its ``unit`` attribute or an empty string.
     """
 
     rates: dict[str, np.ndarray]
@@ -89,7 +99,7 @@ class Comparison(Tabular):
         vars(self).update({"frame_rates": {}, "metrics": {}, "metric_units": {}} | state)  # of an old pickle
 
     def by_track(self, frames: int, warmup_frames: int = 0) -> "Comparison":
-        """The results for tracks, from those for their frames in a row."""
+        # Internal: averages the results of consecutive frames into results for tracks.
 
         def mean(values: np.ndarray) -> np.ndarray:
             return values.reshape(-1, frames, *values.shape[1:])[:, warmup_frames:].mean(1)
@@ -107,18 +117,37 @@ class Comparison(Tabular):
         return replace(self, **means, expert=expert, frame_rates=each, warmup_frames=warmup_frames)
 
     def rows(self) -> list[dict[str, Any]]:
-        """A summary for each model, with the columns of ``results.csv``."""
+        """Return one dictionary for each model, with the columns of ``results.csv``.
+
+        The main keys are below. Rates are in bit/s/Hz.
+
+        - ``rate``, ``ci95``: the mean rate, and the half-width of its 95% confidence interval.
+        - ``gain``, ``gain_ci95``: the paired difference from the expert, or NaN without an expert.
+        - ``digital_rate``: the mean fully digital rate under the model's IRS.
+        - ``outage``: the 5th percentile of the rate. On tracks it is taken over frames.
+        - ``feasible``, ``violation``: whether all designs met the constraints, and the worst violation.
+        - ``net_rate``, ``pilot_symbols``: with pilots, the rate after the pilot overhead, and that overhead.
+        - ``objective``, ``unserved``: the objective's mean over served channels, and the share of the others.
+        - ``min_rate``, ``jain``, ``rate_user_N``: for groups, the means of the smallest user rate, of Jain's
+          fairness index and of each user's rate.
+        """
         return [self._row(name, rates) for name, rates in self.rates.items()]
 
     def figure(
         self, style: str | None = None, kind: str = "cdf", *, x: str | None = None, y: str | None = None
     ) -> "Figure":
-        """Each model's distribution of rates, or of the objective. ``style="ieee"`` fits a paper's column.
+        """Plot each model's cumulative distribution (CDF) of the rate, or of the objective if there is one.
 
         Args:
-            kind: On tracks, ``"time"`` gives the mean rate in each frame.
-            x, y: Columns of the results, such as a metric, to draw against each other instead. By default
-                they are the model and the rate.
+            style: ``None`` or ``"default"`` for the screen. ``"ieee"`` is one column of 3.5 inches, with
+                8-point text and lines that differ in greyscale.
+            kind: ``"cdf"``, or on tracks ``"time"`` for the mean rate in each frame.
+            x: A column of :meth:`rows`, such as a metric. With ``x`` or ``y``, the figure shows one column
+                against another. By default ``x`` is then the model.
+            y: The column for the vertical axis of that figure, by default the rate.
+
+        Returns:
+            A Matplotlib figure.
         """
         from .plots import distribution_figure, time_figure
         from .tradeoff_plots import tradeoff_figure

@@ -1,4 +1,4 @@
-"""The files of one point: those that a user takes home, and the one from which a sweep continues."""
+"""The files of one point: those that a user asks to save, and the one from which a sweep resumes."""
 
 import json
 import math
@@ -34,7 +34,7 @@ _NOTES += ("csi", "parameters", "reduced", "warmup_frames", "metric_units")
 
 @dataclass(frozen=True)
 class Saving:
-    """What to take home, besides the summary.
+    """What to save, besides the summary.
 
     Attributes:
         patterns: Their form, or true for hex. ``board`` is as in ``save_patterns``.

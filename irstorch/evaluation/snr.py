@@ -19,9 +19,10 @@ _PLAUSIBLE_DB = (-40, 90)
 def median_snr_db(
     source: ChannelSource, system: System, split: str, samples: int, batch_size: int, device: torch.device
 ) -> float:
-    """Of the strongest mode on one subcarrier at full power, with the IRS on the strongest pair of paths.
+    """Return the median SNR in dB of the strongest eigenmode, on one subcarrier at full power.
 
-    It describes the channels and no model. Users that no path reaches do not count, unless all are such.
+    The IRS is aligned with the strongest pair of paths, so it describes the channels and no model. Users that
+    no path reaches do not count, unless all are such.
     """
 
     def strongest(_: slice, bound: BoundChannel) -> Tensor:

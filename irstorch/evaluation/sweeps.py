@@ -32,21 +32,26 @@ FIGURE_KINDS = ("mean", "cdf", "time")
 
 @dataclass(repr=False)
 class SweepResult(Tabular):
-    """What :func:`sweep` returns.
+    """Holds the results of :func:`sweep`, and prints as a table.
 
     Attributes:
-        points: A ``Comparison`` for each value. In a grid, the second key changes slowest.
+        plan: The setting of each point, and the swept keys with their values.
+        points: A :class:`Comparison` for each value. In a grid, the second key (``by``) changes slowest.
     """
 
     plan: Plan
     points: list[Comparison]
 
     def rows(self) -> list[dict[str, Any]]:
-        """A row for each point and model, with the columns of ``results.csv``."""
+        """Return one dictionary for each point and model, with the columns of ``results.csv``.
+
+        They are those of :meth:`Comparison.rows`, with ``sweep`` (the name) and ``value``. A grid adds ``by``
+        and ``by_value``.
+        """
         return [row for index in range(len(self.points)) for row in self._rows_at(index)]
 
     def latex(self) -> str:
-        """A ``tabular`` that needs no package. A sweep has its models down and its values across."""
+        """Return a LaTeX ``tabular`` that needs no package, with models as rows and values as columns."""
         if self.plan.name:
             return sweep_tables.latex(self.rows(), self.plan)
         if self.plan.settings[0].task is None:
@@ -78,14 +83,19 @@ class SweepResult(Tabular):
     def figure(
         self, style: str | None = None, kind: str = "mean", *, x: str | None = None, y: str | None = None
     ) -> Figure:
-        """The mean rates along the sweep, or with ``kind="cdf"`` their distribution at each point.
-
-        On tracks, ``kind="time"`` gives the rate in each frame.
+        """Plot the results against the swept value.
 
         Args:
-            style: ``"ieee"`` is one column of 3.5 inches, with 8-point text and lines that differ in grey.
-            x, y: Columns of the results, such as a metric, to draw against each other instead. By default
-                they are the swept value and the rate.
+            style: ``None`` or ``"default"`` for the screen. ``"ieee"`` is one column of 3.5 inches, with
+                8-point text and lines that differ in greyscale.
+            kind: ``"mean"`` for the means with their 95% confidence intervals, ``"cdf"`` for the distribution
+                at each point, or on tracks ``"time"`` for the mean rate in each frame.
+            x: A column of :meth:`rows`, such as a metric. With ``x`` or ``y``, the figure shows one column
+                against another. By default ``x`` is then the swept value.
+            y: The column for the vertical axis of that figure, by default the rate.
+
+        Returns:
+            A Matplotlib figure.
         """
         check_figure(style, kind)
         title = self.plan.title(len(next(iter(point.rates.values()))) for point in self.points)
@@ -119,7 +129,17 @@ class SweepResult(Tabular):
         x: str | None = None,
         y: str | None = None,
     ) -> None:
-        """Write ``results.csv``, ``results.tex``, the figure as PNG and PDF, and events for TensorBoard."""
+        """Write ``results.csv``, ``results.tex``, the figure as PNG and PDF, and events for TensorBoard.
+
+        On tracks it also writes the figure ``rate_over_time``, unless ``kind`` is ``"time"``.
+
+        Args:
+            folder: The output folder.
+            style: The figure's style, as in :meth:`figure`.
+            kind: The kind of figure, as in :meth:`figure`.
+            x: The column for the horizontal axis, as in :meth:`figure`.
+            y: The column for the vertical axis, as in :meth:`figure`.
+        """
         folder, figure, rows = Path(folder).expanduser(), self.figure(style, kind, x=x, y=y), self.rows()
         write_text(folder / "results.csv", tables.comma_separated(rows))
         write_text(folder / "results.tex", self.latex())
@@ -158,19 +178,39 @@ def sweep(
     constraints: Sequence[Constraint] = (),
     metrics: Mapping[str, Metric] | None = None,
 ) -> SweepResult:
-    """:func:`compare` at each value of a setting, on the same random draws.
+    """Run :func:`compare` at each value of a setting, on the same random draws.
+
+    It warns if all values give exactly the same results.
 
     Args:
-        key: As on the command line, such as ``"system.power_dbm"``, ``"data.paths"``, ``"surface.floor"`` or
-            ``"pilots.slots"``; or several keys that move together.
-        samples: At each point. By default 1,000 generated channels, or all of a stored source's split.
-        by, by_values: A second key and its values, for a grid.
-        name: For the rows and the figure's file; by default the key's last part.
-        label, scale: Of the horizontal axis, which is ``"linear"``, ``"log"`` or ``"category"``.
-        progress: Show a bar for each point.
-        objective: As in :func:`compare`. If a field of it is swept, the models that have this objective
-            follow.
-        constraints, metrics: Likewise. The key of the first constraint's bound is ``"constraints.0.bound"``.
+        models: The models by name. Each is an ``nn.Module`` that is called as ``model(channel, system)``.
+        source: The channels, as :class:`irstorch.SyntheticChannels` or :class:`irstorch.StoredChannels`.
+        system: The arrays, the noise, and one transmit power for all channels.
+        key: The setting as on the command line, such as ``"system.power_dbm"``, ``"data.paths"``,
+            ``"surface.floor"`` or ``"pilots.slots"``; or several keys that take the same values.
+        values: The values of ``key``.
+        samples: The number of channels at each point. By default 1,000 generated channels, or a stored
+            source's whole split.
+        by: A second key, or several, for a two-dimensional grid.
+        by_values: The values of ``by``.
+        name: The name of the sweep in the rows and in the figure's file name. By default it is the key
+            without its first part.
+        label: The label of the horizontal axis. By default it follows from the key.
+        scale: The scale of that axis: ``"linear"``, ``"log"`` or ``"category"``.
+        split: ``"train"``, ``"validation"`` or ``"test"``. ``"all"`` takes every user of a stored source.
+        batch_size: The samples in one batch. By default it is chosen to fit in memory.
+        device: The device to compute on, such as ``"cpu"`` or ``"cuda"``.
+        coherence_symbols: The coherence interval in symbols. The column ``net_rate`` is
+            ``rate * max(0, 1 - pilot_symbols / coherence_symbols)``.
+        progress: Show a progress bar for each point.
+        objective: An objective to score by, as in :func:`compare`. If one of its fields is swept, the models
+            that have this objective get the swept value too.
+        constraints: Constraints to check, as in :func:`compare`. The key of the first one's bound is
+            ``"constraints.0.bound"``. Models that have a swept constraint get the swept bound too.
+        metrics: Further columns, as in :func:`compare`.
+
+    Returns:
+        A :class:`SweepResult`, which prints as a table.
     """
     check_arguments(models, source, system)
     samples = 1000 if samples is None and source.size(split) is None else samples

@@ -124,7 +124,7 @@ class TaskPoint(NamedTuple):
     """One point of an evaluation under a task.
 
     Attributes:
-        value: Of the task's key.
+        value: The value of the task's key.
         changed: The settings that differ from the task's.
     """
 
@@ -133,7 +133,7 @@ class TaskPoint(NamedTuple):
     changed: Sequence[str]
 
     def columns(self, rates: np.ndarray) -> dict[str, Any]:
-        """Those of a model with these rates."""
+        """Return the task's columns for a model with these rates."""
         return self._columns(*TASKS[self.name].metric.of_rates(rates), quoted=False)
 
     def published_rows(self) -> list[dict[str, Any]]:

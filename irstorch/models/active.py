@@ -31,7 +31,7 @@ from .site_model import ABSENT, SiteModel
 
 
 class Config(NamedTuple):
-    """The clutter was chosen by the validation rate. Fitting it by likelihood costs up to half of that."""
+    """Constants. The clutter was chosen by validation rate; a likelihood fit loses up to half of it."""
 
     direct_discount: float = 0.5  # the route via the IRS loses more from a search that is left half done
     clutter: float = 0.09  # the share of a slot's energy that counts as noise
@@ -50,7 +50,7 @@ _CONCAVITY = {"rate": 1.0, "gain": 0.0}
 
 
 class Probe(NamedTuple):
-    """One route's proposal for the next slot: phases, and a ``[B]`` measure of what it should tell."""
+    """One route's proposal for the next slot: phases, and their ``[B]`` expected information."""
 
     irs: Tensor
     beam: Tensor
@@ -59,21 +59,43 @@ class Probe(NamedTuple):
 
 
 class ActiveSensing(SiteModel):
-    """Keeps a posterior over the directions of the path via the IRS and of the direct path, and spends each
-    slot on the probe that should tell most about either.
+    """Designs from pilots by Bayesian active sensing, with a prior that is learned for a site.
 
-    It learns where paths tend to be and how strong, from the likelihood of the true paths. One set of weights
-    serves any number of slots and of users, and any array sizes.
+    It keeps a posterior over the directions of the path via the IRS and of the direct path. In each slot it
+    sends the probe that should give most information about either. Training learns the prior (the directions
+    and gains of the paths, and the TX-IRS link) by maximum likelihood, from channels alone. One set of
+    weights serves any number of slots and of users, any array sizes and any feedback.
+
+    Config names: ``active``, and with other weights ``active_munich``, ``active_rician_site``,
+    ``active_two_hop`` and ``active_tracking``. It needs pilots only, and serves one user or a group.
+
+    - With several streams and at least ten slots, the last slot measures the effective channel for the
+      baseband. With power feedback, the direct path and the path via the IRS carry at most one stream each.
+    - Without a phase reference the posterior needs a finer grid, which is much slower.
+    - If the link's TX-IRS paths are not those of the learned site, it works as an untrained model does.
+      Weights of the wrong site can still do harm with fewer than 16 slots, or on a link without ``ti``. There
+      the learned TX beam is checked only if the site has no direct link and there are at least 24 slots. If
+      no signal is received, it warns.
+    - With several antennas, the IRS phase is not aligned with the direct path.
+    - In a group, each user has a posterior and one stream, and all share each probe. The design maximises the
+      mean sum rate over 32 samples of the posterior. This needs coherent feedback, a TX-IRS link that is
+      given or constant, and a dominant path to each user. Phase drift is not detected. The TX receives
+      through fixed beams towards the IRS, so with fewer RF chains than antennas it finds little of a direct
+      link.
 
     Args:
-        learned_probes: A network chooses this many probes at the start, and is trained through them, with
-            another that learns the precision of each measurement. That pays for a surface of about 8 x 8
-            elements and a handful of slots.
-        aim: Where the user's direction is still uncertain, the IRS raises the mean ``"rate"``, or with
-            ``"gain"`` the mean SNR.
-        wary: Allow for a link that is not as expected: check its coherence, widen the prior, learn the TX-IRS
-            link, and between single antennas look for a static path. Without that, every slot goes to the
-            search.
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
+        learned_probes: The number of first probes that a neural network chooses. It is trained through them,
+            with a second network that learns the precision of each measurement. This helps with a few slots,
+            and is made for an 8 x 8 IRS and coherent feedback.
+        aim: What the IRS maximises under the posterior: ``"rate"`` for the mean rate, or ``"gain"`` for the
+            mean SNR.
+        wary: Be robust to model mismatch. The model then repeats a strong probe to detect phase drift (once
+            from 6 slots, twice from 16), and if there is drift it warns and uses moduli only. From 16 slots
+            it mixes the prior with a uniform one, of weight 0.4, or 0.1 at a recognised site. It learns the
+            TX-IRS link. On a narrowband single-antenna link it also tests for a static path, and uses that as
+            a phase reference. With ``False`` it trusts the prior, and every slot goes to the search.
     """
 
     def __init__(
@@ -112,7 +134,7 @@ class ActiveSensing(SiteModel):
 
     @torch.no_grad()
     def search_group(self, link: Link) -> tuple[UplinkHistory, Posterior]:
-        """Spend a group's slots, for the posterior of each of its users."""
+        # Internal: measures a group's slots, and returns the posterior of each of its users.
         history = self.uplink_history(link)
         prior = self.prior(history, self.site(history, via_irs=True), self._uniform_weight(history))
         self._warn_of_misfit(Route(history, True, prior))
@@ -130,7 +152,7 @@ class ActiveSensing(SiteModel):
         ]
 
     def probe(self, routes: list[Route], static: StaticPath | None = None) -> Iterator[list[Posterior]]:
-        """Spend the slots of the search. Before each, yield the posteriors from which its probe is chosen."""
+        # Internal: measures the slots of the search, and before each yields the posteriors that choose it.
         history, posteriors = routes[0].history, [Posterior(route, None) for route in routes]
         while history.left > slots_to_keep(history):
             posteriors = self._update(posteriors, routes) if history.received else posteriors
@@ -150,7 +172,7 @@ class ActiveSensing(SiteModel):
         return super()._table_values(channel, system) + static
 
     def _uniform_weight(self, history: ProbeHistory) -> Tensor | None:
-        """``[B]``: how much of the site's prior gives way to a uniform one."""
+        """Return the ``[B]`` mixing weight of the uniform prior."""
         if not self.wary:
             return None
         usual = torch.where(self.ti.steady, CONFIG.uniform_prior_weight_at_site, CONFIG.uniform_prior_weight)
@@ -168,7 +190,7 @@ class ActiveSensing(SiteModel):
         return self.wary
 
     def _training_slots(self) -> int:
-        """The first probes have most to learn, so short budgets come up most."""
+        """Draw a pilot budget. Short ones are most likely, as the first probes have most to learn."""
         share = float(torch.rand((), device="cpu")) ** 2
         return max(CONFIG.slots_to_learn_probes, 1 + int(self.slots * share))
 
@@ -205,7 +227,7 @@ class ActiveSensing(SiteModel):
         return f"their gains would give it an SNR of {snr_db:.0f} dB" if implausible else ""
 
     def _update(self, posteriors: list[Posterior], routes: list[Route]) -> list[Posterior]:
-        """Each route's posterior, once the other's best guess is taken out of the received signal."""
+        """Return each route's posterior, after the other's estimate is cancelled from the signal."""
         received, posteriors = torch.stack(posteriors[0].route.history.received, 1), list(posteriors)
         for index, route in enumerate(routes):
             other = explained_by(posteriors[1 - index], received) if len(posteriors) > 1 else 0
@@ -213,7 +235,7 @@ class ActiveSensing(SiteModel):
         return posteriors
 
     def _observe(self, route: Route, received: Tensor) -> Observations:
-        """Other paths, and the grid's own coarseness, act as noise that grows with the signal."""
+        """Return the observations, with other paths and off-grid error as signal-dependent noise."""
         combined, delay = strongest_delay(route.history, received)
         energy, powers = linalg.energy(combined), route.patterns()[1].detach()
         gain_scale = _gain_scale(route, combined)
@@ -249,7 +271,7 @@ class ActiveSensing(SiteModel):
 
 
 def _gain_scale(route: Route, received: Tensor) -> Tensor:
-    """``[B]``: a path far above the prior's scale widens that scale."""
+    """Return the ``[B]`` factor that widens the gain's prior, if a path is far stronger than expected."""
     excess = (linalg.energy(received) - CONFIG.noise_margin * received.shape[2]).clamp_min(0).sum(1)
     reach = route.patterns()[1].detach().amax(2).sum(1) * route.history.system.rx_elements
     return (1 + excess * linalg.power_or_zero(reach, -1, 1e-30)).clamp_max(1e25)

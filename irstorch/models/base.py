@@ -1,4 +1,4 @@
-"""What the models share."""
+"""The base classes of all models."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,18 +21,31 @@ from ..physics.tracks import Tracks, by_track, flattened
 
 
 class Model(nn.Module):
-    """A module that binds the channel and passes it to :meth:`design`, in pieces that fit the device.
+    """Base class of the models, which map a channel and a system to a design.
 
-    Training and evaluation take any ``nn.Module`` that is called as ``model(channel, system)``.
-    Subclassing this one is a convenience.
+    A subclass defines :meth:`design`, or for several users :meth:`design_group`. The base class binds the
+    channel and splits the batch into chunks that fit in the device's memory. A chunk that still runs out of
+    memory is halved. A channel that is already bound is not split. Under autograd every chunk keeps its
+    graph, so only a smaller batch saves memory.
+
+    Training and evaluation take any ``nn.Module`` that is called as ``model(channel, system)``, so
+    subclassing is optional.
     """
 
     _values_per_phase = 2  # of working memory, which sets the size of the pieces
-    _native_values_per_phase: int | None = None  # the same, for a model whose stages all have kernels
+    _native_values_per_phase: int | None = None  # for a model whose stages all have native kernels
     _projection: Callable[[Any, Bound], Any] | None = None  # for a model that knows only the ideal surface
 
     def forward(self, channel: ChannelLike | GroupLike | Tracks, system: System) -> Any:
-        """A ``Design``, or for groups a ``MultiUserDesign``. For tracks it begins with ``[B, T]``."""
+        """Compute the design for each channel. Call it as ``model(channel, system)``.
+
+        Args:
+            channel: A batch of ``B`` single-user channels, multi-user groups, or tracks of ``T`` frames.
+            system: The arrays, the transmit power and the noise.
+
+        Returns:
+            A :class:`Design`, or for groups a :class:`MultiUserDesign`. For tracks, shapes begin ``[B, T]``.
+        """
         if isinstance(channel, Tracks):
             return self._on_tracks(channel, system)
         checks.integer("the users of a group", users_of(channel) or 1, 1, MAX_USERS)
@@ -46,7 +59,18 @@ class Model(nn.Module):
         return self._in_chunks(design, channel, system)
 
     def rate(self, channel: ChannelLike | GroupLike | Tracks, system: System) -> Tensor:
-        """``spectral_efficiency(self(channel, system), channel, system)``, binding the channel only once."""
+        """Compute the design and its spectral efficiency on the same channel.
+
+        It equals ``spectral_efficiency(self(channel, system), channel, system)``, but binds the channel only
+        once.
+
+        Args:
+            channel: A batch of ``B`` single-user channels, multi-user groups, or tracks of ``T`` frames.
+            system: The arrays, the transmit power and the noise.
+
+        Returns:
+            ``[B]`` rates in bit/s/Hz, or ``[B, T]`` for tracks. For groups it is the weighted sum rate.
+        """
         if isinstance(channel, Tracks):
             return spectral_efficiency(self(channel, system), channel, system)
 
@@ -56,11 +80,25 @@ class Model(nn.Module):
         return self._in_chunks(score, channel, system)
 
     def design(self, bound: BoundChannel) -> Design:
-        """The design for each channel of ``bound``, under ``bound.system``."""
+        """Compute the single-user design. A subclass defines this method.
+
+        Args:
+            bound: A batch of channels, bound to the system ``bound.system`` by :func:`bind`.
+
+        Returns:
+            The :class:`Design` for each channel.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define design(self, bound)")
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
-        """The design for each group of users. A model that does not define it serves only groups of one."""
+        """Compute the multi-user design. A model that does not define it serves only groups of one user.
+
+        Args:
+            group: A batch of groups of ``group.users`` users, bound to the system ``group.system``.
+
+        Returns:
+            The :class:`MultiUserDesign` for each group.
+        """
         if group.users == 1:
             return group_of_one(self.design(group.everyone))
         raise ValueError(
@@ -105,7 +143,7 @@ class Model(nn.Module):
         return Footprint(self._values_per_phase, self._native_values_per_phase, tables)
 
     def _table_values(self, channel: Channels, system: System) -> float:
-        """The complex values that it holds for each user, beyond those for each phase shifter."""
+        """Return the complex values in memory for each user, beyond those for each phase shifter."""
         return 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:

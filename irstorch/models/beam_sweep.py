@@ -18,8 +18,8 @@ from .pilot_model import PilotModel, measures
 # From this budget on, the direct link is searched too: with the slots that the IRS's search of this length
 # leaves over, and in a longer one with at least a quarter of all.
 _FEWEST_FOR_DIRECT = 64
-# From this budget on, the last slot measures the chosen beams. A sweep knows nothing of the baseband, so that
-# pays far sooner than for the models that estimate paths.
+# From this budget on, the last slot measures the chosen beams. A sweep gives no CSI for the baseband, so this
+# helps at far fewer slots than for the models that estimate paths.
 _FEWEST_TO_MEASURE_BEAMS = 3
 
 
@@ -42,12 +42,19 @@ class _Winner(NamedTuple):
 
 
 class BeamSweep(PilotModel):
-    """Tries the beams of a codebook and keeps the strongest, at the IRS and at the RX together.
+    """Designs from pilots by hierarchical beam training, at the IRS and at the RX together.
 
-    The first sweep uses the narrowest beams that the budget allows, since they detect a weak path best. The
-    other slots halve the winning sector in turn, down to half a beamwidth. The TX aims at the IRS, and a
-    long budget also searches the direct link, which then carries a second stream or takes over. With several
-    streams, the last slot measures the chosen beams, for the baseband.
+    The first sweep uses the narrowest codebook beams that the budget allows, since they detect a weak path
+    best. The other slots bisect the strongest sector, down to half a beamwidth. The TX beam points at the
+    IRS. From 64 slots it also searches the direct link, which then carries a second stream or replaces the
+    path via the IRS. With several streams, at least three slots and feedback other than power, the last slot
+    measures the effective channel for the baseband.
+
+    Config name: ``beam_sweep``. It needs pilots only, with any feedback, and serves one user.
+
+    Args:
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
     """
 
     @measures
@@ -75,7 +82,7 @@ class BeamSweep(PilotModel):
 
 
 def _search(history: ProbeHistory, via_irs: bool, budget: int) -> _Winner:
-    """Sweep once, and then halve the winning sectors for as long as the budget lasts."""
+    """Sweep once, and then halve the strongest sectors for as long as the budget lasts."""
     system, origin = history.system, history.scale.new_zeros(history.samples, 2)
     departure, arrival = Sector(system.irs if via_irs else system.tx, origin), Sector(system.rx, origin)
     end = history.left - budget

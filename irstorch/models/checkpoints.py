@@ -21,7 +21,7 @@ _PREFIX = "model."
 
 
 def shipped_weights(name: str, task: str | None = None, slots: int | None = None) -> Path:
-    """The file of a shipped model. A network has one for each task, and from pilots for each budget."""
+    """Return the file of a pretrained model. A network has one for each task and pilot budget."""
     name = name.replace("-", "_")
     if not ENTRIES[name].task:
         return WEIGHTS / f"{name}.ckpt"
@@ -38,11 +38,21 @@ def shipped_weights(name: str, task: str | None = None, slots: int | None = None
 
 
 def pretrained(name: str, task: str | None = None, slots: int | None = None) -> nn.Module:
-    """A model with its shipped weights, in evaluation mode. Hyphens and underscores in ``name`` are alike.
+    """Load a model with the pretrained weights that ship with the package.
 
     Args:
-        task, slots: For a network, which has weights for each of some tasks and pilot budgets. By default
-            it is the task of its paper, and the larger budget.
+        name: A config name, such as ``"unfolded"``, ``"multiuser"``, ``"active_munich"`` or ``"gnn"``.
+            Hyphens and underscores are equivalent. An unknown name raises a ``ValueError`` that lists all
+            names.
+        task: The benchmark task, such as ``"jiang2021"``, for the models that have weights for each task:
+            ``pilot_network``, ``gnn``, ``lstm``, ``risnet`` and ``tracker``. By default it is the task of the
+            model's paper; ``"jiang2021"`` for ``pilot_network``, ``"guo2020"`` for ``risnet`` and
+            ``"tracking"`` for ``tracker``. Other models ignore it.
+        slots: The pilot budget of a model that uses pilots. For ``pilot_network``, ``gnn`` and ``lstm`` it
+            selects the weights, by default those of the largest budget.
+
+    Returns:
+        The model, on the CPU and in evaluation mode.
     """
     if not isinstance(name, str) or name.replace("-", "_") not in WITH_WEIGHTS:
         raise ValueError(f"no weights ship for {name!r}; choose from {', '.join(WITH_WEIGHTS)}")
@@ -53,12 +63,17 @@ def pretrained(name: str, task: str | None = None, slots: int | None = None) -> 
 def load_model(
     checkpoint_path: PathLike, model: nn.Module | Callable[..., nn.Module] | None = None
 ) -> nn.Module:
-    """The trained model of a checkpoint, on the CPU and in evaluation mode.
+    """Load the trained model of a checkpoint.
 
-    Nothing that a checkpoint names is imported or run, so a model of your own needs ``model``.
+    Nothing that a checkpoint names is imported or run, so a model of your own class needs ``model``.
 
     Args:
-        model: Its class, to be built with the arguments that it was trained with, or an instance to fill.
+        checkpoint_path: The ``.ckpt`` file that training wrote.
+        model: Your class, which is built with the arguments that it was trained with; or an instance to load
+            the weights into. ``None`` for a built-in model.
+
+    Returns:
+        The model in evaluation mode. One that is built here is on the CPU.
     """
     return model_of(read_checkpoint(checkpoint_path), checkpoint_path, model)
 
@@ -66,7 +81,7 @@ def load_model(
 def model_of(
     checkpoint: dict[str, Any], checkpoint_path: PathLike, model: nn.Module | Callable[..., nn.Module] | None
 ) -> nn.Module:
-    """:func:`load_model`, for a checkpoint that has been read."""
+    """Return the model as :func:`load_model` does, for a checkpoint that is already read."""
     record = checkpoint["irstorch"]
     if model is None:
         if record["model"] not in MODELS | NETWORKS:
@@ -120,7 +135,7 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
 
 
 def save_weights(model: nn.Module, path: PathLike) -> None:
-    """Write a built-in model as a checkpoint that holds no run."""
+    """Write a built-in model as a checkpoint without training state."""
     state = {_PREFIX + name: value for name, value in model.state_dict().items()}
     with replacing(path) as stream:
         torch.save({"irstorch": describe(model, {}), "state_dict": state}, stream)

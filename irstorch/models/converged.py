@@ -1,4 +1,4 @@
-"""The reference optimiser: everything optimised for each channel."""
+"""The reference optimiser, which optimises the whole design for each channel."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,20 +20,31 @@ from .optimizing import Optimizing
 
 
 class Converged(Optimizing):
-    """Ascent on everything, from the best of many starts. It finds a local optimum.
+    """Optimises the IRS, the analog beams and the baseband jointly, by multi-start gradient ascent.
 
-    The ideal surface has closed-form gradients for the sum rate and for proportional fairness. Any other
-    surface or objective goes on from their results, by autograd. Few-bit phases and discrete states are
-    searched last. On a surface that contains a simpler one, it is never below its own result for that.
+    This is the reference optimiser. It finds a local optimum, so it is not an upper bound.
+
+    For one user it first optimises the IRS under a fully digital precoder, from each initial point. It then
+    tries hybrid beams on the best few results and on the closed-form design, and ascends on all phases with
+    momentum. For a group, the initial points are selections of users, and :class:`ZeroForcing`.
+
+    On the ideal surface, the sum rate and proportional fairness have closed-form gradients. Any other surface
+    or objective continues from their results with autograd. Few-bit phases and discrete states are searched
+    last. If a simpler surface is a special case of the given one, the result is never below that for the
+    simpler surface.
+
+    Config name: ``converged``. It needs CSI, as paths or matrices, and serves one user or a group on any
+    surface. The design carries no gradient.
 
     Args:
-        steps: Steps from the most promising start, and again for each search of the grid. No earlier phase
-            of the search takes more. The last ascent by autograd takes twice as many.
-        starts: IRS settings to start from.
-        objective: ``"sum_rate"``, ``"proportional_fair"``, one of ``irstorch.objectives``, or any
-            ``objective(design, channel, system)`` that returns ``[B]`` values, of which more is better.
-        constraints: ``objectives.AtLeast`` and ``AtMost``, which are met to 0.1%. Where the search
-            cannot meet them, the design is the one that came nearest.
+        steps: The number of steps from the best initial point, and again for each search of the phase grid.
+            No earlier stage takes more. The last ascent with autograd takes twice as many.
+        starts: The number of initial points, from 1 to 10,000.
+        objective: ``"sum_rate"``, ``"proportional_fair"``, one of ``irstorch.objectives``, or any function
+            ``objective(design, channel, system)`` that returns ``[B]`` values to maximise. With a plain
+            function the batch is not split into chunks.
+        constraints: A sequence of ``objectives.AtLeast`` and ``objectives.AtMost``, which are met to 0.1%.
+            Where the search cannot meet them, it returns the design that came nearest.
     """
 
     _values_per_phase, _native_values_per_phase = 12, 24
@@ -50,7 +61,7 @@ class Converged(Optimizing):
         self.objective, self.constraints = objective, constraints
 
     def _table_values(self, channel: Channels, system: System) -> float:
-        """Each start, its result and their ranking. The starts run together only as far as memory allows."""
+        """Count each start, its result and their ranking. Starts run in parallel as memory allows."""
         return 3 * self.starts * system.irs_elements / (users_of(channel) or 1)
 
     def _optimized(self, bound: Bound) -> Any:

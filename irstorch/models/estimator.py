@@ -1,4 +1,4 @@
-"""What the models that first estimate the channel share."""
+"""The base class of the models that first estimate the channel."""
 
 from typing import Any
 
@@ -23,12 +23,20 @@ _TRAINING_STEPS = 3  # of the ascent that the rate's gradient passes through
 
 
 class Estimator(PilotModel):
-    """Estimates the channel from pilots, and designs as if that were the truth. Define :meth:`estimate`.
+    """Base class of the models that estimate the channel from pilots, and then design for the estimate.
+
+    A subclass defines :meth:`estimate`. :class:`Converged` then treats the estimate as perfect CSI.
+    Evaluation adds the column ``nmse_db``: the squared error of the direct link and of each element's
+    cascaded channel, summed over all channels and divided by their energy.
 
     Args:
-        train_on: ``"error"``, the normalised mean squared error of the cascaded channel; or ``"rate"``, which
-            passes through a few steps of plain ascent on the estimate.
-        steps: Of ``Converged``, which designs for the estimate.
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
+        train_on: The training loss. ``"error"`` is the normalised mean squared error (NMSE) of the cascaded
+            channel. ``"rate"`` is minus the rate, differentiated through a few steps of gradient ascent on
+            the estimate.
+        steps: The ``steps`` of :class:`Converged`, which designs for the estimate from ``1 + steps // 5``
+            initial points.
     """
 
     def __init__(self, slots: int = 16, symbols: int = 64, train_on: str = "error", steps: int = 30) -> None:
@@ -38,9 +46,15 @@ class Estimator(PilotModel):
         self.train_on, self.steps = train_on, checks.integer("steps", steps)
 
     def estimate(self, link: Link) -> Any:
-        """Measure at most ``link.slots`` times, for a channel; of a link with ``users``, a group's.
+        """Estimate the channel from pilots. A subclass defines this method.
 
-        Only the product of the two hops counts, so each user may have an ``H_ti`` of its own.
+        Only the product of the two hops matters, so each user may have its own ``H_ti``.
+
+        Args:
+            link: The :class:`Link` to measure, at most ``link.slots`` times.
+
+        Returns:
+            A batch of ``link.samples`` channels, or a :class:`MultiUserChannel` if the link has ``users``.
         """
         raise NotImplementedError(f"{type(self).__name__} must define estimate(self, link)")
 
@@ -56,6 +70,15 @@ class Estimator(PilotModel):
 
     @full_precision()
     def training_loss(self, channel: Channels, system: System) -> Tensor:
+        """Compute the loss that ``train_on`` selects, with new pilot noise in each call.
+
+        Args:
+            channel: A batch of true channels or groups.
+            system: The arrays, the transmit power and the noise.
+
+        Returns:
+            A scalar, which is the batch's NMSE (linear) or minus its mean rate in bit/s/Hz.
+        """
         with fresh_noise():
             link = link_for(self, channel, system)
         estimate, like = self.estimate(link), first_tensor(single_users(channel)).real

@@ -12,7 +12,19 @@ from .base import Model
 
 
 class Expert(Model):
-    """The paper's Algorithms 1 (narrowband) and 2 (OFDM). On few-bit hardware it rounds its phases."""
+    """Computes the closed-form hybrid design of Hong, Park, Kim and Choi (IEEE TWC 2022).
+
+    These are the paper's Algorithms 1 (narrowband) and 2 (OFDM):
+
+    - The IRS aligns the strongest TX-IRS path with the strongest IRS-RX path.
+    - The analog beams are the array responses of the paths that carry most power. In OFDM the subcarriers
+      vote for them.
+    - The baseband water-fills the effective channel as if the analog beams were orthonormal, and is then
+      scaled to the power budget.
+
+    With few-bit phase shifters it rounds its phases. Config name: ``expert``. It needs CSI as paths with
+    angles, and serves one user.
+    """
 
     _projection = Projection()
     _native_values_per_phase = 1
@@ -21,5 +33,12 @@ class Expert(Model):
         return aligned_design(require_paths(bound, "Expert"))
 
     def beams(self, total: TotalChannel) -> tuple[Tensor, Tensor]:
-        """The analog stage alone, which is all that a refiner takes beyond the IRS."""
+        """Select the analog beams alone. The refiners use this stage.
+
+        Args:
+            total: The total channel under a chosen IRS, from ``bound.reflect(irs)``.
+
+        Returns:
+            The ``[B, Nt, tx_chains]`` analog precoder and the ``[B, Nr, rx_chains]`` analog combiner.
+        """
         return select_beams(total)

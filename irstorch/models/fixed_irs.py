@@ -1,4 +1,4 @@
-"""What the baselines that do not steer the surface share."""
+"""The base class of the baselines that do not optimise the IRS."""
 
 from torch import Tensor
 

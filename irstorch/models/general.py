@@ -15,17 +15,24 @@ from .optimizing import Optimizing
 
 
 class GeneralRefiner(Optimizing):
-    """A few steps of the general optimiser, which a small network corrects. Untrained, it takes Adam's own.
+    """Optimises any objective on any surface, with a few Adam steps that a small network corrects.
 
-    It starts from a quick design for the ideal surface, and keeps each channel's best step. One set of
-    weights serves any surface, objective, array size and number of users.
+    It starts from a quick design for the ideal surface, moves each element to a better setting, and keeps
+    each channel's best step. Untrained, it takes plain Adam steps. One set of weights serves any surface,
+    objective, array size and number of users. The shipped weights were trained on ideal, lossy and tabulated
+    surfaces.
+
+    Config name: ``general``. It needs CSI, as paths or matrices, and serves one user or a group.
 
     Args:
-        steps: Of Adam.
-        hidden: Width of the network.
-        objective: As for ``Converged``. It can be changed later, as ``model.objective``.
-        damped: The start's steps allow for the interference that they cause, which pays at a high SNR.
-        constraints: As for ``Converged``.
+        steps: The number of Adam steps, from 1 to 1000.
+        hidden: The width of the network.
+        objective: ``"sum_rate"``, ``"proportional_fair"`` or any other objective that :class:`Converged`
+            takes. It can be changed later, as ``model.objective``.
+        damped: Damp the steps of the initialisation by the interference that they cause, which helps at high
+            SNR. ``False`` gives the behaviour up to irstorch 0.4.
+        constraints: A sequence of ``objectives.AtLeast`` and ``objectives.AtMost``, as for
+            :class:`Converged`.
     """
 
     _values_per_phase = 24
@@ -45,7 +52,7 @@ class GeneralRefiner(Optimizing):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """For a checkpoint, which holds nothing but plain values."""
+        """The constructor arguments as plain values, which a checkpoint records."""
         problem = {"objective": record_of(self.objective)}
         problem |= {"constraints": list(map(record_of, self.constraints))} if self.constraints else {}
         return {"steps": self.steps, "hidden": self.hidden, **problem, "damped": self.damped}

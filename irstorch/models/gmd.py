@@ -11,7 +11,16 @@ from .base import Model
 
 
 class GMD(Model):
-    """The expert's IRS, beams by matching pursuit, and streams of equal power and equal gain."""
+    """Computes the hybrid design that is based on the geometric mean decomposition (GMD).
+
+    The reference is Ying, Gao, Lyu, Wu, Wang and Alouini (IEEE Access 2020). The IRS is that of
+    :class:`Expert`, and matching pursuit over the paths' array responses gives the analog beams. The GMD of
+    the whitened effective channel gives all streams equal gain and equal power, which loses much rate at low
+    SNR.
+
+    Config name: ``gmd``. It needs CSI as paths with angles, and serves one user. The design carries no
+    gradient.
+    """
 
     _projection = Projection()
 

@@ -20,14 +20,29 @@ PAPER_WIDTH = 512
 
 
 class GNN(SizedNetwork):
-    """A node for each user and one for the IRS, which exchange messages in two rounds.
+    """Maps received pilots to a design with the graph neural network of Jiang, Cheng and Yu.
 
-    The probes are random and stay fixed. The paper has single-antenna users and a fully digital TX; on other
-    arrays its precoder, and a combiner from one more head, pass through ``design_from_digital``.
+    The reference is "Learning to Reflect and to Beamform" (IEEE JSAC 2021). The graph has a node for each
+    user and one for the IRS, with two rounds of message passing. The probes are random and fixed. It differs
+    from the paper in these points:
+
+    - The default width is 128 and not 512. Results mark a width below 512 as ``reduced``.
+    - The TX receives the pilots through DFT beams.
+    - The paper has single-antenna users and a fully digital TX. On other arrays, the precoder and a combiner
+      from one more output layer pass through ``stages.design_from_digital``.
+
+    Config name: ``gnn``. It needs pilots only, and serves any number of users. Other array sizes,
+    subcarriers, slots or feedback than it was built for raise an error.
 
     Args:
-        system, slots, symbols, feedback, uplink_snr_db: As for ``PilotNetwork``.
-        width: Of every block. The paper's is 512, so the default is a reduced copy.
+        system: The system whose sizes the model is built for. The power and the noise may change later.
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
+        feedback: What the link reports: ``"coherent"`` (complex values with one phase reference),
+            ``"incoherent"`` (an unknown phase in each slot) or ``"power"`` (squared moduli).
+        uplink_snr_db: For multi-user pilots, one user's transmit power over the noise at the TX, in dB.
+            ``None`` uses the downlink's ``power_dbm - noise_dbm``.
+        width: The width of every block. 512 gives the paper's network.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Trial and error on the surface: what testbeds run."""
+"""Greedy search on the IRS phases from received powers, as testbeds run it."""
 
 import math
 from collections.abc import Iterator
@@ -23,19 +23,25 @@ _CHANGES = {
     "lines": (("column", "row"),),
     **{part: ((part,),) for part in ("column", "row", "element")},
 }
-_FINEST_BITS = 4  # a smaller turn gains less than 0.1 dB
+_FINEST_BITS = 4  # a smaller phase shift gains less than 0.1 dB
 
 
 class Greedy(PilotModel):
-    """Changes one part of the surface in each slot, and keeps the change if the power rose.
+    """Changes one part of the IRS in each slot, and keeps the change if the received power rises.
 
-    It starts from all phases zero, and uses powers alone on any link. The first pass turns each part by half
-    a circle, and later ones by less, each way, as far as the surface's bits allow. The TX aims at the IRS,
-    and an RX with more antennas than chains first spends up to a quarter of the slots on choosing its beams.
+    It starts with all phases zero. The first pass shifts the phase of each part by ``pi``. Later passes try
+    smaller shifts in both directions, down to the resolution of the IRS or to 4 bits. The TX beam points at
+    the IRS. An RX with more antennas than RF chains first uses up to a quarter of the slots to choose its
+    beams.
+
+    Config name: ``greedy``. It needs only the received powers of pilots, with any feedback, and serves one
+    user.
 
     Args:
-        change: ``"element"``, ``"column"``, ``"row"``, or ``"lines"`` for the columns and then the rows.
-            ``"auto"`` takes the lines, and then the elements.
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
+        change: The part that changes in one slot: ``"element"``, ``"column"``, ``"row"``, or ``"lines"`` for
+            the columns and then the rows. ``"auto"`` takes the lines, and then the elements.
     """
 
     def __init__(self, slots: int = 16, symbols: int = 64, change: str = "auto") -> None:
@@ -55,7 +61,7 @@ class Greedy(PilotModel):
         return design_from_beams(history, irs, history.feed[..., None], rx_beams * best.sqrt()[:, None])
 
     def _turns(self, system: System, like: Tensor) -> Iterator[Tensor]:
-        """``[M]`` radians for each trial, without end."""
+        """Yield the ``[M]`` phase shifts in radians of each trial, without end."""
         (columns, rows), element = system.irs, torch.arange(system.irs_elements, device=like.device)
         owners = {"column": element // rows, "row": element % rows, "element": element}
         counts = {"column": columns, "row": rows, "element": columns * rows}

@@ -1,4 +1,4 @@
-"""The field's baselines: a linear estimate of the cascaded channel, and then a design for it."""
+"""The standard baselines, which estimate the cascaded channel linearly and then design for it."""
 
 from copy import copy
 from dataclasses import replace
@@ -26,14 +26,21 @@ _MOST_USERS, _MOST_PRODUCTS = 2000, 2e9
 
 
 class _Linear(Estimator):
-    """Fixed probes: DFT codebooks at both ends, and DFT or random patterns at the IRS."""
+    """A linear estimator with fixed probes: DFT codebooks at both ends, DFT or random IRS patterns."""
 
     def __init__(self, slots: int = 16, symbols: int = 64, steps: int = 30) -> None:
         super().__init__(slots, symbols, steps=steps)
 
     @measures
     def estimate(self, link: Link) -> Any:
-        """A ``DenseChannel``, or groups of them. In MIMO each element's cascade is cut to rank one."""
+        """Estimate the cascaded channel. In MIMO, each element's estimate is truncated to rank one.
+
+        Args:
+            link: The :class:`Link` to measure, at most ``link.slots`` times. Its feedback must be coherent.
+
+        Returns:
+            A :class:`DenseChannel`, or a :class:`MultiUserChannel` of them if the link has ``users``.
+        """
         each = PerUserLink(link) if hasattr(link, "users") else None
         receiver = PilotReceiver(each or link)
         if receiver.feedback != "coherent":
@@ -48,9 +55,23 @@ class _Linear(Estimator):
 
 
 class LeastSquares(_Linear):
-    """The cascaded channel that fits the pilots best. It needs ``1 + M`` slots for each block of beams.
+    """Estimates the cascaded channel by least squares (LS), and designs for the estimate.
 
-    With fewer it gives the answer of least norm, and a warning.
+    With the received pilots ``y = A h + n``, where ``h`` holds the direct and the cascaded channel:
+
+        estimate = pinv(A) y
+
+    The probes are fixed: DFT codebooks at both ends, and DFT or random patterns at the IRS. One slot measures
+    a block of ``tx_chains * rx_chains`` beam pairs, and each block needs ``1 + M`` slots. With fewer, it
+    returns the minimum-norm solution and warns. In MIMO, each element's estimate is truncated to rank one.
+
+    Config name: ``ls``. It needs pilots with coherent feedback, and serves one user or a group.
+
+    Args:
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
+        steps: The ``steps`` of :class:`Converged`, which designs for the estimate from ``1 + steps // 5``
+            initial points.
     """
 
     def _cascade(self, blocks: list[linear.Block], system: System) -> Tensor:
@@ -69,13 +90,24 @@ class LeastSquares(_Linear):
 
 
 class LMMSE(_Linear):
-    """The linear estimate of least mean squared error, under the statistics of training channels.
+    """Estimates the cascaded channel by linear minimum mean squared error (LMMSE), and designs for it.
 
-    Each pair of beams has a mean and powers of its own, and all share one covariance between the elements.
+    With the received pilots ``y = A h + n``, and the mean ``m`` and covariance ``C`` of training channels:
+
+        estimate = m + C A^H (A C A^H + noise I)^-1 (y - A m)
+
+    Each pair of beams has its own mean and powers, and all pairs share one covariance between the IRS
+    elements. The probes and the rank-one truncation are those of :class:`LeastSquares`.
+
+    Config name: ``lmmse``. It needs pilots with coherent feedback, and serves one user or a group.
 
     Args:
-        training: Channels or groups. Evaluation and training give it those of their source's training split.
-            With none it takes every unknown to be equally strong, and warns.
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
+        training: The channels or groups that give the statistics. With ``None``, evaluation and training use
+            their source's training split. Without any, it assumes equal variance for all unknowns, and warns.
+        steps: The ``steps`` of :class:`Converged`, which designs for the estimate from ``1 + steps // 5``
+            initial points.
     """
 
     def __init__(
@@ -88,7 +120,12 @@ class LMMSE(_Linear):
         self._statistics: dict[str, linear.Statistics] = {}
 
     def fitted_to(self, source: ChannelSource, system: System) -> Self:
-        """With the training split of ``source``, unless it has training channels."""
+        """Return a copy that takes its statistics from a source, or itself if it has training channels.
+
+        Args:
+            source: The channel source whose training split is used.
+            system: The system for which the channels are drawn.
+        """
         if self.channels is not None:
             return self
         each = system.subcarriers * system.irs_elements**2 * (system.tx_elements + system.rx_elements)

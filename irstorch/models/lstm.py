@@ -23,14 +23,28 @@ PAPER_WIDTH = 512
 
 
 class LSTMSensing(SizedNetwork):
-    """Active sensing between single antennas: each pilot updates an LSTM, whose state gives the next pattern.
+    """Chooses each IRS probe from the earlier pilots, with the LSTM of Sohrabi, Jiang, Cui and Yu.
 
-    After the last pilot, a second head maps the cell state to the IRS. It is trained for the mean gain.
-    Phases are counted from the first pilot's, so that it need not learn that a common phase means nothing.
+    The reference is "Active Sensing for Communications by Learning" (IEEE JSAC 2022). Each received pilot
+    updates the LSTM, whose hidden state gives the next IRS pattern. After the last pilot, a second head maps
+    the cell state to the IRS for data. Training maximises the mean beamforming gain. It differs from the
+    paper in these points:
+
+    - The default cell has width 128 and not 512. Results mark a width below 512 as ``reduced``.
+    - The inputs are standardised, and their phases are relative to that of the first pilot.
+    - The first pattern is a trained constant.
+    - Batch normalisation keeps separate statistics for each slot.
+
+    Config name: ``lstm``. It needs pilots only, and serves one user with one antenna at each end. Other
+    sizes, slots or feedback than it was built for raise an error.
 
     Args:
-        system, slots, symbols, feedback: As for ``PilotNetwork``.
-        width: Of the cell. The heads are twice as wide. The paper's is 512, so the default is a reduced copy.
+        system: The system whose sizes the model is built for. The power and the noise may change later.
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
+        feedback: What the link reports: ``"coherent"`` (complex values with one phase reference),
+            ``"incoherent"`` (an unknown phase in each slot) or ``"power"`` (squared moduli).
+        width: The width of the LSTM cell. The heads are twice as wide. 512 gives the paper's size.
     """
 
     adaptive = True
@@ -67,7 +81,12 @@ class LSTMSensing(SizedNetwork):
         return design_from_digital(irs_head(self.final(state[1], 0), system), precoder, system)  # type: ignore[index]
 
     def training_loss(self, channel: Channels, system: System) -> Tensor:
-        """Minus the logarithm of the batch's mean SNR, which is ``2**rate - 1``."""
+        """Return the scalar loss ``-log(mean SNR)`` of the batch, where ``SNR = 2**rate - 1``.
+
+        Args:
+            channel: A batch of true single-user channels.
+            system: The arrays, the transmit power and the noise.
+        """
         if (users_of(channel) or 1) > 1:
             raise ValueError(f"LSTMSensing serves one user, and these are groups of {users_of(channel)}")
         with fresh_noise():

@@ -13,12 +13,19 @@ from .base import Model
 
 
 class MO(Model):
-    """Shares the IRS among the Ns strongest path pairs, then factors the fully digital beamformers.
+    """Computes the manifold-optimisation (MO) design of Wang, Fang, Dai and Li (IEEE TWC 2021).
 
-    The IRS stage ignores the direct link; the beams do not.
+    It shares the IRS among the ``Ns`` strongest pairs of paths, and then factorises the fully digital
+    beamformers into analog beams and a least-squares baseband. The IRS stage ignores the direct link, but the
+    beams use it. The analog stage starts from the phases of the singular vectors, whereas the authors'
+    program starts at random.
+
+    Config name: ``mo``. It needs CSI as paths with angles, and serves one user. The design carries no
+    gradient.
 
     Args:
-        steps: Iterations of each of its three manifold optimisations.
+        steps: The number of iterations in each of the three manifold optimisations (IRS, precoder and
+            combiner).
     """
 
     _projection = Projection()

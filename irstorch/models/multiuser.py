@@ -24,22 +24,26 @@ from ..stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint
 from ..stages.gradient.phase_steps import Slopes
 from .base import GroupModel
 
-_NO_DAMPING = Damping(maximum=0)  # the networks set the steps' lengths
+_NO_DAMPING = Damping(maximum=0)  # the networks set the step sizes
 
 
 class MultiUserRefiner(GroupModel):
-    """A short search for whom to serve, then a few ascent steps that networks correct.
+    """Computes a multi-user design by a short user selection and a few learned gradient-ascent steps.
 
-    Its networks see one user at a time beside a summary of all, so it treats the users alike in any order,
-    and one set of weights serves any number of them and any array sizes. Untrained, it is a plain ascent.
-    Each group keeps its best step, so training cannot take it below the result of the search.
+    Its networks are permutation equivariant in the users, so one set of weights serves any number of users
+    and any array sizes. Untrained, it is plain gradient ascent. Each group keeps its best step, so the result
+    is never below that of the user selection.
+
+    Config name: ``multiuser``; ``multiuser_v1`` has ``search_steps=0``. It needs CSI, as paths or matrices,
+    and serves one user or a group.
 
     Args:
-        steps: Corrected steps.
-        hidden: Width of the networks.
-        objective: ``"sum_rate"`` or ``"proportional_fair"``.
-        search_steps: The search takes two to four times as many from each start. It has no gradient.
-            With 0 a network sets the start.
+        steps: The number of ascent steps that the networks correct, from 1 to 1000.
+        hidden: The width of the networks.
+        objective: ``"sum_rate"`` or ``"proportional_fair"``. For any other, use :class:`GeneralRefiner`.
+        search_steps: The length of the user selection, which takes two to four times this many steps from
+            each initial point. It searches longer for more than four users, several antennas or subcarriers,
+            or few-bit phases, and carries no gradient. With 0, a network gives the initial point.
     """
 
     _native_values_per_phase = 12
@@ -77,7 +81,7 @@ class MultiUserRefiner(GroupModel):
     def _corrected(
         self, point: MultiUserPoint, slopes: Slopes, move: MultiUserPhases, last: MultiUserPhases, step: int
     ) -> MultiUserPhases:
-        """``move``, as the networks would have it. ``last`` is the momentum that it includes."""
+        """Return the step ``move`` with the networks' correction. ``last`` is its momentum term."""
         if is_quantized(point.bound.system) and tracked(point.rate):
             # Surrogate gradients explode when chained, so on a grid they are truncated between steps.
             point = point.at(map_tensors(point.latent, Tensor.detach))

@@ -22,16 +22,19 @@ from .pilot_model import PilotModel, measures
 from .tracking import check_memory
 
 _TRAINING_USERS = 512
-_LOST_SHARE = 0.1  # of the power that a weak training user has: the least that counts as a find
+_LOST_SHARE = 0.1  # of the power that a weak training user has: the detection threshold
 _WEAK_QUANTILE = 0.05
-_LEAST_SNR = 10.0  # the same without training users, for one data symbol
+_LEAST_SNR = 10.0  # the detection threshold without training users, for one data symbol
 
 
 class NeighbourMemory(NamedTuple):
-    """For each user, the beam's ``[B, 2]`` spatial frequencies and its last power gain.
+    """The state of :class:`NeighbourSearch` between frames.
 
     Attributes:
-        turn, scanned: How far the search has gone among the neighbours, and in the codebook.
+        center: The ``[B, 2]`` spatial frequencies of each user's beam.
+        power: The ``[B]`` last power gain of that beam.
+        turn: The ``[B]`` index of the next neighbour to measure.
+        scanned: The ``[B]`` number of codebook beams measured so far.
     """
 
     center: Tensor
@@ -51,15 +54,22 @@ class _Site(NamedTuple):
 
 
 class NeighbourSearch(PilotModel):
-    """Measures its last beam and that beam's neighbours in turn, and moves to any that is stronger.
+    """Tracks a user by measuring the last beam and its neighbours in turn, and moving to a stronger one.
 
-    Until it has found the user, and when it has lost them, it sweeps a DFT codebook. It uses powers alone,
-    and serves the links that ``Tracker`` serves.
+    This is the usual baseline for beam tracking. Until it has found the user, and after it has lost the user,
+    it sweeps a DFT codebook.
+
+    Config name: ``neighbours``. It needs only the received powers of pilots. It serves one user with one
+    stream via the IRS, and the RX needs an RF chain for each antenna. A direct link acts as noise.
 
     Args:
-        step: From a beam to its neighbours, in beamwidths. From 0.25 to 0.55, validation rates differ by 2%.
-        training: Channels of the site. The sweep then tries the beams of most users first, and the TX aims
-            at the IRS. Evaluation and training give it those of their source's training split.
+        slots: The number of pilot slots in each frame.
+        symbols: The number of pilot symbols in one slot.
+        step: The distance from a beam to its neighbours, in beamwidths. From 0.25 to 0.55, validation rates
+            differ by 2%.
+        training: Channels of the site. The sweep then tries the beams of most users first, and the TX beam
+            points at the IRS. A TX with several antennas needs them. With ``None``, evaluation and training
+            use their source's training split.
     """
 
     def __init__(
@@ -72,7 +82,12 @@ class NeighbourSearch(PilotModel):
         self._site: _Site | None = None
 
     def fitted_to(self, source: ChannelSource, system: System) -> Self:
-        """With the training split of ``source``, unless it has training channels."""
+        """Return a copy that is fitted to a source, or itself if it has training channels.
+
+        Args:
+            source: The channel source whose training split is used.
+            system: The system for which the channels are drawn.
+        """
         if self.channels is not None:
             return self
         other, count = copy(self), min(_TRAINING_USERS, source.size("train") or _TRAINING_USERS)
@@ -106,7 +121,7 @@ class NeighbourSearch(PilotModel):
             reading = linalg.abs2(received / steered.scale)
             stronger, again = reading > power, ~lost & (turn == 0)
             center, power = select(stronger, tried, center), reading.where(stronger | again, power)
-            # A move that paid is tried once more.
+            # A move that raised the power is tried once more.
             turn = (turn + (~lost & (again | ~stronger))) % len(moves)
             scanned = scanned + lost
         design = steered.design(linalg.angle(response(system.irs, -center)) + offsets)

@@ -1,4 +1,4 @@
-"""What the networks that design from pilots share."""
+"""The base class of the neural networks that design from pilots."""
 
 from typing import Any
 

@@ -16,7 +16,13 @@ def _switched_off(design_for: Callable[[Bound], Any], bound: Bound) -> Any:
 
 
 class NoIRS(FixedIRS):
-    """No reflection."""
+    """Designs the beams and the baseband for the direct link alone, as a baseline without an IRS.
+
+    ``design.irs`` is all zero. The beams and the baseband are those of :class:`Expert` on paths, and those of
+    :class:`Subspace` on matrices. For a group they are optimised.
+
+    Config name: ``no_irs``. It needs CSI, as paths or matrices, and serves one user or a group.
+    """
 
     _projection = staticmethod(_switched_off)
 

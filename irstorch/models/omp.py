@@ -23,15 +23,25 @@ _CLUTTER = {"own": 0.01, "shared": 0.03}
 
 
 class OMP(TableModel):
-    """Compressed sensing from fixed probes: a Bayesian matching pursuit over pairs of directions.
+    """Designs from fixed random probes by compressed sensing, with a Bayesian matching pursuit.
 
-    It is not the textbook algorithm. Each step takes the posterior's peak in place of the largest correlation
-    and refines it off the grid, the paths are fitted again one by one in place of a joint least-squares fit,
-    and it stops at two paths for each route, or one for a single stream.
+    It differs from textbook orthogonal matching pursuit (OMP) in these points:
 
-    The IRS takes random phases, and the RX goes through a DFT codebook. The TX aims at the IRS, and from the
-    33rd slot on, random beams also sound the direct link. The design from the estimated paths is that of
-    ``ActiveSensing``, so the two differ in their probes and their prior alone.
+    - Each step takes the peak of the posterior over pairs of directions, and not the largest correlation. It
+      refines that peak off the grid.
+    - The paths are fitted again one by one, and not by joint least squares.
+    - It stops at two paths via the IRS and two direct paths, or at one of each for a single stream.
+
+    The IRS takes random phases, and the RX sweeps a DFT codebook. The TX beam points at the IRS, and after
+    the first 32 slots, random TX beams also sound the direct link. The design from the estimated paths and
+    the test for phase drift are those of :class:`ActiveSensing`, so the two differ only in their probes and
+    their prior.
+
+    Config name: ``omp``. It needs pilots only, with any feedback, and serves one user.
+
+    Args:
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
     """
 
     @measures
@@ -56,7 +66,7 @@ def _sounds_direct(slot: int) -> bool:
 
 
 def _flat(history: ProbeHistory, via_irs: bool) -> Prior:
-    """Any direction, and a gain that would account for the energy received above the noise."""
+    """Return a uniform prior on directions, with a gain that explains the energy above the noise."""
     received, fields = torch.stack(history.received, 1), history.reflected if via_irs else history.sent
     excess = (linalg.abs2(received).mean((1, 2, 3)) - 1).clamp_min(0.3 * received.shape[1:].numel() ** -0.5)
     reach = linalg.energy(torch.stack(fields, 1)).mean(1).clamp_min(1e-30)

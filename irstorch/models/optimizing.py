@@ -1,4 +1,4 @@
-"""What the models that take an objective share."""
+"""The base class of the models that take an objective."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""What the models that design from pilots share."""
+"""The base classes of the models that design from pilots."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -68,17 +68,27 @@ def measures(method: Method) -> Method:
 
 
 class PilotModel(Model):
-    """A model that never sees the channel. Define :meth:`acquire`, or for one with a memory :meth:`track`.
+    """Base class of the models that design from received pilots, without CSI.
 
-    ``model(channel, system)`` runs it on a ``Sounder``. Evaluation and training give that the true channel,
-    even where their source adds estimation error.
+    A subclass defines :meth:`acquire`, or for beam tracking :meth:`track`. ``model(channel, system)`` runs it
+    on a :class:`Sounder`, which simulates the pilots. Evaluation and training give that the true channel,
+    even if their source adds estimation error. :meth:`with_pilots` changes the attributes below. A model that
+    never reads ``link.feedback`` on a link that is not coherent gets a warning.
 
     Args:
-        slots: How often it may measure.
-        symbols: Pilot symbols in one slot.
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
 
     Attributes:
-        feedback, drift_deg, know_ti, uplink_snr_db: Of that ``Sounder``. :meth:`with_pilots` changes them.
+        feedback: What the link reports: ``"coherent"`` (complex values with one phase reference),
+            ``"incoherent"`` (an unknown phase in each slot) or ``"power"`` (squared moduli).
+        drift_deg: The standard deviation in degrees of the phase's random walk from slot to slot. The link
+            does not report it.
+        know_ti: Whether the link gives the TX-IRS paths as ``link.ti``. Without them, and without weights
+            that have learned them, the beam-training models use up to a third of the slots to find the IRS,
+            which fails at low SNR.
+        uplink_snr_db: For multi-user pilots, one user's transmit power over the noise at the TX, in dB.
+            ``None`` uses the downlink's ``power_dbm - noise_dbm``.
     """
 
     feedback, drift_deg, know_ti = "coherent", 0.0, True
@@ -89,19 +99,28 @@ class PilotModel(Model):
         self.slots, self.symbols = checked_slots(slots), checks.integer("symbols", symbols)
 
     def acquire(self, link: Link) -> Any:
-        """Measure at most ``link.slots`` times, for a design; of a link with ``users``, a group's."""
+        """Send pilots over a link, and compute the design from the received signal.
+
+        Args:
+            link: The :class:`Link` to measure, at most ``link.slots`` times. It may be a :class:`Sounder` or
+                a testbed.
+
+        Returns:
+            A :class:`Design`, or a :class:`MultiUserDesign` if the link has ``users``.
+        """
         if not self.has_memory:
             raise NotImplementedError(f"{type(self).__name__} must define acquire(self, link)")
         return self.track(link)[0]
 
     def track(self, link: Link, memory: Any = None) -> tuple[Any, Any]:
-        """One frame of a track, on that frame's link. By default the model acquires anew.
+        """Compute the design for one frame of a track. By default it repeats beam training in every frame.
 
         Args:
-            memory: What the call for the frame before returned; ``None`` in the first frame.
+            link: The :class:`Link` of this frame.
+            memory: The state that the call for the previous frame returned, or ``None`` in the first frame.
 
         Returns:
-            The design, and the memory for the next frame. Training passes gradients through the memory.
+            The design, and the state for the next frame. Training backpropagates through that state.
         """
         return self.acquire(link), None
 
@@ -131,7 +150,7 @@ class PilotModel(Model):
         return concatenate(designs, 1)
 
     def _table_values(self, channel: Channels, system: System) -> float:
-        """Each slot's probe and result, a few times over."""
+        """Count a few copies of each slot's probe and received signal."""
         beams = system.tx_elements + system.rx_elements * system.rx_chains
         result = system.subcarriers * system.rx_chains * system.tx_chains
         return 3 * self.slots * (system.irs_elements + beams + result)
@@ -144,12 +163,17 @@ class PilotModel(Model):
         return result
 
     def with_pilots(self, **settings: Any) -> Self:
-        """The same weights, with another budget or with other attributes of the simulated link."""
+        """Return a copy that shares the weights, with another pilot budget or another simulated link.
+
+        Args:
+            **settings: New values of ``slots``, ``symbols``, ``feedback``, ``drift_deg``, ``know_ti`` or
+                ``uplink_snr_db``.
+        """
         return with_pilots(self, **settings)
 
 
 class TableModel(PilotModel):
-    """One that keeps a posterior over directions."""
+    """A pilot model that keeps a posterior over directions."""
 
     def _table_values(self, channel: Channels, system: System) -> float:
         return posterior_values(
@@ -163,7 +187,7 @@ def pilots_of(model: Any) -> dict[str, Any]:
 
 @contextmanager
 def fresh_noise() -> Iterator[None]:
-    """For a training step. A stored user comes up again and again, and must not bring the same noise."""
+    """Draw new pilot noise for a training step, so that a stored user does not repeat its noise."""
     before, _noise.seed = _noise.seed, torch.randint(2**62, (), device="cpu")
     try:
         yield
@@ -172,10 +196,10 @@ def fresh_noise() -> Iterator[None]:
 
 
 def link_for(model: Any, channel: Any, system: System, kind: type = Sounder, frame: int = 0) -> Any:
-    """The link that ``model`` is run on. A group of one is a single user, unless it is given an uplink.
+    """Return the simulated link for ``model``. A group of one is a single user, unless it has an uplink.
 
     Args:
-        frame: Of a track, so that a user who stands still gets new noise in each.
+        frame: The index in a track, so that a static user gets new noise in each frame.
     """
     if users_of(channel) == 1 and getattr(model, "uplink_snr_db", None) is None:
         channel = bind(channel, system).everyone
@@ -206,12 +230,12 @@ def estimates(model: Any) -> bool:
 
 
 def fitted_to(model: Module, source: Any, system: System) -> Module:
-    """``model``, with the statistics of the source's training split if it asks for those."""
+    """Return ``model``, fitted to the source's training split if it has ``fitted_to``."""
     return model.fitted_to(source, system) if hasattr(model, "fitted_to") else model  # type: ignore[operator]
 
 
 def with_pilots(model: Module, **settings: Any) -> Module:
-    """``model`` on another simulated link, sharing its weights. One that needs no pilots stays."""
+    """Return ``model`` on another simulated link, with shared weights; unchanged if it uses no pilots."""
     if unknown := [name for name in settings if name not in PILOT_SETTINGS]:
         raise ValueError(f"{unknown[0]} is no setting of the pilots; choose from {', '.join(PILOT_SETTINGS)}")
     if not hasattr(model, "acquire") or not settings:

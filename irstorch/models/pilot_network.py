@@ -23,19 +23,32 @@ _SMALL = 0.1  # the scale at which corrections to the closed forms start
 
 
 class PilotNetwork(SizedNetwork):
-    """For one user or any number, on fully digital or hybrid arrays, with any feedback.
+    """Maps received pilots to a design in one forward pass, with probes that are trained end to end.
 
-    Each user's pilots become features, and layers that are equivariant in the users mix them. The IRS is a
-    sum over the users of a pattern times a complex weight. The network then estimates each user's effective
-    channel under its own beams, and regularised zero forcing on that estimate is the baseband.
+    Each user's pilots are scaled to unit power, and split into their mean over the slots and the differences
+    from it. This separates the direct link from the IRS. Layers that are permutation equivariant in the users
+    then give the analog beams, and the IRS as a weighted sum of one pattern for each user. The network also
+    estimates each user's effective channel, and the baseband is regularised zero forcing on that estimate.
+
+    Config name: ``pilot_network``. It needs pilots only, and serves any number of users on fully digital or
+    hybrid arrays. Other array sizes, subcarriers, slots or feedback than it was built for raise an error. The
+    power, the surface and the number of users may change, but it is best at those of its training.
 
     Args:
-        system: It gives the sizes. The power and the noise may differ later.
-        slots, symbols, feedback, uplink_snr_db: Of the link, as in ``Sounder``.
-        width, layers: Of the network.
-        adaptive: Send the last slot through the designed IRS and beams, and so measure the effective channel.
-        absolute_phase: Use the phase that a user's slots have in common. It tells the direction in
-            ``RicianSite``, whose line of sight has no phase of its own. On traced paths it is noise.
+        system: The system whose sizes the model is built for. The power and the noise may change later.
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
+        feedback: What the link reports: ``"coherent"`` (complex values with one phase reference),
+            ``"incoherent"`` (an unknown phase in each slot) or ``"power"`` (squared moduli).
+        uplink_snr_db: For multi-user pilots, one user's transmit power over the noise at the TX, in dB.
+            ``None`` uses the downlink's ``power_dbm - noise_dbm``.
+        width: The number of features for each user.
+        layers: The number of equivariant layers, from 0 to 100.
+        adaptive: Send the last slot through the designed IRS and beams, to measure the effective channel. It
+            needs coherent feedback and at least two slots.
+        absolute_phase: Use the phase that is common to all of a user's slots. It needs coherent feedback. In
+            :class:`RicianSite`, whose line of sight has no random phase, it reveals the direction. On
+            ray-traced paths it is noise.
     """
 
     def __init__(
@@ -149,7 +162,7 @@ class PilotNetwork(SizedNetwork):
 
 
 def _baseband(estimate: Tensor, logits: Tensor, streams: int) -> tuple[Tensor, Tensor]:
-    """The precoder and the combiners for ``[B, U, K, R, C]`` effective channels, in roots of SNRs.
+    """The precoder and the combiners for ``[B, U, K, R, C]`` effective channels, scaled to unit noise.
 
     A user's streams aim at its first receive beams, and it combines all of them with the matched filter.
     """

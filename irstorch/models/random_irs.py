@@ -1,4 +1,4 @@
-"""The link with a surface that nobody steers."""
+"""The baseline with random IRS phases."""
 
 import math
 
@@ -15,11 +15,17 @@ from .fixed_irs import FixedIRS
 
 
 class RandomIRS(FixedIRS):
-    """Uniformly random IRS phases.
+    """Draws uniformly random IRS phases, and designs the beams and the baseband for them.
+
+    The beams and the baseband are those of :class:`Expert` on paths, and those of :class:`Subspace` on
+    matrices. For a group they are optimised.
+
+    Config name: ``random_irs``. It needs CSI, as paths or matrices, and serves one user or a group.
 
     Args:
-        seed: With ``None``, every call draws from torch's global generator. With a number, a channel's
-            phases depend on that number and its own gains alone, whatever batch or process it is in.
+        seed: With ``None``, every call draws from PyTorch's global generator. With an integer, a channel's
+            phases depend only on the seed and the channel's gains, in any batch or process. Another estimate
+            of the same channel gets other phases.
     """
 
     _projection = Projection(sees_coupling=True, steps=0)

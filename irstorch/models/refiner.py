@@ -1,4 +1,4 @@
-"""What the two refiners share: the design that they start from."""
+"""The base class of the two single-user refiners, which gives their initial design."""
 
 import torch
 from torch import nn
@@ -15,11 +15,14 @@ from .expert import Expert
 
 
 class Refiner(Model):
-    """A model that improves on a closed-form design. The expert is its non-trainable layer.
+    """Base class of the single-user models that improve on a closed-form design.
+
+    It holds :class:`Expert` as a layer without parameters. A subclass defines :meth:`Model.design`, and takes
+    its initial point from :meth:`start`.
 
     Args:
-        hedge: Allow for angle errors in the channel given. The model then learns how much of the
-            reflection to count on, and turns idle receive chains to the flanks of its main beam.
+        hedge: Make the design robust to angle errors in the CSI. The model then learns a scale factor for the
+            path via the IRS, and uses idle RX chains for difference (monopulse) beams beside the main beam.
     """
 
     _values_per_phase, _projection = 12, Projection(redesign=True)
@@ -33,7 +36,14 @@ class Refiner(Model):
 
     @full_precision()
     def start(self, bound: BoundChannel) -> Point:
-        """The closed-form design, as the point to refine."""
+        """Compute the closed-form design, as the initial point of the refinement.
+
+        Args:
+            bound: A batch of channels, bound to a system by :func:`bind`.
+
+        Returns:
+            A ``stages.Point``, which holds the phases and gives the rate and its gradients.
+        """
         point = self._first_point(bound)
         if not self.hedge:
             return point

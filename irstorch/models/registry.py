@@ -35,10 +35,10 @@ from .zero_forcing import ZeroForcing
 
 
 class Entry(NamedTuple):
-    """One name.
+    """The class and the properties that one config name stands for.
 
     Attributes:
-        groups: It serves groups of users.
+        groups: It serves several users.
         shipped: The name stands for the weights in ``weights/NAME.ckpt``.
         task: A network has weights for each of some tasks, in ``weights/NAME-TASK[-SLOTS].ckpt``. Outside any
             task, its name stands for those of this one.

@@ -1,4 +1,4 @@
-"""The one-pass refinement, and the model to copy."""
+"""The one-pass learned refinement, which is also a template for your own model."""
 
 from ..layers.phase_update import PhaseUpdate
 from ..layers.sharing import Sharing
@@ -12,14 +12,22 @@ from .refiner import Refiner
 
 
 class ResidualRefiner(Refiner):
-    """One pass of a network that corrects the phases of the closed-form design.
+    """Corrects all phases of the closed-form design with one pass of a small network.
 
-    The correction starts at zero, so the untrained model is no worse than the expert.
+    The initial beams are those of :class:`Expert` or of :class:`Subspace`, whichever are better. The network
+    is shared by all phase shifters, and maps the gradient of the rate to a phase correction. Its inputs are
+    scale-free, so one set of weights serves any array size, number of paths or subcarriers, and power. The
+    correction starts at zero, so the untrained model is no worse than the expert.
+
+    Config name: ``residual``; ``residual_v1`` has ``share=False``. It needs CSI, as paths or matrices, and
+    serves one user.
 
     Args:
-        hidden: Width of the network.
-        hedge: Allow for angle errors in the channel given.
-        share: A second network shares the IRS among the strongest pairs of paths before the beams are chosen.
+        hidden: The width of the network.
+        hedge: Make the design robust to angle errors in the CSI. The model then learns a scale factor for the
+            path via the IRS, and uses idle RX chains for difference (monopulse) beams beside the main beam.
+        share: Let a second network share the IRS among the four strongest pairs of paths, before the beams
+            are chosen. With ``False`` the IRS starts aligned with the strongest pair.
     """
 
     _native_values_per_phase = 12

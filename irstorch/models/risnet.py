@@ -1,4 +1,4 @@
-"""RISnet, of Peng, Siegismund-Poschmann and Jorswieck: a network over users and elements, for known CSI."""
+"""RISnet, of Peng, Siegismund-Poschmann and Jorswieck: a network that maps CSI to IRS phases."""
 
 from typing import Any
 
@@ -23,16 +23,26 @@ _LEAST_RIDGE = 1e-8  # for a TX-IRS matrix of low rank
 
 
 class RISNet(Model):
-    """Each element's phase from four features of each user and element. Its size depends on neither count.
+    """Maps CSI to IRS phases with RISnet, the network of Peng, Siegismund-Poschmann and Jorswieck.
 
-    The features are the modulus and the phase of ``H_ir`` and of ``H_tr pinv(H_ti)``, which expresses the
-    direct link as one via the IRS. The precoder is the best for those phases, which is a fixed point of
-    WMMSE. Further RX antennas and subcarriers count as further users.
+    Each pair of a user and an element has four features: the modulus and the phase of ``H_ir`` and of
+    ``H_tr pinv(H_ti)``. The latter expresses the direct link as a link via the IRS. Further RX antennas and
+    subcarriers count as further users. The number of weights depends on neither the users nor the elements.
+    It differs from the paper in these points:
+
+    - The pseudo-inverse is regularised by default. Results mark that, or a smaller size, as ``reduced``.
+    - The features are standardised.
+    - The precoder comes from :func:`design_for_irs`, which reaches a fixed point of WMMSE.
+
+    Config name: ``risnet``. It needs CSI, as paths or matrices, and serves one user or a group on a passive
+    surface of any size.
 
     Args:
-        layers, width: Each layer gives four sets of ``width`` features. The defaults are the authors' size.
-        ridge: Regularises the pseudo-inverse, relative to the squared norm of ``H_ti``. The paper has 0,
-            which under a line of sight amplifies the scattered part and hides the phases to be undone.
+        layers: The number of layers. The default is the authors'.
+        width: Each layer gives four sets of this many features. The default is the authors'.
+        ridge: The regularisation of the pseudo-inverse, relative to the squared norm of ``H_ti``. The paper
+            has 0, which under a line of sight amplifies the scattered part and hides the phases to be
+            compensated.
     """
 
     _values_per_phase = 12

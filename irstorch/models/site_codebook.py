@@ -1,4 +1,4 @@
-"""A tree of beams fitted to a site: the baseline that knows what a trained model knows."""
+"""A hierarchical codebook fitted to a site: the baseline with the same prior as a trained model."""
 
 import math
 from typing import Any
@@ -32,17 +32,30 @@ _PER_DIRECTION = 20  # complex values at the peak of its memory
 
 
 class SiteCodebook(SiteModel):
-    """Divides the directions of a site's users into cells, tries a beam for each, and divides the best.
+    """Designs from pilots by beam training with a hierarchical codebook that is learned for a site.
 
-    It uses powers alone on any link, and serves one stream via the IRS. The TX aims at the IRS, and the RX
-    receives with the fixed beams that catch most of the site's paths. It is trained as ``ActiveSensing`` is,
-    and one set of weights gives the tree for any budget and any array size. For a group it follows the
-    weighted sum of the powers, and the last slot measures the channel for zero forcing.
+    It divides the directions of the site's users into about three cells, measures a beam for each, and
+    divides the strongest cell again. The TX beam points at the IRS, and the RX uses the fixed beams that
+    capture most of the site's paths. It is trained as :class:`ActiveSensing` is, and one set of weights gives
+    the codebook for any pilot budget and any array size.
+
+    Config name: ``site_codebook``. For one user it needs only the received powers of pilots, and serves one
+    stream via the IRS. For a group it follows the weighted sum of the powers, and the last slot measures the
+    effective channel for zero forcing. That needs coherent feedback and at least two slots.
+
+    Args:
+        slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
+        symbols: The number of pilot symbols in one slot.
     """
 
     @classmethod
     def of(cls, model: SiteModel) -> "SiteCodebook":
-        """The codebook of the site that ``model`` has learned. They share those weights, and their link."""
+        """Return the codebook for the site that another model has learned.
+
+        Args:
+            model: A trained :class:`ActiveSensing` or :class:`SiteCodebook`. The codebook shares its weights,
+                and has its pilot settings.
+        """
         codebook = cls()
         for name, _ in list(codebook.named_children()):
             setattr(codebook, name, getattr(model, name))

@@ -1,4 +1,4 @@
-"""What the pilot models that learn a site share: its priors, and how they are fitted."""
+"""The base class of the pilot models that learn a site's priors."""
 
 import math
 from typing import Any
@@ -30,15 +30,16 @@ _USUAL_SNR = {True: 30.0, False: 1.0}
 
 
 class SiteModel(TableModel):
-    """Learns where a site's paths tend to be and how strong, from the likelihood of the true paths.
+    """Learns the prior of the directions and gains of a site's paths, by maximum likelihood.
 
-    None of that depends on the budget or on the kind of feedback.
+    The prior depends on neither the pilot budget nor the feedback.
 
     Attributes:
-        reflected, direct: The priors of the IRS-RX and the TX-RX path.
-        cascade: Without the TX-IRS paths the unknown hop is the whole cascade, which has a prior of its own.
+        reflected: The prior of the IRS-RX path.
+        direct: The prior of the TX-RX path.
+        cascade: The prior of the cascaded channel, which is the unknown if the TX-IRS paths are not given.
         ti: The site's TX-IRS link.
-        gains: What groups need besides.
+        gains: The further gain statistics that multi-user designs need.
     """
 
     def __init__(self, slots: int = 16, symbols: int = 64) -> None:
@@ -66,13 +67,18 @@ class SiteModel(TableModel):
 
     @full_precision()
     def training_loss(self, channel: ChannelLike | GroupLike, system: System) -> Tensor:
-        """The loss in place of minus the rate: the true paths' negative log-likelihood."""
+        """Return the scalar training loss, which is the negative log-likelihood of the true paths.
+
+        Args:
+            channel: A batch of true channels or groups.
+            system: The arrays, the transmit power and the noise.
+        """
         bound, whole = BoundGroup.of(bind(channel, system)).everyone, self._serves_any_link()
         system = bound.system
         if self.training and whole and self.direct.seen % _TI_EVERY == 0:
             self.ti.observe(bound)
         slots = self._training_slots()
-        # A stored user comes up again and again, and should not bring the same noise each time.
+        # A stored user is drawn many times, and needs new noise each time.
         seed = int(torch.randint(2**62, (), device="cpu"))
         history = self.history(Sounder(bound, system, slots, self.symbols, seed=seed))
         labels = [

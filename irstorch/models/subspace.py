@@ -8,7 +8,13 @@ from .base import Model
 
 
 class Subspace(Model):
-    """The expert's IRS, analog phases from the leading singular vectors, and the exact baseband."""
+    """Computes a closed-form design whose analog beams are the phases of the leading singular vectors.
+
+    The IRS is that of :class:`Expert`. The baseband whitens the analog beams and then water-fills, which is
+    optimal for given beams.
+
+    Config name: ``subspace``. It needs CSI, as paths or matrices, and serves one user.
+    """
 
     _projection = Projection()
 

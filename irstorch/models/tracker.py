@@ -28,25 +28,33 @@ _VALUES_PER_PARTICLE = 40  # at the peak of its memory, beside its responses alo
 
 
 class TrackerMemory(NamedTuple):
-    """The posterior after so many frames."""
+    """The state of :class:`Tracker` between frames: the posterior, and the number of frames so far."""
 
     particles: Particles
     frames: int
 
 
 class Tracker(PilotModel):
-    """A particle filter on the direction of one user, whose prior and motion model are learned from tracks.
+    """Tracks one user's direction with a particle filter, whose prior and motion model are learned.
 
-    Each slot goes to a probe that tells the likely directions apart, and the data beam raises the expected
-    rate. Training maximises the likelihood of the strongest plane wave in each frame's cascaded channel. So
-    it needs no positions and no pilots, and one set of weights serves any budget and any feedback.
+    Kalman filters follow the velocity and the gain, and a Markov chain models blockage. Each probe sums the
+    beams of a few likely directions, to tell them apart. The data beam maximises the expected rate under the
+    posterior.
 
-    It serves one stream via the IRS, to an RX with a chain for each antenna. A direct link acts as noise.
+    Training maximises the likelihood of the strongest plane wave in each frame's cascaded channel. It needs
+    no positions and no pilots, so one set of weights serves any pilot budget and any feedback. The weights
+    belong to one site, one frame duration and one set of array sizes.
+
+    Config name: ``tracker``. It needs pilots only. It serves one user with one stream via the IRS, from any
+    TX array to an RX with an RF chain for each antenna. A direct link acts as noise.
 
     Args:
-        system: It gives the sizes. The power and the noise may differ later.
-        slots, symbols, feedback: Of the link in each frame.
-        particles: The time grows in proportion.
+        system: The system whose sizes the model is built for. The power and the noise may change later.
+        slots: The number of pilot slots in each frame.
+        symbols: The number of pilot symbols in one slot.
+        feedback: What the link reports: ``"coherent"`` (complex values with one phase reference),
+            ``"incoherent"`` (an unknown phase in each slot) or ``"power"`` (squared moduli).
+        particles: The number of particles, at least 16. The run time is proportional to it.
     """
 
     def __init__(
@@ -83,7 +91,12 @@ class Tracker(PilotModel):
 
     @full_precision()
     def training_loss(self, tracks: Tracks, system: System) -> Tensor:
-        """The negative log-likelihood of the tracks' directions and gains, for each frame."""
+        """Return the scalar negative log-likelihood per frame of the tracks' directions and gains.
+
+        Args:
+            tracks: A batch of true tracks of at least two frames.
+            system: A system with the sizes that the model was built for.
+        """
         if not isinstance(tracks, Tracks) or tracks.frames < 2:
             raise ValueError("Tracker learns from tracks of at least two frames: set data.frames")
         require_sizes(self.arguments["system"], sizes_of(system))

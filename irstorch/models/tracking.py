@@ -13,7 +13,7 @@ from .pilot_model import input_for
 
 
 def design_of(model: nn.Module, truth: Any, estimate: Any, system: System) -> Any:
-    """The design of any module from what it may know. For tracks it is one for ``truth.flat()``."""
+    """Return any module's design from the input that it may see. For tracks it fits ``truth.flat()``."""
     return flat_design_for(model, input_for(model, truth, estimate), system)
 
 

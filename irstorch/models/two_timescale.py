@@ -1,4 +1,4 @@
-"""A surface that is set slowly from past frames, under beams that follow each frame."""
+"""Two-timescale beamforming: the IRS follows statistical CSI, and the beams instantaneous CSI."""
 
 import math
 from typing import Any
@@ -26,17 +26,24 @@ from .base import Model
 
 
 class TwoTimescale(Model, HasObjective):
-    """The surface maximises the mean objective over past frames, in each of which the beams are the best.
+    """Sets the IRS from past frames (statistical CSI), and the beams from each frame's instantaneous CSI.
+
+    The sample average over past frames replaces the expectation over the channel:
 
         irs = argmax over irs of mean over past frames t of max over beams of objective(irs, beams, H[t])
 
-    That sample average stands for the channel's statistics. On tracks, the surface is set again from all
-    earlier frames at intervals. Before the first, it is a fixed random one.
+    ``model(tracks, system)`` updates the IRS at intervals, from all earlier frames. Before the first update
+    the IRS is random and fixed. The search finds a local optimum.
+
+    Config name: ``two_timescale``. It needs tracks with CSI, and serves one user or a group on any surface.
 
     Args:
-        interval: Frames between two settings. By default it is set after 1, 2, 4, 8, ... frames.
-        steps, starts: Of the search for the surface.
-        objective: As for ``Converged``.
+        interval: The number of frames between two updates. With ``None`` it updates after 1, 2, 4, 8, ...
+            frames.
+        steps: The number of ascent steps in the search for the IRS.
+        starts: The number of initial points of that search, from 1 to 10,000.
+        objective: ``"sum_rate"``, ``"proportional_fair"`` or any other objective that :class:`Converged`
+            takes.
     """
 
     def __init__(
@@ -56,7 +63,15 @@ class TwoTimescale(Model, HasObjective):
         return True
 
     def surface_for(self, tracks: Tracks, system: System) -> Tensor:
-        """One ``Design.irs`` for each track, from all of its frames: ``[B, M]`` on an ordinary surface."""
+        """Optimise one IRS setting for each track, over all of its frames.
+
+        Args:
+            tracks: A batch of ``B`` tracks.
+            system: The arrays, the transmit power and the noise.
+
+        Returns:
+            The IRS coefficients as in ``Design.irs``, which are ``[B, M]`` on an ordinary surface.
+        """
         if not isinstance(tracks, Tracks):
             raise ValueError(f"surface_for takes tracks from group_frames, got {type(tracks).__name__}")
 
@@ -71,9 +86,17 @@ class TwoTimescale(Model, HasObjective):
         return in_chunks(surface, tracks.frame(0), system, self._track_footprint(tracks, system))
 
     def design_under(self, irs: Tensor, tracks: Tracks, system: System) -> Any:
-        """The ``[B, T, ...]`` design with this surface in all frames, and the best beams in each.
+        """Optimise the beams in each frame, under an IRS setting that is the same in all frames.
 
-        An active surface keeps its phases, and its common gain follows each frame, as its budget needs.
+        An active surface keeps its phases, but its common gain follows each frame to meet its power budget.
+
+        Args:
+            irs: One setting for each track, as :meth:`surface_for` returns it.
+            tracks: A batch of ``B`` tracks of ``T`` frames.
+            system: The arrays, the transmit power and the noise.
+
+        Returns:
+            A :class:`Design` or :class:`MultiUserDesign` whose shapes begin with ``[B, T]``.
         """
         check_shape("irs", irs, (tracks.samples, *irs_shape(system)))
         each = irs.repeat_interleave(tracks.frames, 0)

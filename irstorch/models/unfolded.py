@@ -24,20 +24,28 @@ _FEW_PATHS = 16  # with more at the IRS, a channel has the many local optima of 
 
 
 class UnfoldedRefiner(Refiner):
-    """A fully digital warm start for the IRS, then a few ascent steps on all phases. Networks steer both.
+    """Refines the closed-form design by deep unfolding of gradient ascent on the rate.
 
-    Untrained, it takes the closed-form steps. Each channel starts from the better of the warm start and the
-    closed-form design, and keeps its best step, so it is never below ``Subspace`` or the expert.
+    A warm start first optimises the IRS under a fully digital precoder, with a learned mix of path pairs and
+    learned step sizes. From the better of that and the closed-form design, it takes a few ascent steps on all
+    phases, which a network corrects. Untrained, it takes the closed-form steps. Without ``hedge`` each
+    channel keeps its best step, so the rate is never below that of :class:`Subspace` or :class:`Expert`. One
+    set of weights serves any array size, number of paths or subcarriers, and power.
+
+    Config name: ``unfolded``; ``unfolded_v1`` has ``scout_steps=0``, and ``unfolded_v2`` has
+    ``search_steps=0``. It needs CSI, as paths or matrices, and serves one user.
 
     Args:
-        steps: Ascent steps on all phases.
-        hidden: Width of their network.
-        hedge: Allow for angle errors in the channel given. The best step on an estimate need not be the
-            best on the truth, so a hedging model keeps its last.
-        scout_steps: Of the warm start. With none, the IRS starts aligned with the strongest pair of paths.
-        search_steps: Where a few steps fall short, which is on matrices, on many paths and on a grid, an
-            unlearned search with rounds of this length offers a third start. By default 20, or none
-            without a warm start.
+        steps: The number of ascent steps on all phases, from 1 to 1000.
+        hidden: The width of the network that corrects them.
+        hedge: Make the design robust to angle errors in the CSI. The model then learns a scale factor for the
+            path via the IRS, and uses idle RX chains for difference (monopulse) beams beside the main beam.
+            It keeps its last step, as the best step on an estimate need not be the best on the true channel.
+        scout_steps: The number of steps of the fully digital warm start. With 0, the IRS starts aligned with
+            the strongest pair of paths.
+        search_steps: The steps in each round of a search without learning, which gives a third initial point
+            on hard channels: matrices, more than 16 paths on both IRS links, or few-bit phases. 0 turns it
+            off. ``None`` means 20, or 0 without a warm start.
     """
 
     _native_values_per_phase = 12
@@ -64,7 +72,15 @@ class UnfoldedRefiner(Refiner):
 
     @full_precision()
     def trajectory(self, channel: ChannelLike, system: System) -> list[Design]:
-        """The design before the first step and after each one, on the ideal surface."""
+        """Compute the design before the first step and after each step.
+
+        Args:
+            channel: A batch of single-user channels.
+            system: A system with the ideal surface, ``surface=None``.
+
+        Returns:
+            A list of ``steps + 1`` designs. Without ``hedge``, each is the best so far.
+        """
         if system.surface is not None:
             raise ValueError(
                 "the steps of UnfoldedRefiner are taken on the ideal surface, so pass surface=None"

@@ -13,14 +13,21 @@ from .base import GroupModel
 
 
 class WMMSE(GroupModel):
-    """Weighted-MMSE updates of the precoder, in turn with gradient steps on the IRS and analog phases.
+    """Alternates weighted-MMSE updates of the precoder with gradient steps on the IRS and analog phases.
 
-    It starts from ``ZeroForcing``, where its authors start from random phases, and keeps its best round.
+    It maximises the weighted sum rate, after Guo, Liang, Chen and Larsson (IEEE TWC 2020), and keeps its best
+    iteration. It starts from :class:`ZeroForcing`, whereas the authors start from random phases. With this
+    single initial point it keeps the user selection of zero forcing, which can leave it well below
+    :class:`Converged` at high SNR.
+
+    Config name: ``wmmse``. It needs CSI, as paths or matrices, and serves one user or a group. The design
+    carries no gradient.
 
     Args:
-        steps: Rounds.
-        accelerated: Extrapolate the phases, and solve for the precoder after they have moved. Otherwise both
-            move at once. The phases then spoil the precoder's nulls, and from some 30 dB on they stall.
+        steps: The number of iterations.
+        accelerated: Extrapolate the phases, and solve for the precoder after they have moved. With ``False``
+            both move at once. The phases then spoil the precoder's nulls, and above an SNR of about 30 dB
+            they stall.
     """
 
     def __init__(self, steps: int = 100, accelerated: bool = True) -> None:

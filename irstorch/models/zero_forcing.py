@@ -8,12 +8,15 @@ from .base import GroupModel
 
 
 class ZeroForcing(GroupModel):
-    """The expert's three stages, for groups.
+    """Computes a closed-form multi-user design with regularised zero forcing (RZF) in the baseband.
 
-    The IRS is aimed at one of the four users who gain most from it, or shared evenly among all, whichever
-    gives the group more. Analog beams follow each user's strongest modes. The baseband is regularised zero
-    forcing, with powers from water-filling and a few passes that allow for the interference. A user who
-    is too like a stronger one is dropped, if the group gains by that.
+    The IRS is aligned with one of the four users who gain most from it, or is shared evenly among all,
+    whichever is better for the group. The analog beams follow each user's strongest eigenmodes. The powers
+    come from water-filling, and a few iterations that account for the interference. A user whose channel is
+    too correlated with that of a stronger user is dropped, if that is better for the group.
+
+    Config name: ``zero_forcing``. It needs CSI, as paths or matrices, and serves one user or a group. The
+    design carries no gradient.
     """
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:

@@ -20,13 +20,17 @@ _chosen: ContextVar[str] = ContextVar("backend", default="auto")
 
 @contextmanager
 def backend(name: str) -> Iterator[None]:
-    """Choose the code path for this thread.
+    """Select the native C++ kernels or plain PyTorch for this thread, inside a ``with`` block.
 
-    The kernels serve float32 on a CPU. Other devices, float64 and ``torch.func`` always take PyTorch's path.
+    The kernels serve float32 on a CPU. Other devices, float64 and ``torch.func`` always use PyTorch.
 
     Args:
-        name: ``"native"`` raises if this installation has no kernels. ``"torch"`` never uses them. ``"auto"``
-            follows the environment variable ``IRSTORCH_BACKEND``, and without it uses any that there are.
+        name: ``"native"`` raises a ``ValueError`` if this installation has no kernels. ``"torch"`` never uses
+            them. ``"auto"`` follows the environment variable ``IRSTORCH_BACKEND``, and without it uses the
+            kernels if they are available.
+
+    Yields:
+        Nothing. The previous backend is restored when the block ends.
     """
     _resolved(name, "backend")
     token = _chosen.set(name)
@@ -37,19 +41,19 @@ def backend(name: str) -> Iterator[None]:
 
 
 def library() -> ctypes.CDLL | None:
-    """The kernels, unless they are missing or not wanted."""
+    """Return the kernel library, or ``None`` if it is missing or the backend is ``"torch"``."""
     return _load()[0] if _resolved(_chosen.get(), "backend") != "torch" else None
 
 
 def described() -> str:
-    """What serves float32 on a CPU, and why, if that is not what was hoped for."""
+    """Return the name of the backend for float32 on a CPU, with the reason if the kernels are missing."""
     if library() is not None:
         return f"native kernels ({_load()[1]})"
     return "PyTorch" if _resolved(_chosen.get(), "backend") == "torch" else f"PyTorch, as {_load()[1]}"
 
 
 def refuse_native(reason: str) -> None:
-    """Raise if nothing but the kernels will do."""
+    """Raise a ``ValueError`` with this reason if the backend is ``"native"``."""
     if _resolved(_chosen.get(), "backend") == "native":
         raise ValueError(f"the native kernels were asked for, but {reason}")
 
@@ -66,7 +70,7 @@ def _resolved(name: str, what: str) -> str:
 
 @cache
 def _load() -> tuple[ctypes.CDLL | None, str]:
-    """The build for the widest vectors that torch finds on this CPU, and its name; or why there is none."""
+    """Return the build for this CPU's widest SIMD instructions and its name, or ``None`` and why."""
     if sys.platform == "win32":
         return None, "there are none for Windows; WSL has them"
     sets, reason = ["avx512", "avx2", "portable"], "none were built for this version"

@@ -29,14 +29,20 @@ STEPS = 25
 
 
 def design_for_irs(irs: Tensor, channel: ChannelLike | GroupLike, system: System, steps: int = STEPS) -> Any:
-    """The design with this ``irs``, whose beams and baseband maximise the rate or the weighted sum rate.
+    """Optimise the analog beams and the baseband for a given IRS setting.
 
-    They come from gradient ascent, and carry no gradient. At an optimum their own change adds nothing to the
-    rate's gradient in ``irs``, so a network that gives the IRS alone trains through this.
+    They maximise the rate, or for groups the weighted sum rate, by gradient ascent, and carry no gradient. At
+    an optimum their dependence on ``irs`` adds nothing to the gradient of the rate (the envelope theorem). So
+    a network that outputs only the IRS can be trained through this function.
 
     Args:
-        irs: As in ``Design``, for any passive surface.
-        steps: Of the ascent.
+        irs: The complex IRS coefficients as in ``Design.irs``, which are ``[B, M]`` on an ordinary surface.
+        channel: A batch of ``B`` channels or groups, as paths or matrices.
+        system: A system with any passive surface. An active surface raises a ``ValueError``.
+        steps: The number of ascent steps.
+
+    Returns:
+        A :class:`Design`, or for groups a :class:`MultiUserDesign`, whose ``irs`` keeps its gradient.
     """
     check_shape("irs", irs, (channel.samples, *irs_shape(system)))
     checks.integer("steps", steps)
@@ -55,7 +61,7 @@ def design_for_irs(irs: Tensor, channel: ChannelLike | GroupLike, system: System
 
 
 def design_under(irs: Tensor, channel: Any, system: System, objective: Objective, steps: int = STEPS) -> Any:
-    """:func:`design_for_irs` for any objective and any surface.
+    """Optimise the beams as :func:`design_for_irs` does, for any objective and any surface.
 
     An active surface keeps the setting that is nearest to ``irs``, at the common gain that is best.
     """

@@ -27,21 +27,37 @@ _LARGEST = 1e6  # of an observation, whose mean power is one
 
 
 class BeamformingVectorEnv(VectorEnv):
-    """``num_envs`` episodes on one batch, which all end together.
+    """Runs ``num_envs`` Gymnasium environments for IRS beamforming as one batch.
 
-    An episode is one track of the source, or one step on a single channel. The reward is the objective of the
-    action's design on the true channel, and ``info["rate"]`` is its rate. Actions do not change the channel.
+    An episode is one track of the source, or one step on a single channel. All episodes end together. Actions
+    do not change the channel, so the problem is a contextual bandit.
+
+    - The observation is a float32 vector with the real and imaginary parts of ``H_tr``, ``H_ti`` and
+      ``H_ir``, or of the received pilots. Each of those is scaled to a mean square of one on training
+      channels.
+    - The action is a vector in ``[-1, 1]`` with the real and imaginary parts of the IRS coefficients. Each
+      element takes the nearest setting of the surface, so any finite action gives a feasible design.
+    - The reward is the objective of that design on the true channel. ``info["rate"]`` is its rate in
+      bit/s/Hz.
 
     Args:
-        observation: ``"csi"`` is the source's estimate, with any error and delay. ``"pilots"`` is what fixed
-            random probes receive.
-        precoder: The agent sets the precoder too. Otherwise it sets the IRS alone, and the beams are the best
-            for that: by the CSI, or by what the last slot measures.
-        objective: As for ``SpectralEfficiencyLoss``.
-        split: Of the source, from which the episodes are drawn at random.
-        autoreset_mode: Gymnasium's. By default the step after the last one starts the next episodes, and
-            ignores its actions. With ``"SameStep"`` the last step does, which loses none.
-        pilots: ``slots``, ``symbols``, ``feedback``, ``drift_deg`` and ``uplink_snr_db``, as for ``Sounder``.
+        num_envs: The number of parallel environments.
+        source: The channels, as :class:`irstorch.SyntheticChannels` or :class:`irstorch.StoredChannels`.
+        system: The arrays, the noise, and one transmit power for all channels.
+        observation: ``"csi"`` is the source's channel estimate, with any error and delay. ``"pilots"`` is the
+            signal received through fixed random probes.
+        precoder: With ``True`` the action also holds the ``[K, Nt, U * Ns]`` digital precoder, which is
+            scaled to the power budget, and the combiners of users with more antennas than streams. With
+            ``False`` the beams are optimised for the agent's IRS, from the CSI or from the last pilot slot.
+            Unless there is a single antenna at each end and one user, the latter needs fully digital arrays,
+            coherent feedback and at least two slots.
+        objective: The reward, as an objective or its name. See :class:`irstorch.SpectralEfficiencyLoss`.
+        split: The split of the source from which the episodes are drawn at random.
+        autoreset_mode: Gymnasium's autoreset mode. By default, the step after the last one starts the next
+            episodes and ignores its actions. With ``"SameStep"`` the last step starts them, so no step is
+            lost.
+        **pilots: With ``observation="pilots"``, the settings of :class:`irstorch.Sounder`: ``slots`` (16 by
+            default), ``symbols`` (64), ``feedback``, ``drift_deg``, ``know_ti`` and ``uplink_snr_db``.
     """
 
     def __init__(
@@ -82,17 +98,29 @@ class BeamformingVectorEnv(VectorEnv):
         self._ended = True
 
     def model(self, policy: Any) -> Model:
-        """``policy`` as a model, for ``compare`` and for training.
+        """Wrap a policy as a model, for :func:`irstorch.evaluation.compare` and for training.
 
         Args:
-            policy: An agent with ``predict``, as in Stable-Baselines3; or a function from ``[B, n]`` tensors
-                of observations to actions. Through an ``nn.Module``, the model is differentiable.
+            policy: An agent with ``predict``, as in Stable-Baselines3; or a function from a ``[B, n]`` tensor
+                of observations to a tensor of actions.
+
+        Returns:
+            An :class:`irstorch.Model`. It is differentiable if the policy is an ``nn.Module``.
         """
         return model_of(policy, self._interface)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start new episodes on channels that are drawn at random.
+
+        Args:
+            seed: The seed of the random draws, or ``None`` to continue them.
+            options: It is ignored.
+
+        Returns:
+            The ``[num_envs, n]`` observations, and an empty ``info``.
+        """
         super().reset(seed=seed)
         index = torch.from_numpy(self.np_random.integers(self._samples, size=self.num_envs))
         drawn = self._source.draw(self._split, index)
@@ -104,6 +132,14 @@ class BeamformingVectorEnv(VectorEnv):
     def step(
         self, actions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """Score the actions on the current frame, and move to the next frame.
+
+        Args:
+            actions: A finite array with the shape of ``action_space``, which has a row for each environment.
+
+        Returns:
+            The observations, the ``[num_envs]`` rewards, ``terminated``, ``truncated`` (false) and ``info``.
+        """
         everyone, mode = np.ones(self.num_envs, bool), self.metadata["autoreset_mode"]
         if self._ended and self._tracks and mode is AutoresetMode.NEXT_STEP:
             return self.reset()[0], np.zeros(self.num_envs), ~everyone, ~everyone, {}
@@ -141,7 +177,17 @@ class BeamformingVectorEnv(VectorEnv):
 
 
 class BeamformingEnv(gymnasium.Env):
-    """One environment, with the arguments of :class:`BeamformingVectorEnv` after ``num_envs``."""
+    """Runs a single Gymnasium environment for IRS beamforming.
+
+    Its episodes, observations, actions and rewards are those of :class:`BeamformingVectorEnv`. Call
+    :meth:`reset` after each episode.
+
+    Args:
+        source: The channels, as :class:`irstorch.SyntheticChannels` or :class:`irstorch.StoredChannels`.
+        system: The arrays, the noise, and one transmit power for all channels.
+        **options: ``observation``, ``precoder``, ``objective``, ``split`` and the pilot settings, as for
+            :class:`BeamformingVectorEnv`.
+    """
 
     def __init__(self, source: ChannelSource, system: System, **options: Any) -> None:
         self._batch = BeamformingVectorEnv(
@@ -151,16 +197,37 @@ class BeamformingEnv(gymnasium.Env):
         self.action_space = self._batch.single_action_space
 
     def model(self, policy: Any) -> Model:
-        """See :meth:`BeamformingVectorEnv.model`."""
+        """Return a policy as an :class:`irstorch.Model`, for evaluation and for training.
+
+        Args:
+            policy: An agent with ``predict``, or a function, as in :meth:`BeamformingVectorEnv.model`.
+        """
         return self._batch.model(policy)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start a new episode on a channel that is drawn at random.
+
+        Args:
+            seed: The seed of the random draws, or ``None`` to continue them.
+            options: It is ignored.
+
+        Returns:
+            The observation vector, and an empty ``info``.
+        """
         super().reset(seed=seed)
         self._batch.np_random = self.np_random
         return self._batch.reset()[0][0], {}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Score the action on the current frame, and move to the next frame.
+
+        Args:
+            action: A finite vector with the shape of ``action_space``.
+
+        Returns:
+            The observation, the reward, ``terminated``, ``truncated`` (false) and ``info`` with the ``rate``.
+        """
         observations, rewards, ended, _, info = self._batch.step(np.asarray(action)[None])
         return observations[0], float(rewards[0]), bool(ended[0]), False, {"rate": float(info["rate"][0])}

@@ -128,7 +128,7 @@ class Interface(nn.Module):
             )
 
     def _measured(self, irs: Tensor, link: Any) -> Channels:
-        """The channel under ``irs`` as one more slot sees it, as a direct link."""
+        """Measure the total channel under ``irs`` in one more slot, and return it as a direct link."""
         system = link.system
         tx, rx = (
             full_beams(n, system, irs).expand(len(irs), n, n)

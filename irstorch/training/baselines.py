@@ -1,4 +1,4 @@
-"""What a model in training is held against."""
+"""The baselines that a model is compared with during training."""
 
 import torch
 from torch import nn
@@ -21,7 +21,7 @@ def baselines_for(model: nn.Module, example: Channels, system: System, floors: b
     """The unlearned models that do the job of ``model`` on channels like ``example``, the reference first.
 
     Args:
-        floors: Add the designs that do not steer the surface.
+        floors: Add the baselines that do not optimise the IRS.
     """
     if has_memory(model) and can_steer(system) and (users_of(example) or 1) == 1:
         return {"neighbours": with_pilots(NeighbourSearch(), **pilots_of(model)), "subspace": Subspace()}

@@ -20,7 +20,13 @@ _HELD_OUT_BATCH, _HELD_OUT_FRAMES = 256, 4096
 
 
 class Batch(NamedTuple):
-    """Channels to score on, the estimates to design from, and each sample's power if that is drawn."""
+    """Holds one batch of :class:`ChannelDataModule`.
+
+    Attributes:
+        channel: The ``B`` true channels, groups or tracks, on which the design is scored.
+        estimate: Their estimates, which a model that needs CSI designs from.
+        power_dbm: The ``[B]`` transmit power of each sample in dBm, or ``None`` for the system's.
+    """
 
     channel: Channels | Tracks
     estimate: Channels | Tracks
@@ -28,17 +34,22 @@ class Batch(NamedTuple):
 
 
 class ChannelDataModule(LightningDataModule):
-    """Batches from :class:`irstorch.SyntheticChannels` or :class:`irstorch.StoredChannels`.
+    """Gives Lightning the training, validation and test batches of a channel source.
 
-    Training batches are numbered by step and rank, so ranks differ and a resumed run continues its stream.
-    Every rank sees all validation and test channels. Without workers, channels are made on the device.
+    The training stream has no end, so limit a run with ``max_steps``. Its batches are numbered by step and
+    rank, so ranks get different channels and a resumed run continues its stream. Every rank sees all
+    validation and test channels.
 
     Args:
-        batch_size: Training channels, groups or tracks for each step and rank.
-        power_dbm: The range from which each training and validation sample draws its power, or one
-            power for all; ``None`` keeps the system's.
-        validation_samples, test_samples: At most this many.
-        num_workers: Loader processes.
+        source: The channels, as :class:`irstorch.SyntheticChannels` or :class:`irstorch.StoredChannels`.
+        batch_size: The number of training channels, groups or tracks for each step and rank.
+        power_dbm: The range ``(low, high)`` in dBm from which each training and validation sample draws its
+            transmit power uniformly, or one power for all. ``None`` keeps the system's, which the test always
+            uses.
+        validation_samples: The largest number of validation samples.
+        test_samples: The largest number of test samples.
+        num_workers: The number of data loader processes. With 0, channels are generated on the training
+            device.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""How far a design lies from a teacher's, as a loss that ignores what the rate ignores."""
+"""The imitation loss between a design and a teacher's, with the same invariances as the rate."""
 
 from torch import Tensor
 
@@ -10,8 +10,8 @@ def imitation_loss(design: AnyDesign, teacher: AnyDesign) -> Tensor:
     """The mean of one minus the similarities of the IRS, the precoder and the combiner: 0 if they agree.
 
     For the IRS that is ``|irs^H irs'| / (norm(irs) norm(irs'))``, which leaves out a common phase. For two
-    beamformers it is the like for ``F F^H`` and ``F' F'^H``, which leaves out the order and phases of
-    streams.
+    beamformers it is the same measure for ``F F^H`` and ``F' F'^H``, which leaves out the order and phases
+    of streams.
     """
     mine, theirs = design.irs.flatten(1), teacher.irs.detach().flatten(1)
     norms = linalg.power_or_zero(linalg.energy(mine) * linalg.energy(theirs), -0.5)

@@ -34,25 +34,37 @@ _MOST_SKIPS_IN_A_ROW = 50
 
 
 class BeamformingModule(LightningModule):
-    """Trains any ``model(channel, system)`` on the spectral-efficiency loss.
+    """Trains any ``model(channel, system)`` with Lightning, on the spectral-efficiency loss.
 
-    The model sees the estimate, and the loss the truth. A step whose loss or gradient is not finite
-    leaves the model as it was. Each validation checks the designs, and logs ``validation/feasible``. A model
-    with a method ``training_loss(channel, system)`` is trained on that. On tracks, a model with a
-    memory is trained through all frames, and any other on one frame of each. Checkpoints open with
-    :func:`irstorch.load_model`.
+    The model gets the channel estimate, and the loss uses the true channel. A model with a method
+    ``training_loss(channel, system)`` is trained on that instead. On tracks, a model with memory is trained
+    through all frames, and any other on one frame of each track.
+
+    A step whose loss or gradient is not finite is skipped, and 50 such steps in a row raise an error. Each
+    validation checks the designs against the hardware constraints, and logs ``validation/feasible``.
+    :func:`irstorch.load_model` opens the checkpoints.
 
     Args:
-        learning_rate: At the first step.
-        half_life_steps: Of the learning rate. It ignores the run's length, so a run can be extended.
-        variants: Changes to ``system`` that batches take in turn. Validation averages over them.
-        model_arguments: Plain values that rebuild a model of your own class.
-        seed: With the step and rank, it fixes the random numbers that the model draws.
-        objective: As for ``SpectralEfficiencyLoss``. By default the sum rate, or a ``GeneralRefiner``'s own.
-        constraints: Likewise; by default none, or the model's own.
-        optimizer: Called as ``optimizer(parameters, lr=learning_rate)``; by default Adam.
-        schedule: Called as ``schedule(optimizer)``, and stepped with it, in place of the halving.
-        teacher, teacher_steps: For so many first steps, the model imitates this one's designs.
+        model: An ``nn.Module`` with trainable parameters.
+        system: The arrays, the transmit power and the noise.
+        learning_rate: The learning rate at the first step.
+        half_life_steps: The number of steps in which the learning rate halves. It does not depend on the
+            run's length, so a run can be extended.
+        variants: Changes to fields of ``system`` that batches take in turn, such as
+            ``[{}, {"irs_bits": 1}]``. Validation averages over them.
+        model_arguments: The constructor arguments of a model of your own class, as plain values. Checkpoints
+            record them, to rebuild the model.
+        seed: The seed that, with the step and the rank, fixes the random numbers that the model draws.
+        objective: The objective of :class:`irstorch.SpectralEfficiencyLoss`. By default it is the model's
+            own, as for a :class:`irstorch.GeneralRefiner`, and otherwise the sum rate.
+        constraints: The constraints of that loss. By default they are the model's own, if it has any.
+        optimizer: A factory that is called as ``optimizer(parameters, lr=learning_rate)``. By default Adam.
+        schedule: A factory of a learning-rate scheduler, which is called as ``schedule(optimizer)`` and
+            replaces the halving. It is stepped with the optimiser. ``ReduceLROnPlateau`` is refused.
+        teacher: A model whose designs are imitated first. It gets the true channel. The imitation loss
+            ignores a common IRS phase, and the order and the phases of the streams.
+        teacher_steps: The number of first steps that use the imitation loss. It is at least 1 with a teacher,
+            and 0 without.
         log_each_gradient: Log each parameter's gradient norm, beside the total.
     """
 
@@ -148,7 +160,7 @@ class BeamformingModule(LightningModule):
         elif self.logger and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
             # Lightning's own log would repeat the last value to the end of the run.
             self.logger.log_metrics({"train/imitation": float(loss.detach())}, self.global_step)
-        # A bad loss poisons its gradients, which DDP averages, so that all ranks skip the step together.
+        # A non-finite loss gives NaN gradients, which DDP averages, so all ranks skip the step together.
         return loss * torch.where(loss.isfinite(), 1.0, torch.nan)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -173,7 +185,7 @@ class BeamformingModule(LightningModule):
             )
 
     def validation_step(self, batch: Batch) -> Tensor:
-        """Returns the ``[B]`` rates under the system itself."""
+        # The dashboard reads the result: the [B] rates under ``self.system``, without the variants.
         distinct = [s for i, s in enumerate(self._systems) if not any(_same(s, t) for t in self._systems[:i])]
         scores, rates = zip(*(self._score(batch, system) for system in distinct), strict=True)
         size = batch.channel.samples
@@ -205,7 +217,7 @@ class BeamformingModule(LightningModule):
         imitating, (truth, estimate) = self.global_step < self._teacher_steps, batch[:2]
         if isinstance(truth, Tracks) and not has_memory(
             model
-        ):  # one frame of each track tells nearly as much
+        ):  # one frame of each track is nearly as informative
             truth, estimate = (x.frame(self.global_step % truth.frames) for x in batch[:2])  # type: ignore[union-attr]
         if hasattr(model, "training_loss") and not imitating:
             return model.training_loss(truth, system), "loss"

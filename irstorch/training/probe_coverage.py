@@ -1,7 +1,7 @@
-"""A first setting for trained probes on hybrid arrays, under which every user receives something.
+"""An initialisation of trained probes on hybrid arrays, under which every user receives something.
 
-Random analog beams give up the gain of all three arrays. The pilots then drown in noise, and the rate has no
-useful gradient in the probes.
+Random analog beams lose the gain of all three arrays. The pilots then have a very low SNR, and the rate has
+no useful gradient in the probes.
 """
 
 import torch
@@ -19,7 +19,7 @@ _NOISELESS_SYMBOLS = 10**12
 
 
 def start_probes(model: nn.Module, source: ChannelSource, system: System, run_steps: int) -> None:
-    """Turn any trained probes of ``model`` on hybrid arrays to the users, before a run of so many steps."""
+    """Steer the trained probes of ``model`` on hybrid arrays towards the users, before a run."""
     for probes in (x for x in model.modules() if isinstance(x, Probes) and x.trained):
         if not (probes.tx.is_digital and probes.rx.is_digital):
             _cover_users(probes, source, system, min(_MOST_STEPS, int(_SHARE_OF_THE_RUN * run_steps)))
