@@ -1,7 +1,8 @@
-"""What a design is to maximise, for ``objective=``, and what it must keep to, for ``constraints=``.
+"""Objectives to maximise, for ``objective=``, and constraints on a design, for ``constraints=``.
 
-Any ``objective(design, channel, system)`` that returns ``[B]`` values is one, if more is better and it is
-written in PyTorch.
+An objective is any PyTorch function ``objective(design, channel, system)`` that returns ``[B]`` values, where
+larger is better. It receives the batch that the model was called with, as a ``Channel``, ``DenseChannel`` or
+``MultiUserChannel``. An optional attribute ``unit`` labels tables and figures.
 """
 
 from .physics.objectives.base import RateObjective

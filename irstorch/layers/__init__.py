@@ -1,4 +1,4 @@
-"""The parts of a network that goes from pilots, or from CSI, to a feasible design."""
+"""Building blocks for neural networks that map pilots or CSI to a feasible design."""
 
 from .equivariant import ElementLayer, UserLayer, mean_of_others, mlp
 from .heads import beam_head, irs_head, power_head, zero_forcing_head

@@ -1,4 +1,4 @@
-"""Layers whose outputs are reordered as their inputs are, so that one set of weights serves any number."""
+"""Permutation-equivariant layers, whose weights serve any number of users or IRS elements."""
 
 from itertools import pairwise
 
@@ -7,9 +7,15 @@ from torch import Tensor, nn
 
 
 def mlp(*widths: int) -> nn.Sequential:
-    """Dense layers from ``widths[0]`` inputs on, each followed by a ReLU.
+    """Build a multilayer perceptron, with a ReLU after every linear layer, including the last.
 
-    They start from He's initialisation, under which a deep stack keeps the size of its input.
+    It uses He initialisation, under which a deep stack keeps the scale of its input.
+
+    Args:
+        *widths: The number of input features, and then the width of each layer.
+
+    Returns:
+        A module that maps ``[..., widths[0]]`` to ``[..., widths[-1]]``.
     """
     layers = [nn.Linear(*sizes) for sizes in pairwise(widths)]
     for layer in layers:
@@ -19,12 +25,22 @@ def mlp(*widths: int) -> nn.Sequential:
 
 
 def mean_of_others(features: Tensor) -> Tensor:
-    """For each user of ``[B, U, ...]``, the mean over the other users; zero for a user who is alone."""
+    """Return the mean of the other users' features for each user, as ``[B, U, ...]``.
+
+    Args:
+        features: ``[B, U, ...]`` features. With one user, the result is zero.
+    """
     return (features.sum(1, keepdim=True) - features) / max(1, features.shape[1] - 1)
 
 
 class UserLayer(nn.Module):
-    """``[B, U, width]`` to the same, equivariant in the users: ``x + MLP(x, mean of the others' x)``."""
+    """Applies a residual layer that is permutation-equivariant in the users.
+
+        y = x + MLP(n, mean of the other users' n),    n = LayerNorm(x)
+
+    Args:
+        width: The number of features of each user, at the input and at the output.
+    """
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -32,15 +48,24 @@ class UserLayer(nn.Module):
         self.out = nn.Linear(width, width)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Return the updated ``[B, U, width]`` features.
+
+        Args:
+            features: ``[B, U, width]`` real features, for any number of users.
+        """
         own = self.norm(features)
         return features + self.out(nn.functional.silu(self.hidden(torch.cat([own, mean_of_others(own)], -1))))
 
 
 class ElementLayer(nn.Module):
-    """``[B, U, M, inputs]`` to ``[B, U, M, 4 * width]``, equivariant in the users and in the elements.
+    """Applies a layer that is permutation-equivariant in the users and in the IRS elements.
 
-    One dense ReLU layer gives four sets of features. The first is kept for this user and element, the second
-    is averaged over all elements, the third over the other users, and the last over both.
+    One linear layer with a ReLU gives four sets of features. The first is kept for this user and element, the
+    second is averaged over all elements, the third over the other users, and the last over both.
+
+    Args:
+        inputs: The number of input features of each user and element.
+        width: The size of each of the four sets.
     """
 
     def __init__(self, inputs: int, width: int) -> None:
@@ -48,6 +73,11 @@ class ElementLayer(nn.Module):
         self.linear = nn.Linear(inputs, 4 * width)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Return the ``[B, U, M, 4 * width]`` output features.
+
+        Args:
+            features: ``[B, U, M, inputs]`` real features, for any number of users and elements.
+        """
         local, wide, others, others_wide = self.linear(features).relu().chunk(4, -1)
         wide, others_wide = wide.mean(2, keepdim=True), mean_of_others(others_wide.mean(2, keepdim=True))
         return torch.cat(torch.broadcast_tensors(local, wide, mean_of_others(others), others_wide), -1)

@@ -1,4 +1,4 @@
-"""From the slopes of one part of a design to a change of its phases, under a perceptron's weights."""
+"""A gated update of the phases of one part of a design, computed from its gradients by a perceptron."""
 
 from typing import NamedTuple
 
@@ -35,8 +35,9 @@ def gated_change(
     """A mix of candidate changes, by gates that the perceptron sets for each phase shifter.
 
     Args:
-        moves: A slope's step, the previous change, and the rounding error if there is a grid.
-        pull, weight: Of the slope. Like the moves, they are ``[B, groups, elements]``.
+        moves: The ascent step, the previous change, and the quantisation error if phases are quantised.
+        pull: The preconditioned gradient. Like the moves, it is ``[B, groups, elements]``.
+        weight: The relative power through each phase's beam, in the same shape.
         facts: ``[B, 2]``, further inputs for all phase shifters alike.
         patterns: ``[P, elements]``.
     """

@@ -1,4 +1,4 @@
-"""From a network's free outputs to settings that keep to the modulus, the phase grid and the power budget."""
+"""Output layers that enforce the constant-modulus, phase-resolution and power constraints."""
 
 import torch
 from torch import Tensor
@@ -9,20 +9,42 @@ from ..stages.phases import beams_from_phases, irs_from_phases
 
 
 def irs_head(outputs: Tensor, system: System) -> Tensor:
-    """``[B, M]`` complex outputs to the coefficients with their phases, or the surface's nearest."""
+    """Convert a network's outputs to feasible IRS coefficients, keeping only their phases.
+
+    Args:
+        outputs: ``[B, M]`` unconstrained complex values.
+        system: The system, which gives the surface and ``irs_bits``.
+
+    Returns:
+        ``[B, M]`` coefficients (or the surface's shape), the nearest that the surface and ``irs_bits`` allow.
+    """
     return irs_from_phases(linalg.angle(outputs), system)
 
 
 def beam_head(outputs: Tensor, system: System) -> Tensor:
-    """``[..., N, chains]`` complex outputs to analog beams with their phases, on the system's grid."""
+    """Convert a network's outputs to constant-modulus analog beams, keeping only their phases.
+
+    Args:
+        outputs: ``[..., N, chains]`` unconstrained complex values, for ``N`` antennas.
+        system: The system, whose ``analog_bits`` quantises the phases.
+
+    Returns:
+        ``[..., N, chains]`` complex entries of modulus ``1 / sqrt(N)``.
+    """
     return beams_from_phases(linalg.angle(outputs), system)
 
 
 def power_head(precoder: Tensor, system: System, analog: Tensor | None = None) -> Tensor:
-    """Scale a ``[B, K, Nt, S]`` precoder so that each subcarrier radiates ``P / K`` watts. Zero stays zero.
+    """Normalise a precoder so that each subcarrier radiates ``P / K`` watts.
 
     Args:
-        analog: ``[B, Nt, C]`` beams. The precoder is then the ``[B, K, C, S]`` baseband behind them.
+        precoder: A ``[B, K, Nt, S]`` fully digital precoder for ``S`` streams, or with ``analog`` the
+            ``[B, K, C, S]`` baseband precoder.
+        system: The system, which gives the power ``P`` and the number of subcarriers ``K``.
+        analog: The ``[B, Nt, C]`` analog precoder of a hybrid array with ``C`` RF chains.
+
+    Returns:
+        The scaled precoder, in the same shape. An all-zero precoder stays zero.
     """
     sent = precoder if analog is None else analog[:, None] @ precoder
     amplitude = amplitudes(system.power_dbm, WATT_DBM, system.subcarriers, sent)[:, None]
@@ -31,16 +53,20 @@ def power_head(precoder: Tensor, system: System, analog: Tensor | None = None) -
 
 
 def zero_forcing_head(channel: Tensor, uplink_logits: Tensor, power_logits: Tensor) -> Tensor:
-    """Regularised zero forcing, the form of an optimal linear precoder (Bjornson, Bengtsson and Ottersten).
+    """Compute a regularised zero-forcing (RZF) precoder, the form of an optimal linear precoder.
 
-        f_s = sqrt(p_s) d_s / norm(d_s),   d_s = (I + sum over j of q_j g_j^H g_j)^-1 g_s^H
+        f_s = sqrt(p_s) d_s / norm(d_s),    d_s = (I + sum over j of q_j g_j^H g_j)^-1 g_s^H
+
+    Reference: Björnson, Bengtsson and Ottersten.
 
     Args:
-        channel: ``[B, K, S, C]``, each stream's row ``g_s``, as the root of its SNR at the full power.
-        uplink_logits, power_logits: ``[B, S]``. Their softmaxes are ``q`` and ``p``.
+        channel: ``[B, K, S, C]`` effective channel, with a row ``g_s`` for each of ``S`` streams and ``C``
+            transmit RF chains. It is scaled so that a row's squared norm is its SNR at full power.
+        uplink_logits: ``[B, S]``, whose softmax gives the virtual uplink powers ``q``.
+        power_logits: ``[B, S]``, whose softmax gives the downlink powers ``p``.
 
     Returns:
-        ``[B, K, C, S]``, of unit power on each subcarrier.
+        The ``[B, K, C, S]`` precoder, with unit power on each subcarrier.
     """
     rows = channel.to(linalg.WIDE)
     weighted = (rows @ rows.mH) * uplink_logits.softmax(1)[:, None, None]

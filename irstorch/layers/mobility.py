@@ -1,4 +1,4 @@
-"""What a tracker learns from tracks: where a site's users are, how strong, and how they move."""
+"""A tracker's learned mobility model: the directions and gains of a site's users, and how they change."""
 
 import math
 
@@ -27,7 +27,7 @@ _PROBE_OFFSET = 1.0  # beamwidths: about as far as the probes of a filter lie fr
 
 
 class Mobility(nn.Module):
-    """A prior over a user's direction and gain, and a network that gives the filters' noises there.
+    """A prior over a user's direction and gain, and a network that gives the Kalman noise variances.
 
     Attributes:
         examples: ``[n, 3]``: two spatial frequencies and the logarithm of the aligned amplitude, of the

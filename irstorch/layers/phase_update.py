@@ -1,4 +1,4 @@
-"""The network inside both refiners."""
+"""The learned phase update inside the refiners."""
 
 import math
 from typing import Any
@@ -16,19 +16,21 @@ from .gated_update import Perceptron, gated_change
 
 
 class PhaseUpdate(nn.Module):
-    """Maps what the rate says about each phase shifter to a change of its phase.
+    """Maps the gradient of the rate to a learned update of each phase shifter.
 
-    Two small perceptrons, one for the IRS and one for the analog beams, see each phase shifter in
-    scale-free terms, so one set of weights serves any size of system. They output gates on a few
-    candidate changes, and start at zero.
+    It is the network inside ``ResidualRefiner``, ``UnfoldedRefiner`` and ``MultiUserRefiner``. Two small
+    perceptrons, one for the IRS and one for the analog beams, receive scale-free features of each phase
+    shifter, so one set of weights serves any system size. They output the weights (gates) of a few candidate
+    updates. The outputs are zero before training.
 
     Args:
-        hidden: Width of each perceptron.
-        steps: How many successive uses it tells apart.
+        hidden: The width of each perceptron, from 1 to 4,096.
+        steps: The number of unfolded iterations, each of which gets its own bias.
 
     Attributes:
-        dither: Noise on few-bit phases in training mode, in grid steps. Without it, training parks phases on
-            the rounding boundaries, where the surrogate gradient balances, and the rate decays.
+        dither: The standard deviation of the noise on quantised phases in training mode, in quantisation
+            steps. Without it, training leaves phases on the rounding boundaries, where the surrogate gradient
+            balances, and the rate decays.
     """
 
     dither = 0.0
@@ -42,7 +44,18 @@ class PhaseUpdate(nn.Module):
     def forward(
         self, point: Iterate[Any], slopes: Slopes, previous: Phases | None = None, step: int = 0
     ) -> Phases:
-        """The change of each phase in radians, given the ``previous`` change if there was one."""
+        """Compute the update of every phase.
+
+        Args:
+            point: The current iterate, such as a ``stages.Point``.
+            slopes: Its gradients and steps, from ``point.slopes()``.
+            previous: The previous update in radians, or ``None`` at the first iteration.
+            step: The index of the iteration, from 0 to ``steps - 1``.
+
+        Returns:
+            The changes in radians, as ``Phases`` of shapes ``[B, M]``, ``[B, Nt, Nt_RF]`` and
+            ``[B, Nr, Nr_RF]``.
+        """
         system, level = point.bound.system, point.rate.log1p() - 2
         before = previous or Phases(*map(torch.zeros_like, point.phases[:3]))
         errors = point.rounding() if is_quantized(system) else (None,) * 3

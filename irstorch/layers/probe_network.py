@@ -24,7 +24,7 @@ class ProbeNetwork(nn.Module):
     It is laid out for 8 x 8 elements, and its inputs and outputs are resampled for other surfaces.
 
     Args:
-        slots: How many successive probes it tells apart.
+        slots: The number of successive probes, each of which has its own parameters.
     """
 
     def __init__(self, slots: int) -> None:

@@ -36,12 +36,19 @@ class AnalogBeams(nn.Module):
 
 
 class Probes(nn.Module):
-    """An IRS pattern and analog beams for each slot, the same for every channel. They start at random.
+    """Measures pilots through trainable IRS patterns and analog beams (probes), one set for each slot.
+
+    It is the first layer of a pilot-based network. The probes start at random and are non-adaptive: every
+    channel gets the same ones. An end with one RF chain per antenna uses fixed DFT beams. A link with other
+    sizes, slots or feedback is refused.
 
     Args:
-        system: It gives the sizes. A link with other sizes, slots or feedback is refused.
-        trained: With false, the probes stay as they were drawn.
-        later_slots: Slots of the link that the network spends itself, with :func:`receive`.
+        system: The system, which gives the sizes.
+        slots: The number of pilot slots ``T`` that this layer measures.
+        feedback: ``"coherent"`` for complex measurements, ``"incoherent"`` for complex measurements with an
+            unknown phase in each slot, or ``"power"`` for received powers only.
+        trained: Whether the probes are trainable. If false, they keep their random initial values.
+        later_slots: Further slots of the link, which the network measures itself with :func:`receive`.
     """
 
     def __init__(
@@ -62,11 +69,26 @@ class Probes(nn.Module):
         self.requires_grad_(trained)
 
     def settings(self, system: System) -> tuple[Tensor, Tensor, Tensor]:
-        """The ``[T, M]`` patterns, the TX's ``[T, Nt, C]`` beams, and each user's ``[T, Nr, R]``."""
+        """Compute the probes of all slots, under the system's hardware constraints.
+
+        Args:
+            system: The system, which gives the surface and the phase resolutions.
+
+        Returns:
+            The ``[T, M]`` IRS patterns, the TX's ``[T, Nt, Nt_RF]`` beams, and the ``[T, Nr, Nr_RF]`` beams
+            that every user applies.
+        """
         return irs_from_phases(PHASE_SCALE * self.irs_phases, system), self.tx(system), self.rx(system)
 
     def forward(self, link: Link) -> Tensor:
-        """Measure the ``T`` slots, for the ``[B, U, T, K, R, C]`` results of :func:`receive`."""
+        """Measure all ``T`` slots.
+
+        Args:
+            link: The link to measure, as passed to ``PilotModel.acquire``.
+
+        Returns:
+            ``[B, U, T, K, Nr_RF, Nt_RF]`` noisy amplitude gains, as :func:`receive` gives for each slot.
+        """
         found = {"slots": link.slots, "feedback": getattr(link, "feedback", "coherent")}
         require_sizes(self.sizes | {"feedback": self.feedback}, sizes_of(link.system) | found)
         settings = self.settings(link.system)
@@ -77,21 +99,33 @@ class Probes(nn.Module):
 
 
 def receive(link: Link, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
-    """One slot on any link, in units that depend on neither the power nor the direction of the pilots.
+    """Measure one pilot slot with a given probe, normalised to the gain of the channel.
+
+    The scale depends neither on the pilot power nor on whether the pilots are sent uplink or downlink.
 
     Args:
-        irs, precoder: ``[B, M]`` and ``[B, Nt, C]``.
-        combiner: ``[B, U or 1, Nr, R]``. A link of single users has ``U = 1``.
+        link: The link to measure, as passed to ``PilotModel.acquire``.
+        irs: ``[B, M]`` IRS coefficients.
+        precoder: ``[B, Nt, C]`` analog beams ``F`` of the TX.
+        combiner: ``[B, U, Nr, R]`` analog beams ``W`` of the users, or ``[B, 1, Nr, R]`` if they share them.
+            A single-user link has ``U = 1``.
 
     Returns:
-        ``[B, U, K, R, C]``: the amplitude gain ``W^H H[k] F`` with noise, or under power feedback its
-        modulus.
+        ``[B, U, K, R, C]`` noisy amplitude gains ``W^H H[k] F``, or their moduli under power feedback.
     """
     return _as_gains(link, _measured(link, irs, precoder, combiner))
 
 
 def snr_amplitude(system: System, like: Tensor) -> Tensor:
-    """``[B, 1, ...]`` factors ``sqrt(P / (K noise))``, which turn gains like these into roots of SNRs."""
+    """Compute the factor ``sqrt(P / (K noise))``, which turns amplitude gains into square roots of SNRs.
+
+    Args:
+        system: The system, which gives the power, the noise and ``K``.
+        like: The ``[B, ...]`` gains, which set the device, the precision and the number of axes.
+
+    Returns:
+        ``[B, 1, ...]`` real factors that broadcast over ``like``; ``[1, 1, ...]`` if the power is one number.
+    """
     return _amplitude(system.power_dbm - system.noise_dbm, system.subcarriers, like)
 
 

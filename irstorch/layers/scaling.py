@@ -1,4 +1,4 @@
-"""Bringing channel gains, which lie near 1e-7, to the size that a network's layers expect."""
+"""Input normalisation, which brings channel gains near 1e-7 to the scale that a network expects."""
 
 import torch
 from torch import Tensor, nn
@@ -8,11 +8,14 @@ _LEAST_SPREAD = 1e-2  # of a feature's mean, so that one which was constant in t
 
 
 class Standardize(nn.Module):
-    """``(x - mean) / std`` for each of the last axis's features, from running estimates over all other axes.
+    """Standardises each feature as ``(x - mean) / std``, with running estimates over all other axes.
 
-    Unlike batch normalisation it applies those estimates in training too, so it takes inputs of any size and
-    a batch of one, and a sample never depends on the others in its batch. They move only in a training step:
-    in training mode, with gradients on.
+    Unlike batch normalisation, it uses the running estimates in training too. So it accepts inputs of any
+    scale and a batch of one, and a sample depends on the rest of its batch only through those estimates. They
+    are updated only in training mode with gradients enabled.
+
+    Args:
+        features: The size of the last axis.
     """
 
     mean: Tensor
@@ -26,6 +29,11 @@ class Standardize(nn.Module):
         self.register_buffer("batches", torch.zeros(()))
 
     def forward(self, features: Tensor) -> Tensor:
+        """Return the standardised features, in the same shape.
+
+        Args:
+            features: ``[..., features]`` real values.
+        """
         if self.training and torch.is_grad_enabled() and features.numel():
             rows = features.detach().reshape(-1, features.shape[-1])
             share = (self.batches.add_(1).reciprocal()).clamp_min(_MOMENTUM)
@@ -36,10 +44,26 @@ class Standardize(nn.Module):
 
 
 def as_real(values: Tensor, start: int = -1) -> Tensor:
-    """Complex values as real features: the axes from ``start`` on become one, twice as long."""
+    """Flatten complex values into real features, with real and imaginary parts interleaved.
+
+    Args:
+        values: A complex tensor.
+        start: The first of the trailing axes that are merged into one.
+
+    Returns:
+        A real tensor with the axes before ``start``, and a last axis twice the size of the merged ones.
+    """
     return torch.view_as_real(values.resolve_conj()).flatten(start % values.ndim)
 
 
 def as_complex(features: Tensor, *shape: int) -> Tensor:
-    """The inverse of :func:`as_real`: the last axis becomes complex values of this shape."""
+    """Convert real features to complex values. It is the inverse of :func:`as_real`.
+
+    Args:
+        features: ``[..., 2 * prod(shape)]`` interleaved real and imaginary parts.
+        *shape: The axes that replace the last one. One of them may be -1.
+
+    Returns:
+        ``[..., *shape]`` complex values.
+    """
     return torch.view_as_complex(features.unflatten(-1, (*shape, 2)).contiguous())

@@ -20,7 +20,8 @@ class Sharing(nn.Module):
     Its inputs are SNRs and overlaps, which mean the same in a system of any size.
 
     Args:
-        steps: Of the digital ascent. Without any, the untrained mix is the strongest pair alone.
+        steps: Iterations of the fully digital warm start. With none, the untrained mix is the strongest
+            pair alone.
     """
 
     def __init__(self, steps: int = 0) -> None:

@@ -1,4 +1,4 @@
-"""What a site teaches about its complex gains: whether their phase is steady, and the direct link's power."""
+"""Learned statistics of a site's gains: whether their phase is deterministic, and the direct link's power."""
 
 import math
 

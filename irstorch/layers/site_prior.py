@@ -1,4 +1,4 @@
-"""What a site teaches about one route: where its strongest path tends to be, and how strong."""
+"""A site's learned prior for one route: the direction and the gain of its strongest path."""
 
 import math
 
@@ -47,7 +47,7 @@ class SitePrior(nn.Module):
         """
 
         def log_density(table: Tensor, spacing: Spacing, even: Tensor | None) -> Map:
-            """Relative to the even density, of which it has the share ``even``."""
+            """Return the log density relative to the uniform one, mixed in with weight ``even``."""
             look_up = _interpolation(table - table.logsumexp((0, 1)) + math.log(table.numel()), spacing)
             if even is None:
                 return lambda at: (look_up(at).exp() + _UNIFORM_FLOOR).log()
@@ -70,7 +70,7 @@ class SitePrior(nn.Module):
 
     @torch.no_grad()
     def observe(self, squared_gains: Tensor) -> None:
-        """Take a batch of true gains into the running means, which find their scale at once."""
+        """Update the running means with a batch of true gains. The first batch sets their scale."""
         real = squared_gains > 0
         self.seen += 1
         rate = self.seen.reciprocal().clamp_min(0.01)

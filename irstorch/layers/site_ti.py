@@ -1,4 +1,4 @@
-"""What a site teaches about the link from TX to IRS, which is the same for all of its users."""
+"""A site's learned TX-IRS link, which is the same for all of its users."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The memory of a device, and what to do when it runs out."""
+"""Device memory, and splitting a batch when it runs out."""
 
 from collections.abc import Callable, Iterator
 from typing import TypeVar

@@ -79,15 +79,16 @@ def generated(
 
 
 class Streams:
-    """An endless supply of random numbers for each sample, addressed by label and position.
+    """Generates reproducible random numbers for each sample of a batch, for a channel model's ``draw``.
 
-    The same label gives the same numbers, so each quantity needs one of its own. ``len`` is the number of
-    samples.
+    The generator is counter-based (SplitMix64), so a sample is the same in any batch or process. The same
+    label always gives the same numbers, so each random quantity needs its own label. ``len(streams)`` is the
+    batch size ``B``.
 
     Args:
-        states: ``[B]`` int64. Samples with equal states get equal numbers.
-        users: So many consecutive samples are one group, which takes the TX-IRS link of its first. ``None``
-            says that nothing is known of that.
+        states: ``[B]`` int64 seeds. Samples with equal states get equal numbers.
+        users: The number of consecutive samples that form one multi-user group, and so share the TX-IRS link
+            of the first. ``None`` means that the grouping is unknown.
     """
 
     def __init__(self, states: Tensor, users: int | None = None) -> None:
@@ -98,49 +99,84 @@ class Streams:
 
     @property
     def device(self) -> torch.device:
-        """Where the numbers are made."""
+        """The device on which the numbers are generated."""
         return self.states.device
 
     @property
     def frame(self) -> Tensor:
-        """``[B]``, the place of each sample in its track; zero for samples that are no frames."""
+        """``[B]``, the frame index of each sample in its track; zero for samples outside a track."""
         return torch.zeros_like(self.states)
 
     def steady(self) -> "Streams":
-        """The streams whose ``complex_normal`` stays the same along a track, where these would fade."""
+        """Return streams whose :meth:`complex_normal` is constant along a track, without time variation."""
         return self
 
     @classmethod
     def numbered(cls, index: Tensor, *key: object) -> "Streams":
-        """The streams of the samples at ``index`` among those that ``key`` names."""
+        """Return the streams of some samples of a reproducible sequence.
+
+        Args:
+            index: ``[B]`` int64 positions in the sequence.
+            *key: Values that identify the sequence, such as a seed and a split. Their ``repr`` is hashed.
+        """
         return cls(mix(index, key_of(*key)))
 
     @classmethod
     def seeded(
         cls, samples: int, generator: torch.Generator | None, device: torch.device | str | None
     ) -> "Streams":
-        """Fresh streams from a stateful generator."""
+        """Return new streams, seeded from a PyTorch generator.
+
+        Args:
+            samples: The batch size ``B``.
+            generator: The generator; ``None`` uses PyTorch's global one.
+            device: The device of the streams; ``None`` uses the generator's.
+        """
         return cls(mix(generated((samples,), generator, device).view(torch.int64)))
 
     def once_a_group(self, draw: Callable[["Streams"], Tensor]) -> Tensor:
-        """``draw`` for the first user of each group, repeated for the others, whose own would go unused."""
+        """Return ``[B, ...]`` values that are drawn for each group's first user and repeated for the rest.
+
+        Args:
+            draw: A function from streams to a tensor with one row for each of their samples.
+        """
         users = self.users or 1
         return draw(self) if users == 1 else draw(Streams(self.states[::users])).repeat_interleave(users, 0)
 
     def uniform(self, label: object, *shape: int) -> Tensor:
-        """``[B, *shape]`` float64, strictly between 0 and 1."""
+        """Return ``[B, *shape]`` float64 uniform numbers, strictly between 0 and 1.
+
+        Args:
+            label: The name of the random quantity, such as a string.
+            *shape: The shape of one sample.
+        """
         return to_uniform(self._bits([label], shape)[0])
 
     def normal(self, label: object, *shape: int) -> Tensor:
-        """``[B, *shape]`` float64 standard normals."""
+        """Return ``[B, *shape]`` float64 standard Gaussian numbers.
+
+        Args:
+            label: The name of the random quantity, such as a string.
+            *shape: The shape of one sample.
+        """
         return torch.special.ndtri(self.uniform(label, *shape))
 
     def complex_normal(self, label: object, *shape: int) -> Tensor:
-        """``[B, *shape]`` complex128 ``CN(0, 1)``, from the two halves of one hash each."""
+        """Return ``[B, *shape]`` complex128 circularly symmetric Gaussian numbers, ``CN(0, 1)``.
+
+        Args:
+            label: The name of the random quantity, such as a string.
+            *shape: The shape of one sample.
+        """
         return self.complex_normals([label], *shape)[0]
 
     def complex_normals(self, labels: Sequence[object], *shape: int) -> Tensor:
-        """``[len(labels), B, *shape]``: :meth:`complex_normal` for each label, in one pass."""
+        """Return :meth:`complex_normal` for several labels in one pass, as ``[len(labels), B, *shape]``.
+
+        Args:
+            labels: The names of the random quantities.
+            *shape: The shape of one sample.
+        """
         bits = self._bits(labels, shape)
         radius = (bits >> 32).double().add_(2.0**31 + 0.5).mul_(2.0**-32).log_().neg_().sqrt_()
         phase = bits.bitwise_and_((1 << 32) - 1).double().mul_(2 * math.pi * 2.0**-32)

@@ -253,7 +253,7 @@ def chirps(rows: int, columns: int, like: Tensor) -> Tensor:
 
 
 def with_fixed_phases(vectors: Tensor) -> Tensor:
-    """Each column turned to face a fixed chirp, which takes out the phase that an eigensolver leaves open."""
+    """Align each column's phase with a fixed chirp, which removes an eigensolver's phase ambiguity."""
     overlap = (chirps(vectors.shape[-2], vectors.shape[-1], vectors) * vectors.conj()).sum(-2, keepdim=True)
     return vectors * unit(overlap)
 
@@ -304,16 +304,19 @@ def log_det_plus_identity(matrix: Tensor) -> Tensor:
 
 
 def water_fill(gains: Tensor) -> Tensor:
-    """Split unit power over parallel streams so that their summed rate is largest.
+    """Allocate unit power to parallel streams by water-filling, which maximises their sum rate.
+
+        p_s = max(0, mu - 1 / gains_s),    with the water level mu such that sum(p) = 1
 
     Args:
-        gains: ``[..., S]`` signal-to-noise ratios at full power, descending; zeros allowed.
+        gains: ``[..., S]`` linear signal-to-noise ratios at full power, in descending order; zeros are
+            allowed.
 
     Returns:
-        ``[..., S]`` shares of the power, which sum to one.
+        ``[..., S]`` fractions ``p`` of the power, which sum to one.
     """
     floors = gains.clamp_min(torch.finfo(gains.dtype).tiny ** 0.47).reciprocal()
-    # Measured from the best stream, so that the unit of water survives rounding at low SNR.
+    # Measured from the best stream, so that the unit power survives rounding at low SNR.
     floors = floors - floors[..., :1]
     counts = numbers(gains.shape[-1] + 1, gains)[1:]
     level = ((1 + floors.cumsum(-1)) / counts).amin(-1, keepdim=True)

@@ -9,7 +9,10 @@ _given: WeakValueDictionary[tuple[int, str], object] = WeakValueDictionary()
 
 
 class IrstorchWarning(UserWarning):
-    """Input that irstorch goes on with, but that may not mean what it was taken for."""
+    """Warns of input that irstorch can use, but that may not mean what was intended.
+
+    ``warnings.simplefilter("error", irstorch.IrstorchWarning)`` turns these warnings into errors.
+    """
 
 
 def warn(message: str) -> None:

@@ -1,4 +1,4 @@
-"""Keeping single precision single, whatever the user has allowed elsewhere."""
+"""Enforcing full float32 precision, whatever reduced precision the user has enabled elsewhere."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager

@@ -16,7 +16,7 @@ def settings_of(thing: Any) -> dict[str, Any]:
 
 
 def with_settings(thing: Any, **changes: Any) -> Any:
-    """The same, built again with some other arguments."""
+    """Return ``thing`` constructed again with some arguments changed."""
     if not changes:
         return thing
     if lost := set(inspect.signature(type(thing)).parameters) - set(settings_of(thing)) - set(changes):

@@ -1,1 +1,1 @@
-"""Hardware, channels, designs and the rate that they give together."""
+"""The system model: hardware, channels, designs and their spectral efficiency."""

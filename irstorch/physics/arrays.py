@@ -13,18 +13,20 @@ Spacing = float | tuple[float, float]
 
 
 def array_response(shape: tuple[int, int], azimuth: Tensor, zenith: Tensor, spacing: Spacing = 0.5) -> Tensor:
-    """The response of a planar array, with entries of modulus one.
+    """Compute the response (steering vector) of a uniform planar array.
 
-    ``a[i_h * n_v + i_v] = exp(2j pi spacing (i_h sin(azimuth) sin(zenith) + i_v cos(zenith)))``
+        a[i_h * n_v + i_v] = exp(2j pi spacing (i_h sin(azimuth) sin(zenith) + i_v cos(zenith)))
+
+    The vertical index runs fastest, and element 0 is the phase reference.
 
     Args:
-        shape: (horizontal, vertical) element counts.
+        shape: The (horizontal, vertical) element counts, ``(n_h, n_v)``.
         azimuth: ``[...]`` radians from broadside.
         zenith: ``[...]`` radians from the vertical axis.
-        spacing: Element spacing in wavelengths, or the horizontal and the vertical one.
+        spacing: Element spacing in wavelengths, as one number or (horizontal, vertical).
 
     Returns:
-        ``[..., horizontal * vertical]``.
+        ``[..., n_h * n_v]`` complex entries of unit modulus.
     """
     return kron_rows(*response_factors(shape, azimuth, zenith, spacing))
 
@@ -47,7 +49,7 @@ def _phase_ramps(shape: tuple[int, int], spacing: tuple[float, float], like: Ten
 
 
 def frequencies_of(azimuth: Tensor, zenith: Tensor, spacing: Spacing) -> Tensor:
-    """The ``[..., 2]`` spatial frequencies of a direction: cycles an element, horizontal and vertical."""
+    """The ``[..., 2]`` spatial frequencies of a direction: cycles per element, horizontal and vertical."""
     across, up = both_ways(spacing)
     return torch.stack([across * (azimuth.sin() * zenith.sin()), up * zenith.cos()], -1)
 
@@ -62,7 +64,7 @@ def kron_rows(left: Tensor, right: Tensor) -> Tensor:
 
 
 def subcarrier_gains(gain: Tensor, delay: Tensor | None, subcarriers: int, bandwidth_hz: float) -> Tensor:
-    """``[B, L]`` path gains to ``[B, L, K]``, each turned by its delay."""
+    """``[B, L]`` path gains to ``[B, L, K]``, each phase-shifted by its delay."""
     if subcarriers == 1:
         return gain[..., None]
     if delay is None:

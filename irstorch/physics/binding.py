@@ -42,10 +42,21 @@ def bind(channel: ChannelLike, system: System) -> BoundChannel: ...
 @overload
 def bind(channel: GroupLike, system: System) -> BoundGroup: ...
 def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
-    """Work out how ``system``'s arrays see ``channel``.
+    """Combine a channel with a system, so that its array responses are computed only once.
 
-    The built-in models and the rates accept the result in place of the channel, so that array responses
-    are computed once for all of them.
+    The built-in models and the rate functions accept the result in place of the channel. The functions of
+    ``irstorch.stages`` work on it, whether the channel is stored as paths or as matrices.
+
+    Args:
+        channel: A ``Channel``, ``DenseChannel`` or ``MultiUserChannel``. A channel that is already bound to
+            this very ``system`` object is returned unchanged.
+        system: The hardware and the link budget.
+
+    Returns:
+        A :class:`BoundChannel`, or its multi-user counterpart for a ``MultiUserChannel``.
+
+    Raises:
+        ValueError: The channel's shapes do not fit the system, or it is bound to another ``System``.
     """
     if isinstance(channel, Bound):
         if channel.system is not system:

@@ -24,50 +24,62 @@ from .system import WATT_DBM, System, amplitudes, tiled_system, watts
 
 
 class BoundToSystem(ABC):
-    """What single users and groups have in common, once they are bound."""
+    """Holds what bound single-user and multi-user channels have in common."""
 
     system: System
     is_coupled = False
 
     @property
     def is_ideal(self) -> bool:
-        """Whether the channel is linear in one unit coefficient an element, as the closed forms assume."""
+        """Whether the IRS is ideal and has no mutual coupling, as the closed-form designs assume."""
         return self.system.surface is None and not self.is_coupled
 
     def linearized(self, irs: Tensor | None = None) -> Any:
-        """Return the channel without coupling that has this one's value and derivative at ``[B, M]`` ``irs``.
+        """Return the channel without mutual coupling that has the same value and derivative at ``irs``.
 
-        By default that is at zero, which leaves out ``H_ii``.
+        Args:
+            irs: ``[B, M]`` coefficients at which to linearise. The default is zero, which leaves out
+                ``H_ii``.
         """
         return self
 
     @abstractmethod
     def changed(self, **hardware: Any) -> Self:
-        """The same, under a system with other phase shifters or another surface."""
+        """Return this channel under a system with other phase shifters or another surface.
+
+        Args:
+            **hardware: New values of ``irs_bits``, ``analog_bits`` or ``surface``.
+        """
 
     def continuous(self) -> Self:
-        """The same, under a system whose phase shifters have no grid."""
+        """Return this channel under a system with continuous (unquantised) phases."""
         return self.changed(irs_bits=None, analog_bits=None)
 
     def ideal(self) -> Self:
-        """The same, under the ideal surface and without coupling."""
+        """Return this channel under the ideal IRS, without mutual coupling."""
         return self.linearized() if self.system.surface is None else self.linearized().changed(surface=None)
 
 
 class BoundChannel(BoundToSystem):
-    """A channel as one system's arrays see it. :func:`irstorch.bind` makes one.
+    """Represents a single-user channel combined with a system. Create one with :func:`irstorch.bind`.
 
     Gains are scaled by ``sqrt(P / (K * noise))``, so a squared singular value is an SNR at full power.
+
+    Args:
+        system: The system to bind to.
+        like: A tensor with the channel's batch size, device and precision.
 
     Attributes:
         system: The system that it is bound to.
         channel: The channel as it was given, without that scaling.
-        has_paths: False for a dense channel.
+        has_paths: True for a ``Channel`` of paths, and false for a ``DenseChannel``.
         is_coupled: True for a ``CoupledChannel``, unless its ``ii`` is zero.
-        samples: The batch size, B.
-        amplitude: ``[B]``, ``sqrt(P / K)`` in root watts. It has the channel's device and real precision.
-        gain_scale: ``[B]``, that factor on the gains.
-        suits_kernels: The native kernels can take this channel. It then holds copies, which they read later.
+        samples: The batch size, ``B``.
+        amplitude: ``[B]``, ``sqrt(P / K)`` with ``P`` in watts. It has the channel's device and real
+            precision.
+        gain_scale: ``[B]``, the factor ``sqrt(P / (K * noise))``.
+        suits_kernels: Whether the native kernels support this channel. If so, it holds copies of the tensors,
+            which the kernels read later.
     """
 
     suits_kernels = False
@@ -87,18 +99,26 @@ class BoundChannel(BoundToSystem):
         return None if user_sides(self.channel) is None else self.channel.sides
 
     def has_kernels(self) -> bool:
-        """Whether the stages can run natively now, so that PyTorch's factors may never be needed."""
+        """Return whether the stages can use the native kernels now, in place of PyTorch."""
         return self.suits_kernels and kernels_active()
 
     def reflect(self, irs: Tensor) -> "TotalChannel":
-        """The channel from TX to RX under ``Design.irs``."""
+        """Return the end-to-end :class:`TotalChannel` from TX to RX for given IRS coefficients.
+
+        Args:
+            irs: ``[B, M]`` complex coefficients, or the surface's shape, as in ``Design.irs``.
+        """
         total = self.reflect_constant(irs)
         if self.has_kernels():  # they read it later, when the caller may have changed it
             total.irs = total.irs.clone()
         return total
 
     def reflect_constant(self, irs: Tensor) -> "TotalChannel":
-        """:meth:`reflect` without a copy, for coefficients that stay as they are while the result is used."""
+        """Return the same :class:`TotalChannel` as :meth:`reflect`, without copying the coefficients.
+
+        Args:
+            irs: Coefficients as in ``Design.irs``. They must not be modified while the result is in use.
+        """
         check_shape("irs", irs, (self.samples, *irs_shape(self.system)))
         irs = irs.to(to_complex(self.amplitude.dtype))
         return self.reflect_response(
@@ -106,7 +126,11 @@ class BoundChannel(BoundToSystem):
         )
 
     def reflect_response(self, response: Tensor) -> "TotalChannel":
-        """The channel under a surface's response, which may be one for each subcarrier."""
+        """Return the :class:`TotalChannel` for a surface's response, which may depend on frequency.
+
+        Args:
+            response: A result of ``Surface.response``, such as ``[B, M]`` or ``[B, K, M]`` coefficients.
+        """
         irs = at_carrier(response, self.system)
         if not is_plain(self.system) or has_scattering(self.system):
             seen = scattering_of(irs, self.channel.sides, self.system)
@@ -118,37 +142,52 @@ class BoundChannel(BoundToSystem):
 
     @abstractmethod
     def strongest_pairs(self, count: int) -> tuple[Tensor, Tensor]:
-        """Pair the i-th strongest way into the IRS with the i-th strongest way out.
+        """Align the IRS with the i-th strongest TX-IRS path and the i-th strongest IRS-RX path, for each i.
 
-        Ways are paths, or singular vectors where there are no paths.
+        For a dense channel, singular vectors replace the paths.
+
+        Args:
+            count: The number of pairs.
 
         Returns:
-            ``[B, count, M]`` IRS coefficients of modulus one that align each pair, and the ``[B, count]``
-            SNR of each pair when aligned.
+            ``[B, count, M]`` unit-modulus IRS coefficients that align each pair, and the ``[B, count]``
+            linear SNR of each pair when aligned.
         """
 
     def planar(self) -> "BoundChannel":
-        """The same as plane waves on the carrier, which is all that angles tell; itself, if it is no more."""
+        """Return the far-field approximation without beam squint, or ``self`` if that changes nothing."""
         return self
 
     def focusing_phases(self) -> list[Tensor]:
-        """``[B, M]`` IRS phases that serve the strongest pair better than plane waves do, where any can."""
+        """Return candidate ``[B, M]`` IRS phases in radians for near-field or wideband focusing.
+
+        They serve the strongest pair of paths better than plane-wave steering. The list is empty for plane
+        waves without beam squint, and for dense channels.
+        """
         return []
 
     @abstractmethod
     def direct_snr(self) -> Tensor:
-        """``[B]``, about the squared norm of the TX-RX link on one subcarrier."""
+        """Return the ``[B]`` approximate squared norm of the direct link on one subcarrier, as an SNR."""
 
     @abstractmethod
     def incident(self, precoder: Tensor) -> Tensor:
-        """``H_ti[k] F`` as ``[B, K, M, t]``, for ``[B, Nt, t]`` beams, in units of SNR."""
+        """Return the signal incident on the IRS, ``H_ti[k] F``, as ``[B, K, M, t]`` in the SNR scaling.
+
+        Args:
+            precoder: ``[B, Nt, t]`` transmit beams, ``F``.
+        """
 
     @abstractmethod
     def outgoing(self, combiner: Tensor) -> Tensor:
-        """``W^H H_ir[k]`` as ``[B, K, r, M]``, for ``[B, Nr, r]`` beams."""
+        """Return the IRS-RX link after the combiner, ``W^H H_ir[k]``, as ``[B, K, r, M]``.
+
+        Args:
+            combiner: ``[B, Nr, r]`` receive beams, ``W``.
+        """
 
     def detached(self) -> Self:
-        """The same, with no derivative in the channel or in the power."""
+        """Return this channel with its tensors and its power detached from autograd."""
         if not any(map(tracked, (self.gain_scale, *tensors_of(self.channel)))):
             return self
         power = self.system.power_dbm
@@ -156,7 +195,11 @@ class BoundChannel(BoundToSystem):
         return self._rebuilt(map_tensors(self.channel, Tensor.detach), system)
 
     def repeated(self, count: int) -> Self:
-        """The whole batch, ``count`` times over."""
+        """Return this channel with the whole batch repeated, for ``count * B`` samples.
+
+        Args:
+            count: The number of copies.
+        """
         return self._rebuilt(tiled(self.channel, count), tiled_system(self.system, count))
 
     def changed(self, **hardware: Any) -> Self:
@@ -166,10 +209,14 @@ class BoundChannel(BoundToSystem):
 
     @abstractmethod
     def with_reflection(self, factor: Tensor) -> Self:
-        """The same, with the amplitude of the route via the IRS multiplied by a scalar."""
+        """Return this channel with the cascaded TX-IRS-RX link scaled.
+
+        Args:
+            factor: A scalar tensor that multiplies the amplitude of that link.
+        """
 
     def aligned(self) -> "TotalChannel":
-        """The total channel when an ideal IRS aligns the strongest pair, with continuous phases."""
+        """Return the total channel when an ideal IRS with continuous phases aligns the strongest pair."""
         bound = self if is_plain(self.system) and not has_scattering(self.system) else self.ideal()
         return bound.reflect_response(self.strongest_pairs(1)[0][:, 0])
 
@@ -189,12 +236,20 @@ class BoundChannel(BoundToSystem):
 
 
 class TotalChannel:
-    """``H[k] = H_tr[k] + H_ir[k] diag(irs) H_ti[k]`` in units of SNR, kept in factors.
+    """Represents the end-to-end channel for fixed IRS coefficients, in factored form.
 
-    Attributes:
-        bound: The channel that it came from.
-        irs: As in ``Design``.
-        flat: Every subcarrier sees ``diag(irs)`` itself, as the closed-form gradients and the kernels assume.
+        H[k] = H_tr[k] + H_ir[k] diag(irs) H_ti[k]
+
+    Create one with :meth:`BoundChannel.reflect`. It is scaled by ``sqrt(P / (K * noise))``, so a squared
+    singular value is an SNR at full power.
+
+    Args:
+        bound: The bound channel that it comes from. It is kept as an attribute, as are the other arguments.
+        irs: The IRS coefficients, as in ``Design.irs``.
+        core: The middle factor ``G`` in ``H[k] = rx_basis G[k] tx_basis^H``; ``None`` computes it on first
+            use.
+        flat: Whether every subcarrier sees ``diag(irs)`` itself, as the closed-form gradients and the native
+            kernels assume.
     """
 
     def __init__(self, bound: BoundChannel, irs: Tensor, core: Core | None, flat: bool = True) -> None:
@@ -207,7 +262,7 @@ class TotalChannel:
         return self.bound._core(self.irs.clone() if self.irs.is_inference() else self.irs)
 
     def detached(self) -> "TotalChannel":
-        """The same, with no derivative in the IRS or in the channel."""
+        """Return this total channel with the IRS coefficients and the channel detached from autograd."""
         bound = self.bound.detached()
         if not self.flat:
             return TotalChannel(bound, self.irs.detach(), MatrixCore(self.core.matrix().detach()), flat=False)
@@ -219,38 +274,66 @@ class TotalChannel:
 
     @accelerated
     def effective(self, precoder: Beams, combiner: Beams) -> Tensor:
-        """``W^H H[k] F`` as ``[B, K, r, t]``, for ``[B, Nt, t]`` and ``[B, Nr, r]`` beams."""
+        """Return the effective baseband channel ``W^H H[k] F``, as ``[B, K, r, t]``.
+
+        Args:
+            precoder: ``[B, Nt, t]`` transmit beams, ``F``.
+            combiner: ``[B, Nr, r]`` receive beams, ``W``.
+        """
         sent = self.core.apply(self.bound.tx_aperture.project(precoder))
         return (
             linalg.left_product(self.bound.rx_aperture.project(combiner).mH, sent).movedim(3, 1).contiguous()
         )
 
     def noise_whitener(self, basis: Tensor) -> Tensor | None:
-        """``[B, K, r, r]`` matrices that whiten an active surface's noise and the RX's own together.
+        """Compute the matrices that whiten the sum of an active surface's noise and the receiver's noise.
 
         Args:
-            basis: ``[B, Nr, r]`` orthonormal beams, at whose outputs the noise is taken.
+            basis: ``[B, Nr, r]`` orthonormal receive beams, at whose outputs the noise is taken.
+
+        Returns:
+            ``[B, K, r, r]`` matrices, or ``None`` for a passive surface.
         """
         if (surface_noise := self.amplified_noise(basis)) is None:
             return None
         return linalg.noise_whitener(linalg.gram(surface_noise.mH)).to(surface_noise.dtype)
 
     def amplified_noise(self, combiner: Tensor) -> Tensor | None:
-        """``[B, K, r, M]`` amplitudes of each element's noise over the RX's, or ``None`` if passive."""
+        """Compute the noise of each element of an active surface at the combiner's outputs.
+
+        Args:
+            combiner: ``[B, Nr, r]`` receive beams.
+
+        Returns:
+            ``[B, K, r, M]`` amplitudes relative to the receiver's noise, or ``None`` for a passive surface.
+        """
         if (amplifiers := amplifiers_of(self.bound.system)) is None:
             return None
         noise = amplifiers.noise_amplitudes(self.irs, watts(self.bound.system.noise_dbm))
         return self.bound.outgoing(combiner) * noise[:, None, None]
 
     def received(self, precoder: Tensor) -> Tensor:
-        """``H[k] F`` as ``[B, K, Nr, t]``, for ``[B, Nt, t]`` beams."""
+        """Return the noiseless received signal ``H[k] F``, as ``[B, K, Nr, t]``.
+
+        Args:
+            precoder: ``[B, Nt, t]`` transmit beams, ``F``.
+        """
         sent = self.core.apply(self.bound.tx_aperture.project(precoder))
         return self.bound.rx_aperture.expand(sent.flatten(2)).unflatten(2, sent.shape[2:]).movedim(3, 1)
 
     def pull_back(
         self, precoder: Tensor, combiner: Tensor, gradient: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Carry a ``[B, K, r, t]`` gradient in :meth:`effective` back to the IRS, precoder and combiner."""
+        """Backpropagate a gradient through :meth:`effective`, in closed form. It needs ``flat``.
+
+        Args:
+            precoder: ``[B, Nt, t]`` transmit beams.
+            combiner: ``[B, Nr, r]`` receive beams.
+            gradient: ``[B, K, r, t]``, the gradient with respect to the conjugate of the effective channel.
+
+        Returns:
+            The gradients for the IRS coefficients, the precoder and the combiner, each in its shape.
+        """
         if not self.flat:
             raise ValueError(NO_GRADIENT)
         tx, rx = self.bound.tx_aperture, self.bound.rx_aperture
@@ -260,7 +343,11 @@ class TotalChannel:
 
     @accelerated
     def mode_gains(self, count: int) -> Tensor:
-        """The ``count`` largest squared singular values, descending, as ``[B, K, count]``."""
+        """Return the largest squared singular values (linear SNRs), descending, as ``[B, K, count]``.
+
+        Args:
+            count: The number of values. Those beyond the channel's rank are zero.
+        """
         reduced = self._reduced().transpose(1, 2)
         product = linalg.gram(reduced.mH if reduced.shape[-2] <= reduced.shape[-1] else reduced)
         values = linalg.decompose(torch.linalg.eigvalsh, linalg.finite(product))[0].flip(-1)[..., :count]
@@ -270,11 +357,14 @@ class TotalChannel:
 
     @accelerated
     def modes(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Each subcarrier's leading singular triplets.
+        """Compute the truncated singular value decomposition (SVD) of the channel on each subcarrier.
+
+        Args:
+            count: The number of singular values to keep.
 
         Returns:
-            ``[B, K, Nt, count]`` right vectors, ``[B, K, count]`` squared values and ``[B, K, Nr, count]``
-            left vectors. Vectors past the channel's rank are zero.
+            ``[B, K, Nt, count]`` right singular vectors, ``[B, K, count]`` squared singular values and
+            ``[B, K, Nr, count]`` left singular vectors. Vectors beyond the channel's rank are zero.
         """
         reduced = self._reduced().transpose(1, 2)
         left, values, right = linalg.leading_singular(reduced, min(count, reduced.shape[-2]))
@@ -293,10 +383,14 @@ class TotalChannel:
 
     @accelerated
     def subspaces(self, tx_count: int, rx_count: int) -> tuple[Tensor, Tensor]:
-        """The leading eigenvectors of ``sum(H[k]^H H[k])`` and of ``sum(H[k] H[k]^H)``.
+        """Compute the leading eigenvectors of ``sum(H[k]^H H[k])`` and of ``sum(H[k] H[k]^H)``.
+
+        Args:
+            tx_count: The number of eigenvectors at the transmitter.
+            rx_count: The number of eigenvectors at the receiver.
 
         Returns:
-            ``[B, Nt, tx_count]`` and ``[B, Nr, rx_count]``. Vectors past the channel's rank are zero.
+            ``[B, Nt, tx_count]`` and ``[B, Nr, rx_count]`` vectors. Those beyond the channel's rank are zero.
         """
         if self.bound.system.subcarriers == 1:  # one decomposition serves both ends
             right, _, left = self.modes(max(tx_count, rx_count))

@@ -1,4 +1,4 @@
-"""A group of users as one system's arrays see it."""
+"""A multi-user channel combined with a system."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -48,11 +48,11 @@ class BoundGroup(BoundToSystem):
         return each.unflatten(0, (self.samples, self.users))
 
     def detached(self) -> Self:
-        """The same, with no derivative in the channel, the weights or the power."""
+        """Return this channel with its tensors, weights and power detached from autograd."""
         return type(self)(self.everyone.detached(), self.weights.detach(), self.system)
 
     def repeated(self, count: int) -> Self:
-        """The whole batch, ``count`` times over."""
+        """Return this channel with the whole batch repeated ``count`` times."""
         return type(self)(
             self.everyone.repeated(count), self.weights.repeat(count, 1), tiled_system(self.system, count)
         )
@@ -68,7 +68,7 @@ class BoundGroup(BoundToSystem):
 
     @classmethod
     def of(cls, bound: "BoundChannel | BoundGroup") -> "BoundGroup":
-        """Groups as they are, and single users as groups of one."""
+        """Return a multi-user channel unchanged, and a single-user one as groups of one user."""
         if isinstance(bound, BoundGroup):
             return bound
         return cls(bound, bound.amplitude.new_ones(bound.samples, 1), bound.system)

@@ -1,4 +1,4 @@
-"""The cascaded channel: all that pilots can tell, since a factor may move from one hop to the other."""
+"""The cascaded channel. Pilots identify only this, since a factor may move from one hop to the other."""
 
 import torch
 from torch import Tensor

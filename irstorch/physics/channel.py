@@ -23,12 +23,15 @@ Device = torch.device | str | None
 
 
 class DenseChannel(NamedTuple):
-    """Channel matrices, without angles. The subcarrier axis may be left out when K is 1.
+    """Holds a batch of channels as complex matrices, without angles.
+
+    The subcarrier axis may be left out when ``K`` is 1. The matrices are used as they are: ``System.squint``
+    and ``System.irs_pattern`` do not change them.
 
     Attributes:
-        tr: ``[B, K, Nr, Nt]``, TX to RX.
-        ti: ``[B, K, M, Nt]``, TX to IRS.
-        ir: ``[B, K, Nr, M]``, IRS to RX.
+        tr: ``[B, K, Nr, Nt]``, the direct link from TX to RX.
+        ti: ``[B, K, M, Nt]``, the link from TX to IRS.
+        ir: ``[B, K, Nr, M]``, the link from IRS to RX.
     """
 
     tr: Tensor
@@ -46,11 +49,20 @@ class DenseChannel(NamedTuple):
         return _behind(self)
 
     def take(self, rows: slice | Tensor) -> "DenseChannel":
-        """The samples at ``rows``."""
+        """Return a part of the batch.
+
+        Args:
+            rows: A slice, a 1-D tensor of indices or a ``[B]`` Boolean mask.
+        """
         return map_tensors(self, lambda x: x[rows])
 
     def to(self, device: Device = None, dtype: torch.dtype | None = None) -> "DenseChannel":
-        """The same on ``device``, at the real precision ``dtype``."""
+        """Return the channel on another device or at another precision.
+
+        Args:
+            device: The target device; ``None`` keeps the current one.
+            dtype: The real precision, ``torch.float32`` or ``torch.float64``; ``None`` keeps the current one.
+        """
         return convert(self, device, dtype)
 
 
@@ -62,21 +74,36 @@ class _WithCoupling(NamedTuple):
 
 
 class CoupledChannel(_WithCoupling, DenseChannel):  # type: ignore[misc]
-    """Channel matrices, with a channel from element to element: mutual coupling, or links between surfaces.
+    """Holds channel matrices with mutual coupling between IRS elements, or links between surfaces.
 
-    ``H_total = H_tr + H_ir (I - Theta H_ii)^-1 Theta H_ti``, where ``Theta`` is ``diag(Design.irs)``.
+        H_total = H_tr + H_ir (I - Theta H_ii)^-1 Theta H_ti,    Theta = diag(Design.irs)
 
     Attributes:
-        tr, ti, ir: As in :class:`DenseChannel`.
-        ii: ``[B, K, M, M]``. Entry ``(m, n)`` is the wave that reaches element ``m`` when element ``n`` sends
-            a unit wave. With ``[B, 1, M, M]`` or ``[B, M, M]``, all subcarriers share it.
+        tr: ``[B, K, Nr, Nt]``, the direct link from TX to RX.
+        ti: ``[B, K, M, Nt]``, the link from TX to IRS.
+        ir: ``[B, K, Nr, M]``, the link from IRS to RX.
+        ii: ``[B, K, M, M]`` linear scattering parameters. Entry ``(m, n)`` is the wave that reaches element
+            ``m`` when element ``n`` sends a unit wave. With ``[B, 1, M, M]`` or ``[B, M, M]``, all
+            subcarriers share it. Where waves can return to an element, it must be passive (no singular value
+            above 1).
     """
 
     __slots__ = ()
 
 
 class Channel(NamedTuple):
-    """The paths from TX to RX, TX to IRS and IRS to RX. One channel serves every array size."""
+    """Holds a batch of geometric multipath channels, as the :class:`Paths` of three links.
+
+        H_total[k] = H_tr[k] + H_ir[k] diag(irs) H_ti[k]
+
+    Gains are per pair of elements, so one channel serves every array size. The number of paths may differ
+    between the links.
+
+    Attributes:
+        tr: The paths of the direct link, from TX to RX.
+        ti: The paths from TX to IRS.
+        ir: The paths from IRS to RX.
+    """
 
     tr: Paths
     ti: Paths
@@ -93,15 +120,31 @@ class Channel(NamedTuple):
         return _behind(self)
 
     def take(self, rows: slice | Tensor) -> "Channel":
-        """The samples at ``rows``."""
+        """Return a part of the batch.
+
+        Args:
+            rows: A slice, a 1-D tensor of indices or a ``[B]`` Boolean mask.
+        """
         return map_tensors(self, lambda x: x[rows])
 
     def to(self, device: Device = None, dtype: torch.dtype | None = None) -> "Channel":
-        """The same on ``device``, at the real precision ``dtype``."""
+        """Return the channel on another device or at another precision.
+
+        Args:
+            device: The target device; ``None`` keeps the current one.
+            dtype: The real precision, ``torch.float32`` or ``torch.float64``; ``None`` keeps the current one.
+        """
         return convert(self, device, dtype)
 
     def dense(self, system: System) -> DenseChannel:
-        """The matrices that ``system``'s arrays see."""
+        """Compute the channel matrices for the arrays and subcarriers of a system.
+
+        Args:
+            system: The system, whose beam squint and element pattern are applied too.
+
+        Returns:
+            A :class:`DenseChannel` of ``[B, K, rows, columns]`` matrices.
+        """
         warn_of_excess_gain(system)
         channel = on_serving_face(self, system)
         links = zip(LINKS, with_facing_pattern(channel, system), strict=True)
@@ -124,7 +167,7 @@ def link_arrays(system: System) -> tuple[tuple[tuple[int, int], tuple[int, int]]
 
 
 def link_spacings(system: System) -> tuple[tuple[Spacing, Spacing], ...]:
-    """Likewise, their spacings."""
+    """Return the (arrival, departure) element spacing of each link."""
     return (
         (system.spacing, system.spacing),
         (system.irs_pitch, system.spacing),
@@ -145,7 +188,7 @@ def _behind(channel: AnyChannel) -> Tensor:
 
 
 def reached(channel: Any, system: System) -> Any:
-    """The same channel, without what ``system``'s surface cannot send to the users behind it."""
+    """Return the channel without the links that ``system``'s surface cannot provide to users behind it."""
     channel = on_serving_face(channel, system)
     if (sides := user_sides(channel)) is None or surface_of(system).two_sided:
         return channel
@@ -158,14 +201,14 @@ def with_facing_pattern(channel: Channel, system: System) -> Channel:
 
 
 def without_direct(channel: AnyChannel) -> AnyChannel:
-    """The same channel with its TX-RX link blocked."""
+    """Return the channel with its direct link blocked."""
     if isinstance(channel, Channel):
         return channel._replace(tr=channel.tr._replace(gain=torch.zeros_like(channel.tr.gain)))
     return channel._replace(tr=torch.zeros_like(channel.tr))
 
 
 def scaled(channel: AnyChannel, **factors: Tensor) -> AnyChannel:
-    """The same channel with the amplitudes of the named links multiplied by ``[B]`` factors."""
+    """Return the channel with the amplitudes of the named links multiplied by ``[B]`` factors."""
 
     def times(link: Any, factor: Tensor) -> Any:
         if isinstance(link, Paths):
@@ -249,5 +292,5 @@ def convert(batch: Batch, device: Device, dtype: torch.dtype | None) -> Batch:
 
 
 def tiled(batch: Any, count: int) -> Any:
-    """The whole batch, ``count`` times over."""
+    """Return the whole batch, repeated ``count`` times."""
     return map_tensors(batch, lambda x: torch.cat([x] * count))

@@ -1,4 +1,4 @@
-"""Whether hardware could carry out a design. The rates never ask."""
+"""Feasibility checks of a design against the hardware constraints. The rate functions do not run them."""
 
 import math
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ TOLERANCE = 1e-4
 
 
 class Violation(NamedTuple):
-    """The worst breach of one constraint.
+    """The worst violation of one constraint.
 
     Attributes:
         constraint: Such as ``"IRS modulus"``.
@@ -42,15 +42,20 @@ class Violation(NamedTuple):
 def check_design(
     design: AnyDesign, system: System, channel: ChannelLike | GroupLike | Tracks | None = None
 ) -> None:
-    """Raise unless every sample keeps to the surface, the moduli, the phase grids and the power budget.
+    """Raise an error unless every sample of a design meets the hardware constraints.
 
-    Using less than the budget is allowed, and so is an IRS that is wholly off.
+    It checks the shapes, finite values, the IRS model, the constant-modulus constraints, the phase resolution
+    and the power budget, with a tolerance of 1e-4. Using less than the budget is allowed, and so is an IRS
+    that is off (all zero). Evaluation and training call it for you.
 
     Args:
-        channel: Needed for an active surface, whose power depends on what reaches it, and for tracks.
+        design: A ``Design`` or ``MultiUserDesign``.
+        system: The hardware and the link budget.
+        channel: Needed only for ``Tracks``, and for an active surface, whose power depends on the incident
+            signal.
 
     Raises:
-        ValueError: It names each broken constraint, its worst sample and the excess there.
+        ValueError: It names each violated constraint, its worst sample and the excess there.
     """
     if isinstance(channel, Tracks):
         design, (channel, system) = flat_design(design, channel), flattened(channel, system)
@@ -110,7 +115,7 @@ def can_be_set(irs: Tensor, precoder: Tensor, combiner: Tensor, system: System) 
 
 
 def surface_violations(irs: Tensor, system: System) -> Iterator[Violation]:
-    """The breaches among the surfaces of a batch that are not wholly off."""
+    """Yield the violations of the IRS constraints, except in samples whose IRS is off."""
     irs = irs.detach().to(torch.promote_types(irs.dtype, torch.complex64))
     on = (irs != 0).flatten(1).any(1, keepdim=True)
     if system.surface is None:
@@ -124,7 +129,7 @@ def surface_violations(irs: Tensor, system: System) -> Iterator[Violation]:
 
 
 def phase_shifters(name: str, values: Tensor, elements: int, bits: int | None) -> Iterator[Violation]:
-    """The breaches among ``[B, ...]`` values whose modulus should be ``1 / sqrt(elements)``."""
+    """Yield the violations among ``[B, ...]`` values whose modulus should be ``1 / sqrt(elements)``."""
     values = values.detach().flatten(1).to(torch.promote_types(values.dtype, torch.complex64))
     ratio = (linalg.abs2(values) * elements).sqrt().nan_to_num(math.inf)
     sample, index, excess = _worst((ratio - 1).abs())

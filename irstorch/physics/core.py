@@ -29,7 +29,7 @@ class Core(ABC):
 
     @abstractmethod
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """Carry a gradient in ``apply(weights)`` back to the IRS coefficients and to ``weights``."""
+        """Backpropagate a gradient in ``apply(weights)`` to the IRS coefficients and to ``weights``."""
 
 
 class MatrixCore(Core):

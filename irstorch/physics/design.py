@@ -1,4 +1,4 @@
-"""What a model returns."""
+"""The IRS coefficients and beamformers that a model returns."""
 
 from typing import NamedTuple
 
@@ -10,15 +10,18 @@ from .system import System
 
 
 class Design(NamedTuple):
-    """IRS coefficients and hybrid beamformers, all complex.
+    """Holds the IRS coefficients and the hybrid beamformers for a batch of single-user channels.
+
+    All tensors are complex. :func:`irstorch.check_design` verifies the constraints below.
 
     Attributes:
-        irs: ``[B, M]``, the diagonal of Phi; modulus one, or all zero for no IRS. Another surface sets
-            its own shape and constraint.
-        analog_precoder: ``[B, Nt, Nt_RF]``, F_RF; modulus ``1 / sqrt(Nt)``.
-        baseband_precoder: ``[B, K, Nt_RF, Ns]``, F_BB; ``|F_RF F_BB[k]|^2`` is ``P / K`` watts.
-        analog_combiner: ``[B, Nr, Nr_RF]``, W_RF; modulus ``1 / sqrt(Nr)``.
-        baseband_combiner: ``[B, K, Nr_RF, Ns]``, W_BB.
+        irs: ``[B, M]`` reflection coefficients, the diagonal of ``Phi``; unit modulus, or all zero for no
+            IRS. Another ``System.surface`` sets its own shape and constraint.
+        analog_precoder: ``[B, Nt, Nt_RF]``, ``F_RF``, with entries of modulus ``1 / sqrt(Nt)``.
+        baseband_precoder: ``[B, K, Nt_RF, Ns]``, ``F_BB``. The squared Frobenius norm of ``F_RF F_BB[k]`` is
+            ``P / K`` watts at full power.
+        analog_combiner: ``[B, Nr, Nr_RF]``, ``W_RF``, with entries of modulus ``1 / sqrt(Nr)``.
+        baseband_combiner: ``[B, K, Nr_RF, Ns]``, ``W_BB``, unconstrained.
     """
 
     irs: Tensor
@@ -29,14 +32,16 @@ class Design(NamedTuple):
 
 
 class MultiUserDesign(NamedTuple):
-    """A design for groups of U users, under the constraints of :class:`Design` and one power budget.
+    """Holds a multi-user downlink design for ``U`` users who share one power budget.
+
+    The constraints are those of :class:`Design`.
 
     Attributes:
-        irs: ``[B, M]``.
-        analog_precoder: ``[B, Nt, Nt_RF]``.
-        baseband_precoder: ``[B, K, Nt_RF, U * Ns]``, user by user.
-        analog_combiner: ``[B, U, Nr, Nr_RF]``.
-        baseband_combiner: ``[B, U, K, Nr_RF, Ns]``.
+        irs: ``[B, M]`` reflection coefficients, or the shape that ``System.surface`` sets.
+        analog_precoder: ``[B, Nt, Nt_RF]``, shared by all users.
+        baseband_precoder: ``[B, K, Nt_RF, U * Ns]``, with the columns ordered user by user.
+        analog_combiner: ``[B, U, Nr, Nr_RF]``, one for each user.
+        baseband_combiner: ``[B, U, K, Nr_RF, Ns]``, one for each user.
     """
 
     irs: Tensor

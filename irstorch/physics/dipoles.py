@@ -15,9 +15,10 @@ _NODES = 128  # of the quadrature on each half of a dipole; enough for a pitch o
 
 
 def dipole_impedance(shape: tuple[int, int], spacing: Spacing = 0.5, length: float = 0.25) -> Tensor:
-    """Return the impedances between parallel vertical dipoles with sinusoidal currents.
+    """Return the mutual impedances of parallel vertical dipoles with sinusoidal currents.
 
-    For the half-length ``h``, the wavenumber ``k`` and the impedance of free space ``eta``::
+    For the half-length ``h``, the wavenumber ``k`` and the impedance of free space ``eta``, the induced-EMF
+    method gives:
 
         Z = j eta / (4 pi sin(k h)^2) * integral of sin(k (h - |z|)) (g(r+) + g(r-) - 2 cos(k h) g(r0)) dz
 
@@ -26,8 +27,9 @@ def dipole_impedance(shape: tuple[int, int], spacing: Spacing = 0.5, length: flo
 
     Args:
         shape: (horizontal, vertical) element counts, in the order of :func:`irstorch.array_response`.
-        spacing: The pitch in wavelengths, or the horizontal and the vertical one.
-        length: Of each dipole, in wavelengths, up to 0.9.
+        spacing: Element spacing in wavelengths, as one number or (horizontal, vertical).
+        length: The length of each dipole in wavelengths, from 0.01 to 0.9. With several rows, it may not
+            exceed the vertical spacing.
 
     Returns:
         ``[M, M]`` ohms, in double precision. The diagonal is the radiation resistance alone, since the

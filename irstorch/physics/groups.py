@@ -1,4 +1,4 @@
-"""Groups of users who share the TX, the IRS and one power budget."""
+"""Multi-user channels: groups of users who share the TX, the IRS and one power budget."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,11 +17,14 @@ Weights = Tensor | Sequence[float] | Sequence[Sequence[float]] | None
 
 
 class MultiUserChannel(NamedTuple):
-    """A batch of groups. :func:`group_users` makes one.
+    """Holds a batch of multi-user downlink channels. Create one with :func:`group_users`.
+
+    Each sample is a group of ``U`` users who share the TX, the IRS and one power budget. ``System.rx``,
+    ``rx_chains`` and ``streams`` describe one user.
 
     Attributes:
         links: A ``Channel`` or ``DenseChannel`` whose tensors begin with ``[B, U]``.
-        weights: ``[B, U]``, what each user's rate counts in the sum.
+        weights: ``[B, U]``, each user's weight in the weighted sum rate.
     """
 
     links: AnyChannel
@@ -43,19 +46,32 @@ class MultiUserChannel(NamedTuple):
         return torch.zeros_like(self.weights, dtype=torch.bool)
 
     def flat(self) -> AnyChannel:
-        """All ``B * U`` users as single users, group after group, each on its side of the surface."""
+        """Return all ``B * U`` users as a single-user batch, group after group, keeping their ``sides``."""
         return map_tensors(_links_with_sides(self), lambda x: x.flatten(0, 1))
 
     def user(self, index: int) -> AnyChannel:
-        """One user of each group, on its side of the surface."""
+        """Return one user of each group as a single-user batch of size ``B``, keeping its ``sides``.
+
+        Args:
+            index: The user's position in the group, from 0 to ``U - 1``.
+        """
         return map_tensors(_links_with_sides(self), lambda x: x[:, index])
 
     def take(self, rows: slice | Tensor) -> "MultiUserChannel":
-        """The groups at ``rows``."""
+        """Return some of the groups.
+
+        Args:
+            rows: A slice, a 1-D tensor of indices or a ``[B]`` Boolean mask.
+        """
         return map_tensors(self, lambda x: x[rows])
 
     def to(self, device: Device = None, dtype: torch.dtype | None = None) -> "MultiUserChannel":
-        """The same on ``device``, at the real precision ``dtype``."""
+        """Return the channel on another device or at another precision.
+
+        Args:
+            device: The target device; ``None`` keeps the current one.
+            dtype: The real precision, ``torch.float32`` or ``torch.float64``; ``None`` keeps the current one.
+        """
         return convert(self, device, dtype)
 
 
@@ -77,12 +93,19 @@ Channels = Channel | DenseChannel | MultiUserChannel
 def group_users(
     channel: AnyChannel, users: int, weights: Weights = None, sides: Weights = None
 ) -> MultiUserChannel:
-    """Make each ``users`` consecutive samples one group, with the ``ti`` and ``ii`` of the first of them.
+    """Build a multi-user channel, in which every ``users`` consecutive samples form one group.
+
+    All users of a group get the TX-IRS link ``ti``, and any coupling ``ii``, of its first user.
 
     Args:
-        weights: ``[U]`` or ``[B, U]``, none of them negative; by default ones.
-        sides: Likewise, 0 for a user in front of the surface, and 1 for one behind it, whom only a two-sided
-            surface reaches. By default ``channel.sides``.
+        channel: A ``Channel`` or ``DenseChannel`` with ``B * U`` samples.
+        users: The number of users in a group, ``U``. It must divide the number of samples.
+        weights: ``[U]`` or ``[B, U]`` non-negative weights of the sum rate; by default ones.
+        sides: ``[U]`` or ``[B, U]``, with 0 for a user in front of the surface and 1 for a user behind it,
+            whom only a two-sided surface such as ``STAR`` reaches. By default ``channel.sides``.
+
+    Returns:
+        A :class:`MultiUserChannel` of ``B`` groups.
     """
     if not isinstance(channel, Channel | DenseChannel):
         raise ValueError(f"group_users takes a Channel or a DenseChannel, got {type(channel).__name__}")

@@ -60,7 +60,7 @@ def matrices_of(paths: Paths, link: str, system: System) -> Tensor:
 
 
 def patterned(paths: Paths, link: str, system: System) -> Paths:
-    """The same paths, with the pattern of the IRS's elements in their gains."""
+    """Return the paths with the radiation pattern of the IRS elements included in their gains."""
     if system.irs_pattern is None or link == "tr":
         return paths
     near = _ends(paths, link, system)[0]
@@ -80,7 +80,7 @@ def fields_of(paths: Paths, link: str, system: System) -> Tensor:
 
 
 def slopes_of(paths: Paths, link: str, system: System) -> Tensor:
-    """``[B, L, 2]``: by how much each plane wave gets shorter for each wavelength across and up the IRS."""
+    """Return ``[B, L, 2]`` horizontal and vertical direction cosines of the paths at the IRS."""
     return _ends(paths, link, system)[0].directions()[..., 1:]
 
 

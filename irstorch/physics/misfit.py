@@ -1,6 +1,6 @@
-"""Telling when plane waves, or one response for the whole band, no longer describe a channel.
+"""Warnings for channels on which the far-field or the narrowband array model is inaccurate.
 
-The measure is what the strongest pair of paths would lose at the IRS, under phases that go by such a model.
+The measure is the loss of the strongest pair of paths when the IRS phases are set from that model.
 """
 
 import math
@@ -26,7 +26,7 @@ from .sides import leaves_back
 from .surfaces.base import surface_of
 from .system import LIGHT_SPEED, System
 
-# A model is off if so large a share of the channels lose so much. So many of them are looked at.
+# Warn if this fraction of the channels has at least this loss. Only this many channels are checked.
 _SHARE, _LOSS_DB, SAMPLES = 0.1, 1.0, 256
 _POINTS = 24  # along each side of the IRS, and across the band
 # Phases that spread over less of a turn than this lose under 1 dB, even for a user a metre away.
@@ -49,9 +49,9 @@ _inside: ContextVar[bool] = ContextVar("inside", default=False)
 
 @contextmanager
 def watched(channel: Any, system: System, carrier_hz: float | None = None) -> Iterator[None]:
-    """Around a user's call, which gives each warning once for each ``System``.
+    """Wrap a user's call, so that each warning is given once for each ``System``.
 
-    Calls within it are not looked at, and values are read only on a CPU.
+    Nested calls are not checked, and values are read only on a CPU.
     """
     if torch.compiler.is_compiling() or _inside.get():
         yield
@@ -73,7 +73,7 @@ def watched(channel: Any, system: System, carrier_hz: float | None = None) -> It
 
 
 def beyond_plane_waves(channel: Channel, system: System) -> bool:
-    """Whether the simulated spheres and squint cost even the best plane wave more than 1 dB."""
+    """Return whether spherical wavefronts and beam squint cost even the best plane wave more than 1 dB."""
     spherical = any(isinstance(paths, SphericalPaths) for paths in channel)
     if not (spherical or system.squint) or not channel.tr.gain.is_cpu or traced():
         return False
@@ -146,7 +146,7 @@ class _Pair:
             yield (index - origin * (count - 1)) * pitch
 
     def _strongest(self, paths: Paths, link: str) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-        """Whether it exists, its slopes, its time of flight (zero if unknown), and a sphere's distance."""
+        """Return the path's presence, direction cosines, time of flight (or zero) and near-field distance."""
         sizes = torch.nn.functional.pad(patterned(paths, link, self._system).gain.abs(), (0, 1))
         size, index = sizes.max(1, keepdim=True)
         slopes = torch.nn.functional.pad(slopes_of(paths, link, self._system), (0, 0, 0, 1))

@@ -6,16 +6,21 @@ from torch import Tensor
 
 
 class Paths(NamedTuple):
-    """The paths of one link, in any order, as ``[B, L]`` tensors.
+    """Holds the propagation paths of one link, in any order, as ``[B, L]`` tensors.
 
-    ``H[k] = sum(gain * exp(-2j pi delay k bandwidth / K) * a(aoa) a(aod)^H)``
+        H[k] = sum over paths of gain * exp(-2j pi delay k bandwidth_hz / K) * a(aoa) a(aod)^H
+
+    Here ``a`` is :func:`irstorch.array_response`. The departure response is conjugated, unlike in ray
+    tracers. The paper's "elevation" is the zenith angle, measured from the vertical axis.
 
     Attributes:
         gain: Complex gain per pair of elements; zero marks padding. The paper's alpha is
             ``gain * sqrt(rows * columns)``.
-        aod_az, aod_zen: Departure azimuth and zenith in radians.
-        aoa_az, aoa_zen: Arrival azimuth and zenith in radians.
-        delay: Seconds; ``None`` serves narrowband systems only.
+        aod_az: Azimuth angle of departure (AoD) in radians.
+        aod_zen: Zenith angle of departure in radians.
+        aoa_az: Azimuth angle of arrival (AoA) in radians.
+        aoa_zen: Zenith angle of arrival in radians.
+        delay: Delay in seconds. ``None`` is allowed in narrowband systems only.
     """
 
     gain: Tensor

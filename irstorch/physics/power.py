@@ -20,9 +20,15 @@ from .system import System, watts
 def radiated_watts(
     design: AnyDesign, channel: ChannelLike | GroupLike | None = None, system: System | None = None
 ) -> Tensor:
-    """``[B]``: the sum over subcarriers of ``norm(F_RF F_BB[k])**2``.
+    """Compute the transmit power of a design, ``sum over k of norm(F_RF F_BB[k])**2``.
 
-    With the channel and the system, it includes what an active surface sends.
+    Args:
+        design: A ``Design`` or ``MultiUserDesign``.
+        channel: If given, the output power of an active surface is included.
+        system: Must be given together with ``channel``.
+
+    Returns:
+        ``[B]`` watts, in double precision.
     """
     send = design.baseband_precoder.to(linalg.WIDE)
     own = (send.conj() * (linalg.gram(design.analog_precoder)[:, None] @ send)).real.sum((1, 2, 3))

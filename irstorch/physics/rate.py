@@ -27,16 +27,25 @@ RANK_TOLERANCE = {torch.float32: 2e-6, torch.float64: 1e-10}
 def spectral_efficiency(
     design: AnyDesign, channel: ChannelLike | GroupLike | Tracks, system: System
 ) -> Tensor:
-    """The rate of any design in bit/s/Hz, averaged over subcarriers.
+    """Compute the spectral efficiency (achievable rate) of a design, averaged over subcarriers.
 
-    ``R = log2 det(I + (noise W^H W)^-1 W^H H F F^H H^H W)``, with ``F = F_RF F_BB`` and ``W = W_RF W_BB``.
-    An active surface adds its own noise to ``noise W^H W``.
-    A singular ``W`` counts by its column space. For groups it is the weighted sum of :func:`user_rates`.
-    The design is scored as it is; :func:`irstorch.check_design` tells whether hardware could carry it out.
+        R = log2 det(I + (noise W^H W)^-1 W^H H F F^H H^H W),    F = F_RF F_BB,    W = W_RF W_BB
+
+    Here ``H`` is the total channel. An active surface adds its own noise to ``noise W^H W``. A singular ``W``
+    counts by its column space: a column that adds less than 2e-6 of its norm (1e-10 in float64) is ignored.
+    For multi-user channels the result is the weighted sum of :func:`user_rates`.
+
+    The design is evaluated as given. Use :func:`irstorch.check_design` to verify that it is feasible.
+
+    Args:
+        design: A ``Design``, or a ``MultiUserDesign`` for a multi-user channel. For ``Tracks``, its tensors
+            begin with ``[B, T]``.
+        channel: A ``Channel``, ``DenseChannel``, ``MultiUserChannel``, ``Tracks``, or a result of
+            :func:`irstorch.bind`.
+        system: The hardware and the link budget.
 
     Returns:
-        ``[B]``, differentiable in every part of the design and of the channel. For tracks the design and the
-        result begin with ``[B, T]``.
+        ``[B]`` bit/s/Hz, or ``[B, T]`` for tracks, differentiable in the design and in the channel.
     """
     if isinstance(channel, Tracks):
         return spectral_efficiency(flat_design(design, channel), *flattened(channel, system)).view(
@@ -61,7 +70,16 @@ def single_user_rate(total: TotalChannel, *beams: Tensor) -> Tensor:
 
 
 def user_rates(design: MultiUserDesign, channel: GroupLike | Tracks, system: System) -> Tensor:
-    """``[B, U]`` bit/s/Hz, unweighted. Each user treats the other users' streams as noise."""
+    """Compute each user's rate in the multi-user downlink, treating interference as noise.
+
+    Args:
+        design: The multi-user design. For ``Tracks``, its tensors begin with ``[B, T]``.
+        channel: A ``MultiUserChannel`` (bound or not), or ``Tracks`` of one.
+        system: The hardware and the link budget.
+
+    Returns:
+        ``[B, U]`` unweighted rates in bit/s/Hz, averaged over subcarriers; ``[B, T, U]`` for tracks.
+    """
     if isinstance(channel, Tracks):
         return user_rates(flat_design(design, channel), *flattened(channel, system)).unflatten(
             0, (-1, channel.frames)
@@ -127,13 +145,19 @@ def _column_norms(matrix: Tensor) -> Tensor:
 
 
 def digital_rate(irs: Tensor, channel: ChannelLike, system: System) -> Tensor:
-    """The rate of fully digital, water-filled beamforming with ``system.streams`` streams.
+    """Compute the rate of fully digital beamforming with water-filling, for given IRS coefficients.
+
+    It uses ``system.streams`` streams and the whole power budget. No hybrid design with the same IRS
+    coefficients exceeds it.
 
     Args:
-        irs: As in ``Design``. An active surface's noise counts, but its budget does not bind the precoder.
+        irs: ``[B, M]`` coefficients, or the surface's shape, as in ``Design.irs``. An active surface's noise
+            counts, but its power budget does not constrain the precoder.
+        channel: A single-user ``Channel`` or ``DenseChannel``, bound or not.
+        system: The hardware and the link budget.
 
     Returns:
-        ``[B]`` bit/s/Hz, averaged over subcarriers. No hybrid design with the same IRS exceeds it.
+        ``[B]`` bit/s/Hz, averaged over subcarriers.
     """
     if isinstance(channel, GroupLike):
         raise ValueError("digital_rate is for single users; channel.user(u) gives one of each group")
@@ -161,7 +185,14 @@ def water_filled_rate(gains: Tensor) -> Tensor:
 
 
 def jain_index(rates: Tensor) -> Tensor:
-    """``[B, U]`` rates to ``[B]``: 1 if all are equal, even at zero, and ``1 / U`` if one user has all."""
+    """Compute Jain's fairness index, ``sum(rates)**2 / (U * sum(rates**2))``.
+
+    Args:
+        rates: ``[B, U]`` non-negative user rates.
+
+    Returns:
+        ``[B]`` values, from ``1 / U`` if only one user has a rate, to 1 if all rates are equal (or all zero).
+    """
     shares = rates * linalg.power_or_zero(rates.amax(-1, keepdim=True), -1)
     squares = shares.square().mean(-1)
     return torch.where(squares == 0, 1, shares.mean(-1).square() * linalg.power_or_zero(squares, -1))

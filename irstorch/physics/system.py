@@ -23,31 +23,45 @@ WATT_DBM = 30.0
 
 @dataclass(frozen=True)
 class System:
-    """Hardware and link budget. The defaults are the paper's setting.
+    """Describes the hardware and the link budget. The defaults are the paper's setting.
 
-    Use :func:`dataclasses.replace` to derive one system from another.
+    A system is immutable and checks its fields. Use ``dataclasses.replace`` to derive one from another.
 
     Attributes:
-        tx, rx, irs: Planar arrays as (horizontal, vertical) element counts.
-        tx_chains, rx_chains: RF chains at each end.
-        streams: Data streams, Ns.
-        subcarriers: OFDM subcarriers, K. One is narrowband.
-        bandwidth_hz: Subcarrier k lies ``k * bandwidth_hz / K`` above the carrier.
-        power_dbm: Total transmit power, split evenly over subcarriers; a number or a ``[B]`` tensor.
+        tx: The transmitter's planar array as (horizontal, vertical) counts, ``Nt`` antennas in all. Each
+            array may have up to ``2**20`` elements.
+        rx: The planar array of one user, ``Nr`` antennas in all.
+        irs: The planar array of the IRS, ``M`` elements in all.
+        tx_chains: RF chains at the transmitter, ``Nt_RF``, from ``streams`` to ``Nt``.
+        rx_chains: RF chains of one user, ``Nr_RF``, from ``streams`` to ``Nr``.
+        streams: Data streams of one user, ``Ns``.
+        subcarriers: OFDM subcarriers, ``K``, from 1 (narrowband) to 65,536.
+        bandwidth_hz: The bandwidth. Subcarrier ``k`` lies ``k * bandwidth_hz / K`` above the carrier.
+        power_dbm: Total transmit power ``P``, split evenly over the subcarriers; a number or a ``[B]``
+            tensor. In training it is a tensor.
         noise_dbm: Noise power on each subcarrier.
-        spacing: Element spacing in wavelengths.
-        irs_bits, analog_bits: Phase-shifter resolution; ``None`` is continuous.
-        snr_db: If given, it sets ``power_dbm`` to ``noise_dbm + snr_db``, and is not kept.
-        surface: What the IRS's elements can do: one of ``irstorch.surfaces``, or your own. ``None`` is ideal,
-            with any phase at modulus one.
-        carrier_hz: That of the first subcarrier, for ``squint`` and for a surface that depends on frequency.
-        squint: The responses of paths follow each subcarrier's own frequency. Their amplitudes stay.
-        irs_pattern: ``q``, which multiplies the power of each hop's paths by ``G cos(angle)**q``, with the
-            angle from the IRS's normal, and by zero on the other face. ``None`` is isotropic.
-        irs_spacing: The IRS's own pitch in wavelengths, as one number or (horizontal, vertical); by default
-            ``spacing``.
-        irs_gain: That ``G``. ``"area"`` is ``4 pi dx dy`` for a pitch of ``dx`` by ``dy`` wavelengths, the
-            most that a passive element can have. ``"directivity"`` is ``2 (q + 1)`` at any pitch.
+        spacing: Element spacing in wavelengths of the carrier.
+        irs_bits: Resolution of the IRS phases, from 1 to 16. Phases are multiples of ``2 pi / 2**bits``;
+            ``None`` is continuous.
+        analog_bits: Resolution of the analog phase shifters at both ends, with the same values.
+        snr_db: If given, it overrides ``power_dbm`` with ``noise_dbm + snr_db``, and is not stored. It suits
+            channels without path loss.
+        surface: The hardware model of the IRS, from ``irstorch.surfaces`` or your own subclass of
+            ``Surface``. ``None`` is the ideal IRS, with any phase at unit modulus.
+        carrier_hz: The frequency of the first subcarrier. It is read by ``Geometry``, for ``squint``, and by
+            frequency-dependent surfaces. The other channel models state their path loss in dB.
+        squint: Whether to model beam squint, in which array responses follow each subcarrier's own frequency.
+            Amplitudes stay those of the carrier. It acts on paths, and not on a ``DenseChannel``.
+        irs_pattern: The exponent ``q`` of the IRS element's radiation pattern, from 0 to 100. The power of
+            each path to or from the IRS is multiplied by ``G cos(angle)**q``, with the angle from the IRS's
+            normal, and by zero on the other face. ``None`` is isotropic. It acts on paths, and not on a
+            ``DenseChannel``.
+        irs_spacing: The IRS's own element spacing in wavelengths, as one number or (horizontal, vertical); by
+            default ``spacing``.
+        irs_gain: The peak gain ``G`` of that pattern. ``"area"`` is ``4 pi dx dy`` for a spacing of ``dx`` by
+            ``dy`` wavelengths, the most that a passive element can have; it needs ``irs_pattern >= 1``.
+            ``"directivity"`` is ``2 (q + 1)`` at any spacing, with a warning if that exceeds the passive
+            limit.
     """
 
     tx: tuple[int, int] = (8, 8)
@@ -95,27 +109,27 @@ class System:
 
     @property
     def frequencies_hz(self) -> list[float]:
-        """Of the K subcarriers."""
+        """The frequencies of the ``K`` subcarriers in Hz, from the carrier upwards."""
         return [self.carrier_hz + k * self.bandwidth_hz / self.subcarriers for k in range(self.subcarriers)]
 
     @property
     def irs_pitch(self) -> tuple[float, float]:
-        """``irs_spacing``, or else ``spacing`` both ways."""
+        """The (horizontal, vertical) IRS spacing in wavelengths: ``irs_spacing``, or else ``spacing``."""
         return self.irs_spacing or (self.spacing, self.spacing)
 
     @property
     def tx_elements(self) -> int:
-        """Transmit antennas, Nt."""
+        """The number of transmit antennas, ``Nt``."""
         return math.prod(self.tx)
 
     @property
     def rx_elements(self) -> int:
-        """Receive antennas, Nr."""
+        """The number of receive antennas of one user, ``Nr``."""
         return math.prod(self.rx)
 
     @property
     def irs_elements(self) -> int:
-        """Reflecting elements, M."""
+        """The number of IRS elements, ``M``."""
         return math.prod(self.irs)
 
 
@@ -138,7 +152,7 @@ def sizes_of(system: System) -> dict[str, Any]:
 
 
 def require_sizes(built: dict[str, Any], met: dict[str, Any]) -> None:
-    """Refuse what a network was not built for."""
+    """Raise if the sizes ``met`` differ from those that a network was ``built`` for."""
     if wrong := [
         f"{name}={value}, and this has {met[name]}" for name, value in built.items() if met[name] != value
     ]:
@@ -146,7 +160,7 @@ def require_sizes(built: dict[str, Any], met: dict[str, Any]) -> None:
 
 
 def watts(dbm: Any) -> Any:
-    """Of a number or a tensor."""
+    """Convert a number or a tensor from dBm to watts."""
     return 10 ** (dbm / 10 - 3)
 
 
@@ -214,7 +228,7 @@ def has_many_powers(system: System) -> bool:
 
 
 def tiled_system(system: System, count: int) -> System:
-    """For a batch that is repeated ``count`` times, with its powers."""
+    """Return the system for a batch that is repeated ``count`` times, with its powers repeated too."""
     if not has_many_powers(system):
         return system
     return replace(system, power_dbm=torch.cat([system.power_dbm] * count))  # type: ignore[list-item]

@@ -13,7 +13,9 @@ from .system import System, has_many_powers
 
 
 class Tracks(NamedTuple):
-    """A batch of tracks of equal length. :func:`group_frames` makes one.
+    """Holds time-varying channels, as sequences of ``T`` frames. Create one with :func:`group_frames`.
+
+    A track is the channel of one user, or of one multi-user group, in consecutive frames.
 
     Attributes:
         channel: A ``Channel``, ``DenseChannel`` or ``MultiUserChannel`` whose tensors begin with ``[B, T]``.
@@ -37,31 +39,57 @@ class Tracks(NamedTuple):
         return users_of(self.frame(0))
 
     def frame(self, index: int) -> Any:
-        """The ordinary channel of one frame of each track."""
+        """Return one frame of every track, as an ordinary channel with ``B`` samples.
+
+        Args:
+            index: The frame, from ``-T`` to ``T - 1``. A negative index counts from the end.
+        """
         index = checks.integer("frame", index, -self.frames, self.frames - 1)
         return map_tensors(self.channel, lambda x: x[:, index])
 
     def window(self, start: int | None = None, stop: int | None = None) -> "Tracks":
-        """The frames ``start:stop`` of each track."""
+        """Return the tracks cut to the frames ``start:stop``, which must include at least one frame.
+
+        Args:
+            start: The first frame; ``None`` starts at the beginning.
+            stop: One past the last frame; ``None`` runs to the end.
+        """
         if not range(self.frames)[start:stop]:
             raise ValueError(f"the window {start}:{stop} holds none of the {self.frames} frames")
         return map_tensors(self, lambda x: x[:, start:stop])
 
     def flat(self) -> Any:
-        """All ``B * T`` frames as an ordinary channel, track after track."""
+        """Return all ``B * T`` frames as an ordinary channel, track after track."""
         return map_tensors(self.channel, lambda x: x.flatten(0, 1))
 
     def take(self, rows: slice | Tensor) -> "Tracks":
-        """The tracks at ``rows``."""
+        """Return some of the tracks.
+
+        Args:
+            rows: A slice, a 1-D tensor of indices or a ``[B]`` Boolean mask.
+        """
         return map_tensors(self, lambda x: x[rows])
 
     def to(self, device: Device = None, dtype: torch.dtype | None = None) -> "Tracks":
-        """The same on ``device``, at the real precision ``dtype``."""
+        """Return the tracks on another device or at another precision.
+
+        Args:
+            device: The target device; ``None`` keeps the current one.
+            dtype: The real precision, ``torch.float32`` or ``torch.float64``; ``None`` keeps the current one.
+        """
         return convert(self, device, dtype)
 
 
 def group_frames(channel: Channels, frames: int) -> Tracks:
-    """Make each ``frames`` consecutive samples, or consecutive groups, the frames of one track."""
+    """Build time-varying channels, in which every ``frames`` consecutive samples form one track.
+
+    Args:
+        channel: A ``Channel``, ``DenseChannel`` or ``MultiUserChannel`` with ``B * T`` samples (or groups).
+        frames: The number of frames in a track, ``T``. It must divide the number of samples.
+
+    Returns:
+        :class:`Tracks` whose tensors begin with ``[B, T]``.
+    """
     if not isinstance(channel, Channels):
         raise ValueError(f"group_frames takes a channel of users or of groups, got {type(channel).__name__}")
     tracks, left = divmod(channel.samples, checks.integer("frames", frames))

@@ -1,10 +1,12 @@
-"""The steps of a design as functions, so that a network can take the place of any one of them.
+"""The steps of a design as functions, so that a network can replace any one of them.
 
-The expert is::
+The paper's design (``Expert``) is:
 
     bound = irstorch.bind(channel, system)
     total = bound.reflect(align_irs(bound))
     design = water_filled_design(total, *select_beams(total))
+
+"The paper" is Hong, Park, Kim and Choi, IEEE TWC 2022.
 """
 
 from ..numerics.linalg import water_fill

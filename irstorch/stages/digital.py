@@ -1,4 +1,4 @@
-"""From fully digital beamformers to a design that the hardware can take."""
+"""Conversion of fully digital beamformers to a feasible hybrid design."""
 
 import math
 from typing import Any
@@ -20,20 +20,24 @@ from .phases import beams_from_phases, dft_phases, quantize
 def design_from_digital(
     irs: Tensor, precoder: Tensor, system: System, combiner: Tensor | None = None, users: int | None = None
 ) -> Any:
-    """The design that carries out a fully digital precoder, differentiable in all three tensors.
+    """Factorise fully digital beamformers into a hybrid design, differentiably in all three tensors.
 
-    An end with a chain for each antenna does so exactly. With fewer chains, it gets the analog beams that
-    span most of its beamformer, and the least-squares baseband. The power stays as it was given.
+    The factorisation is exact at an end with one RF chain per antenna. An end with fewer chains gets the
+    analog beams that span most of its beamformer, and the least-squares baseband. The transmit power stays as
+    it was given.
 
     Args:
-        irs: As in ``Design``.
-        precoder: ``[B, K, Nt, U * Ns]`` in root watts, user by user. Narrowband, ``K`` may be left out.
-        combiner: ``[B, K, Nr, Ns]``, or for groups ``[B, U, K, Nr, Ns]``; ``K`` likewise. It is needed only
-            if a user has more antennas than streams.
-        users: For groups of one, 1. Larger groups are told by the precoder's columns.
+        irs: ``[B, M]`` coefficients, or the surface's shape, as in ``Design.irs``.
+        precoder: ``[B, K, Nt, U * Ns]``, ordered user by user, with its squared norm in watts. The ``K`` axis
+            may be left out in a narrowband system.
+        system: The hardware and the link budget.
+        combiner: ``[B, K, Nr, Ns]``, or ``[B, U, K, Nr, Ns]`` for multi-user designs; ``K`` is optional as
+            above. It is needed only if a user has more antennas than streams.
+        users: The number of users ``U``, by default inferred from the precoder's columns. Pass 1 to get a
+            ``MultiUserDesign`` for groups of one user.
 
     Returns:
-        A ``Design``, or for groups a ``MultiUserDesign``.
+        A ``Design``, or a ``MultiUserDesign`` if there are several users or ``users`` is given.
     """
     samples, subcarriers, streams = len(irs), system.subcarriers, system.streams
     check_shape("irs", irs, (samples, *irs_shape(system)))

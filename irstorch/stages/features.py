@@ -13,15 +13,20 @@ from ..physics.channel import Paths, link_spacings
 
 
 def path_features(bound: BoundChannel, count: int = 1) -> Tensor:
-    """Each link's ``count`` strongest paths, strongest first, in numbers of about unit size.
+    """Encode the strongest paths of each link as network inputs of about unit size.
 
-    Raw paths make poor inputs: gains are near 1e-7, their order is arbitrary, and an array sees no angle,
-    but a phase that steps from one element to the next and wraps around.
+    Raw paths make poor inputs. Their gains are near 1e-7, their order is arbitrary, and an array responds to
+    an angle only through the periodic phase difference between neighbouring elements.
+
+    Args:
+        bound: A ``Channel`` of paths after :func:`irstorch.bind`. A ``DenseChannel`` is refused.
+        count: The number of paths of each link, strongest first.
 
     Returns:
-        ``[B, 3, count, 11]`` for the links tr, ti and ir. The last axis holds the gain as ``1 + dB / 100``,
-        then the cosines and then the sines of five phases: the gain's, and the horizontal and vertical steps
-        of the departure and of the arrival. Where a link has fewer paths, it holds zeros.
+        ``[B, 3, count, 11]`` real features for the links ``tr``, ``ti`` and ``ir``. The last axis holds the
+        gain as ``1 + dB / 100``, then the cosines and then the sines of five phases. These are the gain's
+        phase, and the horizontal and vertical phase differences at the departure and at the arrival. Missing
+        paths are zero.
     """
     channel, count = require_paths(bound, "path_features").channel, checks.integer("count", count)
     links = zip(channel, link_spacings(bound.system), strict=True)

@@ -1,4 +1,4 @@
-"""From phases to hardware settings: the one place where moduli and few-bit grids are imposed."""
+"""Conversion of phases to coefficients. Only here are constant modulus and phase quantisation imposed."""
 
 import math
 
@@ -13,7 +13,15 @@ from ..physics.system import System
 
 
 def quantize(phases: Tensor, bits: int | None) -> Tensor:
-    """Round to the nearest multiple of ``2 pi / 2**bits``. Gradients pass straight through."""
+    """Round phases to the nearest multiple of ``2 pi / 2**bits``, with a straight-through gradient.
+
+    Args:
+        phases: Phases in radians, of any shape.
+        bits: The phase resolution; ``None`` returns ``phases`` unchanged.
+
+    Returns:
+        The quantised phases in radians, in ``[0, 2 pi)``, with the same shape.
+    """
     if bits is None:
         return phases
     step = 2 * math.pi / 2**bits
@@ -22,17 +30,43 @@ def quantize(phases: Tensor, bits: int | None) -> Tensor:
 
 
 def phases_of(values: Tensor) -> Tensor:
-    """The phases of complex ``values``. A zero has phase zero and a zero gradient."""
+    """Return the phases of complex values, in radians from ``-pi`` to ``pi``, with the same shape.
+
+    Use it in place of ``torch.angle``, whose gradient is not finite near zero.
+
+    Args:
+        values: A complex tensor. A zero entry has phase zero and a zero gradient.
+    """
     return angle(values)
 
 
 def irs_from_phases(phases: Tensor, system: System) -> Tensor:
-    """``[B, M]`` radians to the nearest coefficients that the system's surface and its grid have."""
+    """Convert phases to the nearest IRS coefficients that the surface and ``irs_bits`` allow.
+
+    With quantised phases, the gradient is a surrogate.
+
+    Args:
+        phases: ``[B, M]`` radians.
+        system: The system, which gives the surface and the phase resolution.
+
+    Returns:
+        ``[B, M]`` complex coefficients, or the surface's shape, as in ``Design.irs``.
+    """
     return _phasors(phases, system.irs_bits) if system.surface is None else feasible(cis(phases), system)
 
 
 def beams_from_phases(phases: Tensor, system: System) -> Tensor:
-    """``[B, N, chains]`` radians to analog beams of modulus ``1 / sqrt(N)``, on the system's grid."""
+    """Convert phases to constant-modulus analog beams, quantised to ``analog_bits``.
+
+    With quantised phases, the gradient is a surrogate.
+
+    Args:
+        phases: ``[B, N, chains]`` radians, for ``N`` antennas.
+        system: The system, which gives the phase resolution.
+
+    Returns:
+        ``[B, N, chains]`` complex entries of modulus ``1 / sqrt(N)``.
+    """
     return _phasors(phases, system.analog_bits) * phases.shape[-2] ** -0.5
 
 
@@ -44,7 +78,7 @@ def _phasors(phases: Tensor, bits: int | None) -> Tensor:
         return rounded
     # The surrogate gradient runs along the chord between the two nearest grid points, and mostly where
     # the choice between them is close. A straight-through one never settles: on a grid point the rate's
-    # slope does not vanish, so it keeps pushing phases that are already right.
+    # gradient does not vanish, so it keeps pushing phases that are already right.
     step = 2 * math.pi / 2**bits
     cells = phases.detach() / step
     chord = cis((cells.floor() + 1) * step) - cis(cells.floor() * step)

@@ -1,1 +1,1 @@
-"""What a design is to maximise: the interface, and one objective a file."""
+"""The objectives of a design: the interface, and one objective in each file."""

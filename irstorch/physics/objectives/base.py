@@ -19,15 +19,18 @@ Objective = Callable[[Any, Any, System], Tensor]
 
 
 class RateObjective:
-    """An objective that follows from the users' rates and the power alone. Define :meth:`of_rates`.
+    """Defines the base class of objectives that depend only on the users' rates and the radiated power.
 
-    Any callable serves as an objective, but the optimisers are several times faster on one of these.
+    Subclass it and define :meth:`of_rates`. Any callable can be an objective, but the optimisers are several
+    times faster on these. An instance is called as ``objective(design, channel, system)``, and returns
+    ``[B]`` values.
 
     Attributes:
-        unit: For tables and figures.
-        saves_power: It may be best to use less than the budget.
-        equal_rates: Only the weakest user counts, so the optimisers give all users the same rate.
-        target_rate: With ``equal_rates``, the rate above which nothing is gained. They meet it exactly.
+        unit: The unit shown in tables and figures.
+        saves_power: Whether the optimum may use less than the power budget.
+        equal_rates: Whether only the weakest user counts. Power control then gives all users the same rate.
+        target_rate: With ``equal_rates``, the rate in bit/s/Hz above which nothing is gained, or ``None``.
+            The optimisers meet it exactly.
     """
 
     unit = ""
@@ -40,16 +43,28 @@ class RateObjective:
         return None
 
     def of_rates(self, rates: Tensor, weights: Tensor, watts: Tensor, system: System) -> Tensor:
-        """``[B]`` values, from ``[B, U]`` rates in bit/s/Hz, ``[B, U]`` weights and ``[B]`` radiated watts.
+        """Compute the objective, which must not decrease when a rate increases.
 
-        They must not fall when a rate rises.
+        Args:
+            rates: ``[B, U]`` user rates in bit/s/Hz. A single user has ``U = 1``.
+            weights: ``[B, U]`` user weights.
+            watts: ``[B]`` radiated power in watts, including that of an active surface.
+            system: The hardware and the link budget.
+
+        Returns:
+            ``[B]`` values, where larger is better.
         """
         raise NotImplementedError(
             f"{type(self).__name__} must define of_rates(self, rates, weights, watts, system)"
         )
 
     def reported(self, values: Tensor, system: System) -> Tensor:
-        """The values as tables and figures show them, in ``unit``. A NaN marks an outage."""
+        """Return the ``[B]`` values to show in tables and figures, in ``unit``. A NaN marks an outage.
+
+        Args:
+            values: ``[B]`` values of the objective. By default they are shown unchanged.
+            system: The hardware and the link budget.
+        """
         return values
 
     def __call__(self, design: AnyDesign, channel: Any, system: System) -> Tensor:

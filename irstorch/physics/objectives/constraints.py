@@ -1,4 +1,4 @@
-"""Bounds on a metric, which a design must keep to."""
+"""Constraints that bound a metric of a design."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ TOLERANCE = 1e-3  # a metric that misses its bound by this share still meets it
 
 @dataclass(frozen=True)
 class Constraint:
-    """What :class:`AtLeast` and :class:`AtMost` share."""
+    """Holds the fields and checks of :class:`AtLeast` and :class:`AtMost`."""
 
     metric: Metric
     bound: float | tuple[float, ...]
@@ -34,7 +34,11 @@ class Constraint:
         )
 
     def slack(self, values: Tensor) -> Tensor:
-        """Return by what share of the bound the metric's values lie inside it, as ``[B, n]``."""
+        """Return the ``[B, n]`` margin to the bound, as a fraction of it. A violation is negative.
+
+        Args:
+            values: ``[B]`` or ``[B, n]`` values of the metric.
+        """
         values, bounds = values.reshape(len(values), values.shape[1:].numel()), self._bounds
         if len(bounds) not in (1, values.shape[1]):
             raise ValueError(f"{self} has {len(bounds)} bounds, and its metric {values.shape[1]} values")
@@ -51,19 +55,25 @@ class Constraint:
 
 
 class AtLeast(Constraint):
-    """The constraint ``metric(design, channel, system) >= bound``, met to 0.1%.
+    """Requires ``metric(design, channel, system) >= bound``, within 0.1% of the bound.
+
+    For example, ``AtLeast(user_rates, 1)`` is a quality-of-service (QoS) constraint of 1 bit/s/Hz per user.
 
     Args:
-        metric: It returns ``[B]`` values, or ``[B, n]`` that must all keep to the bound, as
-            ``user_rates`` does.
-        bound: One number, or ``n`` of them. A bound of zero is met to 0.001.
+        metric: A function that returns ``[B]`` values, or ``[B, n]`` values that must all meet the bound.
+        bound: One number, or ``n`` numbers, in the metric's unit. A bound of zero is met within 0.001.
     """
 
     sign = 1
 
 
 class AtMost(Constraint):
-    """The constraint ``metric(design, channel, system) <= bound``, with the arguments of :class:`AtLeast`."""
+    """Requires ``metric(design, channel, system) <= bound``, within 0.1% of the bound.
+
+    Args:
+        metric: A function that returns ``[B]`` values, or ``[B, n]`` values that must all meet the bound.
+        bound: One number, or ``n`` numbers, in the metric's unit. A bound of zero is met within 0.001.
+    """
 
     sign = -1
 
@@ -98,5 +108,5 @@ def is_met(slack: Tensor) -> Tensor:
 
 
 def shortfall(slack: Tensor) -> Tensor:
-    """Return the ``[B]`` sum of the misses, on a scale that is linear near zero and logarithmic far off."""
+    """Return the ``[B]`` sum of the violations, on a scale that is linear near zero, then logarithmic."""
     return (-slack).clamp_min(0).log1p().sum(1)

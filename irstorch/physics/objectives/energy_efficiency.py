@@ -1,4 +1,4 @@
-"""The bits that a joule carries."""
+"""Energy efficiency, in bits per joule."""
 
 from dataclasses import dataclass
 
@@ -11,13 +11,17 @@ from .base import RateObjective
 
 @dataclass(frozen=True)
 class EnergyEfficiency(RateObjective):
-    """``bandwidth * sum(weights * rates) / (radiated watts / amplifier + circuit_w + M * element_w)``.
+    """Maximises the energy efficiency, in bit/J.
 
-    What an active surface sends counts as radiated. A design may use less than the budget.
+        bandwidth_hz * sum(weights * rates) / (radiated watts / amplifier + circuit_w + M * element_w)
+
+    The output of an active surface counts as radiated power. A design may use less than the power budget.
 
     Attributes:
-        amplifier: The efficiency of the power amplifiers, up to 1.
-        circuit_w, element_w: What the two ends take together, and each element of the surface.
+        amplifier: The efficiency of the power amplifiers, above 0 and at most 1.
+        circuit_w: The circuit power of the transmitter and the receivers together, in watts.
+        element_w: The power consumption of each IRS element, in watts. It and ``circuit_w`` cannot both be
+            zero.
     """
 
     amplifier: float

@@ -29,7 +29,7 @@ OBJECTIVES: dict[str, Any] = {
     "energy_efficiency": EnergyEfficiency,
     "min_power": MinPower,
 }
-# The loss of a miss, over the objective's size. The penalty is exact while 1% of a bound costs under 10%.
+# The penalty weight, relative to the objective. The penalty is exact while 1% of a bound costs under 10%.
 _PENALTY = 10.0
 _SETTINGS = {name: [field.name for field in fields(kind)] for name, kind in OBJECTIVES.items()}
 
@@ -121,7 +121,7 @@ class HasObjective(nn.Module):
 
 
 class HasConstraints(HasObjective):
-    """One that also has ``constraints``, likewise."""
+    """A module that also has ``constraints``, which are checked when they are set."""
 
     constraints: Any = ()
 
@@ -152,13 +152,15 @@ def for_objective(model: nn.Module, objective: Objective) -> nn.Module:
 
 
 class SpectralEfficiencyLoss(HasConstraints):
-    """Minus the mean of :func:`irstorch.spectral_efficiency`, or of another objective.
+    """Computes the training loss, the negative mean of the spectral efficiency or of another objective.
 
     Args:
-        objective: ``"sum_rate"``, for groups ``"proportional_fair"``, one of ``irstorch.objectives``, or any
-            ``objective(design, channel, system)`` that returns ``[B]`` values, of which more is better.
-        constraints: ``AtLeast`` and ``AtMost``. A design that meets them has the same loss. A miss by a share
-            ``s`` of a bound adds the exact penalty ``10 (1 + mean(abs(objective))) log(1 + s)``.
+        objective: ``"sum_rate"`` for :func:`irstorch.spectral_efficiency`, ``"proportional_fair"``
+            (multi-user only), ``"max_min"``, an instance from ``irstorch.objectives``, or any
+            ``objective(design, channel, system)`` that returns ``[B]`` values, where larger is better.
+        constraints: A sequence of ``AtLeast`` and ``AtMost``. They do not change the loss of a design that
+            meets them. A violation by a fraction ``s`` of a bound adds the exact penalty
+            ``10 (1 + mean(abs(objective))) log(1 + s)``.
     """
 
     def __init__(
@@ -168,6 +170,13 @@ class SpectralEfficiencyLoss(HasConstraints):
         self.objective, self.constraints = objective, constraints
 
     def forward(self, design: AnyDesign, channel: ChannelLike | GroupLike | Tracks, system: System) -> Tensor:
+        """Return the scalar loss, averaged over the batch (and over the frames of ``Tracks``).
+
+        Args:
+            design: A ``Design`` or ``MultiUserDesign`` for the channel.
+            channel: The true channel, in any form that :func:`irstorch.spectral_efficiency` accepts.
+            system: The hardware and the link budget.
+        """
         if isinstance(channel, Tracks):
             return self.forward(flat_design(design, channel), *flattened(channel, system))
         if self.objective == "proportional_fair" and not isinstance(channel, GroupLike):

@@ -10,7 +10,10 @@ from .base import RateObjective
 
 @dataclass(frozen=True)
 class MaxMin(RateObjective):
-    """``min(rates)``. The users' weights do not count."""
+    """Maximises the smallest user rate, ``min(rates)`` in bit/s/Hz (max-min fairness).
+
+    The users' weights are ignored.
+    """
 
     unit = "bit/s/Hz"
     saves_power, equal_rates = False, True

@@ -28,13 +28,17 @@ _OF_RATES: dict[Any, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
 
 @dataclass(frozen=True)
 class BeampatternGain:
-    """The TX's gain towards a target, over an isotropic antenna that sends the whole budget ``P``.
+    """Measures the transmit beampattern gain towards a target, as a metric for sensing.
 
-    ``gain = sum over k of norm(a^H F_RF F_BB[k])**2 / P``, where ``a`` is the :func:`irstorch.array_response`
-    at the carrier. It is linear, and at most the number of TX antennas.
+        gain = sum over k of norm(a^H F_RF F_BB[k])**2 / P
+
+    Here ``a`` is the TX's :func:`irstorch.array_response` at the carrier. The gain is linear, relative to an
+    isotropic antenna that sends the whole power budget ``P``, and at most ``Nt``. An instance is called as
+    ``metric(design, channel, system)``, and returns ``[B]`` gains.
 
     Attributes:
-        azimuth_deg, zenith_deg: The direction of departure, from broadside and from the vertical.
+        azimuth_deg: The target's azimuth from broadside, from -360 to 360.
+        zenith_deg: The target's angle from the vertical axis, from 0 to 180.
     """
 
     azimuth_deg: float

@@ -19,14 +19,16 @@ _OUTAGE_DB = 1.0
 
 @dataclass(frozen=True)
 class MinPower(RateObjective):
-    """Minus the radiated power in dBm, an active surface's included.
+    """Minimises the radiated power, including that of an active surface, under rate or other constraints.
 
-    ``MinPower(rate)`` is ``MinPower()`` under the constraint ``AtLeast(user_rates, rate)``. A channel that
-    misses it is an outage. Its value then lies below that of the whole budget, and falls by 10 for each
-    factor of ten that the weakest user lacks, which leads an optimiser toward the target.
+    Its value is minus the power in dBm, so that larger is better. ``MinPower(rate)`` is ``MinPower()`` under
+    the constraint ``AtLeast(user_rates, rate)``. A channel on which a design misses that rate by more than
+    0.1% is in outage. Its value then lies below that of the whole budget, and falls by 10 for each factor of
+    ten that the weakest user lacks, which leads an optimiser towards the target.
 
     Attributes:
-        rate: In bit/s/Hz. Without it, the problem needs ``constraints``.
+        rate: The positive target rate of every user, in bit/s/Hz. With ``None``, the problem needs
+            ``constraints``.
     """
 
     rate: float | None = None
@@ -51,7 +53,12 @@ class MinPower(RateObjective):
         return torch.where(is_met(AtLeast(user_rates, self.rate).slack(rates)), -_dbm(watts), outage)
 
     def reported(self, values: Tensor, system: System) -> Tensor:
-        """The power in dBm, and NaN for an outage."""
+        """Return the ``[B]`` radiated power in dBm, with NaN for an outage.
+
+        Args:
+            values: ``[B]`` values of this objective.
+            system: The system, which gives the power budget.
+        """
         return (-values).where(-values < _budget_dbm(system, values) + _OUTAGE_DB / 2, torch.nan)
 
 

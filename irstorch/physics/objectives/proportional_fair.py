@@ -13,7 +13,10 @@ FAIRNESS_FLOOR = 1e-3
 
 @dataclass(frozen=True)
 class ProportionalFair(RateObjective):
-    """``sum(weights * log(rates + 0.001))``."""
+    """Maximises the proportional-fairness utility, ``sum(weights * log(rates + 0.001))``.
+
+    The rates are in bit/s/Hz, and the logarithm is natural. The offset keeps the value finite at a zero rate.
+    """
 
     saves_power, _alpha = False, 1
 

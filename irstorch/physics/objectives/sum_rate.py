@@ -10,7 +10,10 @@ from .base import RateObjective
 
 @dataclass(frozen=True)
 class SumRate(RateObjective):
-    """``sum(weights * rates)``, which for one user is the rate."""
+    """Maximises the weighted sum rate, ``sum(weights * rates)`` in bit/s/Hz.
+
+    For a single user it is the spectral efficiency.
+    """
 
     unit = "bit/s/Hz"
     saves_power, _alpha = False, 0

@@ -1,1 +1,1 @@
-"""What the elements of an IRS can do: the interface, and one surface a file."""
+"""Hardware models of the IRS: the interface, and one model in each file."""

@@ -18,15 +18,23 @@ _BEND, _HEADROOM = 0.5, 0.005
 
 @dataclass(frozen=True)
 class Active(Surface):
-    """``[B, M]`` coefficients of any modulus. The elements' noise reaches the RX through ``H_ir diag(irs)``.
+    """Models an active IRS, whose elements amplify the signal and add noise.
 
-    The sum over subcarriers of ``norm(diag(irs) H_ti F)**2 + noise * norm(irs)**2`` is at most the power. A
-    setting is a phase, and the logarithm of the amplitude relative to the common gain.
+    ``Design.irs`` holds ``[B, M]`` coefficients of any modulus, under the power constraint
+
+        sum over k of (norm(diag(irs) H_ti[k] F[k])**2 + noise * norm(irs)**2) <= power
+
+    The elements' noise reaches the RX through ``H_ir diag(irs)``, and every rate includes it. The constraint
+    depends on the channel, so :func:`irstorch.check_design` needs its ``channel`` argument. An element's
+    settings are its phase, and the logarithm of its amplitude relative to the common gain.
+
+    Reference: Zhang, Dai and others, IEEE TCOM 2023.
 
     Attributes:
-        power_dbm: What the surface may send.
-        noise_dbm: What each element adds on each subcarrier, before it amplifies.
-        max_gain_db: The limit of ``abs(irs)**2``.
+        power_dbm: The surface's output power budget.
+        noise_dbm: The noise power that each element adds on each subcarrier, before amplification.
+        max_gain_db: The limit on each element's power gain ``abs(irs)**2``, from 0 to 200; ``None`` is no
+            limit.
     """
 
     power_dbm: float

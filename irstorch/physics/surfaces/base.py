@@ -15,12 +15,15 @@ _TRIED_PHASES = 32
 
 
 class Amplifiers(NamedTuple):
-    """What drives an active surface. Its coefficients are its response times a gain that a design chooses.
+    """Describes the amplifiers of an active surface.
+
+    The surface's coefficients are its response times a common gain, which the design chooses.
 
     Attributes:
-        watts: The most that the surface may send, over all subcarriers, with its amplified noise.
-        noise_watts: What each element adds on each subcarrier, before it amplifies.
-        max_gain: The largest factor on the response's amplitude.
+        watts: The surface's output power budget in watts, over all subcarriers, including its amplified
+            noise.
+        noise_watts: The noise power in watts that each element adds on each subcarrier, before amplification.
+        max_gain: The largest linear factor on the response's amplitude.
     """
 
     watts: float
@@ -28,60 +31,101 @@ class Amplifiers(NamedTuple):
     max_gain: float = math.inf
 
     def noise_amplitudes(self, irs: Tensor, reference_watts: float) -> Tensor:
-        """Return the ``[B, M]`` amplitudes of the noise that the elements emit, over that of a reference."""
+        """Return the ``[B, M]`` amplitudes of the noise that the elements emit, relative to a reference.
+
+        Args:
+            irs: ``[B, M]`` complex coefficients.
+            reference_watts: The reference noise power in watts, such as the receiver's.
+        """
         return irs * (self.noise_watts / reference_watts) ** 0.5
 
     def output_watts(self, irs: Tensor, incident_watts: Tensor) -> Tensor:
-        """Return ``sum(|irs|^2 (incident + noise))`` as ``[B]``, for ``[B, K, M or 1]`` incident watts."""
+        """Return the ``[B]`` output power in watts, ``sum(|irs|^2 (incident + noise))``.
+
+        Args:
+            irs: ``[B, M]`` complex coefficients.
+            incident_watts: ``[B, K, M]`` or ``[B, K, 1]`` signal power in watts incident on each element.
+        """
         return (linalg.abs2(irs) * (incident_watts + self.noise_watts).sum(1)).sum(1)
 
     def gain_limit(self, output_watts: Tensor) -> Tensor:
-        """Return the largest allowed factor on the amplitudes of a surface that sends ``output_watts``."""
+        """Return the ``[B]`` largest amplitude factor that the power budget and ``max_gain`` allow.
+
+        Args:
+            output_watts: ``[B]`` output power in watts before that factor is applied.
+        """
         return (self.watts / output_watts).sqrt().clamp_max(self.max_gain)
 
 
 class SpecialCase(NamedTuple):
-    """A simpler surface, or ``None`` for the ideal one, and the map from its ``Design.irs`` to one's own."""
+    """Names a simpler surface whose designs are all feasible on another surface.
+
+    Attributes:
+        surface: The simpler surface, or ``None`` for the ideal IRS.
+        embed: The function that maps its ``Design.irs`` to that of the more general surface.
+    """
 
     surface: "Surface | None"
     embed: Callable[[Tensor], Tensor]
 
 
 class Surface:
-    """What the elements of an IRS can do. Define :meth:`response` and :meth:`nearest`, in PyTorch.
+    """Defines the interface of an IRS hardware model. Implement :meth:`response` and :meth:`nearest`.
 
-    A *setting* is a real tensor whose entries are free, and best of the size of radians: every value must
-    give a response that the hardware can take. The optimisers move it by autograd. Both methods must keep
-    their input's device and precision, and must treat each sample on its own.
+    The *settings* are unconstrained real parameters, ideally on the scale of radians. Every value must give a
+    feasible response, because the optimisers update them by autograd. Both methods must keep their input's
+    device and precision, and must treat each sample independently. ``System`` tests a surface, and a wrong
+    shape, a NaN or a missing gradient raises an error that names the class.
 
-    A surface that is more than one coefficient an element also defines :meth:`shape`, :meth:`from_ideal` and
-    :meth:`facing`. Its response, and what :meth:`nearest` takes, then have that shape.
+    A surface with more than one coefficient per element also defines :meth:`shape`, :meth:`from_ideal` and
+    :meth:`facing`. Its response, and the input of :meth:`nearest`, then have that shape.
 
     Attributes:
-        two_sided: It also serves the users behind it, as :meth:`scattering` says.
+        two_sided: Whether it also serves the users behind it, as :meth:`scattering` defines.
     """
 
     two_sided = False
 
     def response(self, settings: Tensor, system: System) -> Tensor:
-        """The ``[B, M]`` complex coefficients, smooth in the settings.
+        """Compute the reflection coefficients, as a smooth function of the settings.
 
-        A surface that depends on frequency returns ``[B, K, M]``, for ``system.frequencies_hz``. A design
-        holds those of the first subcarrier, which is the carrier, so they must tell the settings apart.
+        Args:
+            settings: ``[B, M]`` or ``[B, M, n]`` real parameters, shaped as :meth:`nearest` returns them.
+            system: The system that the surface belongs to.
+
+        Returns:
+            ``[B, M]`` complex coefficients. A frequency-dependent surface returns ``[B, K, M]``, at
+            ``system.frequencies_hz``. A design stores only those of the first subcarrier (the carrier), so
+            they must identify the settings.
         """
         raise NotImplementedError(f"{type(self).__name__} must define response(self, settings, system)")
 
     def nearest(self, coefficients: Tensor, system: System) -> Tensor:
-        """The ``[B, M]`` or ``[B, M, n]`` settings that come nearest to any ``[B, M]`` coefficients.
+        """Find the settings whose response is nearest to arbitrary coefficients (a projection).
 
-        It must undo :meth:`response`. Designs for the ideal surface pass through it.
+        It must invert :meth:`response`. Designs for the ideal IRS are mapped onto the surface through it.
+
+        Args:
+            coefficients: ``[B, M]`` complex coefficients, feasible or not.
+            system: The system that the surface belongs to.
+
+        Returns:
+            ``[B, M]`` or ``[B, M, n]`` real settings.
         """
         raise NotImplementedError(f"{type(self).__name__} must define nearest(self, coefficients, system)")
 
     def rounded(self, settings: Tensor, system: System) -> Tensor:
-        """The nearest settings that exist, if not all do: by default, those on the grid of ``irs_bits``.
+        """Quantise the settings, for a surface with discrete states.
 
-        A surface on which all exist returns ``settings`` itself.
+        By default the phases are rounded to the grid of ``system.irs_bits``.
+
+        Args:
+            settings: Real settings, as for :meth:`response`.
+            system: The system that the surface belongs to.
+
+        Returns:
+            The nearest realisable settings, in the same shape. A continuous surface returns ``settings``
+            itself.
         """
         if system.irs_bits is None:
             return settings
@@ -89,10 +133,18 @@ class Surface:
         return self.nearest(linalg.cis(on_grid(phases, system.irs_bits)), system)
 
     def alternatives(self, system: System, like: Tensor) -> Tensor | None:
-        """``[S, M, ...]`` settings that each element may try, with the device and precision of ``like``.
+        """List the candidate settings that a coordinate-wise search tries for each element.
 
-        They reach what no gradient leads to. By default they are phases all around the circle. ``None``
-        says that the elements cannot be set one by one.
+        They reach solutions that gradient steps cannot. By default they are 32 equally spaced phases, or the
+        ``2**irs_bits`` phases of the grid if those are fewer.
+
+        Args:
+            system: The system that the surface belongs to.
+            like: A real tensor with the device and precision of the result.
+
+        Returns:
+            ``[S, M, ...]`` settings for ``S`` candidates, or ``None`` if the elements cannot be set one by
+            one.
         """
         if not is_plain(system):
             return None
@@ -103,41 +155,83 @@ class Surface:
         )
 
     def violations(self, irs: Tensor, system: System) -> Mapping[str, Tensor]:
-        """For each constraint by name, ``[B, ...]`` measures of how far ``irs`` breaks it. 1e-4 passes."""
+        """Measure how far coefficients violate each constraint, for :func:`irstorch.check_design`.
+
+        The default measure is the distance from the nearest response.
+
+        Args:
+            irs: Coefficients, as in ``Design.irs``.
+            system: The system that the surface belongs to.
+
+        Returns:
+            A mapping from each constraint's name to its ``[B, ...]`` excess. Values up to 1e-4 pass.
+        """
         return {"IRS response": (irs - at_carrier(nearest_response(irs, system), system)).abs()}
 
     def shape(self, system: System) -> tuple[int, ...]:
-        """Of one sample's ``Design.irs``. This is also the place to refuse a system that does not fit."""
+        """Return the shape of one sample's ``Design.irs``, by default ``(M,)``.
+
+        Args:
+            system: The system. Raise ``ValueError`` here if the surface does not support it.
+        """
         return (system.irs_elements,)
 
     def scattering(self, irs: Tensor, behind: Tensor) -> Tensor:
-        """What a user sees of ``Design.irs``: a ``[B, M]`` diagonal, or ``[B, M / L, L, L]`` blocks on it.
+        """Compute the scattering matrix that each user sees, by default ``irs`` itself as its diagonal.
 
-        A full matrix is one block, ``[B, 1, M, M]``. A design that is all zero reflects nothing, whatever
+        It acts in every rate and in the ``Sounder``, but only ``Converged`` and ``GeneralRefiner`` optimise
+        for it, and the built-in pilot-based designs refuse it. An override cannot be combined with
+        :meth:`amplifiers` or a frequency-dependent response. An all-zero design reflects nothing, whatever
         this returns for it.
 
         Args:
-            behind: ``[B]``, true for a user on the far side.
+            irs: Coefficients, as in ``Design.irs``.
+            behind: ``[B]``, true for a user behind the surface. Set ``two_sided = True`` to reach such users.
+
+        Returns:
+            A ``[B, M]`` diagonal, or ``[B, M / L, L, L]`` diagonal blocks. A full matrix is ``[B, 1, M, M]``.
         """
         return irs
 
     def from_ideal(self, coefficients: Tensor, system: System) -> Tensor:
-        """A ``Design.irs``, feasible or not, under which every user sees these ``[B, M]`` coefficients."""
+        """Convert the coefficients of an ideal IRS to this surface's shape.
+
+        Args:
+            coefficients: ``[B, M]`` complex coefficients.
+            system: The system that the surface belongs to.
+
+        Returns:
+            A ``Design.irs``, feasible or not, under which every user sees those coefficients.
+        """
         return coefficients
 
     def facing(self, aim: Tensor, settings: Tensor, system: System) -> Tensor | None:
-        """The settings whose response has the largest projection on ``aim``, if that has a closed form.
+        """Find the settings whose response has the largest projection on ``aim``, in closed form.
 
-        They take the place of :meth:`alternatives`. What ``aim`` cannot decide stays as in ``settings``.
+        It is an alternative to :meth:`alternatives`. The searches use whichever of the two was defined last.
+
+        Args:
+            aim: The complex target direction, in the shape of ``Design.irs``.
+            settings: The current settings. Those that ``aim`` does not determine are kept.
+            system: The system that the surface belongs to.
+
+        Returns:
+            New settings in the same shape, or ``None`` (the default) if there is no closed form.
         """
         return None
 
     def amplifiers(self) -> Amplifiers | None:
-        """Those of an active surface."""
+        """Return the :class:`Amplifiers` of an active surface, or ``None`` for a passive one."""
         return None
 
     def special_case(self, system: System) -> SpecialCase | None:
-        """A surface all of whose designs this one can copy. ``Converged`` goes on from its result there."""
+        """Return a simpler surface that this one contains, as a :class:`SpecialCase`, or ``None``.
+
+        ``Converged`` continues from its result on that surface, so it is never worse on this one.
+
+        Args:
+            system: The system that the surface belongs to.
+        """
         return None
 
     def __repr__(self) -> str:
@@ -154,7 +248,7 @@ class Ideal(Surface):
         return linalg.angle(coefficients)
 
     def alternatives(self, system: System, like: Tensor) -> Tensor | None:
-        """Only on a grid, since a gradient leads to any other phase."""
+        """Return candidates only for quantised phases, since gradient steps reach any continuous one."""
         return None if system.irs_bits is None else super().alternatives(system, like)
 
 
@@ -171,7 +265,7 @@ def irs_shape(system: System) -> tuple[int, ...]:
 
 
 def is_plain(system: System) -> bool:
-    """Whether a design holds one passive coefficient an element, as the closed forms take it."""
+    """Whether a design holds one passive coefficient per element, as the closed forms take it."""
     return system.surface is None or (
         irs_shape(system) == (system.irs_elements,) and amplifiers_of(system) is None
     )
@@ -214,7 +308,7 @@ def off_grid(irs: Tensor, system: System) -> dict[str, Tensor]:
 
 
 def at_carrier(response: Tensor, system: System) -> Tensor:
-    """What a design holds of a response."""
+    """Return the part of a response that a design stores, which is that of the first subcarrier."""
     return response[:, 0] if response.ndim == 3 and is_plain(system) else response
 
 

@@ -18,14 +18,20 @@ _ROOT_TURN = complex(0.8, 0.6)
 
 @dataclass(frozen=True)
 class BeyondDiagonal(Surface):
-    """``H_ir blockdiag(irs) H_ti``, with unitary ``[B, M / L, L, L]`` blocks of ``L`` consecutive elements.
+    """Models a beyond-diagonal IRS (BD-RIS), whose elements are connected in groups.
 
-    A block's setting is any complex matrix, whose columns are orthonormalised to ``Q``. The block is ``Q``,
-    or if it is symmetric ``Q Q^T``.
+        H_total = H_tr + H_ir blockdiag(irs) H_ti
+
+    ``Design.irs`` holds ``[B, M / L, L, L]`` unitary blocks, each for ``L`` consecutive elements. A block's
+    setting is any complex matrix, whose columns are orthonormalised to ``Q``. The block is ``Q``, or
+    ``Q Q^T`` if it is symmetric. ``System.irs_bits`` must be ``None``.
+
+    Reference: Shen, Clerckx and Murch, IEEE TWC 2022.
 
     Attributes:
-        group_size: ``L``, from 1, the ideal surface, to ``M``, a fully connected one.
-        symmetric: The network is reciprocal, as one of passive impedances is.
+        group_size: ``L``, from 1 (the ideal diagonal IRS) to ``M`` (fully connected). It must divide ``M``,
+            and be at most 1,024.
+        symmetric: Whether the blocks are symmetric, as in a reciprocal network of passive impedances.
     """
 
     group_size: int

@@ -13,14 +13,21 @@ from .base import SpecialCase, Surface, off_grid, on_grid
 
 @dataclass(frozen=True)
 class STAR(Surface):
-    """``[B, 2, M]`` coefficients of reflection and transmission, whose powers sum to one.
+    """Models a simultaneously transmitting and reflecting surface (STAR-RIS).
 
-    A setting is the pair itself, at any scale. With coupled phases it is ``(p, a)``, which gives
+    ``Design.irs`` holds ``[B, 2, M]`` coefficients, reflection first and transmission second, whose powers
+    sum to one at each element (energy splitting). Users in front see the first, and users behind see the
+    second; the ``sides`` of :func:`irstorch.group_users` say which is which.
+
+    An element's setting is the pair itself, at any scale. With coupled phases it is ``(p, a)``, which gives
     ``exp(jp) * (cos a, j sin a)``.
 
+    Reference: Mu, Liu, Guo, Lin and Schober, IEEE TWC 2022.
+
     Attributes:
-        coupled: The two phases differ by a quarter turn, either way, as in a lossless passive element.
-        switching: Each element serves one side alone, which leaves nothing to couple.
+        coupled: Whether the two phases must differ by ``pi / 2`` or ``-pi / 2``, as in a lossless passive
+            element. It needs ``irs_bits`` of ``None`` or at least 2.
+        switching: Whether each element serves only one side (mode switching). ``coupled`` then has no effect.
     """
 
     coupled: bool = False

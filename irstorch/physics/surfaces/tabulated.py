@@ -20,14 +20,19 @@ _LARGEST_AMPLITUDE = 1.2
 
 
 class Tabulated(Surface):
-    """Each element takes one of ``S`` states, and a design holds their coefficients at the carrier.
+    """Models an IRS whose elements each take one of ``S`` discrete states, such as measured ones.
 
-    A setting walks through the states in the order of their phases, once in ``2 pi``.
+    ``Design.irs`` holds the ``[B, M]`` coefficients at the carrier, and each subcarrier sees the state's
+    value at its own frequency. The states are the surface's resolution, so ``System.irs_bits`` must be
+    ``None``. An element's setting passes through the states in the order of their phases, with period
+    ``2 pi``. :func:`load_states` reads the states from a file.
 
     Args:
-        states: ``[S]`` complex coefficients, or ``[S, F]`` at ``F`` frequencies.
-        frequencies_hz: Those frequencies, which must cover ``System.carrier_hz`` and the band above it.
-            Between them, amplitudes and unwrapped phases are interpolated linearly.
+        states: ``[S]`` complex coefficients, or ``[S, F]`` at ``F`` frequencies, with ``S`` from 2 to 1,024.
+            They are linear, and an amplitude above 1.2 is refused.
+        frequencies_hz: The ``[F]`` ascending frequencies, for ``[S, F]`` states only. They must cover
+            ``System.carrier_hz`` and the band above it. Amplitudes and unwrapped phases are interpolated
+            linearly between them.
     """
 
     def __init__(self, states: Any, frequencies_hz: Any = None) -> None:
@@ -76,7 +81,12 @@ class Tabulated(Surface):
         return (index * (2 * math.pi / len(index)))[:, None].expand(-1, system.irs_elements)
 
     def state_numbers(self, irs: Tensor, system: System) -> Tensor:
-        """``Design.irs`` to the ``[B, M]`` rows of ``states`` that the hardware is to be set to."""
+        """Return the ``[B, M]`` index of the state (the row of ``states``) to set each element to.
+
+        Args:
+            irs: ``[B, M]`` coefficients, as in ``Design.irs``.
+            system: The system, which gives the carrier frequency.
+        """
         return nearest_state(irs, torch.from_numpy(self._at(system)[:, 0]).to(irs.device))
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Trying a surface out, so that a mistake in it gets an error that names it."""
+"""A self-test of a surface, so that a mistake in it raises an error that names its class."""
 
 import math
 from collections import OrderedDict

@@ -13,14 +13,23 @@ _FARAD_RANGE = 0.47e-12, 2.35e-12
 
 
 def varactor(count: int = 64, frequencies_hz: Any = None, resistance_ohm: float = 2.5) -> Tabulated:
-    """``c = (Z - 377) / (Z + 377)``, where ``Z`` is ``j w L1`` in parallel with ``j w L2 + 1 / (j w C) + R``.
+    """Build a surface from the equivalent circuit of a varactor-tuned element for 2.4 GHz.
 
-    ``L1`` is 2.5 nH and ``L2`` 0.7 nH. The states' capacitances run from 0.47 to 2.35 pF, in even steps of
-    the phase at 2.4 GHz.
+        c = (Z - 377) / (Z + 377),    Z = j w L1 in parallel with (j w L2 + 1 / (j w C) + R)
+
+    ``L1`` is 2.5 nH and ``L2`` is 0.7 nH. The states' capacitances ``C`` run from 0.47 to 2.35 pF, in equal
+    steps of the phase at 2.4 GHz.
+
+    Reference: Abeywickrama, Zhang, Wu and Yuen, IEEE TCOM 2020.
 
     Args:
-        count: The number of states.
-        frequencies_hz: Where to tabulate them. Without any, their values at 2.4 GHz hold at every frequency.
+        count: The number of states, from 2 to 1,024.
+        frequencies_hz: The ``[F]`` ascending frequencies at which to tabulate the states. With ``None``,
+            their values at 2.4 GHz hold at every frequency.
+        resistance_ohm: The non-negative loss resistance ``R``.
+
+    Returns:
+        A :class:`Tabulated` surface with ``count`` states.
     """
     checks.integer("count", count, 2, MAX_STATES)
     checks.number("resistance_ohm", resistance_ohm, 0)

@@ -1,4 +1,4 @@
-"""Analog beams that imitate digital ones."""
+"""Hybrid factorisation: analog beams that approximate fully digital ones."""
 
 import torch
 from torch import Tensor

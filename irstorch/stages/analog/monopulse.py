@@ -9,7 +9,7 @@ from ...physics.system import System
 
 
 def difference_beams(phases: Tensor, weight: Tensor, system: System) -> Tensor:
-    """Point the last two receive chains, where they carry next to nothing, at the flanks of the first.
+    """Turn the last two receive beams, if nearly idle, into difference beams of the first.
 
     Negating half of the aperture gives a beam that catches what the original misses when its path is
     slightly off, as in monopulse radar.

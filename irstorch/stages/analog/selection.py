@@ -15,13 +15,21 @@ from ..phases import beam_phases, beams_from_phases, phases_of
 
 @accelerated
 def select_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
-    """The paper's analog stage: the paths' responses that carry the most power.
+    """Select as analog beams the array responses of the paths that carry most power, as the paper does.
 
-    Each subcarrier votes for its strongest responses, and a tie goes to the one with more power in all.
-    A chain for which no real path is left gets a zero column, which the baseband stages treat as idle.
+    The candidates are the direct paths and the paths to or from the IRS. In OFDM each subcarrier votes for
+    its strongest responses, and a tie goes to the one with more power summed over subcarriers. An RF chain
+    for which no path is left gets a zero column, which the baseband stages treat as idle.
+
+    Reference: Hong, Park, Kim and Choi, IEEE TWC 2022.
+
+    Args:
+        total: The result of ``bound.reflect(irs)``, for a ``Channel`` of paths. A ``DenseChannel`` is
+            refused.
 
     Returns:
-        The ``[B, Nt, Nt_RF]`` precoder and the ``[B, Nr, Nr_RF]`` combiner, on the system's grid.
+        The ``[B, Nt, Nt_RF]`` analog precoder and the ``[B, Nr, Nr_RF]`` analog combiner, quantised to
+        ``analog_bits``.
     """
     precoder, combiner = select_projected_beams(total)
     return matrix_of(precoder), matrix_of(combiner)
@@ -39,10 +47,17 @@ def select_projected_beams(total: TotalChannel) -> tuple[Beams, Beams]:
 
 
 def subspace_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
-    """Beams with the phases of the channel's leading singular vectors, pooled over subcarriers.
+    """Build analog beams from the phases of the channel's leading singular vectors.
+
+    In OFDM they are the eigenvectors of the channel's Gram matrices, summed over subcarriers. No path angles
+    are needed.
+
+    Args:
+        total: The result of ``bound.reflect(irs)``.
 
     Returns:
-        The ``[B, Nt, Nt_RF]`` precoder and the ``[B, Nr, Nr_RF]`` combiner, on the system's grid.
+        The ``[B, Nt, Nt_RF]`` analog precoder and the ``[B, Nr, Nr_RF]`` analog combiner, quantised to
+        ``analog_bits``.
     """
     precoder, combiner = (beams_from_phases(part, total.bound.system) for part in subspace_phases(total))
     return precoder, combiner

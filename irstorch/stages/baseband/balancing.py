@@ -22,13 +22,13 @@ _TRUST_REGION = 0.03  # how far the linear model may promise more than the users
 
 
 class Balance(NamedTuple):
-    """Where the power control stands.
+    """The state of the max-min power control.
 
     Attributes:
         offsets: ``[B, U]`` logarithms of factors on the users' shares of the power.
         level: ``[B, 1]``, the logarithm of a factor on all the power, which is at most ``ceiling``.
-        multipliers: ``[B, U]``, how much the common rate follows each user's own. They sum to one.
-        slope: ``[B, 1]``, how much it follows the level.
+        multipliers: ``[B, U]``, the sensitivity of the common rate to each user's own. They sum to one.
+        slope: ``[B, 1]``, the sensitivity of the common rate to ``level``.
     """
 
     offsets: Tensor

@@ -97,7 +97,7 @@ class DualUplink(Precoding):
 
     def precoders(self) -> Tensor:
         state, streams = self.state, self.state.shape[4]
-        if streams > 1:  # turned so that one user's streams do not disturb each other
+        if streams > 1:  # rotated so that one user's streams do not interfere
             state = state @ linalg.leading_eigen(self._own, streams)[1]
         rows = (state.mH @ self.effective).flatten(2, 3)
         filters = rows.mH @ _inverse(rows @ rows.mH, 1)
@@ -115,7 +115,7 @@ class DualUplink(Precoding):
         """The state that has the rates and the power of any ``[B, K, t, S]`` precoders."""
         received = effective @ precoders[:, :, None]
         own = _own_columns(received)
-        if own.shape[4] > 1:  # turned so that one user's streams do not disturb each other
+        if own.shape[4] > 1:  # rotated so that one user's streams do not interfere
             turns = linalg.leading_eigen(own.mH @ _inverse(received @ received.mH, 1) @ own, own.shape[4])[1]
             by_user = precoders.unflatten(3, turns.shape[2:4]).transpose(2, 3)
             precoders = (by_user @ turns).transpose(2, 3).flatten(3)
@@ -127,7 +127,7 @@ class DualUplink(Precoding):
     def _change(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient in the state over the price of power, less the state; and one over that price."""
         gradient = self.effective @ self._row_gradient(weights).mH
-        # At an optimum the gradient is the state times the price of power.
+        # At an optimum the gradient is the state times the price of power (its Lagrange multiplier).
         price = (self.state.conj() * gradient).real.sum((2, 3, 4), keepdim=True)
         per_price = linalg.power_or_zero(price, -1, 1e-100)
         return gradient * per_price - self.state * (per_price > 0), per_price

@@ -19,13 +19,21 @@ _IDLE_GAIN = {torch.complex64: 1e-10, torch.complex128: 1e-14}
 
 @accelerated
 def water_filled_design(total: TotalChannel, precoder: Beams, combiner: Beams) -> Design:
-    """The paper's baseband: water-fill the effective channel's modes, then rescale to the power budget.
+    """Complete a design with the paper's baseband, by SVD and water-filling of the effective channel.
 
-    It treats the analog beams as orthonormal, and loses rate where they are not.
+    The precoder is then rescaled to the power budget. This treats the analog beams as orthonormal, and loses
+    rate where they are not; :func:`whitened_design` does not.
+
+    Reference: Hong, Park, Kim and Choi, IEEE TWC 2022.
 
     Args:
-        precoder: ``[B, Nt, Nt_RF]``. A zero column is an idle chain, which is parked at broadside.
-        combiner: ``[B, Nr, Nr_RF]``, likewise.
+        total: The result of ``bound.reflect(irs)``.
+        precoder: ``[B, Nt, Nt_RF]`` analog precoder. A zero column is an idle RF chain, which is pointed at
+            broadside.
+        combiner: ``[B, Nr, Nr_RF]`` analog combiner, with zero columns treated the same way.
+
+    Returns:
+        A ``Design`` that uses the whole power budget.
     """
     send, receive = water_fill_modes(total.effective(precoder, combiner), total.bound.system.streams)
     return complete(total, matrix_of(precoder), send, matrix_of(combiner), receive)
@@ -33,9 +41,18 @@ def water_filled_design(total: TotalChannel, precoder: Beams, combiner: Beams) -
 
 @accelerated
 def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Design:
-    """The best baseband for any analog beams: whiten both ends, then water-fill.
+    """Complete a design with the optimal baseband for the given analog beams.
 
-    The arguments are those of :func:`water_filled_design`.
+    It orthonormalises (whitens) the beams at both ends, and then applies SVD and water-filling.
+
+    Args:
+        total: The result of ``bound.reflect(irs)``.
+        precoder: ``[B, Nt, Nt_RF]`` analog precoder. A zero column is an idle RF chain, which is pointed at
+            broadside.
+        combiner: ``[B, Nr, Nr_RF]`` analog combiner, with zero columns treated the same way.
+
+    Returns:
+        A ``Design`` that uses the whole power budget.
     """
     beams = Whitened.of(total, precoder, combiner)
     send, receive = water_fill_modes(beams.effective, total.bound.system.streams)
@@ -61,7 +78,7 @@ def aligned_design(bound: BoundChannel) -> Design:
 def complete(
     total: TotalChannel, precoder: Tensor, send: Tensor, combiner: Tensor, receive: Tensor
 ) -> Design:
-    """Park idle chains, and scale the ``[B, K, Nt_RF, Ns]`` weights ``send`` to the power budget."""
+    """Point idle chains at broadside, and scale the ``[B, K, Nt_RF, Ns]`` baseband to the power budget."""
     precoder, combiner = _park(precoder), _park(combiner)
     return Design(total.irs, precoder, to_budget(total.bound.amplitude, precoder, send), combiner, receive)
 

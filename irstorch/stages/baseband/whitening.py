@@ -43,7 +43,7 @@ class Whitened(NamedTuple):
         return self.effective.unflatten(0, (len(self.precoder), -1)).transpose(1, 2).to(linalg.WIDE)
 
     def pull_back(self, total: TotalChannel, gradient: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """Carry a gradient in the conjugate of ``effective`` back to the IRS, the precoder and the combiner.
+        """Backpropagate a gradient in the conjugate of ``effective`` to the IRS, precoder and combiner.
 
         Returns:
             Those three, the first two summed over a group's users; and the load that it puts on each end's

@@ -16,18 +16,33 @@ ERROR_FEEDBACK = 0.6
 
 
 class Phases(NamedTuple):
-    """One value for each phase shifter: ``[B, M]``, ``[B, Nt, Nt_RF]`` and ``[B, Nr, Nr_RF]``."""
+    """Holds one value for each phase shifter of a design, such as its phase or a step in radians.
+
+    Attributes:
+        irs: ``[B, M]``, for the IRS elements.
+        precoder: ``[B, Nt, Nt_RF]``, for the analog precoder.
+        combiner: ``[B, Nr, Nr_RF]``, for the analog combiner.
+    """
 
     irs: Tensor
     precoder: Tensor
     combiner: Tensor
 
     def plus(self, steps: "Phases") -> "Phases":
-        """The element-wise sum."""
+        """Return the element-wise sum of these phases and ``steps``.
+
+        Args:
+            steps: The changes in radians, with the same shapes.
+        """
         return add(self, steps)
 
     def where(self, keep: Tensor, other: "Phases") -> "Phases":
-        """These values for the channels where the ``[B]`` mask is true, and ``other`` elsewhere."""
+        """Return either these values or those of ``other``, for each channel of the batch.
+
+        Args:
+            keep: A ``[B]`` Boolean mask, true where these values are kept.
+            other: The values to use elsewhere.
+        """
         return select(keep, self, other)
 
 
@@ -53,19 +68,24 @@ class Iterate(ABC, Generic[Setting]):
         """Return the gradients and steps of IRS, precoder and combiner. A ``[B]`` damping shortens them."""
 
     def step(self, slopes: Slopes, carry: float = ERROR_FEEDBACK) -> Any:
-        """Return the move from ``phases``. On a grid, ``carry`` is the share of error feedback."""
+        """Return the change in radians from ``phases`` to the next iterate.
+
+        Args:
+            slopes: The result of :meth:`slopes`.
+            carry: With quantised phases, the fraction of the quantisation error that is fed back.
+        """
         steps = Phases(*(slope.step for slope in slopes))
         if not is_quantized(self.bound.system):
             return steps
         return steps.plus(Phases(*(carry * error for error in self.rounding())))
 
     def rounding(self) -> Phases:
-        """Return what rounding took from each phase, between -pi and pi."""
+        """Return the quantisation error ``latent - phases``, in radians from ``-pi`` to ``pi``."""
         pairs = zip(self.latent[:3], self.phases, strict=False)
         return Phases(*((a - b + math.pi).detach().remainder(2 * math.pi) - math.pi for a, b in pairs))
 
     def best(self) -> Best[Setting]:
-        """Return this iterate as a candidate."""
+        """Return the unquantised phases and their ``[B]`` rate, as a candidate for the best iterate."""
         return Best(self.latent, self.rate)
 
 

@@ -34,7 +34,7 @@ class MultiUserPhases(NamedTuple):
 
 
 class Strategy(NamedTuple):
-    """What stays the same along an ascent.
+    """The options that stay fixed during a gradient ascent.
 
     Attributes:
         fair: Maximise proportional fairness, and not the weighted sum rate.

@@ -18,8 +18,8 @@ class Slope(NamedTuple):
 
     Attributes:
         step: Radians to the best phase under a local model of the rate.
-        pull: The preconditioned gradient, rotated so that its imaginary part points along the phase.
-        weight: How much of the power passes through this phase's beam, from 0 to about 1.
+        pull: The complex preconditioned gradient, rotated so that its imaginary part points along the phase.
+        weight: The fraction of the power that passes through this phase's beam, from 0 to about 1.
     """
 
     step: Tensor

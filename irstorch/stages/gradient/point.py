@@ -69,13 +69,22 @@ def phase_slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor, mode
 
 
 class Point(Iterate[Phases]):
-    """A setting of all phases, rounded to the system's grids, with its rate under the exact baseband.
+    """Represents one iterate of a single-user optimisation: all phases, and their rate.
+
+    The phases are quantised to the system's resolution, and the baseband is the optimal one of
+    :func:`whitened_design`. The gradients are in closed form and assume the ideal IRS. They do not use
+    autograd, so they work in inference mode.
+
+    Args:
+        bound: A single-user channel after :func:`irstorch.bind`.
+        phases: The phases of the IRS and of the analog beams, in radians.
+        total: The total channel for these IRS phases, if it has been computed already.
 
     Attributes:
-        latent: The phases as given.
-        phases: The rounded phases.
-        total: The channel under this IRS.
-        rate: ``[B]`` bit/s/Hz.
+        latent: The phases as given, before quantisation.
+        phases: The quantised phases.
+        total: The total channel for these IRS phases.
+        rate: ``[B]`` spectral efficiency in bit/s/Hz.
     """
 
     def __init__(self, bound: BoundChannel, phases: Phases, total: TotalChannel | None = None) -> None:
@@ -88,11 +97,19 @@ class Point(Iterate[Phases]):
 
     @classmethod
     def subspace(cls, total: TotalChannel) -> "Point":
-        """This IRS, with the analog phases of the leading singular vectors."""
+        """Return the point with a given IRS and the analog phases of :func:`subspace_beams`.
+
+        Args:
+            total: The result of ``bound.reflect(irs)``.
+        """
         return cls(total.bound, Phases(linalg.angle(total.irs), *subspace_phases(total)), total)
 
     def or_better(self, other: "Point") -> "Point":
-        """For each channel, the one of two points that has the higher rate."""
+        """Return a point that has, for each channel, the phases with the higher rate.
+
+        Args:
+            other: Another point on the same channel. A tie keeps this point's phases.
+        """
         keep, merged = self.rate >= other.rate, copy(self)
         for name in ("latent", "phases", "rate"):
             setattr(merged, name, select(keep, getattr(self, name), getattr(other, name)))
@@ -103,35 +120,67 @@ class Point(Iterate[Phases]):
         return merged
 
     def design(self) -> Design:
-        """These phases with the exact baseband."""
+        """Return the ``Design`` with these phases and the optimal baseband."""
         return design_from_phases(self.bound, self.latent)
 
     def at(self, phases: Phases) -> Self:
+        """Return the point at other phases, on the same channel.
+
+        Args:
+            phases: The new phases, in radians.
+        """
         return type(self)(self.bound, phases)
 
     def under(self, bound: BoundChannel) -> "Point":
-        """These phases on ``bound``, which may differ from this point's channel in its derivatives."""
+        """Return the point with these phases on another bound channel.
+
+        Args:
+            bound: The channel, such as this point's own with or without autograd tracking.
+        """
         return self if bound is self.bound else Point(bound, self.latent)
 
     def detached(self) -> "Point":
-        """The same point, with no gradient to its phases."""
+        """Return this point with its phases detached from autograd."""
         return Point(self.bound, map_tensors(self.latent, Tensor.detach)) if tracked(self.rate) else self
 
     def gradients(self) -> tuple[Phases, list[Tensor]]:
-        """The gradient of the nats summed over subcarriers in each conjugate coefficient.
+        """Compute the gradient of the rate with respect to the conjugate of each complex coefficient.
 
-        Also, for precoder and combiner, the ``[B, chains, chains]`` curvature ``S``: moving one antenna's
-        row by ``d`` changes the rate by about ``2 Re(gradient d^H) - d S d^H``.
+        Here the rate is in nats, summed over subcarriers. Moving one antenna's row of an analog beamformer by
+        ``d`` changes it by about ``2 Re(gradient d^H) - d S d^H``.
+
+        Returns:
+            The complex gradients as :class:`Phases`, and a list of the ``[B, chains, chains]`` curvature
+            matrices ``S`` of the precoder and the combiner.
         """
         gradients, curvatures = (self._modes or Modes.of(self.total, *self._beams)).gradients(self.total)
         return Phases(*gradients), curvatures
 
     def slopes(self, damping: Tensor | float = 0.0) -> Slopes:
+        """Compute the preconditioned gradient of the rate, and an ascent step, for every phase.
+
+        Args:
+            damping: A non-negative number or ``[B]`` tensor. Larger values shorten the steps.
+
+        Returns:
+            Three named tuples, for the IRS, the precoder and the combiner, with fields in the shape of those
+            phases. ``step`` is the change in radians to the best phase under a local model of the rate.
+            ``pull`` is the complex preconditioned gradient, whose imaginary part points along the phase.
+            ``weight`` is the relative power through the phase's beam, from 0 to about 1.
+        """
         return phase_slopes(self.total, self._beams, for_each(damping, self.rate), self._modes)
 
 
 def design_from_phases(bound: BoundChannel, phases: Phases) -> Design:
-    """The design with these phases, rounded to the system's grids, and the exact baseband."""
+    """Build a feasible design from the phases of the IRS and of the analog beams.
+
+    Args:
+        bound: A single-user channel after :func:`irstorch.bind`.
+        phases: The phases in radians. They are quantised to the system's resolution.
+
+    Returns:
+        A ``Design`` with the optimal baseband of :func:`whitened_design`, differentiable in the phases.
+    """
     system = bound.system
     total = bound.reflect(irs_from_phases(phases.irs, system))
     return whitened_design(total, *(beams_from_phases(part, system) for part in phases[1:]))

@@ -1,1 +1,1 @@
-"""The IRS: aligning it with one pair of paths, sharing it among several, and a digital ascent on it."""
+"""The IRS stage of a design: aligning the IRS with the strongest pair of paths."""
