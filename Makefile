@@ -23,7 +23,7 @@ RECIPE_gnn-jiang2021-5 := +model.width=192
 RECIPE_lstm-sohrabi2022-3 := trainer.max_steps=6000
 NETWORKS := $(addprefix weights-,$(basename $(notdir $(wildcard irstorch/weights/*-*.ckpt))))
 
-.PHONY: install evaluate train test test-slow test-paths verify-kernels sanitize lint wheel-check figures benchmark scaling study leaderboard weights
+.PHONY: install evaluate train test test-slow test-paths verify-kernels sanitize lint docs wheel-check figures benchmark scaling study leaderboard weights
 
 evaluate: $(READY)
 	$(RUN) evaluate.py $(ARGS)
@@ -56,6 +56,10 @@ lint: $(READY)
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	.venv/bin/lint-imports
+
+# The site, in outputs/site. It runs the tutorials, unless EXECUTE_NOTEBOOKS=false, and any warning fails it.
+docs: $(READY)
+	PATH="$(CURDIR)/.venv/bin:$$PATH" NO_MKDOCS_2_WARNING=1 $(RUN) -m mkdocs build --strict
 
 wheel-check: $(READY)
 	bash tools/check_install.sh wheel

@@ -10,8 +10,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 task: null              # a named benchmark, which fixes the system, the data and the pilots
-seed: 0
-dtype: float32          # or float64
+seed: 0                 # of the test channels
+dtype: float32          # the real precision: float32 or float64
 backend: auto           # native kernels where they serve; or native, or torch
 surface: ideal          # lossy, tabulated, beyond_diagonal, active, star, or module.Class; surface.FIELD= sets an argument
 objective: sum_rate     # proportional_fair, max_min, energy_efficiency, min_power, or module.name; likewise
@@ -19,12 +19,12 @@ metrics: {}             # further columns: metrics.NAME=beampattern_gain, or mod
 constraints: {}         # constraints.NAME.at_least= or .at_most=, for a metric, rate, user_rates or radiated_watts
 checkpoint: null        # a trained model to compare with the rest; a list of them; or {NAME: PATH, ...}
 checkpoint_class: null  # its class, if that is not irstorch's own; for several, a list or {NAME: CLASS, ...}
-output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S-%f}
-overwrite: false
+output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S-%f}   # where the results go
+overwrite: false        # replace the run that output_dir holds
 
 pilots:                 # for the models that design from pilots; null is each model's own
-  slots: null           # by default 16
-  symbols: null         # in one slot; by default 64
+  slots: null           # pilot slots; by default 16
+  symbols: null         # pilot symbols in one slot; by default 64
   feedback: null        # coherent by default; incoherent, or power
   drift_deg: null       # of the phase from slot to slot, which the models are not told; by default 0
   know_ti: null         # false hides the paths from TX to IRS
@@ -32,8 +32,8 @@ pilots:                 # for the models that design from pilots; null is each m
   coherence_symbols: 10000   # of which the pilots take their share in net_rate
 
 figure:
-  style: default        # or ieee: one column of a paper
-  kind: mean            # or cdf: the distribution at each point of a sweep; or on tracks, time
+  style: default        # default, or ieee: one column of a paper
+  kind: mean            # mean; or cdf: the distribution at each point of a sweep; or on tracks, time
   x: null               # a column of the results, such as a metric, for the horizontal axis
   y: null               # likewise for the vertical axis
 
@@ -42,12 +42,12 @@ save:
   designs: false        # each model's designs
   channels: false       # the channels that they were scored on
   patterns: false       # each model's few-bit IRS in a CSV file: hex, bits or states
-  format: npz           # or mat
+  format: npz           # of the saved files: npz or mat
 
 trainer:
   accelerator: auto     # cuda if there is one, or else cpu
-  devices: 1
-  num_nodes: 1
+  devices: 1            # processes on each node
+  num_nodes: 1          # machines
 
 hydra:
   run:
@@ -83,7 +83,7 @@ hydra:
         sweep=power                                   one of the paper's figures
         sweep.key=data.paths 'sweep.values=[2,4,8]'   a sweep of any system or data setting
         figure.style=ieee                             a figure for one column of a paper
-        save.designs=true save.format=mat             take the designs home
+        save.designs=true save.format=mat             export the designs
         trainer.devices=2                             share the channels among processes
         output_dir=DIR                                the same DIR continues an interrupted sweep
 

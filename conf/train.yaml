@@ -11,8 +11,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 task: null                 # a named benchmark, which fixes the system, the data and the pilots
-seed: 0
-dtype: float32             # or float64
+seed: 0                    # of the channels and of the initial weights
+dtype: float32             # the real precision: float32 or float64
 backend: auto              # native kernels where they serve; or native, or torch
 surface: ideal             # lossy, tabulated, beyond_diagonal, active, star, or module.Class; surface.FIELD= sets an argument
 objective: sum_rate        # proportional_fair, max_min, energy_efficiency, min_power, or module.name; likewise
@@ -20,36 +20,36 @@ metrics: {}                # further columns: metrics.NAME=beampattern_gain, or 
 constraints: {}            # constraints.NAME.at_least= or .at_most=, for a metric, rate, user_rates or radiated_watts
 train_power_dbm: [30, 65]  # drawn for each sample; one number; or null for the system's, at which the test runs
 variants: []               # changes to the system that batches take in turn, such as {irs_bits: 1}
-validation_samples: 1024
+validation_samples: 1024   # channels in the validation set
 init: null                 # start from shipped weights, such as unfolded, or from a checkpoint
 teacher: null              # a model to imitate first, such as expert, or a checkpoint
 teacher_steps: null        # for so many steps; null is a third of trainer.max_steps
 log_each_gradient: false   # each parameter's gradient norm in TensorBoard, beside the total
 resume: null               # continue the run of this checkpoint, with its settings
-output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S-%f}
-overwrite: false
+output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S-%f}   # where the run goes
+overwrite: false           # replace the run that output_dir holds
 
 pilots:                    # the link of a model that designs from pilots; null is the model's own
-  slots: null
-  symbols: null
+  slots: null              # pilot slots
+  symbols: null            # pilot symbols in one slot
   feedback: null           # coherent by default; incoherent, or power
-  drift_deg: null
-  know_ti: null
-  uplink_snr_db: null      # for groups
-  coherence_symbols: 10000
+  drift_deg: null          # of the phase from slot to slot, which the model is not told
+  know_ti: null            # false hides the paths from TX to IRS
+  uplink_snr_db: null      # of one user of a group; by default system.power_dbm - system.noise_dbm
+  coherence_symbols: 10000 # of which the pilots take their share in net_rate
 
 optimizer:
-  learning_rate: 0.01
-  half_life_steps: 400     # of the learning rate
+  learning_rate: 0.01      # at the first step
+  half_life_steps: 400     # steps in which the learning rate halves, under schedule=halving
 
 trainer:                   # passed to lightning.Trainer; add others with +trainer.NAME=
-  max_steps: 1500
+  max_steps: 1500          # optimiser steps, also under gradient accumulation
   val_check_interval: 100  # steps between validations, and between checkpoints
-  gradient_clip_val: 0.3
-  log_every_n_steps: 10
+  gradient_clip_val: 0.3   # the largest norm of the gradient
+  log_every_n_steps: 10    # steps between the points of TensorBoard's training curves
   accelerator: auto        # cuda if there is one, or else cpu
-  devices: 1
-  num_nodes: 1
+  devices: 1               # processes on each node
+  num_nodes: 1             # machines
 
 hydra:
   run:

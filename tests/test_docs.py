@@ -1,7 +1,6 @@
 """The docs against the code."""
 
 import ast
-import importlib
 import re
 import shlex
 import shutil
@@ -13,11 +12,15 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+import yaml
 
 import irstorch as it
+from irstorch.cli._config_files import known_keys
 from tests.helpers import ROOT, results, sample
+from tests.test_docstrings import PUBLIC
+from tools.config_reference import config_tables
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -37,11 +40,11 @@ def test_python_examples_print_what_the_page_says(page, tmp_path, monkeypatch, c
 
 def test_the_worked_example_trains_and_beats_its_start(command):
     page = ROOT / "docs" / "own-model.md"
-    Path("my_refiner.py").write_text(blocks(page, "python")[0])
-    for line in blocks(page, "sh")[0].replace("\\\n", " ").splitlines():
-        _, script, *overrides = shlex.split(line)
-        command(script.removesuffix(".py"), *overrides)
-    rows = {row["model"]: float(row["rate"]) for row in results("outputs/mine-test")}
+    Path("my_refiner.py").write_text(blocks(page, "python")[1])
+    for line in blocks(page, "sh")[1].replace("\\\n", " ").splitlines():
+        name, *overrides = shlex.split(line)
+        command(name.removeprefix("irstorch-"), *overrides)
+    rows = {row["model"]: float(row["rate"]) for row in results("outputs/refiner-test")}
     assert rows["checkpoint"] > 1.003 * rows["untrained"]
 
 
@@ -104,7 +107,39 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    pages = [page.relative_to(ROOT).as_posix() for page in PAGES[1:] if not page.name.startswith("api-")]
+    assert [page for page in pages if f"({page})" not in readme] == []
+
+
+def test_the_readme_quotes_the_leaderboard():
+    quoted = re.findall(
+        r"^\| (?:`(\w+)`|The GNN).* \| ([\d.]+(?: ± [\d.]+)?) \|$", PAGES[0].read_text("utf-8"), re.M
+    )
+    board = (
+        (ROOT / "docs/leaderboard.md")
+        .read_text("utf-8")
+        .partition("## jiang2021")[2]
+        .partition("slots: 5")[0]
+    )
+    assert len(quoted) == 4
+    assert all(f"| {name or 'published GNN (quoted)'} | {score} |" in board for name, score in quoted)
+
+
+def test_every_config_key_is_in_the_reference_with_its_meaning():
+    rows = re.findall(
+        r"^\| `([\w.]+)` \| `.*` \| (.*) \|$", config_tables().partition("## `model=`")[0], re.M
+    )
+    keys = {key for command in ("train", "evaluate") for key in known_keys(command)}
+    sections = {key.rpartition(".")[0] for key in keys} | {"model"}
+    assert keys - sections - {key for key, _ in rows} == {
+        "optimizer._target_",
+        "schedule._target_",
+    }  # the presets
+    assert [key for key, meaning in rows if not meaning] == []
+
+
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == it.__version__
 
 
 def test_no_folder_reaches_for_the_private_names_of_another():
@@ -131,13 +166,10 @@ def test_no_folder_reaches_for_the_private_names_of_another():
                 assert path.parent in defined[node.attr], f"{path}:{node.lineno} uses {node.attr}"
 
 
-def test_the_public_names_are_those_of_the_architecture_page():
-    rows = re.findall(
-        r"^\| `(irstorch[\w.]*)` \|(.*)", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.M
-    )
-    assert len(rows) == 8
-    for module, names in rows:
-        assert set(re.findall(r"`(\w+)`", names)) == set(importlib.import_module(module).__all__)
+def test_the_api_reference_has_the_public_names():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.name.startswith("api-"))
+    base_of_the_sources = "irstorch.channels.sources.ChannelSource"
+    assert sorted(re.findall(r"^::: (.*)", text, re.M)) == sorted([*PUBLIC, base_of_the_sources])
 
 
 def test_importing_the_package_loads_no_framework():

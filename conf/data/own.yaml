@@ -2,4 +2,4 @@
 source: own
 samples: 10000        # test channels
 model:
-  _target_: ???
+  _target_: ???       # the import path of its class

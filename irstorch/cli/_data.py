@@ -47,7 +47,7 @@ from ._problem import (
     build_surface,
 )
 
-_GENERATORS: dict[str, Any] = {
+GENERATORS: dict[str, Any] = {
     "synthetic": SalehValenzuela,
     "rician": Rician,
     "geometry": Geometry,
@@ -131,9 +131,9 @@ def _source(config: Mapping[str, Any], system: System) -> ChannelSource:
         return _logged(data, dtype, system, options)
     if kind == "own":
         return SyntheticChannels(build_channel_model(data["model"]), dtype=dtype, system=system, **options)
-    own = {field.name: data[field.name] for field in fields(_GENERATORS[kind]) if field.name in data}
+    own = {field.name: data[field.name] for field in fields(GENERATORS[kind]) if field.name in data}
     own |= {"bandwidth_hz": system.bandwidth_hz} if kind == "synthetic" else {}
-    return SyntheticChannels(_GENERATORS[kind](**own), dtype=dtype, **options)
+    return SyntheticChannels(GENERATORS[kind](**own), dtype=dtype, **options)
 
 
 def _stored(

@@ -12,3 +12,7 @@ def _run(job: Job) -> None:
     from ._evaluation_job import evaluate
 
     evaluate(job)
+
+
+if __name__ == "__main__":
+    main()

@@ -12,3 +12,7 @@ def _run(job: Job) -> None:
     from ._training_job import train
 
     train(job)
+
+
+if __name__ == "__main__":
+    main()

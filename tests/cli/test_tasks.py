@@ -96,7 +96,7 @@ def test_a_network_says_which_weights_ship(refusal):
 
 @pytest.mark.slow
 def test_a_users_network_goes_from_the_manual_to_the_leaderboard(command, monkeypatch):
-    page = (ROOT / "docs/networks.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/own-model.md").read_text(encoding="utf-8")
     Path("my_network.py").write_text(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)[0])
     own = "task=jiang2021", "pilots.slots=4", "model._target_=my_network.MyNetwork"
     command("train", *own, *SHORT, "output_dir=run")

@@ -163,7 +163,7 @@ def test_wmmse_over_scenarios_stops_where_the_mean_rate_has_no_gradient():
 
 
 def test_the_irs_update_can_be_replaced(monkeypatch):
-    """As docs/architecture.md says. The kernels then stand back."""
+    """As docs/architecture.md says. PyTorch then runs in place of the kernels."""
     monkeypatch.delenv("IRSTORCH_BACKEND", raising=False)
     channel, model = scaled(sample(dtype=torch.float32), ti=30), it.UnfoldedRefiner(scout_steps=0)
     usual, irs_step = model(channel, SMALL), phase_steps.irs_step
