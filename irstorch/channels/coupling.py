@@ -19,8 +19,9 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, linalg
+from ..numerics.value_checks import require
 from ..physics.binding import check
-from ..physics.channel import AnyChannel, Channel, CoupledChannel, with_coupling
+from ..physics.channel import AnyChannel, Channel, CoupledChannel, DenseChannel, with_coupling
 from ..physics.dipoles import dipole_impedance
 from ..physics.passivity import require_passive
 from ..physics.system import System
@@ -95,6 +96,10 @@ class Coupling:
             A :class:`CoupledChannel`, whose ``ii`` is ``[B, K, M, M]``, or ``[B, 1, M, M]`` if it is the same
             on all subcarriers.
         """
+        if not isinstance(channel, Channel | DenseChannel):
+            raise ValueError(
+                f"apply a coupling to single users, and group them after; got {type(channel).__name__}"
+            )
         check(channel, system)
         dense = channel.dense(system) if isinstance(channel, Channel) else channel
         kind = torch.promote_types(dense.tr.dtype, torch.complex64)
@@ -102,6 +107,15 @@ class Coupling:
         ii = self._for_all(shapes or [system.irs], system).to(tr)
         through = linalg.eye_like(ii) - ii
         if isinstance(dense, CoupledChannel):
+            own = torch.block_diag(
+                *(torch.ones(n, n, dtype=torch.bool) for n in map(math.prod, shapes or [system.irs]))
+            )
+            require(
+                ~(between[0] * own.to(tr.device)).any(),
+                lambda: (
+                    "this channel's H_ii already links elements of one surface, so it takes no more coupling"
+                ),
+            )
             if self.structural:
                 raise ValueError("the structural reflection is not modelled for surfaces that see each other")
             ii = ii + through @ between[0] @ through

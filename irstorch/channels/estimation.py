@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, draws, linalg
-from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel, first_tensor
+from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, CoupledChannel, DenseChannel, first_tensor
 from ..physics.groups import MultiUserChannel, group_users
 
 Kind = TypeVar("Kind", Channel, DenseChannel, MultiUserChannel)
@@ -37,7 +37,7 @@ def perturb(
         generator: The random number generator; by default PyTorch's global one.
         nmse: For matrices only. The normalised mean squared error, linear. Each entry gets a complex Gaussian
             error, whose variance is ``nmse`` times the mean power of the entries of that link in that sample.
-            The ``ii`` of a :class:`CoupledChannel` stays exact.
+            The ``ii`` of a :class:`CoupledChannel` stays exact, and so do the zeros of its blocked links.
 
     Returns:
         The channel estimate, with the type and the shapes of ``channel``.
@@ -104,9 +104,11 @@ class Errors:
     def on_matrices(self, channel: DenseChannel, streams: draws.Streams) -> DenseChannel:
         matrices = {}
         for link, matrix in zip(LINKS, channel[:3], strict=True):
-            power = linalg.abs2(matrix.detach().to(linalg.WIDE)).mean(
-                tuple(range(1, matrix.ndim)), keepdim=True
-            )
+            powers, axes = linalg.abs2(matrix.detach().to(linalg.WIDE)), tuple(range(1, matrix.ndim))
+            power = powers.mean(axes, keepdim=True)
+            if isinstance(channel, CoupledChannel):  # an error must not open a link to a blocked surface
+                is_open = (powers > 0).double()
+                power = power * is_open * linalg.power_or_zero(is_open.mean(axes, keepdim=True), -1)
             error = (self.nmse * power).sqrt() * streams.complex_normal(link, *matrix.shape[1:])
             matrices[link] = matrix + error.to(torch.promote_types(matrix.dtype, torch.complex64))
         return channel._replace(**matrices)

@@ -13,6 +13,7 @@ from ..physics.channel import DenseChannel, Paths, with_coupling
 from ..physics.element_pattern import pattern_amplitude, warn_of_excess_gain
 from ..physics.hops import matrices_of
 from ..physics.surfaces.base import surface_of
+from ..physics.surfaces.beyond_diagonal import BeyondDiagonal
 from ..physics.system import System
 
 
@@ -96,6 +97,10 @@ def joined(
         raise ValueError("several surfaces must each have one side, which this surface does not")
     warn_of_excess_gain(system)
     systems = [replace(system, irs=size, surface=None) for size in sizes_of(panels, system)]
+    if isinstance(system.surface, BeyondDiagonal) and any(
+        own.irs_elements % system.surface.group_size for own in systems
+    ):
+        raise ValueError("group_size must divide the elements of each surface, since a block cannot span two")
     ti = [matrices_of(paths_of("ti", n), "ti", own) * panels[n].sees_tx for n, own in enumerate(systems)]
     ir = [matrices_of(paths_of("ir", n), "ir", own) * panels[n].sees_users for n, own in enumerate(systems)]
     channel = DenseChannel(matrices_of(paths_of("tr"), "tr", system), torch.cat(ti, 2), torch.cat(ir, 3))

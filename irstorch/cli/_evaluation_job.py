@@ -11,8 +11,7 @@ from ..evaluation.comparison import require_room
 from ..evaluation.correlation import run_correlation
 from ..evaluation.plans import Plan, Setting, make_plan
 from ..evaluation.saving import Saving
-from ..evaluation.sweeps import check_figure, run_in_folder
-from ..evaluation.tables import is_built_in
+from ..evaluation.sweeps import check_axes, check_figure, run_in_folder
 from ..layers.probes import Probes
 from ..native.guard import in_use
 from . import _build, _data
@@ -34,9 +33,6 @@ def evaluate(job: Job) -> None:
     check_figure(figure["style"], figure["kind"])
     hardware = _build.hardware(config["trainer"], job.local_multirun)
     plan, lineup = _plan(job)
-    for column in (figure["x"], figure["y"]):
-        if column and not (is_built_in(str(column)) or column in (plan.settings[0].metrics or ())):
-            raise ValueError(f"a figure's axis must be a column of the results or a metric, got {column!r}")
     for setting in plan.settings:
         require_room(
             len(setting.models),
@@ -47,11 +43,11 @@ def evaluate(job: Job) -> None:
         )
         saving.require_room(setting)
     _build.try_out(max(plan.settings, key=lambda setting: setting.source.users or 0))
-    for (
-        setting
-    ) in plan.settings:  # a network is built for one point, and must not fail after hours at another
+    for setting in plan.settings:  # a network is built for one point, and must not fail late at another
         if networks := {name: x for name, x in setting.models.items() if _has_fixed_sizes(x)}:
             _build.try_out(replace(setting, models=networks))
+    if figure["x"] or figure["y"]:
+        check_axes(plan, figure["x"], figure["y"])
     config["models"] = lineup.specs(config)
     config.pop("model", None)
     claim("evaluate", job.folder, config, _identity(config, plan, lineup), plan.name or "distribution", True)

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..physics.constraints import Violation
-from ..physics.objectives.constraints import Constraint, checked_constraints, is_met, slack_of
+from ..physics.objectives.constraints import Constraint, checked_constraints, slacks_of
 from ..physics.objectives.loss import constraints_of, objective_of, reported_values
 from ..physics.objectives.metrics import Metric, measured
 from ..physics.system import System
@@ -35,10 +35,11 @@ class Scoring:
         assert self.objective is not None
         values, missed = reported_values(self.objective, design, channel, system), []
         for constraint in self.constraints_for(model):
-            slack = slack_of([constraint], design, channel, system)
-            if not (met := is_met(slack)).all():
+            (slack,) = slacks_of([constraint], design, channel, system)
+            if not (met := constraint.is_met(slack)).all():
                 least, sample = slack.amin(1).min(0)
-                detail = f"missed by up to {-100 * float(least):.3g}%"
+                excess = f"{-100 * float(least):.3g}%" if constraint.bound else f"{-float(least):.3g}"
+                detail = f"missed by up to {excess}"
                 missed.append(Violation(str(constraint), int(sample), -float(least), detail, declared=True))
                 values = values.where(met, math.nan)
         return values, missed

@@ -27,8 +27,9 @@ def median_snr_db(
 
     def strongest(_: slice, bound: BoundChannel) -> Tensor:
         total = bound.aligned()
-        if total.bound.is_coupled:  # the strongest way may take more than one reflection
-            total = bound.reflect_response(bound.linearized(total.irs).aligned().irs)
+        if bound.is_coupled:  # the strongest way may take more than one reflection
+            ideal = bound.changed(surface=None)
+            total = ideal.reflect_response(ideal.linearized(total.irs).aligned().irs)
         return total.mode_gains(1).mean((1, 2))
 
     batches = torch.arange(min(samples, _SAMPLES), device=device).split(batch_size)

@@ -1,5 +1,6 @@
 """An evaluation of one point or many, and everything that a paper needs of it."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,7 +26,7 @@ from .plans import Plan, Setting, make_plan
 from .results import COHERENCE_SYMBOLS, Comparison, Tabular
 from .saving import Saving, load_point, save_point
 from .scoring import checked_metrics
-from .tradeoff_plots import tradeoff_figure
+from .tradeoff_plots import require_columns, tradeoff_figure
 
 FIGURE_KINDS = ("mean", "cdf", "time")
 
@@ -268,6 +269,13 @@ def check_figure(style: str | None, kind: str) -> None:
     canvas.is_ieee(style)
     if kind not in FIGURE_KINDS:
         raise ValueError(f"a figure's kind must be mean or cdf, or on tracks time; got {kind!r}")
+
+
+def check_axes(plan: Plan, x: str | None, y: str | None) -> None:
+    """Raise at once if the results will lack a figure's columns, which one channel shows."""
+    with warnings.catch_warnings(action="ignore"):
+        point = _run(replace(plan.settings[0], samples=1), torch.device("cpu"), False, None)
+    require_columns(SweepResult(plan, [point]).rows(), *filter(None, (x, y)))
 
 
 def _run(setting: Setting, device: torch.device, keep_designs: bool, progress: str | None) -> Comparison:

@@ -18,8 +18,7 @@ def tradeoff_figure(
 ) -> Figure:
     """Each model's means with their 95% intervals, joined along a sweep. A grid has several panels."""
     rows = [row for row in rows if not row.get("quoted")]
-    if missing := [column for column in (x, y) if column not in rows[0]]:
-        raise ValueError(f"the results have no column {missing[0]}; choose from {', '.join(rows[0])}")
+    require_columns(rows, x, y)
     ieee, breaches = is_ieee(style), {row["model"]: row["violation"] for row in rows if not row["feasible"]}
     lines = styles(list(dict.fromkeys(row["model"] for row in rows)), ieee, breaches)
     headings = [f"{row['by']} = {row['by_value']}" if "by" in row else "" for row in rows]
@@ -36,6 +35,11 @@ def tradeoff_figure(
         axes.set(xlabel=_label(x, rows, units, value_label), ylabel=_label(y, rows, units, value_label))
     title = f"{title}; bars are 95% intervals".removeprefix("; ")
     return _close(figure, [Line2D([], [], **line) for line in lines.values()], title, ieee)
+
+
+def require_columns(rows: Rows, *columns: str) -> None:
+    if missing := [column for column in columns if column not in rows[0]]:
+        raise ValueError(f"the results have no column {missing[0]}; choose from {', '.join(rows[0])}")
 
 
 def _halves(rows: Rows, column: str) -> Any:

@@ -199,7 +199,7 @@ def _buffer(x: Tensor, samples: int) -> _Buffer:
     shape, parts = x.shape, 1 + x.is_complex()
     if not shape or shape[0] not in (1, samples):
         raise ValueError(f"a tensor of shape {list(shape)} does not fit a batch of {samples}")
-    return _Buffer(x.data_ptr(), x.stride(0) * parts if shape[0] > 1 else 0, x.numel() // shape[0] * parts)
+    return _Buffer(x.data_ptr(), x.stride(0) * parts if shape[0] > 1 else 0, shape[1:].numel() * parts)
 
 
 @cache

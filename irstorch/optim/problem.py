@@ -24,7 +24,7 @@ from ..physics.objectives.base import (
     rates_of,
     requirements_of,
 )
-from ..physics.objectives.constraints import Constraint, requirements_under, slack_of
+from ..physics.objectives.constraints import Constraint, requirements_under, slacks_of
 from ..physics.objectives.loss import values_of
 from ..physics.objectives.metrics import of_rates
 from ..physics.objectives.sum_rate import SumRate
@@ -188,14 +188,12 @@ class Problem:
 
     @torch.no_grad()
     def value(self, variables: Variables) -> Tensor:
-        value, slack = self._outcome(variables, response_of(variables.surface, self.system))
-        return value if slack is None else merit(value, slack)
+        return self._merit(*self._outcome(variables, response_of(variables.surface, self.system)))
 
     def value_of_design(self, design: AnyDesign) -> Tensor:
         """Return :meth:`value` in each scenario, for a design that need not come from variables."""
         given = design, self.bound, self.system
-        value = values_of(self.objective, *given)
-        return merit(value, slack_of(self.constraints, *given)) if self.constraints else value
+        return self._merit(values_of(self.objective, *given), slacks_of(self.constraints, *given))
 
     def candidate(self, variables: Variables) -> Best[Variables]:
         """Return the variables with their value, as a search compares them."""
@@ -208,12 +206,13 @@ class Problem:
         unrolled = vector.requires_grad
         leaves = variables.with_vector(vector.requires_grad_())
         response = response_of(leaves.surface, self.system)
-        value, slack = self._outcome(leaves, response)
+        value, slacks = self._outcome(leaves, response)
         if not value.requires_grad:
             raise ValueError(f"the objective {name_of(self.objective)} has {_NO_GRADIENT}")
-        gradient, in_response = _gradients(value, vector, response, unrolled, slack is not None)
-        if slack is None:
+        gradient, in_response = _gradients(value, vector, response, unrolled, bool(slacks))
+        if not slacks:
             return Evaluation(variables, value.detach(), gradient, response.detach(), in_response)
+        slack = torch.cat(slacks, 1).to(vector.dtype).view(len(vector), -1)
         each = (_gradients(own, vector, response, False, True) for own in slack.unbind(1))
         normals, response_normals = (torch.stack(parts, 1) for parts in zip(*each, strict=True))
         boundaries = Boundaries(slack if unrolled else slack.detach(), normals)
@@ -223,12 +222,14 @@ class Problem:
                 "bc,bc...->b...", weights.to(response.dtype), response_normals
             )
         gradient = gradient + (weights[..., None] * normals).sum(1)
-        return Evaluation(
-            variables, merit(value, slack).detach(), gradient, response.detach(), in_response, boundaries
-        )
+        value = self._merit(value, slacks).detach()
+        return Evaluation(variables, value, gradient, response.detach(), in_response, boundaries)
 
-    def _outcome(self, variables: Variables, response: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return the ``[B]`` objective, and the ``[B, C]`` slacks of any constraints."""
+    def _merit(self, value: Tensor, slacks: list[Tensor]) -> Tensor:
+        return merit(value, self.constraints, slacks[: len(self.constraints)]) if slacks else value
+
+    def _outcome(self, variables: Variables, response: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return the ``[B]`` objective, and each constraint's slacks in each scenario."""
         objective: Any = self.objective
         if self.requirements.by_rates:
             rates, watts = self.forward.rates_and_watts(*self._rows(variables, response))
@@ -238,19 +239,14 @@ class Problem:
         else:
             design = self._design(variables, response)
             values = values_of(objective, design, self.bound, self.system)
-            slacks = [slack_of([own], design, self.bound, self.system) for own in self.constraints]
+            slacks = slacks_of(self.constraints, design, self.bound, self.system)
             for own, slack in zip(self.constraints, slacks, strict=True):
                 if values.requires_grad and not slack.requires_grad:
                     raise ValueError(f"the metric {name_of(own.metric)} has {_NO_GRADIENT}")
         if slacks and requirements_of(objective).equal_rates:  # no user may fall below the weakest
             rates = rates if self.requirements.by_rates else rates_of(design, self.bound, self.system)
             slacks.append(rates - rates.amin(1, keepdim=True))
-        values = values if self.scenarios == 1 else values.view(-1, self.scenarios).mean(1)
-        if not slacks:
-            return values, None
-        return values, torch.cat(slacks, 1).to(variables.precoder.dtype).unflatten(
-            0, (len(values), -1)
-        ).flatten(1)
+        return values if self.scenarios == 1 else values.view(-1, self.scenarios).mean(1), slacks
 
     def _design(self, variables: Variables, response: Tensor) -> AnyDesign:
         design = self.forward.design(*self._rows(variables, response))
@@ -286,4 +282,6 @@ def differentiable(problem: Problem) -> Iterator[Problem]:
     with torch.inference_mode(False), torch.set_grad_enabled(recording):
         if isinstance(system.power_dbm, Tensor):
             system = replace(system, power_dbm=system.power_dbm.detach().clone())
-        yield problem.on(bind(map_tensors(unbound(problem.bound), lambda x: x.detach().clone()), system))
+        yield problem.on(
+            bind(map_tensors(unbound(problem.bound, as_given=True), lambda x: x.detach().clone()), system)
+        )

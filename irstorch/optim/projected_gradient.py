@@ -9,13 +9,14 @@ With the objective's gradient as ``u``, the ``mu`` are Lagrange multipliers, and
 the Lagrangian. It is zero just where the KKT conditions hold.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..numerics import linalg
-from ..physics.objectives.constraints import TOLERANCE, shortfall
+from ..physics.objectives.constraints import TOLERANCE, Constraint, shortfall
 from .step_sizes import Layout
 
 _REACH = 3.0  # a boundary bends the gradient from this distance on
@@ -23,7 +24,8 @@ _FARTHEST = 3.0  # reaches outside a boundary, beyond which the pull towards it 
 _RIDGE = 1e-4  # for constraints whose normals are parallel
 _ACTIVE_SET_STEPS = 4
 _SEARCH_TOLERANCE = TOLERANCE / 4  # so that no rounding in a later scoring turns a success into a miss
-_MISSED = -1e30  # below any objective
+_MISSED = -1e16  # below any objective; its square resolves the smallest shortfall
+_MARGIN = 1e-4  # a correction ends so far inside a boundary, which rounding then does not cross
 
 
 class Boundaries(NamedTuple):
@@ -46,7 +48,7 @@ class Boundaries(NamedTuple):
         move = (vector + move).minimum(layout.ceiling) - vector
         moved = self._replace(slack=self.slack + (self.gradients @ move[..., None])[..., 0])
         normals, distance, _ = moved._normalized(sizes)
-        push = (_least_push(normals, distance.clamp(-1e6, 1e6))[..., None] * normals).sum(1)
+        push = (_least_push(normals, distance.clamp(-1e6, 1e6) - _MARGIN)[..., None] * normals).sum(1)
         return (sizes * push / push.detach().abs().amax(1, keepdim=True).clamp_min(1)).to(move.dtype)
 
     def _multipliers(self, gradient: Tensor, sizes: Tensor) -> Tensor:
@@ -63,10 +65,16 @@ class Boundaries(NamedTuple):
         return scaled * inverse[..., None], self.slack * inverse, inverse
 
 
-def merit(value: Tensor, slack: Tensor) -> Tensor:
-    """Return what a search compares: the objective where all constraints are met, and else the shortfall."""
-    missed = _MISSED * (1 + shortfall(slack).clamp_max(1e3)).to(value.dtype)
-    return value.where((slack >= -_SEARCH_TOLERANCE).all(1), missed)
+def merit(value: Tensor, constraints: Sequence[Constraint], slacks: Sequence[Tensor]) -> Tensor:
+    """Return what a search compares: the objective where all constraints are met, and else the shortfall.
+
+    Args:
+        slacks: Of each constraint, with a row for each scenario.
+    """
+    met = [own.is_met(x, _SEARCH_TOLERANCE) for own, x in zip(constraints, slacks, strict=True)]
+    slack = torch.cat(list(slacks), 1).to(value.dtype).view(len(value), -1)
+    missed = _MISSED * (1 - _MISSED * shortfall(slack).clamp_max(1e3))
+    return value.where(torch.stack(met, 1).view(len(value), -1).all(1), missed)
 
 
 def _least_push(normals: Tensor, room: Tensor) -> Tensor:

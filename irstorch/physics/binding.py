@@ -69,22 +69,32 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
     channel = reached(channel, system)
     if isinstance(channel, Channel) and type(channel).dense is not Channel.dense:  # a subclass's own physics
         return bind(with_user_sides(channel.dense(system), user_sides(channel)), system)
-    if isinstance(channel, CoupledChannel):
-        if (hops := checked_hops(channel.ii)) is None or hops.most:
-            return BoundCoupled(channel, system, hops)
-        channel = with_coupling(channel, None)
     if isinstance(channel, DenseChannel):
-        return BoundDense(channel, system)
+        return _bind_matrices(channel, system)
     return (BoundWide if is_wide(channel, system) else BoundPaths)(channel, system)
 
 
-def unbound(bound: Bound) -> Channels:
-    """The channel that ``bound`` was made from."""
+def _bind_matrices(channel: DenseChannel, system: System) -> BoundDense:
+    bound: BoundDense
+    if isinstance(channel, CoupledChannel) and ((hops := checked_hops(channel.ii)) is None or hops.most):
+        bound = BoundCoupled(channel, system, hops)
+    else:
+        bound = BoundDense(with_coupling(channel, None) if len(channel) > 3 else channel, system)
+    bound.given = channel
+    return bound
+
+
+def unbound(bound: Bound, as_given: bool = False) -> Channels:
+    """Return the channel that ``bound`` was made from.
+
+    Args:
+        as_given: Keep the caller's own form of matrices, which may lack the subcarrier axis or have an ``ii``
+            of zeros.
+    """
     if isinstance(bound, BoundGroup):
-        return with_sides(
-            MultiUserChannel(map_tensors(bound.everyone.channel, bound.by_group), bound.weights)
-        )
-    return bound.channel
+        users = map_tensors(unbound(bound.everyone, as_given), bound.by_group)
+        return with_sides(MultiUserChannel(users, bound.weights))  # type: ignore[arg-type]
+    return bound.given if as_given and bound.given is not None else bound.channel
 
 
 def absorbed(bound: Either, irs: Tensor) -> Either:

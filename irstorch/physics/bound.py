@@ -83,6 +83,7 @@ class BoundChannel(BoundToSystem):
     """
 
     suits_kernels = False
+    given: AnyChannel | None = None  # matrices as the caller gave them, for a metric of the caller's
     has_paths: bool
     channel: AnyChannel
     tx_aperture: Aperture
@@ -192,7 +193,9 @@ class BoundChannel(BoundToSystem):
             return self
         power = self.system.power_dbm
         system = replace(self.system, power_dbm=power.detach()) if isinstance(power, Tensor) else self.system
-        return self._rebuilt(map_tensors(self.channel, Tensor.detach), system)
+        other = self._rebuilt(map_tensors(self.channel, Tensor.detach), system)
+        other.given = self.given and map_tensors(self.given, Tensor.detach)
+        return other
 
     def repeated(self, count: int) -> Self:
         """Return this channel with the whole batch repeated, for ``count * B`` samples.

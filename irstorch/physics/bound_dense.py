@@ -63,7 +63,7 @@ class BoundDense(BoundChannel):
 
     def with_reflection(self, factor: Tensor) -> Self:
         other = copy(self)
-        other.ir = self.ir * factor
+        other.ir, other.given = self.ir * factor, None
         vars(other).pop("_ways", None)
         other.channel = self.channel._replace(ir=other.ir)
         other.suits_kernels = self.suits_kernels and kernels_serve(other.channel, self.system)

@@ -237,3 +237,31 @@ def test_bad_constraints_and_metrics_get_an_error_that_names_the_cause():
     ):
         with pytest.raises(ValueError, match=message):
             attempt()
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
+def test_a_bound_of_zero_holds_in_any_unit(unit):
+    channel = direct_only().to(torch.float32)
+    floor = [AtLeast(lambda *given: unit * (TOWARDS(*given) - 6), 0)]
+    models = {"aware": it.GeneralRefiner(30, constraints=floor), "subspace": it.Subspace()}
+    aware, unaware = compare(models, it.StoredChannels(channel), LINE, split="all", constraints=floor).rows()
+    assert (aware["unserved"], unaware["unserved"]) == (0, 1)
+    assert aware["rate"] == pytest.approx(best_rates(direct_only(), 0.75).mean().item(), rel=0.01)
+
+
+def test_a_metric_gets_the_channel_as_it_was_given():
+    links = [link[:, 0].requires_grad_() for link in direct_only(2)]
+    channel = it.CoupledChannel(*links, torch.zeros(2, 4, 4, dtype=torch.cdouble))
+
+    def metric(design, seen, system):
+        assert all(map(torch.equal, seen, channel))
+        return TOWARDS(design, seen, system) + seen.ii.real.sum((1, 2))
+
+    design = it.Converged(4, 1, constraints=[AtLeast(metric, 2)])(channel, LINE)
+    assert (TOWARDS(design, channel, LINE) > 1.998).all()
+
+
+def test_a_target_is_served_where_no_path_reaches_the_user():
+    channel = it.DenseChannel(*(0 * link for link in direct_only(2)))
+    design = it.GeneralRefiner(constraints=[AtLeast(TOWARDS, 6)])(channel, LINE)
+    assert (TOWARDS(design, channel, LINE) > 5.994).all()

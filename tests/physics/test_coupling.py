@@ -396,3 +396,36 @@ def test_channels_of_format_5_keep_their_rates():
     rates = it.spectral_efficiency(design, it.load_channels(folder / "coupled.npz"), system)
     assert np.load(folder / "coupled.npz")["format_version"] == 5
     np.testing.assert_allclose(rates, np.load(folder / "designs.npz")["rate"].ravel(), rtol=1e-4)
+
+
+def test_a_small_error_and_blocks_leave_surfaces_in_series_as_they_are():
+    system = it.System((1, 1), (1, 1), (4, 4), 1, 1, 1, power_dbm=120)
+
+    def outcome(system, **errors):
+        source = it.SyntheticChannels(two_surfaces(), block_direct=True, **errors)
+        (row,) = compare({"": it.GeneralRefiner()}, source, system, 2).rows()
+        return row["rate"], row["snr_db"]
+
+    assert outcome(system, nmse=1e-6) == pytest.approx(outcome(system), rel=0.01)
+    assert outcome(replace(system, surface=it.surfaces.BeyondDiagonal(2))) == pytest.approx(
+        outcome(system), rel=0.02
+    )
+    with pytest.raises(ValueError, match="a block cannot span two"):
+        outcome(replace(system, surface=it.surfaces.BeyondDiagonal(16)))
+
+
+def test_a_coupling_is_applied_once_and_to_single_users():
+    channel = coupled("mutual", SISO, 2)
+    for given, message in (
+        (channel, "takes no more coupling"),
+        (it.group_users(channel, 2), "to single users"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            it.DipoleCoupling()(given, SISO)
+
+
+@torch.no_grad()
+def test_an_empty_batch_has_no_rates():
+    empty = coupled("mutual", SISO).to(torch.float32).take(slice(0))
+    for channel in (empty, it.DenseChannel(*empty[:3])):
+        assert rate(it.Subspace(), channel, SISO).shape == (0,)

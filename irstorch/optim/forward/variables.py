@@ -63,6 +63,10 @@ class Variables(NamedTuple):
     def with_factor(self, precoders: Tensor) -> Tensor:
         """``[B, K, t, S]`` precoders times the free factors, at unit power."""
         if self.factor.numel():
+            silent = (
+                linalg.energy(precoders.detach().flatten(2)) == 0
+            )  # no user is reached, but a target may be
+            precoders = precoders + silent[..., None, None] * linalg.eye_like(precoders)
             own = precoders.unflatten(3, (self.factor.shape[2], -1)).transpose(2, 3)
             factor = torch.complex(*self.factor.unbind(-1)).to(own.dtype)
             precoders = precoders + (factor @ own).transpose(2, 3).flatten(3)

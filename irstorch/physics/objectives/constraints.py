@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
 from ...numerics import checks, linalg
@@ -34,7 +33,7 @@ class Constraint:
         )
 
     def slack(self, values: Tensor) -> Tensor:
-        """Return the ``[B, n]`` margin to the bound, as a fraction of it. A violation is negative.
+        """Return the ``[B, n]`` margin, as a fraction of any bound but zero. A miss is negative.
 
         Args:
             values: ``[B]`` or ``[B, n]`` values of the metric.
@@ -44,6 +43,15 @@ class Constraint:
             raise ValueError(f"{self} has {len(bounds)} bounds, and its metric {values.shape[1]} values")
         scales = tuple(self.sign / (abs(bound) or 1) for bound in bounds)
         return (values - linalg.vector(bounds, values)) * linalg.vector(scales, values)
+
+    def is_met(self, slack: Tensor, tolerance: float = TOLERANCE) -> Tensor:
+        """Return ``[B]``, true where the constraint holds.
+
+        Args:
+            slack: ``[B, n]``, from :meth:`slack`.
+            tolerance: The fraction of the bound by which it may be missed.
+        """
+        return (slack >= linalg.vector(tuple(-tolerance * bool(x) for x in self._bounds), slack)).all(1)
 
     @property
     def _bounds(self) -> tuple[float, ...]:
@@ -61,7 +69,7 @@ class AtLeast(Constraint):
 
     Args:
         metric: A function that returns ``[B]`` values, or ``[B, n]`` values that must all meet the bound.
-        bound: One number, or ``n`` numbers, in the metric's unit. A bound of zero is met within 0.001.
+        bound: One number, or ``n`` numbers, in the metric's unit. A bound of zero has no tolerance.
     """
 
     sign = 1
@@ -72,7 +80,7 @@ class AtMost(Constraint):
 
     Args:
         metric: A function that returns ``[B]`` values, or ``[B, n]`` values that must all meet the bound.
-        bound: One number, or ``n`` numbers, in the metric's unit. A bound of zero is met within 0.001.
+        bound: One number, or ``n`` numbers, in the metric's unit. A bound of zero has no tolerance.
     """
 
     sign = -1
@@ -97,14 +105,11 @@ def requirements_under(objective: Any, constraints: Sequence[Constraint]) -> Req
     return Requirements(by_rates, saves_power, stateless=own.stateless and built_in)
 
 
-def slack_of(constraints: Sequence[Constraint], design: AnyDesign, channel: Any, system: System) -> Tensor:
-    """Return the ``[B, C]`` slacks of all constraints, which are negative where one is missed."""
-    return torch.cat([own.slack(measured(own.metric, design, channel, system)) for own in constraints], 1)
-
-
-def is_met(slack: Tensor) -> Tensor:
-    """Return ``[B]``, true where all ``[B, C]`` slacks are within the tolerance."""
-    return (slack >= -TOLERANCE).all(1)
+def slacks_of(
+    constraints: Sequence[Constraint], design: AnyDesign, channel: Any, system: System
+) -> list[Tensor]:
+    """Return the ``[B, n]`` slacks of each constraint."""
+    return [own.slack(measured(own.metric, design, channel, system)) for own in constraints]
 
 
 def shortfall(slack: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from ..rate import spectral_efficiency
 from ..system import System
 from ..tracks import Tracks, flat_design, flattened
 from .base import Objective, checked_values, name_of, requirements_of
-from .constraints import AtLeast, AtMost, Constraint, checked_constraints, shortfall, slack_of
+from .constraints import AtLeast, AtMost, Constraint, checked_constraints, shortfall, slacks_of
 from .energy_efficiency import EnergyEfficiency
 from .max_min import MaxMin
 from .metrics import METRICS
@@ -191,5 +191,7 @@ class SpectralEfficiencyLoss(HasConstraints):
             raise ValueError(f"the objective {name_of(objective)} has no gradient in the design")
         if not constraints:
             return -values.mean()
-        missed = shortfall(slack_of(constraints, design, channel, system)).mean().to(values.dtype)
+        missed = (
+            shortfall(torch.cat(slacks_of(constraints, design, channel, system), 1)).mean().to(values.dtype)
+        )
         return _PENALTY * (1 + values.detach().abs().mean()) * missed - values.mean()

@@ -74,5 +74,6 @@ def measured(metric: Metric, design: AnyDesign, channel: Any, system: System) ->
     """Return ``metric(design, channel, system)``, checked. A user's function never gets a bound channel."""
     if metric is user_rates:  # which then serves a single user too
         return rates_of(design, channel, system)
-    given = unbound(channel) if isinstance(channel, Bound) and of_rates(metric) is None else channel
+    is_unknown = isinstance(channel, Bound) and of_rates(metric) is None
+    given = unbound(channel, as_given=True) if is_unknown else channel
     return checked_values(metric, metric(design, given, system), design, "metric")

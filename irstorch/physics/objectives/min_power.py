@@ -11,7 +11,7 @@ from ..power import budget_watts
 from ..rate import user_rates
 from ..system import System
 from .base import RateObjective
-from .constraints import AtLeast, Constraint, is_met
+from .constraints import AtLeast, Constraint
 
 # Between the worst success and the best outage, so that no rounding of the budget blurs the two.
 _OUTAGE_DB = 1.0
@@ -50,7 +50,8 @@ class MinPower(RateObjective):
         if self.rate is None:
             return -_dbm(watts)
         outage = 10 * (rates.amin(1) / self.rate + 1e-12).log10() - _budget_dbm(system, rates) - _OUTAGE_DB
-        return torch.where(is_met(AtLeast(user_rates, self.rate).slack(rates)), -_dbm(watts), outage)
+        least_rate = AtLeast(user_rates, self.rate)
+        return torch.where(least_rate.is_met(least_rate.slack(rates)), -_dbm(watts), outage)
 
     def reported(self, values: Tensor, system: System) -> Tensor:
         """Return the ``[B]`` radiated power in dBm, with NaN for an outage.
