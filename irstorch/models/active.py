@@ -125,7 +125,7 @@ class ActiveSensing(SiteModel):
         for _ in self.probe(routes, static):
             pass
         if history.unverified and not history.has_signal():
-            warn("no signal was received: outside the site of these weights, their TX beam misses the IRS")
+            warn("no signal came: if this is not the site of these weights, their TX beam misses the IRS")
         design = design_from_paths(recover(routes, self._observe), _CONCAVITY[self.aim])
         if static is None:
             return design
