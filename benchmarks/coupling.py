@@ -48,7 +48,9 @@ def capacity(channel: it.CoupledChannel, irs: Tensor, system: it.System) -> Tens
 def reference(channel: it.CoupledChannel, system: it.System) -> Tensor:
     """Return the best rates of an exhaustive search on one bit, and otherwise of Adam from random starts."""
     if system.irs_bits:
-        patterns = torch.tensor(list(itertools.product([1, -1], repeat=system.irs_elements))).cfloat()
+        patterns = torch.tensor(
+            list(itertools.product([1, -1], repeat=system.irs_elements)), dtype=torch.cfloat
+        )
         return torch.cat([capacity(channel, some[:, None], system) for some in patterns.split(256)]).amax(0)
     phases = (2 * math.pi * torch.rand(_STARTS, _SAMPLES, system.irs_elements)).requires_grad_()
     optimizer = torch.optim.Adam([phases], 0.1)

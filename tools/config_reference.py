@@ -38,9 +38,13 @@ def keys_of(name: str, prefix: str = "", kind: Any = None) -> Iterator[tuple[str
 
 def config_tables() -> str:
     """Return the Markdown of all tables."""
-    files = [("evaluate", "", None), ("train", "", None), ("sweep/none", "sweep.", None)]
-    files += [("system/paper", "system.", System), ("data_options", "data.", None)]  # type: ignore[list-item]
-    files += [(f"data/{name}", "data.", GENERATORS.get(name)) for name in DATA_CHOICES]  # type: ignore[misc]
+    files: list[tuple[str, str, Any]] = [
+        ("evaluate", "", None),
+        ("train", "", None),
+        ("sweep/none", "sweep.", None),
+    ]
+    files += [("system/paper", "system.", System), ("data_options", "data.", None)]
+    files += [(f"data/{name}", "data.", GENERATORS.get(name)) for name in DATA_CHOICES]
     parts = []
     for name, prefix, kind in files:
         rows = (
@@ -48,7 +52,7 @@ def config_tables() -> str:
             for key, x, text in keys_of(name, prefix, kind)
         )
         parts += [f"## `conf/{name}.yaml`\n", "| Key | Default | Meaning |\n| --- | --- | --- |", *rows, ""]
-    choices = {
+    choices: dict[str, Any] = {
         "model": {name: entry.kind for name, entry in ENTRIES.items()},
         "surface": SURFACES,
         "objective": OBJECTIVES,

@@ -104,18 +104,11 @@ class Coupling:
         dense = channel.dense(system) if isinstance(channel, Channel) else channel
         kind = torch.promote_types(dense.tr.dtype, torch.complex64)
         tr, ti, ir, *between = ((x[:, None] if x.ndim == 3 else x).to(kind) for x in dense)
-        ii = self._for_all(shapes or [system.irs], system).to(tr)
+        shapes = shapes or [system.irs]
+        ii = self._for_all(shapes, system).to(tr)
         through = linalg.eye_like(ii) - ii
         if isinstance(dense, CoupledChannel):
-            own = torch.block_diag(
-                *(torch.ones(n, n, dtype=torch.bool) for n in map(math.prod, shapes or [system.irs]))
-            )
-            require(
-                ~(between[0] * own.to(tr.device)).any(),
-                lambda: (
-                    "this channel's H_ii already links elements of one surface, so it takes no more coupling"
-                ),
-            )
+            _require_only_links_between(between[0], shapes)
             if self.structural:
                 raise ValueError("the structural reflection is not modelled for surfaces that see each other")
             ii = ii + through @ between[0] @ through
@@ -176,6 +169,12 @@ class DipoleCoupling(Coupling):
         impedance = dipole_impedance(shape, system.irs_pitch, usual if self.length is None else self.length)
         impedance = linalg.plus_identity(impedance, self.loss_ohm)
         return _scattering_of(impedance[None], float(impedance[0, 0].real))
+
+
+def _require_only_links_between(ii: Tensor, shapes: Shapes) -> None:
+    within = torch.block_diag(*(torch.ones(n, n, device=ii.device) for n in map(math.prod, shapes)))
+    message = "this channel's H_ii already links elements of one surface, so it takes no more coupling"
+    require(~(ii * within).any(), lambda: message)
 
 
 def _scattering_of(impedance: Tensor, reference_ohm: float) -> Tensor:

@@ -87,11 +87,8 @@ class Lineup:
         for name, model in models.items():
             if objective is not None and "objective" not in specs.get(name, {}) and _takes(model, objective):
                 models[name] = for_objective(model, objective)
-            if (
-                setting.constraints
-                and "constraints" not in specs.get(name, {})
-                and isinstance(model, HasConstraints)
-            ):
+            takes_constraints = isinstance(model, HasConstraints) and "constraints" not in specs.get(name, {})
+            if setting.constraints and takes_constraints:
                 models[name] = for_constraints(models[name], setting.constraints)
         dtype = _data.real_dtype(config)
         return {name: with_pilots(_build.cast(model, dtype), **budget) for name, model in models.items()}

@@ -55,7 +55,7 @@ def train(job: Job) -> None:
     model, objective = _model(config, sizes), build_objective(config["objective"])
     if isinstance(model, HasObjective):  # it maximises what it is trained on
         model.objective = objective
-    if isinstance(model, HasConstraints):
+    if setting.constraints and isinstance(model, HasConstraints):
         model.constraints = setting.constraints
     module = BeamformingModule(
         model,
@@ -65,7 +65,7 @@ def train(job: Job) -> None:
         model_arguments=_build.arguments_of(config["model"]) | sizes,
         seed=config["seed"],
         objective=objective,
-        constraints=setting.constraints,
+        constraints=setting.constraints or None,
         log_each_gradient=checks.flag("log_each_gradient", config["log_each_gradient"]),
         **teaching(config, setting),
     )
@@ -79,6 +79,7 @@ def train(job: Job) -> None:
     if trainer.strategy.root_device.type == "cpu":
         require_room_to_train(model, setting.source, setting.system, data.batch_size)
     identity = {key: value for key, value in config.items() if key not in MAY_CHANGE}
+    identity["coupling file"] = _data.coupling_digest(config)
     claim("train", job.folder, config, identity, "distribution", may_continue=config["resume"] is not None)
     if config["resume"] is not None:
         carry_over_best(config["resume"], job.folder)
@@ -112,9 +113,7 @@ def _follow_choices(job: Job, setting: Setting) -> Setting:
     task = task_of(config)
     if not any(key.startswith("model.") for key in chosen):
         started = None if config["init"] is None else _model_of(checkpoint_for(config["init"], config))
-        usual = (
-            "general" if _needs_general(config) or setting.constraints else "multiuser" if grouped else None
-        )
+        usual = "general" if _needs_general(config) else "multiuser" if grouped else None
         usual = task.learner if task else usual
         config["model"] = started or (config_of(usual) if usual else config["model"])
     elif task and "model._target_" not in chosen:  # arguments alone are those of the task's model
@@ -139,10 +138,8 @@ def _follow_choices(job: Job, setting: Setting) -> Setting:
 
 
 def _needs_general(config: dict[str, Any]) -> bool:
-    return config["surface"] not in (None, "ideal") or config["objective"] not in (
-        "sum_rate",
-        "proportional_fair",
-    )
+    closed_form = config["objective"] in ("sum_rate", "proportional_fair") and not config["constraints"]
+    return config["surface"] not in (None, "ideal") or not closed_form
 
 
 def _optimisation(config: dict[str, Any]) -> dict[str, Any]:

@@ -42,8 +42,6 @@ from .forward.variables import Variables
 from .projected_gradient import Boundaries, merit
 from .step_sizes import layout_of
 
-_NO_GRADIENT = "no gradient in the design; write it in PyTorch, without detach, item or NumPy"
-
 
 class Evaluation(NamedTuple):
     """The ``[B]`` objective ``at`` some variables, and its gradients in them and in the IRS's response.
@@ -207,21 +205,24 @@ class Problem:
         leaves = variables.with_vector(vector.requires_grad_())
         response = response_of(leaves.surface, self.system)
         value, slacks = self._outcome(leaves, response)
-        if not value.requires_grad:
-            raise ValueError(f"the objective {name_of(self.objective)} has {_NO_GRADIENT}")
-        gradient, in_response = _gradients(value, vector, response, unrolled, bool(slacks))
+        gradient, in_response = _gradients(
+            "objective", self.objective, value, vector, response, unrolled, bool(slacks)
+        )
         if not slacks:
             return Evaluation(variables, value.detach(), gradient, response.detach(), in_response)
-        slack = torch.cat(slacks, 1).to(vector.dtype).view(len(vector), -1)
-        each = (_gradients(own, vector, response, False, True) for own in slack.unbind(1))
+        slack = torch.cat([own.reshape(len(vector), -1) for own in slacks], 1).to(vector.dtype)
+        owners = [*(own.metric for own in self.constraints), self.objective]
+        each = (
+            _gradients("metric", owner, column, vector, response, False, True)
+            for owner, own in zip(owners, slacks, strict=False)
+            for column in own.reshape(len(vector), -1).unbind(1)
+        )
         normals, response_normals = (torch.stack(parts, 1) for parts in zip(*each, strict=True))
         boundaries = Boundaries(slack if unrolled else slack.detach(), normals)
         with torch.no_grad():
             weights = boundaries.multipliers(gradient, vector, layout_of(variables, self.system, self.fixed))
-            in_response = in_response + torch.einsum(
-                "bc,bc...->b...", weights.to(response.dtype), response_normals
-            )
-        gradient = gradient + (weights[..., None] * normals).sum(1)
+            from_bounds = torch.einsum("bc,bc...->b...", weights.to(response.dtype), response_normals)
+        gradient, in_response = gradient + (weights[..., None] * normals).sum(1), in_response + from_bounds
         value = self._merit(value, slacks).detach()
         return Evaluation(variables, value, gradient, response.detach(), in_response, boundaries)
 
@@ -240,9 +241,6 @@ class Problem:
             design = self._design(variables, response)
             values = values_of(objective, design, self.bound, self.system)
             slacks = slacks_of(self.constraints, design, self.bound, self.system)
-            for own, slack in zip(self.constraints, slacks, strict=True):
-                if values.requires_grad and not slack.requires_grad:
-                    raise ValueError(f"the metric {name_of(own.metric)} has {_NO_GRADIENT}")
         if slacks and requirements_of(objective).equal_rates:  # no user may fall below the weakest
             rates = rates if self.requirements.by_rates else rates_of(design, self.bound, self.system)
             slacks.append(rates - rates.amin(1, keepdim=True))
@@ -266,13 +264,27 @@ class Problem:
 
 
 def _gradients(
-    values: Tensor, vector: Tensor, response: Tensor, unrolled: bool, keep_graph: bool
+    kind: str,
+    function: Any,
+    values: Tensor,
+    vector: Tensor,
+    response: Tensor,
+    unrolled: bool,
+    keep_graph: bool,
 ) -> tuple[Tensor, Tensor]:
-    """Return the finite gradients of ``[B]`` values in the variables and in the IRS's response."""
-    gradient, in_response = torch.autograd.grad(
-        values.sum(), (vector, response), None, keep_graph or unrolled, unrolled, materialize_grads=True
-    )
-    return gradient.nan_to_num(0, 0, 0), linalg.finite(in_response.detach().resolve_conj())
+    """Return the finite gradients of an objective or a metric, in the variables and in the response."""
+    gradient = in_response = None
+    if values.requires_grad:
+        gradient, in_response = torch.autograd.grad(
+            values.sum(), (vector, response), None, keep_graph or unrolled, unrolled, allow_unused=True
+        )
+    if gradient is None:
+        raise ValueError(
+            f"the {kind} {name_of(function)} has no gradient in the design; write it in PyTorch, without "
+            "detach, item or NumPy"
+        )
+    in_response = torch.zeros_like(response) if in_response is None else in_response.detach()
+    return gradient.nan_to_num(0, 0, 0), linalg.finite(in_response.resolve_conj())
 
 
 @contextmanager
@@ -282,6 +294,5 @@ def differentiable(problem: Problem) -> Iterator[Problem]:
     with torch.inference_mode(False), torch.set_grad_enabled(recording):
         if isinstance(system.power_dbm, Tensor):
             system = replace(system, power_dbm=system.power_dbm.detach().clone())
-        yield problem.on(
-            bind(map_tensors(unbound(problem.bound, as_given=True), lambda x: x.detach().clone()), system)
-        )
+        channels = map_tensors(unbound(problem.bound, as_given=True), lambda x: x.detach().clone())
+        yield problem.on(bind(channels, system))

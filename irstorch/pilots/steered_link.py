@@ -28,8 +28,8 @@ class SteeredLink(PilotReceiver):
     """
 
     def __init__(self, link: Link, beam: Tensor, model: str) -> None:
-        if users_of(link) is not None:
-            raise ValueError(f"{model} follows one user, and this link has groups of {link.users}")
+        if (users := users_of(link)) is not None:
+            raise ValueError(f"{model} follows one user, and this link has groups of {users}")
         super().__init__(link)
         system = link.system
         if not can_steer(system):

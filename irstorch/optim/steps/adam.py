@@ -87,9 +87,9 @@ def adam(
             value = problem.value(start.with_vector(vector))
         best = best.after(Best(vector, value))
     found = Best(start.with_vector(best.at), best.value)
-    return (
-        found.after(restored(problem, start.with_vector(vector), rounding)) if problem.constraints else found
-    )
+    if problem.constraints:
+        return found.after(restored(problem, start.with_vector(vector), rounding))
+    return found
 
 
 class _ClipCurvature(torch.autograd.Function):

@@ -104,9 +104,8 @@ def local_search(problem: Problem, start: Variables, steps: int) -> Best[Variabl
         gain = gain.masked_fill(torch.cdist(present, responses) < 1e-2, -math.inf).transpose(0, 1).flatten(1)
         neighbours = []
         for index in gain.topk(min(CONFIG.neighbours, elements * (states - 1))).indices.unbind(1):
-            changed = best.at.surface.index_put(
-                (rows, index // states), settings[index % states, index // states]
-            )
+            element, state = index // states, index % states
+            changed = best.at.surface.index_put((rows, element), settings[state, element])
             neighbours.append(best.at._replace(surface=changed))
         best = best_of([best, *for_each_start(problem, neighbours, Problem.candidate)])
     return best
