@@ -70,6 +70,7 @@ from .optim.fixed_irs import design_for_irs
 from .physics.arrays import array_response
 from .physics.binding import bind
 from .physics.bound import BoundChannel, TotalChannel
+from .physics.bound_group import BoundGroup
 from .physics.channel import Channel, CoupledChannel, DenseChannel, Paths
 from .physics.constraints import check_design
 from .physics.design import Design, MultiUserDesign
@@ -96,6 +97,7 @@ __all__ = [
     "ActiveSensing",
     "BeamSweep",
     "BoundChannel",
+    "BoundGroup",
     "Channel",
     "ChannelFit",
     "ChannelModel",

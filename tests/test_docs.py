@@ -40,7 +40,7 @@ def test_python_examples_print_what_the_page_says(page, tmp_path, monkeypatch, c
 
 def test_the_worked_example_trains_and_beats_its_start(command):
     page = ROOT / "docs" / "own-model.md"
-    Path("my_refiner.py").write_text(blocks(page, "python")[1])
+    Path("my_refiner.py").write_text(blocks(page, "python")[2])
     for line in blocks(page, "sh")[1].replace("\\\n", " ").splitlines():
         name, *overrides = shlex.split(line)
         command(name.removeprefix("irstorch-"), *overrides)

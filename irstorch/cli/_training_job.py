@@ -92,6 +92,8 @@ def train(job: Job) -> None:
         device = trainer.strategy.root_device
         _test(job.folder, model, replace(setting, batch_size=None), device)
         print(f"\nIntervals are 95%. Backend: {in_use(device.type, _data.real_dtype(config))}.")
+        if task := task_of(config):
+            print(f"The task's own score is the {task.metric.label}, which its evaluation gives.")
         print(f"Checkpoints and results are in {job.folder}")
         print(f"To look at the run: tensorboard --logdir {job.folder}")
 

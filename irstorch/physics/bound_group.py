@@ -12,12 +12,19 @@ from .system import System, tiled_system, watts
 
 
 class BoundGroup(BoundToSystem):
-    """What :func:`irstorch.bind` makes of a ``MultiUserChannel``.
+    """Holds a ``MultiUserChannel`` as one system's arrays see it. ``Model.design_group`` receives one.
+
+    :func:`irstorch.bind` creates it. To work with each user's channel, use ``everyone``, and reshape the
+    results with :meth:`by_group`.
 
     Attributes:
-        everyone: The ``B * U`` users as one bound channel, each at the full power.
-        weights: ``[B, U]``.
-        amplitude: ``[B]``, as in ``BoundChannel``.
+        everyone: The ``B * U`` users as one :class:`BoundChannel`, each at the full power. Its ``channel``
+            has their paths or matrices.
+        weights: ``[B, U]``, the users' weights in the sum rate.
+        system: The system that it is bound to.
+        samples: The number of groups, ``B``.
+        users: The users in each group, ``U``.
+        amplitude: ``[B]``, as in :class:`BoundChannel`.
     """
 
     def __init__(self, everyone: BoundChannel, weights: Tensor, system: System) -> None:
@@ -28,23 +35,39 @@ class BoundGroup(BoundToSystem):
         self.is_coupled = everyone.is_coupled
 
     def reflect(self, irs: Tensor) -> TotalChannel:
-        """The total channels of all ``B * U`` users, under their groups' ``Design.irs``."""
+        """Return the total channels of all ``B * U`` users.
+
+        Args:
+            irs: The IRS coefficients of each group, ``[B, M]`` on an ordinary surface.
+        """
         check_shape("irs", irs, (self.samples, *irs_shape(self.system)))
         return self.everyone.reflect(self.to_each(irs))
 
     def incident(self, precoder: Tensor) -> Tensor:
-        """``H_ti[k] F`` as ``[B, K, M, t]`` root watts, for ``[B, Nt, t]`` beams at the full power."""
+        """Return the field on the IRS, ``H_ti[k] F``, as ``[B, K, M, t]`` root watts at the full power.
+
+        Args:
+            precoder: ``[B, Nt, t]`` beams.
+        """
         return (
             self.everyone.incident(self.to_each(precoder))[:: self.users]
             * watts(self.system.noise_dbm) ** 0.5
         )
 
     def to_each(self, shared: Tensor) -> Tensor:
-        """``[B, ...]`` to ``[B * U, ...]``."""
+        """Return ``[B * U, ...]``, with a group's values repeated for each of its users.
+
+        Args:
+            shared: ``[B, ...]``.
+        """
         return shared[:, None].expand(-1, self.users, *shared.shape[1:]).flatten(0, 1)
 
     def by_group(self, each: Tensor) -> Tensor:
-        """``[B * U, ...]`` to ``[B, U, ...]``."""
+        """Return the users' values as ``[B, U, ...]``.
+
+        Args:
+            each: ``[B * U, ...]``.
+        """
         return each.unflatten(0, (self.samples, self.users))
 
     def detached(self) -> Self:
@@ -52,7 +75,11 @@ class BoundGroup(BoundToSystem):
         return type(self)(self.everyone.detached(), self.weights.detach(), self.system)
 
     def repeated(self, count: int) -> Self:
-        """Return this channel with the whole batch repeated ``count`` times."""
+        """Return this channel with the whole batch repeated.
+
+        Args:
+            count: The number of copies.
+        """
         return type(self)(
             self.everyone.repeated(count), self.weights.repeat(count, 1), tiled_system(self.system, count)
         )
@@ -68,7 +95,11 @@ class BoundGroup(BoundToSystem):
 
     @classmethod
     def of(cls, bound: "BoundChannel | BoundGroup") -> "BoundGroup":
-        """Return a multi-user channel unchanged, and a single-user one as groups of one user."""
+        """Return a multi-user channel unchanged, and a single-user one as groups of one user.
+
+        Args:
+            bound: Either kind of bound channel.
+        """
         if isinstance(bound, BoundGroup):
             return bound
         return cls(bound, bound.amplitude.new_ones(bound.samples, 1), bound.system)
