@@ -17,6 +17,7 @@ SENSING = ("metrics.sensing=beampattern_gain", "metrics.sensing.azimuth_deg=20")
 @pytest.mark.parametrize(
     "data", [("data.coupling=dipoles", "data.coupling.loss_ohm=2"), ("data=two_surfaces",)]
 )
+@pytest.mark.slow
 def test_saved_coupled_channels_give_the_same_rates(command, data):
     command("evaluate", *SMALL, *data, "model=[subspace,general]", "save.channels=true", "output_dir=a")
     assert isinstance(it.load_channels("a/saved/channels.npz"), it.CoupledChannel)
@@ -59,6 +60,7 @@ def test_the_coupling_comes_from_a_file_and_can_be_swept(command, refusal):
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_a_bound_is_swept_and_a_continued_run_keeps_its_metrics(command):
     swept = ("sweep.key=constraints.sensing.at_least", "sweep.values=[6,9]", "figure.x=sensing")
     for _ in range(2):

@@ -440,6 +440,7 @@ def test_groups_of_a_stored_site_are_reported_user_by_user_and_saved(command):
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_surfaces_and_objectives_are_set_swept_and_saved(command, refusal):
     small = [
         "evaluate",

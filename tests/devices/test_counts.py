@@ -37,6 +37,7 @@ def test_operations(name, operations, float64):
 
 
 @pytest.mark.parametrize("name", ["converged", "multiuser"])
+@pytest.mark.slow
 def test_a_search_runs_its_starts_together_while_memory_lasts(name, monkeypatch):
     monkeypatch.setattr(
         linalg, "SOLVER_BATCH", 1 << 20

@@ -94,6 +94,7 @@ def test_design_keeps_to_the_hardware(name, system, dtype):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("system", [it.System(), OFDM], ids=["paper", "ofdm"])
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.slow
 def test_awkward_channels_give_finite_rates_and_gradients(name, case, system, dtype):
     channel, leaves = with_gradients(AWKWARD[case](sample(3, dtype=dtype)))
     model = build(name)
@@ -106,6 +107,7 @@ def test_awkward_channels_give_finite_rates_and_gradients(name, case, system, dt
 
 
 @pytest.mark.parametrize("power_dbm", [-40, 0, 80, 100])
+@pytest.mark.slow
 def test_single_precision_holds_at_any_power(name, power_dbm):
     system, model = it.System(power_dbm=power_dbm), build(name)
     channel, leaves = with_gradients(sample(4, dtype=torch.float32))

@@ -89,6 +89,7 @@ def test_converged_reaches_the_exact_optimum_for_single_antennas(surface, bits, 
 
 @pytest.mark.parametrize("surface", [Lossy(), varactor(8)], ids=["lossy", "table"])
 @pytest.mark.parametrize("users", [None, 3])
+@pytest.mark.slow
 def test_knowing_the_surface_beats_every_projected_design(surface, users):
     system = (
         replace(MISO, surface=surface)

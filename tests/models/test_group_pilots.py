@@ -233,6 +233,7 @@ class Scaled(it.Estimator):
 
 
 @pytest.mark.parametrize("train_on", ["error", "rate"])
+@pytest.mark.slow
 def test_an_own_estimator_trains_and_joins_the_table(train_on):
     system = it.System((2, 1), (1, 1), (3, 2), 2, 1, 1, power_dbm=-3, noise_dbm=0)
     channel = gaussian(400, system)

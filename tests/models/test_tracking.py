@@ -59,6 +59,7 @@ def test_each_track_keeps_its_own_power():
 @pytest.mark.parametrize(
     ("slots", "feedback", "least"), [(1, "coherent", 0.9), (2, "coherent", 0.96), (2, "power", 0.96)]
 )
+@pytest.mark.slow
 def test_one_set_of_weights_follows_users_behind_an_independent_link(tracker, slots, feedback, least):
     cascade = cascades(24, 20, seed=7)
     learned = shares(tracker, cascade, slots, feedback=feedback)[10:].mean()
@@ -70,6 +71,7 @@ def test_one_set_of_weights_follows_users_behind_an_independent_link(tracker, sl
 
 
 @pytest.mark.parametrize("kind", ["total", "20_db", "another_user"])
+@pytest.mark.slow
 def test_it_finds_the_user_again(tracker, kind):
     cascade = cascades(64, 32, seed=8)
     if kind == "another_user":
@@ -185,6 +187,7 @@ def test_the_shipped_tracker_on_its_task(command):
 
 
 @pytest.mark.parametrize("users", [None, 2])
+@pytest.mark.slow
 def test_a_model_with_csi_trains_on_tracks(users, command):
     small = "system.tx=[2,2] system.rx=[2,2] system.irs=[2,2] system.streams=1"
     small += " data.samples=2 validation_samples=2"

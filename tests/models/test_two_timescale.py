@@ -22,6 +22,7 @@ SYSTEMS = {
 
 @pytest.mark.parametrize("users", [None, 2])
 @pytest.mark.parametrize("name", [*list(SYSTEMS)[:-1], pytest.param("active", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_it_serves_any_surface_between_a_random_one_and_perfect_csi(name, users):
     source = it.SyntheticChannels(it.Rician(10), users=users, frames=6, warmup_frames=3)
     models = {"random": it.RandomIRS(0), "slow": it.TwoTimescale(3, 10, 2), "fast": it.Converged(8, 2)}

@@ -208,6 +208,7 @@ def test_a_checkpoint_keeps_its_constraints_and_training_has_a_gradient(tmp_path
 @pytest.mark.parametrize(
     "surface", [it.surfaces.Lossy(), it.surfaces.BeyondDiagonal(2), it.surfaces.Active(0, -10)]
 )
+@pytest.mark.slow
 def test_constraints_hold_on_other_surfaces_and_in_ofdm(surface):
     system = replace(GROUPS, surface=surface, subcarriers=2, analog_bits=3)
     source, floor = it.SyntheticChannels(it.Rician(0), users=2), [AtLeast(TOWARDS, 2.5)]
@@ -240,6 +241,7 @@ def test_bad_constraints_and_metrics_get_an_error_that_names_the_cause():
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
+@pytest.mark.slow
 def test_a_bound_of_zero_holds_in_any_unit(unit):
     channel = direct_only().to(torch.float32)
     floor = [AtLeast(lambda *given: unit * (TOWARDS(*given) - 6), 0)]
