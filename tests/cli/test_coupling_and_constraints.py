@@ -34,6 +34,7 @@ def test_saved_coupled_channels_give_the_same_rates(command, data):
     assert first[1] > first[0]
 
 
+@pytest.mark.slow
 def test_the_coupling_comes_from_a_file_and_can_be_swept(command, refusal):
     np.savez("mätt (1).npz", S=0.3 * (np.eye(8, k=1) + np.eye(8, k=-1)))
     common = (

@@ -154,6 +154,7 @@ def test_an_interrupted_sweep_continues(command, monkeypatch):
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_results_are_overwritten_only_on_request(command, refusal):
     command("evaluate", *QUICK, "output_dir=out", "save.channels=true")
     mine = [Path("out", folder, "measured.npz") for folder in ("", "saved", "checkpoints", "tensorboard")]

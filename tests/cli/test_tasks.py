@@ -79,6 +79,7 @@ def test_the_shipped_lstm_is_within_a_decibel_of_its_paper(command):
         ("surface=lossy", "surface"),
     ],
 )
+@pytest.mark.slow
 def test_a_changed_setting_is_not_comparable(command, capsys, setting, changed):
     command("evaluate", "task=jiang2021", "model=zero_forcing", setting, "output_dir=out")
     assert results("out")[0]["changed"] == changed

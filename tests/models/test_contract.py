@@ -124,11 +124,13 @@ def test_single_precision_holds_at_any_power(name, power_dbm):
 
 @pytest.mark.parametrize("paths", [1, (5, 3, 4)])
 @pytest.mark.parametrize("system", [SMALL, OFDM], ids=["narrowband", "ofdm"])
+@pytest.mark.slow
 def test_order_and_padding_of_paths_change_nothing(name, system, paths):
     channel, model = sample(paths=paths), build(name)
     close(rate(model, shuffled_and_padded(channel), system), rate(model, channel, system), 1e-5)
 
 
+@pytest.mark.slow
 def test_samples_do_not_affect_each_other(name, monkeypatch):
     powers, model = torch.tensor([60.0, 70.0, 80.0]), build(name)
     channel = scaled(sample(3), **dict.fromkeys(("tr", "ti", "ir"), torch.tensor([[1], [0], [1]])))
@@ -155,6 +157,7 @@ def test_state_dict_restores_the_model(name):
 
 
 @pytest.mark.parametrize("system", [SMALL, SYSTEMS["few_bit"]], ids=["narrowband", "few_bit_ofdm"])
+@pytest.mark.slow
 def test_runs_on_the_meta_device(name, system):
     """Meta tensors hold no values, so this fails on any read-back, value-dependent branch or stray device."""
     channel = it.SalehValenzuela().sample(2, device="meta")
@@ -200,12 +203,14 @@ def test_no_irs_sized_matrix_is_formed(name):
     assert max(recorded_sizes(name, sample(1), it.System(irs=(32, 32)))) < 32 * 32 * 64 / 2
 
 
+@pytest.mark.slow
 def test_there_is_no_loop_over_channels_or_subcarriers(name):
     few = recorded_sizes(name, sample(2), replace(SMALL, subcarriers=8))
     assert len(recorded_sizes(name, sample(7), replace(SMALL, subcarriers=19))) == len(few)
 
 
 @pytest.mark.parametrize("system", [SMALL, SYSTEMS["few_bit"]], ids=["narrowband", "few_bit_ofdm"])
+@pytest.mark.slow
 def test_dense_channels_work_or_are_refused_by_name(name, system):
     dense = sample().dense(system)
     if name in NEED_PATHS:

@@ -45,6 +45,7 @@ SYSTEMS = {
 
 @pytest.mark.parametrize("system", SYSTEMS.values(), ids=SYSTEMS)
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_every_model_runs_on_every_surface(name, system):
     channel = scaled(sample(4, dtype=torch.float32), ti=30)
     for given in (channel, *[it.group_users(channel.dense(system), 2)] * ENTRIES[name].groups):

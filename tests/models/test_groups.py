@@ -62,6 +62,7 @@ AWKWARD = {
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.slow
 def test_awkward_groups_get_feasible_designs_and_finite_gradients(name, case):
     system = replace(OFDM, irs_bits=2, analog_bits=2) if case == "matrices" else OFDM
     channel, leaves = with_gradients(sample(6, dtype=torch.float32))

@@ -52,6 +52,7 @@ def test_every_model_gives_a_feasible_design(name, surface):
 
 @pytest.mark.parametrize("symmetric", [True, False])
 @pytest.mark.parametrize("size", [1, 2, 12])
+@pytest.mark.slow
 def test_blocks_reach_their_optimum_for_single_antennas(size, symmetric):
     system = replace(SISO, surface=BeyondDiagonal(size, symmetric))
     channel = fading(system)

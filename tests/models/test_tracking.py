@@ -23,6 +23,7 @@ def tracker():
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_every_model_runs_on_tracks_with_delayed_csi(name):
     model, (truth, estimate) = build(name), MOVING.changed(delay_frames=1).draw("test", torch.arange(2))
     model = model if name != "lmmse" else it.LMMSE(5, training=sample(), steps=1)
