@@ -24,7 +24,7 @@ from ..physics.binding import check
 from ..physics.channel import AnyChannel, Channel, CoupledChannel, DenseChannel, with_coupling
 from ..physics.dipoles import dipole_impedance
 from ..physics.passivity import require_passive
-from ..physics.system import System
+from ..physics.system import System, require_band
 
 Shapes = Sequence[tuple[int, int]]
 
@@ -132,11 +132,7 @@ class Coupling:
         if len(known := self.frequencies_hz) < 2:
             return self.scattering
         wanted = known.new_tensor(system.frequencies_hz)
-        if wanted[0] < known[0] * (1 - 1e-9) or wanted[-1] > known[-1] * (1 + 1e-9):
-            raise ValueError(
-                f"the coupling is known from {known[0]:.6g} to {known[-1]:.6g} Hz, and the subcarriers lie "
-                f"from {wanted[0]:.6g} to {wanted[-1]:.6g} Hz; set system.carrier_hz and system.bandwidth_hz"
-            )
+        require_band(system, float(known[0]), float(known[-1]), "the coupling is")
         above = torch.searchsorted(known, wanted).clamp(1, len(known) - 1)
         share = ((wanted - known[above - 1]) / (known[above] - known[above - 1]))[:, None, None]
         return (1 - share) * self.scattering[above - 1] + share * self.scattering[above]

@@ -77,7 +77,7 @@ def checked_panels(given: Any) -> tuple[Panel, ...]:
     return panels
 
 
-def sizes_of(panels: Sequence[Panel], system: System) -> list[tuple[int, int]]:
+def panel_sizes(panels: Sequence[Panel], system: System) -> list[tuple[int, int]]:
     """Return each panel's (horizontal, vertical) element counts."""
     sizes = [panel.size or (system.irs[0] // len(panels), system.irs[1]) for panel in panels]
     if (total := sum(map(math.prod, sizes))) == system.irs_elements:
@@ -96,7 +96,7 @@ def joined(
     if surface_of(system).two_sided:
         raise ValueError("several surfaces must each have one side, which this surface does not")
     warn_of_excess_gain(system)
-    systems = [replace(system, irs=size, surface=None) for size in sizes_of(panels, system)]
+    systems = [replace(system, irs=size, surface=None) for size in panel_sizes(panels, system)]
     if isinstance(system.surface, BeyondDiagonal) and any(
         own.irs_elements % system.surface.group_size for own in systems
     ):

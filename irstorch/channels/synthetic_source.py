@@ -15,7 +15,7 @@ from .base import drawing_method, drawn_by, tried_out
 from .coupling import Shapes
 from .fixed_site import FixedSite
 from .geometry import Geometry
-from .panels import Panel, sizes_of
+from .panels import Panel, panel_sizes
 from .rician import Rician
 from .rician_site import RicianSite
 from .saleh_valenzuela import SalehValenzuela
@@ -108,7 +108,7 @@ class SyntheticChannels(ChannelSource):
         return self.model.surfaces if isinstance(self.model, Geometry) else None
 
     def _surface_sizes(self, system: System) -> Shapes:
-        return sizes_of(self._panels, system) if self._panels else [system.irs]
+        return panel_sizes(self._panels, system) if self._panels else [system.irs]
 
     def _members(self, index: Tensor, users: int) -> Tensor:
         return index[:, None] + torch.arange(users, device=index.device) * _USER_STRIDE

@@ -173,6 +173,16 @@ def amplitudes(power_dbm: float | Tensor, unit_dbm: float, shares: int, like: Te
     return 10 ** (level_db.expand(shape) / 20).to(real) / shares**0.5
 
 
+def require_band(system: System, lowest_hz: float, highest_hz: float, subject: str) -> None:
+    """Raise unless tabulated data cover all subcarriers. ``subject`` begins the message."""
+    first, last = system.frequencies_hz[0], system.frequencies_hz[-1]
+    if first < lowest_hz * (1 - 1e-9) or last > highest_hz * (1 + 1e-9):
+        raise ValueError(
+            f"{subject} known from {lowest_hz:.6g} to {highest_hz:.6g} Hz, and the subcarriers lie from "
+            f"{first:.6g} to {last:.6g} Hz; set system.carrier_hz and system.bandwidth_hz"
+        )
+
+
 def squints(system: System) -> bool:
     """Whether the subcarriers have responses of their own, which takes more than one."""
     return system.squint and system.subcarriers > 1

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...numerics import linalg
 from ...numerics.dtypes import to_complex, to_real
 from ...numerics.transforms import traced
-from ..system import System
+from ..system import System, require_band
 from .base import Surface
 
 MAX_STATES = 1024
@@ -119,12 +119,7 @@ class Tabulated(Surface):
         if self.frequencies_hz is None:
             return self.states[:, None].copy()
         wanted, known = np.array(system.frequencies_hz), self.frequencies_hz
-        if wanted[0] < known[0] * (1 - 1e-9) or wanted[-1] > known[-1] * (1 + 1e-9):
-            raise ValueError(
-                f"the states are known from {known[0]:.6g} to {known[-1]:.6g} Hz, and the subcarriers lie "
-                "from "
-                f"{wanted[0]:.6g} to {wanted[-1]:.6g} Hz; set system.carrier_hz and system.bandwidth_hz"
-            )
+        require_band(system, known[0], known[-1], "the states are")
         sizes, phases = (
             np.stack([np.interp(wanted, known, row) for row in part])
             for part in (np.abs(self.states), np.unwrap(np.angle(self.states)))
