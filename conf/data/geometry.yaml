@@ -17,8 +17,8 @@ k_factor: [1.0, 10.0, 10.0]
 paths: 8
 angle_spread_deg: 15.0
 delay_spread_s: 20.0e-9
-wavefront: plane            # spherical: the line of sight follows each pair of elements
+wavefront: null             # plane; spherical, for the near field; null decides from the sizes
 speed_mps: 0.0              # or [low, high]; with data.frames, users move in straight lines
 frame_s: 1.0e-3
 surfaces: null              # several in place of the one IRS: a list of {position_m, orientation_deg, size, sees_tx, sees_users}
-in_series: true             # each of those also reflects onto the later ones
+in_series: true             # each of those also reflects onto those further from the TX

@@ -8,6 +8,9 @@ elements' links ``H = z / (2 Z0)`` and ``S = (Z + Z0)^-1 (Z - Z0)``, that is exa
 
 under the reflection coefficients ``(jX - Z0) / (jX + Z0)``. The second term of ``tr`` is the structural
 reflection, which the usual cascade leaves out.
+
+The links ``H`` are those of matched elements, so ``Z0`` is each element's own resistance, and its own
+reactance counts as a part of its load. Under any other ``Z0``, the mismatch would turn into gain.
 """
 
 import math
@@ -15,18 +18,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..numerics import checks, linalg
+from ..numerics.limits import require_memory
 from ..numerics.value_checks import require
 from ..physics.binding import check
 from ..physics.channel import AnyChannel, Channel, CoupledChannel, DenseChannel, with_coupling
 from ..physics.dipoles import dipole_impedance
+from ..physics.element_pattern import for_lone_elements
 from ..physics.passivity import require_passive
 from ..physics.system import System, require_band
 
 Shapes = Sequence[tuple[int, int]]
+_ROUNDING = 0.01  # by which a field solver's largest singular value may pass one
+_NEAR_CARRIER = 0.02  # a matrix for one frequency serves carriers within this fraction of it
+_BYTES_PER_PAIR = 96  # of elements: the impedances, their indices and the factors of a linear solve
 
 
 class Coupling:
@@ -38,25 +47,32 @@ class Coupling:
 
         ti = (I - S) H_ti,    ir = H_ir (I - S),    ii = S
 
+    ``S`` is first renormalised to each element's own impedance, so the reference impedance at which it is
+    given has no effect, and uncoupled elements give the usual cascaded channel.
+
     As in the usual cascaded model, the structural reflection is not counted unless ``structural`` is set. If
     your links are already scattering parameters of the coupled array, build the :class:`CoupledChannel`
     yourself.
 
     Args:
-        scattering: The scattering matrix as ``[M, M]``, or as ``[F, M, M]`` at ``F`` frequencies. It must be
-            passive: a matrix that would create energy raises a ``ValueError``. With several surfaces, it
-            covers all their elements, or one surface if all have the same size.
+        scattering: The scattering matrix as ``[M, M]``, or as ``[F, M, M]`` at ``F`` frequencies. In the
+            band in use it must be passive: a singular value up to 1.01 counts as rounding and is cut to 1,
+            and a larger one raises a ``ValueError``. With several surfaces, it covers all their elements, or
+            one surface if all have the same size.
         frequencies_hz: The ``[F]`` frequencies in increasing order. They must cover all subcarriers, and the
-            matrix is interpolated linearly between them. A single matrix needs none.
+            matrix is interpolated linearly between them. A single matrix needs none; if it has one, that must
+            lie in the band or within 2% of the carrier.
         structural: Add the structural reflection, ``-H_ir (I - S) H_ti``, to the direct link. It is not
             available for surfaces in series.
     """
 
     structural: bool
+    frequencies_hz: Any = ()
 
     def __init__(self, scattering: Any, frequencies_hz: Any = None, structural: bool = False) -> None:
         self.scattering, self.structural = _matrices(scattering), checks.flag("structural", structural)
-        require_passive("this scattering matrix", self.scattering)
+        if len(self.scattering) == 1:
+            require_passive("this scattering matrix", self.scattering, _ROUNDING)
         known = torch.as_tensor(
             [] if frequencies_hz is None else frequencies_hz, dtype=torch.float64
         ).flatten()
@@ -74,7 +90,8 @@ class Coupling:
 
         Args:
             impedance: ``Z`` in ohms, as ``[M, M]``, or as ``[F, M, M]`` at ``F`` frequencies.
-            reference_ohm: The reference impedance ``Z0``. The IRS reflection coefficients refer to it too.
+            reference_ohm: The reference impedance ``Z0`` at which passivity is checked. It does not change
+                the channel.
             frequencies_hz: The ``[F]`` frequencies in increasing order.
             structural: Add the structural reflection to the direct link.
 
@@ -101,7 +118,8 @@ class Coupling:
                 f"apply a coupling to single users, and group them after; got {type(channel).__name__}"
             )
         check(channel, system)
-        dense = channel.dense(system) if isinstance(channel, Channel) else channel
+        require_memory(_BYTES_PER_PAIR * system.irs_elements**2, f"coupling {system.irs_elements:,} elements")
+        dense = channel.dense(for_lone_elements(system)) if isinstance(channel, Channel) else channel
         kind = torch.promote_types(dense.tr.dtype, torch.complex64)
         tr, ti, ir, *between = ((x[:, None] if x.ndim == 3 else x).to(kind) for x in dense)
         shapes = shapes or [system.irs]
@@ -129,13 +147,21 @@ class Coupling:
         return torch.stack([torch.block_diag(*own) for own in zip(*blocks, strict=True)])
 
     def _on_subcarriers(self, shape: tuple[int, int], system: System) -> Tensor:
-        if len(known := self.frequencies_hz) < 2:
-            return self.scattering
-        wanted = known.new_tensor(system.frequencies_hz)
+        known, band = self.frequencies_hz, system.frequencies_hz
+        lowest, highest = band[0] * (1 - _NEAR_CARRIER), max(band[-1], band[0] * (1 + _NEAR_CARRIER))
+        if len(known) == 1 and not lowest <= known[0] <= highest:
+            raise ValueError(
+                f"the coupling is known at {float(known[0]):.6g} Hz alone, and the carrier is at "
+                f"{band[0]:.6g} Hz; set system.carrier_hz"
+            )
+        if len(known) < 2:
+            return _matched(self.scattering)
         require_band(system, float(known[0]), float(known[-1]), "the coupling is")
-        above = torch.searchsorted(known, wanted).clamp(1, len(known) - 1)
-        share = ((wanted - known[above - 1]) / (known[above] - known[above - 1]))[:, None, None]
-        return (1 - share) * self.scattering[above - 1] + share * self.scattering[above]
+        # Each subcarrier's place among the frequencies. One that lies on a frequency needs no neighbour.
+        place = torch.from_numpy(np.interp(band, known, np.arange(len(known))))
+        used, pairs = torch.stack([place.floor(), place.ceil()]).long().unique(return_inverse=True)
+        below, above = _matched(self.scattering[used])[pairs]
+        return below + place.frac()[:, None, None] * (above - below)
 
 
 @dataclass(frozen=True)
@@ -171,6 +197,22 @@ def _require_only_links_between(ii: Tensor, shapes: Shapes) -> None:
     within = torch.block_diag(*(torch.ones(n, n, device=ii.device) for n in map(math.prod, shapes)))
     message = "this channel's H_ii already links elements of one surface, so it takes no more coupling"
     require(~(ii * within).any(), lambda: message)
+
+
+def _matched(scattering: Tensor) -> Tensor:
+    """Return ``[F, M, M]`` passive matrices that refer to each element's own impedance.
+
+    Z = (I - S)^-1 (I + S),    Z'[m, n] = Z[m, n] / sqrt(Re Z[m, m] Re Z[n, n]),    Z'[m, m] = 1
+    """
+    require_passive("this scattering matrix", scattering, _ROUNDING)
+    left, sizes, right = torch.linalg.svd(scattering)
+    scattering, identity = left * sizes.clamp_max(1)[:, None] @ right, linalg.eye_like(scattering)
+    impedance, info = torch.linalg.solve_ex(identity - scattering, identity + scattering)
+    resistance = impedance.diagonal(dim1=1, dim2=2).real
+    if info.any() or not (resistance > 1e-9).all():
+        raise ValueError("a port of this coupling matrix reflects everything, so it is no antenna")
+    impedance = impedance * (resistance[:, :, None] * resistance[:, None]).rsqrt()
+    return _scattering_of(impedance * (1 - identity) + identity, 1.0)
 
 
 def _scattering_of(impedance: Tensor, reference_ohm: float) -> Tensor:

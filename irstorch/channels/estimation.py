@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, draws, linalg
-from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, CoupledChannel, DenseChannel, first_tensor
+from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel, first_tensor
 from ..physics.groups import MultiUserChannel, group_users
 
 Kind = TypeVar("Kind", Channel, DenseChannel, MultiUserChannel)
@@ -37,7 +37,8 @@ def perturb(
         generator: The random number generator; by default PyTorch's global one.
         nmse: For matrices only. The normalised mean squared error, linear. Each entry gets a complex Gaussian
             error, whose variance is ``nmse`` times the mean power of the entries of that link in that sample.
-            The ``ii`` of a :class:`CoupledChannel` stays exact, and so do the zeros of its blocked links.
+            Entries that are zero, as in a blocked link, stay exact, and so does the ``ii`` of a
+            :class:`CoupledChannel`.
 
     Returns:
         The channel estimate, with the type and the shapes of ``channel``.
@@ -106,9 +107,8 @@ class Errors:
         for link, matrix in zip(LINKS, channel[:3], strict=True):
             powers, axes = linalg.abs2(matrix.detach().to(linalg.WIDE)), tuple(range(1, matrix.ndim))
             power = powers.mean(axes, keepdim=True)
-            if isinstance(channel, CoupledChannel):  # an error must not open a link to a blocked surface
-                is_open = (powers > 0).double()
-                power = power * is_open * linalg.power_or_zero(is_open.mean(axes, keepdim=True), -1)
+            is_open = (powers > 0).double()  # an error must not open the link to a blocked surface
+            power = power * is_open * linalg.power_or_zero(is_open.mean(axes, keepdim=True), -1)
             error = (self.nmse * power).sqrt() * streams.complex_normal(link, *matrix.shape[1:])
             matrices[link] = matrix + error.to(torch.promote_types(matrix.dtype, torch.complex64))
         return channel._replace(**matrices)

@@ -19,6 +19,10 @@ _FOLDS, _STARTS_A_FOLD = 5, 8
 # Ridge penalties on the elements' summed power, with the mean reading as the unit.
 # The first is almost zero. The others serve few or noisy readings, and beam sweeps.
 _RIDGES, _SEARCH_RIDGE = (0.01, 0.1, 1.0, 10.0), 0.3
+_LINEAR_RIDGES = (1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # likewise, for complex readings
+_INCOHERENT = (
+    0.7  # complex readings whose held-out error exceeds this fraction of them have no phase reference
+)
 _TOLERATED_ERROR = 1.03  # of the ridges whose held-out error is within this factor of the least, the largest
 # A noise floor must reduce the error to this fraction. With a strong static path, any floor fits as well.
 _FLOOR_MUST_LEAVE = 0.97
@@ -96,29 +100,36 @@ def fit_channel(irs: Any, power_dbm: Any) -> ChannelFit:
     Args:
         irs: ``[N, M]`` reflection coefficients, such as +1 and -1; not bits, state numbers or phases. At
             least five patterns must differ. :func:`load_patterns` reads them from a log.
-        power_dbm: ``[N]`` received powers in dBm, between -200 and 60.
+        power_dbm: ``[N]`` received powers in dBm, between -200 and 60. Or complex amplitudes, such as S21,
+            whose squared moduli count as milliwatts. Their fit is linear and has none of the limits above
+            but the third. If their phases have no common reference, only their moduli are used.
 
     Returns:
         A :class:`ChannelFit` with the channel and its cross-validation error.
     """
     with torch.device("cpu"), torch.no_grad():
-        patterns, readings = _checked(irs, power_dbm)
+        patterns, readings, amplitudes = _checked(irs, power_dbm)
         kinds = _kinds(patterns)
         if (distinct := int(kinds.max()) + 1) < _FOLDS:
             raise ValueError(f"a fit and its error need at least {_FOLDS} different patterns, got {distinct}")
         milliwatts = 10 ** (readings / 10)
         unit = float(milliwatts.mean())
         retrieval = Retrieval(patterns, milliwatts / unit)
-        error_db, ridge, by_fold = _cross_validate(retrieval, milliwatts / unit, kinds)
+        # Repeats of a pattern share a fold, so that the error is that of a new pattern.
+        folds = torch.randperm(distinct, generator=torch.Generator().manual_seed(0))[kinds] % _FOLDS
+        held_out, spread_db = folds[:, None] == torch.arange(_FOLDS), float(readings.std(correction=0))
+        if amplitudes is not None and (fit := _coherent_fit(retrieval, amplitudes, held_out)):
+            _warn_of(fit, distinct, spread_db, unknowns=retrieval.rank + 1)
+            return fit
+        error_db, ridge, by_fold = _cross_validate(retrieval, milliwatts / unit, held_out)
         members = _plausible_fits(retrieval, by_fold, ridge, len(readings))
         two_states = _has_two_states(patterns)
         points = _aligned(members.points, retrieval if two_states else None)
         channels = (retrieval.channels(points) * unit**0.5).to(torch.complex64)
         mean, floor = channels.mean(1), members.root_floor.double().square().mean() * unit
-        tr, ir = (part.view(1, 1, 1, -1) for part in (mean[:1], mean[1:]))
-        channel, undetermined = DenseChannel(tr, torch.ones_like(ir).mT, ir), ir.numel() - retrieval.rank
-        fit = ChannelFit(channel, error_db, undetermined, 10 * float(floor.log10()), channels - mean[:, None])
-    _warn_of(fit, distinct, float(readings.std(correction=0)))
+        undetermined, floor_dbm = patterns.shape[1] - retrieval.rank, 10 * float(floor.log10())
+        fit = ChannelFit(_as_channel(mean), error_db, undetermined, floor_dbm, channels - mean[:, None])
+    _warn_of(fit, distinct, spread_db, unknowns=2 * retrieval.rank + 1)
     gain_db = 20 * float(mean.abs().sum().log10()) - float(readings.max())
     if retrieval.is_uneven and not two_states and gain_db > _TRUSTED_GAIN_DB:
         warn(
@@ -129,11 +140,32 @@ def fit_channel(irs: Any, power_dbm: Any) -> ChannelFit:
     return fit
 
 
-def _cross_validate(retrieval: Retrieval, readings: Tensor, kinds: Tensor) -> tuple[float, float, Fits]:
+def _as_channel(gains: Tensor) -> DenseChannel:
+    """Return the channel whose direct link and elements have these ``[1 + M]`` gains."""
+    tr, ir = (part.to(torch.complex64).view(1, 1, 1, -1) for part in (gains[:1], gains[1:]))
+    return DenseChannel(tr, torch.ones_like(ir).mT, ir)
+
+
+def _coherent_fit(retrieval: Retrieval, amplitudes: Tensor, held_out: Tensor) -> ChannelFit | None:
+    """Fit ``h0 + sum(h * irs)`` by ridge regression; ``None`` if the phases cannot be predicted."""
+
+    def predicted(ridge: float) -> Tensor:
+        return retrieval.totals(retrieval.regression(amplitudes, ~held_out, ridge))[held_out]
+
+    ridge = min(_LINEAR_RIDGES, key=lambda ridge: float((predicted(ridge) - amplitudes).norm()))
+    if (predicted(ridge) - amplitudes).norm() > _INCOHERENT * amplitudes.norm() and len(
+        amplitudes
+    ) > 2 * retrieval.rank:
+        return None
+    error_db = float((20 * (predicted(ridge) / amplitudes).abs().log10()).square().mean().sqrt())
+    gains = retrieval.channels(retrieval.regression(amplitudes, torch.ones_like(held_out[:, :1]), ridge))[
+        :, 0
+    ]
+    return ChannelFit(_as_channel(gains), error_db, len(gains) - 1 - retrieval.rank)
+
+
+def _cross_validate(retrieval: Retrieval, readings: Tensor, held_out: Tensor) -> tuple[float, float, Fits]:
     """Return the held-out error in dB of the best model, its ridge penalty, and its fit for each fold."""
-    # Repeats of a pattern share a fold, so that the error is that of a new pattern.
-    folds = torch.randperm(int(kinds.max()) + 1, generator=torch.Generator().manual_seed(0))[kinds] % _FOLDS
-    held_out = folds[:, None] == torch.arange(_FOLDS)
     weights, models = (~held_out).float(), []
     for floored in (False, True):
         start = retrieval.search(weights, torch.full((_FOLDS,), floored), _SEARCH_RIDGE, _STARTS_A_FOLD)
@@ -186,7 +218,8 @@ def _kinds(patterns: Tensor) -> Tensor:
     )
 
 
-def _checked(irs: Any, power_dbm: Any) -> tuple[Tensor, Tensor]:
+def _checked(irs: Any, power_dbm: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Return the patterns, the readings in dBm, and those as given if they are complex."""
     patterns, readings = (
         np.asarray(x.numpy(force=True) if isinstance(x, Tensor) else x) for x in (irs, power_dbm)
     )
@@ -194,6 +227,9 @@ def _checked(irs: Any, power_dbm: Any) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"irs must be [N, M] and power_dbm [N]; got {list(patterns.shape)} and {list(readings.shape)}"
         )
+    amplitudes = torch.tensor(readings, dtype=linalg.WIDE) if np.iscomplexobj(readings) else None
+    if amplitudes is not None:
+        readings = 20 * amplitudes.abs().log10().numpy()
     if patterns.dtype.kind not in "iufc" or readings.dtype.kind not in "iuf":
         raise ValueError("irs must be reflection coefficients, such as +1 and -1, and power_dbm real numbers")
     if not (good := np.isfinite(patterns).all(1) & np.isfinite(readings)).all():
@@ -213,12 +249,11 @@ def _checked(irs: Any, power_dbm: Any) -> tuple[Tensor, Tensor]:
     require_memory(
         len(patterns) * (24 * patterns.shape[1] + 64 * _MEMBERS), f"a fit to {len(patterns):,} patterns"
     )
-    return torch.from_numpy(np.require(patterns, np.complex64, ["C", "W"])), torch.from_numpy(
-        readings.astype(float)
-    )
+    coefficients = torch.from_numpy(np.require(patterns, np.complex64, ["C", "W"]))
+    return coefficients, torch.from_numpy(readings.astype(float)), amplitudes
 
 
-def _warn_of(fit: ChannelFit, distinct: int, spread_db: float) -> None:
+def _warn_of(fit: ChannelFit, distinct: int, spread_db: float, unknowns: int) -> None:
     elements = fit.channel.ir.numel()
     fixed = elements - fit.undetermined
     if fit.undetermined:
@@ -227,8 +262,8 @@ def _warn_of(fit: ChannelFit, distinct: int, spread_db: float) -> None:
             f"{elements}. Elements that always switched together get equal shares, and error_db holds only "
             "for patterns like these"
         )
-    if distinct < 2 * fixed + 1:
-        warn(f"{distinct} patterns leave the {2 * fixed + 1} real unknowns undetermined; measure more")
+    if distinct < unknowns:
+        warn(f"{distinct} patterns leave the {unknowns} unknowns undetermined; measure more")
     elif fit.error_db > _POOR * spread_db:
         warn(
             f"the fit predicts new readings to {fit.error_db:.1f} dB, and they spread by {spread_db:.1f} dB; "

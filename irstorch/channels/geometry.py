@@ -13,14 +13,13 @@ from ..numerics import checks
 from ..numerics.draws import Streams
 from ..numerics.limits import MAX_PATHS
 from ..numerics.linalg import cis
-from ..numerics.notices import warn_once
 from ..physics.channel import LINKS, Channel, Device, Paths, convert
-from ..physics.paths import CornerPaths, SphericalPaths
+from ..physics.paths import CornerPaths, PlanePaths, SphericalPaths, planar
 from ..physics.sides import BACK_FACTOR, Sides, on_serving_face, with_user_sides
 from ..physics.surfaces.trial import varies_with_frequency
 from ..physics.system import DEFAULT_CARRIER_HZ, LIGHT_SPEED, System, squints
 from .motion import after_move, rays_of, velocities
-from .panels import Panel, checked_panels, joined
+from .panels import Panel, checked_panels, in_order_of_travel, joined, panel_sizes
 
 Triple = tuple[float, float, float]
 
@@ -58,7 +57,7 @@ class Geometry:
         irs_orientation_deg: (yaw, pitch, roll) of the IRS.
         rx_orientation_deg: (yaw, pitch, roll) of each user's array. ``None`` gives each a uniform random yaw.
         carrier_hz: The carrier frequency. By default, or with ``None``, it is that of the :class:`System`,
-            and 28 GHz if no system is given.
+            and 28 GHz if no system is given. A system that sets or uses another carrier is refused.
         exponent: The path loss exponent, for all links or as (tr, ti, ir).
         extra_loss_db: Additional path loss, for all links or as (tr, ti, ir).
         k_factor: The Rician K-factor, linear, for all links or as (tr, ti, ir).
@@ -68,14 +67,18 @@ class Geometry:
         delay_spread_s: The mean of a scattered path's exponential excess delay; at most 1e-5.
         wavefront: ``"plane"``, or ``"spherical"`` for the near field. The phase and the power of each LoS
             path then follow the distance between each pair of elements. Scattered paths stay plane waves.
+            ``None`` is spherical if a user can start within the Rayleigh distance of the system's arrays.
+            Without a system it is plane, and such channels are refused for an IRS that is too large for that.
         speed_mps: The users' speed, or the (low, high) of a uniform distribution. It needs a source with
             ``frames``. Each user moves in a straight horizontal line with a random heading, and may leave the
             box. Its array does not rotate.
         frame_s: The time from one frame of a track to the next.
         surfaces: Several :class:`Panel` objects that replace the single IRS, each with independent fading.
-            The channels are then matrices, with the elements of all surfaces in this order.
-        in_series: Each of ``surfaces`` also reflects onto the later ones (double reflection), which gives a
-            :class:`CoupledChannel`. These links have the exponent, extra loss and K-factor of ``ti``.
+            The channels are then matrices, with the elements of all surfaces in this order. Leave
+            ``irs_position_m`` and ``irs_orientation_deg`` unset.
+        in_series: Each of ``surfaces`` also reflects onto those that lie further along the way from the TX
+            (double reflection), in whatever order they are listed. That gives a :class:`CoupledChannel`.
+            These links have the exponent, extra loss and K-factor of ``ti``.
     """
 
     tx_position_m: Triple = (0.0, 0.0, 10.0)
@@ -93,7 +96,7 @@ class Geometry:
     paths: int = 8
     angle_spread_deg: float = 15.0
     delay_spread_s: float = 20e-9
-    wavefront: str = "plane"
+    wavefront: str | None = None
     speed_mps: float | tuple[float, float] = 0.0
     frame_s: float = 1e-3
     surfaces: tuple[Panel, ...] | None = None
@@ -120,10 +123,15 @@ class Geometry:
         checks.integer("paths", self.paths, 1, MAX_PATHS)
         checks.number("angle_spread_deg", self.angle_spread_deg, 0, 360)
         checks.number("delay_spread_s", self.delay_spread_s, 0, 1e-5)
-        if self.wavefront not in ("plane", "spherical"):
+        if self.wavefront not in (None, "plane", "spherical"):
             raise ValueError(f"wavefront must be plane or spherical, got {self.wavefront!r}")
         vars(self)["surfaces"] = None if self.surfaces is None else checked_panels(self.surfaces)
         checks.flag("in_series", self.in_series)
+        for name in ("irs_position_m", "irs_orientation_deg"):
+            if self.surfaces and getattr(self, name) != getattr(Geometry, name):
+                raise ValueError(
+                    f"each of surfaces has its own position and orientation, so leave out {name}"
+                )
         self._check_layout()
 
     def sample(
@@ -142,7 +150,8 @@ class Geometry:
         Args:
             samples: The batch size ``B``.
             generator: The random number generator; by default PyTorch's global one.
-            system: Sets the carrier frequency. Several ``surfaces`` need it, for the sizes of the matrices.
+            system: Sets the carrier frequency, and the array sizes that decide an unset ``wavefront``.
+                Several ``surfaces`` need it.
             dtype: The real precision, ``torch.float32`` or ``torch.float64``.
             device: The device of the result; by default that of the generator.
 
@@ -150,7 +159,10 @@ class Geometry:
             A :class:`Channel` of ``[B, paths]`` tensors. With ``surfaces``, a :class:`DenseChannel` or a
             :class:`CoupledChannel`.
         """
-        model = self if system is None else replace(self, carrier_hz=self.carrier_for(system))
+        model = self
+        if system is not None:
+            wavefront = "spherical" if self.is_spherical(system) else self.wavefront
+            model = replace(self, carrier_hz=self.carrier_for(system), wavefront=wavefront)
         streams = Streams.seeded(checks.integer("samples", samples), generator, device)
         return model.draw(streams, system if self.surfaces else None, dtype)
 
@@ -165,39 +177,63 @@ class Geometry:
         turn = fixed(self.rx_orientation_deg) if self.rx_orientation_deg else fixed((360, 0, 0)) * spot[:, 3:]
         tx = fixed(self.tx_position_m), _axes(fixed(self.tx_orientation_deg))
         places = [(fixed(panel.position_m), _axes(fixed(panel.orientation_deg))) for panel in self._panels]
-        rx = user, _axes(turn)
+        rx, spherical = (user, _axes(turn)), self.is_spherical(system)
+        order = in_order_of_travel(self._panels, self.tx_position_m)
 
         def paths_of(link: str, *numbers: int) -> Paths:
             start = places[numbers[0]] if link in ("ir", "ii") else tx
             end, shift = (places[numbers[-1]], None) if link in ("ti", "ii") else (rx, moved)
-            label = (link, *numbers) if any(numbers) else link
+            ranks = [order.index(number) for number in numbers]  # so that the list's order changes no draw
+            label = (link, *ranks) if any(ranks) else link
             paths = self._link(streams.steady(), link, label, start, end, behind, wavelength, shift)
+            if not spherical:
+                paths = (PlanePaths if self.wavefront == "plane" else CornerPaths)(*planar(paths))
             return convert(paths, None, dtype)
 
         if self.surfaces:
             if system is None:
                 raise ValueError("several surfaces give matrices, whose sizes need system=")
-            return joined(self.surfaces, self.in_series, paths_of, system)
+            return joined(self.surfaces, order if self.in_series else [], paths_of, system)
         channel = Channel(*(paths_of(link, 0) for link in LINKS))
         if self.reaches_behind() or moved is not None:
             channel = with_user_sides(channel, Sides(behind, both_faces=True))
         return channel if system is None else on_serving_face(channel, system)
 
-    def carrier_for(self, system: System | None) -> float:
-        # The carrier frequency in Hz at which the paths are drawn for this system.
+    def carrier_for(self, system: System | None, is_read: bool = False) -> float:
+        # The carrier in Hz at which the paths are drawn. With is_read, a coupling goes by the system's.
         if system is None or system.carrier_hz == self.carrier_hz:
             return float(self.carrier_hz)
         if vars(self).get("_follows_system"):
             return system.carrier_hz
-        clash = (
-            f"system.carrier_hz={system.carrier_hz:g}, and this geometry has carrier_hz={self.carrier_hz:g}; "
-            "give both the same"
-        )
-        if squints(system) or varies_with_frequency(system):
-            raise ValueError(f"the squint or the surface goes by {clash}")
-        if system.carrier_hz != DEFAULT_CARRIER_HZ:
-            warn_once(self, f"the paths do not follow {clash}")
+        own = replace(system, carrier_hz=self.carrier_hz, surface=None)
+        is_read = is_read or squints(system) or squints(own) or varies_with_frequency(system)
+        if is_read or system.carrier_hz != DEFAULT_CARRIER_HZ:
+            raise ValueError(
+                f"this geometry has carrier_hz={self.carrier_hz:g}, and the system {system.carrier_hz:g}; "
+                "set system.carrier_hz alone, or give both the same"
+            )
         return self.carrier_hz
+
+    def is_spherical(self, system: System | None) -> bool:
+        # Unless it is set: whether, over the hops of any route, sum(Rayleigh distance / length) exceeds 1.
+        if self.wavefront is not None or system is None:
+            return self.wavefront == "spherical"
+        wavelength = LIGHT_SPEED / self.carrier_for(system)
+        tx, rx = (_diagonal(shape, (system.spacing,) * 2) for shape in (system.tx, system.rx))
+
+        def nearness(diagonals: float, length_m: float) -> float:
+            return 2 * diagonals**2 * wavelength / length_m
+
+        via_surfaces = 0.0
+        sizes = panel_sizes(self.surfaces, system) if self.surfaces else [system.irs]
+        for panel, size in zip(self._panels, sizes, strict=True):
+            irs, place = _diagonal(size, system.irs_pitch), panel.position_m
+            via_surfaces += panel.sees_tx * nearness(tx + irs, math.dist(place, self.tx_position_m))
+            via_surfaces += panel.sees_users * nearness(irs + rx, self._nearest_user_m(place))
+            for other in self._panels if self.in_series else ():
+                if other is not panel:  # each pair is met twice
+                    via_surfaces += nearness(2 * irs, math.dist(place, other.position_m)) / 2
+        return max(via_surfaces, nearness(tx + rx, self._nearest_user_m(self.tx_position_m))) > 1
 
     def sides(self, streams: Streams) -> Tensor:
         # [B], true for each user of draw() who is behind the IRS.
@@ -236,6 +272,10 @@ class Geometry:
     def _center(self) -> Triple:
         x, y, z = self.user_center_m
         return (x if self.user_distance_m is None else self.user_distance_m), y, z
+
+    def _nearest_user_m(self, place: Triple) -> float:
+        sides = zip(place, self._center, self.user_region_m, strict=True)
+        return math.hypot(*(max(0, abs(at - middle) - side / 2) for at, middle, side in sides))
 
     def _link(
         self,
@@ -278,8 +318,6 @@ class Geometry:
                 gain = gain * torch.where(x > -1e-12, 1, BACK_FACTOR * (behind[:, None] & (link == "ir")))
             sign = 1 if side else -1  # a channel conjugates the departure response
             angles += [torch.atan2(sign * y, x), (sign * z).clamp(-1, 1).acos()]
-        if self.wavefront == "plane":
-            return CornerPaths(gain, *angles, rays.delay)  # type: ignore[call-arg]
         turn = (start[1].mT @ end[1]).flatten(1)
         wavefront = torch.cat([distance / wavelength, torch.full_like(distance, exponent), turn], 1)
         return SphericalPaths(gain, *angles, rays.delay, wavefront)  # type: ignore[call-arg]
@@ -294,8 +332,7 @@ class Geometry:
             if math.dist(places[first], places[second]) < _NEAREST_M:
                 raise ValueError(f"{first} and {second} must be at least {_NEAREST_M} m apart")
         for name, place in places.items():
-            sides = zip(place, self._center, self.user_region_m, strict=True)
-            if math.hypot(*(max(0, abs(at - middle) - side / 2) for at, middle, side in sides)) < _NEAREST_M:
+            if self._nearest_user_m(place) < _NEAREST_M:
                 raise ValueError(f"users can stand within {_NEAREST_M} m of {name}; move their region")
         for name, panel in panels.items():
             parts = zip(panel.normal, self.tx_position_m, panel.position_m, strict=True)
@@ -309,6 +346,11 @@ class Geometry:
 _NEAREST_M, _FASTEST_MPS = 0.1, 1e4
 _POSITIONS = ("tx_position_m", "irs_position_m", "user_center_m")
 _ORIENTATIONS = ("tx_orientation_deg", "irs_orientation_deg", "rx_orientation_deg")
+
+
+def _diagonal(shape: tuple[int, int], pitch: tuple[float, float]) -> float:
+    """Return an array's diagonal in wavelengths."""
+    return math.hypot((shape[0] - 1) * pitch[0], (shape[1] - 1) * pitch[1])
 
 
 def _axes(yaw_pitch_roll_deg: Tensor) -> Tensor:

@@ -3,18 +3,19 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from itertools import accumulate, combinations
+from itertools import accumulate, combinations, permutations
 from typing import Any
 
 import torch
 
 from ..numerics import checks
+from ..numerics.limits import require_memory
 from ..physics.channel import DenseChannel, Paths, with_coupling
-from ..physics.element_pattern import pattern_amplitude, warn_of_excess_gain
+from ..physics.element_pattern import has_pattern, pattern_amplitude
 from ..physics.hops import matrices_of
 from ..physics.surfaces.base import surface_of
 from ..physics.surfaces.beyond_diagonal import BeyondDiagonal
-from ..physics.system import System
+from ..physics.system import System, squints
 
 
 @dataclass(frozen=True)
@@ -89,13 +90,42 @@ def panel_sizes(panels: Sequence[Panel], system: System) -> list[tuple[int, int]
     raise ValueError(f"the surfaces have {total} elements in all, so set system.irs=[{total},1]")
 
 
+def in_order_of_travel(panels: Sequence[Panel], tx_position_m: Sequence[float]) -> list[int]:
+    """Return the panels' numbers by the fewest hops that a wave needs from the TX to each.
+
+    In a tie, one that sees the users comes later, and then one that is further from the TX.
+    """
+    hops = [0.0 if panel.sees_tx else math.inf for panel in panels]
+    for _ in panels:
+        for start, end in permutations(range(len(panels)), 2):
+            if _faces(panels[start], panels[end]) and _faces(panels[end], panels[start]):
+                hops[end] = min(hops[end], hops[start] + 1)
+    keys = [
+        (count, panel.sees_users, math.dist(panel.position_m, tx_position_m), panel.position_m)
+        for count, panel in zip(hops, panels, strict=True)
+    ]
+    return sorted(range(len(panels)), key=keys.__getitem__)
+
+
+def _faces(panel: Panel, other: Panel) -> bool:
+    parts = zip(panel.normal, other.position_m, panel.position_m, strict=True)
+    return sum(normal * (there - here) for normal, there, here in parts) > 0
+
+
 def joined(
-    panels: Sequence[Panel], in_series: bool, paths_of: Callable[..., Paths], system: System
+    panels: Sequence[Panel], series: Sequence[int], paths_of: Callable[..., Paths], system: System
 ) -> DenseChannel:
-    """Return the matrices of all panels, from ``paths_of(link, *panel numbers)``."""
+    """Return the matrices of all panels, from ``paths_of(link, *panel numbers)``.
+
+    Each panel in ``series`` reflects onto those that follow it there.
+    """
     if surface_of(system).two_sided:
         raise ValueError("several surfaces must each have one side, which this surface does not")
-    warn_of_excess_gain(system)
+    system = replace(system, squint=squints(system))  # for all links alike
+    direct = matrices_of(paths_of("tr"), "tr", system)
+    if len(series) > 1:  # twice, as a block is worked out before it is put in place
+        needed = 2 * direct[:, :, 0, 0].numel() * direct.element_size() * system.irs_elements**2
+        require_memory(needed, f"the link between {system.irs_elements:,} elements of surfaces in series")
     systems = [replace(system, irs=size, surface=None) for size in panel_sizes(panels, system)]
     if isinstance(system.surface, BeyondDiagonal) and any(
         own.irs_elements % system.surface.group_size for own in systems
@@ -103,14 +133,14 @@ def joined(
         raise ValueError("group_size must divide the elements of each surface, since a block cannot span two")
     ti = [matrices_of(paths_of("ti", n), "ti", own) * panels[n].sees_tx for n, own in enumerate(systems)]
     ir = [matrices_of(paths_of("ir", n), "ir", own) * panels[n].sees_users for n, own in enumerate(systems)]
-    channel = DenseChannel(matrices_of(paths_of("tr"), "tr", system), torch.cat(ti, 2), torch.cat(ir, 3))
-    if not in_series or len(panels) == 1:
+    channel = DenseChannel(direct, torch.cat(ti, 2), torch.cat(ir, 3))
+    if len(series) < 2:
         return channel
     edges = [0, *accumulate(own.irs_elements for own in systems)]
     ii = channel.ti.new_zeros(*channel.ti.shape[:3], system.irs_elements)
-    for start, end in combinations(range(len(panels)), 2):
+    for start, end in combinations(series, 2):
         paths = paths_of("ii", start, end)
-        if system.irs_pattern is not None:  # that of the arrival is applied as for the TX-IRS link
+        if has_pattern(system):  # that of the arrival is applied as for the TX-IRS link
             cosine = paths.aod_az.cos() * paths.aod_zen.sin()
             paths = paths._replace(gain=paths.gain * pattern_amplitude(cosine, system))
         ends = replace(systems[end], tx=systems[start].irs, tx_chains=1, streams=1)

@@ -117,6 +117,18 @@ class Retrieval:
         optimizer.step(lambda: float(losses().sum()))
         return current(), losses()
 
+    def regression(self, amplitudes: Tensor, used: Tensor, ridge: float) -> Tensor:
+        """Return the ``[1 + D, C]`` points that best fit the complex readings that each column may use."""
+        penalty, points = torch.diag(ridge * self._norm_weights[:, 0]), []
+        for rows in used.T:
+            basis = self._basis[rows].to(linalg.WIDE)
+            points.append(torch.linalg.solve(basis.mH @ basis + penalty, basis.mH @ amplitudes[rows]))
+        return torch.stack(points, 1)
+
+    def totals(self, points: Tensor) -> Tensor:
+        """``[N, C]``, the complex amplitudes that the points give for the log's patterns."""
+        return self._basis.to(points.dtype) @ points
+
     def readings(self, fits: Fits) -> Tensor:
         """``[N, C]``, what the fits predict for the log's patterns."""
         return linalg.abs2(self._basis @ fits.points) + fits.root_floor.square()

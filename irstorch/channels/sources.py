@@ -223,7 +223,7 @@ def needs_angles(system: System) -> str | None:
     """Return the name of a system setting that needs path angles, which matrices lack; or ``None``."""
     if system.irs_pattern is not None:
         return "irs_pattern"
-    return "squint" if squints(system) else None
+    return "squint" if system.squint and squints(system) else None
 
 
 def check_split(split: str, known: Sequence[str] | dict[str, Tensor]) -> None:

@@ -9,6 +9,7 @@ from ..numerics import checks, draws
 from ..numerics.notices import warn
 from ..numerics.settings import settings_of, with_settings
 from ..physics.channel import Channel, real_dtype
+from ..physics.element_pattern import for_lone_elements
 from ..physics.surfaces.base import surface_of
 from ..physics.system import System
 from .base import drawing_method, drawn_by, tried_out
@@ -124,11 +125,18 @@ class SyntheticChannels(ChannelSource):
         if type(self.model) in _HAS_PATHS:
             if not _HAS_PATHS[type(self.model)] and self.system and (unused := needs_angles(self.system)):
                 raise ValueError(f"{unused} acts on paths, and {type(self.model).__name__} draws matrices")
-            channel = self.model.draw(streams, self.system, self.dtype)
+            channel = self.model.draw(streams, self._drawing_system(), self.dtype)
         else:
             channel = drawn_by(self.model, streams, self.system or System(), self.dtype)
             self.errors.check(type(channel))
         return Drawn(channel, sides=self._placed(streams))
+
+    def _drawing_system(self) -> System | None:
+        if self.system is None or self.coupling is None:
+            return self.system
+        if isinstance(self.model, Geometry):
+            self.model.carrier_for(self.system, is_read=len(self.coupling.frequencies_hz) > 0)
+        return for_lone_elements(self.system)
 
     def _placed(self, streams: draws.Streams) -> Tensor | None:
         """The sides of the users of a ``Geometry``, where the surface has two."""

@@ -14,7 +14,10 @@ from ..numerics import checks, draws
 from ..numerics.draws import Streams
 from ..numerics.dtypes import to_complex
 from ..physics.arrays import Spacing, both_ways, subcarrier_gains
-from ..physics.channel import LINKS, DenseChannel, link_arrays, link_spacings, real_dtype
+from ..physics.channel import LINKS, DenseChannel, link_arrays, link_spacings, real_dtype, scaled
+from ..physics.element_pattern import area_gain, is_capped
+from ..physics.sides import Sides, with_user_sides
+from ..physics.surfaces.base import surface_of
 from ..physics.system import LIGHT_SPEED, System
 from .base import ChannelModel
 from .geometry import Geometry, Triple
@@ -22,6 +25,8 @@ from .motion import velocities
 from .track_streams import TrackStreams
 
 SCENARIOS = ("umi", "uma", "inh")
+_CARRIERS_HZ, _HEIGHTS_M = (0.5e9, 100e9), (1.5, 22.5)
+_GROUND_LENGTHS_M, _INDOOR_LENGTHS_M = (10, 5000), (1, 150)
 _ZEROS = (0.0, 0.0, 0.0)
 _LAYOUT = (  # the settings that are those of a Geometry
     *("tx_position_m", "irs_position_m", "user_center_m", "user_region_m"),
@@ -39,11 +44,15 @@ class TR38901(ChannelModel):
     angles and powers stay constant. Config name: ``data=tr38901``.
 
     - The IRS is a panel of isotropic, vertically polarised elements: a user terminal for the TX, and a base
-      station for the users. So it also reflects rays that arrive from behind.
+      station for the users. So it also reflects scattered rays that arrive from behind. A user behind it
+      is reached only by a two-sided surface. At a spacing under 0.28, its elements' gain is ``4 pi dx dy``.
+    - A layout outside the standard's ranges is refused. The carrier must be from 0.5 to 100 GHz. In UMi and
+      UMa, the users and the IRS must be 1.5 to 22.5 m high, the TX at least 1.5 m, and each link 10 to
+      5,000 m long on the ground. In InH, each link must be 1 to 150 m long.
     - Sionna sums the rays, so the result is a :class:`DenseChannel`. :class:`Expert`, :class:`MO` and
       :class:`GMD` need paths, and cannot use it.
     - Each sample takes its own calls to Sionna. This makes it the same in any batch, but slow. For training,
-      store a data set first, with ``save.channels=true`` or :func:`save_channels`.
+      store a data set first, with ``data.split=train save.channels=true`` or :func:`save_channels`.
 
     Attributes:
         scenario: ``"umi"`` (urban microcell) or ``"uma"`` (urban macrocell), both with outdoor users, or
@@ -80,16 +89,44 @@ class TR38901(ChannelModel):
         )
         layout = self._layout()
         vars(self).update({name: getattr(layout, name) for name in _LAYOUT})
+        self._check_ranges()
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> DenseChannel:
         if system is None:
             raise ValueError(
                 "these matrices have the sizes of a System: SyntheticChannels(TR38901(), system=system)"
             )
+        checks.number("carrier_hz, in TR 38.901,", system.carrier_hz, *_CARRIERS_HZ)
         with _own_random_numbers():
             tr, ti, ir = (partial(self._link, link=link, system=system) for link in range(len(LINKS)))
             links = tr(streams), streams.once_a_group(ti), ir(streams)
-        return DenseChannel(*(x.to(streams.device, to_complex(real_dtype(dtype))) for x in links))
+        channel = DenseChannel(*(x.to(streams.device, to_complex(real_dtype(dtype))) for x in links))
+        if is_capped(system):
+            amplitude = area_gain(system) ** 0.5
+            channel = channel._replace(ti=amplitude * channel.ti, ir=amplitude * channel.ir)
+        if not self._layout().reaches_behind():
+            return channel
+        behind = self._layout().sides(streams)
+        if surface_of(system).two_sided:
+            return with_user_sides(channel, Sides(behind))
+        return scaled(channel, ir=~behind)
+
+    def _check_ranges(self) -> None:
+        """Refuse a layout for which the standard's path loss does not hold (its table 7.4.1-1)."""
+        indoor, where = self.scenario == "inh", f"in TR 38.901 {self.scenario},"
+        center, half = torch.tensor(self.user_center_m), torch.tensor(self.user_region_m) / 2
+        tx, irs = torch.tensor(self.tx_position_m), torch.tensor(self.irs_position_m)
+        if not indoor:
+            checks.number(f"{where} the height of the TX", self.tx_position_m[2], _HEIGHTS_M[0])
+            checks.number(f"{where} the height of the IRS", self.irs_position_m[2], *_HEIGHTS_M)
+            for height in (center[2] - half[2], center[2] + half[2]):
+                checks.number(f"{where} the height of each user", round(float(height), 3), *_HEIGHTS_M)
+        links = {"TX-RX": (tx - center, half), "TX-IRS": (tx - irs, 0), "IRS-RX": (irs - center, half)}
+        for name, (line, spread) in links.items():
+            for sides in ((line.abs() - spread).clamp_min(0), line.abs() + spread):
+                length = round(float(sides[: 3 if indoor else 2].norm()), 3)
+                limits = _INDOOR_LENGTHS_M if indoor else _GROUND_LENGTHS_M
+                checks.number(f"{where} the length in metres of the {name} link", length, *limits)
 
     def _layout(self) -> Geometry:
         return Geometry(**{name: getattr(self, name) for name in _LAYOUT})

@@ -29,12 +29,11 @@ from ..models.pilot_model import PILOT_SETTINGS
 from ..models.registry import require_pilots
 from ..numerics import checks
 from ..numerics.dtypes import to_complex
-from ..numerics.notices import warn
 from ..physics.channel import map_tensors
 from ..physics.groups import Channels, group_users
 from ..physics.objectives.min_power import in_standard_form
 from ..physics.objectives.proportional_fair import ProportionalFair
-from ..physics.system import System
+from ..physics.system import DEFAULT_CARRIER_HZ, System
 from ..physics.tracks import group_frames
 from ._config_files import DATA_CHOICES, check_keys, shipped, unknown_key
 from ._job import say
@@ -64,11 +63,14 @@ def build_setting(config: Mapping[str, Any], chosen: Collection[str]) -> Setting
     check_keys("system", config["system"], shipped("system/paper"))
     if config["system"].get("snr_db") is not None and "system.power_dbm" in chosen:
         raise ValueError("system.snr_db sets system.power_dbm, so give only one of them")
-    system, data = System(**config["system"], surface=build_surface(config["surface"])), config["data"]
-    if "system.carrier_hz" in chosen and data.get("carrier_hz") not in (None, system.carrier_hz):
-        warn(
-            "data.carrier_hz differs from system.carrier_hz, and the paths follow the first; give one of them"
-        )
+    data, hardware = config["data"], dict(config["system"])
+    if data.get("carrier_hz") is not None:
+        if hardware["carrier_hz"] != data["carrier_hz"] and (
+            "system.carrier_hz" in chosen or hardware["carrier_hz"] != DEFAULT_CARRIER_HZ
+        ):
+            raise ValueError("data.carrier_hz differs from system.carrier_hz; give one of them")
+        hardware["carrier_hz"] = data["carrier_hz"]
+    system = System(**hardware, surface=build_surface(config["surface"]))
     source, split = _source(config, system), data.get("split", "all" if "path" in data else "test")
     usual = 10_000 if source.size(split) is None else None
     samples, batch_size = count_samples(source, split, data.get("samples", usual)), data.get("batch_size")

@@ -10,7 +10,7 @@ from torch.utils import _pytree
 from ..physics.channel import Channel, CoupledChannel, DenseChannel, map_tensors, tensors_of
 from ..physics.design import Design, MultiUserDesign
 from ..physics.groups import MultiUserChannel, TwoSidedChannel
-from ..physics.paths import CornerPaths, Paths, SphericalPaths
+from ..physics.paths import CornerPaths, Paths, PlanePaths, SphericalPaths
 from ..physics.system import System, has_many_powers
 
 TRACED_BATCH = 7  # tracing would take a batch of one, or one that equals another size, for a constant
@@ -64,7 +64,7 @@ def require_one_power(system: System) -> None:
 
 def register_containers() -> None:
     """Name the channels and designs, so that ``torch.export.save`` and ``load`` can store their layout."""
-    channels = Paths, CornerPaths, SphericalPaths, Channel, DenseChannel, CoupledChannel
+    channels = Paths, CornerPaths, PlanePaths, SphericalPaths, Channel, DenseChannel, CoupledChannel
     for kind in (*channels, MultiUserChannel, TwoSidedChannel, Design, MultiUserDesign):
         torch.serialization.add_safe_globals([kind])  # a saved program holds its example inputs
         if kind not in _pytree.SUPPORTED_NODES:

@@ -51,7 +51,7 @@ def beam_pattern_figure(designs: Mapping[str, Design], system: System) -> Figure
             (design.analog_precoder[0] @ design.baseband_precoder[0, 0]).detach().to("cpu", torch.complex64)
         )
         weights = (precoder / precoder.norm()).unflatten(0, system.tx)
-        field = horizontal.conj() @ torch.einsum("zv,hvs->zhs", vertical[:, 0].conj(), weights)
+        field = horizontal @ torch.einsum("zv,hvs->zhs", vertical[:, 0], weights)
         gain_db = 10 * field.abs().square().sum(2).clamp_min(1e-9).log10()
         top = 10 * math.log10(system.tx_elements)
         image = axes.imshow(gain_db.numpy(), extent=(-90, 90, 180, 0), vmin=top - 30, vmax=top, aspect="auto")

@@ -19,7 +19,7 @@ from ..physics.objectives.base import Objective
 from ..physics.objectives.constraints import Constraint
 from ..physics.objectives.loss import constraints_of, for_constraints, for_objective
 from ..physics.objectives.metrics import Metric
-from ..physics.system import System
+from ..physics.system import System, squints
 from .canvas import check_label
 from .plots import Axis
 from .results import COHERENCE_SYMBOLS
@@ -116,6 +116,8 @@ class Setting:
             )
         if "carrier_hz" in system and isinstance(model, Geometry):
             data.setdefault("carrier_hz", system["carrier_hz"])
+        if "carrier_hz" in data and isinstance(model, Geometry):
+            system.setdefault("carrier_hz", data["carrier_hz"])
         models = {name: with_pilots(model, **pilots) for name, model in self.models.items()}
         if surface:
             system["surface"] = with_settings(system.get("surface", self.system.surface), **surface)
@@ -178,6 +180,8 @@ class Plan:
                 "{} x {} IRS".format(*s.system.irs),
                 "" if s.system.surface is None else f"{type(s.system.surface).__name__} surface",
                 f"{s.system.subcarriers} subcarriers" if s.system.subcarriers > 1 else "narrowband",
+                "beam squint" if _has_squint(s) else "",
+                "spherical wavefronts" if _is_spherical(s) else "",
                 "direct link blocked" * s.source.block_direct,
             )
             for s, count in zip(self.settings, samples, strict=False)
@@ -216,6 +220,7 @@ def make_plan(
         for outer in outer_values or [None]
         for value in values
     ]
+    settings = _with_one_physics(settings)
     first, swept = settings[0], {*keys, *outer_keys}
     fixed = {"system.bandwidth_hz"} | (
         set() if hasattr(first.source, "model") else {"system.spacing", "system.irs_spacing"}
@@ -239,6 +244,33 @@ def make_plan(
         _positions(outer_keys[0], outer_values),
         label_of_key(outer_keys[0]),
     )
+
+
+def _with_one_physics(settings: list[Setting]) -> list[Setting]:
+    """Where squint or wavefronts are unset and any point needs them, turn them on at all points."""
+    squint = any(s.system.squint is None and _has_squint(s) for s in settings)
+    spherical = any(_is_spherical(s) and _geometry(s).wavefront is None for s in settings)
+    result = []
+    for setting in settings:
+        system, source = setting.system, setting.source
+        if squint and system.squint is None:
+            system = replace(system, squint=True)
+        if spherical and _geometry(setting).wavefront is None:
+            source = source.changed(wavefront="spherical")
+        result.append(replace(setting, system=system, source=source.sized_for(system)))
+    return result
+
+
+def _has_squint(setting: Setting) -> bool:
+    return (setting.source.has_paths or setting.source.from_paths) and squints(setting.system)
+
+
+def _is_spherical(setting: Setting) -> bool:
+    return isinstance(_geometry(setting), Geometry) and _geometry(setting).is_spherical(setting.system)
+
+
+def _geometry(setting: Setting) -> Any:
+    return getattr(setting.source, "model", None)
 
 
 def _samples_of(source: ChannelSource, count: int) -> str:

@@ -21,6 +21,7 @@ def read_pattern_arrays(file: Path, board: tuple[int, int], states: int, names: 
         numbers = _state_numbers(name, _one_a_row(name, archive.read(name), board), states)
         key = next((key for key in named if key != "pattern"), None)
         found = [named[key]] if key else [x for x in _named_like(archive, POWER_WORDS) if x != name]
+        found = found or _complex_readings(archive, len(numbers))
         if not found:
             return Log(numbers, None)
         if len(found) > 1:
@@ -28,14 +29,22 @@ def read_pattern_arrays(file: Path, board: tuple[int, int], states: int, names: 
                 f"{listed(found)} may each be the readings; name one, as names={{'power_dbm': NAME}}"
             )
         values = archive.read(found[0]).ravel()
-        if len(values) != len(numbers) or np.iscomplexobj(values):
-            raise ValueError(f"{found[0]} must hold a real reading for each of the {len(numbers)} patterns")
-        power_dbm = to_dbm(values, unit_in(key or "") or unit_in(found[0]))
+        if len(values) != len(numbers):
+            raise ValueError(f"{found[0]} must hold a reading for each of the {len(numbers)} patterns")
+        power_dbm = (
+            values if np.iscomplexobj(values) else to_dbm(values, unit_in(key or "") or unit_in(found[0]))
+        )
         if not (good := np.isfinite(power_dbm)).all():
             raise ValueError(
                 f"reading {good.argmin()} of {found[0]} is {values[good.argmin()]:g}, which is no power"
             )
         return Log(numbers, power_dbm)
+
+
+def _complex_readings(archive: Archive, count: int) -> list[str]:
+    """Return the arrays with a complex number for each pattern, such as a network analyser's S21."""
+    vectors = (name for name, shape in archive.numeric_shapes().items() if math.prod(shape) == count)
+    return [name for name in vectors if np.iscomplexobj(archive.read(name))]
 
 
 def _named_like(archive: Archive, words: Sequence[str]) -> list[str]:

@@ -47,7 +47,7 @@ _EXAMPLE = "{'pattern': 'cfg', 'power_dbm': 'S21'}"
 
 
 class Log(NamedTuple):
-    """``[N, elements]`` state numbers, the ``[N]`` readings in dBm if there are any, and each row's place."""
+    """``[N, elements]`` state numbers, any ``[N]`` readings (dBm, or complex), and each row's place."""
 
     numbers: np.ndarray
     power_dbm: np.ndarray | None
@@ -76,6 +76,10 @@ def read_log(file: Path, elements: int, states: int, names: object, where: Mappi
             f"both {powers[0]} and {powers[1]} may be the reading; name one, as names={_EXAMPLE}"
         )
     numbers = columns.numbers(table, _in_element_order(patterns))
+    parts = [*titles_with(table.titles, ("real", "re")), *titles_with(table.titles, ("imag", "im"))]
+    if len(parts) == 2 and not set(powers) & set(named):
+        _warn_of_settings(file, table, {*patterns, *powers, *parts})
+        return Log(numbers, table.numbers(parts[0]) + 1j * table.numbers(parts[1]), table.lines)
     if not powers:
         return Log(numbers, None, table.lines)
     used = {*patterns, *powers}

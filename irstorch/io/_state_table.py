@@ -28,9 +28,13 @@ _QUANTITIES = {
 _OTHER = re.compile(
     r"loss|atten|(^|_)(rl|il)(_|$)|incid|(^|_)(theta|bandwidth|bw)(_|$)|^c(ap\w*)?_f$|^(re|im)_[yz]"
 )
+# Beside a phase, such a title holds an amplitude in some form, which must not be left out in silence.
+_AMPLITUDE = re.compile(
+    r"amp|mag|abs|mod|db|loss|atten|gain|gamma|refl|eff|power|(^|_)(rl|il|re|im|real|imag)(_|$)"
+)
 _LOUDEST_DB = 100  # far above any state, and far below an overflow
 _WANTED = (
-    "real and imag, or amplitude (or amplitude_db) and phase_deg (or phase_rad); for several "
+    "real and imag, or phase_deg (or phase_rad) with any amplitude (or amplitude_db); for several "
     "frequencies, also state and frequency_hz (or _mhz, _ghz)"
 )
 _EXAMPLE = "{'phase_deg': 'arg', 'state': 'bias'}"
@@ -47,6 +51,11 @@ def read_state_table(file: Path, names: object) -> Tabulated:
     varying = [
         title for title in rest if title not in (frequency, state) and len(set(table.column(title))) > 1
     ]
+    if list(columns) == ["phase"] and len(varying) > (not state):
+        raise ValueError(
+            f"one of {listed(varying)} may be the amplitude; name it, as names={{'amplitude': HEADING}}, or "
+            "for lossless states keep only the state and the phase"
+        )
     one_frequency = not frequency or len(set(table.column(frequency))) == 1
     if not state and len(varying) == 1 and re.search("theta|phi|angle|incid", varying[0]):
         warn(
@@ -82,14 +91,16 @@ def _candidates(titles: Sequence[str], quantity: str, named: dict[str, str]) -> 
 
 
 def _coefficient_parts(titles: Sequence[str], named: dict[str, str]) -> tuple[str, ...]:
-    """The two quantities that make up a coefficient, if the titles have any such pair."""
+    """The two quantities that make up a coefficient, or the phase if no title could be an amplitude."""
     pairs = [("real", "imag"), ("amplitude", "phase")]
     pairs.sort(key=lambda pair: not any(title.startswith(pair) for title in named))
     for pair in pairs:
         first, second = (_candidates(titles, part, named) for part in pair)
         if first and second and first != second:
             return pair
-    return ()
+    phases = _candidates(titles, "phase", named)
+    lossless = not any(_AMPLITUDE.search(title) for title in titles)
+    return ("phase",) if phases and lossless else ()
 
 
 def _title(table: Table, quantity: str, named: dict[str, str], among: Sequence[str] | None = None) -> str:
@@ -115,8 +126,8 @@ def _require_one_amplitude(table: Table, columns: dict[str, str], named: dict[st
 def _coefficients(table: Table, columns: dict[str, str]) -> np.ndarray:
     if "real" in columns:
         return table.numbers(columns["real"]) + 1j * table.numbers(columns["imag"])
-    amplitude = table.numbers(columns["amplitude"])
-    if {"db", "db20"} & set(columns["amplitude"].split("_")):
+    amplitude = table.numbers(columns["amplitude"]) if "amplitude" in columns else np.ones(len(table.rows))
+    if {"db", "db20"} & set(columns.get("amplitude", "").split("_")):
         table.require(amplitude < _LOUDEST_DB, f"an amplitude above {_LOUDEST_DB} dB")
         amplitude = 10 ** (amplitude / 20)
     table.require(amplitude >= 0, "a negative amplitude; for decibels, name the column amplitude_db")

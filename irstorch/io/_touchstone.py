@@ -55,12 +55,20 @@ def read_network(file: Path) -> tuple[np.ndarray, np.ndarray]:
         require_table_size(file)
         stream = io.StringIO(decode(file, "cp1252"))
         stream.name = file.name.lower()  # its suffix tells the number of ports
-        frequencies, matrices = Touchstone(stream).get_sparameter_arrays()
+        network = Touchstone(stream)
+        frequencies, matrices = network.get_sparameter_arrays()
     except Exception as error:  # the parser raises many exception types for damaged input
         raise ValueError(f"{file} cannot be read as a Touchstone file: {error}") from error
     if not len(frequencies):
         raise ValueError(f"{file} holds no data")
-    return frequencies, matrices
+    if network.version != "1.0" or network.parameter in "sz":
+        return frequencies, matrices
+    if network.parameter != "y":
+        raise ValueError(f"{file} holds {network.parameter.upper()} parameters; export S, Y or Z")
+    # Version 1 stores Y times R, which scikit-rf multiplies by R again. Two ports are listed by column.
+    admittance, identity = network.s_flat.reshape(matrices.shape), np.eye(matrices.shape[1])
+    admittance = admittance.swapaxes(1, 2) if len(identity) == 2 else admittance
+    return frequencies, np.linalg.solve(identity + admittance, identity - admittance)
 
 
 def _files(path: Any) -> list[Path]:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,18 @@ from torch import Tensor
 from ..numerics.dtypes import to_complex
 from ..numerics.settings import settings_of
 from ..physics.design import AnyDesign, Design, MultiUserDesign, check_shapes, expected_shapes
+from ..physics.element_pattern import for_lone_elements, is_capped
 from ..physics.surfaces.base import Surface
 from ..physics.surfaces.registry import SURFACES
 from ..physics.surfaces.tabulated import Tabulated
-from ..physics.system import System
+from ..physics.system import System, squints
 from .archive import Archive, open_archive, write_archive
 from .disk import PathLike
 
 # A file gets the lowest version that can hold it, so that an earlier release refuses only what it would
-# misread: 2 for another surface or any of _LATER_FIELDS, and 3 for irs_gain="area".
-FORMAT_VERSION = 3
+# misread: 2 for another surface, squint or any of _LATER_FIELDS, 3 for irs_gain="area", and 4 for an
+# element gain that is capped.
+FORMAT_VERSION = 4
 _ELEMENT_ORDER = "index = horizontal * vertical_count + vertical, counted from 0"
 _REAL_FIELDS = (
     "bandwidth_hz",
@@ -32,8 +34,8 @@ _REAL_FIELDS = (
     "irs_pattern",
     "irs_spacing",
 )
-_LATER_FIELDS = ("squint", "irs_pattern", "irs_spacing")
-_FIELDS = [field.name for field in fields(System) if field.name not in ("surface", "irs_gain")]
+_LATER_FIELDS = ("irs_pattern", "irs_spacing")
+_FIELDS = [field.name for field in fields(System) if field.name not in ("surface", "irs_gain", "squint")]
 
 
 def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor | None = None) -> None:
@@ -66,11 +68,15 @@ def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor
     for name in _FIELDS:
         value = getattr(system, name)
         if name in _LATER_FIELDS:
-            if value is None or value is False:
+            if value is None:
                 continue
             arrays["format_version"] = 2
         value = value.numpy(force=True) if isinstance(value, Tensor) else value or 0  # 0 bits: continuous
         arrays[f"system_{name}"] = np.asarray(value, dtype=float)
+    if system.squint or squints(system):
+        arrays |= {"format_version": 2, "system_squint": 1.0}
+    if is_capped(system):
+        arrays |= {"format_version": 4, "system_irs_gain_capped": 1}
     if system.irs_gain == "area":
         arrays |= {"format_version": 3, "system_irs_gain_from_area": 1}
     if rate is not None:
@@ -101,11 +107,9 @@ def load_designs(
             values = archive.read(f"system_{name}").ravel().tolist()
             values = values if name in _REAL_FIELDS else [int(value) or None for value in values]
             settings[name] = values[0] if len(values) == 1 else values
-        settings["irs_gain"] = "area" if "system_irs_gain_from_area" in archive else "directivity"
-        settings["squint"] = bool(settings.get("squint"))
         if isinstance(settings["power_dbm"], list):
             settings["power_dbm"] = torch.tensor(settings["power_dbm"], dtype=torch.float64)
-        system = System(**settings)
+        system = _with_stored_physics(System(**settings), archive)
         users = int(archive.read("group_size").item()) if "group_size" in archive else None
         parts, shapes = [], expected_shapes(system, archive.shape("irs")[0], users)
         for name, shape in zip(Design._fields, shapes, strict=True):
@@ -115,6 +119,15 @@ def load_designs(
         design = Design(*parts) if users is None else MultiUserDesign(*parts)
         check_shapes(design, system, len(design.irs), users)
         return design, system
+
+
+def _with_stored_physics(system: System, archive: Archive) -> System:
+    """Return the system with the squint and the element gain for which the designs were made."""
+    if "system_squint" in archive or squints(system):
+        system = replace(system, squint="system_squint" in archive)
+    if "system_irs_gain_from_area" in archive:
+        return replace(system, irs_gain="area")
+    return system if "system_irs_gain_capped" in archive else for_lone_elements(system)
 
 
 def _surface_arrays(surface: Surface, irs: Tensor, system: System) -> dict[str, Any]:

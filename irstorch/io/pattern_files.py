@@ -59,7 +59,8 @@ def load_patterns(
 
     Returns:
         The named tuple ``(irs, power_dbm)`` of the ``[N, M]`` reflection coefficients and the ``[N]`` powers
-        in dBm. ``power_dbm`` is ``None`` if the file has no powers.
+        in dBm. ``power_dbm`` is ``None`` if the file has no readings. Complex readings, such as a network
+        analyser's S21 as an array or as the columns ``real`` and ``imag``, are returned as they are.
     """
     file, states, owners = existing_file(path, "file of patterns"), _states(system), _owners(system, board)
     if not isinstance(where, Mapping | None):

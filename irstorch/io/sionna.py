@@ -9,7 +9,7 @@ import torch
 from ..numerics.notices import warn
 from ..physics.arrays import both_ways
 from ..physics.channel import ANGLES, LINKS, Channel
-from ..physics.system import System
+from ..physics.system import System, squints
 from ._scene_paths import Panel, angle_triples, to_channel
 
 
@@ -64,7 +64,7 @@ def from_sionna(
         ("rx_orientation", rx_orientation, system.rx, both_ways(system.spacing)),
     ):
         top_left = (0.0, -across * (columns - 1) / 2, up * (rows - 1) / 2)
-        panels.append(Panel(_radians(name, orientation), top_left, True, system.squint / system.carrier_hz))
+        panels.append(Panel(_radians(name, orientation), top_left, True, squints(system) / system.carrier_hz))
     links = [_arrays(name, paths) for name, paths in zip(LINKS, (tr, ti, ir), strict=True)]
     return to_channel(links, (panels[0], panels[1], panels[2]), irs_front_only, max_paths, dtype)
 

@@ -17,7 +17,8 @@ def load_states(path: PathLike | Sequence[PathLike], *, names: Mapping[str, str]
     A table has a row for each state and frequency. Its columns are ``real`` and ``imag``, or ``amplitude``
     (or ``amplitude_db``) and ``phase_deg`` (or ``phase_rad``). For several frequencies it also has ``state``
     and ``frequency_hz`` (or ``frequency_mhz`` or ``frequency_ghz``). Other common headings, such as those of
-    a field solver, are recognised too. Numbered states are sorted by their numbers.
+    a field solver, are recognised too. Numbered states are sorted by their numbers. States
+    with only a phase are lossless.
 
     An ``.npz``, ``.mat``, ``.npy`` or ``.pt`` file holds the array ``states`` as ``[S]``, or as ``[S, F]``
     with ``frequencies_hz``. Config name: ``surface=tabulated surface.path=FILE``.

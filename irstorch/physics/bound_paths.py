@@ -21,6 +21,7 @@ from .arrays import Spacing, kron_rows
 from .bound import BoundChannel, TotalChannel
 from .channel import Channel, Paths, map_links, map_tensors, with_facing_pattern
 from .core import Core
+from .element_pattern import has_pattern
 from .hops import patterned
 from .paths import ARRIVAL, DEPARTURE
 from .system import System
@@ -59,7 +60,7 @@ class BoundPaths(BoundChannel):
     @property
     def with_pattern(self) -> Channel:
         """The paths with the elements' pattern in their gains."""
-        if self.system.irs_pattern is None:
+        if not has_pattern(self.system):
             return self.channel
         facing = with_facing_pattern(self.channel, self.system)
         return map_links(facing, lambda link, paths: patterned(paths, link, self.system))

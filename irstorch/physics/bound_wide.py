@@ -167,7 +167,7 @@ def wide_values(channel: Channel, system: System) -> int:
         paths.gain.shape[-1] + antennas * isinstance(paths, SphericalPaths)
         for paths, antennas in ((channel.ti, system.tx_elements), (channel.ir, system.rx_elements))
     )
-    each = system.irs_elements * (into + 2 * out) * (system.subcarriers if system.squint else 1)
+    each = system.irs_elements * (into + 2 * out) * (system.subcarriers if squints(system) else 1)
     return (
         each
         + 4 * system.irs_elements * into

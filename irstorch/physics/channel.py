@@ -6,10 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..numerics.draws import mix
+from ..numerics import draws
 from ..numerics.dtypes import to_complex
 from .arrays import Spacing
-from .element_pattern import warn_of_excess_gain
 from .hops import matrices_of
 from .paths import Paths
 from .sides import Sides, mirrored_to_front, on_serving_face, user_sides, with_user_sides
@@ -145,7 +144,6 @@ class Channel(NamedTuple):
         Returns:
             A :class:`DenseChannel` of ``[B, K, rows, columns]`` matrices.
         """
-        warn_of_excess_gain(system)
         channel = on_serving_face(self, system)
         links = zip(LINKS, with_facing_pattern(channel, system), strict=True)
         matrices = DenseChannel(*(matrices_of(paths, link, system) for link, paths in links))
@@ -219,14 +217,20 @@ def scaled(channel: AnyChannel, **factors: Tensor) -> AnyChannel:
 
 
 def fingerprint(channel: AnyChannel) -> Tensor:
-    """``[B]`` int64 hashes, from which a channel gets the same random numbers in any batch or process."""
-    state = torch.zeros(channel.samples, dtype=torch.int64, device=first_tensor(channel).device)
-    for link in channel[:3]:
-        gains = (link.gain if isinstance(link, Paths) else link).detach().flatten(1)
-        # The largest real part is blind to the paths' order, to padding and to the precision.
-        largest = torch.nn.functional.pad(gains.real.abs(), (0, 1)).amax(1)
-        state = mix(state + largest.float().view(torch.int32))
-    return state
+    """Return ``[B]`` int64 hashes of gains and angles, independent of path order, padding and precision."""
+
+    def counters(values: Tensor, link: int) -> Tensor:
+        return draws.counter_at((values.detach().float() + 0.0).view(torch.int32).long(), draws.key_of(link))
+
+    if isinstance(channel, Channel):
+        fields = (torch.stack([link.gain.real, link.gain.imag, *link[1:5]], 2) for link in channel)
+        hashes = draws.scrambled(torch.cat([counters(x, link) for link, x in enumerate(fields)], 1))
+        return (hashes.sum(2) * torch.cat([link.gain != 0 for link in channel], 1)).sum(1)
+    entries = (
+        torch.view_as_real(link.to(to_complex(link.dtype)).resolve_conj()).flatten(1) for link in channel[:3]
+    )
+    some = [counters(x[:, :: 1 + 2 * (x.shape[1] // 512)], link) for link, x in enumerate(entries)]
+    return draws.scrambled(torch.cat(some, 1)).sum(1)
 
 
 def map_tensors(batch: Batch, function: Callable[[Tensor], Tensor]) -> Batch:

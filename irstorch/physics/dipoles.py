@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks
+from ..numerics.limits import require_memory
 from .arrays import Spacing, both_ways
 from .hops import element_places
 
@@ -42,6 +43,7 @@ def dipole_impedance(shape: tuple[int, int], spacing: Spacing = 0.5, length: flo
     half, k = checks.number("length", length, 0.01, 0.9) / 2, 2 * math.pi
     if rows > 1 and length > up:
         raise ValueError(f"dipoles of length={length:g} overlap at a vertical pitch of {up:g} wavelengths")
+    require_memory(48 * (columns * rows) ** 2, f"the impedance matrix of {columns * rows:,} dipoles")
     nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(_NODES))
     z, dz = torch.cat([nodes - 1, nodes + 1]) * half / 2, weights.repeat(2) * half / 2
     sideways, upward = element_places((columns, rows), (across, up), z)[..., None].unbind(1)

@@ -12,9 +12,9 @@ from torch import Tensor
 from ..numerics import linalg
 from ..numerics.transforms import piece_size
 from . import arrays
-from .element_pattern import pattern_amplitude
+from .element_pattern import has_pattern, pattern_amplitude
 from .paths import Paths, SphericalPaths
-from .system import System
+from .system import System, frequency_ratios
 
 _VALUES_AT_ONCE = 1 << 21  # of a spherical wave, whose temporaries are several times its own size
 
@@ -34,7 +34,7 @@ class Hop(NamedTuple):
 
     @classmethod
     def of(cls, paths: Paths, link: str, system: System) -> "Hop":
-        (near, far), ratios = _ends(paths, link, system), _ratios(system)
+        (near, far), ratios = _ends(paths, link, system), frequency_ratios(system)
         gain, first = patterned(paths, link, system).gain, int(isinstance(paths, SphericalPaths))
         gain = torch.cat([paths.gain[:, :first], gain[:, first:]], 1)  # a sphere has its pattern pair by pair
         gains = arrays.subcarrier_gains(gain, paths.delay, system.subcarriers, system.bandwidth_hz)
@@ -61,7 +61,7 @@ def matrices_of(paths: Paths, link: str, system: System) -> Tensor:
 
 def patterned(paths: Paths, link: str, system: System) -> Paths:
     """Return the paths with the radiation pattern of the IRS elements included in their gains."""
-    if system.irs_pattern is None or link == "tr":
+    if not has_pattern(system) or link == "tr":
         return paths
     near = _ends(paths, link, system)[0]
     return paths._replace(gain=paths.gain * pattern_amplitude(near.azimuth.cos() * near.zenith.sin(), system))
@@ -69,7 +69,7 @@ def patterned(paths: Paths, link: str, system: System) -> Paths:
 
 def fields_of(paths: Paths, link: str, system: System) -> Tensor:
     """``[B, L, M]``: each path's field on the IRS in the middle of the band, under a far beam along it."""
-    (near, far), ratios = _ends(paths, link, system), _ratios(system)
+    (near, far), ratios = _ends(paths, link, system), frequency_ratios(system)
     middle = [(ratios[0] + ratios[-1]) / 2]
     fields = near.responses(middle)[:, 0] * patterned(paths, link, system).gain[..., None]
     if not isinstance(paths, SphericalPaths):
@@ -127,10 +127,6 @@ def _ends(paths: Paths, link: str, system: System) -> tuple[_End, _End]:
     return (departure, arrival) if link == "ir" else (arrival, departure)
 
 
-def _ratios(system: System) -> list[float]:
-    return [hertz / system.carrier_hz for hertz in system.frequencies_hz] if system.squint else [1.0]
-
-
 def _sphere(paths: SphericalPaths, link: str, system: System) -> tuple[Tensor, Tensor]:
     """``[B, N, M]``: each pair's distance less the first pair's, and its amplitude over the gain's."""
     (near, far), real, wavefront = _ends(paths, link, system), paths.aod_az.dtype, paths.wavefront.double()
@@ -143,6 +139,6 @@ def _sphere(paths: SphericalPaths, link: str, system: System) -> tuple[Tensor, T
     squares = squares + here.square().sum(1) - 2 * (distance * outward + moved)[..., 1:] @ here.T
     apart = (distance.square() + squares).clamp_min(1e-6).sqrt()
     amplitude = (distance / apart) ** (exponent / 2)
-    if system.irs_pattern is not None and link != "tr":
+    if has_pattern(system) and link != "tr":
         amplitude = amplitude * pattern_amplitude((distance * outward + moved)[..., :1] / apart, system)
     return (squares / (apart + distance)).to(real), amplitude.to(real)

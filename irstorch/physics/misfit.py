@@ -1,4 +1,4 @@
-"""Warnings for channels on which the far-field or the narrowband array model is inaccurate.
+"""Checks for channels on which the far-field or the narrowband array model is inaccurate.
 
 The measure is the loss of the strongest pair of paths when the IRS phases are set from that model.
 """
@@ -21,25 +21,18 @@ from .channel import Channel, map_tensors, reached, with_facing_pattern
 from .element_pattern import warn_of_excess_gain
 from .groups import single_users
 from .hops import patterned, slopes_of
-from .paths import CornerPaths, Paths, SphericalPaths
+from .paths import CornerPaths, Paths, PlanePaths, SphericalPaths
 from .sides import leaves_back
 from .surfaces.base import surface_of
-from .system import LIGHT_SPEED, System
+from .system import LIGHT_SPEED, System, squints
 
-# Warn if this fraction of the channels has at least this loss. Only this many channels are checked.
+# The model is off if this fraction of the channels has this loss. Only this many channels are checked.
 _SHARE, _LOSS_DB, SAMPLES = 0.1, 1.0, 256
 _POINTS = 24  # along each side of the IRS, and across the band
 # Phases that spread over less of a turn than this lose under 1 dB, even for a user a metre away.
 _HARMLESS_TURNS = 0.2
-_NEAR = (
-    "users are in the near field of this IRS, where plane waves are off by more than 1 dB. "
-    'Geometry(wavefront="spherical") (data.wavefront=spherical) models it; for a ray tracer, load the '
-    "matrices that it traces between whole arrays"
-)
-_WIDE = (
-    "over this band the IRS's beams squint by more than 1 dB, which is left out. System(squint=True) "
-    "(system.squint=true) models it, at system.carrier_hz"
-)
+_NEAR = "users are in the near field of this IRS, where plane waves are off by more than 1 dB"
+_TRACED_NEAR = f"{_NEAR}; from a ray tracer, load the matrices that it traces between whole arrays"
 _NO_BACK_PATHS = (
     "under irs_pattern a user behind the surface is reached by the paths that leave its back, and none of "
     "these users has one; for their mirror images, replace ir.aod_az by pi - ir.aod_az"
@@ -61,8 +54,7 @@ def watched(channel: Any, system: System, carrier_hz: float | None = None) -> It
     if isinstance(links, Channel):
         warn_of_excess_gain(system)
         if links.tr.gain.is_cpu and not traced():
-            for message in _faults(users, system, carrier_hz or system.carrier_hz):
-                warn_once(system, message)
+            _check_far_field(users, system, carrier_hz or system.carrier_hz)
             if system.irs_pattern is not None and _lacks_back_paths(single_users(users), system):
                 warn_once(system, _NO_BACK_PATHS)
     token = _inside.set(True)
@@ -75,28 +67,32 @@ def watched(channel: Any, system: System, carrier_hz: float | None = None) -> It
 def beyond_plane_waves(channel: Channel, system: System) -> bool:
     """Return whether spherical wavefronts and beam squint cost even the best plane wave more than 1 dB."""
     spherical = any(isinstance(paths, SphericalPaths) for paths in channel)
-    if not (spherical or system.squint) or not channel.tr.gain.is_cpu or traced():
+    if not (spherical or squints(system)) or not channel.tr.gain.is_cpu or traced():
         return False
     pair = _Pair(channel, system)
     near = pair.near_db(system.carrier_hz, corner=False) * spherical
-    return pair.is_off(near + pair.squint_db(system.carrier_hz, middle=True) * system.squint)
+    return pair.is_off(near + pair.squint_db(system.carrier_hz) * squints(system))
 
 
-def _faults(channel: Any, system: System, carrier_hz: float) -> list[str]:
-    """The warnings that are due, and have not been given."""
+def _check_far_field(channel: Any, system: System, carrier_hz: float) -> None:
+    """Refuse plane waves that a ``Geometry`` chose for smaller arrays, and warn of a ray tracer's."""
     hop = getattr(channel, "links", channel).ir
+    if isinstance(hop, SphericalPaths | PlanePaths) or not hop.gain.numel():
+        return
     width, height = (count * pitch for count, pitch in zip(system.irs, system.irs_pitch, strict=True))
     corner = isinstance(hop, CornerPaths)
     curvature = (width**2 + height**2) / (2 if corner else 8) * LIGHT_SPEED / carrier_hz
-    near = curvature > _HARMLESS_TURNS and not isinstance(hop, SphericalPaths)
-    band = system.bandwidth_hz / carrier_hz * (system.subcarriers > 1 and not system.squint)
-    wide = (width + height) * band > _HARMLESS_TURNS
-    near, wide = near and not has_warned(system, _NEAR), wide and not has_warned(system, _WIDE)
-    if not (near or wide) or not (channel.samples and hop.gain.shape[-1]):
-        return []
+    if curvature <= _HARMLESS_TURNS or (not corner and has_warned(system, _TRACED_NEAR)):
+        return
     pair = _Pair(single_users(channel), system)  # type: ignore[arg-type]
-    found = [_NEAR] * (near and pair.is_off(pair.near_db(carrier_hz, corner)))
-    return found + [_WIDE] * (wide and pair.is_off(pair.squint_db(carrier_hz, middle=False)))
+    if not pair.is_off(pair.near_db(carrier_hz, corner)):
+        return
+    if corner:
+        raise ValueError(
+            f"{_NEAR}, and their channels were not drawn for its size. Draw them with system=, or give "
+            'Geometry wavefront="spherical" or "plane" (data.wavefront)'
+        )
+    warn_once(system, _TRACED_NEAR)
 
 
 def _lacks_back_paths(channel: Any, system: System) -> bool:
@@ -130,11 +126,11 @@ class _Pair:
             turns = turns + (excess + along).where(distance > 0, 0)
         return -10 * linalg.abs2(linalg.cis(2 * math.pi * turns).mean(1)).log10()
 
-    def squint_db(self, carrier_hz: float, middle: bool) -> Tensor:
-        """Of the mean power over the band, for a focus on the carrier or else in the middle."""
+    def squint_db(self, carrier_hz: float) -> Tensor:
+        """Of the mean power over the band, for a focus in its middle."""
         system, slopes = self._system, self._hops[0][1] + self._hops[1][1]
         band = system.bandwidth_hz / carrier_hz * (1 - 1 / system.subcarriers)
-        offsets = (torch.linspace(0, 1, min(_POINTS, system.subcarriers), device="cpu") - 0.5 * middle) * band
+        offsets = (torch.linspace(0, 1, min(_POINTS, system.subcarriers), device="cpu") - 0.5) * band
         turns = (slopes * slopes.new_tensor(system.irs_pitch))[..., None] * offsets
         counts = slopes.new_tensor(system.irs)[:, None]
         return -10 * ((counts * turns).sinc() / turns.sinc()).square().prod(1).mean(1).log10()

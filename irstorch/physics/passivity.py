@@ -52,12 +52,12 @@ def checked_hops(ii: Tensor) -> Hops | None:
     return None
 
 
-def require_passive(name: str, scattering: Tensor) -> None:
-    """Raise unless no singular value of the ``[..., M, M]`` matrices exceeds one."""
+def require_passive(name: str, scattering: Tensor, tolerance: float = _TOLERANCE) -> None:
+    """Raise if a singular value of the ``[..., M, M]`` matrices exceeds ``1 + tolerance``."""
     sizes = scattering.abs()
     if sizes.sum(-1).amax() * sizes.sum(-2).amax() <= 1:  # a bound on the square, which weak coupling meets
         return
-    margin = linalg.plus_identity(-linalg.gram(scattering), (1 + _TOLERANCE) ** 2)
+    margin = linalg.plus_identity(-linalg.gram(scattering), (1 + tolerance) ** 2)
     if torch.linalg.cholesky_ex(margin).info.any():
         largest = float(torch.linalg.svdvals(scattering).amax())
         raise ValueError(

@@ -36,7 +36,16 @@ DEPARTURE, ARRIVAL = slice(1, 3), slice(3, 5)
 
 
 class CornerPaths(Paths):
-    """Plane waves whose angles and times of flight are those between the arrays' first elements."""
+    """Plane waves that a ``Geometry`` chose for some array sizes, and that larger arrays must not take.
+
+    Their angles and times of flight are those between the arrays' first elements.
+    """
+
+    __slots__ = ()
+
+
+class PlanePaths(Paths):
+    """Plane waves that the user asked for, whatever the array sizes are."""
 
     __slots__ = ()
 

@@ -18,7 +18,11 @@ DEFAULT_CARRIER_HZ = 28e9
 MAX_ELEMENTS = 1 << 20
 MAX_SUBCARRIERS = 1 << 16
 DBM_RANGE = (-300.0, 300.0)
+_GAINS = ("directivity", "area")
 WATT_DBM = 30.0
+# Squint is modelled if the band can shift the phase across an array by more than this. Below it, a beam
+# loses under 0.5 dB in any direction.
+_HARMLESS_SQUINT_TURNS = 0.2
 
 
 @dataclass(frozen=True)
@@ -51,17 +55,20 @@ class System:
         carrier_hz: The frequency of the first subcarrier. It is read by ``Geometry``, for ``squint``, and by
             frequency-dependent surfaces. The other channel models state their path loss in dB.
         squint: Whether to model beam squint, in which array responses follow each subcarrier's own frequency.
-            Amplitudes stay those of the carrier. It acts on paths, and not on a ``DenseChannel``.
+            Amplitudes stay those of the carrier. It acts on paths, and not on a ``DenseChannel``. ``None``
+            models it if an array's width plus its height, in wavelengths, times ``bandwidth_hz / carrier_hz``
+            exceeds 0.2.
         irs_pattern: The exponent ``q`` of the IRS element's radiation pattern, from 0 to 100. The power of
             each path to or from the IRS is multiplied by ``G cos(angle)**q``, with the angle from the IRS's
             normal, and by zero on the other face. ``None`` is isotropic. It acts on paths, and not on a
             ``DenseChannel``.
         irs_spacing: The IRS's own element spacing in wavelengths, as one number or (horizontal, vertical); by
             default ``spacing``.
-        irs_gain: The peak gain ``G`` of that pattern. ``"area"`` is ``4 pi dx dy`` for a spacing of ``dx`` by
-            ``dy`` wavelengths, the most that a passive element can have; it needs ``irs_pattern >= 1``.
-            ``"directivity"`` is ``2 (q + 1)`` at any spacing, with a warning if that exceeds the passive
-            limit.
+        irs_gain: The peak gain ``G`` of that pattern. An element of ``dx`` by ``dy`` wavelengths can have a
+            gain of at most ``4 pi dx dy cos(angle)``. ``"area"`` is that limit, and needs
+            ``irs_pattern >= 1``. ``"directivity"`` is that of a lone element at any spacing: ``2 (q + 1)``,
+            or 1 without a pattern. ``None`` is the directivity, capped at the limit. Isotropic elements are
+            capped only at a spacing under 0.28, and coupled elements are not capped.
     """
 
     tx: tuple[int, int] = (8, 8)
@@ -80,10 +87,10 @@ class System:
     snr_db: InitVar[float | None] = None
     surface: Any = None
     carrier_hz: float = DEFAULT_CARRIER_HZ
-    squint: bool = False
+    squint: bool | None = None
     irs_pattern: float | None = None
     irs_spacing: tuple[float, float] | None = None
-    irs_gain: str = "directivity"
+    irs_gain: str | None = None
 
     def __post_init__(self, snr_db: float | None) -> None:
         if snr_db is not None:
@@ -185,7 +192,16 @@ def require_band(system: System, lowest_hz: float, highest_hz: float, subject: s
 
 def squints(system: System) -> bool:
     """Whether the subcarriers have responses of their own, which takes more than one."""
-    return system.squint and system.subcarriers > 1
+    if system.subcarriers == 1 or system.squint is not None:
+        return system.subcarriers > 1 and bool(system.squint)
+    irs = sum(count * pitch for count, pitch in zip(system.irs, system.irs_pitch, strict=True))
+    wavelengths = max(irs, sum(system.tx) * system.spacing, sum(system.rx) * system.spacing)
+    return wavelengths * system.bandwidth_hz / system.carrier_hz > _HARMLESS_SQUINT_TURNS
+
+
+def frequency_ratios(system: System) -> list[float]:
+    """Return the multiples of the carrier at which the arrays respond: one, or under squint ``K``."""
+    return [hertz / system.carrier_hz for hertz in system.frequencies_hz] if squints(system) else [1.0]
 
 
 def _array(name: str, value: object) -> tuple[int, ...]:
@@ -225,10 +241,10 @@ _FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
     "subcarriers": lambda name, value: checks.integer(name, value, 1, MAX_SUBCARRIERS),
     "noise_dbm": lambda name, value: checks.number(name, value, *DBM_RANGE),
     "power_dbm": _power,
-    "squint": checks.flag,
+    "squint": lambda name, value: None if value is None else checks.flag(name, value),
     "irs_pattern": lambda name, value: None if value is None else checks.number(name, value, 0, 100),
     "irs_spacing": _pitch,
-    "irs_gain": lambda name, value: checks.choice(name, value, ("directivity", "area")),
+    "irs_gain": lambda name, value: None if value is None else checks.choice(name, value, _GAINS),
 }
 
 

@@ -33,7 +33,9 @@ inline void effective(Exchange<Real>& io) {
 template <class T>
 Complexes<T> parked(Complexes<T> beams) {
     for (int n = 0; n < beams.columns; ++n) {
-        Real idle = where(abs2(value(beams(0, n))) == 0, splat(1 / std::sqrt(float(beams.rows))), Real{});
+        Real energy{};
+        for (int i = 0; i < beams.rows; ++i) energy += abs2(value(beams(i, n)));
+        Real idle = where(energy == 0, splat(1 / std::sqrt(float(beams.rows))), Real{});
         for (int i = 0; i < beams.rows; ++i) beams(i, n).re += idle;
     }
     return beams;

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...numerics import checks, linalg
@@ -13,7 +14,7 @@ from ..binding import Bound, unbound
 from ..design import AnyDesign
 from ..power import radiated_watts
 from ..rate import spectral_efficiency, user_rates
-from ..system import WATT_DBM, System, amplitudes
+from ..system import WATT_DBM, System, amplitudes, frequency_ratios
 from .base import checked_values, rates_of
 
 # Called as metric(design, channel, system), it returns [B] or [B, n] values.
@@ -30,15 +31,19 @@ _OF_RATES: dict[Any, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
 class BeampatternGain:
     """Measures the transmit beampattern gain towards a target, as a metric for sensing.
 
-        gain = sum over k of norm(a^H F_RF F_BB[k])**2 / P
+        gain = sum over k of norm(a^T F_RF F_BB[k])**2 / P
 
-    Here ``a`` is the TX's :func:`irstorch.array_response` at the carrier. The gain is linear, relative to an
-    isotropic antenna that sends the whole power budget ``P``, and at most ``Nt``. An instance is called as
-    ``metric(design, channel, system)``, and returns ``[B]`` gains.
+    Here ``a`` is the TX's :func:`irstorch.array_response`, which under squint follows the subcarrier. The
+    gain is linear, relative to an isotropic antenna that sends the whole power budget ``P``, and at most
+    ``Nt``. An instance is called as ``metric(design, channel, system)``, and returns ``[B]`` gains.
+
+    The angles give the direction from the TX to the target, in the TX array's own frame as in
+    :class:`irstorch.Geometry`. A path in that direction has ``aod_az = -azimuth`` and
+    ``aod_zen = pi - zenith``, because a channel conjugates the departure response.
 
     Attributes:
-        azimuth_deg: The target's azimuth from broadside, from -360 to 360.
-        zenith_deg: The target's angle from the vertical axis, from 0 to 180.
+        azimuth_deg: The target's azimuth from broadside (+x) towards +y, from -360 to 360.
+        zenith_deg: The target's angle from the vertical axis (+z), from 0 to 180.
     """
 
     azimuth_deg: float
@@ -52,8 +57,9 @@ class BeampatternGain:
     def __call__(self, design: AnyDesign, channel: Any, system: System) -> Tensor:
         analog = design.analog_precoder
         angles = linalg.vector((math.radians(self.azimuth_deg), math.radians(self.zenith_deg)), analog.real)
-        target = array_response(system.tx, angles[:1], angles[1:], system.spacing)
-        fields = (target.conj() @ analog)[:, None] @ design.baseband_precoder.to(analog.dtype)
+        spacings = [system.spacing * ratio for ratio in frequency_ratios(system)]
+        target = torch.stack([array_response(system.tx, angles[:1], angles[1:], x) for x in spacings])
+        fields = target @ analog[:, None] @ design.baseband_precoder.to(analog.dtype)
         return linalg.energy(fields.flatten(1)) / amplitudes(system.power_dbm, WATT_DBM, 1, analog).square()
 
 

@@ -128,5 +128,5 @@ def water_filled_state(effective: Tensor, streams: int) -> Tensor:
 
 
 def _park(beams: Tensor) -> Tensor:
-    # Entries share one modulus, so the first tells whether the column is zero.
-    return beams + (beams[:, :1] == 0) * linalg.vector((beams.shape[-2] ** -0.5,), beams)
+    """Point each zero column at broadside."""
+    return beams + (beams == 0).all(1, keepdim=True) * linalg.vector((beams.shape[-2] ** -0.5,), beams)
