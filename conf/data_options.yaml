@@ -1,6 +1,7 @@
 # @package data
 # What every choice of data takes.
 batch_size: null      # null: chosen to fit memory in evaluation, 64 in training
+split: null           # null is test; with save.channels=true, train stores channels to train on
 block_direct: false   # take away the TX-RX link
 users: null           # serve groups of this many users
 weights: null         # in the sum rate, one for each user of a group

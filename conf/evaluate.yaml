@@ -40,7 +40,7 @@ figure:
 save:
   rates: false          # each channel's rate
   designs: false        # each model's designs
-  channels: false       # the channels that they were scored on
+  channels: false       # the channels that they were scored on; to train on them, add data.split=train
   patterns: false       # each model's few-bit IRS in a CSV file: hex, bits or states
   format: npz           # of the saved files: npz or mat
 

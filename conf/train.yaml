@@ -11,7 +11,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 task: null                 # a named benchmark, which fixes the system, the data and the pilots
-seed: 0                    # of the channels and of the initial weights
+seed: 0                    # of the training channels and of the initial weights
+test_seed: 0               # of the validation and test channels, as seed is in evaluation
 dtype: float32             # the real precision: float32 or float64
 backend: auto              # native kernels where they serve; or native, or torch
 surface: ideal             # lossy, tabulated, beyond_diagonal, active, star, or module.Class; surface.FIELD= sets an argument

@@ -9,5 +9,5 @@ hermitian: []         # the matrices that are stored as conjugate transposes
 degrees: false        # the file's angles are in degrees
 elevation: false      # its *_zen angles are measured from the horizon
 axes: null            # order of the axes where their sizes leave it open: such as rckn, or ln for paths
-split: all            # the users to evaluate: all, train, validation or test
+split: all            # to evaluate: all that no model has learned from; or train, validation or test
 fractions: [0.7, 0.1, 0.2]   # shares of the users for training, validation and test

@@ -18,14 +18,15 @@ from .phase_retrieval import Fits, Retrieval
 _FOLDS, _STARTS_A_FOLD = 5, 8
 # Ridge penalties on the elements' summed power, with the mean reading as the unit.
 # The first is almost zero. The others serve few or noisy readings, and beam sweeps.
-_RIDGES, _SEARCH_RIDGE = (0.01, 0.1, 1.0, 10.0), 0.3
+_RIDGES, _USUAL_RIDGE, _SEARCH_RIDGE = (0.01, 0.1, 1.0, 10.0), 0.1, 0.3
 _LINEAR_RIDGES = (1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # likewise, for complex readings
 _INCOHERENT = (
     0.7  # complex readings whose held-out error exceeds this fraction of them have no phase reference
 )
 _TOLERATED_ERROR = 1.03  # of the ridges whose held-out error is within this factor of the least, the largest
-# A noise floor must reduce the error to this fraction. With a strong static path, any floor fits as well.
-_FLOOR_MUST_LEAVE = 0.97
+# The standard errors by which a noise floor or another ridge must predict better. With a strong static path,
+# any floor fits.
+_EVIDENCE = 2.5
 _MEMBERS = 32  # fits from different starts, whose mean keeps 1 / 32 of the power that the data leave open
 _PLAUSIBLE_DEVIATIONS = 3.0  # chi-squared standard deviations by which a fit's loss may exceed the best
 _TRUSTED_GAIN_DB = 2.0  # over the best reading of a beam sweep. More rests on phases that it leaves open
@@ -166,18 +167,30 @@ def _coherent_fit(retrieval: Retrieval, amplitudes: Tensor, held_out: Tensor) ->
 
 def _cross_validate(retrieval: Retrieval, readings: Tensor, held_out: Tensor) -> tuple[float, float, Fits]:
     """Return the held-out error in dB of the best model, its ridge penalty, and its fit for each fold."""
-    weights, models = (~held_out).float(), []
+    weights, models = (~held_out).float(), {}
     for floored in (False, True):
         start = retrieval.search(weights, torch.full((_FOLDS,), floored), _SEARCH_RIDGE, _STARTS_A_FOLD)
-        for ridge in _RIDGES:
-            fits = retrieval.descend(start, weights, ridge)[0]
-            error = float(retrieval.residuals(retrieval.readings(fits).sqrt())[held_out].norm())
-            models.append((error / _FLOOR_MUST_LEAVE**floored, ridge, fits))
-    least = min(error for error, _, _ in models)
-    good = [model for model in models if model[0] <= _TOLERATED_ERROR * least]
-    _, ridge, fits = max(good, key=lambda model: (model[1], -model[0]))
-    errors_db = 10 * (retrieval.readings(fits)[held_out] / readings + 1e-24).log10()
-    return float(errors_db.square().mean().sqrt()), ridge, fits
+        fits = [retrieval.descend(start, weights, ridge)[0] for ridge in _RIDGES]
+        errors = [10 * (retrieval.readings(x)[held_out] / readings + 1e-24).log10() for x in fits]
+        sizes = torch.stack(
+            [retrieval.residuals(retrieval.readings(x).sqrt())[held_out].norm() for x in fits]
+        )
+        best, usual = (
+            int((sizes <= _TOLERATED_ERROR * sizes.min()).nonzero().max()),
+            _RIDGES.index(_USUAL_RIDGE),
+        )
+        # A ridge shrinks what a strong static path hides, and that part decides how deep the nulls are.
+        if not (retrieval.is_uneven or _is_clearly_better(errors[best], errors[usual])):
+            best = usual
+        models[floored] = errors[best], _RIDGES[best], fits[best]
+    errors_db, ridge, chosen = models[_is_clearly_better(models[True][0], models[False][0])]
+    return float(errors_db.square().mean().sqrt()), ridge, chosen
+
+
+def _is_clearly_better(errors: Tensor, others: Tensor) -> bool:
+    """A paired test on the ``[N]`` held-out errors, so that one deep null cannot decide it."""
+    gains = others.square() - errors.square()
+    return bool(gains.mean() > _EVIDENCE * gains.std() / len(gains) ** 0.5)
 
 
 def _plausible_fits(retrieval: Retrieval, by_fold: Fits, ridge: float, count: int) -> Fits:

@@ -17,13 +17,14 @@ from ..numerics.transforms import traced
 from ..numerics.value_checks import require
 from ..physics.binding import ChannelLike, GroupLike, bind
 from ..physics.bound_group import BoundGroup
-from ..physics.channel import AnyChannel, Channel, Paths, map_tensors
+from ..physics.channel import Channel, Paths, map_tensors
 from ..physics.constraints import can_be_set, phase_shifters, surface_violations
 from ..physics.design import check_shape
 from ..physics.misfit import beyond_plane_waves
 from ..physics.paths import planar
 from ..physics.surfaces.base import require_plain
 from ..physics.system import System
+from .sample_context import for_users
 
 FEEDBACKS = ("coherent", "incoherent", "power")
 # The noise of several slots is drawn in one pass; on a CPU, as long as that stays in the cache.
@@ -90,8 +91,9 @@ class Sounder:
     """Simulates a :class:`Link`: pilot transmission over a given channel, with noise.
 
     The received signal is differentiable with respect to the probes (the IRS coefficients and the beams) and
-    the channel. The channel is constant over all slots. The noise of a sample in a slot depends only on its
-    channel and on ``seed``, so it is the same in any batch and for every model.
+    the channel. The channel is constant over all slots. Every model gets the same noise, and no two samples
+    do. In an evaluation it follows from the source's seed, the sample's index and the frame. Elsewhere the
+    channel's values take the place of the index, so it is still the same in any batch.
 
     Args:
         channel: The true channel of ``B`` single users or groups, as paths or matrices.
@@ -100,6 +102,7 @@ class Sounder:
         symbols: The number of pilot symbols in one slot.
         seed: The seed of the noise.
         know_ti: Give the TX-IRS paths to the model, as ``ti``. For matrices, ``ti`` is always ``None``.
+            If evaluation or training has CSI errors or a delay, they are the estimated paths.
         feedback: ``"coherent"``, ``"incoherent"`` or ``"power"``, as in :class:`Link`.
         drift_deg: The standard deviation, per slot, of a random walk of the phase. The model is not told of
             it. It affects only coherent feedback.
@@ -133,8 +136,10 @@ class Sounder:
         self.system, self.samples, self.used = system, bound.samples, 0
         self.device, self.dtype = bound.amplitude.device, bound.amplitude.dtype
         everyone = BoundGroup.of(bound).everyone.channel
-        known, identity = checks.flag("know_ti", know_ti), _identity(everyone)
-        self.ti = planar(everyone.ti) if isinstance(everyone, Channel) and known else None
+        identity, estimated_ti = for_users(everyone)
+        self.ti = None
+        if checks.flag("know_ti", know_ti) and isinstance(everyone, Channel):
+            self.ti = planar(everyone.ti) if estimated_ti is None else estimated_ti
         self.beyond_plane_waves = isinstance(everyone, Channel) and beyond_plane_waves(everyone, system)
         if isinstance(bound, BoundGroup):
             self.users, self.weights = bound.users, bound.weights
@@ -142,8 +147,6 @@ class Sounder:
             uplink = checked_uplink(uplink_snr_db)
             self.uplink_snr_db = downlink if uplink is None else uplink
             self.ti = self.ti and map_tensors(self.ti, lambda x: x[:: self.users])
-            # Two users at one spot do not share their noise.
-            identity = (bound.by_group(identity) + torch.arange(self.users, device=self.device)).flatten()
         elif uplink_snr_db is not None:
             raise ValueError("uplink_snr_db is for groups of users, whose pilots go up; give data.users=N")
         if isinstance(seed, Tensor):  # which a compiled graph takes as an input
@@ -300,18 +303,3 @@ def checked_feedback(feedback: Any) -> str:
 
 def checked_drift(drift_deg: Any) -> float:
     return checks.number("drift_deg", drift_deg, 0, 3600)
-
-
-def _identity(channel: AnyChannel) -> Tensor:
-    """Return ``[B]`` int64 hashes of gains and angles, independent of path order, padding and precision."""
-
-    def counters(values: Tensor, link: int) -> Tensor:
-        return draws.counter_at((values.detach().float() + 0.0).view(torch.int32).long(), draws.key_of(link))
-
-    if isinstance(channel, Channel):
-        fields = (torch.stack([link.gain.real, link.gain.imag, *link[1:5]], 2) for link in channel)
-        hashes = draws.scrambled(torch.cat([counters(x, link) for link, x in enumerate(fields)], 1))
-        return (hashes.sum(2) * torch.cat([link.gain != 0 for link in channel], 1)).sum(1)
-    entries = (torch.view_as_real(link.resolve_conj()).flatten(1) for link in channel[:3])
-    some = [counters(x[:, :: 1 + 2 * (x.shape[1] // 512)], link) for link, x in enumerate(entries)]
-    return draws.scrambled(torch.cat(some, 1)).sum(1)

@@ -78,6 +78,7 @@ class ChannelSource(ABC):
     coupling: Coupling | None = None
     system: System | None = None
     from_paths = False
+    left_out = 0  # stored samples that a model has learned from
 
     def __init__(
         self,
@@ -143,16 +144,26 @@ class ChannelSource(ABC):
         truth = without_direct(truth) if self.block_direct else truth
         numbers = members if self.frames is None else self._frame_numbers(members, self.frames)
         estimate = self.errors.numbered(truth, self.seed, "test" if split == "all" else split, numbers)
-        both: list[Any] = [self._coupled(truth)]
-        both += both if estimate is truth else [self._coupled(estimate)]
+        both: list[Any] = [self._coupled(x) for x in ([truth] if estimate is truth else [truth, estimate])]
         if self.users is not None:
             weights = weights if self.weights is None else self.weights
             sides = sides if self.sides is None else self.sides
             both = [group_users(channel, self.users, weights, sides) for channel in both]
         if self.frames is None:
-            return both[0], both[1]
-        tracks, estimates = (group_frames(channel, self.frames) for channel in both)
-        return tracks.window(self.delay_frames), estimates.window(0, self.frames - self.delay_frames)
+            return both[0], both[-1]
+        both = [group_frames(channel, self.frames) for channel in both]
+        if not self.delay_frames:
+            return both[0], both[-1]
+        return both[0].window(self.delay_frames), both[-1].window(0, self.frames - self.delay_frames)
+
+    def states(self, split: str, index: Tensor) -> Tensor:
+        # [B], or on tracks [B, T]: the int64 numbers that fix the pilot noise and random phases of draw().
+        states = draws.Streams.numbered(
+            index, self.seed, "test" if split == "all" else split, "pilots"
+        ).states
+        if self.frames is None:
+            return states
+        return draws.mix(states[:, None] + torch.arange(self.delay_frames, self.frames, device=index.device))
 
     def snapshots(self) -> Self:
         """Return the source of the first frame of each track, or this source if it has no tracks."""

@@ -1,7 +1,8 @@
 """Given channels, split for training, validation and test."""
 
 from collections.abc import Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from ..physics.channel import Channel, map_tensors, tensors_of
 from ..physics.groups import Channels, MultiUserChannel, group_users
 from ..physics.tracks import Tracks, group_frames
 from .sources import ChannelSource, Drawn, check_split
+from .training_users import fingerprints_of
+
+_HASHED_AT_ONCE = 4096
 
 
 class StoredChannels(ChannelSource):
@@ -19,7 +23,8 @@ class StoredChannels(ChannelSource):
 
     The split depends only on the number of users and on ``fractions``, never on the seed, so a later
     evaluation finds the same test users. The additional split ``"all"`` holds all users in their stored
-    order. The training split gives its users once in order, and then draws them with replacement.
+    order, but for any that a model in the evaluation has learned from. The training split gives its users
+    once in order, and then draws them with replacement.
 
     With ``users``, groups are formed within a split. The groups of a :class:`MultiUserChannel` and the tracks
     of :class:`Tracks` are never cut: they are split as whole samples. With ``frames``, consecutive samples
@@ -94,6 +99,26 @@ class StoredChannels(ChannelSource):
             split: ``"train"``, ``"validation"``, ``"test"`` or ``"all"``.
         """
         return len(self.rows(split)) % self._rows_per_sample
+
+    def fingerprints(self, rows: Tensor) -> Tensor:
+        # [N, n] hashes of the users and frames in these stored samples.
+        frames = (rows[:, None] * self._track_length + torch.arange(self._track_length)).flatten()
+        device = next(tensors_of(self.channel)).device
+        parts = [
+            fingerprints_of(self.channel.take(some.to(device))) for some in frames.split(_HASHED_AT_ONCE)
+        ]
+        return torch.cat(parts).view(len(rows), -1)
+
+    def training_users(self) -> Tensor:
+        # The hashes of all users that training and validation may draw.
+        return self.fingerprints(torch.cat([self._rows["train"], self._rows["validation"]]))
+
+    def restricted(self, split: str, rows: Tensor) -> Self:
+        # A copy in which that split has these stored samples.
+        other = copy(self)
+        other._rows = self._rows | {split: rows}
+        other.left_out = self.left_out + len(self._rows[split]) - len(rows)
+        return other
 
     def _members(self, index: Tensor, users: int) -> Tensor:
         return index[:, None] * users + torch.arange(users, device=index.device)

@@ -22,7 +22,7 @@ from ..channels.two_hop import TwoHop
 from ..evaluation.comparison import count_samples
 from ..evaluation.plans import PILOT_KEYS, Setting
 from ..evaluation.results import COHERENCE_SYMBOLS
-from ..io.channel_files import Contents, read_channels
+from ..io.channel_files import Contents, origin_of, read_channels
 from ..io.disk import array_files, digest, existing_file
 from ..io.pattern_files import load_patterns
 from ..models.pilot_model import PILOT_SETTINGS
@@ -63,15 +63,8 @@ def build_setting(config: Mapping[str, Any], chosen: Collection[str]) -> Setting
     check_keys("system", config["system"], shipped("system/paper"))
     if config["system"].get("snr_db") is not None and "system.power_dbm" in chosen:
         raise ValueError("system.snr_db sets system.power_dbm, so give only one of them")
-    data, hardware = config["data"], dict(config["system"])
-    if data.get("carrier_hz") is not None:
-        if hardware["carrier_hz"] != data["carrier_hz"] and (
-            "system.carrier_hz" in chosen or hardware["carrier_hz"] != DEFAULT_CARRIER_HZ
-        ):
-            raise ValueError("data.carrier_hz differs from system.carrier_hz; give one of them")
-        hardware["carrier_hz"] = data["carrier_hz"]
-    system = System(**hardware, surface=build_surface(config["surface"]))
-    source, split = _source(config, system), data.get("split", "all" if "path" in data else "test")
+    system, data = system_of(config, chosen), config["data"]
+    source, split = source_of(config, system), data.get("split") or ("all" if "path" in data else "test")
     usual = 10_000 if source.size(split) is None else None
     samples, batch_size = count_samples(source, split, data.get("samples", usual)), data.get("batch_size")
     batch_size = batch_size if batch_size is None else checks.integer("batch_size", batch_size)
@@ -85,7 +78,33 @@ def build_setting(config: Mapping[str, Any], chosen: Collection[str]) -> Setting
     coherence = config["pilots"].get("coherence_symbols", COHERENCE_SYMBOLS)
     coherence = checks.integer("pilots.coherence_symbols", coherence)
     setting = Setting({}, system, source.sized_for(system), split, samples, batch_size, coherence, objective)
-    return replace(setting, constraints=constraints, metrics=metrics)
+    return replace(setting, constraints=constraints, metrics=metrics, origin=_origin(config, split))
+
+
+def system_of(config: Mapping[str, Any], chosen: Collection[str] = ()) -> System:
+    """Return the system. There is one carrier, which ``data.carrier_hz`` may set too."""
+    hardware, carrier = dict(config["system"]), config["data"].get("carrier_hz")
+    if carrier not in (None, hardware["carrier_hz"]):
+        if "system.carrier_hz" in chosen or hardware["carrier_hz"] != DEFAULT_CARRIER_HZ:
+            raise ValueError("data.carrier_hz differs from system.carrier_hz; give one of them")
+        hardware["carrier_hz"] = carrier
+    return System(**hardware, surface=build_surface(config["surface"]))
+
+
+def _origin(config: Mapping[str, Any], split: str) -> dict[str, Any]:
+    """Where the channels come from. Any part of a file of test channels is still that."""
+    data = config["data"]
+    if is_held_out(earlier := file_origin(data)):
+        return earlier
+    return {"source": data.get("source"), "seed": config["seed"], "split": split}
+
+
+def file_origin(data: Mapping[str, Any]) -> dict[str, Any]:
+    return origin_of(data["path"]) if "path" in data and data.get("source", "file") == "file" else {}
+
+
+def is_held_out(origin: Mapping[str, Any]) -> bool:
+    return origin.get("split") in ("validation", "test")
 
 
 def pilot_settings(config: Mapping[str, Any], models: Iterable[Any]) -> dict[str, Any]:
@@ -112,7 +131,7 @@ def real_dtype(config: Mapping[str, Any]) -> torch.dtype:
     return getattr(torch, config["dtype"])
 
 
-def _source(config: Mapping[str, Any], system: System) -> ChannelSource:
+def source_of(config: Mapping[str, Any], system: System) -> ChannelSource:
     data, dtype, common = config["data"], real_dtype(config), shipped("data_options")
     known = [*common, *(key for choice in DATA_CHOICES for key in shipped(f"data/{choice}"))]
     check_keys("data", data, known)
@@ -122,7 +141,7 @@ def _source(config: Mapping[str, Any], system: System) -> ChannelSource:
     if stray := [f"data.{key}" for key in data if key not in common | shipped(f"data/{kind}")]:
         raise ValueError(unknown_key(stray[0], stray))
     options = {"seed": config["seed"]} | {
-        key: data[key] for key in common if key in data and key != "batch_size"
+        key: data[key] for key in common if key in data and key not in ("batch_size", "split")
     }
     options["coupling"] = build_coupling(options.get("coupling"))
     if kind in ("file", "log") and options.pop("correlation", 0):

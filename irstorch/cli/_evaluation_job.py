@@ -98,8 +98,12 @@ def _plan(job: Job) -> tuple[Plan, Lineup]:
     grouped = any((setting.source.users or 1) > 1 for setting in plan.settings)
     lineup, settings = Lineup(job, plan.settings[0].source.has_paths, grouped), []
     for setting, config in zip(plan.settings, configs, strict=True):
-        settings.append(replace(setting, models=lineup.models(config, setting)))
-    return replace(plan, settings=settings), lineup
+        task = setting.task and setting.task._replace(
+            changed=[*setting.task.changed, *lineup.altered(config)]
+        )
+        settings.append(replace(setting, models=lineup.models(config, setting), task=task))
+    everyone = [model for setting in settings for model in setting.models.values()]
+    return replace(plan, settings=[setting.unseen_by(everyone) for setting in settings]), lineup
 
 
 def _check_sweepable(key: str, job: Job) -> None:

@@ -18,7 +18,7 @@ from ._config_files import SECTIONS, check_keys, defaults_of, flatten, shortened
 
 # Configs that runs of earlier releases saved lack these.
 _OPTIONAL: tuple[str, ...] = ("backend", "pilots", "figure", "objective", "schedule", "surface")
-_OPTIONAL += ("task", "teacher", "teacher_steps", "log_each_gradient", "metrics", "constraints")
+_OPTIONAL += ("task", "teacher", "teacher_steps", "log_each_gradient", "metrics", "constraints", "test_seed")
 _NAMED_SECTION = re.compile(rf"({'|'.join(SECTIONS)}|data\.coupling|metrics\.\w+)(?:\.(.+))?")
 _COUNTS = (
     "samples",

@@ -1,23 +1,22 @@
 """The models of an evaluation: built-in ones, the user's own, and checkpoints."""
 
+import inspect
 import json
 import re
 from collections.abc import Mapping
-from copy import copy
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
+from ..channels.training_users import record_training_users
 from ..evaluation.plans import Setting
-from ..io.channel_files import holds_tracks
 from ..io.disk import PathLike, digest
-from ..models.checkpoints import model_of, read_checkpoint, shipped_weights
+from ..models.checkpoints import as_shipped, model_of, read_checkpoint, shipped_weights
 from ..models.multiuser import MultiUserRefiner
 from ..models.pilot_model import PILOT_SETTINGS, with_pilots
 from ..models.registry import ENTRIES, NETWORKS, WITH_WEIGHTS, config_of
-from ..numerics.notices import warn
 from ..physics.objectives.base import Objective, requirements_of
 from ..physics.objectives.loss import HasConstraints, HasObjective, for_constraints, for_objective
 from . import _build, _data
@@ -43,9 +42,7 @@ class Lineup:
     def __init__(self, job: Job, has_paths: bool, grouped: bool) -> None:
         self._named, self._has_paths, self._grouped = "model" in job.overridden, has_paths, grouped
         self._built: dict[str, nn.Module] = {}
-        self._channel_file = _data.data_digest(job.config)
         self.weights: list[str] = []
-        self._trained_on_this_file: dict[PathLike, dict[str, Any]] = {}
         if left_out := [name for name in self._asked(job.config) if name not in self.specs(job.config)]:
             reason = "as they serve one user" if grouped else "for want of angles"
             say(f"Left out, {reason}: {', '.join(left_out)}")
@@ -79,8 +76,6 @@ class Lineup:
             if name not in self._built:
                 self._built[name] = self._load(path, kind, config)
             models[name] = self._built[name]
-        for what, run in self._trained_on_this_file.items():
-            _warn_of_other_tracks(what, run, config)
         if not models:
             raise ValueError("the list of models is empty; name one with model=, or give a checkpoint=")
         budget = _data.pilot_settings(config, models.values())
@@ -92,6 +87,16 @@ class Lineup:
                 models[name] = for_constraints(models[name], setting.constraints)
         dtype = _data.real_dtype(config)
         return {name: with_pilots(_build.cast(model, dtype), **budget) for name, model in models.items()}
+
+    def altered(self, config: Mapping[str, Any]) -> list[str]:
+        """Return the keys by which a model differs from the built-in one whose name it has."""
+        return [
+            f"models.{name}.{key}"
+            for name, spec in self.specs(config).items()
+            if name in ENTRIES
+            for key, value in spec.items()
+            if value != _seeded(name, config).get(key, _default_of(name, key))
+        ]
 
     def _asked(self, config: Mapping[str, Any]) -> dict[str, Any]:
         composed = dict(config.get("models") or {})
@@ -122,7 +127,7 @@ class Lineup:
             and name not in ("residual", "unfolded")
         ):
             return _own(name, spec, config)  # the user had the name first
-        model: Any = copy(self._load(weights_for(name, config), None, config, name))
+        model: Any = as_shipped(self._load(weights_for(name, config), None, config))
         changes = (
             {k: v for k, v in spec.items() if v != usual.get(k)} if isinstance(spec, Mapping) else {"": spec}
         )
@@ -137,16 +142,34 @@ class Lineup:
                 model = with_pilots(model, **{key: value})
         return model
 
-    def _load(
-        self, path: PathLike, kind: Any, config: Mapping[str, Any], name: str | None = None
-    ) -> nn.Module:
+    def _load(self, path: PathLike, kind: Any, config: Mapping[str, Any]) -> nn.Module:
         checkpoint = read_checkpoint(path)
         record = checkpoint["irstorch"]
-        if self._channel_file and record.get("run", {}).get("channel_file") == self._channel_file:
-            _warn_of_training_users(name or path, record["run"], config)
-            self._trained_on_this_file[name or path] = record["run"]
         self.weights.append(digest(path))
-        return model_of(checkpoint, path, None if record["model"] else _class_for(record["class"], kind))
+        model = model_of(checkpoint, path, None if record["model"] else _class_for(record["class"], kind))
+        recall_training_users(model, record, config)
+        return model
+
+
+def recall_training_users(model: nn.Module, record: Mapping[str, Any], config: Mapping[str, Any]) -> None:
+    """For a checkpoint that names only the file that it learned from, find its users if that is this file."""
+    run = record.get("run", {})
+    if (
+        "training_users" in record
+        or not run.get("channel_file")
+        or run["channel_file"] != _data.data_digest(config)
+    ):
+        return
+    cut = {key: run["config"]["data"].get(key) for key in ("frames", "users")}
+    cut["fractions"] = run["config"]["data"].get("fractions", shipped("data/file")["fractions"])
+    whole = dict.fromkeys(("delay_frames", "warmup_frames"), 0) | dict.fromkeys(("weights", "sides"))
+    source: Any = _data.source_of({**config, "data": config["data"] | cut | whole}, _data.system_of(config))
+    record_training_users(model, source.training_users())
+
+
+def _default_of(name: str, argument: str) -> Any:
+    parameter = inspect.signature(ENTRIES[name].kind).parameters.get(argument)
+    return parameter and parameter.default
 
 
 def weights_for(name: str, config: Mapping[str, Any]) -> Path:
@@ -210,27 +233,3 @@ def _class_for(recorded: str, offered: Any) -> Any:
         alike = [name for name in offered if str(name).rpartition(".")[2] == recorded.rpartition(".")[2]]
         offered = recorded if recorded in offered else alike[0] if len(alike) == 1 else None
     return None if offered is None else _build.locate(offered)
-
-
-def _warn_of_training_users(what: PathLike, run: dict[str, Any], config: Mapping[str, Any]) -> None:
-    usual = shipped("data/file")["fractions"]
-    then, now = (data.get("fractions", usual) for data in (run["config"]["data"], config["data"]))
-    if config["data"].get("split") != "test" or now[2] > then[2]:  # a smaller test share is a subset
-        warn(
-            f"{what} was trained on users of this file; "
-            f"data.split=test 'data.fractions={then}' keeps to the others"
-        )
-
-
-def _warn_of_other_tracks(what: PathLike, run: dict[str, Any], config: Mapping[str, Any]) -> None:
-    """Splits keep tracks whole, so they change with the way in which a file's samples are cut into tracks."""
-
-    def cut(data: Mapping[str, Any]) -> str:
-        users = f" data.users={data['users']}" if data.get("frames") and data.get("users") else ""
-        return f"data.frames={data.get('frames') or 'null'}{users}"
-
-    then, now = cut(run["config"]["data"]), cut(config["data"])
-    if then != now and not holds_tracks(config["data"]["path"]):
-        warn(
-            f"{what} was trained on this file with {then}; other tracks put training users in the test split"
-        )

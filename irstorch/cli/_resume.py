@@ -24,6 +24,7 @@ def resumed(job: Job) -> tuple[Job, int]:
         raise ValueError(f"{path} holds weights but no run to continue; start from it with init= instead")
     run, now = checkpoint["irstorch"]["run"], job.config
     stored, usual = dict(run["config"]), defaults_of("train")
+    stored.setdefault("test_seed", stored["seed"])  # its best score so far is of those channels
     for key, value in usual.items():  # what an earlier release did not have was as it is by default
         if key in ("system", "optimizer"):
             stored[key] = value | stored[key]

@@ -37,7 +37,7 @@ from . import _build, _data
 from ._config_files import check_keys, flatten, shortened
 from ._folder import claim
 from ._job import Job, say
-from ._lineup import checkpoint_for
+from ._lineup import checkpoint_for, recall_training_users
 from ._problem import build_objective
 from ._recipes import OWN_NETWORK, fit_to_tracks, follow_recipe
 from ._resume import MAY_CHANGE, carry_over_best, chosen_keys, resumed
@@ -52,11 +52,7 @@ def train(job: Job) -> None:
     if config["resume"] is None:
         setting = _follow_choices(job, setting)
     sizes = _build.sizes_for(config["model"], setting.system, config["pilots"])
-    model, objective = _model(config, sizes), build_objective(config["objective"])
-    if isinstance(model, HasObjective):  # it maximises what it is trained on
-        model.objective = objective
-    if setting.constraints and isinstance(model, HasConstraints):
-        model.constraints = setting.constraints
+    model = _model(config, sizes, setting, config["init"] if config["resume"] is None else None)
     module = BeamformingModule(
         model,
         setting.system,
@@ -64,13 +60,17 @@ def train(job: Job) -> None:
         variants=config["variants"],
         model_arguments=_build.arguments_of(config["model"]) | sizes,
         seed=config["seed"],
-        objective=objective,
+        objective=build_objective(config["objective"]),
         constraints=setting.constraints or None,
         log_each_gradient=checks.flag("log_each_gradient", config["log_each_gradient"]),
         **teaching(config, setting),
     )
     data = ChannelDataModule(
-        setting.source, setting.batch_size or 64, config["train_power_dbm"], config["validation_samples"]
+        setting.source,
+        setting.batch_size or 64,
+        config["train_power_dbm"],
+        config["validation_samples"],
+        seed=config["seed"],
     )
     if isinstance(model, Tracker) and (setting.source.frames or 0) - setting.source.delay_frames < 2:
         raise ValueError("Tracker learns from tracks of at least two frames: set data.frames")
@@ -90,7 +90,9 @@ def train(job: Job) -> None:
         torch.distributed.destroy_process_group()
     if trainer.is_global_zero:
         device = trainer.strategy.root_device
-        _test(job.folder, model, replace(setting, batch_size=None), device)
+        _test(
+            job.folder, model, _references(config, sizes, setting), replace(setting, batch_size=None), device
+        )
         print(f"\nIntervals are 95%. Backend: {in_use(device.type, _data.real_dtype(config))}.")
         if task := task_of(config):
             print(f"The task's own score is the {task.metric.label}, which its evaluation gives.")
@@ -100,12 +102,21 @@ def train(job: Job) -> None:
 
 def _test_setting(job: Job) -> Setting:
     config = job.config
-    if config["data"].get("split", "all") not in ("all", "test"):
+    if config["data"].get("split") not in (None, "all", "test"):
         raise ValueError("training always tests on the test users; data.split is for evaluation")
     if config["data"].get("source") == "log":
         raise ValueError("data=log is a single channel, which serves evaluation and not training")
-    tested = {"split": "test"} if "path" in config["data"] else {}
-    return _data.build_setting(config | {"data": config["data"] | tested}, job.overridden)
+    if _data.is_held_out(origin := _data.file_origin(config["data"])):
+        raise ValueError(
+            f"{config['data']['path']} holds the {origin['split']} channels of data={origin.get('source')}, "
+            "so training on it would leak them. Store others with data.split=train save.channels=true"
+        )
+    tested = {
+        "data": config["data"] | {"split": "test"},
+        "seed": checks.integer("test_seed", config["test_seed"], 0),
+    }
+    checks.integer("seed", config["seed"], 0)
+    return _data.build_setting(config | tested, job.overridden)
 
 
 def _follow_choices(job: Job, setting: Setting) -> Setting:
@@ -177,13 +188,27 @@ def _fit(trainer: Trainer, module: BeamformingModule, data: ChannelDataModule, j
         sys.exit(128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT))
 
 
-def _model(config: dict[str, Any], sizes: dict[str, Any]) -> nn.Module:
+def _model(config: dict[str, Any], sizes: dict[str, Any], setting: Setting, init: Any) -> nn.Module:
+    """Return the run's model with its initial weights, or with those of ``init``."""
     torch.manual_seed(config["seed"] % 2**63)
     model = _build.build_model("model", config["model"], **sizes)
-    if config["init"] is not None and config["resume"] is None:
-        load_model(checkpoint_for(config["init"], config), model)
+    if init is not None:
+        load_model(path := checkpoint_for(init, config), model)
+        recall_training_users(model, read_checkpoint(path)["irstorch"], config)
+    if isinstance(model, HasObjective):  # it maximises what it is trained on
+        model.objective = build_objective(config["objective"])
+    if setting.constraints and isinstance(model, HasConstraints):
+        model.constraints = setting.constraints
     model = _build.cast(model, _data.real_dtype(config)).train()
     return with_pilots(model, **_data.pilot_settings(config, [model]))
+
+
+def _references(config: dict[str, Any], sizes: dict[str, Any], setting: Setting) -> dict[str, nn.Module]:
+    """Return the model without training and, if the run began from other weights, with those."""
+    models = {"untrained": _model(config, sizes, setting, None)}
+    if config["init"] is not None and config["resume"] is None:
+        models["initial"] = _model(config, sizes, setting, config["init"])
+    return models
 
 
 def _model_of(checkpoint: Any) -> dict[str, Any] | None:
@@ -244,7 +269,9 @@ def _trainer(job: Job, run: dict[str, Any], done: int) -> Trainer:
         raise ValueError(f"trainer: {error}") from error
 
 
-def _test(folder: Path, model: nn.Module, setting: Setting, device: torch.device) -> None:
+def _test(
+    folder: Path, model: nn.Module, references: dict[str, nn.Module], setting: Setting, device: torch.device
+) -> None:
     best = folder / "checkpoints" / "best.ckpt"
     example = setting.source.snapshots().draw("test", torch.arange(1))[0]
     models = baselines_for(model, example, setting.system, floors=False)
@@ -253,7 +280,9 @@ def _test(folder: Path, model: nn.Module, setting: Setting, device: torch.device
         isinstance(model, ActiveSensing) and model.slots > 1
     ):  # the baseline that knows the site as well as it does
         models["site_codebook"] = SiteCodebook.of(model)
-    models["learned"] = model
+    models |= references | {"learned": model}
     (folder / "points" / "000.npz").unlink(missing_ok=True)  # the test of the run before it was extended
     print("\nTest of best.ckpt, on channels that training and validation never saw:")
-    run_in_folder(Plan([replace(setting, models=models)]), folder, Saving(), device)
+    run_in_folder(
+        Plan([replace(setting, models=models).unseen_by(models.values())]), folder, Saving(), device
+    )

@@ -20,8 +20,14 @@ Each task has fixed test channels, which no shipped model was trained or selecte
 `irstorch-leaderboard` wrote this page. The times are those of the machine that it ran on, and include
 simulating the pilots.
 """
-_NUMBERS = {"score": float, "score_ci95": float, "seconds_per_channel": float, "parameters": int}
-_FLAGS = ("quoted", "comparable", "reduced", "feasible")
+_NUMBERS = {
+    "score": float,
+    "score_ci95": float,
+    "gap": float,
+    "seconds_per_channel": float,
+    "parameters": int,
+}
+_FLAGS = ("quoted", "comparable", "reduced", "feasible", "knew_ti", "untrained")
 
 
 def main() -> None:
@@ -64,17 +70,23 @@ def read_results(folder: Path) -> list[dict[str, Any]]:
     if changed := next((row["changed"] for row in rows if row["comparable"] != "true"), None):
         raise ValueError(f"{folder} is not comparable, since it changes {changed}")
     for row in rows:
-        row |= {key: kind(row[key]) if row[key] else math.nan for key, kind in _NUMBERS.items()}
+        row |= {key: kind(row[key]) if row.get(key) else math.nan for key, kind in _NUMBERS.items()}
         row |= {key: row[key] == "true" if row.get(key) else key == "feasible" for key in _FLAGS}
-        row["task_point"] = float(row["task_point"] or 0)
+        row |= {key: float(row.get(key) or 0) for key in ("task_point", "unserved")}
+        row["folder"] = str(folder)
     return rows
 
 
 def page(shipped: Iterable[dict[str, Any]], own: Iterable[dict[str, Any]] = ()) -> str:
-    """A table for each task and point. Of two rows with one name, it takes the user's."""
+    """A table for each task and point. A user's row whose name is taken gets that of its folder too."""
     tables: dict[str, dict[float, dict[str, Any]]] = {name: {} for name in TASKS}
     for row in (*shipped, *own):
-        tables[row["task"]].setdefault(row["task_point"], {})[row["model"]] = row
+        table = tables[row["task"]].setdefault(row["task_point"], {})
+        if (twin := table.get(row["model"])) is None:
+            table[row["model"]] = row
+        elif not _is_same_result(row, twin):
+            name = f"{row['model']} in {row['folder']}"
+            table[name] = row | {"model": name}
     parts = [_HEAD]
     everything: list[dict[str, Any]] = []
     for name, points in ((name, points) for name, points in tables.items() if points):
@@ -85,6 +97,10 @@ def page(shipped: Iterable[dict[str, Any]], own: Iterable[dict[str, Any]] = ()) 
             parts.append(task_tables.markdown(list(rows.values())) + "\n")
             everything += rows.values()
     return "\n".join([*parts, *(f"- {note}" for note in task_tables.notes(everything)), ""])
+
+
+def _is_same_result(row: dict[str, Any], other: dict[str, Any]) -> bool:
+    return row["csi"] == other["csi"] and math.isclose(row["score"], other["score"], rel_tol=1e-5)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from ..physics.paths import CornerPaths, Paths, PlanePaths, SphericalPaths
 from ..physics.system import System, has_many_powers
 
 TRACED_BATCH = 7  # tracing would take a batch of one, or one that equals another size, for a constant
+_READS_NUMPY = "the module or the surface reads a NumPy array, whose values a graph loses; use a tensor"
 
 
 def export(module: nn.Module, *inputs: Any) -> "torch.export.ExportedProgram":
@@ -49,11 +50,14 @@ def export(module: nn.Module, *inputs: Any) -> "torch.export.ExportedProgram":
         for tensor in tensors_of(examples):
             shapes[tensor] = {0: torch.export.Dim.DYNAMIC}
         bound = _WithSystem(module, system)
-        program = torch.export.export(bound, examples, dynamic_shapes=shapes, strict=True)
+        try:
+            program = torch.export.export(bound, examples, dynamic_shapes=shapes, strict=True)
+        except AssertionError as error:  # how torch 2.11 meets such an array
+            if "NumpyTensorSource" not in str(error):
+                raise
+            raise ValueError(_READS_NUMPY) from error
     if any(isinstance(value, FakeTensor) for value in program.constants.values()):
-        raise ValueError(
-            "the module or the surface reads a NumPy array, whose values a graph loses; use a tensor"
-        )
+        raise ValueError(_READS_NUMPY)
     return program
 
 

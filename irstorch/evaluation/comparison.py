@@ -1,8 +1,10 @@
 """Running several models on the same channels."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from itertools import chain
 
 import torch
 from torch import nn
@@ -12,6 +14,7 @@ from ..channels.geometry import Geometry
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource, needs_angles
 from ..channels.stored_source import StoredChannels
+from ..channels.training_users import joined, training_users
 from ..models.pilot_model import PilotModel, fitted_to
 from ..models.tracking import design_of
 from ..numerics import checks
@@ -23,6 +26,7 @@ from ..physics import misfit
 from ..physics.channel import Channel, Device
 from ..physics.chunking import working_bytes
 from ..physics.design import expected_shapes
+from ..physics.element_pattern import warn_of_excess_gain
 from ..physics.groups import Channels, sides_of
 from ..physics.objectives.base import Objective
 from ..physics.objectives.constraints import Constraint
@@ -33,9 +37,11 @@ from ..physics.surfaces.registry import SURFACES
 from ..physics.system import DEFAULT_CARRIER_HZ, System, has_many_powers, squints
 from ..physics.tracks import Tracks, flattened
 from . import ranks
+from .fallback import shipped_or_untrained
+from .held_out import require_unseen, unseen_by
 from .knowledge import knowledge_of, trained_weights
 from .results import COHERENCE_SYMBOLS, Comparison
-from .scoring import Scoring
+from .scoring import Scoring, unserved_value
 from .snr import median_snr_db, warn_if_absurd
 from .tally import Tally
 
@@ -67,9 +73,11 @@ def compare(
     is checked against the hardware constraints, and scored on the true channel. On tracks, each rate is a
     track's mean over its frames, so the confidence intervals count tracks.
 
-    The models are moved to ``device``, and run in evaluation mode. Memory grows only with the results that
-    are kept. Inside a ``torch.distributed`` group, every process must call this function. They share the
-    batches, and each gets the whole result.
+    Stored users that any of the models has learned from are left out for all of them.
+
+    The models run on ``device`` in evaluation mode, and are put back afterwards. Memory grows only with the
+    results that are kept. Inside a ``torch.distributed`` group, every process must call this function. They
+    take equal shares of the samples, and each gets the whole result.
 
     Args:
         models: The models by name. Each is an ``nn.Module`` that is called as ``model(channel, system)``.
@@ -96,7 +104,8 @@ def compare(
         A :class:`Comparison`, which prints as a table.
     """
     check_arguments(models, source, system)
-    source, device = source.sized_for(system), torch.device(device or "cpu")
+    source = unseen_by(models.values(), source.sized_for(system), split)
+    device, seen = torch.device(device or "cpu"), joined(map(training_users, models.values()))
     samples = count_samples(source, split, samples, warns=True)
     checks.integer("coherence_symbols", coherence_symbols)
     example = source.draw(split, torch.arange(1, device=device))
@@ -112,12 +121,21 @@ def compare(
         warn("the surface has two sides, and all users are in front; place them with sides= (data.sides)")
     rank, world = ranks.position()
     scoring = Scoring(models.values(), objective, constraints, metrics)
-    models = _fitted(models, source, system, split)
+    models = {name: fitted_to(model, source, system) for name, model in models.items()}
+    with evaluating(list(models.values()), device), torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        tried = {name: shipped_or_untrained(x, source, system, samples, device) for name, x in models.items()}
+    models = {name: model for name, (model, _) in tried.items()}
+    untrained = [name for name, (_, fell_back) in tried.items() if fell_back]
     tally = Tally(list(models.values()), system, samples * (frames or 1), source.users, keep_designs, scoring)
 
     def score(rows: slice) -> None:
         index = torch.arange(rows.start, rows.stop, device=device)
-        tally.add(rows.start * (frames or 1), *source.draw(split, index))
+        truth, estimate = source.draw(split, index)
+        if not isinstance(source, StoredChannels):
+            require_unseen(seen, truth, split)
+        tally.add(
+            rows.start * (frames or 1), truth, estimate, source.states(split, index), source.warmup_frames
+        )
 
     watch = _watched(snapshots, system, split, samples)
     with watch, evaluating(tally.models, device), full_precision(), torch.inference_mode():
@@ -130,15 +148,21 @@ def compare(
             warn_if_absurd(snr_db, system)
         hidden, unit = progress is None or rank > 0, "channel" if frames is None else "track"
         with tqdm(total=samples, desc=progress, unit=unit, disable=hidden, leave=False) as bar:
-            for start in range(rank * size, samples, world * size):
-                list(in_pieces(score, start, min(start + size, samples), size))
-                bar.update(min(world * size, samples - start))
+            # The shares must not depend on the batch size, which follows each device's free memory.
+            first, last = (samples * n // world for n in (rank, rank + 1))
+            for start in range(first, last, size):
+                list(in_pieces(score, start, min(start + size, last), size))
+                bar.update(world * min(size, last - start))
     result = tally.result(list(models), isinstance(single, Channel), device)
     result = result if frames is None else result.by_track(frames, source.warmup_frames)
+    if scoring.objective is not None:
+        result.unserved_value = unserved_value(scoring.objective, single, system, result.objectives.values())
     result.snr_db, result.coherence_symbols = snr_db, coherence_symbols
-    result.pilots = {name: symbols for name, (_, symbols) in known.items() if symbols}
-    result.csi = {name: csi for name, (csi, _) in known.items()}
-    result.parameters = {name: trained_weights(model) for name, model in models.items()}
+    result.pilots = {name: own.pilot_symbols for name, own in known.items() if own.pilot_symbols}
+    result.csi, result.left_out = {name: own.csi for name, own in known.items()}, source.left_out
+    result.knew_ti = [name for name, own in known.items() if own.exact_ti]
+    result.parameters = {name: 0 if name in untrained else trained_weights(x) for name, x in models.items()}
+    result.untrained = untrained
     result.reduced = [name for name, model in models.items() if getattr(model, "reduced", None) is True]
     for name, breach in tally.hardware_faults.items() if rank == 0 else ():
         warn(f"{name} is infeasible, so its rate is not one that hardware could reach. {breach}")
@@ -150,6 +174,8 @@ def _watched(source: ChannelSource, system: System, split: str, samples: int) ->
     as_stored = isinstance(source, StoredChannels) and not (source.has_paths or source.from_paths)
     if as_stored and (unused := needs_angles(system)):
         warn(f"{unused} acts on paths; these matrices are taken as they are")
+    if source.from_paths and source.coupling is None:
+        warn_of_excess_gain(system)
     index = torch.arange(min(samples, misfit.SAMPLES), device="cpu")
     some = source.draw(split, index)[0] if source.has_paths else None
     model = getattr(source, "model", None)
@@ -162,15 +188,6 @@ def _watched(source: ChannelSource, system: System, split: str, samples: int) ->
             "intercepts in dB; data=geometry follows the carrier"
         )
     return misfit.watched(some, system, getattr(model, "carrier_hz", None))
-
-
-def _fitted(
-    models: Mapping[str, nn.Module], source: ChannelSource, system: System, split: str
-) -> dict[str, nn.Module]:
-    fitted = {name: fitted_to(model, source, system) for name, model in models.items()}
-    for name in (name for name in models if fitted[name] is not models[name] and split in ("all", "train")):
-        warn(f'{name} takes its statistics from users that are also scored; split="test" keeps to the others')
-    return fitted
 
 
 def check_arguments(models: Mapping[str, nn.Module], source: ChannelSource, system: System) -> None:
@@ -200,15 +217,20 @@ def check_source(source: ChannelSource, system: System) -> None:
 
 @contextmanager
 def evaluating(models: list[nn.Module], device: torch.device | None = None) -> Iterator[None]:
-    """Evaluation mode, after which every module is back in the mode that it was in."""
-    modes = [(module, module.training) for model in models for module in model.modules()]
+    """Evaluation mode on ``device``, after which every module is back in its mode and on its device."""
+    before = [(module, module.training, _device_of(module)) for model in models for module in model.modules()]
     try:
         for model in models:
             model.to(device).eval()
         yield
     finally:
-        for module, training in modes:
-            module.training = training
+        for module, training, home in before:  # parents first, so that each part ends where it was
+            module.to(home).training = training
+
+
+def _device_of(module: nn.Module) -> torch.device | None:
+    own = chain(module.parameters(recurse=False), module.buffers(recurse=False))
+    return next((tensor.device for tensor in own), None)
 
 
 def count_samples(source: ChannelSource, split: str, samples: int | None, warns: bool = False) -> int:

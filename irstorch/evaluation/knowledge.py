@@ -1,7 +1,7 @@
 """Finding which CSI a model uses, by recording its probes."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,12 +9,21 @@ from torch import Tensor, nn
 from ..channels.sounder import Sounder
 from ..models.pilot_model import link_for
 from ..models.tracking import has_memory
+from ..physics.paths import Paths
 from ..physics.system import System
 
 _SCRAMBLE_NEPERS = 2.0  # the spread of the random gains, wide enough to change any choice among beams
 # A search with few decisions can make the same ones by chance, so a short budget is scrambled several times.
 _SCRAMBLES = 6
 _SHORT_BUDGET = 32
+
+
+class Knowledge(NamedTuple):
+    """The column ``csi``, the symbols spent on pilots, and whether the exact TX-IRS paths were read too."""
+
+    csi: str
+    pilot_symbols: int = 0
+    exact_ti: bool = False
 
 
 class Recorder(Sounder):
@@ -24,6 +33,16 @@ class Recorder(Sounder):
         super().__init__(*arguments, **options)
         self.probes: list[tuple[Tensor, Tensor, Tensor]] = []
         self.scrambler: torch.Generator | None = None
+        self.gave_ti = False
+
+    @property
+    def ti(self) -> Paths | None:  # type: ignore[override]
+        self.gave_ti = self._ti is not None
+        return self._ti
+
+    @ti.setter
+    def ti(self, paths: Paths | None) -> None:
+        self._ti = paths
 
     def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
         self.probes.append((irs, precoder, combiner))
@@ -34,15 +53,15 @@ class Recorder(Sounder):
         return result * (_SCRAMBLE_NEPERS * logarithms).exp().to(result.device)
 
 
-def knowledge_of(model: Any, example: Any, system: System, has_errors: bool) -> tuple[str, int]:
-    """The column ``csi``, and the symbols that the model spends on pilots, which may be below its budget.
+def knowledge_of(model: Any, example: Any, system: System, has_errors: bool) -> Knowledge:
+    """Find what a model knows, and how many pilot symbols it spends, which may be below its budget.
 
     Probes count as adaptive if they change when the link's results are scrambled.
     """
     if not hasattr(model, "acquire"):
-        return "estimate" if has_errors else "perfect", 0
+        return Knowledge("estimate" if has_errors else "perfect")
     if not (hasattr(model, "slots") and hasattr(model, "symbols")):
-        return "adaptive pilots", 0  # it makes its own link, so nothing less can be said for it
+        return Knowledge("adaptive pilots")  # it makes its own link, so nothing less can be said for it
     plain = link_for(model, example, system, kind=Recorder)
 
     def adapts(seed: int) -> bool:
@@ -57,10 +76,13 @@ def knowledge_of(model: Any, example: Any, system: System, has_errors: bool) -> 
 
     state = torch.get_rng_state()
     model.acquire(plain)
-    if not plain.used:
-        return "none", 0
-    adaptive = has_memory(model) or any(map(adapts, range(_SCRAMBLES if plain.used <= _SHORT_BUDGET else 1)))
-    return "adaptive pilots" if adaptive else "fixed pilots", plain.used * plain.symbols
+    csi = "none"
+    if plain.used:
+        trials = range(_SCRAMBLES if plain.used <= _SHORT_BUDGET else 1)
+        csi = "adaptive pilots" if has_memory(model) or any(map(adapts, trials)) else "fixed pilots"
+    if plain.gave_ti and has_errors:
+        csi = f"{csi} + TX-IRS estimate" if plain.used else "TX-IRS estimate"
+    return Knowledge(csi, plain.used * plain.symbols, plain.gave_ti and not has_errors)
 
 
 def trained_weights(model: nn.Module) -> int:

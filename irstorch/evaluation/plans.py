@@ -21,6 +21,8 @@ from ..physics.objectives.loss import constraints_of, for_constraints, for_objec
 from ..physics.objectives.metrics import Metric
 from ..physics.system import System, squints
 from .canvas import check_label
+from .comparison import count_samples
+from .held_out import unseen_by
 from .plots import Axis
 from .results import COHERENCE_SYMBOLS
 from .tasks import TaskPoint
@@ -87,6 +89,12 @@ class Setting:
     task: TaskPoint | None = None
     constraints: tuple[Constraint, ...] = ()
     metrics: Mapping[str, Metric] | None = None
+    origin: Mapping[str, Any] | None = None  # what a file of its channels records
+
+    def unseen_by(self, models: Iterable[nn.Module]) -> "Setting":
+        """Return the setting without the stored users that any of these models has learned from."""
+        source = unseen_by(models, self.source, self.split)
+        return replace(self, source=source, samples=count_samples(source, self.split, self.samples))
 
     def keys(self) -> list[str]:
         """What :meth:`changed` takes."""

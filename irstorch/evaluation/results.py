@@ -60,11 +60,18 @@ class Comparison(Tabular):
         objectives: ``[N]`` values of the requested objective, in its unit. NaN marks a channel on which a
             design missed a constraint or the objective's target.
         objective_name: The label of that objective.
+        unserved_value: The value with which such a channel counts in the mean: that of no rate at the whole
+            power budget, or for your own function the worst that any model reached.
         nmse_db: For each model that estimates the cascaded channel, the normalised mean squared error in dB.
         has_target: Whether there is a constraint or a target. The rows then have the column ``unserved``.
         csi: The CSI that each model used: ``"perfect"``, ``"estimate"`` (with errors or a delay),
             ``"fixed pilots"``, ``"adaptive pilots"`` or ``"none"``. Probes count as adaptive if they change
-            when the received signal is scrambled.
+            when the received signal is scrambled. Under CSI errors or a delay, ``" + TX-IRS estimate"``
+            follows for a model that read ``link.ti``.
+        knew_ti: The names of the models that read the exact TX-IRS paths beside their pilots.
+        untrained: The names of the shipped models that ran without their weights, which do harm here.
+        left_out: The number of stored samples that were not scored, since a model has learned from them.
+        optimum: Under a task with a published optimum, the ``[N]`` rates of :class:`irstorch.Converged`.
         parameters: Each model's number of trained weights.
         reduced: The names of the models that are smaller or altered copies of published networks.
         frame_rates: On tracks, the ``[N, T]`` rates of all frames in bit/s/Hz.
@@ -94,9 +101,16 @@ class Comparison(Tabular):
     warmup_frames: int = 0
     metrics: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     metric_units: dict[str, str] = field(default_factory=dict)
+    unserved_value: float = math.nan
+    knew_ti: list[str] = field(default_factory=list)
+    untrained: list[str] = field(default_factory=list)
+    left_out: int = 0
+    optimum: np.ndarray | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"frame_rates": {}, "metrics": {}, "metric_units": {}} | state)  # of an old pickle
+        vars(self).update(
+            {"frame_rates": {}, "metrics": {}, "metric_units": {}, "knew_ti": [], "untrained": []} | state
+        )  # of an old pickle
 
     def by_track(self, frames: int, warmup_frames: int = 0) -> "Comparison":
         # Internal: averages the results of consecutive frames into results for tracks.
@@ -116,6 +130,11 @@ class Comparison(Tabular):
         expert = None if self.expert is None else mean(self.expert)
         return replace(self, **means, expert=expert, frame_rates=each, warmup_frames=warmup_frames)
 
+    def outcomes(self) -> dict[str, np.ndarray]:
+        # Internal: each model's [N] objective with the unserved channels counted in, or else its rates.
+        counted = {k: np.where(np.isnan(x), self.unserved_value, x) for k, x in self.objectives.items()}
+        return counted or self.rates
+
     def rows(self) -> list[dict[str, Any]]:
         """Return one dictionary for each model, with the columns of ``results.csv``.
 
@@ -127,7 +146,8 @@ class Comparison(Tabular):
         - ``outage``: the 5th percentile of the rate. On tracks it is taken over frames.
         - ``feasible``, ``violation``: whether all designs met the constraints, and the worst violation.
         - ``net_rate``, ``pilot_symbols``: with pilots, the rate after the pilot overhead, and that overhead.
-        - ``objective``, ``unserved``: the objective's mean over served channels, and the share of the others.
+        - ``objective``, ``unserved``: the objective's mean over all channels, and the share of those that
+          count with ``unserved_value``.
         - ``min_rate``, ``jain``, ``rate_user_N``: for groups, the means of the smallest user rate, of Jain's
           fairness index and of each user's rate.
         """
@@ -157,7 +177,7 @@ class Comparison(Tabular):
         if checks.choice("kind", kind, ("cdf", "time")) == "time":
             return time_figure({"": self}, "", style)
         return distribution_figure(
-            {"": self.objectives or self.rates}, "", style, self.violations, self.objective_name, self.reduced
+            {"": self.outcomes()}, "", style, self.violations, self.objective_name, self.reduced
         )
 
     def _row(self, name: str, rates: np.ndarray) -> dict[str, Any]:
@@ -179,11 +199,17 @@ class Comparison(Tabular):
         }
         if self.csi:
             row |= {"parameters": self.parameters[name], "csi": self.csi[name]}
+        if self.knew_ti:
+            row["knew_ti"] = name in self.knew_ti
+        if self.untrained:
+            row["untrained"] = name in self.untrained
+        if self.left_out:
+            row["left_out"] = self.left_out
         if self.reduced:
             row["reduced"] = name in self.reduced
         if self.objectives:
             served = ~np.isnan(self.objectives[name])
-            row["objective"], row["objective_ci95"] = mean_and_ci95(self.objectives[name][served])
+            row["objective"], row["objective_ci95"] = mean_and_ci95(self.outcomes()[name])
             row["objective_name"] = self.objective_name
             if self.has_target or not served.all():
                 row["unserved"] = float(1 - served.mean())

@@ -30,6 +30,7 @@ _NOTES: tuple[str, ...] = (
     "has_target",
 )
 _NOTES += ("csi", "parameters", "reduced", "warmup_frames", "metric_units")
+_NOTES += ("unserved_value", "knew_ti", "untrained", "left_out")
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class Saving:
         if self.channels:
             index = torch.arange(len(next(iter(result.rates.values()))))
             channel = setting.source.sized_for(setting.system).draw(setting.split, index)[0]
-            save_channels(channel, folder / f"channels.{self.format}")
+            save_channels(channel, folder / f"channels.{self.format}", origin=setting.origin)
 
 
 def save_point(result: Comparison, path: Path) -> None:
@@ -106,7 +107,8 @@ def save_point(result: Comparison, path: Path) -> None:
     arrays["metrics"] = [list(own.values()) for own in result.metrics.values()]
     notes = json.dumps({name: getattr(result, name) for name in _NOTES})
     arrays["notes"] = np.frombuffer(notes.encode(), np.uint8)
-    write_archive(path, arrays if result.expert is None else arrays | {"expert": result.expert})
+    references = {"expert": result.expert, "optimum": result.optimum}
+    write_archive(path, arrays | {name: rates for name, rates in references.items() if rates is not None})
 
 
 def load_point(path: Path, names: list[str]) -> Comparison:
@@ -123,6 +125,7 @@ def load_point(path: Path, names: list[str]) -> Comparison:
             digital_rates=dict(zip(names, archive.read("digital_rates"), strict=True)),
             seconds=dict(zip(names, archive.read("seconds").tolist(), strict=True)),
             expert=archive.read("expert") if "expert" in archive else None,
+            optimum=archive.read("optimum") if "optimum" in archive else None,
             user_rates=dict(zip(names, archive.read("user_rates"), strict=False)),
             objectives=dict(zip(names, archive.read("objectives"), strict=False)),
             frame_rates=dict(

@@ -5,13 +5,17 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..physics.constraints import Violation
+from ..physics.objectives.base import Objective, RateObjective
 from ..physics.objectives.constraints import Constraint, checked_constraints, slacks_of
 from ..physics.objectives.loss import constraints_of, objective_of, reported_values
 from ..physics.objectives.metrics import Metric, measured
-from ..physics.system import System
+from ..physics.objectives.min_power import MinPower
+from ..physics.power import budget_watts
+from ..physics.system import WATT_DBM, System
 from .tables import is_built_in
 
 
@@ -50,6 +54,23 @@ class Scoring:
             if values.numel() != channel.samples:
                 raise ValueError(f"the column {name} needs one value a sample, got {list(values.shape)}")
             yield values.flatten()
+
+
+def unserved_value(objective: Objective, example: Any, system: System, values: Iterable[Any]) -> float:
+    """Return the value with which an unserved channel counts in a mean, so that failing never pays.
+
+    It is that of no rate at the whole power budget. Where an objective has none, or a model has a worse value
+    on a channel that it serves, it is the worst among ``values``.
+    """
+    if isinstance(objective, MinPower):
+        return 10 * math.log10(float(budget_watts(system))) + WATT_DBM
+    known = [torch.as_tensor(own).flatten().double().cpu() for own in values]
+    if isinstance(objective, RateObjective):
+        weights = getattr(example, "weights", torch.ones(1, 1))[:1].double().cpu()
+        watts = torch.tensor([float(budget_watts(system))], dtype=torch.float64)
+        known.append(objective.reported(objective.of_rates(0 * weights, weights, watts, system), system))
+    finite = [own[own.isfinite()] for own in known]
+    return min((float(own.min()) for own in finite if len(own)), default=math.nan)
 
 
 def checked_metrics(metrics: Any) -> dict[str, Metric]:

@@ -4,7 +4,7 @@ import math
 
 from ..models.registry import ENTRIES
 from .plans import Plan
-from .tables import Row, Rows, escape_latex, kind_of_rate, objective_title, tabular
+from .tables import Row, Rows, escape_latex, kind_of_rate, knowledge, objective_title, remarks, tabular
 
 _SIGNIFICANT = 3  # digits of the largest entry, beside at least two decimals
 
@@ -20,7 +20,8 @@ def latex(rows: Rows, plan: Plan) -> str:
         if row is None or not math.isfinite(row[mean]):
             return "--"
         interval = rf" $\pm$ {row[half]:{form}}" * math.isfinite(row[half])
-        return f"{row[mean]:{form}}{interval}" + r"$^\dagger$" * (not row.get("feasible", True))
+        marks = r"$^\dagger$" * (not row.get("feasible", True)) + "$^*$" * bool(row.get("untrained"))
+        return f"{row[mean]:{form}}{interval}{marks}"
 
     def spanning(text: str, columns: int = 1 + len(values), side: str = "l") -> str:
         return rf"\multicolumn{{{columns}}}{{{side}}}{{{text}}}"
@@ -37,6 +38,8 @@ def latex(rows: Rows, plan: Plan) -> str:
         for model in dict.fromkeys(model for model, _ in own):
             body.append([_label(model, rows), *(cell(own.get((model, value))) for value in values)])
     notes = [r"$^\dagger$ Infeasible"] * any(not row.get("feasible", True) for row in rows)
+    if any(row.get("untrained") for row in rows):
+        notes.append("$^*$ Untrained, as the shipped weights are for another site")
     notes += ["Not comparable with the task's published figures"] * any(row.get("changed") for row in rows)
     return tabular(header, body, [[spanning(note)] for note in notes])
 
@@ -52,7 +55,9 @@ def _quantity(rows: Rows) -> tuple[str, str, str]:
 def _label(model: str, rows: Rows) -> str:
     first = next(row for row in rows if row["model"] == model)
     label = escape_latex(ENTRIES[model].label if model in ENTRIES else str(model))
-    return label + " (quoted)" * bool(first.get("quoted")) + " (reduced)" * bool(first.get("reduced"))
+    known = dict.fromkeys(knowledge(row) for row in rows if row["model"] == model)
+    label += escape_latex(f" (CSI: {' or '.join(known)})")
+    return label + remarks({**first, "untrained": False})
 
 
 def _shown(value: float | str) -> str:

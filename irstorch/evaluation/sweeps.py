@@ -12,6 +12,7 @@ from torch import nn
 
 from ..channels.sources import ChannelSource
 from ..io.disk import PathLike, write_text
+from ..models.converged import Converged
 from ..numerics.notices import warn
 from ..physics.channel import Device
 from ..physics.objectives.base import Objective
@@ -26,6 +27,7 @@ from .plans import Plan, Setting, make_plan
 from .results import COHERENCE_SYMBOLS, Comparison, Tabular
 from .saving import Saving, load_point, save_point
 from .scoring import checked_metrics
+from .tasks import TASKS
 from .tradeoff_plots import require_columns, tradeoff_figure
 
 FIGURE_KINDS = ("mean", "cdf", "time")
@@ -59,7 +61,8 @@ class SweepResult(Tabular):
             return super().latex()
         header, *body = task_tables.cells(self.rows(), r"$\pm$", tables.escape_latex)
         notes = [
-            [rf"\multicolumn{{5}}{{l}}{{{tables.escape_latex(x)}}}"] for x in task_tables.notes(self.rows())
+            [rf"\multicolumn{{{len(header)}}}{{l}}{{{tables.escape_latex(x)}}}"]
+            for x in task_tables.notes(self.rows())
         ]
         return tables.tabular([header], body, notes)
 
@@ -74,7 +77,10 @@ class SweepResult(Tabular):
         point, task = self.points[index], self.plan.settings[index].task
         rows = point.rows()
         if task is not None:
-            rows = [row | task.columns(point.rates[row["model"]]) for row in rows] + task.published_rows()
+            task = task._replace(changed=[*task.changed, "test_users"]) if point.left_out else task
+            rows = [
+                row | task.columns(point.rates[row["model"]], point.optimum) for row in rows
+            ] + task.published_rows()
         return [row | self.plan.marks(index) for row in rows]
 
     def _text_at(self, index: int) -> str:
@@ -113,9 +119,7 @@ class SweepResult(Tabular):
             )
         if self.plan.name and kind == "mean":
             return plots.sweep_figure(self.rows(), self.plan.axis, title, style)
-        panels = {
-            self.plan.heading(i): point.objectives or point.rates for i, point in enumerate(self.points)
-        }
+        panels = {self.plan.heading(i): point.outcomes() for i, point in enumerate(self.points)}
         breaches = {name: breach for point in self.points for name, breach in point.violations.items()}
         return plots.distribution_figure(
             panels, title, style, breaches, self.points[0].objective_name, self.points[0].reduced
@@ -279,7 +283,7 @@ def check_axes(plan: Plan, x: str | None, y: str | None) -> None:
 
 
 def _run(setting: Setting, device: torch.device, keep_designs: bool, progress: str | None) -> Comparison:
-    return compare(
+    result = compare(
         setting.models,
         setting.source,
         setting.system,
@@ -294,3 +298,8 @@ def _run(setting: Setting, device: torch.device, keep_designs: bool, progress: s
         constraints=setting.constraints,
         metrics=setting.metrics,
     )
+    if setting.task and not setting.task.changed and TASKS[setting.task.name].optimum is not None:
+        reference = replace(setting, models={"converged": Converged()}, task=None)
+        known = result if "converged" in setting.models else _run(reference, device, False, None)
+        result.optimum = known.rates["converged"]
+    return result

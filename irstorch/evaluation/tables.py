@@ -26,7 +26,11 @@ COLUMNS = (
 )
 _FURTHER_COLUMNS = (
     "outage snr_db feasible violation parameters csi reduced objective objective_name unserved net_rate "
-    "pilot_symbols nmse_db min_rate jain by by_value task task_point metric score quoted comparable changed"
+    "pilot_symbols nmse_db min_rate jain by by_value task task_point metric score quoted comparable changed "
+    "knew_ti untrained left_out gap"
+)
+UNTRAINED = (
+    "its shipped weights are for another site, and do worse here than none; train it on these channels"
 )
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -58,6 +62,29 @@ def kind_of_rate(rows: Rows) -> str:
 def objective_title(rows: Rows) -> str:
     names = {row["objective_name"] for row in rows}
     return names.pop() if len(names) == 1 else "objective"
+
+
+def knowledge(row: Row) -> str:
+    """Return what a row's model knew, in words."""
+    return row["csi"] + (" + TX-IRS paths" if row.get("knew_ti") else "")
+
+
+def remarks(row: Row) -> str:
+    return "".join(f" ({mark})" for mark in ("quoted", "reduced", "untrained") if row.get(mark))
+
+
+def ranking(row: Row) -> tuple[float, ...]:
+    """Return a key that sorts a model behind all that serve more channels or keep to the hardware."""
+    return row.get("unserved", 0), not row.get("feasible", True)
+
+
+def left_out_note(rows: Rows) -> list[str]:
+    count = max(row.get("left_out") or 0 for row in rows)
+    return (
+        [f"Left out for all models: {count:,} stored samples that one of them has learned from."]
+        if count
+        else []
+    )
 
 
 def text(rows: Rows) -> str:
@@ -127,13 +154,13 @@ def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, 
         return any(not math.isnan(row.get(key, math.nan)) for row in rows)
 
     columns: dict[str, Callable[[Row], str]] = {
-        "model": lambda row: (
-            quote(str(row["model"])) + " (reduced)" * row.get("reduced", False) + mark * (not row["feasible"])
-        )
+        "model": lambda row: quote(str(row["model"])) + remarks(row) + mark * (not row["feasible"])
     }
     for name, value in (("by", "by_value"), ("sweep", "value")):
         if len({row.get(value) for row in rows}) > 1:
             columns[quote(rows[0][name])] = lambda row, key=value: quote(str(row[key]))  # type: ignore[misc]
+    if "csi" in rows[0]:
+        columns["CSI"] = lambda row: quote(knowledge(row))
     grouped = has("jain")
     if "objective" in rows[0]:
         columns[quote(objective_title(rows))] = lambda row: interval(row["objective"], row["objective_ci95"])
@@ -163,7 +190,10 @@ def _notes(rows: Rows, mark: str) -> list[str]:
     levels = {row["snr_db"] for row in rows if not math.isnan(row["snr_db"])}
     notes = [f"Median SNR: {level:.1f} dB" for level in levels if len(levels) == 1]
     if any(row.get("unserved") for row in rows):
-        notes.append("The objective is a mean over the channels that each model serves.")
+        notes.append("In the objective, an unserved channel counts as no rate at the whole power budget.")
+    if any(row.get("untrained") for row in rows):
+        notes.append(f"Untrained: {UNTRAINED}.")
+    notes += left_out_note(rows)
     breaches = {row["model"]: row["violation"] for row in reversed(rows) if not row["feasible"]}
     return notes + [f"{mark}{name} is infeasible. {breach}" for name, breach in reversed(breaches.items())]
 

@@ -2,15 +2,17 @@
 
 import math
 import time
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..channels.sample_context import SampleContext, within
 from ..models.expert import Expert
 from ..models.pilot_model import errors_of, estimates, input_for
-from ..models.tracking import flat_design_for
+from ..models.tracking import as_realized, flat_design_for
 from ..numerics.devices import synchronize
 from ..physics.channel import Channel, concatenate, map_tensors, tensors_of
 from ..physics.constraints import Violation, violations
@@ -48,10 +50,14 @@ class Tally:
         self.kept: dict[int, list[Any]] = {}
         self.breaches: list[tuple[int, Violation]] = []
 
-    def add(self, start: int, true_channels: Any, estimates_given: Any) -> None:
+    def add(self, start: int, true_channels: Any, estimates_given: Any, states: Tensor, warmup: int) -> None:
         """Score the true channels and their estimates, with a row for each frame of a track.
 
         It may fail halfway and be called again, so the sums change only at the end.
+
+        Args:
+            states: Those of the samples in their source.
+            warmup: The first frames of each track, in which no violation or estimation error counts.
         """
         given = true_channels, estimates_given
         truth, estimate = (flattened(channel, self.system)[0] for channel in given)
@@ -59,20 +65,27 @@ class Tally:
         designs: list[Any] = []
         seconds, errors, breaches = torch.zeros_like(self.seconds), torch.zeros_like(self.errors), []
         device = next(tensors_of(truth)).device
+        context = SampleContext.of(*given, states)
+        numbers = torch.arange(truth.samples, device=device).view_as(states)
+        scored = numbers[:, warmup:].flatten() if warmup else slice(None)
+        counted, places = truth.take(scored), numbers.flatten()[scored]
         for index, model in enumerate(self.models):
             own = input_for(model, *given)
             synchronize(device)
             began = time.perf_counter()
-            design = flat_design_for(model, own, system)
+            design = flat_design_for(model, own, system, context)
             synchronize(device)
             seconds[index] = time.perf_counter() - began
+            design = as_realized(design, *given, system)
             self.table[index, rows, 0] = spectral_efficiency(design, truth, system).cpu()
             if estimates(model):
-                errors[index] = errors_of(model, truth, system).sum(0).cpu()
-            found = violations(design, system, truth)
+                with within(context.flat()):
+                    errors[index] = errors_of(model, truth, system)[scored].sum(0).cpu()
+            checked = map_tensors(design, itemgetter(scored))
+            found = violations(checked, system, counted)
             if self.scoring.objective is not None:
-                values, missed = self.scoring.objective_values(model, design, truth, system)
-                self.values[index, rows], found = values.cpu(), found + missed
+                values, missed = self.scoring.objective_values(model, checked, counted, system)
+                self.values[index, start + places.cpu()], found = values.double().cpu(), found + missed
             for column, values in enumerate(self.scoring.metric_values(design, truth, system)):
                 self.metrics[column, index, rows] = values.cpu()
             if isinstance(truth, MultiUserChannel):
@@ -83,12 +96,13 @@ class Tally:
                 )
                 limit = digital_rate(design.irs, truth, system) if twin is None else self.table[twin, rows, 1]
                 self.table[index, rows, 1] = limit.cpu()
-            breaches += [(index, v._replace(sample=start + v.sample)) for v in found]
+            breaches += [(index, v._replace(sample=start + int(places[v.sample]))) for v in found]
             designs.append(design)
         if isinstance(truth, Channel):
             place = next((i for i, model in enumerate(self.models) if type(model) is Expert), None)
             if place is None:
-                self.expert[rows] = spectral_efficiency(Expert()(estimate, system), truth, system).cpu()
+                design = as_realized(Expert()(estimate, system), *given, system)
+                self.expert[rows] = spectral_efficiency(design, truth, system).cpu()
             else:
                 self.expert[rows] = self.table[place, rows, 0]
         if self.keep_designs:

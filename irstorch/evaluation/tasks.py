@@ -33,6 +33,8 @@ class Task(NamedTuple):
     Attributes:
         models, learner: The default models of an evaluation, and of a training run.
         key, points: The one setting that may vary, and the values that an evaluation goes through.
+        optimum: The score with perfect CSI on the paper's own test channels. Those are not ours, so models
+            are ranked by their gap to the optimum on the channels that they were scored on.
     """
 
     description: str
@@ -42,6 +44,7 @@ class Task(NamedTuple):
     key: str | None = None
     points: Sequence[float] = ()
     published: Sequence[Published] = ()
+    optimum: float | None = None
 
     def allows(self, value: float) -> bool:
         """Whether a result at this value of ``key`` can be set beside any other."""
@@ -86,6 +89,7 @@ TASKS = {
             Published("LSTM", "adaptive pilots", {3: 32.96, 5: 34.60, 9: 35.03}),
             Published("optimum", "perfect", dict.fromkeys((3, 5, 9), 35.65)),
         ),
+        optimum=35.65,
     ),
     "jiang2021": Task(
         "Three users in the setting of Jiang, Cheng and Yu (IEEE JSAC 2021). A slot is three pilot symbols.",
@@ -108,6 +112,7 @@ TASKS = {
         ("no_irs", "random_irs", "risnet", "wmmse", "multiuser", "converged"),
         "risnet",
         published=(Published("block coordinate descent", "perfect", {None: 0.9351}),),
+        optimum=0.9594,  # of Converged, on the 100 channels that the authors stored
     ),
     "tracking": Task(
         "One user who moves at 1 to 15 m/s, in 40 frames of 50 ms, of which the last 30 are scored.",
@@ -132,9 +137,11 @@ class TaskPoint(NamedTuple):
     value: float | None
     changed: Sequence[str]
 
-    def columns(self, rates: np.ndarray) -> dict[str, Any]:
-        """Return the task's columns for a model with these rates."""
-        return self._columns(*TASKS[self.name].metric.of_rates(rates), quoted=False)
+    def columns(self, rates: np.ndarray, optimum: np.ndarray | None) -> dict[str, Any]:
+        """Return the task's columns for a model with these rates, beside those with perfect CSI."""
+        metric = TASKS[self.name].metric
+        best = None if optimum is None else metric.of_rates(optimum)[0]
+        return self._columns(*metric.of_rates(rates), best, quoted=False)
 
     def published_rows(self) -> list[dict[str, Any]]:
         """The paper's figures at this point; none if the setting is not the paper's."""
@@ -142,11 +149,11 @@ class TaskPoint(NamedTuple):
         methods = [method for method in task.published if self.value in method.figures and not self.changed]
         return [
             {"model": f"published {method.name}", "csi": method.csi}
-            | self._columns(method.figures[self.value], math.nan, quoted=True)
+            | self._columns(method.figures[self.value], math.nan, task.optimum, quoted=True)
             for method in methods
         ]
 
-    def _columns(self, score: float, half: float, quoted: bool) -> dict[str, Any]:
+    def _columns(self, score: float, half: float, best: float | None, quoted: bool) -> dict[str, Any]:
         return {
             "task": self.name,
             "task_point": math.nan if self.value is None else self.value,
@@ -156,4 +163,4 @@ class TaskPoint(NamedTuple):
             "quoted": quoted,
             "comparable": not self.changed,
             "changed": " ".join(self.changed),
-        }
+        } | ({} if best is None else {"gap": best - score})

@@ -1,5 +1,6 @@
 """Channel files."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -157,9 +158,12 @@ def read_channels(path: PathLike, dtype: torch.dtype, system: System | None, **o
     return _read(path, Options(dtype, system, **options))
 
 
-def holds_tracks(path: PathLike) -> bool:
+def origin_of(path: PathLike) -> dict[str, Any]:
+    """Return what :func:`save_channels` recorded of where a file's channels came from."""
     with open_archive(path, "channel file") as archive:
-        return _track_length(archive) is not None
+        if "origin_json" not in archive:
+            return {}
+        return json.loads(archive.read("origin_json").astype(np.uint8).tobytes())
 
 
 def _track_length(archive: Archive) -> int | None:
@@ -221,7 +225,9 @@ def _holds_paths(archive: Archive, options: Options) -> bool:
     return any(name in archive for name in _path_file.NAMES)
 
 
-def save_channels(channel: Channels | Tracks, path: PathLike) -> None:
+def save_channels(
+    channel: Channels | Tracks, path: PathLike, origin: Mapping[str, Any] | None = None
+) -> None:
     """Write channels to a file that :func:`load_channels` reads.
 
     The file gets the lowest ``format_version`` that can hold its content. A channel that could not be read
@@ -231,8 +237,13 @@ def save_channels(channel: Channels | Tracks, path: PathLike) -> None:
         channel: Paths or matrices of single users, groups or tracks. The weights and sides of the users and
             the length of the tracks are stored too.
         path: The file to write. Its suffix, ``.npz`` or ``.mat``, selects the format.
+        origin: Plain values that say where the channels came from, as ``{"source": "tr38901", "seed": 0,
+            "split": "train"}``. The training command refuses a file whose ``split`` is ``"test"`` or
+            ``"validation"``.
     """
     arrays: dict[str, np.ndarray | int] = {}
+    if origin is not None:
+        arrays["origin_json"] = np.frombuffer(json.dumps(dict(origin)).encode(), np.uint8)
     users, version = users_of(channel), 1
     if isinstance(channel, Tracks):
         arrays["track_length"], channel, version = channel.frames, channel.flat(), 4

@@ -23,6 +23,7 @@ _INITIAL = {
 }
 _LEAST_DEVIATION = 1e-3  # so that the likelihood of users who stand still stays finite
 _LEAST_SHARE = 0.1  # of a frame's energy in its strongest wave. With less, that wave is noise.
+_STRAY_SHARE = 0.01  # of a site's users, who may lie outside its prior
 _PROBE_OFFSET = 1.0  # beamwidths: about as far as the probes of a filter lie from the user
 
 
@@ -68,6 +69,20 @@ class Mobility(nn.Module):
         spread = (4 * uniforms[:, 2] - 2).exp()  # 17 dB each way
         frequencies = known[:, :2].where(trained, uniforms[:, :2] - 0.5)
         return frequencies, known[:, 2].exp().where(trained, guess[:, None] * spread)
+
+    def evidence(self, wave: Wave) -> Tensor:
+        """Return the log-likelihood ratio of ``[B]`` users' waves under the prior, against the flat one."""
+        amplitude = linalg.norm(wave.gains) * math.prod(self.shape)
+        examples, sides = (
+            self.examples[:: _EXAMPLES // 1024].to(amplitude),
+            linalg.vector(self.shape, amplitude),
+        )
+        # Gaussian kernels of half a beamwidth and half a neper. The flat prior covers four nepers.
+        beamwidths = wrapped(wave.frequencies[:, None] - examples[:, :2]) * sides
+        nepers = (amplitude + 1e-30).log()[:, None] - examples[:, 2]
+        kernels = (-2 * (beamwidths.square().sum(2) + nepers.square())).exp() * (2 / math.pi) ** 1.5
+        ratios = 4 * math.prod(self.shape) * kernels.mean(1)
+        return ((_STRAY_SHARE + (1 - _STRAY_SHARE) * ratios).log() * (amplitude > 0)).sum()
 
     def nll(self, wave: Wave) -> Tensor:
         """The mean negative log-likelihood of ``[B, T]`` frames under the filters. Training keeps some."""

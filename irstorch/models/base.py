@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..channels.sample_context import SampleContext, current, within
 from ..compat.weights import upgrade_pickle, upgrade_state_dict
 from ..numerics import checks
 from ..numerics.limits import MAX_USERS
@@ -12,6 +13,7 @@ from ..optim.projection import Projection
 from ..physics.binding import Bound, ChannelLike, GroupLike, check
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
+from ..physics.channel import map_tensors
 from ..physics.chunking import Footprint, in_chunks
 from ..physics.design import Design, MultiUserDesign, empty_design, group_of_one, single_user_design
 from ..physics.groups import Channels, users_of
@@ -35,6 +37,7 @@ class Model(nn.Module):
     _values_per_phase = 2  # of working memory, which sets the size of the pieces
     _native_values_per_phase: int | None = None  # for a model whose stages all have native kernels
     _projection: Callable[[Any, Bound], Any] | None = None  # for a model that knows only the ideal surface
+    _is_random = False  # it draws numbers for each sample, from the sample's context
 
     def forward(self, channel: ChannelLike | GroupLike | Tracks, system: System) -> Any:
         """Compute the design for each channel. Call it as ``model(channel, system)``.
@@ -114,14 +117,19 @@ class Model(nn.Module):
 
     def _on_tracks(self, tracks: Tracks, system: System) -> Any:
         if not self.has_memory:
-            return by_track(self(*flattened(tracks, system)), tracks.frames)
+            context = current(tracks.samples)
+            with within(context and context.flat()):
+                return by_track(self(*flattened(tracks, system)), tracks.frames)
 
         def design(rows: slice, first: Bound) -> Any:
             return self._through_frames(tracks.take(rows), first.system)
 
         first = tracks.frame(0)
         check(first, system)
-        return in_chunks(design, first, system, self._track_footprint(tracks, system))
+        with within(current(tracks.samples) or SampleContext.of(tracks)):
+            return in_chunks(
+                with_own_context(design, first), first, system, self._track_footprint(tracks, system)
+            )
 
     def _through_frames(self, tracks: Tracks, system: System) -> Any:
         """The ``[B, T, ...]`` design of a model that has a memory."""
@@ -136,7 +144,12 @@ class Model(nn.Module):
         if isinstance(channel, Bound):
             return in_chunks(work, channel, system)
         check(channel, system)
-        return in_chunks(work, channel, system, self._footprint(channel, system))
+        return in_chunks(
+            with_own_context(work, channel, self._is_random),
+            channel,
+            system,
+            self._footprint(channel, system),
+        )
 
     def _footprint(self, channel: Channels, system: System) -> Footprint:
         tables = (users_of(channel) or 1) * self._table_values(channel, system)
@@ -153,6 +166,23 @@ class Model(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         upgrade_state_dict(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def with_own_context(
+    work: Callable[[slice, Any], Any], channel: Channels, is_random: bool = True
+) -> Callable[[slice, Any], Any]:
+    """Return ``work``, run with the part of the batch's context that belongs to its rows."""
+    whole = current(channel.samples)
+
+    def on_rows(rows: slice, bound: Any) -> Any:
+        nonlocal whole
+        if rows == slice(None) or (whole is None and not is_random):
+            return work(rows, bound)
+        whole = whole or SampleContext.of(channel)
+        with within(map_tensors(whole, lambda x: x[rows])):
+            return work(rows, bound)
+
+    return on_rows
 
 
 class GroupModel(Model):

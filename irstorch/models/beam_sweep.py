@@ -9,18 +9,15 @@ from torch import Tensor
 from ..channels.sounder import Link
 from ..numerics import linalg
 from ..physics.design import Design
-from ..pilots.beam_search import design_from_beams, received_powers
+from ..pilots.beam_search import design_from_beams, received_powers, with_direct_link
 from ..pilots.directions import Sector
-from ..pilots.effective_channel import slots_to_keep, with_measured_baseband
+from ..pilots.effective_channel import slots_for_direct_link
 from ..pilots.history import ProbeHistory
 from .pilot_model import PilotModel, measures
 
 # From this budget on, the direct link is searched too: with the slots that the IRS's search of this length
 # leaves over, and in a longer one with at least a quarter of all.
 _FEWEST_FOR_DIRECT = 64
-# From this budget on, the last slot measures the chosen beams. A sweep gives no CSI for the baseband, so this
-# helps at far fewer slots than for the models that estimate paths.
-_FEWEST_TO_MEASURE_BEAMS = 3
 
 
 class _Winner(NamedTuple):
@@ -47,8 +44,8 @@ class BeamSweep(PilotModel):
     The first sweep uses the narrowest codebook beams that the budget allows, since they detect a weak path
     best. The other slots bisect the strongest sector, down to half a beamwidth. The TX beam points at the
     IRS. From 64 slots it also searches the direct link, which then carries a second stream or replaces the
-    path via the IRS. With several streams, at least three slots and feedback other than power, the last slot
-    measures the effective channel for the baseband.
+    path via the IRS. From three slots on, the last one meets the direct link with wide TX beams: it measures
+    the effective channel for the baseband or, with one TX chain or on powers, tries random phases.
 
     Config name: ``beam_sweep``. It needs pilots only, with any feedback, and serves one user.
 
@@ -60,7 +57,7 @@ class BeamSweep(PilotModel):
     @measures
     def acquire(self, link: Link) -> Design:
         history, system = ProbeHistory(link), link.system
-        kept = slots_to_keep(history, _FEWEST_TO_MEASURE_BEAMS + history.slots - history.left)
+        kept = slots_for_direct_link(history)
         budget = history.left - kept
         winners = [_search(history, True, max(min(budget, _FEWEST_FOR_DIRECT - 1), 3 * budget // 4))]
         if history.slots >= _FEWEST_FOR_DIRECT and history.left > kept:
@@ -73,12 +70,11 @@ class BeamSweep(PilotModel):
         # The chains that are left point around the winning sectors.
         around = [w.arrival.beam(w.arrival.split(2)[1]).mT * 0.3 for w in winners]
         rx_beams = torch.cat([torch.stack([w.rx_beams for w in winners], 2), *around], 2)
-        design = design_from_beams(history, history.irs_for(winners[0].tx_beams), wanted, rx_beams)
+        irs = history.irs_for(winners[0].tx_beams)
         if not kept:
-            return design
+            return design_from_beams(history, irs, wanted, rx_beams)
         arrival = linalg.take_rows(rx_beams.mT, used[:, :1]).mT
-        strongest = (design.analog_combiner.mH @ arrival) @ (wanted[..., :1].mH @ design.analog_precoder)
-        return with_measured_baseband(history, design, strongest[:, None], known_gain=False)
+        return with_direct_link(history, irs, wanted, rx_beams, arrival, snr[:, 0])
 
 
 def _search(history: ProbeHistory, via_irs: bool, budget: int) -> _Winner:

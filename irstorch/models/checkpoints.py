@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..channels.training_users import record_training_users, training_users
 from ..compat.checkpoints import upgrade_record
 from ..io.disk import PathLike, existing_file, replacing
 from ..physics.objectives.loss import from_record
 from ..physics.system import System, sizes_of
-from .pilot_model import with_pilots
+from .pilot_model import pilots_of, with_pilots
 from .registry import ENTRIES, MODELS, NETWORKS, TRAINABLE, WITH_WEIGHTS, target_of
 
 FORMAT_VERSION = 2
@@ -40,6 +41,9 @@ def shipped_weights(name: str, task: str | None = None, slots: int | None = None
 def pretrained(name: str, task: str | None = None, slots: int | None = None) -> nn.Module:
     """Load a model with the pretrained weights that ship with the package.
 
+    The weights of the networks and of the models that use pilots belong to one site or channel model. An
+    evaluation first tries them on a few training channels, and takes the untrained model if that is better.
+
     Args:
         name: A config name, such as ``"unfolded"``, ``"multiuser"``, ``"active_munich"`` or ``"gnn"``.
             Hyphens and underscores are equivalent. An unknown name raises a ``ValueError`` that lists all
@@ -56,8 +60,25 @@ def pretrained(name: str, task: str | None = None, slots: int | None = None) -> 
     """
     if not isinstance(name, str) or name.replace("-", "_") not in WITH_WEIGHTS:
         raise ValueError(f"no weights ship for {name!r}; choose from {', '.join(WITH_WEIGHTS)}")
-    model = load_model(shipped_weights(name, task, slots))
+    model = as_shipped(load_model(shipped_weights(name, task, slots)))
     return model if slots is None else with_pilots(model, slots=slots)
+
+
+def as_shipped(model: Any) -> nn.Module:
+    """Mark weights that belong to one site, so that they are checked against the channels that they meet."""
+    model.is_shipped = hasattr(model, "acquire") or type(model) in NETWORKS.values()
+    return model
+
+
+def untrained_like(model: Any) -> nn.Module:
+    """Return a built-in model with the same arguments, pilots and precision, and fresh weights."""
+    arguments = dict(model.arguments)
+    if "system" in arguments:
+        arguments["system"] = System(**arguments["system"])
+    with torch.random.fork_rng(devices=()):
+        torch.default_generator.manual_seed(0)
+        fresh = type(model)(**arguments)
+    return with_pilots(fresh.to(next(model.parameters())).eval(), **pilots_of(model))
 
 
 def load_model(
@@ -107,6 +128,8 @@ def model_of(
         raise ValueError(
             f"{checkpoint_path} holds a {record['class']} that does not fit: {reason}"
         ) from error
+    if isinstance(users := record.get("training_users"), torch.Tensor):
+        record_training_users(module, users)
     return module.eval()
 
 
@@ -156,4 +179,5 @@ def describe(model: nn.Module, arguments: dict[str, Any]) -> dict[str, Any]:
         "class": f"{kind.__module__}.{kind.__qualname__}" if name is None else target_of(name),
         "arguments": arguments,
         "sized": sized,  # the argument system is a System with these sizes
+        "training_users": training_users(model),
     }

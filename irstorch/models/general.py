@@ -7,6 +7,7 @@ from ..layers.step_control import StepControl
 from ..numerics import checks
 from ..optim.general import quick_search
 from ..optim.problem import differentiable
+from ..optim.steps.adam import State
 from ..physics.binding import Bound
 from ..physics.objectives.base import Objective
 from ..physics.objectives.constraints import Constraint
@@ -18,9 +19,9 @@ class GeneralRefiner(Optimizing):
     """Optimises any objective on any surface, with a few Adam steps that a small network corrects.
 
     It starts from a quick design for the ideal surface, moves each element to a better setting, and keeps
-    each channel's best step. Untrained, it takes plain Adam steps. One set of weights serves any surface,
-    objective, array size and number of users. The shipped weights were trained on ideal, lossy and tabulated
-    surfaces.
+    each channel's best step. Untrained, it takes plain Adam steps. In evaluation mode it takes those too, and
+    keeps the better design, so that no weights can do harm. One set of weights serves any surface, objective,
+    array size and number of users. The shipped weights were trained on ideal, lossy and tabulated surfaces.
 
     Config name: ``general``. It needs CSI, as paths or matrices, and serves one user or a group.
 
@@ -58,5 +59,6 @@ class GeneralRefiner(Optimizing):
         return {"steps": self.steps, "hidden": self.hidden, **problem, "damped": self.damped}
 
     def _optimized(self, bound: Bound) -> Any:
+        moves = [self.control] if self.training else [self.control, State.move]
         with differentiable(self._problem(bound, self.damped)) as problem:
-            return problem.design(quick_search(problem, self.steps, self.control))
+            return problem.design(quick_search(problem, self.steps, *moves))

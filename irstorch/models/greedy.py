@@ -12,8 +12,9 @@ from ..numerics import checks, linalg
 from ..numerics.per_channel import select
 from ..physics.design import Design
 from ..physics.system import System
-from ..pilots.beam_search import design_from_beams, received_powers
+from ..pilots.beam_search import design_from_beams, received_powers, with_direct_link
 from ..pilots.directions import Sector
+from ..pilots.effective_channel import slots_for_direct_link
 from ..pilots.history import ProbeHistory
 from .pilot_model import PilotModel, measures
 
@@ -32,7 +33,7 @@ class Greedy(PilotModel):
     It starts with all phases zero. The first pass shifts the phase of each part by ``pi``. Later passes try
     smaller shifts in both directions, down to the resolution of the IRS or to 4 bits. The TX beam points at
     the IRS. An RX with more antennas than RF chains first uses up to a quarter of the slots to choose its
-    beams.
+    beams. A TX with several antennas keeps the last slot for the direct link, as in :class:`BeamSweep`.
 
     Config name: ``greedy``. It needs only the received powers of pilots, with any feedback, and serves one
     user.
@@ -52,13 +53,18 @@ class Greedy(PilotModel):
     def acquire(self, link: Link) -> Design:
         history = ProbeHistory(link, by_directions=False)
         irs = history.scale.new_zeros(link.samples, link.system.irs_elements)
+        kept = slots_for_direct_link(history)
         rx_beams, best = _receive_beams(history, irs)
-        for _, turn in zip(range(history.left), self._turns(link.system, irs), strict=False):
+        for _, turn in zip(range(history.left - kept), self._turns(link.system, irs), strict=False):
             powers = received_powers(history, irs + turn, rx_beams)
             irs, best = (
                 select(powers.sum(1) > best.sum(1), *pair) for pair in ((irs + turn, irs), (powers, best))
             )
-        return design_from_beams(history, irs, history.feed[..., None], rx_beams * best.sqrt()[:, None])
+        feed, rx_beams = history.feed[..., None], rx_beams * best.sqrt()[:, None]
+        if not kept:
+            return design_from_beams(history, irs, feed, rx_beams)
+        arrival = linalg.take_rows(rx_beams.mT, best.argmax(1, keepdim=True)).mT
+        return with_direct_link(history, irs, feed, rx_beams, arrival, best.amax(1) - 1)
 
     def _turns(self, system: System, like: Tensor) -> Iterator[Tensor]:
         """Yield the ``[M]`` phase shifts in radians of each trial, without end."""

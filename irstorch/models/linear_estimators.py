@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..channels.sources import ChannelSource
+from ..channels.training_users import fingerprints_of, record_training_users
 from ..numerics.notices import warn
 from ..physics.binding import check
 from ..physics.cascade import from_cascade
@@ -117,7 +118,14 @@ class LMMSE(_Linear):
         if not isinstance(training, Channels | None):
             raise ValueError(f"training must be one of irstorch's channels, got {type(training).__name__}")
         self.channels = training
+        if training is not None:
+            record_training_users(self, fingerprints_of(training))
         self._statistics: dict[str, linear.Statistics] = {}
+
+    @property
+    def learns_from_source(self) -> bool:
+        """Whether evaluation fits it to the source's training split, for want of ``training`` channels."""
+        return self.channels is None
 
     def fitted_to(self, source: ChannelSource, system: System) -> Self:
         """Return a copy that takes its statistics from a source, or itself if it has training channels.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..channels.sources import ChannelSource
+from ..channels.training_users import fingerprints_of, record_training_users
 from ..layers.site_feed import SiteFeed
 from ..numerics import checks, linalg
 from ..numerics.per_channel import select
@@ -80,6 +81,13 @@ class NeighbourSearch(PilotModel):
             raise ValueError(f"training must be one of irstorch's channels, got {type(training).__name__}")
         self.step, self.channels = checks.positive("step", step), training
         self._site: _Site | None = None
+        if training is not None:
+            record_training_users(self, fingerprints_of(training))
+
+    @property
+    def learns_from_source(self) -> bool:
+        """Whether evaluation fits it to the source's training split, for want of ``training`` channels."""
+        return self.channels is None
 
     def fitted_to(self, source: ChannelSource, system: System) -> Self:
         """Return a copy that is fitted to a source, or itself if it has training channels.
@@ -151,6 +159,8 @@ def _site_of(channels: Channels | None, system: System) -> _Site:
     feed.wave_of(ti, ir)  # in training mode, which fits the feed
     wave = feed.eval().wave_of(ti, ir)
     powers = linalg.energy(wave.gains) * system.irs_elements**2
+    if not (powers > 0).any():  # no training user tells where to search
+        return _Site(sizes_of(system), feed.beam_phases(), feed.irs_phases(), grid.frequencies, None)
     gains = linalg.abs2(grid.pattern(response(system.irs, wave.frequencies[powers > 0].float())[:, None]))
     users = torch.bincount(gains[:, 0].argmax(1), minlength=len(grid.frequencies))
     order = users.argsort(descending=True, stable=True)[: int((users > 0).sum())]

@@ -7,7 +7,7 @@ from ..channels.sounder import Link
 from ..numerics import linalg
 from ..physics.design import Design
 from ..pilots.directions import Grid
-from ..pilots.effective_channel import slots_to_keep
+from ..pilots.effective_channel import slots_for_direct_link
 from ..pilots.history import ProbeHistory
 from ..pilots.path_recovery import design_from_paths, recover
 from ..pilots.posterior import Observations, clutter_power, strongest_delay
@@ -35,7 +35,7 @@ class OMP(TableModel):
     The IRS takes random phases, and the RX sweeps a DFT codebook. The TX beam points at the IRS, and after
     the first 32 slots, random TX beams also sound the direct link. The design from the estimated paths and
     the test for phase drift are those of :class:`ActiveSensing`, so the two differ only in their probes and
-    their prior.
+    their prior. The last slot meets the direct link with wide beams, as in :class:`BeamSweep`.
 
     Config name: ``omp``. It needs pilots only, with any feedback, and serves one user.
 
@@ -48,7 +48,7 @@ class OMP(TableModel):
     def acquire(self, link: Link) -> Design:
         history, system = ProbeHistory(link, check_drift=True), link.system
         codebook = linalg.angle(Grid.whole(system.rx, 1, history.scale).responses)
-        schedule = list(map(_sounds_direct, range(history.left - slots_to_keep(history))))
+        schedule = list(map(_sounds_direct, range(history.left - slots_for_direct_link(history))))
         for slot, direct in enumerate(schedule):
             beam = history.random_phases(("beam", slot), system.tx_elements)
             sweep, place = divmod(slot * system.rx_chains, system.rx_elements)

@@ -5,15 +5,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from functools import partial, wraps
+from operator import itemgetter
 from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
+from ..channels.sample_context import SampleContext, current, within
 from ..channels.sounder import Link, Sounder, checked_drift, checked_feedback, checked_slots, checked_uplink
 from ..numerics import checks
 from ..numerics.notices import warn
 from ..numerics.precision import full_precision
+from ..numerics.transforms import overrides
 from ..numerics.value_checks import checked_together
 from ..physics.binding import Bound, bind, unbound
 from ..physics.bound import BoundChannel
@@ -26,7 +29,7 @@ from ..physics.groups import Channels, users_of
 from ..physics.system import System
 from ..physics.tracks import Tracks
 from ..pilots.memory import posterior_values
-from .base import Model
+from .base import Model, with_own_context
 
 Given = TypeVar("Given", bound=tuple[Any, ...])
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -71,9 +74,10 @@ class PilotModel(Model):
     """Base class of the models that design from received pilots, without CSI.
 
     A subclass defines :meth:`acquire`, or for beam tracking :meth:`track`. ``model(channel, system)`` runs it
-    on a :class:`Sounder`, which simulates the pilots. Evaluation and training give that the true channel,
-    even if their source adds estimation error. :meth:`with_pilots` changes the attributes below. A model that
-    never reads ``link.feedback`` on a link that is not coherent gets a warning.
+    on a :class:`Sounder`, which simulates the pilots. Evaluation and training send those through the true
+    channel; under CSI errors or a delay, ``link.ti`` is the estimate. :meth:`with_pilots` changes the
+    attributes below. A model that never reads ``link.feedback`` on a link that is not coherent gets a
+    warning.
 
     Args:
         slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
@@ -93,6 +97,7 @@ class PilotModel(Model):
 
     feedback, drift_deg, know_ti = "coherent", 0.0, True
     uplink_snr_db: float | None = None
+    _is_random = True
 
     def __init__(self, slots: int = 16, symbols: int = 64) -> None:
         super().__init__()
@@ -126,7 +131,7 @@ class PilotModel(Model):
 
     @property
     def has_memory(self) -> bool:
-        return type(self).track is not PilotModel.track
+        return overrides(self, PilotModel, "track")
 
     def design(self, bound: BoundChannel) -> Design:
         return self._on_link(self.acquire, link_for(self, bound, bound.system))
@@ -137,9 +142,10 @@ class PilotModel(Model):
         return design if users_of(link) is not None else group_of_one(design)
 
     def _through_frames(self, tracks: Tracks, system: System) -> Any:
-        designs, memory = [], None
+        designs, memory, context = [], None, current(tracks.samples) or SampleContext.of(tracks)
         for frame in range(tracks.frames):
-            link = link_for(self, tracks.frame(frame), system, frame=frame)
+            with within(map_tensors(context, itemgetter((slice(None), frame)))):
+                link = link_for(self, tracks.frame(frame), system)
             result = self._on_link(self.track, link, memory)
             if type(result) is not tuple or len(result) != 2:
                 raise ValueError(f"{type(self).__name__}.track must return a pair: the design and the memory")
@@ -195,16 +201,12 @@ def fresh_noise() -> Iterator[None]:
         _noise.seed = before
 
 
-def link_for(model: Any, channel: Any, system: System, kind: type = Sounder, frame: int = 0) -> Any:
-    """Return the simulated link for ``model``. A group of one is a single user, unless it has an uplink.
-
-    Args:
-        frame: The index in a track, so that a static user gets new noise in each frame.
-    """
+def link_for(model: Any, channel: Any, system: System, kind: type = Sounder) -> Any:
+    """Return the simulated link for ``model``. A group of one is a single user, unless it has an uplink."""
     if users_of(channel) == 1 and getattr(model, "uplink_snr_db", None) is None:
         channel = bind(channel, system).everyone
         system = channel.system
-    return kind(channel, system, seed=_noise.seed + frame, **pilots_of(model))
+    return kind(channel, system, seed=_noise.seed, **pilots_of(model))
 
 
 def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:
@@ -222,7 +224,9 @@ def errors_of(model: Any, channel: Channels, system: System) -> Tensor:
         estimate = model.estimate(link_for(model, bound, bound.system))
         return torch.stack(estimation_error(estimate, unbound(bound), bound.system), 1)
 
-    return (model._in_chunks if isinstance(model, Model) else in_chunks)(errors, channel, system)
+    if isinstance(model, Model):
+        return model._in_chunks(errors, channel, system)
+    return in_chunks(with_own_context(errors, channel), channel, system)
 
 
 def estimates(model: Any) -> bool:

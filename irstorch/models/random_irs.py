@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from ..channels.sample_context import current, for_users
 from ..numerics import checks, draws
 from ..optim.projection import Projection
 from ..physics.binding import Bound
 from ..physics.bound_group import BoundGroup
-from ..physics.channel import fingerprint
 from ..stages import irs_from_phases
 from .fixed_irs import FixedIRS
 
@@ -23,9 +23,9 @@ class RandomIRS(FixedIRS):
     Config name: ``random_irs``. It needs CSI, as paths or matrices, and serves one user or a group.
 
     Args:
-        seed: With ``None``, every call draws from PyTorch's global generator. With an integer, a channel's
-            phases depend only on the seed and the channel's gains, in any batch or process. Another estimate
-            of the same channel gets other phases.
+        seed: The seed of the phases. In an evaluation they also follow from the source's seed, the sample's
+            index and the frame. Elsewhere, with ``None``, every call draws from PyTorch's global generator,
+            and with an integer a channel gets the same phases in any batch.
     """
 
     _projection = Projection(sees_coupling=True, steps=0)
@@ -34,16 +34,18 @@ class RandomIRS(FixedIRS):
         super().__init__()
         self.seed = None if seed is None else checks.integer("seed", seed, 0)
 
+    @property
+    def _is_random(self) -> bool:  # type: ignore[override]
+        return self.seed is not None
+
     def irs(self, bound: Bound) -> Tensor:
         return irs_from_phases(2 * math.pi * self._uniforms(bound).to(bound.amplitude.dtype), bound.system)
 
     def _uniforms(self, bound: Bound) -> Tensor:
         elements, device = bound.system.irs_elements, bound.amplitude.device
-        if self.seed is None:
+        if self.seed is None and current(bound.samples) is None:
             return torch.rand(bound.samples, elements, device=device)
-        if isinstance(bound, BoundGroup):
-            state = bound.by_group(fingerprint(bound.everyone.channel)).sum(1)
-        else:
-            state = fingerprint(bound.channel)
-        counters = state[:, None] + torch.arange(elements, device=device)
+        group = BoundGroup.of(bound)
+        state = group.by_group(for_users(group.everyone.channel).states)[:, 0]
+        counters = draws.mix(state)[:, None] + torch.arange(elements, device=device)
         return draws.to_uniform(draws.mix(counters, draws.key_of("random_irs", self.seed)))

@@ -83,7 +83,7 @@ class SiteCodebook(SiteModel):
     def _descend(self, history: ProbeHistory, slots: int, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The ``[B, M]`` phases of the strongest beam, the RX beams, and their ``[B, R]`` powers."""
         system = history.system
-        prior = self.prior(history, self.site(history, via_irs=True))
+        prior = self.prior(history, self.site(history, via_irs=True), history.other_site.to(history.scale))
         route = Route(history, True, prior, whole_grids(history, via_irs=True, fine=True))
         arrivals, users = (own.detach().softmax(-1).expand(history.samples, -1) for own in route.log_priors)
         rx_beams, grid = covering_beams(route, arrivals, system.rx_chains)[0], route.departures

@@ -13,6 +13,7 @@ from ..layers.site_feed import SiteFeed
 from ..numerics import checks, linalg
 from ..numerics.draws import Streams
 from ..numerics.precision import full_precision
+from ..numerics.value_checks import require
 from ..physics.cascade import as_matrices
 from ..physics.design import Design
 from ..physics.groups import Channels, single_users
@@ -24,6 +25,7 @@ from .pilot_model import PilotModel, measures
 from .tracking import check_memory
 
 _USUAL_SNR = 100.0  # that an untrained model expects of an aligned IRS
+_LEAST_EVIDENCE = -12.0  # nats for the site, which three users outside its prior fall below
 _VALUES_PER_PARTICLE = 40  # at the peak of its memory, beside its responses along the IRS's two sides
 
 
@@ -43,7 +45,8 @@ class Tracker(PilotModel):
 
     Training maximises the likelihood of the strongest plane wave in each frame's cascaded channel. It needs
     no positions and no pilots, so one set of weights serves any pilot budget and any feedback. The weights
-    belong to one site, one frame duration and one set of array sizes.
+    belong to one site, one frame duration and one set of array sizes. The shipped ones refuse simulated
+    users of another site.
 
     Config name: ``tracker``. It needs pilots only. It serves one user with one stream via the IRS, from any
     TX array to an RX with an RF chain for each antenna. A direct link acts as noise.
@@ -102,6 +105,23 @@ class Tracker(PilotModel):
         require_sizes(self.arguments["system"], sizes_of(system))
         _, ti, ir = as_matrices(single_users(tracks.flat()), replace(system, power_dbm=0.0))
         return self.mobility.nll(by_track(self.feed.wave_of(ti, ir), tracks.frames))
+
+    def _through_frames(self, tracks: Tracks, system: System) -> Any:
+        if getattr(self, "is_shipped", False) and not self.training and tracks.users in (None, 1):
+            self._require_site(tracks.frame(0), system)
+        return super()._through_frames(tracks, system)
+
+    def _require_site(self, channel: Channels, system: System) -> None:
+        require_sizes(self.arguments["system"], sizes_of(system))
+        _, ti, ir = as_matrices(single_users(channel), replace(system, power_dbm=0.0))
+        require(
+            self.mobility.evidence(self.feed.wave_of(ti, ir)) > _LEAST_EVIDENCE,
+            lambda: (
+                "the shipped tracker is for the site of task=tracking, and these users are not where it "
+                "looks. Train it on their tracks (+experiment=tracking), or use the untrained "
+                "Tracker(system)"
+            ),
+        )
 
     def _table_values(self, channel: Channels, system: System) -> float:
         return self.particles * (_VALUES_PER_PARTICLE + 3 * sum(system.irs)) + 200 * system.irs_elements

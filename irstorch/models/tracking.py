@@ -2,26 +2,42 @@
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
+from ..channels.sample_context import SampleContext, within
 from ..channels.sounder import Link
 from ..physics.channel import tensors_of
+from ..physics.power import with_gain_control
+from ..physics.surfaces.base import amplifiers_of
 from ..physics.system import System
 from ..physics.tracks import Tracks, flat_design, flattened
 from .base import Model
 from .pilot_model import input_for
 
 
-def design_of(model: nn.Module, truth: Any, estimate: Any, system: System) -> Any:
+def design_of(
+    model: nn.Module, truth: Any, estimate: Any, system: System, states: Tensor | None = None
+) -> Any:
     """Return any module's design from the input that it may see. For tracks it fits ``truth.flat()``."""
-    return flat_design_for(model, input_for(model, truth, estimate), system)
+    context = SampleContext.of(truth, estimate, states)
+    design = flat_design_for(model, input_for(model, truth, estimate), system, context)
+    return as_realized(design, truth, estimate, system)
 
 
-def flat_design_for(model: nn.Module, given: Any, system: System) -> Any:
+def flat_design_for(model: nn.Module, given: Any, system: System, context: SampleContext) -> Any:
     """A model with a memory gets tracks as they are, and any other gets their frames as one batch."""
     if isinstance(given, Tracks) and has_memory(model):
-        return flat_design(model(given, system), given)
-    return model(*flattened(given, system))
+        with within(context):
+            return flat_design(model(given, system), given)
+    with within(context.flat()):
+        return model(*flattened(given, system))
+
+
+def as_realized(design: Any, truth: Any, estimate: Any, system: System) -> Any:
+    """Return the flat design as an active surface realises it, if it was made for an estimate."""
+    if amplifiers_of(system) is None or estimate is truth:
+        return design
+    return with_gain_control(design, flattened(estimate, system)[0], *flattened(truth, system))
 
 
 def has_memory(model: nn.Module) -> bool:

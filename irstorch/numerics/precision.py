@@ -6,12 +6,8 @@ from typing import Any
 
 import torch
 
-# From torch 2.9 each backend has a setting of its own, and the general one raises once those are used.
-_BACKENDS: list[Any] = [
-    owner.matmul
-    for owner in (torch.backends.cuda, torch.backends.mkldnn)
-    if hasattr(getattr(owner, "matmul", None), "fp32_precision")
-]
+# Each backend has a setting of its own, and the general one raises once those are used.
+_BACKENDS: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
 
 
 @contextmanager
@@ -37,4 +33,6 @@ def full_precision() -> Iterator[None]:
 def _set_precision(general: str, own: list[str]) -> None:
     torch.set_float32_matmul_precision(general)
     for backend, value in zip(_BACKENDS, own, strict=True):
-        backend.fp32_precision = value
+        backend.fp32_precision = "none"
+        if backend.fp32_precision != value:  # an inherited value must go on following its parent
+            backend.fp32_precision = value

@@ -75,3 +75,9 @@ class derived(cached[Value]):
                 return self.compute(owner)
         with torch.inference_mode(False):  # which also turns gradients on
             return super().__get__(owner, kind)
+
+
+def overrides(instance: object, base: type, method: str) -> bool:
+    """Whether a subclass of ``base`` redefines ``method``. Dynamo misreads ``is`` between methods."""
+    kinds = type(instance).__mro__
+    return any(method in kind.__dict__ for kind in kinds[: kinds.index(base)])

@@ -31,6 +31,9 @@ class Config(NamedTuple):
     """All were set on validation channels."""
 
     rotations: int = 12  # common phases of the best surrogate design, as starts
+    lone_users: int = 8  # each of whom is tried alone, under some common phases too
+    lone_rotations: int = 6
+    lone_round: tuple[int, int] = (30, 4)
     coordinate_steps: int = 4  # from each start
     adam_rounds: tuple[tuple[int, int], ...] = ((12, 6), (30, 3))  # the steps of each, and its starts
     long_adam_rounds: tuple[tuple[int, int], ...] = ((30, 16), (100, 6))  # where the surrogate is not close
@@ -63,6 +66,13 @@ def search(problem: Problem, steps: int, starts: int, known: AnyDesign | None = 
     plan = CONFIG.adam_rounds if surrogate.is_close else CONFIG.long_adam_rounds
     rounds = [Round(_centered(adam), min(steps, length), count) for length, count in plan]
     best = best_of(multistart(problem, pool, Round(_centered(coordinate_search), few), *rounds))
+    # Lone users compete among themselves, as they settle sooner and would crowd out the other starts.
+    if designs := surrogate.single_user_designs(min(starts, CONFIG.lone_users)):
+        lone = [
+            x for own in designs for x in surrogate.rotated_starts(own, min(starts, CONFIG.lone_rotations))
+        ]
+        last = Round(_centered(adam), min(steps, CONFIG.lone_round[0]), CONFIG.lone_round[1])
+        best = best_of([best, *multistart(problem, lone, Round(_centered(coordinate_search), few), last)])
     # The best selection of users may want another power than the first design did.
     best = coordinate_search(problem, problem.centered(with_best_levels(problem, best.at)), few)
     best = adam(problem, best.at, 2 * steps)
@@ -81,8 +91,12 @@ def search(problem: Problem, steps: int, starts: int, known: AnyDesign | None = 
     return best_of(results).at
 
 
-def quick_search(problem: Problem, steps: int, move: Callable[[State], Tensor] = State.move) -> Variables:
-    """Return the end of a few steps from one start. It is differentiable in each ``move``."""
+def quick_search(problem: Problem, steps: int, *moves: Callable[[State], Tensor]) -> Variables:
+    """Return the end of a few steps from one start. It is differentiable in each move.
+
+    Args:
+        moves: Rules for Adam's steps, of which each channel keeps the best; by default the plain one.
+    """
     with torch.no_grad():
         surrogate = Surrogate(problem)
         designs = surrogate.quick_designs()
@@ -92,12 +106,19 @@ def quick_search(problem: Problem, steps: int, move: Callable[[State], Tensor] =
         start = coordinate_search(problem, start, CONFIG.quick_coordinate_steps).at
         if problem.constraints:  # the start ignores them, and some can be met only at a lower power
             start = with_best_levels(problem, adam(problem, problem.centered(start), steps).at)
-    end = adam(problem, problem.centered(start), steps, move=move).at
-    if not problem.discrete_parts(end):
+    start = problem.centered(start)
+    return best_of(_descended(problem, start, steps, move) for move in moves or [State.move]).at
+
+
+def _descended(
+    problem: Problem, start: Variables, steps: int, move: Callable[[State], Tensor]
+) -> Best[Variables]:
+    end = adam(problem, start, steps, move=move)
+    if not problem.discrete_parts(end.at):
         return end
     with torch.no_grad():
-        discrete = _discretized(problem, end.detached(), steps).at
-    return discrete.with_gradient_of(end)
+        discrete = _discretized(problem, end.at.detached(), steps)
+    return Best(discrete.at.with_gradient_of(end.at), discrete.value)
 
 
 @torch.no_grad()

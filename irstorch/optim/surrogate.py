@@ -116,6 +116,23 @@ class Surrogate:
         ]
         return [phases for place in zip(*each, strict=True) for phases in place]
 
+    def single_user_designs(self, count: int) -> list[MultiUserPhases]:
+        """Return a design for each of the ``count`` top users alone, if serving one may be best.
+
+        The users' order on the ideal surface need not be that on the real one.
+        """
+        if (
+            self._group.users == 1
+            or self._problem.forward.equal_rates
+            or self._problem.requirements.alpha == 1
+        ):
+            return []
+        patterns, own = UserPatterns(self._group, CONFIG.short_steps), self._with(SumRate())
+        alone = [
+            Selection(patterns.combined(x), x, torch.zeros_like(x[:, 0])) for x in patterns.top_users(count)
+        ]
+        return for_each_start(own, alone, _ascended, CONFIG.short_steps)
+
     def quick_designs(self) -> list[MultiUserPhases]:
         """Return a few designs from short ascents."""
         if self._group.users == 1:

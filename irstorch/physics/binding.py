@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.transforms import overrides
 from .bound import BoundChannel
 from .bound_coupled import BoundCoupled
 from .bound_dense import BoundDense
@@ -67,7 +68,7 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
         everyone = bind(channel.flat(), _for_each_user(system, channel.weights))
         return BoundGroup(everyone, channel.weights, system)
     channel = reached(channel, system)
-    if isinstance(channel, Channel) and type(channel).dense is not Channel.dense:  # a subclass's own physics
+    if isinstance(channel, Channel) and overrides(channel, Channel, "dense"):  # a subclass's own physics
         return bind(with_user_sides(channel.dense(system), user_sides(channel)), system)
     if isinstance(channel, DenseChannel):
         return _bind_matrices(channel, system)

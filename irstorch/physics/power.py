@@ -52,6 +52,19 @@ def surface_watts(design: AnyDesign, channel: ChannelLike | GroupLike, system: S
     return in_chunks(sent, channel, system)
 
 
+def with_gain_control(design: AnyDesign, estimate: Any, truth: Any, system: System) -> AnyDesign:
+    """Return the design with an active surface's gain lowered where the true channel would overdrive it.
+
+    Amplifiers cannot pass their budget, whatever the estimate promised. A design that passes it on the
+    estimate too stays that far over, so that it is still found infeasible.
+    """
+    if (amplifiers := amplifiers_of(system)) is None:
+        return design
+    allowed = surface_watts(design, estimate, system).clamp_min(amplifiers.watts)
+    gain = (allowed / surface_watts(design, truth, system).maximum(allowed)).sqrt()
+    return design._replace(irs=design.irs * gain.to(design.irs.real.dtype)[:, None])
+
+
 def budget_watts(system: System) -> Any:
     """The most that the TX and the surface may send together: a number, or a tensor as ``power_dbm`` is."""
     amplifiers = amplifiers_of(system)

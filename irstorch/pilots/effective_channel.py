@@ -8,17 +8,60 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.per_channel import select
 from ..physics.design import Design
 from ..stages.baseband.water_filling import to_budget, water_fill_modes
+from ..stages.phases import beams_from_phases, irs_from_phases
 from .history import ProbeHistory
 
 _FEWEST_SLOTS = 10  # with fewer, the search itself gains more from the last slot
+_FEWEST_FOR_DIRECT_LINK = 3  # slots
+_WIDE_WEIGHT = 0.03  # beside a stream's weight of one
+_SIGNIFICANCE = 2.0  # standard deviations of the noise's energy, which are taken off a measured one
 _LEAST_INNOVATION = 0.05  # of the noise's power: the prediction is never taken to be exact
 
 
-def slots_to_keep(history: ProbeHistory, fewest: int = _FEWEST_SLOTS) -> int:
+def slots_to_keep(history: ProbeHistory) -> int:
     """Return 1, or 0 if there is a single stream, the feedback is power, or the search needs every slot."""
-    return int(history.system.streams > 1 and history.feedback != "power" and history.slots >= fewest)
+    return int(history.system.streams > 1 and history.feedback != "power" and history.slots >= _FEWEST_SLOTS)
+
+
+def slots_for_direct_link(history: ProbeHistory) -> int:
+    """Return 1 if the last slot is to show what the direct link offers, and otherwise 0.
+
+    A TX that aims at the IRS meets that link with a sidelobe, and on one stream. Where it is the stronger
+    route, even random beams do better.
+    """
+    system = history.system
+    return int(max(system.streams, system.tx_elements) > 1 and history.left >= _FEWEST_FOR_DIRECT_LINK)
+
+
+def measures_beams(history: ProbeHistory) -> bool:
+    """Whether one slot can show the aimed beam and wide ones together, and how to combine them."""
+    return history.system.tx_chains > 1 and history.feedback != "power"
+
+
+def wide_beams(history: ProbeHistory) -> Tensor:
+    """Return ``[B, Nt, tx_chains - 1]`` weak targets, which give the idle TX chains random beams."""
+    system = history.system
+    phases = history.random_phases("wide", system.tx_elements, system.tx_chains - 1)
+    return _WIDE_WEIGHT * linalg.cis(phases) * system.tx_elements**-0.5
+
+
+def or_blind(history: ProbeHistory, design: Design, snr: Tensor) -> Design:
+    """Measure random phases in one slot, and return them where they beat the ``[B]`` SNR of ``design``."""
+    system, drawn = history.system, history.random_phases
+    irs = irs_from_phases(drawn("blind irs", system.irs_elements), system)
+    precoder = beams_from_phases(drawn("blind tx", system.tx_elements, system.streams), system)
+    combiner = beams_from_phases(drawn("blind rx", system.rx_elements, system.rx_chains), system)
+    powers = linalg.abs2(history.measure(irs, precoder, combiner)).mean(1).flatten(1)
+    excess = powers.sum(1) - powers.shape[1] - _SIGNIFICANCE * powers.shape[1] ** 0.5
+    precoder = torch.cat([precoder, design.analog_precoder[..., system.streams :]], 2)
+    send, receive = (
+        linalg.eye_like(x).expand_as(x) for x in (design.baseband_precoder, design.baseband_combiner)
+    )
+    blind = Design(irs, precoder, to_budget(history.amplitude, precoder, send), combiner, receive)
+    return select(excess * (system.streams / system.rx_chains) > snr, blind, design)
 
 
 def with_measured_baseband(

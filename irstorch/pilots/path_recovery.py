@@ -18,7 +18,7 @@ from ..stages.analog.factorization import fit_phases
 from ..stages.baseband.water_filling import whitened_design
 from ..stages.phases import beams_from_phases, irs_from_phases
 from .directions import angles_of, response
-from .effective_channel import with_measured_baseband
+from .effective_channel import measures_beams, or_blind, wide_beams, with_measured_baseband
 from .history import ProbeHistory
 from .posterior import Observations, Posterior, matched_moduli
 from .probing import data_field
@@ -115,7 +115,7 @@ def recover(routes: Sequence[Route], observe: Observer) -> list[PathEstimate]:
 def design_from_paths(found: Sequence[PathEstimate], concavity: float = 1.0) -> Design:
     """A design for the estimated paths, which also covers where else they may be.
 
-    If a slot is left, it measures the effective channel of the chosen beams.
+    If a slot is left, it measures the effective channel of the chosen beams, or else tries random phases.
 
     Args:
         concavity: Towards zero, the IRS maximises the mean gain in place of the mean rate.
@@ -138,15 +138,17 @@ def design_from_paths(found: Sequence[PathEstimate], concavity: float = 1.0) -> 
         (linalg.with_fixed_phases(x) * use).transpose(1, 2).flatten(2) for x in (right, left)
     )
     tx_beams = torch.cat([tx_beams, CONFIG.feed_weight * history.feed[..., None]], 2)
-    tx_beams = torch.cat([tx_beams, _other_departures(found)], 2) if history.left else tx_beams
+    if history.left and measures_beams(history):
+        tx_beams = torch.cat([tx_beams, _other_departures(found), wide_beams(history)], 2)
     rx_beams = torch.cat([rx_beams, _other_arrivals(found)], 2)
     precoder = beams_from_phases(fit_phases(tx_beams, system.tx_chains), system)
     combiner = beams_from_phases(fit_phases(rx_beams, system.rx_chains), system)
     design = whitened_design(total, precoder, combiner)
-    if history.left:
+    if history.left and measures_beams(history):
         return with_measured_baseband(history, design, total.effective(precoder, combiner))
     own_outputs = system.subcarriers > 1 and system.streams < system.rx_chains
-    return design if own_outputs else with_all_outputs(design, rx_beams)
+    design = design if own_outputs else with_all_outputs(design, rx_beams)
+    return or_blind(history, design, gains[..., 0].mean(1) * history.link.symbols) if history.left else design
 
 
 def with_all_outputs(design: Design, target: Tensor) -> Design:

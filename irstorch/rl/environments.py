@@ -1,5 +1,6 @@
 """The environment, alone and as a vector of them on one batch."""
 
+from operator import itemgetter
 from typing import Any
 
 import gymnasium
@@ -8,14 +9,17 @@ import torch
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from ..channels.sample_context import SampleContext, within
 from ..channels.sounder import Sounder
 from ..channels.sources import ChannelSource
 from ..evaluation.comparison import check_source
 from ..models.base import Model
 from ..models.pilot_model import PILOT_SETTINGS
 from ..numerics import checks
+from ..physics.channel import map_tensors
 from ..physics.objectives.base import Objective
 from ..physics.objectives.loss import objective_of, values_of
+from ..physics.power import with_gain_control
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from ..physics.tracks import Tracks, group_frames
@@ -29,8 +33,8 @@ _LARGEST = 1e6  # of an observation, whose mean power is one
 class BeamformingVectorEnv(VectorEnv):
     """Runs ``num_envs`` Gymnasium environments for IRS beamforming as one batch.
 
-    An episode is one track of the source, or one step on a single channel. All episodes end together. Actions
-    do not change the channel, so the problem is a contextual bandit.
+    An episode is one track of the source, which ends as ``truncated``, or one step on a single channel, which
+    ends as ``terminated``. Actions do not change the channel, so the problem is a contextual bandit.
 
     - The observation is a float32 vector with the real and imaginary parts of ``H_tr``, ``H_ti`` and
       ``H_ir``, or of the received pilots. Each of those is scaled to a mean square of one on training
@@ -95,7 +99,11 @@ class BeamformingVectorEnv(VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._tracks: list[Tracks] = []
-        self._ended = True
+        self._frames, self._ended = np.zeros(num_envs, int), np.ones(num_envs, bool)
+        self._index, self._observation = (
+            np.zeros(num_envs, int),
+            np.zeros(self.observation_space.shape or (), np.float32),
+        )
 
     def model(self, policy: Any) -> Model:
         """Wrap a policy as a model, for :func:`irstorch.evaluation.compare` and for training.
@@ -116,17 +124,17 @@ class BeamformingVectorEnv(VectorEnv):
 
         Args:
             seed: The seed of the random draws, or ``None`` to continue them.
-            options: It is ignored.
+            options: With a ``[num_envs]`` Boolean array ``reset_mask``, only those environments start anew.
 
         Returns:
             The ``[num_envs, n]`` observations, and an empty ``info``.
         """
         super().reset(seed=seed)
-        index = torch.from_numpy(self.np_random.integers(self._samples, size=self.num_envs))
-        drawn = self._source.draw(self._split, index)
-        self._tracks, self._frame = [x if isinstance(x, Tracks) else group_frames(x, 1) for x in drawn], 0
-        self._ended = False
-        return self._observe(), {}
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool or not (self._tracks or mask.all()):
+            raise ValueError(f"reset_mask must be {self.num_envs} Booleans, all true in the first reset")
+        self._restart(mask)
+        return self._observe(mask), {}
 
     @torch.no_grad()
     def step(
@@ -138,41 +146,59 @@ class BeamformingVectorEnv(VectorEnv):
             actions: A finite array with the shape of ``action_space``, which has a row for each environment.
 
         Returns:
-            The observations, the ``[num_envs]`` rewards, ``terminated``, ``truncated`` (false) and ``info``.
+            The observations, the ``[num_envs]`` rewards, ``terminated``, ``truncated`` and ``info``.
         """
-        everyone, mode = np.ones(self.num_envs, bool), self.metadata["autoreset_mode"]
-        if self._ended and self._tracks and mode is AutoresetMode.NEXT_STEP:
-            return self.reset()[0], np.zeros(self.num_envs), ~everyone, ~everyone, {}
-        if self._ended:
+        mode, idle = self.metadata["autoreset_mode"], self._ended.copy()
+        if not self._tracks or (idle.any() and mode is not AutoresetMode.NEXT_STEP):
             raise gymnasium.error.ResetNeeded("call reset before step")
+        if idle.all():
+            return self.reset()[0], np.zeros(self.num_envs), ~idle, ~idle, {}
         actions = np.array(actions, dtype=np.float32)
         if actions.shape != self.action_space.shape or not np.isfinite(actions).all():
             raise ValueError(
                 f"each action must be {self._interface.action_size} finite numbers; got {list(actions.shape)}"
             )
-        truth, system = self._tracks[0].frame(self._frame), self._system
+        (truth, estimate), system = self._channels(), self._system
         design = self._interface.design(torch.from_numpy(actions), self._given, system)
-        rewards = values_of(self._objective, design, truth, system).double().numpy()
-        rates = spectral_efficiency(design, truth, system).double().numpy()
-        info: dict[str, Any] = {"rate": rates, "_rate": everyone.copy()}
-        self._frame += 1
-        self._ended = self._frame == self._tracks[0].frames
-        if not self._ended:
-            return self._observe(), rewards, ~everyone, ~everyone, info
-        last = self._observation.copy()
-        if mode is AutoresetMode.SAME_STEP:
-            final = {"final_obs": last, "final_info": dict(info)}
-            last, info = self.reset()[0], info | final | {f"_{key}": everyone.copy() for key in final}
-        return last, rewards, everyone, ~everyone, info
+        design = with_gain_control(design, estimate, truth, system)
+        rewards = values_of(self._objective, design, truth, system).double().numpy() * ~idle
+        rates = spectral_efficiency(design, truth, system).double().numpy() * ~idle
+        info: dict[str, Any] = {"rate": rates, "_rate": ~idle}
+        ended = ~idle & (self._frames == self._tracks[0].frames - 1)
+        self._frames += ~idle & ~ended
+        self._ended, restarted = ended.copy(), idle
+        if mode is AutoresetMode.SAME_STEP and ended.any():
+            final = {"final_obs": self._observation.copy(), "final_info": dict(info)}
+            info, restarted = info | final | {f"_{key}": ended.copy() for key in final}, ended
+        self._restart(restarted)
+        is_track = self._source.frames is not None  # its end is a time limit, and no final state
+        return self._observe(~self._ended), rewards, ended & (not is_track), ended & is_track, info
+
+    def _restart(self, mask: np.ndarray) -> None:
+        if not mask.any():
+            return
+        drawn = self.np_random.integers(self._samples, size=self.num_envs)
+        self._index = np.where(mask, drawn, self._index)
+        both = self._source.draw(self._split, torch.from_numpy(self._index))
+        self._tracks = [x if isinstance(x, Tracks) else group_frames(x, 1) for x in both]
+        self._frames[mask], self._ended[mask] = 0, False
+
+    def _channels(self) -> list[Any]:
+        """Return the true channel and the estimate of each environment's present frame."""
+        rows = torch.arange(self.num_envs), torch.from_numpy(self._frames)
+        return [map_tensors(tracks.channel, itemgetter(rows)) for tracks in self._tracks]
 
     @torch.no_grad()
-    def _observe(self) -> np.ndarray:
-        truth, self._given = (tracks.frame(self._frame) for tracks in self._tracks)
-        if (pilots := self._interface.pilots) is not None:
-            self._given = Sounder(truth, self._system, seed=int(self.np_random.integers(2**62)), **pilots)
-        self._observation = (
-            self._interface.observe(self._given, self._system).clamp(-_LARGEST, _LARGEST).numpy()
-        )
+    def _observe(self, changed: np.ndarray) -> np.ndarray:
+        """Return the observations, of which only those of the ``changed`` environments are new."""
+        if changed.any():
+            truth, self._given = self._channels()
+            if (pilots := self._interface.pilots) is not None:
+                seed = int(self.np_random.integers(2**62))
+                with within(SampleContext.of(truth, self._given)):
+                    self._given = Sounder(truth, self._system, seed=seed, **pilots)
+            seen = self._interface.observe(self._given, self._system).clamp(-_LARGEST, _LARGEST).numpy()
+            self._observation = np.where(changed[:, None], seen, self._observation)
         return self._observation.copy()
 
 
@@ -227,7 +253,13 @@ class BeamformingEnv(gymnasium.Env):
             action: A finite vector with the shape of ``action_space``.
 
         Returns:
-            The observation, the reward, ``terminated``, ``truncated`` (false) and ``info`` with the ``rate``.
+            The observation, the reward, ``terminated``, ``truncated`` and ``info`` with the ``rate``.
         """
-        observations, rewards, ended, _, info = self._batch.step(np.asarray(action)[None])
-        return observations[0], float(rewards[0]), bool(ended[0]), False, {"rate": float(info["rate"][0])}
+        observations, rewards, terminated, truncated, info = self._batch.step(np.asarray(action)[None])
+        return (
+            observations[0],
+            float(rewards[0]),
+            bool(terminated[0]),
+            bool(truncated[0]),
+            {"rate": float(info["rate"][0])},
+        )

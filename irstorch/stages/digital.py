@@ -15,6 +15,8 @@ from ..physics.system import System
 from .analog.factorization import fit_phases
 from .phases import beams_from_phases, dft_phases, quantize
 
+_TIE_BREAK = 0.01
+
 
 @full_precision()
 def design_from_digital(
@@ -94,7 +96,10 @@ def _factorized(digital: Tensor, chains: int, system: System) -> tuple[Tensor, T
         if system.analog_bits is None:
             return analog, analog[0].mH @ digital if samples else digital
     else:
-        analog = beams_from_phases(fit_phases(digital.transpose(1, 2).flatten(2), chains), system)
+        # The fit starts from the strongest column. Equal powers would leave that choice to rounding.
+        columns = digital.transpose(1, 2).flatten(2)
+        weights = 1 - _TIE_BREAK * linalg.numbers(columns.shape[2], columns.real) / columns.shape[2]
+        analog = beams_from_phases(fit_phases(columns * weights, chains), system)
     baseband = linalg.least_squares(analog[:, None], digital)
     wanted, sent = (linalg.energy(x.flatten(2)) for x in (digital, analog[:, None] @ baseband))
     factor = linalg.power_or_zero(wanted, 0.5) * linalg.power_or_zero(sent, -0.5)

@@ -1,6 +1,8 @@
 """``last.ckpt`` and ``best.ckpt``, each of which is always whole."""
 
 import math
+import signal
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from ..io.disk import replacing
 
@@ -26,10 +29,11 @@ class AtomicIO(TorchCheckpointIO):
 
 
 class LastAndBest(Checkpoint):
-    """Saves after each validation, and records the run's settings in what it saves."""
+    """Saves after each validation and before a stop, and records the run's settings in what it saves."""
 
     def __init__(self, folder: Path, run: dict[str, Any]) -> None:
         self.folder, self.run, self.best = folder, run, -math.inf
+        self._interrupted = False
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.sanity_checking:
@@ -39,6 +43,28 @@ class LastAndBest(Checkpoint):
             self.best = score if math.isfinite(score) else -math.inf
             trainer.save_checkpoint(self.folder / "best.ckpt")
         trainer.save_checkpoint(self.folder / "last.ckpt")
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            signal.signal(signal.SIGINT, self._stop_after_this_step)
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if signal.getsignal(signal.SIGINT) == self._stop_after_this_step:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
+        self.on_train_end(trainer, module)
+
+    def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        if trainer.strategy.reduce_boolean_decision(self._interrupted or trainer.received_sigterm, all=False):
+            trainer.save_checkpoint(self.folder / "last.ckpt")
+            raise KeyboardInterrupt if self._interrupted else SIGTERMException
+
+    def _stop_after_this_step(self, *_: Any) -> None:
+        """Within a step the weights may be half updated. A second Ctrl-C stops at once."""
+        self._interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def on_save_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]

@@ -19,19 +19,20 @@ from ..evaluation import canvas, plots
 from ..evaluation.beam_plots import beam_pattern_figure, phase_map_figure
 from ..evaluation.events import OVERVIEW
 from ..evaluation.probe_plots import probe_figure
+from ..evaluation.scoring import Scoring, unserved_value
 from ..models.pilot_model import errors_of, estimates, fitted_to
 from ..models.tracking import design_of
 from ..models.unfolded import UnfoldedRefiner
 from ..physics.channel import map_tensors
 from ..physics.groups import MultiUserChannel, single_users
 from ..physics.objectives.base import has_target
-from ..physics.objectives.loss import objective_of, reported_values
+from ..physics.objectives.loss import objective_of
 from ..physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
 from ..physics.system import System
 from ..physics.tracks import flattened
 from .baselines import baselines_for
 from .data import Batch
-from .module import BeamformingModule, powered
+from .module import BeamformingModule, design_for_batch, powered
 
 # TensorBoard opens on the tags that sort first.
 _RATE_TAGS = (f"{OVERVIEW}/rate", "validation/rate")
@@ -52,6 +53,7 @@ class Dashboard(Callback):
         self._objectives: dict[str, list[Tensor]] = defaultdict(list)
         self._references: dict[str, nn.Module] = {}
         self._writers: dict[str, SummaryWriter] = {}
+        self._example: Any = None
 
     def on_validation_batch_end(
         self,
@@ -78,11 +80,11 @@ class Dashboard(Callback):
         baselines = self._references
         for name, other in baselines.items():
             if len(self._baselines[name]) == batch_idx:  # the validation set is fixed, so once is enough
-                design = design_of(other, *batch[:2], system)
+                design = design_for_batch(other, batch, system)
                 self._baselines[name].append(spectral_efficiency(design, *scored).cpu())
                 self._score(name, design, module, batch)
         if not module.for_rate:
-            self._score("learned", design_of(model, *batch[:2], system), module, batch)
+            self._score("learned", design_for_batch(model, batch, system), module, batch)
         if batch_idx == 0:
             self._draw_designs(trainer, module, batch, *next(iter(baselines.items())))
 
@@ -110,11 +112,14 @@ class Dashboard(Callback):
                 writer = logger.experiment if name == "learned" else self._writer(logger, name)
                 for tag in _RATE_TAGS[: 1 if name == "learned" else None]:
                     writer.add_scalar(tag, values.mean(), step)
-        for name, parts in self._objectives.items():
+        objectives = {name: torch.cat(parts) for name, parts in self._objectives.items()}
+        for name, values in objectives.items():
             writer = logger.experiment if name == "learned" else self._writer(logger, name)
-            values = torch.cat(parts)
-            writer.add_scalar(f"{OVERVIEW}/objective", values.nanmean(), step)
-            if has_target(module.loss.objective):
+            worst = unserved_value(
+                objective_of(module.loss.objective), self._example, module.system, objectives.values()
+            )
+            writer.add_scalar(f"{OVERVIEW}/objective", values.where(~values.isnan(), worst).mean(), step)
+            if has_target(module.loss.objective) or module.loss.constraints:
                 writer.add_scalar(f"{OVERVIEW}/unserved", values.isnan().float().mean(), step)
         self._objectives.pop("learned", None)
         if rates["learned"].isfinite().all():
@@ -133,9 +138,11 @@ class Dashboard(Callback):
     def _score(self, name: str, design: Any, module: BeamformingModule, batch: Batch) -> None:
         if not module.for_rate:
             scored = flattened(batch.channel, powered(module.system, batch))
-            self._objectives[name].append(
-                reported_values(objective_of(module.loss.objective), design, *scored).cpu()
+            scoring, self._example = (
+                Scoring((), module.loss.objective, module.loss.constraints, None),
+                scored[0],
             )
+            self._objectives[name].append(scoring.objective_values(module.model, design, *scored)[0].cpu())
 
     def _draw_designs(
         self, trainer: Trainer, module: BeamformingModule, batch: Batch, name: str, reference: nn.Module
@@ -165,7 +172,7 @@ class Dashboard(Callback):
 
 def _details(model: nn.Module, batch: Batch, system: System) -> dict[str, Tensor]:
     """Further ``[B]`` figures: by tag, or by the name of a run on the chart of the rate."""
-    design = partial(design_of, model, *batch[:2], system)
+    design = partial(design_for_batch, model, batch, system)
     (channel, system), estimate = flattened(batch.channel, system), flattened(batch.estimate, system)[0]
     details = {}
     if estimates(model):

@@ -2,7 +2,9 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from lightning import LightningDataModule
@@ -19,18 +21,38 @@ from ..physics.tracks import Tracks
 _HELD_OUT_BATCH, _HELD_OUT_FRAMES = 256, 4096
 
 
-class Batch(NamedTuple):
-    """Holds one batch of :class:`ChannelDataModule`.
+@dataclass
+class Batch:
+    """Holds one batch of :class:`ChannelDataModule`. It unpacks as ``channel, estimate, power_dbm``.
+
+    It is no tuple, since DDP would rebuild the channels in one, and lose the sides of single users.
 
     Attributes:
         channel: The ``B`` true channels, groups or tracks, on which the design is scored.
         estimate: Their estimates, which a model that needs CSI designs from.
         power_dbm: The ``[B]`` transmit power of each sample in dBm, or ``None`` for the system's.
+        states: The int64 numbers that fix each sample's pilot noise, or ``None``.
     """
 
     channel: Channels | Tracks
     estimate: Channels | Tracks
     power_dbm: Tensor | None
+    states: Tensor | None = None
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return (self.channel, self.estimate, self.power_dbm)[index]
+
+    def to(self, device: Device) -> "Batch":
+        """Return the batch on another device.
+
+        Args:
+            device: The target device.
+        """
+        channel = self.channel.to(device)
+        estimate = channel if self.estimate is self.channel else self.estimate.to(device)
+        return Batch(
+            channel, estimate, *(x if x is None else x.to(device) for x in (self.power_dbm, self.states))
+        )
 
 
 class ChannelDataModule(LightningDataModule):
@@ -50,6 +72,8 @@ class ChannelDataModule(LightningDataModule):
         test_samples: The largest number of test samples.
         num_workers: The number of data loader processes. With 0, channels are generated on the training
             device.
+        seed: The seed of the training stream, by default the source's. Validation and test keep the source's,
+            so that runs with several seeds are judged on the same channels.
     """
 
     def __init__(
@@ -60,6 +84,7 @@ class ChannelDataModule(LightningDataModule):
         validation_samples: int = 1024,
         test_samples: int = 10_000,
         num_workers: int = 0,
+        seed: int | None = None,
     ) -> None:
         super().__init__()
         self.source, self.batch_size = source, checks.integer("batch_size", batch_size)
@@ -73,6 +98,8 @@ class ChannelDataModule(LightningDataModule):
             for split, count in (("validation", validation_samples), ("test", test_samples))
         }
         source.size("train")
+        self._training_source = copy(source)
+        self._training_source.seed = source.seed if seed is None else checks.integer("seed", seed, 0)
 
     def train_dataloader(self) -> DataLoader:
         first, ranks = 0, 1
@@ -95,20 +122,16 @@ class ChannelDataModule(LightningDataModule):
     def _loader(self, split: str, starts: range, size: int) -> DataLoader:
         device = self.trainer.strategy.root_device if self.trainer and not self.num_workers else None
         system = getattr(self.trainer.lightning_module, "system", None) if self.trainer else None
+        source = self._training_source if split == "train" else self.source
         batches = _Batches(
-            self.source.sized_for(system) if isinstance(system, System) else self.source,
+            source.sized_for(system) if isinstance(system, System) else source,
             split,
             starts,
             size,
             None if split == "test" else self.power_dbm,
             device,
         )
-        return DataLoader(batches, batch_size=None, num_workers=self.num_workers, collate_fn=_unchanged)
-
-
-def _unchanged(batch: Any) -> Any:
-    """The loader's default rebuilds each named tuple, which would drop the sides of single users."""
-    return batch
+        return DataLoader(batches, batch_size=None, num_workers=self.num_workers)
 
 
 class _Batches(IterableDataset):
@@ -137,4 +160,4 @@ class _Batches(IterableDataset):
                     low
                     + (high - low) * draws.uniforms(self.source.seed, self.split, "power", index, (1,))[:, 0]
                 )
-            yield Batch(*self.source.draw(self.split, index), power)
+            yield Batch(*self.source.draw(self.split, index), power, self.source.states(self.split, index))

@@ -12,6 +12,9 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ExponentialLR, LRScheduler, ReduceLROnPlateau
 
+from ..channels.sample_context import SampleContext, within
+from ..channels.stored_source import StoredChannels
+from ..channels.training_users import record_training_users, training_users
 from ..layers.phase_update import PhaseUpdate
 from ..models.checkpoints import describe
 from ..models.pilot_model import fresh_noise
@@ -101,6 +104,7 @@ class BeamformingModule(LightningModule):
         loss = SpectralEfficiencyLoss(
             objective, constraints_of(model) if constraints is None else constraints
         )
+        vars(model).pop("is_shipped", None)  # its weights become the user's own
         self.model, self.loss, self.system = model, loss, system
         self.for_rate = requirements_under(*loss.stated_problem()).alpha == 0
         self._systems = [replace(system, **variant) for variant in variants] or [system]
@@ -129,6 +133,11 @@ class BeamformingModule(LightningModule):
                 f"the schedule must follow the steps alone, and {type(schedule).__name__} does not"
             )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_fit_start(self) -> None:
+        source = getattr(self.trainer.datamodule, "source", None)  # type: ignore[attr-defined]
+        if isinstance(source, StoredChannels):
+            record_training_users(self.model, source.training_users())
 
     def on_train_start(self) -> None:
         self.model.train()
@@ -210,27 +219,36 @@ class BeamformingModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["irstorch"] = checkpoint.get("irstorch", {}) | self._record
+        checkpoint["irstorch"]["training_users"] = training_users(self.model)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "training_users" in checkpoint.get("irstorch", {}):
+            record_training_users(self.model, checkpoint["irstorch"]["training_users"])
 
     def _loss(self, batch: Batch, system: System) -> tuple[Tensor, str]:
         """What this step minimises, and the name under which it is logged."""
         model: Any = self.model
         imitating, (truth, estimate) = self.global_step < self._teacher_steps, batch[:2]
+        states = batch.states
         if isinstance(truth, Tracks) and not has_memory(
             model
         ):  # one frame of each track is nearly as informative
             truth, estimate = (x.frame(self.global_step % truth.frames) for x in batch[:2])  # type: ignore[union-attr]
+            estimate = truth if batch.estimate is batch.channel else estimate
+            states = states if states is None else states[:, 0]
         if hasattr(model, "training_loss") and not imitating:
-            return model.training_loss(truth, system), "loss"
-        design = design_of(model, truth, estimate, system)
+            with within(SampleContext.of(truth, estimate, states)):
+                return model.training_loss(truth, system), "loss"
+        design = design_of(model, truth, estimate, system, states)
         if imitating and (teacher := self._teacher[0]):
             with torch.no_grad():
-                target = design_of(teacher, truth, truth, system)
+                target = design_of(teacher, truth, truth, system, states)
             return imitation_loss(design, target), "imitation"
         return self.loss(design, *flattened(truth, system)), "rate" if self.for_rate else "loss"
 
     def _score(self, batch: Batch, system: System) -> tuple[Tensor, Tensor]:
         """The mean objective, and the ``[B]`` rates; on tracks, one for each frame."""
-        design = design_of(self.model, *batch[:2], powered(system, batch))
+        design = design_for_batch(self.model, batch, powered(system, batch))
         channel, system = flattened(batch.channel, powered(system, batch))
         rates = spectral_efficiency(design, channel, system)
         self._breaches = {
@@ -242,6 +260,10 @@ class BeamformingModule(LightningModule):
         for module in self.model.modules():
             if isinstance(module, PhaseUpdate):
                 module.dither = dither
+
+
+def design_for_batch(model: nn.Module, batch: Batch, system: System) -> Any:
+    return design_of(model, batch.channel, batch.estimate, system, batch.states)
 
 
 def powered(system: System, batch: Batch) -> System:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics.transforms import traced
+from ...numerics.transforms import overrides, traced
 from ..binding import GroupLike
 from ..channel import tensors_of
 from ..design import AnyDesign
@@ -103,11 +103,11 @@ class Requirements(NamedTuple):
 
 def requirements_of(objective: Any) -> Requirements:
     """Return what an objective declares. A subclass with its own ``__call__`` is an arbitrary function."""
-    if not isinstance(objective, RateObjective) or type(objective).__call__ is not RateObjective.__call__:
+    if not isinstance(objective, RateObjective) or overrides(objective, RateObjective, "__call__"):
         return Requirements()
     target = objective.target_rate if objective.equal_rates else None
     declarer: Any = next(kind for kind in type(objective).__mro__ if "_alpha" in vars(kind))
-    unchanged = type(objective).of_rates is declarer.of_rates and "of_rates" not in vars(objective)
+    unchanged = not overrides(objective, declarer, "of_rates") and "of_rates" not in vars(objective)
     alpha = objective._alpha if unchanged and not (objective.saves_power or objective.equal_rates) else None
     return Requirements(True, objective.saves_power, objective.equal_rates, target, alpha, stateless=True)
 

@@ -1,0 +1,98 @@
+"""What a simulated link needs of each sample, beside the true channel that a model is called with.
+
+A model is called as ``model(channel, system)``, so evaluation and training put this around the call.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics import draws
+from ..physics.channel import AnyChannel, Channel, Paths, fingerprint, map_tensors
+from ..physics.groups import MultiUserChannel, single_users
+from ..physics.paths import planar
+from ..physics.tracks import Tracks
+
+
+class SampleContext(NamedTuple):
+    """A row for each channel or group, and on tracks a column for each frame.
+
+    Attributes:
+        states: int64 numbers that fix the pilot noise and any random phases.
+        ti: The estimate of the TX-IRS paths, if they are not known exactly.
+    """
+
+    states: Tensor
+    ti: Paths | None = None
+
+    @classmethod
+    def of(cls, truth: Any, estimate: Any = None, states: Tensor | None = None) -> "SampleContext":
+        """Return the context of a batch. Without a source's ``states``, they follow from the channels."""
+        estimate = None if estimate is truth else estimate
+        if isinstance(truth, Tracks):
+            flat = cls.of(
+                truth.flat(), estimate and estimate.flat(), states if states is None else states.flatten()
+            )
+            return map_tensors(flat, lambda x: x.unflatten(0, (truth.samples, truth.frames)))
+        if states is None:
+            users = single_users(truth)
+            states = _own_states(users)[:: max(1, users.samples // max(1, truth.samples))]
+        first = estimate.user(0) if isinstance(estimate, MultiUserChannel) else estimate
+        return cls(states, planar(first.ti) if isinstance(first, Channel) else None)
+
+    def flat(self) -> "SampleContext":
+        """Return the context with a row for each frame."""
+        return self if self.states.ndim == 1 else map_tensors(self, lambda x: x.flatten(0, 1))
+
+
+class _Current(threading.local):
+    """This thread's context. ``torch.compile`` cannot read a context variable."""
+
+    def __init__(self) -> None:
+        self.context: SampleContext | None = None
+
+
+_current = _Current()
+
+
+@contextmanager
+def within(context: SampleContext | None) -> Iterator[None]:
+    before, _current.context = _current.context, context
+    try:
+        yield
+    finally:
+        _current.context = before
+
+
+def current(samples: int) -> SampleContext | None:
+    """Return the context, if it is that of a batch of this size."""
+    context = _current.context
+    return context if context is not None and len(context.states) == samples else None
+
+
+def for_users(users: AnyChannel) -> SampleContext:
+    """Return the context with a row for each of these users, who may be the members of its groups."""
+    if (context := _current.context) is None:
+        return SampleContext(_own_states(users))
+    members, left = divmod(users.samples, max(1, len(context.states)))
+    if members and not left and context.states.ndim == 1:
+        states = draws.mix(context.states[:, None] + torch.arange(members, device=context.states.device))
+        ti = context.ti and map_tensors(context.ti, lambda x: x.repeat_interleave(members, 0))
+        return SampleContext(states.flatten(), ti)
+    if context.ti is not None:  # the exact paths must not take their place
+        raise ValueError(
+            "under CSI errors or a delay, send pilots on the whole batch that the model is given"
+        )
+    return SampleContext(_own_states(users))
+
+
+def _own_states(users: AnyChannel) -> Tensor:
+    """Return ``[B]`` states that are the same in any batch, except that copies of one channel differ."""
+    prints = fingerprint(users)
+    ordered, order = prints.sort(stable=True)
+    copies = torch.arange(prints.shape[0], device=prints.device) - torch.searchsorted(ordered, ordered)
+    return prints.scatter_add(0, order, copies)
