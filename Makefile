@@ -23,7 +23,7 @@ RECIPE_gnn-jiang2021-5 := +model.width=192
 RECIPE_lstm-sohrabi2022-3 := trainer.max_steps=6000
 NETWORKS := $(addprefix weights-,$(basename $(notdir $(wildcard irstorch/weights/*-*.ckpt))))
 
-.PHONY: install evaluate train test test-slow test-paths verify-kernels sanitize lint docs wheel-check figures benchmark scaling study leaderboard weights
+.PHONY: install evaluate train test test-slow test-paths test-oldest verify-kernels sanitize lint docs wheel-check figures benchmark scaling study leaderboard weights
 
 evaluate: $(READY)
 	$(RUN) evaluate.py $(ARGS)
@@ -43,6 +43,9 @@ test-slow: $(READY)
 test-paths: $(READY)
 	IRSTORCH_BACKEND=torch $(RUN) -m pytest -n 2 -q tests/models/test_contract.py
 	IRSTORCH_BACKEND=native $(RUN) -m pytest -n 2 -q tests/numerics/test_kernels.py
+
+test-oldest: $(READY)
+	bash tools/check_oldest.sh
 
 # After a change to a kernel or to the Python that one mirrors. Until then, PyTorch's code runs.
 verify-kernels: $(READY)

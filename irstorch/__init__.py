@@ -81,7 +81,7 @@ from .physics.rate import digital_rate, jain_index, spectral_efficiency, user_ra
 from .physics.system import System
 from .physics.tracks import Tracks, group_frames
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 _keep_old_paths()
 _guard_kernels()
 _register_containers()

@@ -120,7 +120,7 @@ def fit_channel(irs: Any, power_dbm: Any) -> ChannelFit:
         folds = torch.randperm(distinct, generator=torch.Generator().manual_seed(0))[kinds] % _FOLDS
         held_out, spread_db = folds[:, None] == torch.arange(_FOLDS), float(readings.std(correction=0))
         if amplitudes is not None and (fit := _coherent_fit(retrieval, amplitudes, held_out)):
-            _warn_of(fit, distinct, spread_db, unknowns=retrieval.rank + 1)
+            _warn_of(fit, distinct, spread_db, unknowns=2 * retrieval.rank + 2, each=2)
             return fit
         error_db, ridge, by_fold = _cross_validate(retrieval, milliwatts / unit, held_out)
         members = _plausible_fits(retrieval, by_fold, ridge, len(readings))
@@ -266,7 +266,8 @@ def _checked(irs: Any, power_dbm: Any) -> tuple[Tensor, Tensor, Tensor | None]:
     return coefficients, torch.from_numpy(readings.astype(float)), amplitudes
 
 
-def _warn_of(fit: ChannelFit, distinct: int, spread_db: float, unknowns: int) -> None:
+def _warn_of(fit: ChannelFit, distinct: int, spread_db: float, unknowns: int, each: int = 1) -> None:
+    """Warn of a doubtful fit, to readings that hold ``each`` real numbers."""
     elements = fit.channel.ir.numel()
     fixed = elements - fit.undetermined
     if fit.undetermined:
@@ -275,8 +276,8 @@ def _warn_of(fit: ChannelFit, distinct: int, spread_db: float, unknowns: int) ->
             f"{elements}. Elements that always switched together get equal shares, and error_db holds only "
             "for patterns like these"
         )
-    if distinct < unknowns:
-        warn(f"{distinct} patterns leave the {unknowns} unknowns undetermined; measure more")
+    if each * distinct < unknowns:
+        warn(f"{distinct} patterns leave the {unknowns} real unknowns undetermined; measure more")
     elif fit.error_db > _POOR * spread_db:
         warn(
             f"the fit predicts new readings to {fit.error_db:.1f} dB, and they spread by {spread_db:.1f} dB; "

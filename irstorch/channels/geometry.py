@@ -230,9 +230,11 @@ class Geometry:
             irs, place = _diagonal(size, system.irs_pitch), panel.position_m
             via_surfaces += panel.sees_tx * nearness(tx + irs, math.dist(place, self.tx_position_m))
             via_surfaces += panel.sees_users * nearness(irs + rx, self._nearest_user_m(place))
-            for other in self._panels if self.in_series else ():
-                if other is not panel:  # each pair is met twice
-                    via_surfaces += nearness(2 * irs, math.dist(place, other.position_m)) / 2
+        for (first, a), (second, b) in combinations(zip(self._panels, sizes, strict=True), 2):
+            diagonals = _diagonal(a, system.irs_pitch) + _diagonal(b, system.irs_pitch)
+            via_surfaces += self.in_series * nearness(
+                diagonals, math.dist(first.position_m, second.position_m)
+            )
         return max(via_surfaces, nearness(tx + rx, self._nearest_user_m(self.tx_position_m))) > 1
 
     def sides(self, streams: Streams) -> Tensor:

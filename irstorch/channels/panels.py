@@ -11,7 +11,7 @@ import torch
 from ..numerics import checks
 from ..numerics.limits import require_memory
 from ..physics.channel import DenseChannel, Paths, with_coupling
-from ..physics.element_pattern import has_pattern, pattern_amplitude
+from ..physics.element_pattern import has_pattern, pattern_amplitude, warn_of_excess_gain
 from ..physics.hops import matrices_of
 from ..physics.surfaces.base import surface_of
 from ..physics.surfaces.beyond_diagonal import BeyondDiagonal
@@ -121,6 +121,7 @@ def joined(
     """
     if surface_of(system).two_sided:
         raise ValueError("several surfaces must each have one side, which this surface does not")
+    warn_of_excess_gain(system)
     system = replace(system, squint=squints(system))  # for all links alike
     direct = matrices_of(paths_of("tr"), "tr", system)
     if len(series) > 1:  # twice, as a block is worked out before it is put in place

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from ..numerics import draws
+from ..numerics.limits import MAX_USERS
 from ..physics.channel import AnyChannel, Channel, Paths, fingerprint, map_tensors
-from ..physics.groups import MultiUserChannel, single_users
+from ..physics.groups import MultiUserChannel, single_users, users_of
 from ..physics.paths import planar
 from ..physics.tracks import Tracks
 
@@ -22,7 +23,7 @@ class SampleContext(NamedTuple):
     """A row for each channel or group, and on tracks a column for each frame.
 
     Attributes:
-        states: int64 numbers that fix the pilot noise and any random phases.
+        states: int64 numbers that fix the pilot noise and any random phases. The last axis counts users.
         ti: The estimate of the TX-IRS paths, if they are not known exactly.
     """
 
@@ -38,15 +39,17 @@ class SampleContext(NamedTuple):
                 truth.flat(), estimate and estimate.flat(), states if states is None else states.flatten()
             )
             return map_tensors(flat, lambda x: x.unflatten(0, (truth.samples, truth.frames)))
+        users = users_of(truth) or 1
         if states is None:
-            users = single_users(truth)
-            states = _own_states(users)[:: max(1, users.samples // max(1, truth.samples))]
+            states = _own_states(single_users(truth), users)
+        else:
+            states = draws.mix(states[:, None] + torch.arange(users, device=states.device))
         first = estimate.user(0) if isinstance(estimate, MultiUserChannel) else estimate
         return cls(states, planar(first.ti) if isinstance(first, Channel) else None)
 
     def flat(self) -> "SampleContext":
         """Return the context with a row for each frame."""
-        return self if self.states.ndim == 1 else map_tensors(self, lambda x: x.flatten(0, 1))
+        return self if self.states.ndim == 2 else map_tensors(self, lambda x: x.flatten(0, 1))
 
 
 class _Current(threading.local):
@@ -74,25 +77,25 @@ def current(samples: int) -> SampleContext | None:
     return context if context is not None and len(context.states) == samples else None
 
 
-def for_users(users: AnyChannel) -> SampleContext:
-    """Return the context with a row for each of these users, who may be the members of its groups."""
-    if (context := _current.context) is None:
-        return SampleContext(_own_states(users))
-    members, left = divmod(users.samples, max(1, len(context.states)))
-    if members and not left and context.states.ndim == 1:
-        states = draws.mix(context.states[:, None] + torch.arange(members, device=context.states.device))
-        ti = context.ti and map_tensors(context.ti, lambda x: x.repeat_interleave(members, 0))
-        return SampleContext(states.flatten(), ti)
-    if context.ti is not None:  # the exact paths must not take their place
+def for_users(users: AnyChannel, group_size: int) -> tuple[Tensor, Paths | None]:
+    """Return the ``[B * U]`` states of these users, group after group, and any estimate of their ``ti``."""
+    context = _current.context
+    if context is not None and context.states.numel() == users.samples and context.states.ndim == 2:
+        members = context.states.shape[1]
+        return context.states.flatten(), context.ti and map_tensors(
+            context.ti, lambda x: x.repeat_interleave(members, 0)
+        )
+    if context is not None and context.ti is not None:  # the exact paths must not take their place
         raise ValueError(
             "under CSI errors or a delay, send pilots on the whole batch that the model is given"
         )
-    return SampleContext(_own_states(users))
+    return _own_states(users, group_size).flatten(), None
 
 
-def _own_states(users: AnyChannel) -> Tensor:
-    """Return ``[B]`` states that are the same in any batch, except that copies of one channel differ."""
+def _own_states(users: AnyChannel, group_size: int) -> Tensor:
+    """Return ``[B, U]`` states that are the same in any batch, except that copies of one channel differ."""
     prints = fingerprint(users)
     ordered, order = prints.sort(stable=True)
     copies = torch.arange(prints.shape[0], device=prints.device) - torch.searchsorted(ordered, ordered)
-    return prints.scatter_add(0, order, copies)
+    states = prints.scatter_add(0, order, copies * MAX_USERS)
+    return states.view(-1, group_size) + torch.arange(group_size, device=prints.device)

@@ -136,7 +136,7 @@ class Sounder:
         self.system, self.samples, self.used = system, bound.samples, 0
         self.device, self.dtype = bound.amplitude.device, bound.amplitude.dtype
         everyone = BoundGroup.of(bound).everyone.channel
-        identity, estimated_ti = for_users(everyone)
+        identity, estimated_ti = for_users(everyone, BoundGroup.of(bound).users)
         self.ti = None
         if checks.flag("know_ti", know_ti) and isinstance(everyone, Channel):
             self.ti = planar(everyone.ti) if estimated_ti is None else estimated_ti

@@ -14,7 +14,7 @@ from ..numerics import checks, draws
 from ..numerics.draws import Streams
 from ..numerics.dtypes import to_complex
 from ..physics.arrays import Spacing, both_ways, subcarrier_gains
-from ..physics.channel import LINKS, DenseChannel, link_arrays, link_spacings, real_dtype, scaled
+from ..physics.channel import LINKS, DenseChannel, link_arrays, link_spacings, real_dtype
 from ..physics.element_pattern import area_gain, is_capped
 from ..physics.sides import Sides, with_user_sides
 from ..physics.surfaces.base import surface_of
@@ -109,7 +109,7 @@ class TR38901(ChannelModel):
         behind = self._layout().sides(streams)
         if surface_of(system).two_sided:
             return with_user_sides(channel, Sides(behind))
-        return scaled(channel, ir=~behind)
+        return channel._replace(ir=channel.ir * ~behind[:, None, None, None])
 
     def _check_ranges(self) -> None:
         """Refuse a layout for which the standard's path loss does not hold (its table 7.4.1-1)."""
@@ -121,7 +121,7 @@ class TR38901(ChannelModel):
             checks.number(f"{where} the height of the IRS", self.irs_position_m[2], *_HEIGHTS_M)
             for height in (center[2] - half[2], center[2] + half[2]):
                 checks.number(f"{where} the height of each user", round(float(height), 3), *_HEIGHTS_M)
-        links = {"TX-RX": (tx - center, half), "TX-IRS": (tx - irs, 0), "IRS-RX": (irs - center, half)}
+        links = {"TX-RX": (tx - center, half), "TX-IRS": (tx - irs, 0 * half), "IRS-RX": (irs - center, half)}
         for name, (line, spread) in links.items():
             for sides in ((line.abs() - spread).clamp_min(0), line.abs() + spread):
                 length = round(float(sides[: 3 if indoor else 2].norm()), 3)

@@ -26,7 +26,6 @@ from ..physics import misfit
 from ..physics.channel import Channel, Device
 from ..physics.chunking import working_bytes
 from ..physics.design import expected_shapes
-from ..physics.element_pattern import warn_of_excess_gain
 from ..physics.groups import Channels, sides_of
 from ..physics.objectives.base import Objective
 from ..physics.objectives.constraints import Constraint
@@ -174,8 +173,6 @@ def _watched(source: ChannelSource, system: System, split: str, samples: int) ->
     as_stored = isinstance(source, StoredChannels) and not (source.has_paths or source.from_paths)
     if as_stored and (unused := needs_angles(system)):
         warn(f"{unused} acts on paths; these matrices are taken as they are")
-    if source.from_paths and source.coupling is None:
-        warn_of_excess_gain(system)
     index = torch.arange(min(samples, misfit.SAMPLES), device="cpu")
     some = source.draw(split, index)[0] if source.has_paths else None
     model = getattr(source, "model", None)

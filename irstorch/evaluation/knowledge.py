@@ -36,7 +36,7 @@ class Recorder(Sounder):
         self.gave_ti = False
 
     @property
-    def ti(self) -> Paths | None:  # type: ignore[override]
+    def ti(self) -> Paths | None:
         self.gave_ti = self._ti is not None
         return self._ti
 

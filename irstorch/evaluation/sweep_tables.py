@@ -37,7 +37,12 @@ def latex(rows: Rows, plan: Plan) -> str:
         own = {(row["model"], row["value"]): row for row in rows if row.get("by_value") == outer}
         for model in dict.fromkeys(model for model, _ in own):
             body.append([_label(model, rows), *(cell(own.get((model, value))) for value in values)])
-    notes = [r"$^\dagger$ Infeasible"] * any(not row.get("feasible", True) for row in rows)
+    notes = []
+    for known in dict.fromkeys(map(knowledge, rows)):
+        names = dict.fromkeys(_label(row["model"], rows) for row in rows if knowledge(row) == known)
+        everyone = len(names) == len({row["model"] for row in rows})
+        notes.append(f"CSI of {'all' if everyone else ', '.join(names)}: {escape_latex(known)}")
+    notes += [r"$^\dagger$ Infeasible"] * any(not row.get("feasible", True) for row in rows)
     if any(row.get("untrained") for row in rows):
         notes.append("$^*$ Untrained, as the shipped weights are for another site")
     notes += ["Not comparable with the task's published figures"] * any(row.get("changed") for row in rows)
@@ -55,8 +60,6 @@ def _quantity(rows: Rows) -> tuple[str, str, str]:
 def _label(model: str, rows: Rows) -> str:
     first = next(row for row in rows if row["model"] == model)
     label = escape_latex(ENTRIES[model].label if model in ENTRIES else str(model))
-    known = dict.fromkeys(knowledge(row) for row in rows if row["model"] == model)
-    label += escape_latex(f" (CSI: {' or '.join(known)})")
     return label + remarks({**first, "untrained": False})
 
 

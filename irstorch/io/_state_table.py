@@ -30,7 +30,7 @@ _OTHER = re.compile(
 )
 # Beside a phase, such a title holds an amplitude in some form, which must not be left out in silence.
 _AMPLITUDE = re.compile(
-    r"amp|mag|abs|mod|db|loss|atten|gain|gamma|refl|eff|power|(^|_)(rl|il|re|im|real|imag)(_|$)"
+    r"amp|mag|abs|mod|db|loss|atten|gain|gamma|refl|eff|power|^s_?\d_?\d$|(^|_)(rl|il|re|im|real|imag)(_|$)"
 )
 _LOUDEST_DB = 100  # far above any state, and far below an overflow
 _WANTED = (

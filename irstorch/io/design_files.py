@@ -12,7 +12,7 @@ from torch import Tensor
 from ..numerics.dtypes import to_complex
 from ..numerics.settings import settings_of
 from ..physics.design import AnyDesign, Design, MultiUserDesign, check_shapes, expected_shapes
-from ..physics.element_pattern import for_lone_elements, is_capped
+from ..physics.element_pattern import is_capped
 from ..physics.surfaces.base import Surface
 from ..physics.surfaces.registry import SURFACES
 from ..physics.surfaces.tabulated import Tabulated
@@ -127,7 +127,8 @@ def _with_stored_physics(system: System, archive: Archive) -> System:
         system = replace(system, squint="system_squint" in archive)
     if "system_irs_gain_from_area" in archive:
         return replace(system, irs_gain="area")
-    return system if "system_irs_gain_capped" in archive else for_lone_elements(system)
+    uncapped = is_capped(system) and "system_irs_gain_capped" not in archive
+    return replace(system, irs_gain="directivity") if uncapped else system
 
 
 def _surface_arrays(surface: Surface, irs: Tensor, system: System) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from ..channels.sounder import Link
 from ..numerics import linalg
 from ..physics.design import Design
 from ..pilots.directions import Grid
-from ..pilots.effective_channel import slots_for_direct_link
+from ..pilots.effective_channel import slots_for_direct_link, wide_beams
 from ..pilots.history import ProbeHistory
 from ..pilots.path_recovery import design_from_paths, recover
 from ..pilots.posterior import Observations, clutter_power, strongest_delay
@@ -57,7 +57,8 @@ class OMP(TableModel):
             irs = history.random_phases(("irs", slot), system.irs_elements)
             history.probe(irs, beam if direct else linalg.angle(history.feed), combiner)
         routes = [Route(history, via_irs, _flat(history, via_irs)) for via_irs in (True, False)]
-        return design_from_paths(recover(routes[: 1 + (sum(schedule) >= _FEWEST_DIRECT_PROBES)], _observe))
+        found = recover(routes[: 1 + (sum(schedule) >= _FEWEST_DIRECT_PROBES)], _observe)
+        return design_from_paths(found, spare=wide_beams(history))
 
 
 def _sounds_direct(slot: int) -> bool:

@@ -46,6 +46,6 @@ class RandomIRS(FixedIRS):
         if self.seed is None and current(bound.samples) is None:
             return torch.rand(bound.samples, elements, device=device)
         group = BoundGroup.of(bound)
-        state = group.by_group(for_users(group.everyone.channel).states)[:, 0]
+        state = for_users(group.everyone.channel, group.users)[0][:: group.users]
         counters = draws.mix(state)[:, None] + torch.arange(elements, device=device)
         return draws.to_uniform(draws.mix(counters, draws.key_of("random_irs", self.seed)))

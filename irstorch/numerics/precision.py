@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 # Each backend has a setting of its own, and the general one raises once those are used.
-_BACKENDS: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+_BACKENDS: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
 
 
 @contextmanager

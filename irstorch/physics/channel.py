@@ -9,6 +9,7 @@ from torch import Tensor
 from ..numerics import draws
 from ..numerics.dtypes import to_complex
 from .arrays import Spacing
+from .element_pattern import warn_of_excess_gain
 from .hops import matrices_of
 from .paths import Paths
 from .sides import Sides, mirrored_to_front, on_serving_face, user_sides, with_user_sides
@@ -144,6 +145,7 @@ class Channel(NamedTuple):
         Returns:
             A :class:`DenseChannel` of ``[B, K, rows, columns]`` matrices.
         """
+        warn_of_excess_gain(system)
         channel = on_serving_face(self, system)
         links = zip(LINKS, with_facing_pattern(channel, system), strict=True)
         matrices = DenseChannel(*(matrices_of(paths, link, system) for link, paths in links))

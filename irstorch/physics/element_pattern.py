@@ -14,6 +14,13 @@ from ..numerics.notices import warn_once
 from .system import System
 
 
+class _Gain(str):
+    """A value of ``irs_gain`` that is told from the user's equal one by its class."""
+
+
+_BEFORE_COUPLING = _Gain("directivity")
+
+
 def area_gain(system: System) -> float:
     """``4 pi dx dy``, with the pitch in wavelengths."""
     return 4 * math.pi * math.prod(system.irs_pitch)
@@ -35,7 +42,7 @@ def has_pattern(system: System) -> bool:
 
 def for_lone_elements(system: System) -> System:
     """Return the system without the cap, for links to which mutual coupling is applied afterwards."""
-    return replace(system, irs_gain="directivity") if is_capped(system) else system
+    return replace(system, irs_gain=_BEFORE_COUPLING) if is_capped(system) else system
 
 
 def pattern_amplitude(cosine: Tensor, system: System) -> Tensor:
@@ -55,7 +62,7 @@ def _directivity(exponent: float) -> float:
 
 def warn_of_excess_gain(system: System) -> None:
     """Warn, once for each ``System``, if the user chose more gain than the elements' area allows."""
-    if system.irs_pattern is None or system.irs_gain != "directivity":
+    if system.irs_pattern is None or system.irs_gain != "directivity" or isinstance(system.irs_gain, _Gain):
         return
     if (excess := _directivity(system.irs_pattern) / area_gain(system)) <= 1 + 1e-9:
         return

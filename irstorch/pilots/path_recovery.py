@@ -18,7 +18,7 @@ from ..stages.analog.factorization import fit_phases
 from ..stages.baseband.water_filling import whitened_design
 from ..stages.phases import beams_from_phases, irs_from_phases
 from .directions import angles_of, response
-from .effective_channel import measures_beams, or_blind, wide_beams, with_measured_baseband
+from .effective_channel import measures_beams, or_blind, with_measured_baseband
 from .history import ProbeHistory
 from .posterior import Observations, Posterior, matched_moduli
 from .probing import data_field
@@ -112,13 +112,16 @@ def recover(routes: Sequence[Route], observe: Observer) -> list[PathEstimate]:
     return [found.pop(len(routes) - 1), *found.values()]
 
 
-def design_from_paths(found: Sequence[PathEstimate], concavity: float = 1.0) -> Design:
+def design_from_paths(
+    found: Sequence[PathEstimate], concavity: float = 1.0, spare: Tensor | None = None
+) -> Design:
     """A design for the estimated paths, which also covers where else they may be.
 
     If a slot is left, it measures the effective channel of the chosen beams, or else tries random phases.
 
     Args:
         concavity: Towards zero, the IRS maximises the mean gain in place of the mean rate.
+        spare: ``[B, Nt, n]`` weighted beams for the TX chains that no path needs in that slot.
     """
     main, history = found[0], found[0].posterior.route.history
     system, incident = history.system, history.incident
@@ -139,7 +142,7 @@ def design_from_paths(found: Sequence[PathEstimate], concavity: float = 1.0) -> 
     )
     tx_beams = torch.cat([tx_beams, CONFIG.feed_weight * history.feed[..., None]], 2)
     if history.left and measures_beams(history):
-        tx_beams = torch.cat([tx_beams, _other_departures(found), wide_beams(history)], 2)
+        tx_beams = torch.cat([tx_beams, _other_departures(found), *([] if spare is None else [spare])], 2)
     rx_beams = torch.cat([rx_beams, _other_arrivals(found)], 2)
     precoder = beams_from_phases(fit_phases(tx_beams, system.tx_chains), system)
     combiner = beams_from_phases(fit_phases(rx_beams, system.rx_chains), system)

@@ -233,7 +233,7 @@ class BeamformingModule(LightningModule):
         if isinstance(truth, Tracks) and not has_memory(
             model
         ):  # one frame of each track is nearly as informative
-            truth, estimate = (x.frame(self.global_step % truth.frames) for x in batch[:2])  # type: ignore[union-attr]
+            truth, estimate = (x.frame(self.global_step % truth.frames) for x in batch[:2])
             estimate = truth if batch.estimate is batch.channel else estimate
             states = states if states is None else states[:, 0]
         if hasattr(model, "training_loss") and not imitating:

@@ -73,3 +73,27 @@ def test_the_command(scenario, command):
         *sizes.split(),
     )
     assert float(results("out")[0]["rate"]) > 0
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"user_center_m": (50, 0, 0)}, "height of each user"),
+        ({"user_region_m": (20, 16, 1)}, "height of each user"),
+        ({"irs_position_m": (50, 20, 1)}, "height of the IRS"),
+        ({"user_center_m": (50, 8, 1.5)}, "IRS-RX link"),
+        ({"scenario": "inh", "tx_position_m": (-200, 0, 3)}, "TX-RX link"),
+        ({"system": replace(SYSTEM, carrier_hz=300e9)}, "carrier_hz"),
+    ],
+)
+def test_what_lies_outside_the_standards_ranges_is_refused(settings, cause):
+    with pytest.raises(ValueError, match=cause):
+        draw(1, **settings)
+
+
+def test_only_a_two_sided_surface_reaches_users_behind_it():
+    behind = {"user_center_m": (50, 40, 1.5)}
+    assert not draw(2, **behind).ir.any()
+    channel = draw(2, replace(SYSTEM, surface=it.surfaces.STAR()), **behind)
+    assert channel.ir.any()
+    assert channel.sides.all()

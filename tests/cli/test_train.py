@@ -45,6 +45,8 @@ class Own(torch.nn.Module):
                 os.kill(os.getpid(), signal.SIGKILL)
             if str(self.calls) == os.environ.get("TERM_AT"):
                 os.kill(os.getpid(), signal.SIGTERM)
+            if str(self.calls) == os.environ.get("INT_AT"):
+                os.kill(os.getpid(), signal.SIGINT)
             last_rank = os.environ.get("LOCAL_RANK", "1") == "1"
             if last_rank and str(self.calls) in os.environ.get("NAN_AT", "").split():
                 features = features * torch.nan
@@ -84,7 +86,7 @@ def test_a_run_writes_checkpoints_a_dashboard_and_a_test_table(command):
     assert torch.load("run/checkpoints/last.ckpt", weights_only=True)["global_step"] == 3
     assert it.load_model("run/checkpoints/best.ckpt").steps == 2
     command("evaluate", *SIZES, "model=expert", "checkpoint=run/checkpoints/best.ckpt", "output_dir=test")
-    assert [row["model"] for row in results("run")] == ["expert", "subspace", "learned"]
+    assert [row["model"] for row in results("run")] == ["expert", "subspace", "untrained", "learned"]
     close(float(results("test")[-1]["gain"]), float(results("run")[-1]["gain"]), 1e-6)
     events = {
         name: EventAccumulator(f"run/tensorboard/{name}").Reload()
@@ -393,7 +395,7 @@ def test_groups_are_learned_from_pilots_and_a_file_of_matrices(command):
         "output_dir=run",
     )
     rows = {row["model"]: row for row in results("run")}
-    assert list(rows) == ["lmmse", "converged", "site_codebook", "learned"]
+    assert list(rows) == ["lmmse", "converged", "site_codebook", "untrained", "learned"]
     assert float(rows["lmmse"]["nmse_db"]) < 0
     assert rows["learned"]["pilot_symbols"] == "6"
     assert it.load_model("run/checkpoints/best.ckpt").ti.steady
@@ -448,3 +450,26 @@ def test_groups_from_pilots_show_each_user(command):
     command("train", "+experiment=rician_site", *short, "trainer.accelerator=cpu", "output_dir=run")
     tags = EventAccumulator("run/tensorboard/learned").Reload().Tags()["scalars"]
     assert {"validation/min_rate", "validation/jain", "users/rate_3"} <= set(tags)
+
+
+@pytest.mark.parametrize(("signal", "status"), [("TERM_AT", 143), ("INT_AT", 130)])
+def test_a_run_that_is_stopped_before_any_validation_keeps_its_steps(command, monkeypatch, signal, status):
+    run = "train", *QUICK, OWN, "trainer.max_steps=5"
+    command(*run, "output_dir=whole")
+    with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:  # noqa: PT012
+        patch.setenv(signal, "3")
+        command(*run, "output_dir=cut")
+    assert (stop.value.code, torch.load("cut/checkpoints/last.ckpt")["global_step"]) == (status, 3)
+    command(*run, "resume=cut/checkpoints/last.ckpt")
+    assert all(map(torch.equal, weights("whole").values(), weights("cut").values()))
+
+
+def test_a_batch_keeps_its_users_sides_through_ddps_transfer():
+    from torch.distributed.utils import _recursive_to
+
+    from irstorch.training import ChannelDataModule
+
+    channel = it.group_users(sample(20), 1, sides=[1]).flat()
+    batch = next(iter(ChannelDataModule(it.StoredChannels(channel), 4).train_dataloader()))
+    truth, _, _ = _recursive_to((batch.to("cpu"),), torch.device("cpu"), False)[0][0]
+    assert truth.sides.all()

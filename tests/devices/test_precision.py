@@ -7,6 +7,7 @@ import torch
 
 import irstorch as it
 from irstorch import layers, stages
+from irstorch.evaluation.comparison import evaluating
 from irstorch.numerics import linalg
 from irstorch.physics.rate import rates_amid_interference
 from irstorch.stages.baseband.water_filling import to_budget, water_fill_modes
@@ -93,3 +94,23 @@ def test_single_precision_fails_where_double_is_kept(case, monkeypatch):
     print(case.__name__, mixed, single)
     assert mixed < 0.002
     assert single > 0.02
+
+
+def test_a_call_leaves_the_tf32_settings_to_follow_their_parent():
+    try:
+        torch.backends.fp32_precision = "tf32"
+        it.Expert()(sample(), it.System())
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+        torch.backends.fp32_precision = "ieee"
+        assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+    finally:
+        torch.backends.fp32_precision = "none"
+
+
+def test_a_comparison_puts_every_module_back_on_its_device(monkeypatch):
+    model, moves = it.ResidualRefiner(), []
+    monkeypatch.setattr(torch.nn.Module, "to", lambda self, device: moves.append((self, device)) or self)
+    with evaluating([model], torch.device("cuda")):
+        assert moves == [(model, torch.device("cuda"))]
+    owners = [module for module in model.modules() if list(module.parameters(recurse=False))]
+    assert [module for module, device in moves if device == torch.device("cpu")] == owners

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import irstorch as it
-from tests.helpers import close
+from tests.helpers import DATA, close
 
 BOARD = it.System((1, 1), (1, 1), (4, 5), 1, 1, 1, power_dbm=0, irs_bits=1)
 RANDOM = np.random.default_rng(0)
@@ -140,3 +140,29 @@ def test_a_fit_says_what_it_cannot_know():
     ):
         with pytest.raises(ValueError, match=message):
             it.fit_channel(irs, readings)
+
+
+SQUARE = it.System((1, 1), (1, 1), (5, 5), 1, 1, 1, power_dbm=0, irs_bits=1)
+
+
+def test_complex_readings_give_the_optimum_of_the_true_channel(tmp_path):
+    irs, s21 = it.load_patterns(DATA / "measurements/analyser_log.mat", SQUARE)
+    truth = np.load(DATA / "measurements/analyser_truth.npy")
+    gains = np.r_[truth[0], truth[1:].reshape(5, 5)[:, ::-1].ravel()]  # stored column by column, from the top
+    design = it.Converged()(it.fit_channel(irs, s21).channel, replace(SQUARE, noise_dbm=-60))
+    turns = np.exp(2j * np.pi * np.arange(3600) / 3600)[:, None]
+    best = abs(gains[0] + np.sign((gains[1:] * turns).real) @ gains[1:]).max()
+    assert 20 * np.log10(best / abs(gains[0] + design.irs[0].numpy() @ gains[1:])) < 0.05
+    it.save_patterns(irs, SQUARE, tmp_path / "log.csv")
+    lines = (tmp_path / "log.csv").read_text().splitlines()
+    cells = ["Re(S21);Im(S21)", *(f"{x.real!r};{x.imag!r}" for x in s21.tolist())]
+    (tmp_path / "log.csv").write_text("\n".join(map(";".join, zip(lines, cells, strict=True))))
+    assert torch.equal(it.load_patterns(tmp_path / "log.csv", SQUARE).power_dbm, s21)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_floor_is_fitted_beside_a_strong_static_path(seed):
+    random = np.random.default_rng(seed)
+    irs, gains = random.choice([-1.0, 1.0], (150, 16)), 0.08 * np.exp(2j * np.pi * random.random(16))
+    readings = 20 * np.log10(abs(1 + irs @ gains)) - 50 + 0.2 * random.standard_normal(150)
+    assert it.fit_channel(irs, readings).floor_dbm == -np.inf

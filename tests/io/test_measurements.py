@@ -328,3 +328,11 @@ def test_a_fit_finds_the_floor_and_keeps_its_promise(name):
     assert fit.error_db < 1.5 * case["jitter_db"]
     assert true > case["best_dbm"] - 0.7
     assert [promised, float(fit.predict(design))] == pytest.approx([true] * 2, abs=0.7)
+
+
+def test_states_with_only_a_phase_are_lossless(tmp_path):
+    folder = DATA / "measurements"
+    assert load_states(folder / "phases_only.csv") == load_states(folder / "phases_only_clean.csv")
+    (tmp_path / "a.csv").write_text("state,phase_deg,rho\n0,0,0.9\n1,90,0.5\n")
+    with pytest.raises(ValueError, match="rho may be the amplitude"):
+        load_states(tmp_path / "a.csv")

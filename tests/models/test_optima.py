@@ -159,7 +159,9 @@ def test_power_control_is_the_known_optimum_and_outages_are_counted():
     assert (np.isnan(found) == ~served).all()
     assert found[served] == pytest.approx(10 * np.log10(watts[served]) + 30, abs=0.005)
     row = result.rows()[0]
-    assert (row["unserved"], row["objective"]) == pytest.approx((1 - served.mean(), found[served].mean()))
+    assert (row["unserved"], row["objective"]) == pytest.approx(
+        (1 - served.mean(), np.where(served, found, 30).mean())
+    )
     assert "MinPower (dBm)" in repr(result)
     assert "unserved" in repr(result)
     weakest = MaxMin()(best(group, MISO, MaxMin(), 4), group, MISO)

@@ -117,7 +117,7 @@ def test_any_budget_gives_a_valid_design_or_a_clear_error(name):
 
 
 def test_pilots_pass_through_the_true_channel_and_take_their_share():
-    models = {"omp": it.OMP(slots=4, symbols=50)}
+    models = {"omp": it.OMP(slots=4, symbols=50).with_pilots(know_ti=False)}
     exact, blurred = (
         compare(models, it.SyntheticChannels(angle_error_deg=error), SMALL, 6, coherence_symbols=1000).rows()[
             0
@@ -142,7 +142,7 @@ def test_a_short_training_learns_a_site():
 
 def test_the_last_slot_finds_streams_that_the_estimated_paths_miss():
     channel, system = it.load_channels(it.munich_path()).take(slice(0, None, 10)), it.System(power_dbm=40)
-    without, confirmed = (achieved(it.OMP(), channel, system, slots).mean() for slots in (9, 10))
+    without, confirmed = (achieved(it.ActiveSensing(), channel, system, slots).mean() for slots in (9, 10))
     assert confirmed > 1.1 * without
 
 

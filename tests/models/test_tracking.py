@@ -205,12 +205,13 @@ def test_the_correlation_in_time_can_be_swept(command):
     assert independent < 0.95 * still
 
 
-def test_a_split_of_other_tracks_than_in_training_is_pointed_out(command, capsys):
-    it.save_channels(sample(80), "site.npz")
+def test_other_tracks_than_in_training_keep_to_the_users_that_it_never_saw(command):
+    it.save_channels(channel := sample(80), "site.npz")
     data = ["data=file", "data.path=site.npz", "system.irs=[2,2]"]
     command("train", *data, "model=residual", "data.frames=4", "trainer.max_steps=1", "output_dir=run")
-    for frames, warned in ((4, False), (2, True), ("null", True)):
-        capsys.readouterr()
-        test = ["data.split=test", f"data.frames={frames}", f"output_dir=out_{frames}"]
+    unseen = it.StoredChannels(channel, frames=4).draw("test", torch.arange(4))[0].flat()
+    for frames in (4, 2, "null"):
+        test = [f"data.frames={frames}", f"output_dir=out_{frames}"]
         command("evaluate", *data, *test, "model=no_irs", "checkpoint=run/checkpoints/best.ckpt")
-        assert ("put training users in the test split" in capsys.readouterr().out) == warned
+        expected = it.NoIRS().rate(unseen, it.System(irs=(2, 2))).mean()
+        assert float(results(f"out_{frames}")[0]["rate"]) == pytest.approx(float(expected), rel=1e-4)

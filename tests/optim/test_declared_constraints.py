@@ -31,9 +31,9 @@ def groups(samples=4):
 
 
 def best_rates(channel, share):
-    """Liu, Liu, Li, Masouros and Eldar's closed form. The target's phases advance by a quarter turn."""
+    """Liu, Liu, Li, Masouros and Eldar's closed form. The target's phases fall by a quarter turn."""
     h = channel.tr[:, 0, 0]
-    along, norm = (h @ (1j ** torch.arange(8)).cdouble()).abs() / 8**0.5, h.norm(dim=1)
+    along, norm = (h @ ((-1j) ** torch.arange(8)).cdouble()).abs() / 8**0.5, h.norm(dim=1)
     bent = along * share**0.5 + ((norm**2 - along**2) * (1 - share)).sqrt()
     return (1 + 10 * norm.where(along**2 >= share * norm**2, bent).square()).log2()
 
@@ -42,7 +42,7 @@ def test_the_beampattern_gain_is_that_of_an_array_and_averages_one_over_a_line()
     system = it.System((4, 3), (1, 1), (2, 2), 1, 1, 1, subcarriers=2, power_dbm=75)
     channel = sample(1, paths=1)
     channel = channel._replace(ir=channel.ir._replace(gain=0 * channel.ir.gain))
-    towards = BeampatternGain(*(math.degrees(x.item()) for x in (channel.tr.aod_az, channel.tr.aod_zen)))
+    towards = BeampatternGain(-math.degrees(channel.tr.aod_az), 180 - math.degrees(channel.tr.aod_zen))
     assert towards(it.Subspace()(channel, system), channel, system).item() == pytest.approx(12, rel=1e-4)
     design = it.Subspace()(channel := direct_only(), LINE)
     gains = [BeampatternGain(math.degrees(math.asin(n / 4)))(design, channel, LINE) for n in range(-4, 4)]

@@ -272,7 +272,7 @@ def two_surfaces(**changes):
 def test_two_surfaces_in_series_gain_12_db_for_each_doubling(columns):
     snr_db = 43 + 60 - 3 * 46 - 20 * math.log10(1 * 100 * 15) + 40 * math.log10(columns * 20)  # 5.56, 17.60
     system = it.System((1, 1), (1, 1), (columns, 40), 1, 1, 1, power_dbm=43, noise_dbm=-60)
-    source = it.SyntheticChannels(two_surfaces(), block_direct=True)
+    source = it.SyntheticChannels(two_surfaces(wavefront="plane"), block_direct=True)
     result = compare({"": it.GeneralRefiner(2)}, source, system, 1)
     assert 10 * math.log10(2 ** result.rates[""][0] - 1) == pytest.approx(snr_db, abs=0.005)
     assert result.snr_db == pytest.approx(snr_db, abs=0.005)
@@ -374,13 +374,14 @@ def test_a_users_matrix_comes_from_touchstone_or_from_an_array(tmp_path):
     dense = it.DenseChannel(*coupled("mutual", system)[:3])
     # A file of two ports lists S11, S21, S12 and S22.
     (tmp_path / "a.s2p").write_text("# GHz S RI R 50\n2 .1 0 .2 0 .3 0 .4 0\n3 .1 .2 .2 0 .1 0 .4 0\n")
-    expected = torch.tensor([[[0.1, 0.3], [0.2, 0.4]], [[0.1 + 0.1j, 0.2], [0.2, 0.4]]], dtype=torch.cdouble)
-    coupling = it.load_coupling(tmp_path / "a.s2p")
+    stored = np.array([[[0.1, 0.3], [0.2, 0.4]], [[0.1 + 0.2j, 0.1], [0.2, 0.4]]])
+    impedance, eye = 50 * np.linalg.solve(np.eye(2) - stored, np.eye(2) + stored), np.eye(2)
+    ohms = np.sqrt(impedance.real.diagonal(axis1=1, axis2=2))
+    matched = impedance / ohms[:, None] / ohms[..., None] * (1 - eye) + eye
+    ends = torch.from_numpy(np.linalg.solve(matched + eye, matched - eye))
+    expected, coupling = torch.stack([ends[0], ends.mean(0)]), it.load_coupling(tmp_path / "a.s2p")
     torch.testing.assert_close(coupling(dense, system).ii[0], expected)
-    np.savez(
-        tmp_path / "z.npz",
-        Z=50 * np.linalg.solve(np.eye(2) - expected[0].numpy(), np.eye(2) + expected[0].numpy()),
-    )
+    np.savez(tmp_path / "z.npz", Z=impedance[0])
     torch.testing.assert_close(it.load_coupling(tmp_path / "z.npz")(dense, system).ii[0], expected[:1])
     with pytest.raises(ValueError, match=r"known from 2e.09 to 3e.09 Hz"):
         coupling(dense, replace(system, carrier_hz=2.8e9))

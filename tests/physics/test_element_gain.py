@@ -69,5 +69,5 @@ def test_a_geometry_follows_the_systems_carrier():
     follows = it.Geometry().sample(4, generator.manual_seed(0), system=low)
     close(follows.ti.gain, it.Geometry(carrier_hz=3.5e9).sample(4, generator.manual_seed(0)).ti.gain)
     close(follows.ti.gain.abs(), 8 * it.Geometry().sample(4, generator.manual_seed(0)).ti.gain.abs(), 1e-6)
-    with pytest.warns(it.IrstorchWarning, match="do not follow system.carrier_hz"):
+    with pytest.raises(ValueError, match="give both the same"):
         it.Geometry(carrier_hz=28e9).sample(4, system=low)

@@ -47,7 +47,11 @@ def elements(position, turn_deg, shape, pitch, wavelength):
 @pytest.mark.parametrize("squint", [False, True])
 @pytest.mark.parametrize("pattern", [None, 1.5])
 def test_matrices_against_the_positions_of_the_elements(squint, pattern):
-    system, turn, exponents = replace(ALL, squint=squint, irs_pattern=pattern), (140, 30, 50), (3.0, 2.0, 2.4)
+    system, turn, exponents = (
+        replace(ALL, squint=squint, irs_pattern=pattern, irs_gain="directivity"),
+        (140, 30, 50),
+        (3.0, 2.0, 2.4),
+    )
     room = replace(
         ROOM, paths=1, user_region_m=(0, 0, 0), rx_orientation_deg=turn, extra_loss_db=0, exponent=exponents
     )
@@ -112,7 +116,7 @@ def test_a_pattern_sends_all_its_power_to_the_front():
     generator, one = torch.Generator().manual_seed(0), torch.ones(200_000, 1, dtype=torch.float64)
     azimuth, height = torch.rand(2, 200_000, 1, generator=generator, dtype=torch.float64) * 2 - 1
     paths = it.Paths(one + 0j, *[math.pi * azimuth, height.acos()] * 2)
-    tr, *hops = it.Channel(paths, paths, paths).dense(replace(SISO, irs=(1, 1), irs_pattern=3))
+    tr, *hops = it.Channel(paths, paths, paths).dense(replace(SISO, irs=(1, 1), irs_pattern=3, spacing=1))
     close(tr.abs().flatten(), one.flatten())
     for hop in hops:
         assert hop.abs().square().mean() == pytest.approx(1, abs=0.02)
@@ -207,33 +211,14 @@ def messages(act):
     return [str(x.message) for x in caught if "1 dB" in str(x.message)]
 
 
-@pytest.mark.parametrize(
-    ("geometry", "hardware", "setting"),
-    [
-        ({}, {"irs": (32, 32)}, None),
-        ({}, {}, 'wavefront="spherical"'),
-        ({"wavefront": "spherical"}, {}, None),
-        ({}, {"irs": (16, 16), "subcarriers": 8, "bandwidth_hz": 4e8}, None),
-        ({}, {"irs": (16, 16), "subcarriers": 8, "bandwidth_hz": 2e9}, "squint=True"),
-        ({}, {"irs": (16, 16), "subcarriers": 8, "bandwidth_hz": 2e9, "squint": True}, None),
-    ],
-)
-def test_a_model_that_is_off_warns_once_and_names_the_setting(geometry, hardware, setting):
-    geometry, models = it.Geometry(**geometry), {"a": it.Expert(), "b": it.Subspace()}
-    channel, system = drawn(geometry, 16), replace(SISO, **hardware)
-    compared = messages(
-        lambda: compare(models, it.SyntheticChannels(geometry), replace(system), 16, batch_size=4)
-    )
-    for found in (compared, messages(lambda: [rate(model, channel, system) for model in models.values()])):
-        assert [setting in message for message in found] == [True] * bool(setting)
-
-
-def test_the_warning_goes_by_a_geometrys_own_carrier_and_not_by_relative_delays():
-    low = it.SyntheticChannels(it.Geometry(carrier_hz=2.4e9))
-    assert messages(lambda: compare({"": it.Expert()}, low, replace(SISO, irs=(16, 16)), 8))
-    large = replace(SISO, irs=(128, 128))
+def test_plane_waves_that_were_drawn_for_smaller_arrays_are_refused_and_a_tracers_get_a_warning():
+    large, low = replace(SISO, irs=(128, 128)), it.SyntheticChannels(it.Geometry(carrier_hz=2.4e9))
+    with pytest.raises(ValueError, match=r"near field of this IRS.* with system="):
+        it.Expert()(drawn(it.Geometry()), large)
+    assert not messages(lambda: it.Expert()(drawn(it.Geometry(wavefront="plane")), large))
     assert not messages(lambda: compare({"": it.Expert()}, it.SyntheticChannels(), large, 8))
-    assert messages(lambda: it.Expert()(drawn(it.Geometry()), large))
+    traced = it.Channel(*(it.Paths(*paths) for paths in drawn(it.Geometry())))
+    assert len(messages(lambda: [it.Expert()(traced, large) for _ in range(2)])) == 1
     with pytest.raises(ValueError, match="give both the same"):
         compare({"": it.Expert()}, low, ALL, 8)
     with pytest.raises(ValueError, match="irs_pattern acts on paths"):

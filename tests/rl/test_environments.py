@@ -81,7 +81,8 @@ def test_an_episode_is_one_track_and_the_next_starts_at_once():
     env = BeamformingVectorEnv(64, TRACKS, MISO, autoreset_mode="SameStep")
     seen, ends = [env.reset(seed=0)[0]], []
     for _ in range(3):
-        observations, _, ended, _, _ = env.step(env.action_space.sample())
+        observations, _, terminated, ended, _ = env.step(env.action_space.sample())
+        assert not terminated.any()
         seen.append(observations)
         ends.append(bool(ended.all()))
     assert ends == [False, False, True]
@@ -94,7 +95,7 @@ def test_by_default_the_step_after_an_episode_starts_the_next_as_gymnasiums_wrap
     env = NormalizeObservation(BeamformingVectorEnv(2, TRACKS, MISO))
     env.reset(seed=0)
     steps = [env.step(env.action_space.sample()) for _ in range(7)]
-    assert [bool(step[2].all()) for step in steps] == [False, False, True, False, False, False, True]
+    assert [bool(step[3].all()) for step in steps] == [False, False, True, False, False, False, True]
     assert [bool(step[1].any()) for step in steps] == [True, True, True, False, True, True, True]
 
 
@@ -132,3 +133,27 @@ def test_an_agent_of_stable_baselines_learns_and_joins_the_table():
     assert row["feasible"]
     assert row["parameters"] > 20_000
     assert row["rate"] > 1.3 * before
+
+
+def test_a_mask_resets_only_its_environments():
+    env = BeamformingVectorEnv(3, TRACKS, MISO, autoreset_mode="Disabled")
+    env.reset(seed=0)
+    before = env.step(env.action_space.sample())[0]
+    after = env.reset(options={"reset_mask": np.array([False, True, False])})[0]
+    assert (before == after).all(1).tolist() == [True, False, True]
+    ends = [env.step(env.action_space.sample())[3].tolist() for _ in range(2)]
+    assert ends == [[False] * 3, [True, False, True]]
+    env.reset(options={"reset_mask": np.array(ends[1])})
+    assert env.step(env.action_space.sample())[3].tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("precoder", [False, True])
+def test_an_active_surface_earns_nothing_past_its_budget(precoder):
+    def within_budget(design, channel, system):
+        it.check_design(design, system, channel)
+        return it.spectral_efficiency(design, channel, system)
+
+    env = BeamformingVectorEnv(64, FADING.changed(nmse=1.0), ACTIVE, precoder=precoder)
+    env.reset(seed=0)
+    env._objective = within_budget
+    assert (env.step(env.action_space.sample())[1] > 0).all()

@@ -1,6 +1,5 @@
 """The single-user iterate, whose baseband is water-filling and so needs no steps of its own."""
 
-from copy import copy
 from typing import NamedTuple, Self
 
 from torch import Tensor
@@ -110,7 +109,8 @@ class Point(Iterate[Phases]):
         Args:
             other: Another point on the same channel. A tie keeps this point's phases.
         """
-        keep, merged = self.rate >= other.rate, copy(self)
+        keep, merged = self.rate >= other.rate, object.__new__(type(self))  # torch 2.11 cannot trace copy
+        merged.bound, merged.total = self.bound, self.total
         for name in ("latent", "phases", "rate"):
             setattr(merged, name, select(keep, getattr(self, name), getattr(other, name)))
         merged._beams = [select(keep, *pair) for pair in zip(self._beams, other._beams, strict=True)]
