@@ -185,3 +185,12 @@ def test_the_sources_surfaces_and_results_that_release_0_5_pickled_still_work():
         close(found.rates[name], stored["rates"][name], 1e-4)
     close(rate(it.Expert(), stored["channel"], stored["tabulated"]), stored["rates"]["tabulated"], 1e-6)
     assert stored["comparison"].rows()[0]["outage"] == stored["outage"]
+
+
+@pytest.mark.parametrize("release", ["release_0_7", "release_0_8"])
+def test_designs_of_versions_3_and_4_keep_their_element_gain(release):
+    design, system = it.load_designs(DATA / release / "designs.npz")
+    channel = it.load_channels(DATA / release / "channels.npz")
+    close(
+        it.spectral_efficiency(design, channel, system), np.load(DATA / release / "designs.npz")["rate"], 1e-5
+    )

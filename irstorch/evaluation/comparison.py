@@ -179,12 +179,16 @@ def _watched(source: ChannelSource, system: System, split: str, samples: int) ->
     if isinstance(model, Geometry):
         return misfit.watched(some, system, model.carrier_for(system))
     carrier_is_read = squints(system) or type(system.surface) not in _BLIND_TO_THE_CARRIER
-    if type(model) is SalehValenzuela and system.carrier_hz != DEFAULT_CARRIER_HZ and not carrier_is_read:
-        warn(
-            "system.carrier_hz has no effect on the paper's channel model, whose path loss is set by its "
-            "intercepts in dB; data=geometry follows the carrier"
+    if system.carrier_hz != DEFAULT_CARRIER_HZ and not carrier_is_read and _has_paper_path_loss(model):
+        raise ValueError(
+            "system.carrier_hz would have no effect: the path loss of the paper's channel model is that of "
+            "28 GHz. Set data.los_intercept_db and data.nlos_intercept_db, or use data=geometry"
         )
     return misfit.watched(some, system, getattr(model, "carrier_hz", None))
+
+
+def _has_paper_path_loss(model: object) -> bool:
+    return type(model) is SalehValenzuela and model.los_intercept_db == SalehValenzuela.los_intercept_db
 
 
 def check_arguments(models: Mapping[str, nn.Module], source: ChannelSource, system: System) -> None:

@@ -530,7 +530,7 @@ def test_the_least_power_is_swept_and_its_outages_are_shown(command, kind):
     assert it.load_channels("out/saved/point_0/channels.npz").sides.tolist() == [[0, 1]] * 4
 
 
-def test_a_geometry_follows_the_carrier_and_an_idle_key_is_named(command, capsys):
+def test_a_geometry_follows_the_carrier_and_the_paper_s_model_refuses_another(command, refusal, capsys):
     quick = "model=expert", "data.samples=8"
     sweep = "sweep.key=system.carrier_hz", "sweep.values=[3.5e9,28e9]"
     command("evaluate", *quick, "data=geometry", *sweep, "output_dir=swept")
@@ -538,10 +538,9 @@ def test_a_geometry_follows_the_carrier_and_an_idle_key_is_named(command, capsys
     low, high = (float(row["rate"]) for row in results("swept"))
     assert high + 5 < low == float(results("low")[0]["rate"])
     assert "no effect" not in capsys.readouterr().out
-    command("evaluate", *quick, *sweep)
-    assert "carrier_hz has no effect here" in capsys.readouterr().out
-    command("evaluate", *quick, "system.carrier_hz=3.5e9")
-    assert "no effect on the paper's channel model" in capsys.readouterr().out
+    assert "that of 28 GHz" in refusal("evaluate", *quick, *sweep)
+    assert "that of 28 GHz" in refusal("evaluate", *quick, "system.carrier_hz=3.5e9")
+    command("evaluate", *quick, "system.carrier_hz=3.5e9", "data.los_intercept_db=43.3")
 
 
 @pytest.mark.parametrize(

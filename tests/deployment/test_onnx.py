@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import irstorch as it
-from tests.helpers import SMALL, close, close_as_vector, sample
+from tests.helpers import DATA, SMALL, close, close_as_vector, sample
 
 HYBRID = replace(SMALL, subcarriers=2, streams=1, irs_bits=3, analog_bits=4)
 
@@ -84,3 +84,13 @@ def test_what_cannot_be_exported_is_refused(tmp_path):
     with pytest.raises(ValueError, match="one power_dbm"):
         it.export_onnx(network, replace(SMALL, power_dbm=torch.ones(2)), path)
     assert not path.exists()
+
+
+def test_a_stored_model_of_format_1_gives_the_design_of_its_checkpoint():
+    network, system = (
+        it.load_model(DATA / "release_0_7/network.ckpt"),
+        it.System((1, 1), (1, 1), (2, 2), 1, 1, 1, snr_db=0),
+    )
+    channel = it.TwoHop().sample(8, system)
+    stored = design_by_onnx(DATA / "release_0_7/network.onnx", it.Sounder(channel, system, 2, 1))
+    close(stored.irs, network.acquire(it.Sounder(channel, system, 2, 1)).irs, 1e-3)
