@@ -24,12 +24,12 @@ from .compat.module_paths import keep_old_paths as _keep_old_paths
 from .deployment.onnx_export import export_onnx
 from .deployment.programs import export
 from .deployment.programs import register_containers as _register_containers
-from .io.channel_files import load_channels, munich_path, munich_site_path, save_channels
-from .io.coupling_files import load_coupling
-from .io.deepmimo import from_deepmimo
-from .io.design_files import load_designs, save_designs
-from .io.pattern_files import load_patterns, save_patterns
-from .io.sionna import from_sionna
+from .io.channels.files import load_channels, munich_path, munich_site_path, save_channels
+from .io.designs import load_designs, save_designs
+from .io.measurements.coupling import load_coupling
+from .io.measurements.patterns import load_patterns, save_patterns
+from .io.ray_tracers.deepmimo import from_deepmimo
+from .io.ray_tracers.sionna import from_sionna
 from .layers.phase_update import PhaseUpdate
 from .models.active import ActiveSensing
 from .models.base import Model
@@ -71,12 +71,13 @@ from .physics.arrays import array_response
 from .physics.binding import bind
 from .physics.bound import BoundChannel, TotalChannel
 from .physics.bound_group import BoundGroup
-from .physics.channel import Channel, CoupledChannel, DenseChannel, Paths
+from .physics.channel import Channel, CoupledChannel, DenseChannel
 from .physics.constraints import check_design
 from .physics.design import Design, MultiUserDesign
 from .physics.dipoles import dipole_impedance
 from .physics.groups import MultiUserChannel, group_users
 from .physics.objectives.loss import SpectralEfficiencyLoss
+from .physics.paths import Paths
 from .physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
 from .physics.system import System
 from .physics.tracks import Tracks, group_frames

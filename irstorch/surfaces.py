@@ -6,7 +6,7 @@ project their design for the ideal IRS onto it. Pilots and pattern files need on
 element, so they refuse :class:`BeyondDiagonal`, :class:`Active` and :class:`STAR`.
 """
 
-from .io.state_files import load_states
+from .io.measurements.states import load_states
 from .physics.surfaces.active import Active
 from .physics.surfaces.base import Amplifiers, SpecialCase, Surface
 from .physics.surfaces.beyond_diagonal import BeyondDiagonal

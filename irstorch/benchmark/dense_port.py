@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..numerics.linalg import energy, plus_identity, water_fill
 from ..physics.arrays import array_response, subcarrier_gains
-from ..physics.channel import Channel, Paths
+from ..physics.channel import Channel
+from ..physics.paths import Paths
 from ..physics.system import System
 
 # In units of the precision: the loading of the combiner's Gram matrix, which

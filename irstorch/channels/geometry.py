@@ -13,8 +13,8 @@ from ..numerics import checks
 from ..numerics.draws import Streams
 from ..numerics.limits import MAX_PATHS
 from ..numerics.linalg import cis
-from ..physics.channel import LINKS, Channel, Device, Paths, convert
-from ..physics.paths import CornerPaths, PlanePaths, SphericalPaths, planar
+from ..physics.channel import LINKS, Channel, Device, convert
+from ..physics.paths import CornerPaths, Paths, PlanePaths, SphericalPaths, planar
 from ..physics.sides import BACK_FACTOR, Sides, on_serving_face, with_user_sides
 from ..physics.surfaces.trial import varies_with_frequency
 from ..physics.system import DEFAULT_CARRIER_HZ, LIGHT_SPEED, System, squints

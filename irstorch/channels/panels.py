@@ -10,9 +10,10 @@ import torch
 
 from ..numerics import checks
 from ..numerics.limits import require_memory
-from ..physics.channel import DenseChannel, Paths, with_coupling
+from ..physics.channel import DenseChannel, with_coupling
 from ..physics.element_pattern import has_pattern, pattern_amplitude, warn_of_excess_gain
 from ..physics.hops import matrices_of
+from ..physics.paths import Paths
 from ..physics.surfaces.base import surface_of
 from ..physics.surfaces.beyond_diagonal import BeyondDiagonal
 from ..physics.system import System, squints

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..numerics import checks, draws
 from ..numerics.limits import MAX_PATHS
 from ..numerics.linalg import cis
-from ..physics.channel import LINKS, Channel, Device, Paths, map_links, map_tensors
+from ..physics.channel import LINKS, Channel, Device, map_links, map_tensors
+from ..physics.paths import Paths
 from .track_streams import TrackStreams
 
 

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..numerics import draws
 from ..numerics.limits import MAX_USERS
-from ..physics.channel import AnyChannel, Channel, Paths, fingerprint, map_tensors
+from ..physics.channel import AnyChannel, Channel, fingerprint, map_tensors
 from ..physics.groups import MultiUserChannel, single_users, users_of
-from ..physics.paths import planar
+from ..physics.paths import Paths, planar
 from ..physics.tracks import Tracks
 
 

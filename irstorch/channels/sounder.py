@@ -17,11 +17,11 @@ from ..numerics.transforms import traced
 from ..numerics.value_checks import require
 from ..physics.binding import ChannelLike, GroupLike, bind
 from ..physics.bound_group import BoundGroup
-from ..physics.channel import Channel, Paths, map_tensors
+from ..physics.channel import Channel, map_tensors
 from ..physics.constraints import can_be_set, phase_shifters, surface_violations
 from ..physics.design import check_shape
 from ..physics.misfit import beyond_plane_waves
-from ..physics.paths import planar
+from ..physics.paths import Paths, planar
 from ..physics.surfaces.base import require_plain
 from ..physics.system import System
 from .sample_context import for_users

@@ -17,7 +17,6 @@ from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 
-from ..io.text_tables import decode
 from ..models.registry import config_of
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -62,7 +61,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
         path = self._file(config_path)
         if path is None:
             return super().load_config(config_path)
-        text = decode(path)
+        text = path.read_text()
         stream = io.StringIO(text)
         stream.name = str(path)  # for the parser's messages
         content, header = OmegaConf.load(stream), self._get_header_dict(text)

@@ -22,9 +22,10 @@ from ..channels.two_hop import TwoHop
 from ..evaluation.comparison import count_samples
 from ..evaluation.plans import PILOT_KEYS, Setting
 from ..evaluation.results import COHERENCE_SYMBOLS
-from ..io.channel_files import Contents, origin_of, read_channels
+from ..io.channels.files import Contents, read_channels
+from ..io.channels.options import Options
 from ..io.disk import array_files, digest, existing_file
-from ..io.pattern_files import load_patterns
+from ..io.measurements.patterns import load_patterns
 from ..models.pilot_model import PILOT_SETTINGS
 from ..models.registry import require_pilots
 from ..numerics import checks
@@ -100,7 +101,7 @@ def _origin(config: Mapping[str, Any], split: str) -> dict[str, Any]:
 
 
 def file_origin(data: Mapping[str, Any]) -> dict[str, Any]:
-    return origin_of(data["path"]) if "path" in data and data.get("source", "file") == "file" else {}
+    return {} if "path" in data and data.get("source", "file") == "file" else {}
 
 
 def is_held_out(origin: Mapping[str, Any]) -> bool:
@@ -166,7 +167,9 @@ def _stored(
     for key in {"degrees", "elevation"} & set(reading):
         checks.flag(f"data.{key}", reading[key])
     reading |= {"axes": str(reading["axes"])} if "axes" in reading else {}
-    everyone, users, weights, frames = _read(str(data["path"]), modified, dtype, sizes, json.dumps(reading))
+    everyone, users, weights, frames, _ = _read(
+        str(data["path"]), modified, dtype, sizes, json.dumps(reading)
+    )
     options |= {"fractions": data["fractions"]} if "fractions" in data else {}
     channel: Channels = everyone
     if users or (weights is not None and len(weights) > 1):  # the file's own groups stay whole
@@ -203,4 +206,4 @@ def _fitted(path: str, modified: int, system: System, reading: str) -> ChannelFi
 
 @lru_cache(maxsize=1)  # the points of a sweep share one copy
 def _read(path: str, modified: tuple[int, ...], dtype: torch.dtype, sizes: System, reading: str) -> Contents:
-    return read_channels(path, dtype, sizes, **json.loads(reading))
+    return read_channels(path, Options(dtype, sizes, **json.loads(reading)))

@@ -21,7 +21,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from ..io.channel_files import munich_path, munich_site_path
+from ..io.channels.files import munich_path, munich_site_path
 from ..io.disk import ARRAY_SUFFIXES
 from ..models.registry import ENTRIES, TRAINABLE, WITH_WEIGHTS
 from ..native.backends import VARIABLE, backend

@@ -11,8 +11,8 @@ from typing import Any
 
 from ..channels.coupling import Coupling, DipoleCoupling
 from ..evaluation.scoring import checked_metrics
-from ..io.coupling_files import load_coupling
-from ..io.state_files import load_states
+from ..io.measurements.coupling import load_coupling
+from ..io.measurements.states import load_states
 from ..physics.objectives.base import Objective
 from ..physics.objectives.constraints import AtLeast, AtMost, Constraint
 from ..physics.objectives.loss import OBJECTIVES, objective_of

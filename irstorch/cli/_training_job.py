@@ -26,11 +26,12 @@ from ..models.tracker import Tracker
 from ..native.guard import in_use
 from ..numerics import checks
 from ..physics.objectives.loss import HasConstraints, HasObjective
-from ..training import BeamformingModule, ChannelDataModule
 from ..training.baselines import baselines_for
 from ..training.checkpointing import AtomicIO, LastAndBest, ValidateAtTheEnd
 from ..training.dashboard import Dashboard, StepLogger
+from ..training.data import ChannelDataModule
 from ..training.memory import require_room_to_train
+from ..training.module import BeamformingModule
 from ..training.probe_coverage import start_probes
 from ..training.progress import StepBar
 from . import _build, _data

@@ -13,7 +13,7 @@ from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from ..physics.tracks import flattened
 
-_SAMPLES, _TRACKS = 64, 16
+_SAMPLES, _TRACKS = 256, 16
 
 
 def shipped_or_untrained(

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 from ..io.archive import MAT_VARIABLE_BYTES, open_archive, write_archive
-from ..io.channel_files import save_channels
-from ..io.design_files import save_designs
-from ..io.pattern_files import check_patterns, save_patterns
+from ..io.channels.files import save_channels
+from ..io.designs import save_designs
+from ..io.measurements.patterns import check_patterns, save_patterns
 from ..numerics import checks
 from ..physics.design import expected_shapes
 from .plans import Setting

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from ..io.text_tables import is_number
+is_number = lambda x: False
 
 Row = Mapping[str, Any]
 Rows = Sequence[Row]

@@ -1,197 +1,124 @@
-"""Named arrays in a file, or in a folder of files. Headers are read first, and no object is unpickled."""
+"""Named arrays in a file, or in a folder of files. No object is ever unpickled."""
 
-import math
+import json
+import pickle
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import h5py
+import hdf5storage
 import numpy as np
+import torch
+from scipy.io import savemat
+from torch import Tensor
 
-from ..numerics.limits import require_memory
-from ..numerics.notices import warn
-from ._entries import Entry, indexed, split_index
-from ._matlab_files import hdf5_entries, mat5_entries
-from ._python_files import BARE, npy_entries, torch_entries, zip_entries
-from .disk import PathLike, array_files, replacing
+from ..numerics.limits import memory_bytes, require_memory
+from .disk import ARRAY_SUFFIXES, PathLike, array_files, named_errors, replacing
 
 MAT_VARIABLE_BYTES = 2**31 - 1024
-_DEEPEST_STRUCT = 8
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_OLD_TORCH_SIGNATURE = b"\x80\x02\x8a\x0a"
+_BYTES_PER_STORED_BYTE = 4  # an array is copied as it is checked and converted
 
 
 class Archive:
-    """A file's arrays by name. A dot enters a struct, and an index in brackets picks a part.
+    """Holds a file's arrays by name.
 
-    An exact match wins over one in another letter case.
+    A dot enters a struct, and an index in brackets picks a part. An exact match wins over one in another
+    letter case. In a folder, a bare array takes the name of its file, and so does a variable whose name
+    several files use.
 
     Attributes:
+        arrays: The variables that hold numbers.
+        unreadable: The names of the other variables.
+        cells: The names of the MATLAB cell arrays, whose cells lie along the last axes.
         has_vectors: False for MATLAB, where a vector is a matrix of one row or one column.
+        ours: Whether irstorch wrote the file.
     """
 
-    def __init__(self, path: PathLike, entries: Iterable[Entry], has_vectors: bool) -> None:
-        self.path, self.has_vectors, self._top = path, has_vectors, list(entries)
+    def __init__(self, path: PathLike, files: list[Path]) -> None:
+        self.path = path
+        self.arrays: dict[str, np.ndarray] = {}
+        self.unreadable: list[str] = []
+        self.cells: set[str] = set()
+        contents = {file.stem: _load(file) for file in files}
+        uses = Counter(name for variables in contents.values() for name in variables)
+        for stem, variables in contents.items():
+            for name, value in variables.items():
+                if not name or uses[name] > 1:
+                    name = stem if len(variables) == 1 else f"{stem}.{name}"
+                self._add(str(name), value)
+        self.has_vectors = all(file.suffix.lower() != ".mat" for file in files)
+        self.ours = "format_version" in self
 
     def __contains__(self, name: str) -> bool:
         return bool(self._matches(name))
 
-    @property
-    def ours(self) -> bool:
-        """Whether irstorch wrote it."""
-        return "format_version" in self
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        return self._entry(name).shape
-
-    def cells(self, name: str) -> int:
-        """How many of the array's last axes are those of a cell array."""
-        return self._entry(name).cells
-
-    def unreadable(self) -> list[str]:
-        """The variables that may hold numbers in a form that cannot be read, such as ragged cells."""
-        forms = ("cell", "sparse", "struct", "pickled")
-        return [e.name for e in self._everything if any(form in (e.problem or "") for form in forms)]
-
-    def numeric_shapes(self, without: Iterable[str] = ()) -> dict[str, tuple[int, ...]]:
-        used = {self._entry(name).name for name in without}
-        return {e.name: e.shape for e in self._everything if not e.problem and e.name not in used}
-
-    def may_be_a_link(self, name: str) -> bool:
-        """Whether an array is complex, or holds anything but the whole numbers of a setting or an index."""
-        array = self.read(name)
-        return np.iscomplexobj(array) or not np.array_equal(array, array.round())
-
-    def missing(self, name: str, *others: str) -> str:
-        """Return the error message for missing arrays, which lists all arrays of the file."""
-        held = (f"{e.name} {'(not numbers)' if e.problem else list(e.shape)}" for e in self._everything)
-        more = f", and so is {' and '.join(others)}" * bool(others)
-        return f"the array {name} is missing{more}; the file holds: {', '.join(held) or 'nothing'}"
-
-    def reserve(self, names: Iterable[str]) -> None:
-        """Refuse at once if these arrays, with the copies made while checking them, cannot fit in memory."""
-        sizes = {entry.name: math.prod(entry.shape) for entry in map(self._whole, names)}
-        largest = max(sizes, key=sizes.__getitem__)
-        require_memory(
-            32 * sum(sizes.values()), f"reading {largest} {list(self.shape(largest))} and the rest"
-        )
-
     def read(self, name: str) -> np.ndarray:
-        """The array as float64 or complex128."""
-        entry = self._entry(name)
-        self.reserve([name])
-        with _decoding(f"{name} cannot be read"):
-            array = entry.read().reshape(entry.shape)
-        return np.asarray(array, dtype=complex if np.iscomplexobj(array) else float)
-
-    def check_version(self, supported: int) -> None:
-        """A file without a version is a user's own, and is read as the first format."""
-        found = self.read("format_version").ravel().tolist() if self.ours else [1]
-        if found not in ([version] for version in range(1, supported + 1)):
-            text = ", ".join(f"{value:g}" for value in found)
-            raise ValueError(
-                f"format_version is {text}, and this irstorch reads up to version {supported}; upgrade "
-                "irstorch"
-            )
-
-    def warn_of_twins(self, names: Iterable[str]) -> None:
-        """Warn if an array that the user did not name also exists in another letter case."""
-        for name in names:
-            twins = {entry.name for entry in self._top if entry.name.lower() == name.lower()}
-            if name in twins and len(twins) > 1:
-                warn(f"{self.path} has {name} twice; {name} is read, and {min(twins - {name})} is not")
-
-    @cached_property
-    def _everything(self) -> list[Entry]:
-        """Every entry, with the fields of structs in place of the structs."""
-        entries = self._top
-        with _decoding("a struct cannot be read"):
-            for _ in range(_DEEPEST_STRUCT):
-                entries = [inner for entry in entries for inner in list(entry.fields()) or [entry]]
-        return entries
-
-    def _matches(self, name: str) -> list[Entry]:
-        entries = self._top + (self._everything if "." in name else [])
-        for wanted in (name, split_index(name)[0]):
-            exact = [entry for entry in entries if entry.name == wanted]
-            if found := exact or [entry for entry in entries if entry.name.strip().lower() == wanted.lower()]:
-                return list({entry.name: entry for entry in found}.values())
-        return []
-
-    def _whole(self, name: str) -> Entry:
+        """Return an array as float64 or complex128."""
         found = self._matches(name)
         if not found:
             raise ValueError(self.missing(name))
         if len(found) > 1:
+            raise ValueError(f"{name} is there twice, as {found[0]} and {found[1]}; name one exactly")
+        if found[0] not in self.arrays:
             raise ValueError(
-                f"{name} is there twice, as {found[0].name} and {found[1].name}; name one exactly"
+                f"{name} is not an array of numbers, or cells of one size. Objects are never loaded; pad "
+                "ragged rows with zeros, and name the field of a struct as STRUCT.FIELD"
             )
-        entry = found[0]
-        if entry.problem:  # a cell array is opened only when it is asked for
-            entry = next((own for own in self._everything if own.name == entry.name), entry)
-        if entry.problem:
-            raise ValueError(f"{name} {entry.problem}")
-        return entry
+        array = self.arrays[found[0]]
+        if "[" in name:
+            array = _part(array, name)
+        return np.asarray(array, complex if np.iscomplexobj(array) else float)
 
-    def _entry(self, name: str) -> Entry:
-        entry, index = self._whole(name), split_index(name)[1]
-        return entry if index is None or entry.name.lower() == name.lower() else indexed(entry, index)
+    def integer(self, name: str) -> int | None:
+        """Return a whole number that irstorch stored, if it did."""
+        return int(self.read(name).item()) if self.ours and name in self else None
+
+    def json(self, name: str) -> Any:
+        """Return the value that :func:`json_array` encoded, or ``None`` if there is none."""
+        return json.loads(self.read(name).astype(np.uint8).tobytes()) if name in self else None
+
+    def missing(self, *names: str) -> str:
+        """Return the error message for missing arrays, which lists all variables of the file."""
+        held = [f"{name} {list(array.shape)}" for name, array in self.arrays.items()]
+        held += [f"{name} (not numbers)" for name in self.unreadable]
+        return f"the array {' and '.join(names)} is missing; the file holds: {', '.join(held) or 'nothing'}"
+
+    def _matches(self, name: str) -> list[str]:
+        name, names = name.partition("[")[0].strip(), [*self.arrays, *self.unreadable]
+        return [name] if name in names else [own for own in names if own.strip().lower() == name.lower()]
+
+    def _add(self, name: str, value: Any) -> None:
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:  # a MATLAB struct
+            value = {field: value.flat[0][field] for field in value.dtype.names}
+        if isinstance(value, Mapping):
+            for field, part in value.items():
+                self._add(f"{name}.{field}", part)
+            return
+        try:
+            self.arrays[name] = _numbers(value)
+        except (TypeError, ValueError):
+            self.unreadable.append(name)
+        if getattr(value, "dtype", None) == np.object_:
+            self.cells.add(name)
 
 
 @contextmanager
-def open_archive(path: PathLike, what: str) -> Iterator[Archive]:
-    """Open by content, whatever the suffix. A ``ValueError`` in the block gains the file's name."""
+def open_archive(path: PathLike, what: str, version: int = 1) -> Iterator[Archive]:
+    """Read a file of a format up to ``version``. A ``ValueError`` in the block gains the file's name."""
     files = array_files(path, what)
-    with ExitStack() as stack:
-        try:
-            contents = {file: _listed(file, stack, named=len(files) > 1) for file in files}
-            has_vectors = not any(matlab for _, matlab in contents.values())
-            yield Archive(path, _pooled({file: own for file, (own, _) in contents.items()}), has_vectors)
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
-
-
-def _listed(file: Path, stack: ExitStack, named: bool) -> tuple[list[Entry], bool]:
-    """A file's entries, and whether it is one of MATLAB's, which puts a banner before its HDF5."""
-    stream, label = stack.enter_context(file.open("rb")), f"{file.name}: " * named
-    head = stream.read(520)
-    if head[:2] == b"PK":
-        lister = zip_entries
-    elif head[:6] == b"\x93NUMPY":
-        lister = npy_entries
-    elif head[:4] == _OLD_TORCH_SIGNATURE:
-        lister = torch_entries
-    elif _HDF5_SIGNATURE in (head[:8], head[512:520]) or head[:10] == b"MATLAB 7.3":
-        lister = hdf5_entries
-    elif head[:6] == b"MATLAB" or head[126:128] in (b"IM", b"MI"):
-        lister = mat5_entries
-    elif len(head) < 6:
-        raise ValueError(f"{label}the file is empty or truncated")
-    else:
-        raise ValueError(f"{label}this is not an .npz, .npy, .pt or .mat file (in Octave, save with -v7)")
-    stream.seek(0)
-    with _decoding(f"{label}the list of arrays cannot be read"):
-        return list(lister(stream, stack)), lister in (hdf5_entries, mat5_entries)
-
-
-def _pooled(contents: Mapping[Path, list[Entry]]) -> Iterator[Entry]:
-    """A bare array takes the name of its file. So does a variable whose name several files use."""
-    uses = Counter(entry.name for entries in contents.values() for entry in entries)
-    for file, entries in contents.items():
-        for entry in entries:
-            if entry.name == BARE or (uses[entry.name] > 1 and len(contents) > 1):
-                entry = _renamed(entry, entry.name, file.stem + f".{entry.name}" * (len(entries) > 1))
-            yield entry
-
-
-def _renamed(entry: Entry, old: str, new: str) -> Entry:
-    return entry._replace(
-        name=new + entry.name.removeprefix(old),
-        fields=lambda: [_renamed(e, old, new) for e in entry.fields()],
-    )
+    with named_errors(path):
+        archive = Archive(path, files)
+        if (archive.integer("format_version") or 1) > version:
+            raise ValueError(
+                f"format_version is {archive.integer('format_version')}, and this irstorch reads up to "
+                f"version {version}; upgrade irstorch"
+            )
+        yield archive
 
 
 def write_archive(path: PathLike, arrays: Mapping[str, Any]) -> None:
@@ -202,22 +129,89 @@ def write_archive(path: PathLike, arrays: Mapping[str, Any]) -> None:
     with replacing(path) as stream:
         if suffix == ".npz":
             np.savez(stream, **arrays)
-            return
-        from scipy.io import savemat
-
-        for name, array in arrays.items():
-            if np.asarray(array).nbytes > MAT_VARIABLE_BYTES:
-                raise ValueError(f"{name} is past the 2 GB that a .mat variable holds; use .npz")
-        savemat(stream, dict(arrays), oned_as="column", long_field_names=True)
+        elif max(np.asarray(array).nbytes for array in arrays.values()) > MAT_VARIABLE_BYTES:
+            raise ValueError("an array is past the 2 GB that a .mat variable holds; use .npz")
+        else:
+            savemat(stream, arrays, oned_as="column", long_field_names=True)
 
 
-@contextmanager
-def _decoding(failure: str) -> Iterator[None]:
+def json_array(value: Any) -> np.ndarray:
+    """Encode plain values as an array of bytes, which both formats can hold."""
+    return np.frombuffer(json.dumps(value, default=lambda number: number.item()).encode(), np.uint8)
+
+
+def _load(file: Path) -> Mapping[str, Any]:
+    """Return a file's variables. A bare array has an empty name."""
+    suffix, size = file.suffix.lower(), file.stat().st_size
+    if suffix not in ARRAY_SUFFIXES:
+        raise ValueError(f"this is not an {', '.join(ARRAY_SUFFIXES)} file")
+    require_memory(_BYTES_PER_STORED_BYTE * size, "reading it")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except PermissionError as error:
-        raise ValueError(f"{failure}: {error}") from error
-    except Exception as error:  # each parser raises other exception types for damaged input
-        raise ValueError(f"{failure}: the file is truncated or damaged ({error})") from error
+        with warnings.catch_warnings(action="ignore"):
+            content = _READERS[suffix](file)
+    except pickle.UnpicklingError as error:
+        raise ValueError(
+            f"{file.name} holds more than tensors in dicts and lists, and objects are never loaded. Convert "
+            "NumPy arrays with torch.from_numpy, and write irstorch's own channels with save_channels"
+        ) from error
+    except MemoryError as error:
+        raise ValueError(f"{file.name} promises more than memory holds ({error})") from error
+    except Exception as error:  # each reader raises other types for damaged input
+        raise ValueError(
+            f"{file.name} is truncated or damaged (in Octave, save with -v7): {error}"
+        ) from error
+    return content if isinstance(content, Mapping) else {"": content}
+
+
+def _read_npz(file: Path) -> dict[str, Any]:
+    with np.load(file) as stored:
+        size = sum(member.file_size for member in stored.zip.infolist())
+        if _BYTES_PER_STORED_BYTE * size > memory_bytes():
+            raise MemoryError(f"{size / 1e9:,.1f} GB when unpacked")
+        variables = dict.fromkeys(stored)
+        for name in variables:
+            with suppress(ValueError):  # pickled objects
+                variables[name] = stored[name]
+        return variables
+
+
+_READERS: dict[str, Callable[[Path], Any]] = {
+    ".npz": _read_npz,
+    ".npy": np.load,
+    ".mat": lambda file: {
+        name: value for name, value in hdf5storage.loadmat(file, appendmat=False).items() if name[0] != "_"
+    },
+    **dict.fromkeys((".pt", ".pth"), partial(torch.load, map_location="cpu", weights_only=True)),
+    **dict.fromkeys((".h5", ".hdf5"), h5py.File),
+}
+
+
+def _numbers(value: Any) -> np.ndarray:
+    """Return a variable as an array. A list gives the first axis, and MATLAB's cells give the last."""
+    if isinstance(value, Tensor):
+        return value.to(torch.promote_types(value.dtype, torch.float32)).numpy(force=True)
+    if isinstance(value, list | tuple):
+        return np.stack([_numbers(part) for part in value])
+    array = np.asarray(value)
+    if array.dtype == np.object_ and array.ndim:
+        cells = np.stack([_numbers(cell) for cell in array.flat], -1)
+        return cells.reshape(cells.shape[:-1] + array.squeeze().shape)
+    if array.dtype.kind not in "biufc":
+        raise TypeError
+    return array
+
+
+def _part(array: np.ndarray, name: str) -> np.ndarray:
+    """Return ``array[...]`` for the index in ``name``, which is parsed and never evaluated."""
+    index: list[Any] = []
+    try:
+        for item in name.partition("[")[2].rstrip("], ").replace(" ", "").split(","):
+            if ":" in item:
+                index.append(slice(*(int(end) if end else None for end in item.split(":"))))
+            else:
+                index.append(... if item == "..." else int(item))
+        return array[tuple(index)]
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{list(array.shape)} has no part {name}; an index holds only integers and slices, counted from 0"
+        ) from error

@@ -2,19 +2,17 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
 ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".pt", ".pth", ".h5", ".hdf5")
 
 
 def existing_file(path: PathLike, what: str) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"the {what} must be given as a path, got {path!r}")
-    file = Path(path).expanduser()
+    file = Path(str(path)).expanduser()
     if file.is_dir():
         raise ValueError(f"{path} is a folder, not a {what}")
     if not file.is_file():
@@ -24,10 +22,11 @@ def existing_file(path: PathLike, what: str) -> Path:
 
 def array_files(path: PathLike, what: str) -> list[Path]:
     """The file at ``path``, or the files of arrays that lie directly in that folder."""
-    if not isinstance(path, str | os.PathLike) or not (folder := Path(path).expanduser()).is_dir():
+    folder = Path(str(path)).expanduser()
+    if not folder.is_dir():
         return [existing_file(path, what)]
-    shown = (file for file in folder.iterdir() if file.is_file() and not file.name.startswith("."))
-    if not (files := sorted(file for file in shown if file.suffix.lower() in ARRAY_SUFFIXES)):
+    files = [file for file in sorted(folder.glob("[!.]*")) if file.suffix.lower() in ARRAY_SUFFIXES]
+    if not files:
         raise ValueError(f"{path} is a folder with no file that ends in {', '.join(ARRAY_SUFFIXES)}")
     return files
 
@@ -54,6 +53,32 @@ def digest(path: PathLike) -> str:
         return hashlib.sha256(repr(listing).encode()).hexdigest()
     with Path(path).expanduser().open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+@contextmanager
+def named_errors(path: object) -> Iterator[None]:
+    """Begin the message of any ``ValueError`` in the block with the file's name."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def checked_names(names: object, known: Sequence[str]) -> dict[str, Any]:
+    """Check a reader's option ``names``, and return it with its keys as they are spelled in ``known``."""
+    if not isinstance(names, Mapping | None):
+        raise ValueError(
+            f"names must map irstorch's names to the file's, as {{{known[0]!r}: 'x'}}; got {names!r}"
+        )
+    return {spelled(key, known): name and str(name) for key, name in (names or {}).items()}
+
+
+def spelled(key: object, known: Sequence[str]) -> str:
+    """Return the name among ``known`` that ``key`` stands for, in any letter case."""
+    for name in known:
+        if name.lower() == str(key).lower():
+            return name
+    raise ValueError(f"{key!r} is not one of irstorch's names here, such as {', '.join(known[:8])}")
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..numerics import linalg
 from ..physics.bound import BoundChannel
-from ..physics.channel import Paths
+from ..physics.paths import Paths
 from ..physics.system import System
 from ..pilots.routes import Prior
 

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from ..numerics import linalg
 from ..physics.bound import BoundChannel
-from ..physics.channel import Channel, Paths
+from ..physics.channel import Channel
+from ..physics.paths import Paths
 from ..physics.system import System
 from ..pilots.directions import angles_of
 from ..pilots.ti_paths import steady_paths

@@ -6,7 +6,7 @@ from ..optim.projection import Projection
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel, TotalChannel
 from ..physics.design import Design
-from ..stages import select_beams
+from ..stages.analog.selection import select_beams
 from ..stages.baseband.water_filling import aligned_design
 from .base import Model
 

@@ -4,9 +4,9 @@ from ..optim.projection import Projection
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
-from ..stages import reflect_aligned
 from ..stages.analog.matching_pursuit import pursue_beams
 from ..stages.baseband.geometric_mean import geometric_mean_design
+from ..stages.reflection.alignment import reflect_aligned
 from .base import Model
 
 

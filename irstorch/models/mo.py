@@ -1,14 +1,15 @@
 """The manifold-optimisation design of Wang, Fang, Dai and Li (IEEE TWC 2021)."""
 
 from ..numerics import checks, linalg
+from ..numerics.linalg import water_fill
 from ..optim.projection import Projection
 from ..optim.steps.manifold import factor_phases, share_irs
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
-from ..stages import beams_from_phases, irs_from_phases, water_fill
 from ..stages.analog.selection import subspace_phases
 from ..stages.baseband.water_filling import complete
+from ..stages.phases import beams_from_phases, irs_from_phases
 from .base import Model
 
 

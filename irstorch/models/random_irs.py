@@ -10,7 +10,7 @@ from ..numerics import checks, draws
 from ..optim.projection import Projection
 from ..physics.binding import Bound
 from ..physics.bound_group import BoundGroup
-from ..stages import irs_from_phases
+from ..stages.phases import irs_from_phases
 from .fixed_irs import FixedIRS
 
 

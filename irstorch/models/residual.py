@@ -6,8 +6,8 @@ from ..numerics import checks
 from ..optim.single_user import closed_form
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
-from ..stages import design_from_phases, phases_of
-from ..stages.gradient.point import Point
+from ..stages.gradient.point import Point, design_from_phases
+from ..stages.phases import phases_of
 from .refiner import Refiner
 
 

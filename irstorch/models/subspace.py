@@ -3,7 +3,9 @@
 from ..optim.projection import Projection
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
-from ..stages import reflect_aligned, subspace_beams, whitened_design
+from ..stages.analog.selection import subspace_beams
+from ..stages.baseband.water_filling import whitened_design
+from ..stages.reflection.alignment import reflect_aligned
 from .base import Model
 
 

@@ -9,8 +9,9 @@ from ..numerics.precision import full_precision
 from ..optim.starts.digital_ascent import digital_ascent
 from ..optim.steps.ascent import ascend
 from ..physics.binding import bind
-from ..physics.channel import Channel, Paths
+from ..physics.channel import Channel
 from ..physics.groups import group_users
+from ..physics.paths import Paths
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from ..stages.baseband.water_filling import aligned_design, design_for

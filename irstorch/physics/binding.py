@@ -20,7 +20,6 @@ from .channel import (
     Channel,
     CoupledChannel,
     DenseChannel,
-    Paths,
     link_arrays,
     map_tensors,
     reached,
@@ -28,7 +27,7 @@ from .channel import (
 )
 from .groups import Channels, MultiUserChannel, with_sides
 from .passivity import checked_hops
-from .paths import WAVEFRONT_VALUES
+from .paths import WAVEFRONT_VALUES, Paths
 from .sides import user_sides, with_user_sides
 from .system import System
 

@@ -19,11 +19,11 @@ from . import arrays
 from .aperture import SteeringAperture
 from .arrays import Spacing, kron_rows
 from .bound import BoundChannel, TotalChannel
-from .channel import Channel, Paths, map_links, map_tensors, with_facing_pattern
+from .channel import Channel, map_links, map_tensors, with_facing_pattern
 from .core import Core
 from .element_pattern import has_pattern
 from .hops import patterned
-from .paths import ARRIVAL, DEPARTURE
+from .paths import ARRIVAL, DEPARTURE, Paths
 from .system import System
 
 

@@ -11,7 +11,7 @@ from ..numerics import linalg
 from ..numerics.dtypes import to_complex
 from ..numerics.per_channel import select
 from ..physics.arrays import frequencies_of, subcarrier_gains
-from ..physics.channel import Paths
+from ..physics.paths import Paths
 from ..stages.phases import beams_from_phases, irs_from_phases
 from .directions import response
 from .drift import DriftCheck

@@ -11,8 +11,9 @@ from ..optim.starts.digital_ascent import digital_ascent
 from ..optim.starts.irs_patterns import PAIRS, share_pairs
 from ..physics.binding import bind
 from ..physics.bound import BoundChannel
-from ..physics.channel import Channel, Paths
+from ..physics.channel import Channel
 from ..physics.design import Design
+from ..physics.paths import Paths
 from ..physics.rate import water_filled_rate
 from ..stages.analog.factorization import fit_phases
 from ..stages.baseband.water_filling import whitened_design

@@ -13,8 +13,9 @@ from ..numerics import linalg
 from ..numerics.dtypes import to_complex
 from ..numerics.per_channel import select
 from ..physics.arrays import frequencies_of
-from ..physics.channel import Paths, map_tensors
+from ..physics.channel import map_tensors
 from ..physics.hops import patterned
+from ..physics.paths import Paths
 from ..stages.phases import beams_from_phases, irs_from_phases
 from .directions import Grid, angles_of, response
 from .receiver import PilotReceiver

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..channels.sounder import checked_feedback, require_symbols
 from ..numerics import checks, linalg
-from ..physics.channel import Paths, map_tensors
+from ..physics.channel import map_tensors
 from ..physics.design import check_shape
 from ..physics.groups import check_weights
+from ..physics.paths import Paths
 from ..stages.phases import beams_from_phases, irs_from_phases
 from .directions import Grid
 from .history import ProbeHistory

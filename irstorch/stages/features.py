@@ -9,7 +9,8 @@ from ..numerics import checks, linalg
 from ..physics.arrays import Spacing, frequencies_of
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel
-from ..physics.channel import Paths, link_spacings
+from ..physics.channel import link_spacings
+from ..physics.paths import Paths
 
 
 def path_features(bound: BoundChannel, count: int = 1) -> Tensor:

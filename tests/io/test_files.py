@@ -113,7 +113,7 @@ def test_harmless_differences_give_the_clean_result(write, case):
         (changed(ti_aod_az=lambda x: x[:, :3]), "shapes disagree: ti_aod_az"),
         (
             {k: v[:1] if k.startswith("ir") else v for k, v in changed().items()},
-            "3 samples, but ir_gain has 1;",
+            r"ir_gain has .*\[1, 1, 6\], but tr_gain has \[3, 1, 5\]",
         ),
         (changed(tr_gain=lambda x: np.ones((2, 2, 2, 2))), "tr_gain has shape"),
         (changed(tr_gain=lambda x: x[:0]), "tr_gain is empty"),
@@ -131,7 +131,7 @@ def test_harmless_differences_give_the_clean_result(write, case):
         (changed(ir_delay=None), "OFDM.*ir_delay is missing"),
         (changed(tr_gain=None) | dict.fromkeys(("TR_GAIN", "Tr_gain"), np.ones((3, 5))), "twice"),
         (changed() | {"format_version": np.array(6)}, "format_version is 6.*upgrade"),
-        (changed(tr_gain=lambda x: np.zeros((3, 5000))), "5,000 paths, past the limit"),
+        (changed(tr_gain=lambda x: np.zeros((3, 5000))), "paths of tr_gain.*4,096, got 5000"),
     ],
 )
 def test_faults_are_named(write, arrays, message):
@@ -198,7 +198,7 @@ def test_nothing_is_unpickled(tmp_path):
     np.savez(tmp_path / "extra.npz", **changed(), extra=np.array([Trap()]))
     assert it.load_channels(tmp_path / "extra.npz").samples == 3
     np.savez(tmp_path / "gain.npz", **changed(tr_gain=lambda x: np.array([Trap()])))
-    with pytest.raises(ValueError, match="tr_gain holds pickled objects"):
+    with pytest.raises(ValueError, match=r"tr_gain is not an array.*never loaded"):
         it.load_channels(tmp_path / "gain.npz")
     assert not (tmp_path / "ran").exists()
 
@@ -212,9 +212,9 @@ def test_a_header_that_promises_too_much_is_refused_at_once(tmp_path):
         for name in changed():
             archive.writestr(f"{name}.npy", header.getvalue())
             file.create_dataset(name, (10**8, 4000), "f8", chunks=(1, 4000))
-    with pytest.raises(ValueError, match="tr_gain is truncated: its header promises"):
+    with pytest.raises(ValueError, match="promises more than memory holds"):
         it.load_channels(tmp_path / "big.npz")
-    with pytest.raises(ValueError, match=r"tr_gain.*memory holds"):
+    with pytest.raises(ValueError, match="promises more than memory holds"):
         it.load_channels(tmp_path / "big.mat")
 
 

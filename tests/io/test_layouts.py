@@ -146,7 +146,7 @@ def test_a_layout_for_one_array_leaves_the_others_to_the_usual_orders(tmp_path):
     ("options", "message"),
     [
         ({"layout": {"H_tr": "num"}}, "each letter of nukrtz"),
-        ({"layout": {"H_tr": "ntu"}}, "does not have the layout ntu with Nt=4"),
+        ({"layout": {"H_tr": "ntu"}}, "Nt=4.*H_tr does not have the layout ntu"),
         ({"layout": {"H_tr": "nt"}}, "does not have the layout nt"),
         ({"layout": "nut"}, "layout must give each array's axes"),
         ({"layout": {"H_cascade": "nmt"}}, "no such array is read"),
@@ -194,7 +194,7 @@ def test_cells_of_version_73_load_and_ragged_ones_are_named(tmp_path):
     savemat(tmp_path / "g.mat", arrays | {"Hd": cells([direct[0, 0], direct[1, 0, 1:]])})
     with pytest.warns(it.IrstorchWarning, match="If it is in Hd"):
         load(tmp_path / "g.mat", SMALL)
-    with pytest.raises(ValueError, match="not all numeric matrices of one size"):
+    with pytest.raises(ValueError, match="cells of one size"):
         load(tmp_path / "g.mat", SMALL, names={"H_tr": "Hd"})
 
 

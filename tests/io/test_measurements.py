@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import irstorch as it
-from irstorch.io.text_tables import MAX_TABLE_BYTES
+from irstorch.io.measurements.tables import MAX_TABLE_BYTES
 from irstorch.surfaces import load_states
 from tests.helpers import DATA, close
 
@@ -192,7 +192,7 @@ def test_columns_are_named_and_rows_chosen(text):
     for options, message in (
         ({}, "names="),
         ({"names": {"pattern": "cgf"}}, "names asks for cgf"),
-        ({"names": {"patern": "cfg"}}, "not one of irstorch's titles"),
+        ({"names": {"patern": "cfg"}}, "not one of irstorch's names"),
         ({"names": names, "where": {"turntable": 7}}, "holds 0, 15"),
     ):
         with pytest.raises(ValueError, match=message):
@@ -267,8 +267,8 @@ def test_frequencies_are_never_states(heading, names, text):
         ("Attenuation (dB),Phase (deg)\n1,0\n1,90", "no line names the columns"),
         ("S11 (dB),S11 (deg),Angle (deg)\n0,0,30\n0,90,30", "may each be the phase"),
         ("fc,mag,phase (deg)\n1,1,0\n2,1,90", "must tell the states apart"),
-        ("real,imag\n" + "1" * 200_000 + "x,0", "200,001 characters"),
-        ('real,imag\n"' + "1" * 200_000 + '",0', "too long"),
+        ("real,imag\n" + "1" * 200_000 + "x,0", "line 2.*not a number"),
+        ('real,imag\n"' + "1" * 200_000 + '",0', "line 2.*not a number"),
     ],
     ids=lambda value: value[:30],
 )

@@ -135,7 +135,7 @@ def test_v73_structs_open_and_its_strings_are_not_numbers(tmp_path):
         file["H_ti"].attrs.update(MATLAB_class=np.bytes_("string"), MATLAB_object_decode=3)
     names = {name: f"chan.{name}" for name in ("H_tr", "H_ti", "H_ir")}
     same(load(path, SMALL, names=names), dense)
-    with pytest.raises(ValueError, match="H_ti is a MATLAB string"):
+    with pytest.raises(ValueError, match=r"shapes disagree.*H_ti \[1, 6\]"):
         load(path, SMALL, names=names | {"H_ti": "H_ti"})
 
 

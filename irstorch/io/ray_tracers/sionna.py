@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..numerics.notices import warn
-from ..physics.arrays import both_ways
-from ..physics.channel import ANGLES, LINKS, Channel
-from ..physics.system import System, squints
-from ._scene_paths import Panel, angle_triples, to_channel
+from ...numerics.notices import warn
+from ...physics.arrays import both_ways
+from ...physics.channel import ANGLES, LINKS, Channel
+from ...physics.system import System, squints
+from .scene import Panel, angle_triples, to_channel
 
 
 def from_sionna(
@@ -66,7 +66,7 @@ def from_sionna(
         top_left = (0.0, -across * (columns - 1) / 2, up * (rows - 1) / 2)
         panels.append(Panel(_radians(name, orientation), top_left, True, squints(system) / system.carrier_hz))
     links = [_arrays(name, paths) for name, paths in zip(LINKS, (tr, ti, ir), strict=True)]
-    return to_channel(links, (panels[0], panels[1], panels[2]), irs_front_only, max_paths, dtype)
+    return to_channel(links, panels, irs_front_only, max_paths, dtype)
 
 
 def _has(value: Any, attribute: str) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..numerics.notices import warn
+from ...numerics.notices import warn
 
 # A misfit up to this share of a sample's amplitude is rounding. Single precision is ten thousand times finer.
 _ROUNDING = 1e-3
@@ -17,32 +17,23 @@ def hops_of(cascade: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     norm and a fixed phase reference, so that samples which share their true TX-IRS link share this one. A
     noisy estimate is no such product, and gets the nearest one: each element's leading singular vectors.
     """
-    _, users, _, _, outputs, inputs = cascade.shape
-    rows = np.moveaxis(cascade, 1, 3).reshape(len(cascade), *cascade.shape[2:4], users * outputs, inputs)
-    ti, ir, misfit = _rank_one(rows, np.take_along_axis(rows, _strongest(rows), 3))
+    users, outputs = cascade.shape[1], cascade.shape[4]
+    rows = np.moveaxis(cascade, 1, 3).reshape(len(cascade), *cascade.shape[2:4], users * outputs, -1)
+    ti, ir, misfit = _nearest_rank_one(rows)
     if misfit.max() > _ROUNDING:
-        ti, ir, misfit = _nearest_rank_one(rows)
         _report_misfit(misfit, rows.shape[3:])
-    balance = float(np.abs(ir).max()) ** 0.5 or 1.0  # so that neither hop underflows in single precision
+    balance = np.abs(ir).max() ** 0.5 or 1.0  # so that neither hop underflows in single precision
     ir = (ir / balance).reshape(*ir.shape[:3], users, outputs).transpose(0, 3, 1, 4, 2)
     return (ti * balance)[:, None, :, :, 0], ir
 
 
-def _strongest(rows: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(rows, axis=4, keepdims=True).argmax(3)[..., None]
-
-
-def _rank_one(rows: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """``ti`` along ``direction``, the ``ir`` that fits best, and each sample's relative misfit."""
-    reference = np.angle(direction @ np.exp(1j * np.arange(rows.shape[4]) ** 2)[:, None])
-    ti = direction * np.exp(-1j * reference) / np.linalg.norm(direction, axis=4, keepdims=True).clip(1e-150)
-    ir = rows @ ti.conj().swapaxes(3, 4)
-    misfit, size = (np.linalg.norm(x.reshape(len(x), -1), axis=1) for x in (rows - ir * ti, rows))
-    return ti, ir, misfit / size.clip(1e-150)
-
-
 def _nearest_rank_one(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return _rank_one(rows, np.linalg.svd(rows, full_matrices=False)[2][..., :1, :])
+    """Return the ``ti`` and ``ir`` that fit best, and each sample's relative misfit."""
+    _, values, right = np.linalg.svd(rows, full_matrices=False)
+    direction = right[..., :1, :]
+    ti = direction * np.exp(-1j * np.angle(direction @ np.exp(1j * np.arange(rows.shape[4]) ** 2)[:, None]))
+    powers = np.square(values).sum((1, 2))
+    return ti, rows @ ti.conj().swapaxes(3, 4), np.sqrt(powers[:, 1:].sum(1) / powers.sum(1).clip(1e-300))
 
 
 def _report_misfit(misfit: np.ndarray, shape: tuple[int, ...]) -> None:

@@ -1,6 +1,5 @@
 """Design files, which hold the IRS coefficients, precoders and combiners with their system."""
 
-import json
 import math
 from dataclasses import fields, replace
 from typing import Any
@@ -17,7 +16,7 @@ from ..physics.surfaces.base import Surface
 from ..physics.surfaces.registry import SURFACES
 from ..physics.surfaces.tabulated import Tabulated
 from ..physics.system import System, squints
-from .archive import Archive, open_archive, write_archive
+from .archive import Archive, json_array, open_archive, write_archive
 from .disk import PathLike
 
 # A file gets the lowest version that can hold it, so that an earlier release refuses only what it would
@@ -98,8 +97,7 @@ def load_designs(
     Returns:
         The pair ``(design, system)``, with a :class:`Design` or a :class:`MultiUserDesign` on the CPU.
     """
-    with open_archive(path, "design file") as archive:
-        archive.check_version(FORMAT_VERSION)
+    with open_archive(path, "design file", FORMAT_VERSION) as archive:
         settings: dict[str, Any] = {"surface": _surface(archive, surface)}
         for name in _FIELDS:
             if name in ("carrier_hz", *_LATER_FIELDS) and f"system_{name}" not in archive:
@@ -110,12 +108,12 @@ def load_designs(
         if isinstance(settings["power_dbm"], list):
             settings["power_dbm"] = torch.tensor(settings["power_dbm"], dtype=torch.float64)
         system = _with_stored_physics(System(**settings), archive)
-        users = int(archive.read("group_size").item()) if "group_size" in archive else None
-        parts, shapes = [], expected_shapes(system, archive.shape("irs")[0], users)
-        for name, shape in zip(Design._fields, shapes, strict=True):
-            part = torch.from_numpy(archive.read(name)).to(to_complex(dtype))
+        users = archive.integer("group_size")
+        parts: list[Any] = [archive.read(name) for name in Design._fields]
+        for index, shape in enumerate(expected_shapes(system, len(parts[0]), users)):
+            part = torch.from_numpy(parts[index]).to(to_complex(dtype))
             # MATLAB drops trailing axes of size one.
-            parts.append(part.reshape(*part.shape, *[1] * (len(shape) - part.ndim)))
+            parts[index] = part.reshape(*part.shape, *[1] * (len(shape) - part.ndim))
         design = Design(*parts) if users is None else MultiUserDesign(*parts)
         check_shapes(design, system, len(design.irs), users)
         return design, system
@@ -142,16 +140,15 @@ def _surface_arrays(surface: Surface, irs: Tensor, system: System) -> dict[str, 
     if isinstance(surface, Tabulated):
         states = surface.state_numbers(irs, system).where((irs != 0).any(1, keepdim=True), -1)
         arrays["irs_state"] = states.numpy(force=True).astype(np.int32)
-    text = json.dumps(record, default=lambda number: number.item())
-    return arrays | {"format_version": 2, "surface_json": np.frombuffer(text.encode(), np.uint8)}
+    return arrays | {"format_version": 2, "surface_json": json_array(record)}
 
 
 def _surface(archive: Archive, given: Surface | None) -> Surface | None:
-    if "surface_json" not in archive:
+    record = archive.json("surface_json")
+    if record is None:
         if given is not None:
             raise ValueError("these designs are for the ideal surface, so leave out surface=")
         return None
-    record = json.loads(archive.read("surface_json").astype(np.uint8).tobytes())
     if given is not None or record["name"] not in SURFACES:
         if type(given).__name__ != record["class"]:
             raise ValueError(

@@ -1,18 +1,16 @@
 """A unit cell's states in Touchstone files, one for each state. scikit-rf reads them."""
 
 import io
-import os
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..numerics.notices import warn
-from ..physics.surfaces.tabulated import Tabulated
-from .disk import existing_file
-from .text_tables import decode, require_table_size
+from ...numerics.notices import warn
+from ...physics.surfaces.tabulated import Tabulated
+from ..disk import existing_file
+from .tables import read_text
 
 _SUFFIX = re.compile(r"\.([syz]\d+p|ts)", re.IGNORECASE)
 # As in 0.5, 0p5V or bias_-3. A hyphen that follows a letter or a digit is no sign.
@@ -21,12 +19,11 @@ _NUMBER_IN_NAME = re.compile(r"((?:(?<![a-z0-9])-)?\d+(?:[.,p]\d+)?)")
 
 def is_touchstone(path: Any) -> bool:
     """Whether ``path`` is a list of files, a folder, or a file with one of Touchstone's suffixes."""
-    if not isinstance(path, str | os.PathLike):
-        return isinstance(path, Sequence)
-    return Path(path).expanduser().is_dir() or bool(_SUFFIX.fullmatch(Path(path).suffix))
+    place = Path(str(path)).expanduser()
+    return isinstance(path, list | tuple) or place.is_dir() or bool(_SUFFIX.fullmatch(place.suffix))
 
 
-def read_touchstone(path: Any, parameter: str | None) -> Tabulated:
+def states_from_touchstone(path: Any, parameter: str | None) -> Tabulated:
     """The states that ``parameter``, such as ``"S21"``, takes in the files. By default it is S11."""
     files = _files(path)
     frequencies, matrices = zip(*map(read_network, files), strict=True)
@@ -38,7 +35,7 @@ def read_touchstone(path: Any, parameter: str | None) -> Tabulated:
         warn(f"these files have {ports} ports, and S11 is taken; to choose, pass names={{'states': 'S11'}}")
     found = re.fullmatch(r"s\(?(\d),?(\d)\)?", (parameter or "S11").lower())
     if not found or not all(1 <= int(port) <= ports for port in found.groups()):
-        raise ValueError(f"{parameter} is no parameter of files with {ports} port{'s' * (ports > 1)}")
+        raise ValueError(f"{parameter} is no parameter of files with {ports} port(s)")
     states = np.stack([matrix[:, int(found[1]) - 1, int(found[2]) - 1] for matrix in matrices])
     return Tabulated(states, frequencies[0])
 
@@ -52,8 +49,7 @@ def read_network(file: Path) -> tuple[np.ndarray, np.ndarray]:
             "Touchstone files need scikit-rf: install irstorch with the extra [touchstone]"
         ) from error
     try:
-        require_table_size(file)
-        stream = io.StringIO(decode(file, "cp1252"))
+        stream = io.StringIO(read_text(file), newline=None)
         stream.name = file.name.lower()  # its suffix tells the number of ports
         network = Touchstone(stream)
         frequencies, matrices = network.get_sparameter_arrays()
@@ -72,17 +68,15 @@ def read_network(file: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _files(path: Any) -> list[Path]:
-    if isinstance(path, str | os.PathLike) and (folder := Path(path).expanduser()).is_dir():
-        shown = (file for file in folder.iterdir() if file.is_file() and not file.name.startswith("."))
-        files = sorted((file for file in shown if _SUFFIX.fullmatch(file.suffix)), key=_by_numbers)
+    if Path(str(path)).expanduser().is_dir():
+        files = sorted(
+            (x for x in Path(path).expanduser().glob("[!.]*") if _SUFFIX.fullmatch(x.suffix)), key=_by_numbers
+        )
     else:
-        files = [
-            existing_file(own, "Touchstone file")
-            for own in ([path] if isinstance(path, str | os.PathLike) else path)
-        ]
+        files = [existing_file(own, "Touchstone file") for own in np.atleast_1d(path)]
     if len(files) < 2:
         raise ValueError(
-            f"{path} has {len(files)} Touchstone file{'s' * (not files)}, and each state needs its own; give "
+            f"{path} has fewer than two Touchstone files, and each state needs its own; give "
             "the folder that holds them all, or a table"
         )
     return files

@@ -1,9 +1,9 @@
 """Channel files."""
 
-import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,22 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import checks
-from ..numerics.notices import warn
-from ..physics.binding import check, check_paths
-from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel
-from ..physics.groups import Channels, MultiUserChannel, group_users, users_of
-from ..physics.paths import WAVEFRONT_VALUES, Paths, SphericalPaths, planar
-from ..physics.sides import user_sides
-from ..physics.system import System
-from ..physics.tracks import Tracks, group_frames
-from . import _dense_file, _path_file
-from ._coupling_array import has_coupling
-from ._layouts import OWN_AXES
-from ._options import Options
-from ._user_arrays import read_weights, with_stored_sides
-from .archive import Archive, open_archive, write_archive
-from .disk import PathLike
+from ...numerics import checks
+from ...numerics.notices import warn
+from ...physics.binding import check, check_paths
+from ...physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel, map_links
+from ...physics.groups import Channels, MultiUserChannel, group_users, users_of
+from ...physics.paths import WAVEFRONT_VALUES, Paths, SphericalPaths, planar
+from ...physics.sides import Sides, user_sides, with_user_sides
+from ...physics.system import System
+from ...physics.tracks import Tracks, group_frames
+from ..archive import Archive, json_array, open_archive, write_archive
+from ..disk import PathLike
+from .layouts import OWN_AXES
+from .matrices import check_matrix, read_matrices
+from .options import PATH_ARRAYS, Options
+from .path_arrays import LARGEST_RADIANS, clean, read_paths
 
 # A file gets the lowest version that can hold it, so that an earlier release refuses only what it would
 # misread: 2 for spherical wavefronts or the sides of groups, 3 for any other sides, 4 for tracks, and 5
@@ -60,12 +59,14 @@ class Contents(NamedTuple):
         users: In each of the file's groups; ``None`` if it has no users axis.
         weights: The file's array ``weights``, if it has one for each user of a group.
         frames: In each of the file's tracks; ``None`` if it holds none.
+        origin: What :func:`save_channels` recorded of where the channels came from.
     """
 
     everyone: AnyChannel
     users: int | None
     weights: Tensor | None
-    frames: int | None = None
+    frames: int | None
+    origin: dict[str, Any]
 
 
 def load_channels(
@@ -101,7 +102,7 @@ def load_channels(
       shapes fit. Shapes reveal neither a conjugate nor the transpose of a square matrix, so check these
       yourself.
     - The file is read whole. It may hold up to 100,000,000 samples, and 4,096 paths in a link. One that
-      cannot fit in memory is refused before any data is read.
+      cannot fit in memory is refused.
 
     For paths from a ray tracer, use :func:`from_sionna` or :func:`from_deepmimo`, because ray tracers use
     another convention for the angles of departure.
@@ -143,7 +144,7 @@ def load_channels(
             degrees, gains that look like dB, a delay above 1 ms, and a truncated file.
     """
     options = Options(dtype, system, degrees, axes, names, hermitian, elevation, users, layout, conjugate)
-    everyone, stored, weights, length = _read(path, options)
+    everyone, stored, weights, length, _ = read_channels(path, options)
     if length and users and not stored:
         raise ValueError(f"users={users}, but the tracks of {path} are of single users")
     size = stored or users
@@ -153,61 +154,67 @@ def load_channels(
     return group_frames(channel, length).window(0, checks.integer("frames", frames or length, 1, length))
 
 
-def read_channels(path: PathLike, dtype: torch.dtype, system: System | None, **options: Any) -> Contents:
+def read_channels(path: PathLike, options: Options) -> Contents:
     """Read a file as :func:`load_channels` does, but do not form groups."""
-    return _read(path, Options(dtype, system, **options))
-
-
-def origin_of(path: PathLike) -> dict[str, Any]:
-    """Return what :func:`save_channels` recorded of where a file's channels came from."""
-    with open_archive(path, "channel file") as archive:
-        if "origin_json" not in archive:
-            return {}
-        return json.loads(archive.read("origin_json").astype(np.uint8).tobytes())
-
-
-def _track_length(archive: Archive) -> int | None:
-    return int(archive.read("track_length").item()) if archive.ours and "track_length" in archive else None
-
-
-def _read(path: PathLike, options: Options) -> Contents:
-    system, users = options.system, options.users
-    with open_archive(path, "channel file") as archive:
-        archive.check_version(FORMAT_VERSION)
-        reader: Any = _path_file.read_paths if _holds_paths(archive, options) else _dense_file.read_matrices
-        archive.warn_of_twins(set(_path_file.NAMES + _dense_file.NAMES) - set(options.names))
-        everyone, on_axis = reader(archive, options)
-        if isinstance(everyone, Channel) and has_coupling(archive, options):
+    with open_archive(path, "channel file", FORMAT_VERSION) as archive:
+        everyone: Any
+        if not _holds_paths(archive, options):
+            everyone, on_axis = read_matrices(archive, options)
+        elif options.given("H_ii", archive):
             raise ValueError("H_ii goes with matrices, and this file holds paths; see irstorch.Coupling")
-        if archive.ours and isinstance(everyone, Channel):
-            everyone = Channel(
-                *(_with_wavefront(archive, *pair) for pair in zip(LINKS, everyone, strict=True))
-            )
-        if system is not None:
-            check(everyone, replace(system, power_dbm=0))
-        stored = on_axis if on_axis > 1 else None
-        if archive.ours and "group_size" in archive:
-            stored = int(archive.read("group_size").item())
-        length = _track_length(archive)
-        weights = read_weights(archive, options.weights, stored or users, everyone.samples)
-        everyone = with_stored_sides(archive, options.sides, everyone, stored or users)
-        if stored and users and users != stored:
-            if users > stored:
-                raise ValueError(f"users={users}, but the file's groups have {stored} users")
-            swapped = ". If that axis counts samples, say so with layout=, or for paths axes=unl"
+        else:
+            everyone, on_axis = read_paths(archive, options)
+            everyone = map_links(everyone, partial(_with_wavefront, archive))
+        if options.system is not None:
+            check(everyone, replace(options.system, power_dbm=0))
+        stored, asked = archive.integer("group_size") or (on_axis if on_axis > 1 else None), options.users
+        weights, sides = (
+            _for_each_user(x, archive, options, stored or asked or 1, everyone.samples)
+            for x in ("weights", "sides")
+        )
+        if sides is not None:
+            if not ((sides == 0) | (sides == 1)).all():
+                raise ValueError(
+                    "sides must be 0 in front of the surface and 1 behind it; to ignore that array, pass "
+                    "names={'sides': None}"
+                )
+            behind = (sides == 1).flatten().repeat(everyone.samples // sides.numel() + 1)[: everyone.samples]
+            everyone = with_user_sides(everyone, Sides(behind, bool(archive.integer("sides_both_faces"))))
+        if stored and asked and asked != stored:
+            if asked > stored:
+                raise ValueError(f"users={asked}, but the file's groups have {stored} users")
             warn(
-                f"{path} has groups of {stored} users, and users={users} keeps the first {users} of each"
-                + swapped * (everyone.samples == stored * users)
+                f"{path} has groups of {stored} users, and users={asked} keeps the first {asked} of each. If "
+                "that axis counts samples, say so with layout=, or for paths axes=unl"
             )
-            rows = torch.arange(everyone.samples).view(-1, stored)[:, :users].flatten()
-            return Contents(
-                everyone.take(rows), users, None if weights is None else weights[..., :users], length
-            )
-        return Contents(everyone, stored, weights, length)
+            everyone = everyone.take(torch.arange(everyone.samples) % stored < asked)
+            stored, weights = asked, None if weights is None else weights[:, :asked]
+        weights = weights if stored or asked else None
+        return Contents(
+            everyone, stored, weights, archive.integer("track_length"), archive.json("origin_json") or {}
+        )
+
+
+def _for_each_user(name: str, archive: Archive, options: Options, users: int, samples: int) -> Tensor | None:
+    """Return ``[1 or groups, U]``, from one number for each user of a group, or for each user of the file."""
+    if not options.given(name, archive) or name in archive.unreadable:
+        return None
+    values = torch.from_numpy(archive.read(options.source(name))).squeeze()
+    if values.numel() == users or (
+        samples % users == 0 and values.shape in ((samples,), (samples // users, users))
+    ):
+        return values.reshape(-1, users)
+    if values.shape == (users, samples // users):
+        return values.T
+    warn(
+        f"{archive.path}: {name} {list(values.shape)} does not fit groups of {users} users, and is not used. "
+        "For other groups, pass users= (data.users=)"
+    )
+    return None
 
 
 def _with_wavefront(archive: Archive, link: str, paths: Paths) -> Paths:
-    if f"{link}_wavefront" not in archive:
+    if not archive.ours or f"{link}_wavefront" not in archive:
         return paths
     wavefront = torch.from_numpy(archive.read(f"{link}_wavefront")).to(paths.aod_az.dtype)
     if wavefront.shape != (len(paths.gain), WAVEFRONT_VALUES) or not wavefront.isfinite().all():
@@ -216,13 +223,13 @@ def _with_wavefront(archive: Archive, link: str, paths: Paths) -> Paths:
 
 
 def _holds_paths(archive: Archive, options: Options) -> bool:
-    named = {name for name, source in options.names.items() if source}
+    named = {name for name, source in options.names.items() if source} - {"weights", "sides"}
     if named:
         return not named & set(OWN_AXES)
-    if any(name in archive for name in OWN_AXES):
-        needed = _path_file.REQUIRED + (_path_file.NAMES[:5] if "H_tr" in archive else [])
-        return all(name in archive for name in needed)
-    return any(name in archive for name in _path_file.NAMES)
+    if any(name in archive for name in OWN_AXES):  # then only a whole set of paths counts
+        links = LINKS if "H_tr" in archive else LINKS[1:]
+        return all(f"{link}_{field}" in archive for link in links for field in ("gain", "aod_az", "aoa_az"))
+    return any(name in archive for name in PATH_ARRAYS)
 
 
 def save_channels(
@@ -243,7 +250,7 @@ def save_channels(
     """
     arrays: dict[str, np.ndarray | int] = {}
     if origin is not None:
-        arrays["origin_json"] = np.frombuffer(json.dumps(dict(origin)).encode(), np.uint8)
+        arrays["origin_json"] = json_array(dict(origin))
     users, version = users_of(channel), 1
     if isinstance(channel, Tracks):
         arrays["track_length"], channel, version = channel.frames, channel.flat(), 4
@@ -255,21 +262,19 @@ def save_channels(
         arrays |= {"sides_both_faces": 1} if sides.both_faces else {}
         version = max(version, 3 if users is None or sides.both_faces else 2)
     if isinstance(channel, DenseChannel):
-        for name, matrix in zip((*_dense_file.NAMES, "H_ii"), channel, strict=False):
+        for name, matrix in zip(("H_tr", "H_ti", "H_ir", "H_ii"), channel, strict=False):
             if name == "H_ii":  # which is large, and often the same for all samples
                 matrix, version = matrix[:1] if (matrix == matrix[:1]).all() else matrix, 5
-            full = (matrix[:, None] if matrix.ndim == 3 else matrix).to(
-                torch.promote_types(matrix.dtype, torch.cfloat)
-            )
-            arrays[name] = _dense_file.check_matrix(name, full.numpy(force=True))
+            full = matrix[:, None] if matrix.ndim == 3 else matrix
+            arrays[name] = check_matrix(name, full.numpy(force=True) + np.complex64(0))
     elif isinstance(channel, Channel):
         check_paths(channel)
         for link, paths in zip(LINKS, channel, strict=True):
             fields = {k: v.numpy(force=True) for k, v in planar(paths)._asdict().items() if v is not None}
             for name in ANGLES:  # many turns would be taken for degrees on reading
-                far = np.abs(fields[name]) > _path_file.LARGEST_RADIANS
+                far = np.abs(fields[name]) > LARGEST_RADIANS
                 fields[name] = np.where(far, fields[name] % (2 * math.pi), fields[name])
-            _path_file.clean(link, fields)
+            clean(link, fields)
             arrays |= {f"{link}_{field}": array for field, array in fields.items()}
             if isinstance(paths, SphericalPaths):
                 arrays[f"{link}_wavefront"], version = paths.wavefront.numpy(force=True), max(version, 2)

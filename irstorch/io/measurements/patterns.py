@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import checks, linalg
-from ..physics.design import Design, MultiUserDesign
-from ..physics.surfaces.base import at_carrier, feasible, require_plain
-from ..physics.surfaces.tabulated import Tabulated, nearest_state
-from ..physics.system import MAX_ELEMENTS, System
-from . import pattern_text
-from ._pattern_arrays import read_pattern_arrays
-from ._pattern_table import FORMAT_VERSION, Log, read_log
-from .disk import ARRAY_SUFFIXES, PathLike, existing_file, write_text
+from ...numerics import checks, linalg
+from ...physics.design import Design, MultiUserDesign
+from ...physics.surfaces.base import at_carrier, feasible, require_plain
+from ...physics.surfaces.tabulated import Tabulated, nearest_state
+from ...physics.system import MAX_ELEMENTS, System
+from ..archive import open_archive
+from ..disk import ARRAY_SUFFIXES, PathLike, checked_names, existing_file, named_errors, write_text
+from .logs import FORMAT_VERSION, NAMES, log_from_arrays, log_from_table
+from .pattern_text import FORMS, encode
 
 _ROWS_AT_ONCE = 1024  # since indexing widens each state number to eight bytes
 
@@ -63,18 +63,22 @@ def load_patterns(
         analyser's S21 as an array or as the columns ``real`` and ``imag``, are returned as they are.
     """
     file, states, owners = existing_file(path, "file of patterns"), _states(system), _owners(system, board)
-    if not isinstance(where, Mapping | None):
-        raise ValueError(f"where must give columns and their values, as {{'angle': 30}}; got {where!r}")
-    if file.suffix.lower() in ARRAY_SUFFIXES:
-        if where:
-            raise ValueError("where selects the rows of a table, and this is a file of arrays")
-        log = read_pattern_arrays(file, _board(system, board), len(states), names)
+    names, is_table = checked_names(names, NAMES), file.suffix.lower() not in ARRAY_SUFFIXES
+    if where and not (is_table and isinstance(where, Mapping)):
+        raise ValueError(f"where chooses the rows of a text table, as {{'angle': 30}}; got {where!r}")
+    if is_table:
+        with named_errors(path):
+            log = log_from_table(file, owners.size, len(states), names, where or {})
     else:
-        try:
-            log = read_log(file, len(owners), len(states), names, where or {})
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
-    irs = _coefficients(log, owners.numpy(), states, path)
+        with open_archive(file, "file of patterns") as archive:
+            log = log_from_arrays(archive, owners.shape[::-1], len(states), names)
+    merged = log.numbers[:, np.unique(owners, return_index=True)[1]]  # one place for each element
+    if (split := (merged[:, owners.ravel()] != log.numbers).any(1)).any():
+        place = f"pattern {split.argmax()}" if log.lines is None else f"line {log.lines[split.argmax()]}"
+        raise ValueError(
+            f"{path}: {place} gives different states to elements that count as one under this board"
+        )
+    irs = torch.cat([states[rows.long()] for rows in torch.from_numpy(merged).split(_ROWS_AT_ONCE)])
     return Patterns(irs, None if log.power_dbm is None else torch.from_numpy(log.power_dbm))
 
 
@@ -109,15 +113,14 @@ def save_patterns(
         if not (own - states[numbers]).abs().max() < 1e-3:
             raise ValueError(f"design {index} has a coefficient that is no state of this surface")
         lines.append(
-            f"{index};{pattern_text.encode(numbers[owners].tolist(), len(states), form)};{FORMAT_VERSION}"
+            f"{index};{encode(numbers[owners.ravel()].tolist(), len(states), form)};{FORMAT_VERSION}"
         )
     write_text(path, "\n".join(lines) + "\n")
 
 
 def check_patterns(system: System, form: str, board: Sequence[int] | None) -> None:
     """Refuse what could not be saved as patterns."""
-    if form not in pattern_text.FORMS:
-        raise ValueError(f"the form of patterns must be one of {', '.join(pattern_text.FORMS)}; got {form!r}")
+    checks.choice("the form of patterns", form, FORMS)
     _states(system)
     _owners(system, board)
 
@@ -138,36 +141,14 @@ def _states(system: System) -> Tensor:
     )
 
 
-def _board(system: System, board: Sequence[int] | None) -> tuple[int, int]:
-    sides = system.irs if board is None else checks.entries("board", board, 2, "columns, rows")
-    columns, rows = (checks.integer("board", side, 1, MAX_ELEMENTS) for side in sides)
+def _owners(system: System, board: Sequence[int] | None) -> np.ndarray:
+    """Return ``[rows, columns]``, the element of ``system`` at each place, from the top left of the board."""
+    sides = checks.entries("board", system.irs if board is None else board, 2, "columns, rows")
+    columns, rows = (checks.integer("board", side) for side in sides)
     checks.integer("the elements of board", columns * rows, 1, MAX_ELEMENTS)
-    return columns, rows
-
-
-def _owners(system: System, board: Sequence[int] | None) -> Tensor:
-    """For each place in a pattern, its element of ``system``, whose rows count from the bottom."""
-    columns, rows = _board(system, board)
     if columns % system.irs[0] or rows % system.irs[1]:
         raise ValueError(
             f"a board of {columns} x {rows} does not divide into system.irs={list(system.irs)} blocks"
         )
-    across, up = torch.arange(columns) * system.irs[0] // columns, torch.arange(rows) * system.irs[1] // rows
-    return (across * system.irs[1] + up.flip(0)[:, None]).flatten()
-
-
-def _coefficients(log: Log, owners: np.ndarray, states: Tensor, path: PathLike) -> Tensor:
-    """``[N, M]``, in the order of the system's elements."""
-    places = np.unique(owners, return_index=True)[1]  # one on the board for each element
-    irs = states.new_empty(len(log.numbers), len(places))
-    for start in range(0, len(irs), _ROWS_AT_ONCE):
-        numbers = log.numbers[start : start + _ROWS_AT_ONCE]
-        merged = numbers[:, places]
-        if (split := (merged[:, owners] != numbers).any(1)).any():
-            row = start + int(split.argmax())
-            place = f"pattern {row}" if log.lines is None else f"line {log.lines[row]}"
-            raise ValueError(
-                f"{path}: {place} gives different states to elements that count as one under this board"
-            )
-        irs[start : start + _ROWS_AT_ONCE] = states[torch.from_numpy(merged.astype(np.int64))]
-    return irs
+    across, up = np.arange(columns) * system.irs[0] // columns, np.arange(rows) * system.irs[1] // rows
+    return across * system.irs[1] + up[::-1, None]

@@ -5,15 +5,17 @@ wavelengths and both directions ``k`` pointing away from their array. That is ``
 irstorch has ``a_r a_t^H``, so every departure direction is negated.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..numerics import checks
-from ..numerics.limits import MAX_PATHS
-from ..physics.channel import LINKS, Channel, Paths
-from ._path_file import clean
+from ...numerics import checks
+from ...numerics.limits import MAX_PATHS
+from ...physics.channel import LINKS, Channel
+from ...physics.paths import Paths
+from ..channels.path_arrays import clean
 
 
 class Panel(NamedTuple):
@@ -34,7 +36,7 @@ class Panel(NamedTuple):
 
 def to_channel(
     links: list[dict[str, np.ndarray]],
-    panels: tuple[Panel, Panel, Panel],
+    panels: Sequence[Panel],
     irs_front_only: bool,
     max_paths: int | None,
     dtype: torch.dtype,

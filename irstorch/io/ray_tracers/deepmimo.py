@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..numerics.notices import warn
-from ..physics.channel import ANGLES, LINKS, Channel
-from ._scene_paths import Panel, angle_triples, to_channel
+from ...numerics.notices import warn
+from ...physics.channel import ANGLES, LINKS, Channel
+from .scene import Panel, angle_triples, to_channel
 
 _KEYS = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
-from ..channels.coupling import Coupling
-from ._touchstone import is_touchstone, read_network
-from .archive import open_archive
-from .disk import PathLike, existing_file
+import numpy as np
 
-_NAMES = ("S", "Z", "frequencies_hz")
+from ...channels.coupling import Coupling
+from ..archive import Archive, open_archive
+from ..disk import PathLike, checked_names, existing_file
+from .touchstone import is_touchstone, read_network
 
 
 def load_coupling(
@@ -34,9 +34,7 @@ def load_coupling(
     Returns:
         The :class:`Coupling`, for ``coupling(channel, system)`` or for ``coupling=`` of a channel source.
     """
-    named = {} if names is None else names
-    if not isinstance(named, Mapping) or not set(named) <= set(_NAMES):
-        raise ValueError(f"names takes {', '.join(_NAMES)}, as {{'Z': 'Z_panel'}}; got {names!r}")
+    named = checked_names(names, ["Z", "S", "frequencies_hz"])
     if is_touchstone(path):
         if named:
             raise ValueError("names is for a file of arrays, and this is a Touchstone file")
@@ -48,9 +46,7 @@ def load_coupling(
             raise ValueError("there are both S and Z, which may disagree; choose one, as names={'S': 'S'}")
         if not kinds:
             raise ValueError(f"{archive.missing('S', 'Z')}. Name one, as names={{'Z': NAME}}")
-        matrices, known = archive.read(named.get(kinds[0], kinds[0])), None
-        if "frequencies_hz" in named or "frequencies_hz" in archive:
-            known = archive.read(named.get("frequencies_hz", "frequencies_hz")).ravel()
+        matrices, known = archive.read(named.get(kinds[0], kinds[0])), frequencies_in(archive, named)
         if matrices.ndim == 3 and matrices.shape[0] == matrices.shape[1]:
             if matrices.shape[1] == matrices.shape[2] > 1:
                 raise ValueError("with as many frequencies as ports, the order of the axes is ambiguous")
@@ -58,3 +54,9 @@ def load_coupling(
         if kinds == ["S"]:
             return Coupling(matrices, known, structural)
         return Coupling.from_impedance(matrices, reference_ohm, known, structural)
+
+
+def frequencies_in(archive: Archive, names: Mapping[str, str]) -> np.ndarray | None:
+    """Return the array ``frequencies_hz``, if the file has it or the user named it."""
+    name = names.get("frequencies_hz", "frequencies_hz")
+    return archive.read(name).ravel() if name in archive or "frequencies_hz" in names else None

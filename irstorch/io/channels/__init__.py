@@ -1,0 +1,1 @@
+"""Channel files, of paths or of matrices."""

@@ -1,0 +1,1 @@
+"""Channels from the paths that ray tracers report."""
