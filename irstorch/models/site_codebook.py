@@ -22,6 +22,7 @@ from .pilot_model import measures, pilots_of
 from .site_model import SiteModel
 
 # All were chosen by the rate on validation users, at 8 and 16 slots.
+_RIPPLE = 0.1  # nepers
 _BRANCHES = 2.7  # of a level, on average
 _DEEPEST = 6  # levels, past which cells are below a beamwidth
 _SHARPNESS = 3  # a direction goes to a beam in proportion to this power of its gain there
@@ -85,7 +86,7 @@ class SiteCodebook(SiteModel):
         system = history.system
         prior = self.prior(history, self.site(history, via_irs=True), history.other_site.to(history.scale))
         route = Route(history, True, prior, whole_grids(history, via_irs=True, fine=True))
-        arrivals, users = (own.detach().softmax(-1).expand(history.samples, -1) for own in route.log_priors)
+        arrivals, users = (_untied(own.detach(), history).softmax(-1) for own in route.log_priors)
         rx_beams, grid = covering_beams(route, arrivals, system.rx_chains)[0], route.departures
         incident, tried = history.incident.abs(), []
         incident = incident * linalg.power_or_zero(incident.sum(1, keepdim=True), -1)
@@ -100,6 +101,14 @@ class SiteCodebook(SiteModel):
             users = users / users.sum(1, keepdim=True)
         irs, powers = best_of(tried).at.tensor_split([system.irs_elements], 1)
         return irs, rx_beams, powers
+
+
+def _untied(log_prior: Tensor, history: ProbeHistory) -> Tensor:
+    """Return a ``[B, G]`` log prior. At another site it is flat, so a ripple decides in place of rounding."""
+    ripple = (
+        _RIPPLE * torch.arange(log_prior.shape[-1], device=log_prior.device).square().remainder(101) / 101
+    )
+    return log_prior + history.other_site[:, None] * ripple
 
 
 def _levels(slots: int) -> list[int]:

@@ -16,7 +16,7 @@ from .history import ProbeHistory
 
 _FEWEST_SLOTS = 10  # with fewer, the search itself gains more from the last slot
 _FEWEST_FOR_DIRECT_LINK = 3  # slots
-_WIDE_WEIGHT = 0.03  # beside a stream's weight of one
+_WIDE_WEIGHT = 0.1  # beside a stream's weight of one
 _SIGNIFICANCE = 2.0  # standard deviations of the noise's energy, which are taken off a measured one
 _LEAST_INNOVATION = 0.05  # of the noise's power: the prediction is never taken to be exact
 

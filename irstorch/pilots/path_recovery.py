@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.subspaces import padded
 from ..optim.starts.digital_ascent import digital_ascent
 from ..optim.starts.irs_patterns import PAIRS, share_pairs
 from ..physics.binding import bind
@@ -242,4 +243,12 @@ def _other_departures(found: Sequence[PathEstimate]) -> Tensor:
         probability, index = departures.topk(min(CONFIG.departures, departures.shape[1]))
         share = (probability / probability.sum(1, keepdim=True)).sqrt()[..., None]
         beams.append(path.posterior.route.departures.responses[index] * share)
-    return torch.cat(beams, 1).mT * (CONFIG.departure_weight * history.system.tx_elements**-0.5)
+    return _strongest(torch.cat(beams, 1).mT, history.system.tx_chains) * (
+        CONFIG.departure_weight * history.system.tx_elements**-0.5
+    )
+
+
+def _strongest(beams: Tensor, count: int) -> Tensor:
+    """Return the ``count`` strongest of ``[B, N, n]`` beams, so that padded paths change no shape."""
+    rows = padded(beams, max(count, beams.shape[2])).mT
+    return linalg.take_rows(rows, linalg.energy(rows).topk(count).indices).mT

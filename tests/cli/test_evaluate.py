@@ -346,7 +346,7 @@ def test_hydras_launcher_runs_a_job_in_another_process(command):
 
 @pytest.mark.slow
 def test_two_processes_give_the_table_of_one(command):
-    arguments = ["data.samples=45", "data.batch_size=10", "save.designs=true", "trainer.accelerator=cpu"]
+    arguments = ["data.samples=45", "data.batch_size=11", "save.designs=true", "trainer.accelerator=cpu"]
     command("evaluate", *arguments, "output_dir=one")
     subprocess.run(
         [sys.executable, ROOT / "evaluate.py", *arguments, "trainer.devices=2", "output_dir=two"],
@@ -526,7 +526,11 @@ def test_the_least_power_is_swept_and_its_outages_are_shown(command, kind):
     command("evaluate", "model=general", *f"{problem} {small} system.snr_db=0 {swept}".split())
     easy, harder, hopeless = results("out")
     assert float(easy["objective"]) < float(harder["objective"])
-    assert (easy["unserved"], hopeless["unserved"], hopeless["objective"]) == ("0.0", "1.0", "")
+    assert (easy["unserved"], hopeless["unserved"], hopeless["objective"]) == (
+        "0.0",
+        "1.0",
+        "-91.0",
+    )  # the budget
     assert it.load_channels("out/saved/point_0/channels.npz").sides.tolist() == [[0, 1]] * 4
 
 

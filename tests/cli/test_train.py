@@ -255,10 +255,10 @@ def test_fine_tuning_on_a_file_tests_on_held_out_users(command, capsys, dense):
     evaluation = ("evaluate", *SIZES, *file, "model=subspace", "checkpoint=run/checkpoints/best.ckpt")
     command(*evaluation, "data.split=test", "output_dir=held_out")
     assert results("held_out")[-1]["rate"] == results("run")[-1]["rate"]
-    assert "was trained on users of this file" not in capsys.readouterr().out
-    for leak in ([], ["data.split=test", "data.fractions=[0.4,0.1,0.5]"]):
-        command(*evaluation, *leak)
-        assert "was trained on users of this file" in capsys.readouterr().out
+    for wider in ([], ["data.split=test", "data.fractions=[0.4,0.1,0.5]"]):
+        command(*evaluation, *wider, "output_dir=wider", "overwrite=true")
+        assert float(results("wider")[-1]["rate"]) == pytest.approx(float(results("run")[-1]["rate"]))
+        assert "Left out for all models" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("experiment", ["shipped", "csi_error"])
@@ -375,6 +375,7 @@ def test_training_for_groups_and_for_pilots(command):
         "beam_sweep",
         "converged",
         "site_codebook",
+        "untrained",
         "learned",
     ]
     assert "design/probes" in EventAccumulator("pilots/tensorboard/learned").Reload().Tags()["images"]

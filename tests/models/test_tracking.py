@@ -9,6 +9,7 @@ from scipy import stats
 
 import irstorch as it
 from benchmarks.moving_users import SYSTEM, NumPyLink, as_tracks, cascades, shares, trained_tracker
+from irstorch.channels.sample_context import SampleContext, within
 from irstorch.evaluation import compare, sweep
 from irstorch.models.registry import MODELS
 from tests.helpers import SMALL, build, close, rate, results, sample
@@ -29,7 +30,8 @@ def test_every_model_runs_on_tracks_with_delayed_csi(name):
     model = model if name != "lmmse" else it.LMMSE(5, training=sample(), steps=1)
     result = compare({name: model}, MOVING.changed(delay_frames=1), SMALL, 2)
     given = truth if hasattr(model, "acquire") else estimate
-    with torch.no_grad():
+    states = MOVING.changed(delay_frames=1).states("test", torch.arange(2))[:, 2]
+    with torch.no_grad(), within(SampleContext.of(truth.frame(2), estimate.frame(2), states)):
         last = it.spectral_efficiency(model(given.frame(2), SMALL), truth.frame(2), SMALL)
     close(result.frame_rates[name][:, 2], last, 1e-5)
 

@@ -64,7 +64,7 @@ def test_a_sensing_floor_is_met_at_the_rate_of_the_closed_form(name, share):
 
 @pytest.mark.slow
 def test_a_least_rate_and_a_null_together_match_another_solver():
-    channel, target = groups(), 1j ** np.arange(4)
+    channel, target = groups(), (-1j) ** np.arange(4)
     constraints = [AtLeast(it.user_rates, 2), AtMost(TOWARDS, 0.05)]
     design = it.Converged(constraints=constraints)(channel, GROUPS)
     assert (it.user_rates(design, channel, GROUPS) > 2 * 0.999).all()
