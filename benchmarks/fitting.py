@@ -3,9 +3,10 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 
 import irstorch
-from irstorch.evaluation.tables import align
+from irstorch.evaluation.tables import aligned
 
 # The fit's constants were chosen on the seeds below 80.
 SEEDS = range(1000, 1080)
@@ -106,7 +107,7 @@ def main() -> None:
                 *(f"{x:+.1f}" for x in figures),
             ]
         )
-    print(align(lines))
+    print(aligned(pd.DataFrame(lines[1:], columns=lines[0])))
 
 
 if __name__ == "__main__":

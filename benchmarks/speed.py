@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from timeit import timeit
 
+import pandas as pd
 import torch
 from matplotlib.figure import Figure
 from torch import nn
@@ -16,7 +17,9 @@ from irstorch import System
 from irstorch.benchmark.report import DENSE, LOOP
 from irstorch.benchmark.timing import Task, microseconds, print_table
 from irstorch.benchmark.workloads import WORKLOADS, dense_task, design_and_score, loop_task, model_named
-from irstorch.evaluation import canvas, plots
+from irstorch.evaluation.figures import canvas
+from irstorch.evaluation.figures.curves import RATE_LABEL
+from irstorch.evaluation.figures.lines import styles_of
 from irstorch.models.base import GroupModel
 from irstorch.models.registry import MODELS
 from irstorch.native.guard import in_use
@@ -135,7 +138,7 @@ def model_table(device: torch.device, rounds: int, figure_stem: Path) -> None:
         for n in shown
     }
     own = {name: times[f"`{name}`"][0] for name in shown} | {LOOP: loop}
-    canvas.save(
+    canvas.save_figure(
         rate_against_time(rates, own, f"{channel.samples:,} channels, {describe(device)}"), figure_stem
     )
     print(f"\nwrote {figure_stem}.png")
@@ -192,11 +195,11 @@ def surface_table(device: torch.device) -> None:
 def rate_against_time(rates: dict[str, list[float]], times: dict[str, float], title: str) -> Figure:
     figure = Figure(figsize=(9, 4), layout="constrained")
     for column, (axes, power) in enumerate(zip(figure.subplots(1, 2), POWERS_DBM, strict=True)):
-        for name, style in plots.styles(list(rates)).items():
+        for name, style in styles_of(pd.DataFrame({"model": list(rates)})).items():
             bold = {"markersize": 1.5 * style["markersize"], "markeredgewidth": 1.6, "linestyle": ""}
             axes.plot(times[name], rates[name][column], **style | bold)
         axes.plot(times[LOOP], rates["expert"][column], "ko", markersize=8, label="Expert as a NumPy loop")
-        axes.set(xscale="log", xlabel="Time to design and score one channel (µs)", ylabel=plots.RATE_LABEL)
+        axes.set(xscale="log", xlabel="Time to design and score one channel (µs)", ylabel=RATE_LABEL)
         axes.set_title(f"{power} dBm", fontsize=10)
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)

@@ -7,11 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
 import irstorch
-from irstorch.evaluation import canvas, mean_and_ci95, tables
+from irstorch.evaluation import mean_and_ci95, tables
+from irstorch.evaluation.figures import canvas
 from irstorch.io.disk import write_text
 from irstorch.surfaces import STAR, Active, BeyondDiagonal, Lossy
 
@@ -82,8 +84,8 @@ def main(stem: Path) -> None:
         )
         axes.grid(alpha=0.3)
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
-    canvas.save(figure, stem)
-    write_text(stem.with_suffix(".csv"), tables.comma_separated(rows, first=()))
+    canvas.save_figure(figure, stem)
+    write_text(stem.with_suffix(".csv"), tables.as_csv(pd.DataFrame(rows)))
 
 
 if __name__ == "__main__":

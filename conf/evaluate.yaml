@@ -1,6 +1,6 @@
 defaults:
   - _self_
-  - model: [expert, random_irs, no_irs, subspace, residual, unfolded]
+  - benchmark
   - system: paper
   - data_options
   - data: synthetic
@@ -9,6 +9,8 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+model: ${benchmark.models}   # one name or a list; a learned model's name means its shipped weights
+models: {}              # models.NAME.FIELD= sets an argument, and models.NAME._target_= adds your own class
 task: null              # a named benchmark, which fixes the system, the data and the pilots
 seed: 0                 # of the test channels
 dtype: float32          # the real precision: float32 or float64
@@ -90,6 +92,4 @@ hydra:
       Choices:
 
       $APP_CONFIG_GROUPS
-      Settings:
-
-      $CONFIG
+      Settings of this run, which --cfg job prints alone:

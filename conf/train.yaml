@@ -1,15 +1,17 @@
 defaults:
   - _self_
-  - model@model: unfolded
+  - benchmark
   - system: paper
   - data_options
   - data: synthetic
   - optimizer: adam
   - schedule: halving
+  - recipe: null
   - task: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+model: null                # a name, or model._target_=module.Class; model.FIELD= sets an argument. By default it suits the rest
 task: null                 # a named benchmark, which fixes the system, the data and the pilots
 seed: 0                    # of the training channels and of the initial weights
 test_seed: 0               # of the validation and test channels, as seed is in evaluation
@@ -84,6 +86,4 @@ hydra:
       Choices:
 
       $APP_CONFIG_GROUPS
-      Settings:
-
-      $CONFIG
+      Settings of this run, which --cfg job prints alone:

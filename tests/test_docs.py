@@ -11,11 +11,13 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
+import hydra
 import pytest
 import yaml
 
 import irstorch as it
-from irstorch.cli._config_files import known_keys
+from irstorch.cli.job import CONF, SECTION, flatten, shipped
+from irstorch.cli.settings import GENERATORS
 from tests.helpers import ROOT, results, sample
 from tests.test_docstrings import PUBLIC
 from tools.config_reference import config_tables
@@ -129,7 +131,15 @@ def test_every_config_key_is_in_the_reference_with_its_meaning():
     rows = re.findall(
         r"^\| `([\w.]+)` \| `.*` \| (.*) \|$", config_tables().partition("## `model=`")[0], re.M
     )
-    keys = {key for command in ("train", "evaluate") for key in known_keys(command)}
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        sources = [*GENERATORS, "file", "log", "own"]
+        keys = {
+            key
+            for command in ("train", "evaluate")
+            for x in sources
+            for key in flatten(shipped(command, f"data={x}"))
+        }
+    keys = {key.removesuffix(".name") if SECTION.match(key) or key == "model.name" else key for key in keys}
     sections = {key.rpartition(".")[0] for key in keys} | {"model"}
     assert keys - sections - {key for key, _ in rows} == {
         "optimizer._target_",

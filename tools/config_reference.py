@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from irstorch.cli._config_files import CONF, DATA_CHOICES
-from irstorch.cli._data import GENERATORS
+from irstorch.cli.job import CONF
+from irstorch.cli.settings import GENERATORS
 from irstorch.models.registry import ENTRIES
 from irstorch.physics.objectives.loss import OBJECTIVES
 from irstorch.physics.surfaces.registry import SURFACES
@@ -18,7 +18,7 @@ _USUAL = {
     "users": "In each group",
     "weights": "Of the users' rates",
 }
-_PRESETS = ("task", "system", "data", "sweep", "experiment", "optimizer", "schedule")
+_PRESETS = ("task", "system", "data", "sweep", "experiment", "recipe", "optimizer", "schedule")
 
 
 def keys_of(name: str, prefix: str = "", kind: Any = None) -> Iterator[tuple[str, str, str]]:
@@ -42,9 +42,10 @@ def config_tables() -> str:
         ("evaluate", "", None),
         ("train", "", None),
         ("sweep/none", "sweep.", None),
+        ("benchmark", "benchmark.", None),
     ]
     files += [("system/paper", "system.", System), ("data_options", "data.", None)]
-    files += [(f"data/{name}", "data.", GENERATORS.get(name)) for name in DATA_CHOICES]
+    files += [(f"data/{name}", "data.", GENERATORS.get(name)) for name in (*GENERATORS, "file", "log", "own")]
     parts = []
     for name, prefix, kind in files:
         rows = (

@@ -4,9 +4,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # type: ignore[import-untyped]
 
-from irstorch.evaluation import canvas, plots
+from irstorch.evaluation.figures import canvas
+from irstorch.evaluation.figures.lines import styles_of
 
 if __name__ == "__main__":
     runs = {
@@ -20,7 +22,7 @@ if __name__ == "__main__":
     }
     figure = canvas.Canvas(figsize=(6.4, 3.4), layout="constrained")
     axes = figure.subplots()
-    for name, style in plots.styles(list(curves)).items():
+    for name, style in styles_of(pd.DataFrame({"model": list(curves)})).items():
         own: dict[str, Any] = (
             {"label": "Learned", "color": "#CC3311", "marker": "o"} if name == "learned" else {"marker": ""}
         )

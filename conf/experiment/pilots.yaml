@@ -1,8 +1,7 @@
 # @package _global_
 # Teach active sensing where the paths of the chosen data tend to be, at system.power_dbm.
-defaults:
-  - override /model: active
-
+model:
+  name: active
 data:
   batch_size: 64
 train_power_dbm: null

@@ -6,6 +6,8 @@ defaults:
   - override /data: rician_site
   - _self_
 
+data:
+  samples: 300
 pilots:
   slots: 3
   symbols: 3

@@ -1,11 +1,12 @@
 # @package _global_
 # Active sensing in the setting of Sohrabi, Jiang, Cui and Yu (IEEE JSAC 2022), with learned probes.
 defaults:
-  - override /model: active_two_hop
   - override /system: two_hop
   - override /data: two_hop
   - override /schedule: cosine
 
+model:
+  name: active_two_hop
 data:
   batch_size: 192
 train_power_dbm: null

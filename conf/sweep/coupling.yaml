@@ -1,6 +1,5 @@
 # @package _global_
-defaults:
-  - override /model: [random_irs, unfolded, general, converged]
+model: [random_irs, unfolded, general, converged]
 
 system:
   irs: [8, 8]

@@ -1,7 +1,8 @@
 # @package _global_
 defaults:
-  - override /model: [expert, random_irs, no_irs, subspace, unfolded, converged]
   - override /data: geometry
+
+model: [expert, random_irs, no_irs, subspace, unfolded, converged]
 
 sweep:
   name: distance

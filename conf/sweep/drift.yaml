@@ -1,8 +1,9 @@
 # @package _global_
 # A link that claims to be coherent, on the Munich site with its direct link blocked.
 defaults:
-  - override /model: [site_codebook, omp, active_munich, converged]
   - override /data: munich_site
+
+model: [site_codebook, omp, active_munich, converged]
 
 sweep:
   name: drift

@@ -1,7 +1,8 @@
 # @package _global_
 defaults:
-  - override /model: [unfolded, general, converged]
   - override /data: geometry
+
+model: [unfolded, general, converged]
 
 objective:
   name: energy_efficiency

@@ -1,9 +1,10 @@
 # @package _global_
 # Three users from pilots, in the setting of Jiang, Cheng and Yu (IEEE JSAC 2021).
 defaults:
-  - override /model: [ls, lmmse, active_rician_site, converged]
   - override /system: rician_site
   - override /data: rician_site
+
+model: [ls, lmmse, active_rician_site, converged]
 
 sweep:
   name: estimation

@@ -1,6 +1,5 @@
 # @package _global_
-defaults:
-  - override /model: [expert, random_irs, no_irs, mo, gmd, subspace, residual, unfolded, converged]
+model: [expert, random_irs, no_irs, mo, gmd, subspace, residual, unfolded, converged]
 
 sweep:
   name: paths

@@ -1,6 +1,5 @@
 # @package _global_
-defaults:
-  - override /model: [beam_sweep, omp, active, converged]
+model: [beam_sweep, omp, active, converged]
 
 sweep:
   name: pilots

@@ -1,6 +1,5 @@
 # @package _global_
-defaults:
-  - override /model: [expert, general, converged]
+model: [expert, general, converged]
 
 system:
   power_dbm: 50

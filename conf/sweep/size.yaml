@@ -1,8 +1,9 @@
 # @package _global_
 defaults:
-  - override /model: [expert, unfolded, converged]
   - override /data: geometry
   - override /system: single_antenna
+
+model: [expert, unfolded, converged]
 
 sweep:
   name: size

@@ -1,9 +1,10 @@
 # @package _global_
 # Tracking, with the models' own two slots a frame. The tracker's weights are those for 1 to 15 m/s.
 defaults:
-  - override /model: [active_tracking, neighbours, tracker, subspace]
   - override /system: tracking
   - override /data: tracking
+
+model: [active_tracking, neighbours, tracker, subspace]
 
 sweep:
   name: speed

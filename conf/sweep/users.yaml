@@ -1,7 +1,8 @@
 # @package _global_
 defaults:
-  - override /model: [zero_forcing, wmmse, random_irs, no_irs, multiuser, converged]
   - override /system: single_antenna
+
+model: [zero_forcing, wmmse, random_irs, no_irs, multiuser, converged]
 
 sweep:
   name: users

@@ -1,5 +1,4 @@
 # @package _global_
-# The setting of Hong, Park, Kim and Choi (IEEE TWC 2022).
 defaults:
   - override /system: paper
   - override /data: synthetic
@@ -7,3 +6,9 @@ defaults:
 task: hong2022
 data:
   samples: 2000
+benchmark:
+  description: "The setting of Hong, Park, Kim and Choi (IEEE TWC 2022): hybrid MIMO with perfect CSI."
+  models: [no_irs, random_irs, expert, gmd, mo, subspace, residual, unfolded, converged]
+  learner: unfolded
+  key: system.power_dbm
+  points: [40, 60]

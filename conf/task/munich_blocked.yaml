@@ -1,5 +1,4 @@
 # @package _global_
-# The test users of the ray-traced Munich site, without their direct link.
 defaults:
   - override /system: paper
   - override /data: munich_site
@@ -13,3 +12,9 @@ data:
 pilots:
   slots: 16
   symbols: 64
+benchmark:
+  description: The test users of the ray-traced Munich site, without their direct link, at 30 dBm.
+  models: [beam_sweep, omp, site_codebook, pilot_network, active_munich, converged]
+  learner: pilot_network
+  key: pilots.slots
+  points: [8, 16]

@@ -1,5 +1,4 @@
 # @package _global_
-# Beam tracking of one moving user, with a few pilot slots in each frame.
 defaults:
   - override /system: tracking
   - override /data: tracking
@@ -8,3 +7,9 @@ task: tracking
 pilots:
   slots: 2
   symbols: 64
+benchmark:
+  description: One user who moves at 1 to 15 m/s, in 40 frames of 50 ms, of which the last 30 are scored.
+  models: [active_tracking, neighbours, tracker, converged]
+  learner: tracker
+  key: pilots.slots
+  points: [1, 2, 4]

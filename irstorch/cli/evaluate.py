@@ -1,17 +1,164 @@
-"""``irstorch-evaluate``."""
+"""``irstorch-evaluate``: from the evaluation config to a sweep."""
 
-from ._job import Job
-from ._launch import launch
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..evaluation.comparison import require_room
+from ..evaluation.correlation import run_correlation
+from ..evaluation.figures.canvas import STYLES
+from ..evaluation.figures.curves import FIGURE_KINDS, require_columns
+from ..evaluation.plans import Plan, Setting, make_plan
+from ..evaluation.saving import Saving
+from ..evaluation.sweeps import SweepResult, run_in_folder, run_setting
+from ..evaluation.tasks import TaskPoint
+from ..layers.probes import Probes
+from ..models.checkpoints import read_checkpoint
+from ..models.registry import ENTRIES
+from ..native.guard import in_use
+from ..numerics import checks
+from .folder import claim
+from .job import Job, flatten, is_first_rank, say, shipped
+from .launch import launch
+from .lineup import Lineup, checkpoints_of
+from .settings import build_setting, digests, hardware_of, try_out
+
+# What a task fixes, and what of that changes no score.
+_TASK_KEY = re.compile(
+    r"(?!data\.batch_size|pilots\.coherence_symbols)(seed|system|data|pilots|surface|objective|constraints|benchmark)\b"
+)
+_SWEEPABLE = re.compile(r"(system|data|pilots|metrics|constraints)\.|surface|objective")
+# What decides no result, so that a run may continue with another value.
+_PRESENTATION = re.compile(
+    r"output_dir|overwrite|backend|trainer|figure|checkpoint$|checkpoint\.|sweep\.(label|scale)|data\.(path|batch_size)"
+)
 
 
 def main() -> None:
-    launch("evaluate", _run)
+    launch("evaluate", evaluate)
 
 
-def _run(job: Job) -> None:
-    from ._evaluation_job import evaluate
+def evaluate(job: Job) -> None:
+    config = job.config()
+    checks.known_keys(config["trainer"], shipped("evaluate")["trainer"], "trainer.")
+    saving, figure = Saving(**config["save"], board=config["data"].get("board")), config["figure"]
+    checks.choice("figure.style", figure["style"], STYLES)
+    checks.choice("figure.kind", figure["kind"], FIGURE_KINDS)
+    hardware, folder = hardware_of(config["trainer"]), Path(config["output_dir"])
+    if not any(config["sweep"].get(key) for key in ("key", "values", "by", "by_values")):
+        config["sweep"] |= _task_points(job, config)
+    job.show(config)
+    plan, weights = _plan(job, config)
+    largest_group = max(plan.settings, key=lambda setting: setting.source.users or 0)
+    for setting in plan.settings:
+        require_room(
+            len(setting.models),
+            setting.system,
+            setting.samples or 1,
+            saving.needs_designs,
+            setting.source.users,
+        )
+        saving.require_room(setting)
+        # A network is built for one point, and must not fail late at another.
+        networks = {
+            name: x for name, x in setting.models.items() if any(isinstance(y, Probes) for y in x.modules())
+        }
+        try_out(setting if setting is largest_group else replace(setting, models=networks))
+    if figure["x"] or figure["y"]:
+        with warnings.catch_warnings(action="ignore"):
+            trial = SweepResult(plan, [run_setting(replace(plan.settings[0], samples=1))])
+        require_columns(trial.to_pandas(), figure["x"], figure["y"])
+    identity = {key: value for key, value in flatten(config).items() if not _PRESENTATION.match(key)}
+    claim(
+        "evaluate",
+        config,
+        identity | digests(config) | {"set of weights": weights},
+        plan.name or "distribution",
+    )
+    run = partial(run_in_folder, plan, folder, saving, **figure)
+    if plan.name:
+        say(f"If this is interrupted, the same command with output_dir={folder} continues it.")
+    if plan.name == "correlation" and config["sweep"]["key"] != "data.correlation":
+        if is_first_rank():
+            run_correlation(plan, folder, figure["style"])
+    elif hardware["accelerator"] == "cpu" and hardware["strategy"] == "auto":
+        run(torch.device("cpu"))
+    else:
+        from lightning.fabric import Fabric  # takes seconds, which one process on a CPU can do without
 
-    evaluate(job)
+        Fabric(**hardware).launch(partial(_on_each_rank, run))
+    say(f"\nIntervals are 95%. Backend: {in_use(hardware['accelerator'], getattr(torch, config['dtype']))}.")
+    say(f"Results are in {folder}")
+
+
+def _on_each_rank(run: Callable[[torch.device], None], fabric: Any) -> None:
+    run(fabric.device)
+
+
+def _plan(job: Job, config: dict[str, Any]) -> tuple[Plan, list[str]]:
+    """Return every point with its models, and the digests of their weights."""
+    configs = []
+
+    def build(changes: dict[str, Any]) -> Setting:
+        for key in changes:
+            if key in job.overridden or not _SWEEPABLE.match(key):
+                raise ValueError(
+                    f"{key} is being swept, so it must belong to the system, the data, the pilots or the "
+                    "problem, and must not be set too; change sweep.values instead"
+                )
+        configs.append(job.config(changes))
+        return build_setting(configs[-1], {*job.overridden, *changes})
+
+    is_sweep = any(config["sweep"].get(key) for key in ("key", "values", "by", "by_values"))
+    plan = make_plan(build, **config["sweep"]) if is_sweep else Plan([build({})])
+    grouped = any((setting.source.users or 1) > 1 for setting in plan.settings)
+    lineup = Lineup(config, "model" in job.overridden, plan.settings[0].source.has_paths, grouped)
+    settings = [
+        replace(setting, models=lineup.models(own, setting), task=_task_point(own))
+        for setting, own in zip(plan.settings, configs, strict=True)
+    ]
+    everyone = [model for setting in settings for model in setting.models.values()]
+    return replace(plan, settings=[setting.unseen_by(everyone) for setting in settings]), lineup.weights
+
+
+def _task_points(job: Job, config: dict[str, Any]) -> dict[str, Any]:
+    """Return the sweep over a task's points, unless the user set its key. A network has its own slots."""
+    key = config["benchmark"]["key"]
+    if key is None or key in job.overridden or flatten(config)[key] != _of_task(config)[key]:
+        return {}
+    records = [read_checkpoint(path)["irstorch"] for path, _ in checkpoints_of(config).values()]
+    slots = {x["arguments"].get("slots") for x in records if x.get("sized") and x["model"] != "tracker"} - {
+        None
+    }
+    return {
+        "key": key,
+        "values": sorted(slots) if slots and key == "pilots.slots" else config["benchmark"]["points"],
+    }
+
+
+def _task_point(config: dict[str, Any]) -> TaskPoint | None:
+    """Return where a point lies in its task, and what it changes of the task or of a built-in model."""
+    if config["task"] is None:
+        return None
+    task, own, usual = config["benchmark"], flatten(config), _of_task(config)
+    value = own.get(task["key"])
+    if value in task["points"] or (
+        task["key"] and any(value in method["figures"] for method in task["published"])
+    ):
+        usual[task["key"]] = value
+    changed = [key for key in own | usual if _TASK_KEY.match(key) and own.get(key) != usual.get(key)]
+    changed += flatten({name: x for name, x in config["models"].items() if name in ENTRIES}, "models.")
+    return TaskPoint(config["task"], task, value, [key.removesuffix(".name") for key in changed])
+
+
+def _of_task(config: dict[str, Any]) -> dict[str, Any]:
+    return flatten(shipped("evaluate", f"task={config['task']}"))
 
 
 if __name__ == "__main__":

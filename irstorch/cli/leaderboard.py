@@ -1,17 +1,15 @@
 """``irstorch-leaderboard``: one Markdown page with the table of every task."""
 
 import argparse
-import csv
-import math
 import subprocess
 import sys
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
-from ..evaluation import task_tables
+import pandas as pd
+import yaml
+
+from ..evaluation import tables
 from ..evaluation.plans import label_of_key
-from ..evaluation.tasks import TASKS
 from ..io.disk import write_text
 
 _HEAD = """# Leaderboard
@@ -20,14 +18,7 @@ Each task has fixed test channels, which no shipped model was trained or selecte
 `irstorch-leaderboard` wrote this page. The times are those of the machine that it ran on, and include
 simulating the pilots.
 """
-_NUMBERS = {
-    "score": float,
-    "score_ci95": float,
-    "gap": float,
-    "seconds_per_channel": float,
-    "parameters": int,
-}
-_FLAGS = ("quoted", "comparable", "reduced", "feasible", "knew_ti", "untrained")
+TASKS = ("hong2022", "munich_blocked", "sohrabi2022", "jiang2021", "guo2020", "tracking")
 
 
 def main() -> None:
@@ -41,66 +32,50 @@ def main() -> None:
     parser.add_argument(
         "--results", type=Path, default=Path("outputs/leaderboard"), help="kept, and used again"
     )
-    parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
     arguments = parser.parse_args()
     try:
-        own = [row for folder in arguments.runs for row in read_results(folder)]
-        rows = []
-        for name in arguments.tasks:
-            command = ["-c", "from irstorch.cli.evaluate import main; main()", f"task={name}"]
+        own = [read_results(folder) for folder in arguments.runs]
+        folders = {name: arguments.results / name for name in arguments.tasks}
+        for name, folder in folders.items():
             if subprocess.run(
-                [sys.executable, *command, f"output_dir={arguments.results / name}"]
+                [sys.executable, "-m", "irstorch.cli.evaluate", f"task={name}", f"output_dir={folder}"]
             ).returncode:
-                raise ValueError(
-                    f"the task {name} failed; to start it anew, remove {arguments.results / name}"
-                )
-            rows += read_results(arguments.results / name)
-        write_text(arguments.page, page(rows, own))
+                raise ValueError(f"the task {name} failed; to start it anew, remove {folder}")
+        write_text(
+            arguments.page, page(pd.concat([*map(read_results, folders.values()), *own], ignore_index=True))
+        )
     except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
     print(f"The leaderboard is in {arguments.page}")
 
 
-def read_results(folder: Path) -> list[dict[str, Any]]:
-    """The rows of an evaluation under a task, which must be comparable."""
-    with (folder / "results.csv").open(encoding="utf-8", newline="") as stream:
-        rows: list[dict[str, Any]] = list(csv.DictReader(stream))
-    if not rows or not all(row.get("task") in TASKS for row in rows):
+def read_results(folder: Path) -> pd.DataFrame:
+    """Return the rows of an evaluation under a task, which must be comparable."""
+    table = pd.read_csv(folder / "results.csv", keep_default_na=False, na_values=[""])
+    if "task" not in table:
         raise ValueError(f"{folder} holds no evaluation under a task; run evaluate.py task=NAME")
-    if changed := next((row["changed"] for row in rows if row["comparable"] != "true"), None):
-        raise ValueError(f"{folder} is not comparable, since it changes {changed}")
-    for row in rows:
-        row |= {key: kind(row[key]) if row.get(key) else math.nan for key, kind in _NUMBERS.items()}
-        row |= {key: row[key] == "true" if row.get(key) else key == "feasible" for key in _FLAGS}
-        row |= {key: float(row.get(key) or 0) for key in ("task_point", "unserved")}
-        row["folder"] = str(folder)
-    return rows
+    if not table["comparable"].all():
+        raise ValueError(f"{folder} is not comparable, since it changes {table['changed'].dropna().iloc[0]}")
+    task = yaml.safe_load((folder / "config.yaml").read_text())["benchmark"]
+    return table.assign(folder=str(folder), description=task["description"], key=task["key"] or "")
 
 
-def page(shipped: Iterable[dict[str, Any]], own: Iterable[dict[str, Any]] = ()) -> str:
-    """A table for each task and point. A user's row whose name is taken gets that of its folder too."""
-    tables: dict[str, dict[float, dict[str, Any]]] = {name: {} for name in TASKS}
-    for row in (*shipped, *own):
-        table = tables[row["task"]].setdefault(row["task_point"], {})
-        if (twin := table.get(row["model"])) is None:
-            table[row["model"]] = row
-        elif not _is_same_result(row, twin):
-            name = f"{row['model']} in {row['folder']}"
-            table[name] = row | {"model": name}
+def page(table: pd.DataFrame) -> str:
+    """Return a table for each task and point. A row whose name is taken gets that of its folder too."""
+    place = ["task", "task_point", "model"]
+    table = table[~table.round({"score": 4}).duplicated([*place, "csi", "score"])]
+    table = table.assign(
+        model=table["model"].mask(table.duplicated(place), table["model"] + " in " + table["folder"])
+    )
     parts = [_HEAD]
-    everything: list[dict[str, Any]] = []
-    for name, points in ((name, points) for name, points in tables.items() if points):
-        task = TASKS[name]
-        parts.append(f"## {name}\n\n{task.description}\n")
-        for value, rows in sorted(points.items()):
-            parts += [f"{label_of_key(task.key)}: {value:g}\n"] if task.key else []
-            parts.append(task_tables.markdown(list(rows.values())) + "\n")
-            everything += rows.values()
-    return "\n".join([*parts, *(f"- {note}" for note in task_tables.notes(everything)), ""])
-
-
-def _is_same_result(row: dict[str, Any], other: dict[str, Any]) -> bool:
-    return row["csi"] == other["csi"] and math.isclose(row["score"], other["score"], rel_tol=1e-5)
+    for (name, description, key), rows in table.groupby(["task", "description", "key"], sort=False):
+        parts.append(f"## {name}\n\n{description}\n")
+        for value, own in rows.groupby("task_point", dropna=False):
+            if key:
+                parts.append(f"{label_of_key(key)}: {value:g}\n")
+            parts.append(tables.as_markdown(tables.cells(own.drop(columns="value").assign(snr_db=0))) + "\n")
+    return "\n".join([*parts, *(f"- {note}" for note in tables.notes(table)), ""])
 
 
 if __name__ == "__main__":

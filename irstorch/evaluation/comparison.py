@@ -2,10 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
 
+import numpy as np
 import torch
 from torch import nn
 from tqdm import tqdm
@@ -14,7 +15,6 @@ from ..channels.geometry import Geometry
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource, needs_angles
 from ..channels.stored_source import StoredChannels
-from ..channels.training_users import joined, training_users
 from ..models.pilot_model import PilotModel, fitted_to
 from ..models.tracking import design_of
 from ..numerics import checks
@@ -23,11 +23,11 @@ from ..numerics.limits import require_memory
 from ..numerics.notices import warn
 from ..numerics.precision import full_precision
 from ..physics import misfit
-from ..physics.channel import Channel, Device
+from ..physics.channel import Device
 from ..physics.chunking import working_bytes
 from ..physics.design import expected_shapes
 from ..physics.groups import Channels, sides_of
-from ..physics.objectives.base import Objective
+from ..physics.objectives.base import Objective, has_target, label_of
 from ..physics.objectives.constraints import Constraint
 from ..physics.objectives.metrics import Metric
 from ..physics.rate import spectral_efficiency
@@ -35,15 +35,14 @@ from ..physics.surfaces.base import surface_of
 from ..physics.surfaces.registry import SURFACES
 from ..physics.system import DEFAULT_CARRIER_HZ, System, has_many_powers, squints
 from ..physics.tracks import Tracks, flattened
-from . import ranks
-from .fallback import shipped_or_untrained
-from .held_out import require_unseen, unseen_by
+from .batches import Scores, joined_scores, rank_and_world, score_batch
+from .held_out import shipped_or_untrained, unseen_by
 from .knowledge import knowledge_of, trained_weights
 from .results import COHERENCE_SYMBOLS, Comparison
 from .scoring import Scoring, unserved_value
 from .snr import median_snr_db, warn_if_absurd
-from .tally import Tally
 
+_BY_MODEL = ("rates", "digital_rates", "designs", "user_rates", "objectives", "frame_rates")
 _CPU_BATCH_BYTES = 256 << 20
 _DRAWING_FACTOR = 4  # drawing a channel in double precision takes up to this multiple of its working memory
 _BLIND_TO_THE_CARRIER = {type(None), *SURFACES.values()} - {SURFACES["tabulated"]}
@@ -103,69 +102,89 @@ def compare(
         A :class:`Comparison`, which prints as a table.
     """
     check_arguments(models, source, system)
-    source = unseen_by(models.values(), source.sized_for(system), split)
-    device, seen = torch.device(device or "cpu"), joined(map(training_users, models.values()))
+    source, device = (
+        unseen_by(models.values(), source.sized_for(system), split),
+        torch.device(device or "cpu"),
+    )
     samples = count_samples(source, split, samples, warns=True)
     checks.integer("coherence_symbols", coherence_symbols)
     example = source.draw(split, torch.arange(1, device=device))
-    frames = example[0].frames if isinstance(example[0], Tracks) else None
-    snapshots, single = source.snapshots(), flattened(example[0], system)[0].take(slice(1))
-    size = (
-        choose_batch_size(example[0], system, device, len(models))
-        if batch_size is None
-        else checks.integer("batch_size", batch_size)
+    frames, single = getattr(example[0], "frames", 1), flattened(example[0], system)[0].take(slice(1))
+    size = checks.integer(
+        "batch_size",
+        choose_batch_size(example[0], system, device, len(models)) if batch_size is None else batch_size,
     )
-    require_room(len(models), system, samples * (frames or 1), keep_designs, source.users)
+    require_room(len(models), system, samples * frames, keep_designs, source.users)
     if surface_of(system).two_sided and (source.users or 1) > 1 and sides_of(single) is None:
         warn("the surface has two sides, and all users are in front; place them with sides= (data.sides)")
-    rank, world = ranks.position()
-    scoring = Scoring(models.values(), objective, constraints, metrics)
+    scoring = Scoring(models.values(), objective, constraints, metrics, keep_designs)
     models = {name: fitted_to(model, source, system) for name, model in models.items()}
-    with evaluating(list(models.values()), device), torch.no_grad(), warnings.catch_warnings(action="ignore"):
+    with evaluating(models.values(), device), torch.no_grad(), warnings.catch_warnings(action="ignore"):
         tried = {name: shipped_or_untrained(x, source, system, samples, device) for name, x in models.items()}
     models = {name: model for name, (model, _) in tried.items()}
     untrained = [name for name, (_, fell_back) in tried.items() if fell_back]
-    tally = Tally(list(models.values()), system, samples * (frames or 1), source.users, keep_designs, scoring)
 
-    def score(rows: slice) -> None:
-        index = torch.arange(rows.start, rows.stop, device=device)
-        truth, estimate = source.draw(split, index)
-        if not isinstance(source, StoredChannels):
-            require_unseen(seen, truth, split)
-        tally.add(
-            rows.start * (frames or 1), truth, estimate, source.states(split, index), source.warmup_frames
+    def score(rows: slice) -> Scores:
+        return score_batch(
+            models, system, scoring, source, split, torch.arange(rows.start, rows.stop, device=device)
         )
 
-    watch = _watched(snapshots, system, split, samples)
-    with watch, evaluating(tally.models, device), full_precision(), torch.inference_mode():
-        for model in tally.models:  # fails early, and keeps one-off costs out of the timing
+    # The shares must not depend on the batch size, which follows each device's free memory.
+    rank, world = rank_and_world()
+    first, last = (samples * n // world for n in (rank, rank + 1))
+    watch, batches = _watched(source.snapshots(), system, split, samples), []
+    with watch, evaluating(models.values(), device), full_precision(), torch.inference_mode():
+        for model in models.values():  # fails early, and keeps one-off costs out of the timing
             spectral_efficiency(design_of(model, *example, system), *flattened(example[0], system))
-        imperfect = bool(source.errors or source.delay_frames)
-        known = {name: knowledge_of(model, single, system, imperfect) for name, model in models.items()}
-        snr_db = median_snr_db(snapshots, system, split, samples, size, device)
-        if rank == 0:
-            warn_if_absurd(snr_db, system)
-        hidden, unit = progress is None or rank > 0, "channel" if frames is None else "track"
-        with tqdm(total=samples, desc=progress, unit=unit, disable=hidden, leave=False) as bar:
-            # The shares must not depend on the batch size, which follows each device's free memory.
-            first, last = (samples * n // world for n in (rank, rank + 1))
-            for start in range(first, last, size):
-                list(in_pieces(score, start, min(start + size, last), size))
-                bar.update(world * min(size, last - start))
-    result = tally.result(list(models), isinstance(single, Channel), device)
-    result = result if frames is None else result.by_track(frames, source.warmup_frames)
-    if scoring.objective is not None:
-        result.unserved_value = unserved_value(scoring.objective, single, system, result.objectives.values())
-    result.snr_db, result.coherence_symbols = snr_db, coherence_symbols
-    result.pilots = {name: own.pilot_symbols for name, own in known.items() if own.pilot_symbols}
-    result.csi, result.left_out = {name: own.csi for name, own in known.items()}, source.left_out
-    result.knew_ti = [name for name, own in known.items() if own.exact_ti]
-    result.parameters = {name: 0 if name in untrained else trained_weights(x) for name, x in models.items()}
-    result.untrained = untrained
-    result.reduced = [name for name, model in models.items() if getattr(model, "reduced", None) is True]
-    for name, breach in tally.hardware_faults.items() if rank == 0 else ():
-        warn(f"{name} is infeasible, so its rate is not one that hardware could reach. {breach}")
-    return result
+        known = {
+            name: knowledge_of(x, single, system, bool(source.errors or source.delay_frames))
+            for name, x in models.items()
+        }
+        snr_db = median_snr_db(source.snapshots(), system, split, samples, size, device)
+        warn_if_absurd(snr_db, system)
+        for start in tqdm(
+            range(first, last, size),
+            progress,
+            leave=False,
+            disable=progress is None or rank > 0,
+            unit="batch",
+        ):
+            batches += in_pieces(score, start, min(start + size, last), size)
+    scores = joined_scores(batches)
+    for name, rates in scores["rates"].items():
+        if len(bad := np.flatnonzero(~np.isfinite(rates))):
+            raise ValueError(
+                f"the rate of {name} is not finite on {len(bad)} channels, first on channel {bad[0]}"
+            )
+        if faults := [str(found) for found in scores["violations"][name] if not found.declared]:
+            warn(
+                f"{name} is infeasible, so its rate is not one that hardware could reach. {'; '.join(faults)}"
+            )
+    objective = scoring.objective
+    return Comparison(
+        **{kind: scores[kind] for kind in _BY_MODEL},
+        seconds={name: float(own.sum()) / (samples * frames) for name, own in scores["seconds"].items()},
+        expert=scores["expert"].get(""),
+        violations={name: "; ".join(map(str, own)) for name, own in scores["violations"].items() if own},
+        pilots={name: own.pilot_symbols for name, own in known.items() if own.pilot_symbols},
+        snr_db=snr_db,
+        coherence_symbols=coherence_symbols,
+        objective_name=label_of(objective) if objective else "",
+        unserved_value=unserved_value(objective, single, system, scores["objectives"].values()),
+        nmse_db={
+            name: float(10 * np.log10(np.divide(*own.sum(0)))) for name, own in scores["errors"].items()
+        },
+        has_target=has_target(objective) or any(map(scoring.constraints_for, models.values())),
+        csi={name: own.csi for name, own in known.items()},
+        knew_ti=[name for name, own in known.items() if own.exact_ti],
+        untrained=untrained,
+        left_out=source.left_out,
+        parameters={name: 0 if name in untrained else trained_weights(x) for name, x in models.items()},
+        reduced=[name for name, model in models.items() if getattr(model, "reduced", None) is True],
+        warmup_frames=source.warmup_frames,
+        metrics={column: scores[f"metric {column}"] for column in scoring.metrics},
+        metric_units={column: getattr(metric, "unit", "") for column, metric in scoring.metrics.items()},
+    )
 
 
 def _watched(source: ChannelSource, system: System, split: str, samples: int) -> AbstractContextManager[None]:
@@ -217,7 +236,7 @@ def check_source(source: ChannelSource, system: System) -> None:
 
 
 @contextmanager
-def evaluating(models: list[nn.Module], device: torch.device | None = None) -> Iterator[None]:
+def evaluating(models: Collection[nn.Module], device: torch.device | None = None) -> Iterator[None]:
     """Evaluation mode on ``device``, after which every module is back in its mode and on its device."""
     before = [(module, module.training, _device_of(module)) for model in models for module in model.modules()]
     try:

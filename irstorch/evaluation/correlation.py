@@ -1,11 +1,11 @@
 """The correlation of two paths' TX steering vectors, on which the paper's asymptotic analysis rests."""
 
+import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
-from matplotlib.figure import Figure
 
 from ..channels.sources import ChannelSource
 from ..io.disk import write_text
@@ -13,8 +13,9 @@ from ..physics.arrays import response_factors
 from ..physics.channel import Channel
 from ..physics.groups import single_users
 from ..physics.system import System
-from . import canvas, plots, tables
-from .events import write_events
+from .figures.canvas import save_figure
+from .figures.events import write_events
+from .figures.lines import Chart, line_figure, styles_of
 from .plans import Plan
 from .statistics import mean_and_ci95
 
@@ -29,9 +30,7 @@ def steering_correlation(
     for index in torch.arange(samples).split(_BATCH):
         channel = single_users(source.snapshots().draw(split, index)[0])
         if not isinstance(channel, Channel):
-            raise ValueError(
-                "the correlation of steering vectors needs path angles, which a DenseChannel lacks"
-            )
+            raise ValueError("the correlation of steering vectors needs path angles, which matrices lack")
         factors = []
         for paths in (channel.tr, channel.ti):
             strongest = paths.gain.abs().argmax(1, keepdim=True)
@@ -42,34 +41,27 @@ def steering_correlation(
     return torch.cat(parts).double().numpy()
 
 
-def run_correlation(plan: Plan, folder: Path, style: str | None = None) -> None:
+def run_correlation(plan: Plan, folder: Path, style: str | None) -> None:
     """Measure the correlation at each point of a sweep, and write its table and figure."""
-    rows: list[dict[str, Any]] = []
+    rows = []
     for setting, value in zip(plan.settings, plan.axis.values, strict=True):
         values = steering_correlation(setting.source, setting.system, setting.samples or 1, setting.split)
-        mean, half = mean_and_ci95(values)
-        tail = float(np.quantile(values, 0.95))
-        rows.append({"value": value, "correlation": mean, "ci95": half, "percentile_95": tail})
-    write_text(folder / "results.csv", tables.comma_separated(rows, ()))
-    cells = (
-        [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row.values()] for row in rows
+        rows.append((value, *mean_and_ci95(values), np.quantile(values, 0.95)))
+    table = pd.DataFrame(rows, columns=["value", "correlation", "ci95", "percentile_95"])
+    write_text(folder / "results.csv", table.to_csv(index=False))
+    print(table.to_string(index=False))
+    means = table.assign(model="Mean, with its 95% interval", rate=table["correlation"])
+    tails = table.assign(model="95th percentile", rate=table["percentile_95"], ci95=math.nan)
+    curves, settings = plan.axis.placed(pd.concat([means, tails], ignore_index=True))
+    settings |= {
+        "ylabel": r"Correlation, $|\mathbf{a}_\mathrm{TR}^H \mathbf{a}_\mathrm{TI}|$",
+        "ylim": (0, 1),
+    }
+    figure = line_figure(
+        [Chart(curves, "place", "rate", settings)],
+        styles_of(curves, style),
+        f"{len(values):,} channels",
+        style,
     )
-    print(table := tables.align([list(rows[0]), *cells]))
-    figure = _figure(rows, plan.axis, f"{plan.settings[0].samples:,} channels", canvas.is_ieee(style))
-    canvas.save(figure, folder / "correlation")
-    write_events(folder / "tensorboard" / "results", figure, table)
-
-
-def _figure(rows: list[dict], axis: plots.Axis, title: str, ieee: bool) -> Figure:
-    figure = canvas.Canvas(figsize=(canvas.COLUMN_INCHES, 2.5) if ieee else (5.5, 4), layout="constrained")
-    axes = figure.subplots()
-    positions = plots.lay_out(axes, axis)
-    means, halves, tails = ([row[key] for row in rows] for key in ("correlation", "ci95", "percentile_95"))
-    axes.errorbar(
-        positions, means, halves, color="k", marker="o", capsize=2, label="Mean, with its 95% interval"
-    )
-    axes.plot(positions, tails, color="#0072B2", marker="^", linestyle=":", label="95th percentile")
-    axes.set(ylabel=r"Correlation, $|\mathbf{a}_\mathrm{TR}^H \mathbf{a}_\mathrm{TI}|$", ylim=(0, 1))
-    axes.set_title("" if ieee else title, fontsize=9)
-    axes.legend()
-    return canvas.finish(figure, ieee)
+    save_figure(figure, folder / "correlation")
+    write_events(folder / "tensorboard" / "results", figure, table.to_string(), means[:1][["model"]], {})

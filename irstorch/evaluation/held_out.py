@@ -1,15 +1,21 @@
-"""Keeping the users that a model has learned from out of every model's score."""
+"""Keeping a model's training users out of every score, and trying shipped weights on training channels."""
 
 from collections.abc import Iterable
+from copy import copy
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..channels.sources import ChannelSource
 from ..channels.stored_source import StoredChannels
 from ..channels.training_users import fingerprints_of, joined, training_users
+from ..models.checkpoints import untrained_like
+from ..models.tracking import design_of
 from ..numerics.notices import warn
+from ..physics.rate import spectral_efficiency
+from ..physics.system import System
+from ..physics.tracks import flattened
 
 _HELD_OUT_SPLITS = ("test", "all")
 
@@ -39,10 +45,38 @@ def unseen_by(models: Iterable[nn.Module], source: ChannelSource, split: str) ->
     return source.restricted(split, rows[~seen])
 
 
-def require_unseen(known: Tensor, truth: Any, split: str) -> None:
-    """Refuse generated test channels among the ``known`` users, which a file has carried into training."""
+def require_unseen(models: Iterable[nn.Module], truth: Any, split: str) -> None:
+    """Refuse generated test channels that a file has carried into a model's training."""
+    known = joined(map(training_users, models))
     if len(known) and split in _HELD_OUT_SPLITS and torch.isin(fingerprints_of(truth), known).any():
         raise ValueError(
             "a model was trained on a file that holds these very test channels. Store training channels "
             "with data.split=train save.channels=true, or test with another seed"
         )
+
+
+_SAMPLES, _TRACKS = 256, 16
+
+
+def shipped_or_untrained(
+    model: nn.Module, source: ChannelSource, system: System, samples: int, device: torch.device
+) -> tuple[nn.Module, bool]:
+    """Return shipped weights, or the untrained model and ``True`` if it is better on training channels."""
+    if not getattr(model, "is_shipped", False):
+        return model, False
+    shipped: Any = copy(model)
+    shipped.is_shipped = False  # it is judged here, and need not check each batch
+    try:
+        split, count = "train", source.size("train")
+    except ValueError:  # a file with no training users
+        split, count = "all", source.size("all")
+    most = min(_TRACKS if source.frames else _SAMPLES, max(_TRACKS, samples))
+    truth, estimate = source.draw(split, torch.arange(min(most, count or most), device=device))
+
+    def rate(candidate: nn.Module) -> float:
+        design = design_of(candidate, truth, estimate, system)
+        rates = spectral_efficiency(design, *flattened(truth, system)).view(truth.samples, -1)
+        return float(rates[:, source.warmup_frames :].mean())
+
+    untrained = untrained_like(model)
+    return (untrained, True) if rate(shipped) < rate(untrained) else (shipped, False)

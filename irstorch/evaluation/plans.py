@@ -1,29 +1,31 @@
 """What a sweep evaluates: its points, and the keys that they vary."""
 
-import difflib
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from matplotlib.mathtext import MathTextParser
 from torch import nn
 
 from ..channels.geometry import Geometry
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource
+from ..io.disk import named_errors
 from ..models.pilot_model import PILOT_SETTINGS, with_pilots
 from ..models.registry import require_pilots
+from ..numerics import checks
 from ..numerics.settings import settings_of, with_settings
 from ..physics.objectives.base import Objective
 from ..physics.objectives.constraints import Constraint
 from ..physics.objectives.loss import constraints_of, for_constraints, for_objective
 from ..physics.objectives.metrics import Metric
 from ..physics.system import System, squints
-from .canvas import check_label
 from .comparison import count_samples
+from .figures.curves import Axis
 from .held_out import unseen_by
-from .plots import Axis
 from .results import COHERENCE_SYMBOLS
 from .tasks import TaskPoint
 
@@ -86,10 +88,10 @@ class Setting:
     batch_size: int | None = None
     coherence_symbols: int = COHERENCE_SYMBOLS
     objective: Objective | None = None
-    task: TaskPoint | None = None
     constraints: tuple[Constraint, ...] = ()
     metrics: Mapping[str, Metric] | None = None
-    origin: Mapping[str, Any] | None = None  # what a file of its channels records
+    task: TaskPoint | None = None
+    origin: Any = None  # what a file of its channels records
 
     def unseen_by(self, models: Iterable[nn.Module]) -> "Setting":
         """Return the setting without the stored users that any of these models has learned from."""
@@ -108,10 +110,7 @@ class Setting:
     def changed(self, changes: Mapping[str, Any]) -> "Setting":
         """The setting with other values for keys as on the command line."""
         known = self.keys()
-        for key in (key for key in changes if key not in known):
-            close = [k for k in known if k.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1)
-            advice = f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
-            raise ValueError(f"cannot sweep {key} with this source; {advice}")
+        checks.known_keys(changes, known)
         system, data, pilots, surface, aims = (
             {key.partition(".")[2]: value for key, value in changes.items() if key.startswith(part)}
             for part in ("system.", "data.", "pilots.", "surface.", "objective.")
@@ -163,7 +162,7 @@ class Plan:
 
     settings: Sequence[Setting]
     name: str | None = None
-    axis: Axis = field(default_factory=lambda: Axis("", "linear", [""]))
+    axis: Axis = field(default_factory=Axis)
     by: str | None = None
     by_values: Sequence[Position] = ()
     by_label: str = ""
@@ -179,31 +178,16 @@ class Plan:
         outer = f"{self.by} = {marks['by_value']}, " if self.by else ""
         return f"{outer}{self.name} = {marks['value']}" if self.name else ""
 
-    def title(self, samples: Iterable[int]) -> str:
+    def title(self, samples: Iterable[Any]) -> str:
         """What all points have in common."""
-        facts = [
-            (
-                f"{count:,} {_samples_of(s.source, count)}",
-                f"{float(s.system.power_dbm):g} dBm",
-                "{} x {} IRS".format(*s.system.irs),
-                "" if s.system.surface is None else f"{type(s.system.surface).__name__} surface",
-                f"{s.system.subcarriers} subcarriers" if s.system.subcarriers > 1 else "narrowband",
-                "beam squint" if _has_squint(s) else "",
-                "spherical wavefronts" if _is_spherical(s) else "",
-                "direct link blocked" * s.source.block_direct,
-            )
-            for s, count in zip(self.settings, samples, strict=False)
-        ]
-        return ", ".join(
-            column[0] for column in zip(*facts, strict=True) if len(set(column)) == 1 and column[0]
-        )
+        facts = zip(*map(_facts, self.settings, samples), strict=True)
+        return ", ".join(same[0] for same in facts if len(set(same)) == 1 and same[0])
 
 
 def make_plan(
     build: Callable[[dict[str, Any]], Setting],
     key: Any,
     values: Any,
-    *,
     by: Any = None,
     by_values: Any = None,
     name: str | None = None,
@@ -218,8 +202,7 @@ def make_plan(
         )
     if set(keys) & set(outer_keys) or {"system.power_dbm", "system.snr_db"} <= {*keys, *outer_keys}:
         raise ValueError(f"{', '.join(keys + outer_keys)} set the same thing twice")
-    if scale not in ("linear", "log", "category"):
-        raise ValueError(f"sweep.scale must be linear, log or category, got {scale!r}")
+    checks.choice("sweep.scale", scale, ("linear", "log", "category"))
     positions = _positions(keys[0], values)
     if scale == "log" and any(not isinstance(x, str) and x <= 0 for x in positions):
         raise ValueError("sweep.scale=log needs positive sweep.values")
@@ -241,17 +224,13 @@ def make_plan(
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise ValueError(f"sweep.name becomes a file name, so it cannot be {name!r}")
     axis = Axis(str(label or ", ".join(map(label_of_key, keys))), scale, positions)
-    check_label(axis.label)
+    if axis.label.count("$") > 1:  # faulty mathematics would fail only after the sweep
+        with named_errors(f"cannot draw the label {axis.label}"), warnings.catch_warnings(action="ignore"):
+            MathTextParser("path").parse(axis.label)
     if not outer_keys:
         return Plan(settings, name, axis)
-    return Plan(
-        settings,
-        name,
-        axis,
-        _short(outer_keys[0]),
-        _positions(outer_keys[0], outer_values),
-        label_of_key(outer_keys[0]),
-    )
+    by = outer_keys[0]
+    return Plan(settings, name, axis, _short(by), _positions(by, outer_values), label_of_key(by))
 
 
 def _with_one_physics(settings: list[Setting]) -> list[Setting]:
@@ -281,12 +260,22 @@ def _geometry(setting: Setting) -> Any:
     return getattr(setting.source, "model", None)
 
 
-def _samples_of(source: ChannelSource, count: int) -> str:
-    if source.frames is not None:
-        return f"track{'s' * (count > 1)} of {source.frames} frames" + f", {source.users} users" * bool(
-            source.users
-        )
-    return f"groups of {source.users}" if source.users else "channel" + "s" * (count > 1)
+def _facts(setting: Setting, count: int) -> list[str]:
+    """Return what a figure's title says of one point, with an empty string for what does not apply."""
+    system, source = setting.system, setting.source
+    kind = f"tracks of {source.frames} frames" if source.frames else "groups" if source.users else "channels"
+    facts = {
+        f"{count:,} {kind}": True,
+        f"{source.users} users": source.users,
+        f"{float(system.power_dbm):g} dBm": True,
+        "{} x {} IRS".format(*system.irs): True,
+        f"{type(system.surface).__name__} surface": system.surface,
+        f"{system.subcarriers} subcarriers" if system.subcarriers > 1 else "narrowband": True,
+        "beam squint": _has_squint(setting),
+        "spherical wavefronts": _is_spherical(setting),
+        "direct link blocked": source.block_direct,
+    }
+    return [fact if applies else "" for fact, applies in facts.items()]
 
 
 def label_of_key(key: str) -> str:

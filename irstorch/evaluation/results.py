@@ -1,21 +1,21 @@
 """The result of one comparison."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+from matplotlib.figure import Figure
 
-from ..numerics import checks
 from ..physics.rate import jain_index
 from . import tables
+from .figures.curves import Axis, results_figure
 from .statistics import mean_and_ci95
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 COHERENCE_SYMBOLS = 10_000
+ByModel = dict[str, np.ndarray]
 
 
 class Tabular:
@@ -24,15 +24,19 @@ class Tabular:
     def rows(self) -> list[dict[str, Any]]:
         raise NotImplementedError
 
+    def to_pandas(self) -> pd.DataFrame:
+        """Return :meth:`rows` as a ``DataFrame``, from which the text, the CSV and the LaTeX follow."""
+        return pd.DataFrame(self.rows())
+
     def latex(self) -> str:
         """Return the table as a LaTeX ``tabular`` that needs no package."""
-        return tables.latex(self.rows())
+        return tables.as_latex(self.to_pandas())
 
     def __repr__(self) -> str:
-        return tables.text(self.rows())
+        return tables.as_text(self.to_pandas())
 
     def _repr_html_(self) -> str:
-        return tables.html(self.rows())
+        return tables.as_html(self.to_pandas())
 
 
 @dataclass(repr=False)
@@ -80,57 +84,34 @@ class Comparison(Tabular):
         metric_units: For each metric by name, its ``unit`` attribute or an empty string.
     """
 
-    rates: dict[str, np.ndarray]
-    digital_rates: dict[str, np.ndarray]
+    rates: ByModel
+    digital_rates: ByModel
     seconds: dict[str, float]
     expert: np.ndarray | None
-    designs: dict[str, Any] = field(default_factory=dict)
-    user_rates: dict[str, np.ndarray] = field(default_factory=dict)
-    violations: dict[str, str] = field(default_factory=dict)
-    pilots: dict[str, int] = field(default_factory=dict)
-    snr_db: float = math.nan
-    coherence_symbols: int = COHERENCE_SYMBOLS
-    objectives: dict[str, np.ndarray] = field(default_factory=dict)
-    objective_name: str = ""
-    nmse_db: dict[str, float] = field(default_factory=dict)
-    has_target: bool = False
-    csi: dict[str, str] = field(default_factory=dict)
-    parameters: dict[str, int] = field(default_factory=dict)
-    reduced: list[str] = field(default_factory=list)
-    frame_rates: dict[str, np.ndarray] = field(default_factory=dict)
-    warmup_frames: int = 0
-    metrics: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
-    metric_units: dict[str, str] = field(default_factory=dict)
-    unserved_value: float = math.nan
-    knew_ti: list[str] = field(default_factory=list)
-    untrained: list[str] = field(default_factory=list)
-    left_out: int = 0
+    designs: dict[str, Any]
+    user_rates: ByModel
+    violations: dict[str, str]
+    pilots: dict[str, int]
+    snr_db: float
+    coherence_symbols: int
+    objectives: ByModel
+    objective_name: str
+    unserved_value: float
+    nmse_db: dict[str, float]
+    has_target: bool
+    csi: dict[str, str]
+    knew_ti: list[str]
+    untrained: list[str]
+    left_out: int
+    parameters: dict[str, int]
+    reduced: list[str]
+    frame_rates: ByModel
+    warmup_frames: int
+    metrics: dict[str, ByModel]
+    metric_units: dict[str, str]
     optimum: np.ndarray | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"frame_rates": {}, "metrics": {}, "metric_units": {}, "knew_ti": [], "untrained": []} | state
-        )  # of an old pickle
-
-    def by_track(self, frames: int, warmup_frames: int = 0) -> "Comparison":
-        # Internal: averages the results of consecutive frames into results for tracks.
-
-        def mean(values: np.ndarray) -> np.ndarray:
-            return values.reshape(-1, frames, *values.shape[1:])[:, warmup_frames:].mean(1)
-
-        means: dict[str, Any] = {
-            kind: {name: mean(values) for name, values in getattr(self, kind).items()}
-            for kind in ("rates", "digital_rates", "user_rates", "objectives")
-        }
-        means["metrics"] = {
-            column: {name: mean(values) for name, values in own.items()}
-            for column, own in self.metrics.items()
-        }
-        each = {name: rates.reshape(-1, frames) for name, rates in self.rates.items()}
-        expert = None if self.expert is None else mean(self.expert)
-        return replace(self, **means, expert=expert, frame_rates=each, warmup_frames=warmup_frames)
-
-    def outcomes(self) -> dict[str, np.ndarray]:
+    def outcomes(self) -> ByModel:
         # Internal: each model's [N] objective with the unserved channels counted in, or else its rates.
         counted = {k: np.where(np.isnan(x), self.unserved_value, x) for k, x in self.objectives.items()}
         return counted or self.rates
@@ -155,7 +136,7 @@ class Comparison(Tabular):
 
     def figure(
         self, style: str | None = None, kind: str = "cdf", *, x: str | None = None, y: str | None = None
-    ) -> "Figure":
+    ) -> Figure:
         """Plot each model's cumulative distribution (CDF) of the rate, or of the objective if there is one.
 
         Args:
@@ -169,16 +150,7 @@ class Comparison(Tabular):
         Returns:
             A Matplotlib figure.
         """
-        from .plots import distribution_figure, time_figure
-        from .tradeoff_plots import tradeoff_figure
-
-        if x or y:
-            return tradeoff_figure(self.rows(), x or "model", y or "rate", self.metric_units, "", style)
-        if checks.choice("kind", kind, ("cdf", "time")) == "time":
-            return time_figure({"": self}, "", style)
-        return distribution_figure(
-            {"": self.outcomes()}, "", style, self.violations, self.objective_name, self.reduced
-        )
+        return results_figure(self.to_pandas(), {"": self}, Axis(), "", style, kind, x, y)
 
     def _row(self, name: str, rates: np.ndarray) -> dict[str, Any]:
         rate, ci95 = mean_and_ci95(rates)
@@ -196,17 +168,14 @@ class Comparison(Tabular):
             "snr_db": self.snr_db,
             "feasible": name not in self.violations,
             "violation": self.violations.get(name, ""),
+            "parameters": self.parameters[name],
+            "csi": self.csi[name],
         }
-        if self.csi:
-            row |= {"parameters": self.parameters[name], "csi": self.csi[name]}
-        if self.knew_ti:
-            row["knew_ti"] = name in self.knew_ti
-        if self.untrained:
-            row["untrained"] = name in self.untrained
+        for column in ("knew_ti", "untrained", "reduced"):
+            if getattr(self, column):
+                row[column] = name in getattr(self, column)
         if self.left_out:
             row["left_out"] = self.left_out
-        if self.reduced:
-            row["reduced"] = name in self.reduced
         if self.objectives:
             served = ~np.isnan(self.objectives[name])
             row["objective"], row["objective_ci95"] = mean_and_ci95(self.outcomes()[name])

@@ -1,18 +1,19 @@
 """The files of one point: those that a user asks to save, and the one from which a sweep resumes."""
 
-import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..io.archive import MAT_VARIABLE_BYTES, open_archive, write_archive
+from ..io.archive import MAT_VARIABLE_BYTES, write_archive
 from ..io.channels.files import save_channels
 from ..io.designs import save_designs
+from ..io.disk import replacing
 from ..io.measurements.patterns import check_patterns, save_patterns
 from ..numerics import checks
 from ..physics.design import expected_shapes
@@ -20,17 +21,6 @@ from .plans import Setting
 from .results import Comparison
 
 FORMAT_VERSION = 1
-_NOTES: tuple[str, ...] = (
-    "violations",
-    "pilots",
-    "snr_db",
-    "coherence_symbols",
-    "objective_name",
-    "nmse_db",
-    "has_target",
-)
-_NOTES += ("csi", "parameters", "reduced", "warmup_frames", "metric_units")
-_NOTES += ("unserved_value", "knew_ti", "untrained", "left_out")
 
 
 @dataclass(frozen=True)
@@ -74,7 +64,7 @@ class Saving:
                 "these designs may pass the 2 GB that a .mat variable holds; use save.format=npz"
             )
 
-    def take_home(self, result: Comparison, setting: Setting, folder: Path) -> None:
+    def export(self, result: Comparison, setting: Setting, folder: Path) -> None:
         if self.rates:
             arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
             kinds = {
@@ -101,36 +91,15 @@ class Saving:
 
 
 def save_point(result: Comparison, path: Path) -> None:
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    for kind in ("rates", "digital_rates", "seconds", "user_rates", "objectives", "frame_rates"):
-        arrays[kind] = list(getattr(result, kind).values())
-    arrays["metrics"] = [list(own.values()) for own in result.metrics.values()]
-    notes = json.dumps({name: getattr(result, name) for name in _NOTES})
-    arrays["notes"] = np.frombuffer(notes.encode(), np.uint8)
-    references = {"expert": result.expert, "optimum": result.optimum}
-    write_archive(path, arrays | {name: rates for name, rates in references.items() if rates is not None})
+    with replacing(path) as stream:
+        torch.save(_converted(vars(result) | {"designs": {}}, np.ndarray, torch.from_numpy), stream)
 
 
-def load_point(path: Path, names: list[str]) -> Comparison:
-    with open_archive(path, "saved point") as archive:
-        archive.check_version(FORMAT_VERSION)
-        notes = json.loads(archive.read("notes").astype(np.uint8).tobytes())
-        metrics = zip(
-            notes.get("metric_units", ()),
-            archive.read("metrics") if "metrics" in archive else (),
-            strict=True,
-        )
-        return Comparison(
-            rates=dict(zip(names, archive.read("rates"), strict=True)),
-            digital_rates=dict(zip(names, archive.read("digital_rates"), strict=True)),
-            seconds=dict(zip(names, archive.read("seconds").tolist(), strict=True)),
-            expert=archive.read("expert") if "expert" in archive else None,
-            optimum=archive.read("optimum") if "optimum" in archive else None,
-            user_rates=dict(zip(names, archive.read("user_rates"), strict=False)),
-            objectives=dict(zip(names, archive.read("objectives"), strict=False)),
-            frame_rates=dict(
-                zip(names, archive.read("frame_rates") if "frame_rates" in archive else (), strict=False)
-            ),
-            metrics={column: dict(zip(names, own, strict=True)) for column, own in metrics},
-            **notes,
-        )
+def load_point(path: Path) -> Comparison:
+    return Comparison(**_converted(torch.load(path, weights_only=True), Tensor, Tensor.numpy))
+
+
+def _converted(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
+    if isinstance(value, dict):
+        return {key: _converted(part, kind, convert) for key, part in value.items()}
+    return convert(value) if isinstance(value, kind) else value

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -22,7 +22,15 @@ from .tables import is_built_in
 class Scoring:
     """The checked arguments of ``compare``. Under a constraint, the default objective is the sum rate."""
 
-    def __init__(self, models: Iterable[nn.Module], objective: Any, constraints: Any, metrics: Any) -> None:
+    def __init__(
+        self,
+        models: Iterable[nn.Module],
+        objective: Any,
+        constraints: Any,
+        metrics: Any,
+        keep_designs: bool = False,
+    ) -> None:
+        self.keep_designs = keep_designs
         self._constraints, self.metrics = checked_constraints(constraints), checked_metrics(metrics)
         if objective is None and any(map(self.constraints_for, models)):
             objective = "sum_rate"
@@ -48,15 +56,19 @@ class Scoring:
                 values = values.where(met, math.nan)
         return values, missed
 
-    def metric_values(self, design: Any, channel: Any, system: System) -> Iterator[Tensor]:
-        for name, metric in self.metrics.items():
-            values = measured(metric, design, channel, system)
-            if values.numel() != channel.samples:
-                raise ValueError(f"the column {name} needs one value a sample, got {list(values.shape)}")
-            yield values.flatten()
+    def metric_values(self, design: Any, channel: Any, system: System) -> dict[str, Tensor]:
+        values = {
+            name: measured(metric, design, channel, system).flatten() for name, metric in self.metrics.items()
+        }
+        for name, own in values.items():
+            if len(own) != channel.samples:
+                raise ValueError(
+                    f"the column {name} needs one value a sample, got {len(own)} for {channel.samples}"
+                )
+        return values
 
 
-def unserved_value(objective: Objective, example: Any, system: System, values: Iterable[Any]) -> float:
+def unserved_value(objective: Objective | None, example: Any, system: System, values: Iterable[Any]) -> float:
     """Return the value with which an unserved channel counts in a mean, so that failing never pays.
 
     It is that of no rate at the whole power budget. Where an objective has none, or a model has a worse value

@@ -1,11 +1,11 @@
 """An evaluation of one point or many, and everything that a paper needs of it."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from matplotlib.figure import Figure
 from torch import nn
@@ -20,17 +20,16 @@ from ..physics.objectives.constraints import Constraint, checked_constraints
 from ..physics.objectives.loss import objective_of
 from ..physics.objectives.metrics import Metric
 from ..physics.system import System
-from . import canvas, plots, ranks, sweep_tables, tables, task_tables
-from .comparison import check_arguments, compare, count_samples
-from .events import write_events
+from . import tables
+from .batches import gather, rank_and_world
+from .comparison import check_arguments, compare
+from .figures.canvas import save_figure
+from .figures.curves import results_figure
+from .figures.events import write_events
 from .plans import Plan, Setting, make_plan
 from .results import COHERENCE_SYMBOLS, Comparison, Tabular
 from .saving import Saving, load_point, save_point
 from .scoring import checked_metrics
-from .tasks import TASKS
-from .tradeoff_plots import require_columns, tradeoff_figure
-
-FIGURE_KINDS = ("mean", "cdf", "time")
 
 
 @dataclass(repr=False)
@@ -55,16 +54,9 @@ class SweepResult(Tabular):
 
     def latex(self) -> str:
         """Return a LaTeX ``tabular`` that needs no package, with models as rows and values as columns."""
-        if self.plan.name:
-            return sweep_tables.latex(self.rows(), self.plan)
-        if self.plan.settings[0].task is None:
+        if not self.plan.name:
             return super().latex()
-        header, *body = task_tables.cells(self.rows(), r"$\pm$", tables.escape_latex)
-        notes = [
-            [rf"\multicolumn{{{len(header)}}}{{l}}{{{tables.escape_latex(x)}}}"]
-            for x in task_tables.notes(self.rows())
-        ]
-        return tables.tabular([header], body, notes)
+        return tables.sweep_as_latex(self.to_pandas(), self.plan.axis.label, self.plan.by_label)
 
     def __repr__(self) -> str:
         if self.plan.settings[0].task is None:
@@ -75,17 +67,16 @@ class SweepResult(Tabular):
 
     def _rows_at(self, index: int) -> list[dict[str, Any]]:
         point, task = self.points[index], self.plan.settings[index].task
-        rows = point.rows()
-        if task is not None:
-            task = task._replace(changed=[*task.changed, "test_users"]) if point.left_out else task
-            rows = [
-                row | task.columns(point.rates[row["model"]], point.optimum) for row in rows
-            ] + task.published_rows()
-        return [row | self.plan.marks(index) for row in rows]
+        return [
+            {"model": None} | self.plan.marks(index) | row
+            for row in (task.rows(point) if task else point.rows())
+        ]
 
     def _text_at(self, index: int) -> str:
-        has_task = self.plan.settings[index].task is not None
-        return task_tables.text(self._rows_at(index)) if has_task else repr(self.points[index])
+        return tables.as_text(pd.DataFrame(self._rows_at(index)))
+
+    def _write_csv(self, folder: Path) -> None:
+        write_text(folder / "results.csv", tables.as_csv(pd.DataFrame(self.rows(), dtype=object)))
 
     def figure(
         self, style: str | None = None, kind: str = "mean", *, x: str | None = None, y: str | None = None
@@ -104,26 +95,11 @@ class SweepResult(Tabular):
         Returns:
             A Matplotlib figure.
         """
-        check_figure(style, kind)
         title = self.plan.title(len(next(iter(point.rates.values()))) for point in self.points)
         if len({point.snr_db for point in self.points}) == 1:
             title += f", median SNR {self.points[0].snr_db:.0f} dB"
-        if x or y:
-            columns = x or ("value" if self.plan.name else "model"), y or "rate"
-            return tradeoff_figure(
-                self.rows(), *columns, self.points[0].metric_units, title, style, self.plan.axis.label
-            )
-        if kind == "time":
-            return plots.time_figure(
-                {self.plan.heading(i): x for i, x in enumerate(self.points)}, title, style
-            )
-        if self.plan.name and kind == "mean":
-            return plots.sweep_figure(self.rows(), self.plan.axis, title, style)
-        panels = {self.plan.heading(i): point.outcomes() for i, point in enumerate(self.points)}
-        breaches = {name: breach for point in self.points for name, breach in point.violations.items()}
-        return plots.distribution_figure(
-            panels, title, style, breaches, self.points[0].objective_name, self.points[0].reduced
-        )
+        points = {self.plan.heading(index): point for index, point in enumerate(self.points)}
+        return results_figure(self.to_pandas(), points, self.plan.axis, title, style, kind, x, y)
 
     def save(
         self,
@@ -145,18 +121,22 @@ class SweepResult(Tabular):
             x: The column for the horizontal axis, as in :meth:`figure`.
             y: The column for the vertical axis, as in :meth:`figure`.
         """
-        folder, figure, rows = Path(folder).expanduser(), self.figure(style, kind, x=x, y=y), self.rows()
-        write_text(folder / "results.csv", tables.comma_separated(rows))
+        folder, figure, table = (
+            Path(folder).expanduser(),
+            self.figure(style, kind, x=x, y=y),
+            self.to_pandas(),
+        )
+        self._write_csv(folder)
         write_text(folder / "results.tex", self.latex())
-        canvas.save(figure, folder / (self.plan.name or "distribution"))
+        save_figure(figure, folder / (self.plan.name or "distribution"))
         if self.points[0].frame_rates and kind != "time":
-            canvas.save(self.figure(style, "time"), folder / "rate_over_time")
-        rates = None if self.plan.name else self.points[0].rates
+            save_figure(self.figure(style, "time"), folder / "rate_over_time")
+        rates = {} if self.plan.name else self.points[0].rates
         write_events(
             folder / "tensorboard" / "results",
             figure,
             repr(self),
-            [row for row in rows if not row.get("quoted")],
+            table[~tables.marked(table, "quoted")],
             rates,
         )
 
@@ -220,35 +200,38 @@ def sweep(
     check_arguments(models, source, system)
     samples = 1000 if samples is None and source.size(split) is None else samples
     scored = None if objective is None else objective_of(objective)
-    base = Setting(models, system, source, split, samples, batch_size, coherence_symbols, scored)
-    base = replace(base, constraints=checked_constraints(constraints), metrics=checked_metrics(metrics))
-    plan = make_plan(
-        base.changed, key, values, by=by, by_values=by_values, name=name, label=label, scale=scale
+    problem = scored, checked_constraints(constraints), checked_metrics(metrics)
+    base = Setting(models, system, source, split, samples, batch_size, coherence_symbols, *problem)
+    plan = make_plan(base.changed, key, values, by, by_values, name, label, scale)
+    result = SweepResult(
+        plan,
+        [
+            run_setting(x, device, progress=plan.heading(i) if progress else None)
+            for i, x in enumerate(plan.settings)
+        ],
     )
-    place = torch.device(device or "cpu")
-    headings = (plan.heading(index) if progress else None for index in range(len(plan.settings)))
-    points = [_run(s, place, False, h) for s, h in zip(plan.settings, headings, strict=True)]
-    result = SweepResult(plan, points)
     _warn_of_idle_keys(result)
     return result
 
 
 def run_in_folder(plan: Plan, folder: Path, saving: Saving, device: torch.device, **figure: Any) -> None:
     """Evaluate and print every point that ``folder`` lacks. Only the first rank writes and prints."""
-    result, first = SweepResult(plan, []), ranks.position()[0] == 0
+    result, first = SweepResult(plan, []), rank_and_world()[0] == 0
     for index, setting in enumerate(plan.settings):
-        samples = count_samples(setting.source, setting.split, setting.samples)
-        heading, path = plan.heading(index) or plan.title([samples]), folder / "points" / f"{index:03d}.npz"
-        if ranks.gather(path.exists())[0]:
+        heading, path = (
+            plan.heading(index) or plan.title([setting.samples]),
+            folder / "points" / f"{index:03d}.pt",
+        )
+        if gather(path.exists())[0]:
             heading += " (kept from an earlier run; overwrite=true computes it again)"
         else:
-            point = _run(setting, device, saving.needs_designs, heading)
+            point = run_setting(setting, device, keep_designs=saving.needs_designs, progress=heading)
             if first:
-                saving.take_home(point, setting, folder / "saved" / (f"point_{index}" if plan.name else ""))
+                saving.export(point, setting, folder / "saved" / (f"point_{index}" if plan.name else ""))
                 save_point(point, path)
         if first:
-            result.points.append(load_point(path, list(setting.models)))
-            write_text(folder / "results.csv", tables.comma_separated(result.rows()))
+            result.points.append(load_point(path))
+            result._write_csv(folder)
             print(f"\n{heading}\n{result._text_at(index)}", flush=True)
     if first:
         _warn_of_idle_keys(result)
@@ -269,37 +252,15 @@ def _warn_of_idle_keys(result: SweepResult) -> None:
             warn(f"{key} has no effect here: every value of the sweep gives exactly the same results")
 
 
-def check_figure(style: str | None, kind: str) -> None:
-    canvas.is_ieee(style)
-    if kind not in FIGURE_KINDS:
-        raise ValueError(f"a figure's kind must be mean or cdf, or on tracks time; got {kind!r}")
-
-
-def check_axes(plan: Plan, x: str | None, y: str | None) -> None:
-    """Raise at once if the results will lack a figure's columns, which one channel shows."""
-    with warnings.catch_warnings(action="ignore"):
-        point = _run(replace(plan.settings[0], samples=1), torch.device("cpu"), False, None)
-    require_columns(SweepResult(plan, [point]).rows(), *filter(None, (x, y)))
-
-
-def _run(setting: Setting, device: torch.device, keep_designs: bool, progress: str | None) -> Comparison:
-    result = compare(
-        setting.models,
-        setting.source,
-        setting.system,
-        setting.samples,
-        split=setting.split,
-        batch_size=setting.batch_size,
-        device=device,
-        keep_designs=keep_designs,
-        progress=progress,
-        coherence_symbols=setting.coherence_symbols,
-        objective=setting.objective,
-        constraints=setting.constraints,
-        metrics=setting.metrics,
-    )
-    if setting.task and not setting.task.changed and TASKS[setting.task.name].optimum is not None:
-        reference = replace(setting, models={"converged": Converged()}, task=None)
-        known = result if "converged" in setting.models else _run(reference, device, False, None)
+def run_setting(setting: Setting, device: Device = "cpu", **options: Any) -> Comparison:
+    """Compare the models of one point. Under a task with a published optimum, also find ours."""
+    arguments = {name: value for name, value in vars(setting).items() if name not in ("task", "origin")}
+    result, task = compare(**arguments, device=device, **options), setting.task
+    if task and not task.changed and task.benchmark["optimum"] is not None:
+        known = (
+            result
+            if "converged" in setting.models
+            else compare(**arguments | {"models": {"converged": Converged()}}, device=device)
+        )
         result.optimum = known.rates["converged"]
     return result

@@ -1,206 +1,268 @@
-"""Rows of results as text, HTML, LaTeX and CSV."""
+"""A ``DataFrame`` of results as text, HTML, Markdown, LaTeX and CSV."""
 
-import csv
-import io
 import math
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Iterable
 from html import escape
 from typing import Any
 
-is_number = lambda x: False
+import numpy as np
+import pandas as pd
 
-Row = Mapping[str, Any]
-Rows = Sequence[Row]
-Lines = list[list[str]]
+from ..models.registry import ENTRIES
 
-COLUMNS = (
-    "model",
-    "sweep",
-    "value",
-    "rate",
-    "ci95",
-    "digital_rate",
-    "gain",
-    "gain_ci95",
-    "seconds_per_channel",
+# Any other column is a metric.
+_OWN_COLUMN = re.compile(
+    "model|sweep|value|rate|ci95|digital_rate|gain|seconds_per_channel|outage|snr_db|feasible|violation|"
+    "parameters|csi|reduced|objective|objective_name|unserved|net_rate|pilot_symbols|nmse_db|min_rate|jain|by|"
+    "by_value|task|task_point|metric|score|quoted|comparable|changed|knew_ti|untrained|left_out|gap|"
+    r"rate_user_\d+|.*_ci95"
 )
-_FURTHER_COLUMNS = (
-    "outage snr_db feasible violation parameters csi reduced objective objective_name unserved net_rate "
-    "pilot_symbols nmse_db min_rate jain by by_value task task_point metric score quoted comparable changed "
-    "knew_ti untrained left_out gap"
-)
-UNTRAINED = (
-    "its shipped weights are for another site, and do worse here than none; train it on these channels"
-)
-_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # after a line break it would open an argument
-    "*": "{*}",
-    "\n": " ",
+_TITLES = {
+    "gain": "gain over expert",
+    "digital_rate": "fully digital",
+    "net_rate": "net of pilots",
+    "outage": "5% outage",
+    "nmse_db": "NMSE (dB)",
+    "min_rate": "weakest user",
+    "jain": "Jain",
 }
+_REMARKS = {
+    "quoted": "taken from the paper, and not measured here",
+    "reduced": "a smaller or altered copy of the published network, trained for less long",
+    "untrained": "its shipped weights are for another site, and do worse here than none",
+}
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",  # after a line break it would open an argument
+        "*": "{*}",
+        "\n": " ",
+        "±": r"$\pm$",
+        "†": r"$^\dagger$",
+        "∞": r"$\infty$",
+    }
+)
+is_built_in = _OWN_COLUMN.fullmatch
 
 
-def is_built_in(column: str) -> bool:
-    """Whether results may have this column whatever the metrics are. Any interval counts as such."""
-    named = column in (*COLUMNS, *_FURTHER_COLUMNS.split())
-    return named or column.startswith("rate_user_") or column.endswith("_ci95")
+def as_text(table: pd.DataFrame) -> str:
+    return "\n".join([aligned(cells(table)), *notes(table), *_details(table)]).replace("†", "(!)")
 
 
-def kind_of_rate(rows: Rows) -> str:
-    if "jain" not in rows[0]:
-        return "rate"
-    sums = (sum(rate for key, rate in row.items() if key.startswith("rate_user_")) for row in rows)
-    plain = all(math.isclose(row["rate"], own, rel_tol=1e-4) for row, own in zip(rows, sums, strict=True))
-    return "sum rate" if plain else "weighted sum rate"
+def aligned(columns: pd.DataFrame) -> str:
+    """Return cells of text in columns: the first to the left, and the others to the right."""
+    columns = columns.replace({"±": "+/-", "†": " (!)"}, regex=True)
+    widths = [3 + max(map(len, [title, *own])) for title, own in columns.items()]
+    first = columns.columns[0]
+    return columns.set_index(first).rename_axis(index=None, columns=first).to_string(col_space=widths[1:])
 
 
-def objective_title(rows: Rows) -> str:
-    names = {row["objective_name"] for row in rows}
-    return names.pop() if len(names) == 1 else "objective"
+def as_html(table: pd.DataFrame) -> str:
+    below = "".join(f"<p>{escape(note)}</p>" for note in notes(table) + _details(table))
+    return cells(table).to_html(index=False, border=0) + below
 
 
-def knowledge(row: Row) -> str:
-    """Return what a row's model knew, in words."""
-    return row["csi"] + (" + TX-IRS paths" if row.get("knew_ti") else "")
+def as_markdown(columns: pd.DataFrame) -> str:
+    rule = ["---" if title in ("model", "CSI") else "---:" for title in columns]
+    lines = [list(columns), rule, *columns.replace(r"\|", r"\|", regex=True).to_numpy()]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def remarks(row: Row) -> str:
-    return "".join(f" ({mark})" for mark in ("quoted", "reduced", "untrained") if row.get(mark))
+def as_latex(table: pd.DataFrame) -> str:
+    columns = cells(table).drop(columns=["each user", "us/channel"], errors="ignore")
+    return _tabular([_line(columns)], list(map(_line, columns.to_numpy())), notes(table), columns.shape[1])
 
 
-def ranking(row: Row) -> tuple[float, ...]:
-    """Return a key that sorts a model behind all that serve more channels or keep to the hardware."""
-    return row.get("unserved", 0), not row.get("feasible", True)
-
-
-def left_out_note(rows: Rows) -> list[str]:
-    count = max(row.get("left_out") or 0 for row in rows)
-    return (
-        [f"Left out for all models: {count:,} stored samples that one of them has learned from."]
-        if count
-        else []
+def sweep_as_latex(table: pd.DataFrame, axis_label: str, by_label: str) -> str:
+    """Return a row for each model and a column for each value. A grid has a block for each second value."""
+    quantity = main_quantity(table)
+    largest = table[quantity].abs().replace(math.inf, 0).max() or 1
+    form = ".2e" if largest >= 1e5 else f".{max(2, 2 - math.floor(math.log10(largest)))}f"
+    table = table.assign(
+        cell=_intervals(table, quantity, form) + np.where(marked(table, "feasible", False), "†", ""),
+        name=table["model"].map(label_of_model) + remarks(table),
+        value=table["value"].map(tick_label),
+        by_value=table.get("by_value", ""),
+        known=_knowledge(table),
     )
+    values, body = list(table["value"].unique()), []
+    for outer, rows in table.groupby("by_value", sort=False):
+        if by_label:
+            body.append(_spanning(f"{by_label}: {tick_label(outer)}", 1 + len(values)))
+        grid = rows.groupby(["name", "value"])["cell"].first().unstack()
+        body += map(_line, grid.reindex(rows["name"].unique(), columns=values).fillna("--").itertuples())
+    title = capitalised(title_of_column(table, quantity))
+    label = axis_label if "$" in axis_label else axis_label.translate(_LATEX)
+    header = [" & " + _spanning(title, len(values), "c"), f"{label} & {_line(values)}"]
+    groups = table.groupby("known", sort=False)["name"].unique()
+    known = [
+        f"CSI of {', '.join(names) if len(groups) > 1 else 'all'}: {csi}" for csi, names in groups.items()
+    ]
+    return _tabular(header, body, known + notes(table), 1 + len(values))
 
 
-def text(rows: Rows) -> str:
-    return "\n".join([align(_cells(rows, "+/-", str, " (!)", timed=True)), *_notes(rows, "(!) ")])
-
-
-def html(rows: Rows) -> str:
-    header, *body = _cells(rows, "&plusmn;", escape, " (!)", timed=True)
-    lines = [f"<tr><th>{'</th><th>'.join(header)}</th></tr>"]
-    lines += [f"<tr><td>{'</td><td>'.join(line)}</td></tr>" for line in body]
-    return f"<table>{''.join(lines)}</table>" + "".join(f"<p>{escape(n)}</p>" for n in _notes(rows, "(!) "))
-
-
-def latex(rows: Rows) -> str:
-    header, *body = _cells(rows, r"$\pm$", escape_latex, r"$^\dagger$", timed=False)
-    offenders = dict.fromkeys(escape_latex(str(row["model"])) for row in rows if not row["feasible"])
-    note = rf"\multicolumn{{{len(header)}}}{{l}}{{$^\dagger$ Infeasible: {', '.join(offenders)}}}"
-    return tabular([header], body, [[note]] * bool(offenders))
-
-
-def tabular(header: Lines, body: Lines, notes: Lines) -> str:
-    """Cells of LaTeX between rules: the first column to the left, and the others to the right."""
-    top, middle, bottom = (
-        [" & ".join(map(_minus, x)) + r" \\" for x in part] for part in (header, body, notes)
-    )
-    opening = rf"\begin{{tabular}}{{l{'r' * (len(header[-1]) - 1)}}}"
-    return "\n".join([opening, r"\hline", *top, r"\hline", *middle, r"\hline", *bottom, r"\end{tabular}", ""])
-
-
-def comma_separated(rows: Rows, first: Sequence[str] = COLUMNS) -> str:
+def as_csv(table: pd.DataFrame) -> str:
     """A value that does not exist is an empty cell. An apostrophe keeps text from running as a formula."""
 
-    def cell(value: Any) -> Any:
-        if (
-            isinstance(value, str)
-            and value.lstrip().startswith(("=", "+", "-", "@"))
-            and not is_number(value)
-        ):
-            return f"'{value}"
-        missing = isinstance(value, float) and math.isnan(value)
-        return "" if missing else str(value).lower() if isinstance(value, bool) else value
+    def cell(value: Any) -> str:
+        if isinstance(value, str):
+            return f"'{value}" if re.match(r"\s*[=+@-]", value) else value
+        return "" if pd.isna(value) else str(value).lower()
 
-    columns, stream = list(dict.fromkeys([*first, *(key for row in rows for key in row)])), io.StringIO()
-    columns.sort(key=lambda column: column.startswith("rate_user_"))
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerows([columns, *([cell(row.get(column, "")) for column in columns] for row in rows)])
-    return stream.getvalue()
+    return table.map(cell).to_csv(index=False, lineterminator="\n")
 
 
-def align(lines: Sequence[Sequence[str]]) -> str:
-    """A header and rows of cells as columns: the first to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    ruled = [lines[0], ["-" * width for width in widths], *lines[1:]]
-    return "\n".join(
-        "   ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in ruled
+def cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the columns that a reader sees, as text. Under a task, they are ranked from the best down."""
+    if "score" in table:
+        table = _ranked(table)
+    shown = {
+        "model": table["model"].map(str)
+        + remarks(table)
+        + np.where(marked(table, "feasible", False), "†", "")
+    }
+    for key, value in (("by", "by_value"), ("sweep", "value")):
+        if value in table and table[value].nunique() > 1:
+            shown[table[key].iloc[0]] = table[value].map(str)
+    if "score" in table:
+        form = ".2f" if table["score"].abs().max() >= 10 else ".3f"
+        keys = ["score", "gap", "unserved", "csi", "parameters"]
+    else:
+        form, metrics = "", [key for key in table if not is_built_in(key)]
+        keys = ["csi", "objective", "unserved", "rate", *metrics, *_TITLES]
+    for key in keys:
+        if key == "csi":
+            shown["CSI"] = _knowledge(table)
+        elif key in table and table[key].notna().any():
+            own = {"unserved": ".1%", "parameters": ",.0f"}.get(key, form)
+            shown[title_of_column(table, key)] = _intervals(table, key, own)
+    if "jain" in table and "score" not in table:
+        shown["each user"] = table.filter(regex="^rate_user_").map("{:.2f}".format).agg(" ".join, axis=1)
+    if table["snr_db"].nunique() > 1:
+        shown["SNR (dB)"] = _intervals(table, "snr_db", ".1f")
+    shown["us/channel"] = _intervals(table[["seconds_per_channel"]] * 1e6, "seconds_per_channel", ",.0f")
+    return pd.DataFrame(shown)
+
+
+def notes(table: pd.DataFrame) -> list[str]:
+    """Return what the marks and the columns of a table mean."""
+    found = [
+        f"{mark.capitalize()}: {meaning}." for mark, meaning in _REMARKS.items() if marked(table, mark).any()
+    ]
+    if marked(table, "feasible", False).any():
+        found.append("† Infeasible: the design breaks a constraint.")
+    if "unserved" in table and table["unserved"].any():
+        found.append("In the objective, an unserved channel counts as no rate at the whole power budget.")
+    if "gap" in table:
+        found.append("Gap: how far below perfect CSI on the same test channels, which sets the rank.")
+    if "left_out" in table:
+        found.append(
+            f"Left out for all models: {table['left_out'].max():,.0f} stored samples that one of them has "
+            "learned from."
+        )
+    if marked(table, "comparable", False).any():
+        changed = dict.fromkeys(" ".join(table["changed"]).split())
+        found.append(
+            f"Not comparable with the task {table['task'].iloc[0]}: this run changes {', '.join(changed)}."
+        )
+    return found
+
+
+def marked(table: pd.DataFrame, column: str, value: bool = True) -> pd.Series:
+    """Return which rows have this value in a column of flags, which may be absent or have gaps."""
+    return table.reindex(columns=[column])[column].eq(value)
+
+
+def remarks(table: pd.DataFrame) -> pd.Series:
+    """Return what follows each model's name, such as `` (quoted)``."""
+    return pd.concat([marked(table, x).map({True: f" ({x})", False: ""}) for x in _REMARKS], axis=1).agg(
+        "".join, axis=1
     )
 
 
-def _cells(rows: Rows, plus_minus: str, quote: Callable[[str], str], mark: str, timed: bool) -> Lines:
-    def interval(mean: float, half: float = math.nan, sign: str = "") -> str:
-        form = ".3f" if mean == 0 or abs(mean) >= 0.01 else ".5f"
-        form = ".3e" if abs(mean) >= 1e5 or (0 < abs(mean) < 1e-4 and not sign) else form
-        shown = "n/a" if math.isnan(mean) else f"{mean:{sign}{form}}"
-        return shown if math.isnan(half) else f"{shown} {plus_minus} {half:{form}}"
-
-    def has(key: str) -> bool:
-        return any(not math.isnan(row.get(key, math.nan)) for row in rows)
-
-    columns: dict[str, Callable[[Row], str]] = {
-        "model": lambda row: quote(str(row["model"])) + remarks(row) + mark * (not row["feasible"])
-    }
-    for name, value in (("by", "by_value"), ("sweep", "value")):
-        if len({row.get(value) for row in rows}) > 1:
-            columns[quote(rows[0][name])] = lambda row, key=value: quote(str(row[key]))  # type: ignore[misc]
-    if "csi" in rows[0]:
-        columns["CSI"] = lambda row: quote(knowledge(row))
-    grouped = has("jain")
-    if "objective" in rows[0]:
-        columns[quote(objective_title(rows))] = lambda row: interval(row["objective"], row["objective_ci95"])
-    if has("unserved"):
-        columns["unserved"] = lambda row: quote(f"{row.get('unserved', 0):.1%}")
-    columns[f"{kind_of_rate(rows)} (bit/s/Hz)"] = lambda row: interval(row["rate"], row["ci95"])
-    for name in (key for key in rows[0] if not is_built_in(key)):
-        columns[quote(name)] = lambda row, key=name: interval(row[key], row[f"{key}_ci95"])  # type: ignore[misc]
-    if has("gain"):
-        columns["gain over expert"] = lambda row: interval(row["gain"], row["gain_ci95"], "+")
-    plain = {"digital_rate": "fully digital", "net_rate": "net of pilots", "outage": "5% outage"}
-    for key, title in (plain | {"nmse_db": "NMSE (dB)", "min_rate": "weakest user", "jain": "Jain"}).items():
-        if has(key):
-            columns[quote(title)] = lambda row, key=key: interval(row.get(key, math.nan))  # type: ignore[misc]
-    if grouped and timed:
-        columns["each user"] = lambda row: " ".join(
-            f"{v:.2f}" for k, v in row.items() if k.startswith("rate_user_")
-        )
-    if len({row["snr_db"] for row in rows}) > 1 and has("snr_db"):
-        columns["SNR (dB)"] = lambda row: f"{row['snr_db']:.1f}"
-    if timed:
-        columns["us/channel"] = lambda row: f"{row['seconds_per_channel'] * 1e6:,.0f}"
-    return [list(columns), *([cell(row) for cell in columns.values()] for row in rows)]
+def main_quantity(table: pd.DataFrame) -> str:
+    return next(column for column in ("score", "objective", "rate") if column in table)
 
 
-def _notes(rows: Rows, mark: str) -> list[str]:
-    levels = {row["snr_db"] for row in rows if not math.isnan(row["snr_db"])}
-    notes = [f"Median SNR: {level:.1f} dB" for level in levels if len(levels) == 1]
-    if any(row.get("unserved") for row in rows):
-        notes.append("In the objective, an unserved channel counts as no rate at the whole power budget.")
-    if any(row.get("untrained") for row in rows):
-        notes.append(f"Untrained: {UNTRAINED}.")
-    notes += left_out_note(rows)
-    breaches = {row["model"]: row["violation"] for row in reversed(rows) if not row["feasible"]}
-    return notes + [f"{mark}{name} is infeasible. {breach}" for name, breach in reversed(breaches.items())]
+def half_widths(table: pd.DataFrame, column: str) -> pd.Series:
+    """Return the half-widths of a column's 95% intervals, or NaNs if it has none."""
+    name = "ci95" if column == "rate" else f"{column}_ci95"
+    return table.reindex(columns=[name])[name]
 
 
-def escape_latex(words: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in words)
+def title_of_column(table: pd.DataFrame, column: str) -> str:
+    if column in ("score", "objective"):
+        names = table["metric" if column == "score" else "objective_name"].dropna().unique()
+        return names[0] if len(names) == 1 else column
+    if column != "rate":
+        return _TITLES.get(column, column)
+    if "jain" not in table:
+        return "rate (bit/s/Hz)"
+    plain = np.allclose(table["rate"], table.filter(regex="^rate_user_").sum(axis=1), rtol=1e-4)
+    return "sum rate (bit/s/Hz)" if plain else "weighted sum rate (bit/s/Hz)"
 
 
-def _minus(cell: str) -> str:
-    return "$-$" + cell[1:] if cell[:1] == "-" and cell[1:2].isdigit() else cell
+def label_of_model(name: str) -> str:
+    return ENTRIES[name].label if name in ENTRIES else str(name)
+
+
+def tick_label(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:g}".replace("inf", "∞")
+
+
+def capitalised(words: str) -> str:
+    return words[:1].upper() + words[1:]
+
+
+def _ranked(table: pd.DataFrame) -> pd.DataFrame:
+    """Rank by the share that is served, by feasibility, and then by the gap to the optimum or the score."""
+    by_gap = "gap" in table and table["gap"].notna().all()
+    unserved = table.reindex(columns=["unserved"])["unserved"].fillna(0)
+    keys = table["gap"] if by_gap else -table["score"], marked(table, "feasible", False), unserved
+    return table.iloc[np.lexsort(keys)]
+
+
+def _intervals(table: pd.DataFrame, column: str, form: str) -> pd.Series:
+    """Return ``mean ± half-width``. Without a ``form``, each row gets the one that suits its size."""
+
+    def interval(mean: float, half: float) -> str:
+        own = form or (".3f" if mean == 0 or abs(mean) >= 0.01 else ".5f")
+        if not form and (abs(mean) >= 1e5 or (0 < abs(mean) < 1e-4 and column != "gain")):
+            own = ".3e"
+        shown = "" if math.isnan(mean) else format(mean, "+" + own if column == "gain" else own)
+        return shown if math.isnan(half) else f"{shown} ± {half:{own}}"
+
+    return pd.Series(map(interval, table[column], half_widths(table, column)), table.index, object)
+
+
+def _knowledge(table: pd.DataFrame) -> pd.Series:
+    return table["csi"] + np.where(marked(table, "knew_ti"), " + TX-IRS paths", "")
+
+
+def _details(table: pd.DataFrame) -> list[str]:
+    """Return the notes that belong on the screen, and not in a paper."""
+    levels, offenders = table["snr_db"].dropna().unique(), table[marked(table, "feasible", False)]
+    details = [f"Median SNR: {levels[0]:.1f} dB"] if len(levels) == 1 else []
+    return details + [f"{x.model}: {x.violation}" for x in offenders.drop_duplicates("model").itertuples()]
+
+
+def _line(texts: Iterable[str]) -> str:
+    return " & ".join(re.sub(r"^-(?=\d)", "$-$", text.translate(_LATEX)) for text in texts)
+
+
+def _spanning(text: str, columns: int, side: str = "l") -> str:
+    return rf"\multicolumn{{{columns}}}{{{side}}}{{{text.translate(_LATEX)}}}"
+
+
+def _tabular(header: list[str], body: list[str], below: list[str], columns: int) -> str:
+    """Return lines of LaTeX between rules, as a ``tabular`` that needs no package."""
+    parts = header, body, [_spanning(note, columns) for note in below]
+    ruled = "".join("\\hline\n" + "".join(f"{line} \\\\\n" for line in part) for part in parts)
+    return f"\\begin{{tabular}}{{l{'r' * (columns - 1)}}}\n{ruled}\\end{{tabular}}\n"

@@ -10,11 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import h5py
-import hdf5storage
 import numpy as np
 import torch
-from scipy.io import savemat
 from torch import Tensor
 
 from ..numerics.limits import memory_bytes, require_memory
@@ -132,6 +129,8 @@ def write_archive(path: PathLike, arrays: Mapping[str, Any]) -> None:
         elif max(np.asarray(array).nbytes for array in arrays.values()) > MAT_VARIABLE_BYTES:
             raise ValueError("an array is past the 2 GB that a .mat variable holds; use .npz")
         else:
+            from scipy.io import savemat
+
             savemat(stream, arrays, oned_as="column", long_field_names=True)
 
 
@@ -175,14 +174,17 @@ def _read_npz(file: Path) -> dict[str, Any]:
         return variables
 
 
+def _read_matlab(file: Path) -> dict[str, Any]:
+    from hdf5storage import loadmat  # takes a moment, which most programs can do without
+
+    return {name: value for name, value in loadmat(file, appendmat=False).items() if name[0] != "_"}
+
+
 _READERS: dict[str, Callable[[Path], Any]] = {
     ".npz": _read_npz,
     ".npy": np.load,
-    ".mat": lambda file: {
-        name: value for name, value in hdf5storage.loadmat(file, appendmat=False).items() if name[0] != "_"
-    },
+    ".mat": _read_matlab,
     **dict.fromkeys((".pt", ".pth"), partial(torch.load, map_location="cpu", weights_only=True)),
-    **dict.fromkeys((".h5", ".hdf5"), h5py.File),
 }
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
-ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".pt", ".pth", ".h5", ".hdf5")
+ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".pt", ".pth")
 
 
 def existing_file(path: PathLike, what: str) -> Path:

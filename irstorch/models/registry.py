@@ -60,7 +60,7 @@ class Entry(NamedTuple):
 
 ENTRIES = {
     "expert": Entry(Expert, "Expert", "#000000", "o", needs_paths=True),
-    "random_irs": Entry(RandomIRS, "Random IRS", "#999999", "x", groups=True, arguments={"seed": "${seed}"}),
+    "random_irs": Entry(RandomIRS, "Random IRS", "#999999", "x", groups=True),
     "no_irs": Entry(NoIRS, "No IRS", "#8c6d31", "+", groups=True),
     "mo": Entry(MO, "MO", "#009E73", "^", needs_paths=True),
     "gmd": Entry(GMD, "GMD", "#CC79A7", "v", needs_paths=True),

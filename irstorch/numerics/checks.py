@@ -1,7 +1,8 @@
 """Argument checks whose messages name the setting and its value."""
 
+import difflib
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -69,3 +70,14 @@ def per_link(name: str, value: Any, low: float = -math.inf) -> tuple[float, floa
 def whole(value: Any) -> Any:
     """``1e4`` as the integer that it stands for; anything else as it is."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def known_keys(given: Iterable[str], known: Collection[str], section: str = "") -> None:
+    """Raise for the first of the ``given`` settings that is not ``known``, and suggest the nearest."""
+    for key in given:
+        if key not in known:
+            close = [x for x in known if x.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1)
+            advice = (
+                f"did you mean {section}{close[0]}?" if close else f"there are {', '.join(known) or 'none'}"
+            )
+            raise ValueError(f"unknown config key {section}{key}; {advice}")

@@ -9,16 +9,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
-from ..evaluation import canvas, plots
-from ..evaluation.beam_plots import beam_pattern_figure, phase_map_figure
-from ..evaluation.events import OVERVIEW
-from ..evaluation.probe_plots import probe_figure
+from ..evaluation.figures.beams import beam_pattern_figure, phase_map_figure
+from ..evaluation.figures.canvas import pixels
+from ..evaluation.figures.curves import distribution_panel
+from ..evaluation.figures.events import OVERVIEW
+from ..evaluation.figures.lines import line_figure, styles_of
+from ..evaluation.figures.probes import probe_figure
 from ..evaluation.scoring import Scoring, unserved_value
 from ..models.pilot_model import errors_of, estimates, fitted_to
 from ..models.tracking import design_of
@@ -125,9 +128,10 @@ class Dashboard(Callback):
         if rates["learned"].isfinite().all():
             logger.experiment.add_histogram("validation/rate_distribution", rates["learned"], step)
             shown = {name: rates[name].numpy() for name in (*self._baselines, "learned")}
-            logger.experiment.add_image(
-                "rates/distribution", canvas.pixels(plots.distribution_figure({"": shown})), step
+            figure = line_figure(
+                [distribution_panel(shown)], styles_of(pd.DataFrame({"model": list(shown)})), "", None
             )
+            logger.experiment.add_image("rates/distribution", pixels(figure), step)
         for writer in (logger.experiment, *self._writers.values()):
             writer.flush()
 
@@ -162,7 +166,7 @@ class Dashboard(Callback):
                 module.model, flattened(first[0], system)[0].take(slice(1)), system
             )
         for tag, figure in figures.items():
-            _logger(trainer).experiment.add_image(f"design/{tag}", canvas.pixels(figure), trainer.global_step)
+            _logger(trainer).experiment.add_image(f"design/{tag}", pixels(figure), trainer.global_step)
 
     def _writer(self, logger: TensorBoardLogger, name: str) -> SummaryWriter:
         if name not in self._writers:

@@ -99,16 +99,16 @@ def test_training_takes_coupling_and_a_constraint_and_resumes(command):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        (["constraints.sensing.at_least=1"], "constraints.sensing bounds no metric"),
-        (["constraints.rate=1"], "constraints.rate.at_least=1"),
+        (["constraints.sensing.at_least=1"], "a metric that you add as metrics.sensing="),
+        (["constraints.rate=1"], "constraints.rate.at_least="),
         (["constraints.rate.atleast=1"], "did you mean constraints.rate.at_least"),
         (["metrics.sensing=beampattern_gain"], "metrics.sensing.azimuth_deg must be set"),
-        (["metrics.sensing=beam"], "there is no metric 'beam'"),
+        (["metrics.sensing=beam"], "one of beampattern_gain"),
         ([*SENSING, "figure.x=sensng"], "no column sensng"),
         (["figure.y=objective"], "no column objective"),
         (["data.coupling=dipole"], "dipole"),
         (["data.coupling=dipoles", "data.coupling.lenght=0.3"], "did you mean data.coupling.length"),
-        (["data.coupling.structural=true"], "needs a choice of data.coupling"),
+        (["data.coupling.structural=true"], "add data.coupling=NAME"),
         (["data.coupling=dipoles", "model=expert"], "needs path angles"),
     ],
 )

@@ -10,7 +10,7 @@ from scipy.io import loadmat
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import irstorch as it
-from irstorch.cli._config_files import CONF
+from irstorch.cli.job import CONF
 from irstorch.evaluation import sweeps
 from tests.helpers import DATA, ROOT, close, results, sample
 
@@ -246,7 +246,7 @@ def test_dense_files(command, refusal):
         ("power_dbm=3", "did you mean system.power_dbm"),
         ("+system.foo=3", "unknown config key system.foo"),
         ("+sed=3", "did you mean seed"),
-        ("model=exprt", "converged, expert"),
+        ("model=exprt", "one of expert, random_irs"),
         ("data=file", "data.path must be set"),
         ("data.path=x.npz", "needs data=file"),
         ("data=file data.path=absent.npz", "no channel file at absent.npz"),
@@ -261,7 +261,7 @@ def test_dense_files(command, refusal):
         ("sweep.key=system.stream sweep.values=[1]", "did you mean system.streams"),
         ("sweep.key=system.streams sweep.values=[1,9]", "streams=9"),
         ("sweep=power system.power_dbm=3", "is being swept"),
-        ("sweep=paths data=munich", "needs data=synthetic"),
+        ("sweep=paths data=munich", "or data=synthetic"),
         ("sweep=power sweep.scale=log sweep.values=[0,10]", "positive"),
         ("sweep=power sweep.label='$x^$'", "cannot draw"),
         ("save.format=csv", "save.format"),
@@ -277,7 +277,7 @@ def test_dense_files(command, refusal):
         ("data.users=2 data.weights=[1,2,3]", "for 2 users"),
         ("model=omp pilots.slots=0", "slots must be"),
         ("pilots.slots=4", "none of these models uses pilots"),
-        ("figure.style=nature", "default or ieee"),
+        ("figure.style=nature", "default, ieee"),
         ("backend=fast", "auto, native or torch"),
     ],
 )
@@ -288,9 +288,9 @@ def test_mistakes_get_one_line_and_leave_nothing_behind(refusal, overrides, mess
 
 @pytest.mark.parametrize(
     ("encoding", "newline"),
-    [("utf-8-sig", "\n"), ("utf-16", "\r\n"), ("utf-16-be", "\n"), ("utf-8", "\r\n"), ("utf-8", "\r")],
+    [("utf-8-sig", "\n"), ("utf-8", "\r\n"), ("utf-8", "\r")],
 )
-def test_a_users_yaml_in_any_encoding(command, encoding, newline):
+def test_a_users_yaml_as_editors_save_it(command, encoding, newline):
     Path("mine/experiment").mkdir(parents=True)
     text = "# @package _global_\n# réglage\nmodel: [no_irs]\nsystem:\n  power_dbm: 55\n"
     Path("mine/experiment/loud.yaml").write_text(text, encoding, newline=newline)
@@ -303,7 +303,7 @@ def test_a_users_yaml_in_any_encoding(command, encoding, newline):
     ("content", "message"),
     [
         ("# @package _global_\n# réglage\n".encode("cp1252"), "save it as UTF-8"),
-        (b"system:\n  power_dbm: 55\n", "@package _global_"),
+        ("system:\n  power_dbm: 55\n".encode("utf-16"), "save it as UTF-8"),
         (b"# @package _global_\nsystem:\n\tpower_dbm: 55\n", "line 3"),
     ],
 )
@@ -359,16 +359,15 @@ def test_two_processes_give_the_table_of_one(command):
 
 @pytest.mark.parametrize(
     ("name", "content", "message"),
-    [("mine.yaml", "", "is empty"), ("mine.yaml", "seed: 3\n", "no defaults list")],
+    [("mine.yaml", "", "no defaults list"), ("mine.yaml", "seed: 3\n", "no defaults list")],
 )
 def test_a_users_incomplete_config_is_named_as_such(refusal, name, content, message):
     Path(name).write_text(content)
     assert message in refusal("evaluate", "--config-dir", ".", "--config-name", name)
 
 
-def test_a_capital_suffix_and_a_count_in_exponent_form_mean_what_they_say(command):
-    Path("mine.YAML").write_text("defaults: [evaluate, _self_]\nmodel: [no_irs]\n")
-    command("evaluate", "--config-dir", ".", "--config-name", "mine.YAML", "data.samples=1e1", "output_dir=a")
+def test_a_count_in_exponent_form_means_what_it_says(command):
+    command("evaluate", "model=no_irs", "data.samples=1e1", "system.subcarriers=1e0", "output_dir=a")
     command("evaluate", "model=no_irs", "data.samples=10", "output_dir=b")
     assert numbers("a") == numbers("b")
 
@@ -478,7 +477,7 @@ def test_surfaces_and_objectives_are_set_swept_and_saved(command, refusal):
     assert float(fair["objective"]) > float(greedy["objective"])
     assert float(fair["objective_ci95"]) > 0
     assert "did you mean surface.floor" in refusal(*small, "surface=lossy", "surface.flor=1")
-    assert "choose from ideal, lossy" in refusal(*small, "surface=loss")
+    assert "one of ideal, lossy" in refusal(*small, "surface=loss")
     assert "add surface=NAME" in refusal(*small, "surface.floor=0.5")
 
 

@@ -6,13 +6,17 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import irstorch as it
 from irstorch.cli import leaderboard
-from irstorch.evaluation.tasks import TASKS
 from tests.helpers import ROOT, results
 
+TASKS = {
+    path.stem: yaml.safe_load(path.read_text())["benchmark"]
+    for path in sorted((ROOT / "conf/task").iterdir())
+}
 SHORT = [
     "trainer.accelerator=cpu",
     "trainer.max_steps=2",
@@ -28,8 +32,8 @@ def by_model(folder, point=None):
     }
 
 
-def test_each_task_has_its_config():
-    assert {path.stem for path in (ROOT / "conf/task").iterdir()} == set(TASKS)
+def test_the_leaderboard_has_every_task():
+    assert set(leaderboard.TASKS) == set(TASKS)
 
 
 @pytest.mark.slow
@@ -37,7 +41,7 @@ def test_each_task_has_its_config():
 def test_each_task_runs_its_own_models(command, task):
     command("evaluate", f"task={task}", "data.samples=2", "output_dir=out")
     rows = results("out")
-    assert [row["model"] for row in rows] == list(TASKS[task].models) * max(1, len(TASKS[task].points))
+    assert [row["model"] for row in rows] == TASKS[task]["models"] * len(TASKS[task].get("points", [None]))
     assert {(row["comparable"], row["changed"], row["feasible"]) for row in rows} == {
         ("false", "data.samples", "true")
     }
@@ -104,7 +108,7 @@ def test_a_users_network_goes_from_the_manual_to_the_leaderboard(command, monkey
     given = "checkpoint.mine=run/checkpoints/best.ckpt", "checkpoint_class=my_network.MyNetwork"
     command("evaluate", "task=jiang2021", "model=zero_forcing", *given, "output_dir=mine")
     assert list(by_model("mine", 4)) == ["zero_forcing", "mine", "published GNN"]
-    text = leaderboard.page([], leaderboard.read_results(Path("mine")))
+    text = leaderboard.page(leaderboard.read_results(Path("mine")))
     assert re.search(
         r"Pilot slots: 4\n.*\| mine \| \d\.\d{3} ± \d\.\d{3} \| fixed pilots \| [\d,]+ \|", text, re.S
     )

@@ -1,5 +1,6 @@
 import json
 import shlex
+import signal
 import subprocess
 import sys
 from functools import partial
@@ -8,6 +9,7 @@ from unittest import mock
 
 import pytest
 import torch
+import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import irstorch as it
@@ -261,19 +263,18 @@ def test_fine_tuning_on_a_file_tests_on_held_out_users(command, capsys, dense):
         assert "Left out for all models" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("experiment", ["shipped", "csi_error"])
-def test_experiments_run_in_double_precision(command, experiment):
+def test_an_experiment_runs_in_double_precision(command):
     command(
         "train",
         *QUICK,
         "model=residual",
-        f"+experiment={experiment}",
+        "+experiment=csi_error",
         "dtype=float64",
         "trainer.max_steps=2",
         "output_dir=run",
     )
     model = it.load_model("run/checkpoints/last.ckpt")
-    assert model.hedge == (experiment == "csi_error")
+    assert model.hedge
     torch.testing.assert_close(
         {f"model.{k}": v for k, v in model.state_dict().items()}, weights("run"), rtol=0, atol=0
     )
@@ -284,7 +285,7 @@ def test_experiments_run_in_double_precision(command, experiment):
     [
         ("model=expert", "nothing to train"),
         ("+model.stps=3", "did you mean model.steps"),
-        ("model.steps=3", "+model.steps"),
+        ("model=gnn optimizer.half_life_steps=3", "needs schedule=halving"),
         ("+model.hidden=0", "hidden must be"),
         ("model._target_=torch.nn.LazyBatchNorm1d", "model(channel, system)"),
         ("trainer.max_step=3", "did you mean trainer.max_steps"),
@@ -453,12 +454,13 @@ def test_groups_from_pilots_show_each_user(command):
     assert {"validation/min_rate", "validation/jain", "users/rate_3"} <= set(tags)
 
 
-@pytest.mark.parametrize(("signal", "status"), [("TERM_AT", 143), ("INT_AT", 130)])
-def test_a_run_that_is_stopped_before_any_validation_keeps_its_steps(command, monkeypatch, signal, status):
+@pytest.mark.parametrize(("name", "status"), [("TERM_AT", 143), ("INT_AT", 130)])
+def test_a_run_that_is_stopped_before_any_validation_keeps_its_steps(command, monkeypatch, name, status):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
     run = "train", *QUICK, OWN, "trainer.max_steps=5"
     command(*run, "output_dir=whole")
     with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:  # noqa: PT012
-        patch.setenv(signal, "3")
+        patch.setenv(name, "3")
         command(*run, "output_dir=cut")
     assert (stop.value.code, torch.load("cut/checkpoints/last.ckpt")["global_step"]) == (status, 3)
     command(*run, "resume=cut/checkpoints/last.ckpt")
@@ -474,3 +476,25 @@ def test_a_batch_keeps_its_users_sides_through_ddps_transfer():
     batch = next(iter(ChannelDataModule(it.StoredChannels(channel), 4).train_dataloader()))
     truth, _, _ = _recursive_to((batch.to("cpu"),), torch.device("cpu"), False)[0][0]
     assert truth.sides.all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "model", "interval"),
+    [
+        ("", "UnfoldedRefiner", 100),
+        ("task=jiang2021", "PilotNetwork", 1000),
+        ("model=gnn trainer.val_check_interval=7", "GNN", 7),
+        ("surface=lossy", "GeneralRefiner", 50),
+        ("init=residual", "ResidualRefiner", 100),
+    ],
+)
+@pytest.mark.parametrize("flag", ["--cfg job", "--help"])
+def test_the_config_that_is_shown_is_the_one_that_runs(command, capsys, flag, settings, model, interval):
+    with pytest.raises(SystemExit) as stop:
+        command("train", *f"{flag} {settings} output_dir=out".split())
+    shown = yaml.safe_load(capsys.readouterr().out.rpartition("prints alone:")[2])
+    assert (stop.value.code, Path("out").exists()) == (None, False)
+    assert (shown["model"]["_target_"], shown["trainer"]["val_check_interval"]) == (
+        f"irstorch.{model}",
+        interval,
+    )

@@ -34,6 +34,7 @@ def test_a_sweep_is_a_comparison_at_each_value(result):
     close(row["outage"], np.percentile(single.rates["expert"], 5))
     assert "my_model &amp; 50%" in result._repr_html_()
     assert r"my\_model \& 50\%" in result.latex()
+    assert result.to_pandas().loc[3, "rate"] == row["rate"]
     with pytest.raises(ValueError, match=r"did you mean system\.power_dbm"):
         sweep({"expert": it.Expert()}, SOURCE, SMALL, "power_dbm", [1])
 
@@ -69,7 +70,7 @@ def test_a_label_that_no_font_can_draw_gets_a_warning():
         2,
         label="Мощность \U000130b8\U0010fffd",
     )
-    with pytest.warns(it.IrstorchWarning, match="DejaVu Sans cannot draw [^М]*\U0010fffd in"):  # noqa: RUF001
+    with pytest.warns(UserWarning, match="missing from .*font"):
         swept.figure()
 
 
@@ -78,7 +79,7 @@ def test_a_cheat_is_marked_in_the_table_and_the_figure():
         swept = sweep({"expert": it.Expert(), "mirror": Mirror()}, SOURCE, SMALL, "system.power_dbm", [70], 4)
     assert [row["feasible"] for row in swept.rows()] == [True, False]
     assert "mirror (!)" in repr(swept)
-    assert any("infeasible: IRS modulus" in text.get_text() for text in swept.figure().findobj(Text))
+    assert any("mirror (infeasible)" in text.get_text() for text in swept.figure().findobj(Text))
 
 
 def test_compare_tells_of_missing_samples_and_leaves_models_as_they_were():

@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import irstorch as it
 from irstorch.cli import leaderboard
-from irstorch.evaluation import compare, ranks, task_tables
-from irstorch.evaluation.tally import Tally
+from irstorch.evaluation import compare, comparison, tables
 from irstorch.objectives import AtLeast, EnergyEfficiency
 from irstorch.physics.channel import tiled
 from tests.helpers import SMALL, close, results, sample, scaled
@@ -90,18 +90,19 @@ def test_serving_fewer_channels_does_not_raise_the_mean(objective):
 def test_a_task_ranks_by_the_gap_to_its_own_optimum_and_keeps_every_row(command):
     command("evaluate", "task=sohrabi2022", "model=lstm", "pilots.slots=5", "output_dir=mine")
     rows = leaderboard.read_results(Path("mine"))
-    ours, theirs = (next(row for row in rows if row["model"] == name) for name in ("lstm", "published LSTM"))
+    ours, theirs = (rows[rows["model"] == name].iloc[0].to_dict() for name in ("lstm", "published LSTM"))
     channel = it.SyntheticChannels(it.TwoHop(), system=it.System((1, 1), (1, 1), (8, 8), 1, 1, 1))
     _, ti, ir = channel.draw("test", torch.arange(10_000))[0]
     optimum_db = 10 * math.log10((ti.flatten(1) * ir.flatten(1)).abs().sum(1).square().mean())
     assert ours["gap"] == pytest.approx(optimum_db - ours["score"], abs=0.005)
     assert theirs["gap"] == pytest.approx(35.65 - 34.60)
     lucky = ours | {"score": theirs["score"] + 0.1, "gap": theirs["gap"] + 0.2, "folder": "other"}
-    text = leaderboard.page(rows, [*rows, lucky])
+    text = leaderboard.page(pd.concat([rows, rows, pd.DataFrame([lucky])], ignore_index=True))
     assert text.index("published LSTM") < text.index("lstm in other")
     assert text.count("| lstm") == 2
     failing = ours | {"model": "failing", "gap": 0, "unserved": 0.1}
-    assert task_tables.cells([failing, *rows], "+/-", str)[-1][0].startswith("failing")
+    ranked = tables.cells(pd.concat([pd.DataFrame([failing]), rows], ignore_index=True))
+    assert ranked["model"].iloc[-1].startswith("failing")
 
 
 def test_a_weakened_baseline_is_not_comparable(command):
@@ -112,18 +113,16 @@ def test_a_weakened_baseline_is_not_comparable(command):
 
 @pytest.mark.parametrize("sizes", [(9, 10, 11), (64, 64, 64)])
 def test_processes_share_the_samples_whatever_their_batch_sizes(sizes, monkeypatch):
-    scored, add = [], Tally.add
+    scored, score_batch = [], comparison.score_batch
 
-    def counted(self, start, truth, *rest):
-        scored[-1] += range(start, start + truth.samples)
-        add(self, start, truth, *rest)
+    def counted(*arguments):
+        scored[-1] += arguments[-1].tolist()
+        return score_batch(*arguments)
 
-    monkeypatch.setattr(Tally, "add", counted)
-    monkeypatch.setattr(ranks, "gather", lambda value: [value])
-    monkeypatch.setattr(ranks, "total", lambda values, _: values)
+    monkeypatch.setattr(comparison, "score_batch", counted)
     for rank, size in enumerate(sizes):
         scored.append([])
-        monkeypatch.setattr(ranks, "position", lambda rank=rank: (rank, 3))
+        monkeypatch.setattr(comparison, "rank_and_world", lambda rank=rank: (rank, 3))
         compare({"": it.Expert()}, it.SyntheticChannels(), SMALL, 40, batch_size=size)
     assert [index for own in scored for index in own] == list(range(40))
     assert min(map(len, scored)) == 13

@@ -364,7 +364,7 @@ def test_a_users_file_may_hold_the_coupling_in_any_usual_order(tmp_path):
     loaded = it.load_channels(path, torch.float64, names={"H_ii": "S"}, layout={"H_ii": "sm"}, system=MIMO)
     torch.testing.assert_close(loaded.ii[5], channel.ii[0])
     scipy.io.savemat(path, links | {"H_ii": ii[:, :5]})
-    with pytest.raises(ValueError, match=r"H_ii .* does not make 6 x 6 matrices"):
+    with pytest.raises(ValueError, match=r"shapes disagree.*H_ii \[6, 5, 6\]"):
         it.load_channels(path, axes="nrc")
 
 

@@ -149,15 +149,18 @@ def test_the_sides_of_any_channel_are_saved(suffix, users, tmp_path):
         ({"sides": [0, 1, 1, 1, 0, 0]}, {}, [0, 1, 1, 1, 0, 0]),
         ({"back": [1, 0]}, {"users": 2, "names": {"sides": "back"}}, [[1, 0]] * 3),
         ({"sides": [1, 0]}, {"users": 2, "names": {"sides": None}}, [[0, 0]] * 3),
-        ({"sides": [1, 2]}, {"users": 2}, "other values than 0 and 1"),
-        ({"sides": ["R", "T"]}, {"users": 2}, "holds no numbers"),
+        ({"sides": [1, 2]}, {"users": 2}, ValueError),
+        ({"sides": ["R", "T"]}, {"users": 2}, ValueError),
         ({"sides": [0, 1]}, {}, "pass users="),
     ],
 )
 def test_a_users_own_file_gives_the_sides(stored, options, expected, tmp_path):
     matrices = dict(zip(("H_tr", "H_ti", "H_ir"), (x.numpy() for x in sample(6).dense(SMALL)), strict=True))
     np.savez(tmp_path / "own.npz", **matrices, **stored)
-    if isinstance(expected, str):
+    if expected is ValueError:
+        with pytest.raises(ValueError, match="sides"):
+            it.load_channels(tmp_path / "own.npz", system=SMALL, **options)
+    elif isinstance(expected, str):
         with pytest.warns(it.IrstorchWarning, match=expected):
             assert not it.load_channels(tmp_path / "own.npz", system=SMALL, **options).sides.any()
     else:

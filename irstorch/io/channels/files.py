@@ -39,7 +39,7 @@ def munich_path() -> Path:
     Read it with :func:`load_channels`. Config name: ``data=munich``. The IRS adds little to the direct link
     at this site, so block that link to study the surface. The scene is (c) OpenStreetMap contributors, ODbL.
     """
-    return Path(__file__).parent.parent / "data" / "munich.npz"
+    return Path(__file__).parents[2] / "data" / "munich.npz"
 
 
 def munich_site_path() -> Path:
@@ -197,7 +197,7 @@ def read_channels(path: PathLike, options: Options) -> Contents:
 
 def _for_each_user(name: str, archive: Archive, options: Options, users: int, samples: int) -> Tensor | None:
     """Return ``[1 or groups, U]``, from one number for each user of a group, or for each user of the file."""
-    if not options.given(name, archive) or name in archive.unreadable:
+    if not options.given(name, archive):
         return None
     values = torch.from_numpy(archive.read(options.source(name))).squeeze()
     if values.numel() == users or (

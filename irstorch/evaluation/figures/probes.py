@@ -8,15 +8,15 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..models.pilot_model import link_for
-from ..numerics import linalg
-from ..physics.arrays import frequencies_of
-from ..physics.channel import Channel
-from ..physics.groups import Channels, single_users
-from ..physics.system import System
-from ..pilots.directions import Grid
+from ...models.pilot_model import link_for
+from ...numerics import linalg
+from ...physics.arrays import frequencies_of
+from ...physics.channel import Channel
+from ...physics.groups import Channels, single_users
+from ...physics.system import System
+from ...pilots.directions import Grid
+from ..knowledge import Recorder
 from .canvas import Canvas
-from .knowledge import Recorder
 
 _MOST_PANELS, _POINTS = 11, 96
 

@@ -7,10 +7,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..physics.arrays import response_factors
-from ..physics.design import Design
-from ..physics.surfaces.base import surface_of
-from ..physics.system import System
+from ...physics.arrays import response_factors
+from ...physics.design import Design
+from ...physics.surfaces.base import surface_of
+from ...physics.system import System
 
 
 def phase_map_figure(designs: Mapping[str, Design], system: System) -> Figure:

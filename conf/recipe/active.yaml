@@ -1,0 +1,4 @@
+# @package _global_
+# A design from pilots takes milliseconds a channel.
+data:
+  samples: 1000

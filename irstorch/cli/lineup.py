@@ -1,0 +1,162 @@
+"""The models of an evaluation: built-in ones, the user's own, and checkpoints."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from ..channels.training_users import record_training_users
+from ..evaluation.plans import Setting
+from ..io.disk import PathLike, digest
+from ..models.checkpoints import as_shipped, load_model, read_checkpoint, shipped_weights
+from ..models.multiuser import MultiUserRefiner
+from ..models.pilot_model import PILOT_SETTINGS, with_pilots
+from ..models.registry import ENTRIES, NETWORKS, WITH_WEIGHTS, config_of
+from ..numerics import checks
+from ..physics.objectives.base import Objective, requirements_of
+from ..physics.objectives.loss import HasConstraints, HasObjective, for_constraints, for_objective
+from .job import say, shipped, with_sections
+from .sections import build_model, build_objective, parsed
+from .settings import build_setting, digests, prepared
+
+_FOR_GROUPS = ["zero_forcing", "wmmse", "multiuser"]
+
+
+class Lineup:
+    """Builds each model once, however many points of a sweep it serves.
+
+    Args:
+        named: The command line names the models. Otherwise those that cannot serve the data are left out.
+
+    Attributes:
+        weights: The digests of the files that the models were given.
+    """
+
+    def __init__(self, config: Mapping[str, Any], named: bool, has_paths: bool, grouped: bool) -> None:
+        asked = [str(name).replace("-", "_") for name in np.atleast_1d(config["model"])]
+        self._named, self._names = named, []
+        for name in asked:
+            entry = ENTRIES[checks.choice("model", name, list(ENTRIES))]
+            if named or ((has_paths or not entry.needs_paths) and (entry.groups or not grouped)):
+                self._names.append(name)
+        if len(self._names) < len(asked):
+            reason = "as they serve one user" if grouped else "for want of angles"
+            say(f"Left out, {reason}: {', '.join(name for name in asked if name not in self._names)}")
+            self._names = _FOR_GROUPS + self._names if grouped else self._names
+        self._built: dict[str, nn.Module] = {}
+        self.weights: list[str] = []
+        torch.manual_seed(config["seed"] % 2**63)
+
+    def models(self, config: Mapping[str, Any], setting: Setting) -> dict[str, nn.Module]:
+        """Return the models at one point. They take its objective and constraints, unless they have their
+        own.
+        """
+        models, slots, checkpoints = {}, config["pilots"]["slots"], checkpoints_of(config)
+        for name in dict.fromkeys([*self._names, *config["models"], *checkpoints]):
+            own = config["models"].get(name, {})
+            if not re.fullmatch(r"[A-Za-z]\w{0,40}", name, re.ASCII) or not isinstance(own, Mapping):
+                raise ValueError(
+                    f"models.{name} needs settings, under a name of up to 41 letters, digits or underscores"
+                )
+            if name in checkpoints and (own or name in self._names):
+                raise ValueError(f"the checkpoint {name} has the name of another model; choose another")
+            if name in NETWORKS and not self._named and not own:
+                try:
+                    shipped_weights(name, config["task"], slots)
+                except ValueError:
+                    say(f"Left out, as no weights ship for {slots} slots: {name}")
+                    continue
+            key = json.dumps([name, own, name in NETWORKS and slots])
+            if key not in self._built:
+                self._built[key] = (
+                    self._load(*checkpoints[name], config)
+                    if name in checkpoints
+                    else self._build(name, own, config)
+                )
+            model = self._built[key]
+            if setting.objective is not None and "objective" not in own and _takes(model, setting.objective):
+                model = for_objective(model, setting.objective)
+            if setting.constraints and "constraints" not in own and isinstance(model, HasConstraints):
+                model = for_constraints(model, setting.constraints)
+            models[name] = model
+        if not models:
+            raise ValueError("the list of models is empty; name one with model=, or give a checkpoint=")
+        return prepared(models, config)
+
+    def _build(self, name: str, own: Mapping[str, Any], config: Mapping[str, Any]) -> nn.Module:
+        if "_target_" in own or name not in ENTRIES:
+            return build_model(f"models.{name}", dict(own))
+        if name not in WITH_WEIGHTS:
+            seed = {"seed": config["seed"]} if name == "random_irs" else {}
+            return build_model(f"models.{name}", config_of(name) | seed | dict(own))
+        model: Any = as_shipped(self._load(checkpoint_for(name, config), None, config))
+        for key, value in own.items():
+            if key not in (*PILOT_SETTINGS, "objective") or not hasattr(model, key):
+                raise ValueError(
+                    f"models.{name} means the shipped weights, which fix {key}; use another name"
+                )
+            if key == "objective":
+                model.objective = build_objective(with_sections({key: value})[key])
+            else:
+                model = with_pilots(model, **{key: value})
+        return model
+
+    def _load(self, path: PathLike, offered: Any, config: Mapping[str, Any]) -> nn.Module:
+        """Load a checkpoint. Of several offered classes it takes the one whose name it records."""
+        record, kind = read_checkpoint(path)["irstorch"], None
+        self.weights.append(digest(path))
+        if isinstance(offered, list):
+            alike = [name for name in offered if name.split(".")[-1] == record["class"].split(".")[-1]]
+            offered = record["class"] if record["class"] in offered else alike[0] if len(alike) == 1 else None
+        if offered and not record["model"]:
+            kind = parsed("checkpoint_class", {"name": offered}, {})[0]
+        return with_training_users(load_model(path, kind), record, config)
+
+
+def with_training_users(model: nn.Module, record: Mapping[str, Any], config: Mapping[str, Any]) -> nn.Module:
+    """For a checkpoint that names only the file that it learned from, find its users if that is this file."""
+    run = record.get("run", {})
+    if (
+        "training_users" not in record
+        and run.get("channel_file")
+        and run["channel_file"] == digests(config)["channel_file"]
+    ):
+        stored = shipped("evaluate", "data=file")["data"] | run["config"]["data"]
+        cut = {
+            key: stored[key]
+            for key in ("frames", "users", "fractions", "delay_frames", "warmup_frames", "weights", "sides")
+        }
+        source: Any = build_setting({**config, "data": config["data"] | cut | {"split": "all"}}).source
+        record_training_users(model, source.training_users())
+    return model
+
+
+def checkpoint_for(given: Any, config: Mapping[str, Any]) -> Any:
+    """Return the shipped weights that a name means under this task and these pilots, or else a path."""
+    is_name = str(given).replace("-", "_") in WITH_WEIGHTS
+    return shipped_weights(given, config["task"], config["pilots"]["slots"]) if is_name else given
+
+
+def checkpoints_of(config: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """Return each checkpoint's path by name, with the class or classes that the user offers for it."""
+    given, classes = config["checkpoint"] or {}, config["checkpoint_class"]
+    if not isinstance(given, dict):
+        paths = np.atleast_1d(given).tolist()
+        given = {
+            "checkpoint" if len(paths) == 1 else f"checkpoint_{n}": path for n, path in enumerate(paths, 1)
+        }
+    if classes and not given:
+        raise ValueError("checkpoint_class names the class of a checkpoint, so it needs checkpoint=PATH")
+    if not isinstance(classes, dict):
+        classes = dict.fromkeys(given, classes)
+    checks.known_keys(classes, given, "checkpoint_class.")
+    return {name: (path, classes.get(name)) for name, path in given.items()}
+
+
+def _takes(model: nn.Module, objective: Objective) -> bool:
+    closed_form = isinstance(model, MultiUserRefiner) and requirements_of(objective).alpha is not None
+    return closed_form or isinstance(model, HasObjective)

@@ -1,0 +1,144 @@
+"""From the sections of a config to the objects that they name.
+
+A section has a ``name`` beside that thing's arguments. A name with a dot, or a ``_target_``, is the import
+path of the user's own.
+"""
+
+import inspect
+from collections.abc import Mapping
+from functools import partial, update_wrapper
+from typing import Any
+
+from hydra.utils import get_object, instantiate
+from torch import nn
+
+from ..channels.coupling import Coupling, DipoleCoupling
+from ..evaluation.scoring import checked_metrics
+from ..io.disk import named_errors
+from ..io.measurements.coupling import load_coupling
+from ..io.measurements.states import load_states
+from ..numerics import checks
+from ..physics.objectives.base import Objective
+from ..physics.objectives.constraints import AtLeast, AtMost, Constraint
+from ..physics.objectives.loss import OBJECTIVES, objective_of
+from ..physics.objectives.metrics import METRICS
+from ..physics.surfaces.base import Surface
+from ..physics.surfaces.registry import SURFACES
+from ..physics.surfaces.tabulated import Tabulated
+from ..physics.surfaces.varactor import varactor
+
+_BOUNDS = {"at_least": AtLeast, "at_most": AtMost}
+
+
+def parsed(key: str, section: Any, kinds: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Return the class or function that a section names, and its arguments."""
+    arguments = dict(section)
+    name = arguments.pop("name", None)
+    name = str(arguments.pop("_target_", name) or "")
+    if not name:
+        raise ValueError(f"{key} has arguments, and needs a choice beside them: add {key}=NAME")
+    if "." not in name:
+        return kinds[
+            checks.choice(f"{key}, if not your own module.Name,", name.replace("-", "_"), list(kinds))
+        ], arguments
+    try:
+        return get_object(name), arguments
+    except ImportError as error:
+        raise ValueError(f"cannot import {name}: {error.__cause__ or error}") from error
+
+
+def bound_to(key: str, kind: Any, arguments: dict[str, Any], given: int = 0) -> Any:
+    """Return ``kind`` with these arguments, once it is known to take them after ``given`` others."""
+    parameters = list(inspect.signature(kind).parameters.values())[given:]
+    if not any(x.kind is x.VAR_KEYWORD for x in parameters):
+        checks.known_keys(arguments, [x.name for x in parameters], f"{key}.")
+    for x in parameters:
+        if x.default is x.empty and x.kind is x.POSITIONAL_OR_KEYWORD and x.name not in arguments:
+            raise ValueError(f"{key}.{x.name} must be set: add {key}.{x.name}=...")
+    return update_wrapper(partial(kind, **arguments), kind) if arguments else kind
+
+
+def build(key: str, section: Any, kinds: Mapping[str, Any]) -> Any:
+    return bound_to(key, *parsed(key, section, kinds))()
+
+
+def build_function(key: str, section: Any, kinds: Mapping[str, Any]) -> Any:
+    """Return an instance of a class, or a function of ``(design, channel, system)``."""
+    kind, arguments = parsed(key, section, kinds)
+    return build(key, section, kinds) if isinstance(kind, type) else bound_to(key, kind, arguments, 3)
+
+
+def build_model(key: str, section: dict[str, Any], **sizes: Any) -> nn.Module:
+    """Return the model of a ``_target_``. An argument may be a config with a ``_target_`` of its own."""
+    kind, arguments = parsed(key, section, {})
+    with named_errors(f"cannot build {section['_target_']}"):
+        model = bound_to(key, kind, instantiate(arguments, _convert_="all") | sizes)()
+    try:
+        inspect.signature(model.forward).bind("channel", "system")
+    except (TypeError, AttributeError) as error:
+        raise ValueError(
+            f"{section['_target_']} is no nn.Module that is called as model(channel, system)"
+        ) from error
+    return model
+
+
+def build_surface(section: Any) -> Surface | None:
+    return build(
+        "surface", section, {"ideal": lambda: None, **SURFACES, "tabulated": _tabulated, "varactor": varactor}
+    )
+
+
+def build_objective(section: Any) -> Objective:
+    return objective_of(build_function("objective", section, OBJECTIVES))
+
+
+def build_coupling(section: dict[str, Any]) -> Coupling | None:
+    """Return what ``data.coupling`` names: nothing, ``dipoles``, or a file."""
+    if section == {"name": None}:
+        return None
+    if section.get("name") not in (None, "dipoles"):
+        section = section | {"name": "file", "path": section["name"]}
+    return build("data.coupling", section, {"dipoles": DipoleCoupling, "file": load_coupling})
+
+
+def build_metrics(section: Any) -> dict[str, Any]:
+    """Return the metrics by the names of their columns."""
+    return checked_metrics(
+        {name: build_function(f"metrics.{name}", own, METRICS) for name, own in _entries("metrics", section)}
+    )
+
+
+def build_constraints(section: Any, metrics: Mapping[str, Any]) -> tuple[Constraint, ...]:
+    """Return the bounds on those ``metrics`` or on the built-in ones."""
+    known = {name: metric for name, metric in METRICS.items() if not isinstance(metric, type)} | {**metrics}
+    constraints = []
+    for name, bounds in _entries("constraints", section):
+        if name not in known or not isinstance(bounds, Mapping):
+            raise ValueError(
+                f"a constraint is constraints.{name}.at_least= or .at_most=, on one of {', '.join(known)} "
+                f"or on a metric that you add as metrics.{name}="
+            )
+        checks.known_keys(bounds, _BOUNDS, f"constraints.{name}.")
+        constraints += [_BOUNDS[side](known[name], x) for side, x in bounds.items() if x is not None]
+    return tuple(constraints)
+
+
+def _entries(key: str, section: Any) -> list[tuple[str, Any]]:
+    if not isinstance(section, Mapping):
+        raise ValueError(f"{key} needs a name for each entry, as in {key}.NAME=...; got {section!r}")
+    return [(name, own) for name, own in section.items() if own not in (None, {"name": None})]
+
+
+def _tabulated(
+    states: Any = None, frequencies_hz: Any = None, path: Any = None, names: Any = None
+) -> Tabulated:
+    """Return the states in a file, those in a list of numbers such as ``-0.3+0.1j``, or else a varactor's."""
+    if path is None and names is None:
+        return (
+            varactor(frequencies_hz=frequencies_hz)
+            if states in (None, "varactor")
+            else Tabulated(states, frequencies_hz)
+        )
+    if path is None or states or frequencies_hz:
+        raise ValueError("surface.names needs surface.path, and a file holds its own states and frequencies")
+    return load_states(path, names=names)

@@ -1,0 +1,165 @@
+"""Which curves the figures of results show."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ...numerics import checks
+from ..statistics import mean_and_ci95
+from ..tables import capitalised, marked, tick_label, title_of_column
+from .lines import Chart, line_figure, styles_of
+
+RATE_LABEL = "Spectral efficiency (bit/s/Hz)"
+FIGURE_KINDS = ("mean", "cdf", "time")
+_LABELS = {
+    "gain": "Paired gain over the expert (bit/s/Hz)",
+    "net_rate": "Net of the pilots' share (bit/s/Hz)",
+    "nmse_db": "NMSE of the cascaded channel (dB)",
+    "unserved": "Share of channels not served",
+    "min_rate": "Rate of the weakest user (bit/s/Hz)",
+    "jain": "Jain's index",
+}
+
+
+class Axis(NamedTuple):
+    """The horizontal axis of a sweep; ``scale`` is linear, log or category."""
+
+    label: str = ""
+    scale: str = "linear"
+    values: Sequence[float | str] = ("",)
+
+    def placed(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Return the rows in the order of their new column ``place``, and the settings of the axis."""
+        evenly = self.scale == "category" or any(isinstance(x, str) or math.isinf(x) for x in self.values)
+        places = list(range(len(self.values)) if evenly else self.values)
+        settings = {"xlabel": self.label, "xscale": "linear" if evenly else self.scale}
+        if evenly or self.scale == "log":
+            settings |= {"xticks": places, "xticklabels": list(map(tick_label, self.values))}
+        table = table.assign(place=table["value"].map(dict(zip(self.values, places, strict=True))))
+        return table.sort_values("place", kind="stable"), settings
+
+
+def results_figure(
+    table: pd.DataFrame,
+    points: Mapping[str, Any],
+    axis: Axis,
+    title: str,
+    style: str | None,
+    kind: str,
+    x: str | None,
+    y: str | None,
+) -> Figure:
+    """Return the figure that ``SweepResult.figure`` describes, for the comparisons ``points`` by heading."""
+    first, is_sweep = next(iter(points.values())), bool(axis.label)
+    checks.choice("a figure's kind", kind, FIGURE_KINDS)
+    along_sweep = is_sweep and kind == "mean" and not (x or y)
+    table = table if along_sweep else table[~marked(table, "quoted")]
+    styles = styles_of(table, style)
+    if along_sweep or x or y:
+        panels = _mean_panels(
+            table,
+            axis,
+            first.metric_units,
+            style,
+            x or ("value" if is_sweep else "model"),
+            y or (x and "rate"),
+        )
+        title = f"{title}; bars are 95% intervals".removeprefix("; ")
+    elif kind == "time":
+        panels = [_time_panel(point, heading) for heading, point in points.items()]
+    else:
+        panels = [
+            distribution_panel(point.outcomes(), heading, first.objective_name)
+            for heading, point in points.items()
+        ]
+    if "pilot_symbols" in table:  # among the designs from pilots, say which were given the CSI
+        for row in table[table["csi"].isin(["perfect", "estimate"])].drop_duplicates("model").itertuples():
+            styles[row.model]["label"] += f", {row.csi.replace('estimate', 'estimated')} CSI"
+    return line_figure(panels, styles, title, style)
+
+
+def distribution_panel(values: Mapping[str, np.ndarray], title: str = "", label: str = "") -> Chart:
+    """Return the cumulative distribution of each model's rates, or of what ``label`` names."""
+    shares = np.linspace(0, 1, 501)
+    table = pd.concat(
+        pd.DataFrame({"model": name, "x": np.quantile(own, shares, method="inverted_cdf"), "y": shares})
+        for name, own in values.items()
+    )
+    labels = {"xlabel": label or RATE_LABEL, "ylabel": "Share of channels at or below"}
+    return Chart(table, "x", "y", labels | {"title": title, "ylim": (0, 1)})
+
+
+def require_columns(table: pd.DataFrame, *columns: str | None) -> None:
+    for column in filter(None, columns):
+        if column not in table:
+            raise ValueError(f"the results have no column {column}; choose from {', '.join(table)}")
+
+
+def _time_panel(point: Any, title: str) -> Chart:
+    """Return each model's mean rate in each frame."""
+    if not point.frame_rates:
+        raise ValueError("a figure of the rate over time needs tracks: set data.frames")
+    rows = [
+        (name, frame, *mean_and_ci95(own))
+        for name, rates in point.frame_rates.items()
+        for frame, own in enumerate(rates.T, 1)
+    ]
+    label = f"Frame (scored from {point.warmup_frames + 1} on)" if point.warmup_frames else "Frame"
+    table = pd.DataFrame(rows, columns=["model", "frame", "rate", "ci95"])
+    return Chart(
+        table, "frame", "rate", {"title": title, "xlabel": label, "ylabel": RATE_LABEL, "ylim": (0, None)}
+    )
+
+
+def _mean_panels(
+    table: pd.DataFrame, axis: Axis, units: Mapping[str, str], style: str | None, x: str, y: str | None
+) -> list[Chart]:
+    """Return a panel for each quantity, or in a grid one for each value of the second key."""
+    require_columns(table, x, y)
+
+    def label(column: str) -> str:
+        if column == "rate" and "jain" not in table:
+            return RATE_LABEL
+        unit = f" ({units[column]})".replace("$", r"\$") if units.get(column) else ""
+        return _LABELS.get(column) or capitalised(title_of_column(table, column).replace("_", " ")) + unit
+
+    settings = {"xlabel": label(x)}
+    if x == "value":
+        (table, settings), x = axis.placed(table), "place"
+    quantities = [y] if y else _quantities(table)[: 1 if style == "ieee" or "by" in table else None]
+    has_limit = not (y or style == "ieee" or "net_rate" in table) and table["digital_rate"].notna().all()
+    panels = []
+    for (outer, rows), quantity in product(
+        table.groupby("by_value", sort=False) if "by" in table else [("", table)], quantities
+    ):
+        title = f"{rows['by'].iloc[0]} = {outer}" if "by" in table else ""
+        ahead = rows.groupby("model")["gain"].transform("max") >= 0
+        if quantity == "gain" and not y and (rows["gain"] > 0).any() and not ahead.all():
+            rows, title = (
+                rows[ahead],
+                "Without the models that never reach the expert",
+            )  # they would flatten the rest
+        if has_limit and quantity in ("rate", "gain"):
+            rows = rows.assign(limit=rows["digital_rate"] - rows["rate"] + rows[quantity])
+        panels.append(Chart(rows, x, quantity, settings | {"ylabel": label(quantity), "title": title}))
+    return panels
+
+
+def _quantities(table: pd.DataFrame) -> list[str]:
+    """Return the columns that a sweep shows side by side."""
+    if "score" in table:
+        return ["score"]
+    if "objective" in table:
+        return ["objective", "unserved" if "unserved" in table else "rate"]
+    if "nmse_db" in table:
+        return ["rate", "net_rate", "nmse_db"]
+    if "jain" in table:
+        return ["rate", "min_rate", "jain"]
+    if "net_rate" in table:
+        return ["rate", "net_rate"]
+    return ["rate", "gain"] if table["gain"].notna().any() else ["rate"]
