@@ -24,7 +24,6 @@ def models_for(groups: bool) -> dict[str, Any]:
     if groups:
         models = {
             "`zero_forcing`": irstorch.ZeroForcing(),
-            "`WMMSE(accelerated=False)`": irstorch.WMMSE(accelerated=False),
             "`wmmse`": irstorch.WMMSE(),
             "`multiuser`, untrained": irstorch.MultiUserRefiner(),
             "`multiuser`": irstorch.pretrained("multiuser"),

@@ -13,7 +13,7 @@ import irstorch
 from irstorch import System
 from irstorch.benchmark.timing import print_table
 from irstorch.channels.sources import ChannelSource
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.objectives import EnergyEfficiency, MaxMin, MinPower, ProportionalFair, SumRate
 from irstorch.optim.general import quick_search
 from irstorch.optim.problem import Problem, differentiable

@@ -9,7 +9,8 @@ import torch
 import irstorch
 from irstorch import Link, System
 from irstorch.benchmark.timing import print_table
-from irstorch.evaluation import compare, mean_and_ci95
+from irstorch.evaluation.comparison import compare
+from irstorch.evaluation.statistics import mean_and_ci95
 from irstorch.optim.steps.stochastic_wmmse import SampledProblem
 from irstorch.pilots.multi_user_sensing import design_for
 

@@ -13,7 +13,7 @@ import torch
 import irstorch
 from irstorch import System
 from irstorch.benchmark.timing import print_table
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 
 from .baselines import best_baseline
 from .measure import SEED, gain, share

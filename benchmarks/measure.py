@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from irstorch.evaluation import mean_and_ci95
+from irstorch.evaluation.statistics import mean_and_ci95
 
 SEED = 1221  # of test channels that nothing else uses
 

@@ -11,7 +11,10 @@ import irstorch
 from irstorch import System
 from irstorch.benchmark.timing import print_table
 from irstorch.channels.sources import ChannelSource
-from irstorch.evaluation import compare, mean_and_ci95, sweep
+from irstorch.evaluation.comparison import compare
+from irstorch.evaluation.statistics import mean_and_ci95
+from irstorch.evaluation.sweeps import sweep
+from irstorch.models.checkpoints import untrained_like
 
 from .measure import SEED, share
 
@@ -98,7 +101,7 @@ def published_setting() -> None:
     models = {
         "`beam_sweep`": irstorch.BeamSweep(symbols=1),
         "`omp`": irstorch.OMP(symbols=1),
-        "`active_two_hop`, untrained": irstorch.ActiveSensing(9, 1, 9, "gain", wary=False),
+        "`active_two_hop`, untrained": untrained_like(irstorch.pretrained("active_two_hop")),
         "`active_two_hop`": irstorch.pretrained("active_two_hop"),
     }
 

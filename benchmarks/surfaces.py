@@ -12,8 +12,9 @@ import torch
 from matplotlib.figure import Figure
 
 import irstorch
-from irstorch.evaluation import mean_and_ci95, tables
+from irstorch.evaluation import tables
 from irstorch.evaluation.figures import canvas
+from irstorch.evaluation.statistics import mean_and_ci95
 from irstorch.io.disk import write_text
 from irstorch.surfaces import STAR, Active, BeyondDiagonal, Lossy
 

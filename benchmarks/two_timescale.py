@@ -10,7 +10,7 @@ from torch import Tensor
 import irstorch
 from irstorch import DenseChannel, Streams, System, Tracks
 from irstorch.benchmark.timing import print_table
-from irstorch.evaluation import mean_and_ci95
+from irstorch.evaluation.statistics import mean_and_ci95
 
 from .measure import SEED, share
 

@@ -19,7 +19,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import nn
 
 import irstorch
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.rl import BeamformingVectorEnv
 
 SYSTEM = irstorch.System((4, 1), (1, 1), (4, 4), 4, 1, 1, power_dbm=40, noise_dbm=-85)

@@ -20,7 +20,6 @@ from .channels.stored_source import StoredChannels
 from .channels.synthetic_source import SyntheticChannels
 from .channels.tr38901 import TR38901
 from .channels.two_hop import TwoHop
-from .compat.module_paths import keep_old_paths as _keep_old_paths
 from .deployment.onnx_export import export_onnx
 from .deployment.programs import export
 from .deployment.programs import register_containers as _register_containers
@@ -62,11 +61,12 @@ from .models.two_timescale import TwoTimescale
 from .models.unfolded import UnfoldedRefiner
 from .models.wmmse import WMMSE
 from .models.zero_forcing import ZeroForcing
-from .native import guard_kernels as _guard_kernels
 from .native.backends import backend
+from .native.self_check import guard_kernels as _guard_kernels
 from .numerics.draws import Streams
 from .numerics.notices import IrstorchWarning
 from .optim.fixed_irs import design_for_irs
+from .optim.tuning import SearchTuning
 from .physics.arrays import array_response
 from .physics.binding import bind
 from .physics.bound import BoundChannel, TotalChannel
@@ -81,9 +81,9 @@ from .physics.paths import Paths
 from .physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
 from .physics.system import System
 from .physics.tracks import Tracks, group_frames
+from .pilots.tuning import FilterTuning, SensingTuning
 
 __version__ = "0.8.0"
-_keep_old_paths()
 _guard_kernels()
 _register_containers()
 
@@ -110,6 +110,7 @@ __all__ = [
     "DipoleCoupling",
     "Estimator",
     "Expert",
+    "FilterTuning",
     "FixedSite",
     "GeneralRefiner",
     "Geometry",
@@ -136,6 +137,8 @@ __all__ = [
     "Rician",
     "RicianSite",
     "SalehValenzuela",
+    "SearchTuning",
+    "SensingTuning",
     "SiteCodebook",
     "Sounder",
     "SpectralEfficiencyLoss",

@@ -1,7 +1,7 @@
 """Train the shipped refiners: ``python -m tools.train_refiners residual|unfolded|multiuser|general``.
 
-Batches differ in their arrays and in their kind of channel, which ``train.py`` does not offer. The two
-single-user models start from the phase network of the ``_v1`` weights. In each, the last step is kept.
+Batches differ in their arrays and in their kind of channel, which ``train.py`` does not offer. The last
+step is kept.
 """
 
 import math
@@ -88,16 +88,15 @@ def train(name: str) -> None:
     if name == "general":
         return train_for_any_problem()
     model: Any = (
-        irstorch.UnfoldedRefiner(search_steps=0) if name == "unfolded" else irstorch.ResidualRefiner()
+        irstorch.UnfoldedRefiner(search_steps=1) if name == "unfolded" else irstorch.ResidualRefiner()
     )
-    model.update.load_state_dict(irstorch.pretrained(f"{name}_v1").update.state_dict())  # type: ignore[union-attr]
     model.update.dither = 0.1
     if name == "unfolded":  # the warm start learns from its own rate, at a fifth of the cost
         fit(model.sharing.parameters(), lambda bound: model.sharing.warm_start(bound).rate, 2600, 48, 4e-3)
         save_weights(model, shipped_weights(name))
         model.sharing.requires_grad_(False)
         fit(model.update.parameters(), lambda bound: model.rate(bound, bound.system), 3900, 32, 6e-3)
-        model.arguments = irstorch.UnfoldedRefiner().arguments  # with the search, which learns nothing
+        model.arguments = irstorch.UnfoldedRefiner().arguments  # with the full search, which learns nothing
     else:
         with torch.no_grad():  # the aligned start is a saddle, at which the mix would get no gradient
             model.sharing.out.bias.fill_(1.2)

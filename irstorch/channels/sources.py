@@ -13,12 +13,7 @@ from torch import Tensor
 
 from ..numerics import checks, draws
 from ..numerics.limits import MAX_FRAMES, MAX_USERS, keep_freed_memory
-from ..physics.channel import (
-    AnyChannel,
-    Channel,
-    DenseChannel,
-    without_direct,
-)
+from ..physics.channel import AnyChannel, Channel, DenseChannel, without_direct
 from ..physics.groups import Weights, check_sides, check_weights, group_users
 from ..physics.system import System, squints
 from ..physics.tracks import group_frames

@@ -60,8 +60,6 @@ class SyntheticChannels(ChannelSource):
             :class:`ChannelSource`.
     """
 
-    correlation = 0.0  # of a source that was pickled without one
-
     def __init__(
         self,
         model: Any = None,

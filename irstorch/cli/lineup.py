@@ -95,12 +95,14 @@ class Lineup:
             return build_model(f"models.{name}", config_of(name) | seed | dict(own))
         model: Any = as_shipped(self._load(checkpoint_for(name, config), None, config))
         for key, value in own.items():
-            if key not in (*PILOT_SETTINGS, "objective") or not hasattr(model, key):
+            if key not in (*PILOT_SETTINGS, "objective", "tuning") or not hasattr(model, key):
                 raise ValueError(
                     f"models.{name} means the shipped weights, which fix {key}; use another name"
                 )
             if key == "objective":
                 model.objective = build_objective(with_sections({key: value})[key])
+            elif key == "tuning":
+                model.tuning = model.tuning.of(value)
             else:
                 model = with_pilots(model, **{key: value})
         return model

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..numerics import checks, linalg
+from ..numerics import linalg
 from ..optim.starts.digital_ascent import StepSizes, WarmStart, default_schedule, digital_ascent
 from ..optim.starts.irs_patterns import EVEN_SHARES, PAIRS, share_pairs
 from ..physics.bound import BoundChannel
@@ -26,7 +26,7 @@ class Sharing(nn.Module):
 
     def __init__(self, steps: int = 0) -> None:
         super().__init__()
-        self.steps = checks.integer("scout_steps", steps, 0, 1000)
+        self.steps = steps
         self.body = nn.Sequential(
             nn.Linear(_FEATURES, _HIDDEN), nn.SiLU(), nn.Linear(_HIDDEN, _HIDDEN), nn.SiLU()
         )

@@ -12,6 +12,7 @@ from ..layers.probe_network import SIDE, ProbeNetwork
 from ..numerics import checks, linalg
 from ..numerics.notices import warn
 from ..numerics.per_channel import select
+from ..numerics.tuning import Config
 from ..physics.groups import Channels, users_of
 from ..physics.system import System
 from ..pilots import multi_user_sensing
@@ -24,28 +25,14 @@ from ..pilots.posterior import Observations, Posterior, clutter_power, strongest
 from ..pilots.probing import covering_beams, informative_field
 from ..pilots.routes import Route
 from ..pilots.static_path import StaticPath
+from ..pilots.tuning import SensingTuning
 from ..pilots.uplink import UplinkHistory
 from ..stages.phases import irs_from_phases
 from .pilot_model import measures
 from .site_model import ABSENT, SiteModel
 
-
-class Config(NamedTuple):
-    """Constants. The clutter was chosen by validation rate; a likelihood fit loses up to half of it."""
-
-    direct_discount: float = 0.5  # the route via the IRS loses more from a search that is left half done
-    clutter: float = 0.09  # the share of a slot's energy that counts as noise
-    clutter_of_moduli: float = 0.02  # which goes with finer grids
-    learned_clutter: float = 0.02  # where the network that scales it starts
-    noise_margin: float = 1.5  # energy up to this multiple of the noise's is no sign of a path
-    plausible_snr_db: tuple[float, float] = (-60, 90)
-    slots_to_learn_probes: int = 3  # fewer leave the four real unknowns of a path open
-    slots_to_mix_prior: int = 16  # from which a share of the prior is uniform
-    uniform_prior_weight: float = 0.4  # so that wrong weights lose under 5 points to untrained ones
-    uniform_prior_weight_at_site: float = 0.1  # where the TX-IRS link tells the site from others
-
-
-CONFIG = Config()
+# The options that make the model robust to a link that is not as it assumes.
+SAFEGUARDS = ("detect_drift", "mix_prior", "learn_ti", "static_path")
 _CONCAVITY = {"rate": 1.0, "gain": 0.0}
 
 
@@ -91,11 +78,13 @@ class ActiveSensing(SiteModel):
             and is made for an 8 x 8 IRS and coherent feedback.
         aim: What the IRS maximises under the posterior: ``"rate"`` for the mean rate, or ``"gain"`` for the
             mean SNR.
-        wary: Be robust to model mismatch. The model then repeats a strong probe to detect phase drift (once
-            from 6 slots, twice from 16), and if there is drift it warns and uses moduli only. From 16 slots
-            it mixes the prior with a uniform one, of weight 0.4, or 0.1 at a recognised site. It learns the
-            TX-IRS link. On a narrowband single-antenna link it also tests for a static path, and uses that as
-            a phase reference. With ``False`` it trusts the prior, and every slot goes to the search.
+        detect_drift: Repeat a strong probe to detect phase drift, once from 6 slots and twice from 16. If there
+            is drift, the model warns and uses moduli only.
+        mix_prior: From 16 slots, mix the prior with a uniform one, and at another site use that alone.
+        learn_ti: In training, also learn the TX-IRS link, and what links without a phase reference need.
+        static_path: On a narrowband single-antenna link, test for a static path, and use that as a phase
+            reference.
+        tuning: The constants of the posterior, as a :class:`SensingTuning` or a dict of the changed ones.
     """
 
     def __init__(
@@ -104,21 +93,28 @@ class ActiveSensing(SiteModel):
         symbols: int = 64,
         learned_probes: int = 0,
         aim: str = "rate",
-        wary: bool = True,
+        *,
+        detect_drift: bool = True,
+        mix_prior: bool = True,
+        learn_ti: bool = True,
+        static_path: bool = True,
+        tuning: SensingTuning | Config | None = None,
     ) -> None:
         super().__init__(slots, symbols)
-        if aim not in _CONCAVITY:
-            raise ValueError(f"aim must be rate or gain, got {aim!r}")
-        self.learned_probes, self.aim = checks.integer("learned_probes", learned_probes, 0, 1000), aim
-        self.wary = checks.flag("wary", wary)
-        self.arguments |= {"learned_probes": learned_probes, "aim": aim, "wary": wary}
+        self.learned_probes = checks.integer("learned_probes", learned_probes, 0, 1000)
+        self.aim, self.tuning = checks.choice("aim", aim, list(_CONCAVITY)), SensingTuning.of(tuning)
+        self.detect_drift, self.mix_prior, self.learn_ti, self.static_path = map(
+            checks.flag, SAFEGUARDS, (detect_drift, mix_prior, learn_ti, static_path)
+        )
+        self.arguments |= {name: getattr(self, name) for name in ("learned_probes", "aim", *SAFEGUARDS)}
+        self.arguments["tuning"] = self.tuning.changes()
         self.proposer = ProbeNetwork(learned_probes) if learned_probes else None
 
     @measures
     def acquire(self, link: Link) -> Any:
         if hasattr(link, "users"):
             return multi_user_sensing.design_for(*self.search_group(link))
-        history, system = self.history(link, check_drift=self.wary), link.system
+        history, system = self.history(link, self.detect_drift), link.system
         routes = self.routes(history)
         self._warn_of_misfit(routes[0])
         static = StaticPath(history) if self._seeks_static_path(system) and len(routes) > 1 else None
@@ -165,18 +161,22 @@ class ActiveSensing(SiteModel):
             history.probe(*best[:3])
 
     def _seeks_static_path(self, system: System) -> bool:
-        return self.wary and system.tx_elements * system.rx_elements * system.subcarriers == 1
+        return self.static_path and system.tx_elements * system.rx_elements * system.subcarriers == 1
 
     def _table_values(self, channel: Channels, system: System) -> float:
-        static = static_path_values(system) * (self._seeks_static_path(system) and not users_of(channel))
-        return super()._table_values(channel, system) + static
+        values = super()._table_values(channel, system)
+        if self._seeks_static_path(system) and not users_of(channel):
+            values += static_path_values(system, self.tuning)
+        return values
 
     def _uniform_weight(self, history: ProbeHistory) -> Tensor | None:
         """Return the ``[B]`` mixing weight of the uniform prior."""
-        if not self.wary:
+        if not self.mix_prior:
             return None
-        usual = torch.where(self.ti.steady, CONFIG.uniform_prior_weight_at_site, CONFIG.uniform_prior_weight)
-        usual = usual * (history.slots >= CONFIG.slots_to_mix_prior)
+        usual = torch.where(
+            self.ti.steady, self.tuning.site_uniform_prior_share, self.tuning.uniform_prior_share
+        )
+        usual = usual * (history.slots >= self.tuning.slots_to_mix_prior)
         return usual.to(history.scale).masked_fill(history.other_site, 1)
 
     def _has_direct(self, history: ProbeHistory) -> bool:
@@ -186,13 +186,10 @@ class ActiveSensing(SiteModel):
         """The ``[B]`` probability of a direct link."""
         return self.direct.presence.to(history.scale).masked_fill(history.other_site, 1)
 
-    def _serves_any_link(self) -> bool:
-        return self.wary
-
     def _training_slots(self) -> int:
         """Draw a pilot budget. Short ones are most likely, as the first probes have most to learn."""
         share = float(torch.rand((), device="cpu")) ** 2
-        return max(CONFIG.slots_to_learn_probes, 1 + int(self.slots * share))
+        return max(self.tuning.slots_to_learn_probes, 1 + int(self.slots * share))
 
     def _weighted(self, label: PathLabel) -> PathLabel:
         """For the mean gain, strong users count for more."""
@@ -203,7 +200,7 @@ class ActiveSensing(SiteModel):
             return 0.0
         routes = self.routes(history)
         by_slot = list(self.probe(routes))
-        later = (*by_slot[CONFIG.slots_to_learn_probes :], self._update(by_slot[-1], routes))
+        later = (*by_slot[self.tuning.slots_to_learn_probes :], self._update(by_slot[-1], routes))
         return sum(label.posterior_nll(posteriors[0]) for posteriors in later)
 
     def _warn_of_misfit(self, route: Route) -> None:
@@ -222,8 +219,7 @@ class ActiveSensing(SiteModel):
             return f"their first probes need coherent feedback, and it has {history.feedback}"
         aligned = route.size.detach().amax(1) * history.incident.abs().sum(1)
         snr_db = 20 * float(aligned.median().log10()) - 10 * math.log10(history.link.symbols)
-        low, high = CONFIG.plausible_snr_db
-        implausible = snr_db > high or -math.inf < snr_db < low
+        implausible = snr_db > self.tuning.most_snr_db or -math.inf < snr_db < self.tuning.least_snr_db
         return f"their gains would give it an SNR of {snr_db:.0f} dB" if implausible else ""
 
     def _update(self, posteriors: list[Posterior], routes: list[Route]) -> list[Posterior]:
@@ -242,11 +238,11 @@ class ActiveSensing(SiteModel):
         noise = clutter_power(combined, own=1, shared=0.1)
         coherent = route.history.feedback == "coherent"
         if self.proposer is None or not coherent:
-            share = CONFIG.clutter if coherent else CONFIG.clutter_of_moduli
+            share = self.tuning.clutter_share if coherent else self.tuning.moduli_clutter_share
             return Observations(combined, delay, (1 + share * noise).reciprocal(), gain_scale)
         expected = (powers @ route.log_priors[1].detach().softmax(-1)[..., None])[..., 0] * combined.shape[2]
         clutter, wider = self.proposer.scales(energy, expected)
-        precision = (1 + CONFIG.learned_clutter * noise * clutter).reciprocal()
+        precision = (1 + self.tuning.learned_clutter_share * noise * clutter).reciprocal()
         return Observations(combined, delay, precision, gain_scale * wider, heavy_tails=True)
 
     def _propose(self, posterior: Posterior) -> Probe:
@@ -266,12 +262,14 @@ class ActiveSensing(SiteModel):
             irs = history.irs_for(field)
             return Probe(irs, linalg.angle(history.feed), linalg.angle(combiner), information)
         idle = history.random_phases(("idle", slot), system.irs_elements)
-        information = information * CONFIG.direct_discount * self._presence(history)
+        information = information * self.tuning.direct_discount * self._presence(history)
         return Probe(idle, linalg.angle(field), linalg.angle(combiner), information)
 
 
 def _gain_scale(route: Route, received: Tensor) -> Tensor:
     """Return the ``[B]`` factor that widens the gain's prior, if a path is far stronger than expected."""
-    excess = (linalg.energy(received) - CONFIG.noise_margin * received.shape[2]).clamp_min(0).sum(1)
+    excess = (
+        (linalg.energy(received) - route.history.tuning.noise_margin * received.shape[2]).clamp_min(0).sum(1)
+    )
     reach = route.patterns()[1].detach().amax(2).sum(1) * route.history.system.rx_elements
     return (1 + excess * linalg.power_or_zero(reach, -1, 1e-30)).clamp_max(1e25)

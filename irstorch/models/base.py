@@ -6,7 +6,6 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..channels.sample_context import SampleContext, current, within
-from ..compat.weights import upgrade_pickle, upgrade_state_dict
 from ..numerics import checks
 from ..numerics.limits import MAX_USERS
 from ..optim.projection import Projection
@@ -158,14 +157,6 @@ class Model(nn.Module):
     def _table_values(self, channel: Channels, system: System) -> float:
         """Return the complex values in memory for each user, beyond those for each phase shifter."""
         return 0
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        upgrade_pickle(self)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        upgrade_state_dict(self, state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
 def with_own_context(

@@ -9,14 +9,15 @@ import torch
 from torch import nn
 
 from ..channels.training_users import record_training_users, training_users
-from ..compat.checkpoints import upgrade_record
 from ..io.disk import PathLike, existing_file, replacing
+from ..numerics.draws import seeded
 from ..physics.objectives.loss import from_record
 from ..physics.system import System, sizes_of
+from .migration import migrate_arguments, migrate_weights
 from .pilot_model import pilots_of, with_pilots
 from .registry import ENTRIES, MODELS, NETWORKS, TRAINABLE, WITH_WEIGHTS, target_of
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 WEIGHTS = Path(__file__).parent.parent / "weights"
 _PREFIX = "model."
 
@@ -73,10 +74,11 @@ def as_shipped(model: Any) -> nn.Module:
 def untrained_like(model: Any) -> nn.Module:
     """Return a built-in model with the same arguments, pilots and precision, and fresh weights."""
     arguments = dict(model.arguments)
+    if "tuning" in arguments:
+        arguments["tuning"] = model.tuning
     if "system" in arguments:
         arguments["system"] = System(**arguments["system"])
-    with torch.random.fork_rng(devices=()):
-        torch.default_generator.manual_seed(0)
+    with seeded():
         fresh = type(model)(**arguments)
     return with_pilots(fresh.to(next(model.parameters())).eval(), **pilots_of(model))
 
@@ -120,6 +122,7 @@ def model_of(
         if record.get("sized"):
             arguments["system"] = System(**arguments["system"])
         module = model if isinstance(model, nn.Module) else model(**arguments)
+        migrate_weights(checkpoint, module)
         if module is not model and _trained_in_double(module, checkpoint["state_dict"]):
             module.double()
         module.load_state_dict({k.removeprefix(_PREFIX): v for k, v in checkpoint["state_dict"].items()})
@@ -148,12 +151,12 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
     record = checkpoint.get("irstorch") if isinstance(checkpoint, dict) else None
     if not isinstance(record, dict) or "state_dict" not in checkpoint:
         raise ValueError(f"{path} is not an irstorch checkpoint")
-    if record.get("format_version") not in (1, FORMAT_VERSION):
+    if record.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{path} has format version {record.get('format_version')}, and this irstorch reads versions "
             f"1 to {FORMAT_VERSION}; upgrade irstorch"
         )
-    upgrade_record(record)
+    migrate_arguments(record)
     return checkpoint
 
 

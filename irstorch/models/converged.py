@@ -8,8 +8,10 @@ import torch
 
 from ..numerics import checks
 from ..numerics.per_channel import Best, best_of
+from ..numerics.tuning import Config
 from ..optim import general, multi_user, single_user
 from ..optim.problem import Problem, differentiable
+from ..optim.tuning import SearchTuning
 from ..physics.binding import Bound, unbound
 from ..physics.design import group_of_one
 from ..physics.groups import Channels, users_of
@@ -45,6 +47,7 @@ class Converged(Optimizing):
             function the batch is not split into chunks.
         constraints: A sequence of ``objectives.AtLeast`` and ``objectives.AtMost``, which are met to 0.1%.
             Where the search cannot meet them, it returns the design that came nearest.
+        tuning: The constants of the search, as a :class:`SearchTuning` or a dict of the changed ones.
     """
 
     _values_per_phase, _native_values_per_phase = 12, 24
@@ -55,10 +58,11 @@ class Converged(Optimizing):
         starts: int = 24,
         objective: str | Objective = "sum_rate",
         constraints: Sequence[Constraint] = (),
+        tuning: SearchTuning | Config | None = None,
     ) -> None:
         super().__init__()
         self.steps, self.starts = checks.integer("steps", steps), checks.integer("starts", starts, 1, 10_000)
-        self.objective, self.constraints = objective, constraints
+        self.objective, self.constraints, self.tuning = objective, constraints, SearchTuning.of(tuning)
 
     def _table_values(self, channel: Channels, system: System) -> float:
         """Count each start, its result and their ranking. Starts run in parallel as memory allows."""

@@ -2,12 +2,14 @@
 
 from torch import Tensor
 
+from ..numerics.acceleration import accelerated
 from ..optim.projection import Projection
 from ..physics.binding import require_paths
 from ..physics.bound import BoundChannel, TotalChannel
 from ..physics.design import Design
-from ..stages.analog.selection import select_beams
-from ..stages.baseband.water_filling import aligned_design
+from ..stages.analog.selection import select_beams, select_projected_beams
+from ..stages.baseband.water_filling import water_filled_design
+from ..stages.reflection.alignment import reflect_aligned
 from .base import Model
 
 
@@ -29,8 +31,14 @@ class Expert(Model):
     _projection = Projection()
     _native_values_per_phase = 1
 
+    @accelerated
     def design(self, bound: BoundChannel) -> Design:
-        return aligned_design(require_paths(bound, "Expert"))
+        # 1. The IRS undoes the phases of the strongest pair of paths: irs = M a(departure) conj(a(arrival)).
+        total = reflect_aligned(require_paths(bound, "Expert"))
+        # 2. The analog beams are the responses a of the paths with the largest norm(H a), or norm(a^H H).
+        precoder, combiner = select_projected_beams(total)
+        # 3. With W_RF^H H F_RF = U S V^H, the baseband is F_BB = V sqrt(water-filled powers), and W_BB = U.
+        return water_filled_design(total, precoder, combiner)
 
     def beams(self, total: TotalChannel) -> tuple[Tensor, Tensor]:
         """Select the analog beams alone. The refiners use this stage.

@@ -5,9 +5,11 @@ from typing import Any
 
 from ..layers.step_control import StepControl
 from ..numerics import checks
+from ..numerics.tuning import Config
 from ..optim.general import quick_search
 from ..optim.problem import differentiable
 from ..optim.steps.adam import State
+from ..optim.tuning import SearchTuning
 from ..physics.binding import Bound
 from ..physics.objectives.base import Objective
 from ..physics.objectives.constraints import Constraint
@@ -30,10 +32,9 @@ class GeneralRefiner(Optimizing):
         hidden: The width of the network.
         objective: ``"sum_rate"``, ``"proportional_fair"`` or any other objective that :class:`Converged`
             takes. It can be changed later, as ``model.objective``.
-        damped: Damp the steps of the initialisation by the interference that they cause, which helps at high
-            SNR. ``False`` gives the behaviour up to irstorch 0.4.
         constraints: A sequence of ``objectives.AtLeast`` and ``objectives.AtMost``, as for
             :class:`Converged`.
+        tuning: The constants of the search, as a :class:`SearchTuning` or a dict of the changed ones.
     """
 
     _values_per_phase = 24
@@ -43,22 +44,26 @@ class GeneralRefiner(Optimizing):
         steps: int = 12,
         hidden: int = 24,
         objective: str | Objective = "sum_rate",
-        damped: bool = True,
         constraints: Sequence[Constraint] = (),
+        tuning: SearchTuning | Config | None = None,
     ) -> None:
         super().__init__()
         self.steps = checks.integer("steps", steps, 1, 1000)
-        self.hidden, self.damped = checks.integer("hidden", hidden, 1, 4096), checks.flag("damped", damped)
+        self.hidden, self.tuning = checks.integer("hidden", hidden, 1, 4096), SearchTuning.of(tuning)
         self.objective, self.constraints, self.control = objective, constraints, StepControl(steps, hidden)
 
     @property
     def arguments(self) -> dict[str, Any]:
         """The constructor arguments as plain values, which a checkpoint records."""
-        problem = {"objective": record_of(self.objective)}
-        problem |= {"constraints": list(map(record_of, self.constraints))} if self.constraints else {}
-        return {"steps": self.steps, "hidden": self.hidden, **problem, "damped": self.damped}
+        return {
+            "steps": self.steps,
+            "hidden": self.hidden,
+            "objective": record_of(self.objective),
+            "constraints": list(map(record_of, self.constraints)),
+            "tuning": self.tuning.changes(),
+        }
 
     def _optimized(self, bound: Bound) -> Any:
         moves = [self.control] if self.training else [self.control, State.move]
-        with differentiable(self._problem(bound, self.damped)) as problem:
+        with differentiable(self._problem(bound)) as problem:
             return problem.design(quick_search(problem, self.steps, *moves))

@@ -5,15 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compat import learned_start
 from ..layers.across_users import AcrossUsers
 from ..layers.phase_update import PhaseUpdate
 from ..numerics import checks, linalg
 from ..numerics.per_channel import add
 from ..numerics.transforms import tracked
+from ..numerics.tuning import Config
 from ..optim.multi_user import quick_search
 from ..optim.problem import Problem
 from ..optim.steps.ascent import SHORT_MOMENTUM, Damping, ascend
+from ..optim.tuning import SearchTuning
 from ..physics.bound_group import BoundGroup
 from ..physics.channel import map_tensors
 from ..physics.design import MultiUserDesign
@@ -34,8 +35,7 @@ class MultiUserRefiner(GroupModel):
     and any array sizes. Untrained, it is plain gradient ascent. Each group keeps its best step, so the result
     is never below that of the user selection.
 
-    Config name: ``multiuser``; ``multiuser_v1`` has ``search_steps=0``. It needs CSI, as paths or matrices,
-    and serves one user or a group.
+    Config name: ``multiuser``. It needs CSI, as paths or matrices, and serves one user or a group.
 
     Args:
         steps: The number of ascent steps that the networks correct, from 1 to 1000.
@@ -43,7 +43,8 @@ class MultiUserRefiner(GroupModel):
         objective: ``"sum_rate"`` or ``"proportional_fair"``. For any other, use :class:`GeneralRefiner`.
         search_steps: The length of the user selection, which takes two to four times this many steps from
             each initial point. It searches longer for more than four users, several antennas or subcarriers,
-            or few-bit phases, and carries no gradient. With 0, a network gives the initial point.
+            or few-bit phases, and carries no gradient.
+        tuning: The constants of that selection, as a :class:`SearchTuning` or a dict of the changed ones.
     """
 
     _native_values_per_phase = 12
@@ -54,27 +55,27 @@ class MultiUserRefiner(GroupModel):
         hidden: int = 16,
         objective: str | Objective = "sum_rate",
         search_steps: int = 4,
+        tuning: SearchTuning | Config | None = None,
     ) -> None:
         super().__init__()
         self.steps, self.objective = checks.integer("steps", steps, 1, 1000), closed_form_objective(objective)
-        self.search_steps = checks.integer("search_steps", search_steps, 0, 1000)
+        self.search_steps = checks.integer("search_steps", search_steps, 1, 1000)
+        self.tuning = SearchTuning.of(tuning)
         self.update = PhaseUpdate(hidden, steps)
-        self.opening = None if search_steps else learned_start.network(hidden)
         self.powers = AcrossUsers(7, 2 * hidden, 3)
         self.arguments: dict[str, Any] = {
             "steps": steps,
             "hidden": hidden,
             "objective": self.objective,
             "search_steps": search_steps,
+            "tuning": self.tuning.changes(),
         }
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         weights = group.weights.detach()  # only their ratios count, but the networks see the weighted rate
         weights = weights * linalg.power_or_zero(weights.mean(1, keepdim=True), -1)
         group = BoundGroup(group.everyone, weights, group.system)
-        problem = Problem(group, objective_of(closed_form_objective(self.objective)))
-        if self.opening is not None:
-            return learned_start.design(problem, self.opening, self.steps, self._corrected)
+        problem = Problem(group, objective_of(closed_form_objective(self.objective)), tuning=self.tuning)
         point = problem.point(quick_search(problem.on(group.detached()), self.search_steps).latent)
         return point.at(ascend(point, self.steps, SHORT_MOMENTUM, self._corrected, _NO_DAMPING).at).design()
 

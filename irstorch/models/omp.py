@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..numerics import linalg
+from ..numerics.tuning import Config
 from ..physics.design import Design
 from ..pilots.directions import Grid
 from ..pilots.effective_channel import slots_for_direct_link, wide_beams
@@ -12,6 +13,7 @@ from ..pilots.history import ProbeHistory
 from ..pilots.path_recovery import design_from_paths, recover
 from ..pilots.posterior import Observations, clutter_power, strongest_delay
 from ..pilots.routes import Prior, Route
+from ..pilots.tuning import SensingTuning
 from .pilot_model import TableModel, measures
 
 # So many slots go to the route via the IRS alone. A longer budget adds probes and takes none away.
@@ -42,11 +44,19 @@ class OMP(TableModel):
     Args:
         slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).
         symbols: The number of pilot symbols in one slot.
+        tuning: The constants of the grids and of the design, as a :class:`SensingTuning` or a dict of the
+            changed ones.
     """
+
+    def __init__(
+        self, slots: int = 16, symbols: int = 64, tuning: SensingTuning | Config | None = None
+    ) -> None:
+        super().__init__(slots, symbols)
+        self.tuning = SensingTuning.of(tuning)
 
     @measures
     def acquire(self, link: Link) -> Design:
-        history, system = ProbeHistory(link, check_drift=True), link.system
+        history, system = ProbeHistory(link, check_drift=True, tuning=self.tuning), link.system
         codebook = linalg.angle(Grid.whole(system.rx, 1, history.scale).responses)
         schedule = list(map(_sounds_direct, range(history.left - slots_for_direct_link(history))))
         for slot, direct in enumerate(schedule):

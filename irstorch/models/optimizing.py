@@ -5,6 +5,7 @@ from typing import Any
 
 from ..numerics.precision import full_precision
 from ..optim.problem import Problem
+from ..optim.tuning import SearchTuning
 from ..physics.binding import Bound, ChannelLike, GroupLike, bind
 from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
@@ -19,15 +20,17 @@ from .base import Model
 class Optimizing(Model, HasConstraints):
     """A model that can maximise any objective under constraints, on any surface, for one user or several."""
 
+    tuning: SearchTuning
+
     def design(self, bound: BoundChannel) -> Design:
         return self._optimized(bound)
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         return self._optimized(group)
 
-    def _problem(self, bound: Bound, damped: bool = True) -> Problem:
+    def _problem(self, bound: Bound) -> Problem:
         objective, constraints = self.stated_problem()
-        return Problem(bound, objective, damped=damped, constraints=constraints)
+        return Problem(bound, objective, constraints=constraints, tuning=self.tuning)
 
     def _optimized(self, bound: Bound) -> Any:
         raise NotImplementedError

@@ -29,6 +29,7 @@ from ..physics.groups import Channels, users_of
 from ..physics.system import System
 from ..physics.tracks import Tracks
 from ..pilots.memory import posterior_values
+from ..pilots.tuning import DEFAULT_SENSING
 from .base import Model, with_own_context
 
 Given = TypeVar("Given", bound=tuple[Any, ...])
@@ -181,9 +182,11 @@ class PilotModel(Model):
 class TableModel(PilotModel):
     """A pilot model that keeps a posterior over directions."""
 
+    tuning = DEFAULT_SENSING
+
     def _table_values(self, channel: Channels, system: System) -> float:
         return posterior_values(
-            system, self.slots, self.feedback != "coherent", users_of(channel) is not None
+            system, self.tuning, self.slots, self.feedback != "coherent", users_of(channel) is not None
         )
 
 

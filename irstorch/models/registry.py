@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from .active import ActiveSensing
+from .active import SAFEGUARDS, ActiveSensing
 from .base import Model
 from .beam_sweep import BeamSweep
 from .converged import Converged
@@ -87,24 +87,6 @@ ENTRIES = {
     "neighbours": Entry(NeighbourSearch, "Neighbour search", "#2CA02C", "v", tracks=True),
     "two_timescale": Entry(TwoTimescale, "Two timescales", "#9467BD", "D", groups=True, tracks=True),
     # Further weights of the classes above.
-    "residual_v1": Entry(
-        ResidualRefiner, "Residual v1", "#B8860B", "d", shipped=True, arguments={"share": False}
-    ),
-    "unfolded_v1": Entry(
-        UnfoldedRefiner, "Unfolded v1", "#A0410D", "X", shipped=True, arguments={"scout_steps": 0}
-    ),
-    "unfolded_v2": Entry(
-        UnfoldedRefiner, "Unfolded v2", "#7F2704", "8", shipped=True, arguments={"search_steps": 0}
-    ),
-    "multiuser_v1": Entry(
-        MultiUserRefiner,
-        "Multi-user v1",
-        "#AA2255",
-        "X",
-        groups=True,
-        shipped=True,
-        arguments={"search_steps": 0},
-    ),
     "active_munich": Entry(
         ActiveSensing, "Active sensing, Munich", "#EE7733", "1", groups=True, shipped=True
     ),
@@ -126,7 +108,13 @@ ENTRIES = {
         "#997700",
         "2",
         shipped=True,
-        arguments={"slots": 9, "symbols": 1, "learned_probes": 9, "aim": "gain", "wary": False},
+        arguments={
+            "slots": 9,
+            "symbols": 1,
+            "learned_probes": 9,
+            "aim": "gain",
+        }
+        | dict.fromkeys(SAFEGUARDS, False),
     ),
 }
 _FIRST_NAMES = {entry.kind: name for name, entry in reversed(ENTRIES.items())}

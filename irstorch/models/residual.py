@@ -2,7 +2,6 @@
 
 from ..layers.phase_update import PhaseUpdate
 from ..layers.sharing import Sharing
-from ..numerics import checks
 from ..optim.single_user import closed_form
 from ..physics.bound import BoundChannel
 from ..physics.design import Design
@@ -14,29 +13,27 @@ from .refiner import Refiner
 class ResidualRefiner(Refiner):
     """Corrects all phases of the closed-form design with one pass of a small network.
 
-    The initial beams are those of :class:`Expert` or of :class:`Subspace`, whichever are better. The network
-    is shared by all phase shifters, and maps the gradient of the rate to a phase correction. Its inputs are
-    scale-free, so one set of weights serves any array size, number of paths or subcarriers, and power. The
-    correction starts at zero, so the untrained model is no worse than the expert.
+    A first network shares the IRS among the four strongest pairs of paths. The initial beams are those of
+    :class:`Expert` or of :class:`Subspace`, whichever are better. The second network is shared by all phase
+    shifters, and maps the gradient of the rate to a phase correction. Its inputs are scale-free, so one set
+    of weights serves any array size, number of paths or subcarriers, and power. Both start at zero, so the
+    untrained model is no worse than the expert.
 
-    Config name: ``residual``; ``residual_v1`` has ``share=False``. It needs CSI, as paths or matrices, and
-    serves one user.
+    Config name: ``residual``. It needs CSI, as paths or matrices, and serves one user.
 
     Args:
         hidden: The width of the network.
         hedge: Make the design robust to angle errors in the CSI. The model then learns a scale factor for the
             path via the IRS, and uses idle RX chains for difference (monopulse) beams beside the main beam.
-        share: Let a second network share the IRS among the four strongest pairs of paths, before the beams
-            are chosen. With ``False`` the IRS starts aligned with the strongest pair.
     """
 
     _native_values_per_phase = 12
 
-    def __init__(self, hidden: int = 16, hedge: bool = False, share: bool = True) -> None:
+    def __init__(self, hidden: int = 16, hedge: bool = False) -> None:
         super().__init__(hedge)
         self.update = PhaseUpdate(hidden)
-        self.sharing = Sharing() if checks.flag("share", share) else None
-        self.arguments = {"hidden": hidden, "hedge": hedge, "share": share}
+        self.sharing = Sharing()
+        self.arguments = {"hidden": hidden, "hedge": hedge}
 
     def design(self, bound: BoundChannel) -> Design:
         start = self.start(bound)
@@ -44,6 +41,4 @@ class ResidualRefiner(Refiner):
         return design_from_phases(start.bound, start.latent.plus(correction))
 
     def _first_point(self, bound: BoundChannel) -> Point:
-        if self.sharing is None:
-            return super()._first_point(bound)
         return closed_form(bound, self.expert.beams, phases_of(self.sharing(bound)[0]))

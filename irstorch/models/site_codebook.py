@@ -79,7 +79,9 @@ class SiteCodebook(SiteModel):
 
     def _table_values(self, channel: Channels, system: System) -> float:
         """It keeps no posterior, but a few beams' gains in each direction of the fine grid."""
-        return _PER_DIRECTION * math.prod(grid_sides(system.irs, grid_densities(system, True, True)[0]))
+        return _PER_DIRECTION * math.prod(
+            grid_sides(system.irs, grid_densities(system, self.tuning, True, True)[0])
+        )
 
     def _descend(self, history: ProbeHistory, slots: int, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The ``[B, M]`` phases of the strongest beam, the RX beams, and their ``[B, R]`` powers."""

@@ -40,7 +40,10 @@ class SiteModel(TableModel):
         cascade: The prior of the cascaded channel, which is the unknown if the TX-IRS paths are not given.
         ti: The site's TX-IRS link.
         gains: The further gain statistics that multi-user designs need.
+        learn_ti: It also learns what links without ``ti`` or without a phase reference need.
     """
+
+    learn_ti = True
 
     def __init__(self, slots: int = 16, symbols: int = 64) -> None:
         super().__init__(slots, symbols)
@@ -49,10 +52,12 @@ class SiteModel(TableModel):
         self.ti, self.gains = SiteTI(), SiteGains()
 
     def uplink_history(self, link: Link) -> UplinkHistory:
-        return UplinkHistory(link, self.ti.expected(link.system), self._is_blocked())
+        return UplinkHistory(link, self.ti.expected(link.system), self._is_blocked(), self.tuning)
 
     def history(self, link: Link, check_drift: bool = False) -> ProbeHistory:
-        return ProbeHistory(link, self.ti.expected(link.system), check_drift, self._is_blocked())
+        return ProbeHistory(
+            link, self.ti.expected(link.system), check_drift, self._is_blocked(), tuning=self.tuning
+        )
 
     def prior(self, history: ProbeHistory, site: SitePrior, uniform_weight: Tensor | None = None) -> Prior:
         """One of the site's priors, for this link. ``uniform_weight`` is as ``SitePrior.prior`` takes it."""
@@ -73,7 +78,7 @@ class SiteModel(TableModel):
             channel: A batch of true channels or groups.
             system: The arrays, the transmit power and the noise.
         """
-        bound, whole = BoundGroup.of(bind(channel, system)).everyone, self._serves_any_link()
+        bound, whole = BoundGroup.of(bind(channel, system)).everyone, self.learn_ti
         system = bound.system
         if self.training and whole and self.direct.seen % _TI_EVERY == 0:
             self.ti.observe(bound)
@@ -106,10 +111,6 @@ class SiteModel(TableModel):
 
     def _is_blocked(self) -> bool:
         return not self.direct.presence.is_meta and bool(self.direct.presence <= ABSENT)
-
-    def _serves_any_link(self) -> bool:
-        """Whether it also learns what links without ``ti`` or without a phase reference need."""
-        return True
 
     def _training_slots(self) -> int:
         return self.slots

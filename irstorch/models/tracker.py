@@ -13,6 +13,7 @@ from ..layers.site_feed import SiteFeed
 from ..numerics import checks, linalg
 from ..numerics.draws import Streams
 from ..numerics.precision import full_precision
+from ..numerics.tuning import Config
 from ..numerics.value_checks import require
 from ..physics.cascade import as_matrices
 from ..physics.design import Design
@@ -21,6 +22,7 @@ from ..physics.system import System, require_sizes, sizes_of
 from ..physics.tracks import Tracks, by_track
 from ..pilots.particle_filter import FrameFilter, Particles
 from ..pilots.steered_link import SteeredLink
+from ..pilots.tuning import FilterTuning
 from .pilot_model import PilotModel, measures
 from .tracking import check_memory
 
@@ -58,6 +60,7 @@ class Tracker(PilotModel):
         feedback: What the link reports: ``"coherent"`` (complex values with one phase reference),
             ``"incoherent"`` (an unknown phase in each slot) or ``"power"`` (squared moduli).
         particles: The number of particles, at least 16. The run time is proportional to it.
+        tuning: The constants of the filter, as a :class:`FilterTuning` or a dict of the changed ones.
     """
 
     def __init__(
@@ -67,12 +70,23 @@ class Tracker(PilotModel):
         symbols: int = 64,
         feedback: str = "coherent",
         particles: int = 1024,
+        tuning: FilterTuning | Config | None = None,
     ) -> None:
         super().__init__(slots, symbols)
         self.feedback = checked_feedback(feedback)
         self.particles = checks.integer("particles", particles, 16, 1 << 20)
-        link = {"slots": slots, "symbols": symbols, "feedback": feedback}
-        self.arguments: dict[str, Any] = {"system": sizes_of(system), **link, "particles": particles}
+        self.tuning = FilterTuning.of(tuning)
+        checks.integer(
+            "tuning.draws", self.tuning.draws, self.tuning.probe_beams * self.tuning.probe_candidates
+        )
+        self.arguments: dict[str, Any] = {
+            "system": sizes_of(system),
+            "slots": slots,
+            "symbols": symbols,
+            "feedback": feedback,
+            "particles": particles,
+            "tuning": self.tuning.changes(),
+        }
         self.feed, self.mobility = SiteFeed(system.tx_elements, system.irs), Mobility(system.irs)
 
     @torch.no_grad()
@@ -84,7 +98,7 @@ class Tracker(PilotModel):
         frame, offsets = memory.frames if memory else 0, self.feed.irs_phases().to(link.dtype)
         streams = Streams.numbered(torch.arange(frame, frame + 1, device=link.device), "tracker")
         prior = partial(self.mobility.draw, guess=(_USUAL_SNR * link.symbols) ** 0.5 / steered.scale)
-        posterior = FrameFilter(link.system.irs, prior, self.mobility, steered.scale, streams)
+        posterior = FrameFilter(link.system.irs, prior, self.mobility, steered.scale, streams, self.tuning)
         posterior.start(memory and memory.particles, self.particles)
         while steered.left:
             irs, received = steered.read(posterior.probe() + offsets)

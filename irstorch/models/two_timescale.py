@@ -8,9 +8,11 @@ from torch import Tensor
 
 from ..numerics import checks
 from ..numerics.draws import Streams
+from ..numerics.tuning import Config
 from ..optim.fixed_irs import design_under
 from ..optim.general import shared_surface_search
 from ..optim.problem import Problem, differentiable
+from ..optim.tuning import SearchTuning
 from ..physics.binding import Bound, bind, check
 from ..physics.channel import concatenate, first_tensor
 from ..physics.chunking import Footprint, in_chunks, working_bytes
@@ -44,6 +46,7 @@ class TwoTimescale(Model, HasObjective):
         starts: The number of initial points of that search, from 1 to 10,000.
         objective: ``"sum_rate"``, ``"proportional_fair"`` or any other objective that :class:`Converged`
             takes.
+        tuning: The constants of the search, as a :class:`SearchTuning` or a dict of the changed ones.
     """
 
     def __init__(
@@ -52,11 +55,12 @@ class TwoTimescale(Model, HasObjective):
         steps: int = 60,
         starts: int = 24,
         objective: str | Objective = "sum_rate",
+        tuning: SearchTuning | Config | None = None,
     ) -> None:
         super().__init__()
         self.interval = None if interval is None else checks.integer("interval", interval)
         self.steps, self.starts = checks.integer("steps", steps), checks.integer("starts", starts, 1, 10_000)
-        self.objective = objective
+        self.objective, self.tuning = objective, SearchTuning.of(tuning)
 
     @property
     def has_memory(self) -> bool:
@@ -77,7 +81,7 @@ class TwoTimescale(Model, HasObjective):
 
         def surface(rows: slice, first: Bound) -> Tensor:
             bound = bind(*flattened(tracks.take(rows), first.system))
-            whole = Problem(bound, objective_of(self.objective), tracks.frames)
+            whole = Problem(bound, objective_of(self.objective), tracks.frames, tuning=self.tuning)
             with torch.no_grad(), differentiable(whole) as problem:
                 design = problem.design(shared_surface_search(problem, self.steps, self.starts))
             return design.irs[:: tracks.frames]
@@ -100,17 +104,15 @@ class TwoTimescale(Model, HasObjective):
         """
         check_shape("irs", irs, (tracks.samples, *irs_shape(system)))
         each = irs.repeat_interleave(tracks.frames, 0)
-        return by_track(
-            design_under(each, *flattened(tracks, system), objective_of(self.objective)), tracks.frames
-        )
+        design = design_under(each, *flattened(tracks, system), objective_of(self.objective), self.tuning)
+        return by_track(design, tracks.frames)
 
     def design(self, bound: Any) -> Any:
         raise ValueError(
             "TwoTimescale sets the surface from past frames, so it needs tracks: set data.frames"
         )
 
-    def design_group(self, group: Any) -> Any:
-        return self.design(group)
+    design_group = design
 
     def _through_frames(self, tracks: Tracks, system: System) -> Any:
         doubling = (2**n for n in range((tracks.frames - 1).bit_length()))

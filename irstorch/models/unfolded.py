@@ -9,7 +9,9 @@ from ..layers.phase_update import PhaseUpdate
 from ..layers.sharing import Sharing
 from ..numerics import checks
 from ..numerics.precision import full_precision
+from ..numerics.tuning import Config
 from ..optim.single_user import quick_search
+from ..optim.tuning import SearchTuning
 from ..physics.binding import ChannelLike, bind
 from ..physics.bound import BoundChannel
 from ..physics.channel import Channel, map_tensors
@@ -19,7 +21,6 @@ from ..stages.gradient.iterate import Phases, is_quantized
 from ..stages.gradient.point import Point, design_from_phases
 from .refiner import Refiner
 
-_SEARCH_STEPS = 20  # which keep the worst validation setting above 96% of the best
 _FEW_PATHS = 16  # with more at the IRS, a channel has the many local optima of Rayleigh fading
 
 
@@ -32,8 +33,7 @@ class UnfoldedRefiner(Refiner):
     channel keeps its best step, so the rate is never below that of :class:`Subspace` or :class:`Expert`. One
     set of weights serves any array size, number of paths or subcarriers, and power.
 
-    Config name: ``unfolded``; ``unfolded_v1`` has ``scout_steps=0``, and ``unfolded_v2`` has
-    ``search_steps=0``. It needs CSI, as paths or matrices, and serves one user.
+    Config name: ``unfolded``. It needs CSI, as paths or matrices, and serves one user.
 
     Args:
         steps: The number of ascent steps on all phases, from 1 to 1000.
@@ -41,11 +41,10 @@ class UnfoldedRefiner(Refiner):
         hedge: Make the design robust to angle errors in the CSI. The model then learns a scale factor for the
             path via the IRS, and uses idle RX chains for difference (monopulse) beams beside the main beam.
             It keeps its last step, as the best step on an estimate need not be the best on the true channel.
-        scout_steps: The number of steps of the fully digital warm start. With 0, the IRS starts aligned with
-            the strongest pair of paths.
+        scout_steps: The number of steps of the fully digital warm start.
         search_steps: The steps in each round of a search without learning, which gives a third initial point
-            on hard channels: matrices, more than 16 paths on both IRS links, or few-bit phases. 0 turns it
-            off. ``None`` means 20, or 0 without a warm start.
+            on hard channels: matrices, more than 16 paths on both IRS links, or few-bit phases.
+        tuning: The constants of that search, as a :class:`SearchTuning` or a dict of the changed ones.
     """
 
     _native_values_per_phase = 12
@@ -56,16 +55,23 @@ class UnfoldedRefiner(Refiner):
         hidden: int = 16,
         hedge: bool = False,
         scout_steps: int = 10,
-        search_steps: int | None = None,
+        search_steps: int = 20,
+        tuning: SearchTuning | Config | None = None,
     ) -> None:
         super().__init__(hedge)
         self.steps = checks.integer("steps", steps, 1, 1000)
         self.update = PhaseUpdate(hidden, self.steps)
-        self.sharing = Sharing(scout_steps) if checks.integer("scout_steps", scout_steps, 0) else None
-        search_steps = _SEARCH_STEPS * bool(scout_steps) if search_steps is None else search_steps
-        self.search_steps = checks.integer("search_steps", search_steps, 0, 1000)
-        self.arguments = {"steps": steps, "hidden": hidden, "hedge": hedge, "scout_steps": scout_steps}
-        self.arguments["search_steps"] = search_steps
+        self.sharing = Sharing(checks.integer("scout_steps", scout_steps, 1, 1000))
+        self.search_steps = checks.integer("search_steps", search_steps, 1, 1000)
+        self.tuning = SearchTuning.of(tuning)
+        self.arguments = {
+            "steps": steps,
+            "hidden": hidden,
+            "hedge": hedge,
+            "scout_steps": scout_steps,
+            "search_steps": search_steps,
+            "tuning": self.tuning.changes(),
+        }
 
     def design(self, bound: BoundChannel) -> Design:
         return design_from_phases(*deque(self._ascend(bound), maxlen=1)[0])
@@ -88,11 +94,10 @@ class UnfoldedRefiner(Refiner):
         return [design_from_phases(*state) for state in self._ascend(bind(channel, system).linearized())]
 
     def _first_point(self, bound: BoundChannel) -> Point:
-        point = super()._first_point(bound)
-        if self.sharing is not None:
-            point = point.or_better(self.sharing.warm_start(bound.detached()).point(bound))
-        if self.search_steps and _is_hard(bound):
-            point = point.or_better(quick_search(bound.detached(), self.search_steps).under(bound))
+        fixed = bound.detached()
+        point = super()._first_point(bound).or_better(self.sharing.warm_start(fixed).point(bound))
+        if _is_hard(bound):
+            point = point.or_better(quick_search(fixed, self.search_steps, self.tuning).under(bound))
         return point
 
     def _ascend(self, bound: BoundChannel) -> Iterator[tuple[BoundChannel, Phases]]:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..models.expert import Expert
 from ..numerics import linalg
 from ..numerics.draws import Streams
 from ..numerics.precision import full_precision
@@ -14,7 +15,7 @@ from ..physics.groups import group_users
 from ..physics.paths import Paths
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
-from ..stages.baseband.water_filling import aligned_design, design_for
+from ..stages.baseband.water_filling import design_for
 from ..stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint, Strategy, side_by_side
 from ..stages.gradient.point import Point
 from . import guard
@@ -56,7 +57,7 @@ def _results() -> dict[str, Tensor]:
     state = linalg.chirps(4, 4, total.irs).view(1, 2, 2, 2, 2)
     start = MultiUserPhases(irs[:1], precoder[:1], side_by_side(combiner, 2), state)
     return {
-        "the expert's IRS": aligned_design(bound).irs,
+        "the expert's IRS": Expert().design(bound).irs,
         "the modes of matrices": bind(channel.dense(system), system).reflect(total.irs).mode_gains(2),
         "a group's step": ascend(MultiUserPoint(group, start, Strategy()), 1).value,
         "the aligned IRS": total.irs,

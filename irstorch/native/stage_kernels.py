@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..models.expert import Expert
 from ..numerics import linalg
 from ..numerics.acceleration import kernel_for
 from ..numerics.per_channel import for_each
@@ -16,11 +17,11 @@ from ..physics.objectives.proportional_fair import FAIRNESS_FLOOR
 from ..stages.analog import factorization
 from ..stages.analog.selection import select_beams
 from ..stages.baseband.precoding import DualUplink
-from ..stages.baseband.water_filling import aligned_design, design_for, water_filled_design, whitened_design
+from ..stages.baseband.water_filling import design_for, water_filled_design, whitened_design
 from ..stages.gradient.multi_user_point import MultiUserPoint
 from ..stages.gradient.phase_steps import Slope, Slopes
 from ..stages.gradient.point import Modes, exact_rate, phase_slopes
-from ..stages.reflection.alignment import takes_any_phase
+from ..stages.reflection.alignment import reflect_aligned, takes_any_phase
 from .calls import Output, call, complex_, first, real, without_channel
 from .packing import call_on, packed
 
@@ -36,12 +37,13 @@ def _steered_design(total: TotalChannel) -> Design | None:
     return Design(total.irs, *parts) if parts else None
 
 
-@kernel_for(aligned_design)
-def _aligned_design(bound: BoundChannel) -> Design | None:
-    """The aligned phases form a ramp, which this kernel sums at once."""
-    ramp = bound.has_paths and takes_any_phase(bound)
-    parts = ramp and call("aligned_design", packed(bound), [], _design(bound))
-    return Design(*parts) if parts else None
+@kernel_for(Expert.design)
+def _expert_design(_: Expert, bound: BoundChannel) -> Design | None:
+    """Unrounded, the aligned phases form a ramp, which one kernel sums at once."""
+    if not bound.has_paths or (given := packed(bound)) is None:
+        return None
+    parts = takes_any_phase(bound) and call("aligned_design", given, [], _design(bound))
+    return Design(*parts) if parts else _steered_design(reflect_aligned(bound))
 
 
 @kernel_for(water_filled_design)
@@ -113,11 +115,11 @@ def call_on_group(
     point: MultiUserPoint, kernel: str, inputs: list[Tensor], outputs: list[Output], *options: float
 ) -> tuple[Tensor, ...] | None:
     """:func:`call` with the point's channel, strategy and setting first."""
-    precoding, fair, damped = point.strategy
+    precoding, fair = point.strategy
     if precoding is not DualUplink or point.bound.system.surface is not None:
         return None
     inputs = [*point.latent[:3], point.latent.baseband.to(torch.complex64), *inputs]
-    return call(kernel, packed(point.bound), inputs, outputs, (fair, damped, FAIRNESS_FLOOR, *options))
+    return call(kernel, packed(point.bound), inputs, outputs, (fair, FAIRNESS_FLOOR, *options))
 
 
 def _evaluate(point: MultiUserPoint, steps: int, damping: Tensor | None = None) -> tuple[Tensor, ...] | None:

@@ -6,7 +6,8 @@ only 32 bits of its seed on a CPU. SplitMix64 has no state: each number is a has
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -189,3 +190,11 @@ class Streams:
             states, keys[0] if len(keys) == 1 else torch.stack([states.new_full((1,), x) for x in keys])
         )
         return mix(starts[..., None] + slots).view(len(labels), len(self.states), *shape)
+
+
+@contextmanager
+def seeded() -> Iterator[None]:
+    """Draw from PyTorch's global generator at a fixed seed, and then put its state back."""
+    with torch.random.fork_rng(devices=()):
+        torch.default_generator.manual_seed(0)
+        yield

@@ -20,10 +20,10 @@ from ..physics.system import System
 from ..stages.baseband.precoding import DualUplink
 from ..stages.gradient.point import Point
 from .general import quick_search
-from .multi_user import CONFIG
 from .problem import Problem, differentiable
 from .starts.zero_forcing import Selection, zero_forcing_point
 from .steps.ascent import improve
+from .tuning import DEFAULT_SEARCH, SearchTuning
 
 STEPS = 25
 
@@ -60,19 +60,21 @@ def design_for_irs(irs: Tensor, channel: ChannelLike | GroupLike, system: System
     return in_chunks(design, channel, system, Footprint(per_phase=12))
 
 
-def design_under(irs: Tensor, channel: Any, system: System, objective: Objective, steps: int = STEPS) -> Any:
+def design_under(
+    irs: Tensor, channel: Any, system: System, objective: Objective, tuning: SearchTuning
+) -> Any:
     """Optimise the beams as :func:`design_for_irs` does, for any objective and any surface.
 
     An active surface keeps the setting that is nearest to ``irs``, at the common gain that is best.
     """
     if amplifiers_of(system) is None and requirements_of(objective).alpha == 0:
-        return design_for_irs(irs, channel, system, steps)
+        return design_for_irs(irs, channel, system)
 
     def design(rows: slice, bound: Bound) -> Any:
-        with torch.no_grad(), differentiable(Problem(bound, objective)) as problem:
+        with torch.no_grad(), differentiable(Problem(bound, objective, tuning=tuning)) as problem:
             setting = problem.surface.nearest(irs[rows].to(to_complex(bound.amplitude.dtype)).clone(), system)
             problem = replace(problem, fixed={"surface": setting})
-            found = problem.design(quick_search(problem, steps))
+            found = problem.design(quick_search(problem, STEPS))
         return found if amplifiers_of(system) else found._replace(irs=irs[rows].to(found.irs.dtype))
 
     return in_chunks(design, channel, system, Footprint(per_phase=24))
@@ -80,16 +82,17 @@ def design_under(irs: Tensor, channel: Any, system: System, objective: Objective
 
 def for_group(group: BoundGroup, irs: Tensor, steps: int = STEPS) -> MultiUserDesign:
     direct = absorbed(group.detached(), irs.detach()).detached()
-    problem = Problem(
-        direct, SumRate(), fixed={}, precoding=DualUplink
-    )  # torch.compile fails on the defaults
+    problem = Problem(direct, SumRate(), fixed={}, precoding=DualUplink)  # torch.compile fails on defaults
     unused = group.amplitude.new_zeros(group.samples, 1)
     # Two starts, because the best precoder may serve all users or just the strongest.
     selections = [Selection(unused, uniform_power=share) for share in (0.01, 3.0)]
     if group.users * group.system.streams > group.system.tx_chains:  # then it matters which streams stay
-        preferred = linalg.eye(group.users, group.users, unused)[: CONFIG.few_users] + CONFIG.other_power
+        preferred = (
+            linalg.eye(group.users, group.users, unused)[: DEFAULT_SEARCH.few_users]
+            + DEFAULT_SEARCH.other_power
+        )
         selections += [
-            Selection(unused, x.expand(group.samples, -1), CONFIG.uniform_power) for x in preferred
+            Selection(unused, x.expand(group.samples, -1), DEFAULT_SEARCH.uniform_power) for x in preferred
         ]
     best = best_of(improve(zero_forcing_point(problem, selection), steps) for selection in selections)
     return problem.point(best.at).design()._replace(irs=irs)

@@ -1,9 +1,8 @@
 """The searches for any problem: from designs for its surrogate to a local optimum, by autograd."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,29 +24,7 @@ from .steps.ascent import search_grid, toward_grid
 from .steps.coordinate_search import anneal, coordinate_search, local_search
 from .steps.lbfgs import lbfgs
 from .surrogate import Surrogate, with_best_levels
-
-
-class Config(NamedTuple):
-    """All were set on validation channels."""
-
-    rotations: int = 12  # common phases of the best surrogate design, as starts
-    lone_users: int = 8  # each of whom is tried alone, under some common phases too
-    lone_rotations: int = 6
-    lone_round: tuple[int, int] = (30, 4)
-    coordinate_steps: int = 4  # from each start
-    adam_rounds: tuple[tuple[int, int], ...] = ((12, 6), (30, 3))  # the steps of each, and its starts
-    long_adam_rounds: tuple[tuple[int, int], ...] = ((30, 16), (100, 6))  # where the surrogate is not close
-    local_steps: int = 6  # likewise, among discrete settings
-    snr_offsets_db: tuple[float, ...] = (15, 5, -5)  # of further starts, which serve other numbers of streams
-    offset_steps: int = 12
-    annealing_weights: tuple[float, ...] = (0.0, 0.25)  # one user needs none, and interfering users some
-    last_step_scale: float = 0.3  # after a search among discrete settings, there is little left to mend
-    quick_rotations: int = 4
-    quick_coordinate_steps: int = 2
-    scenario_rounds: tuple[tuple[int, int], ...] = ((30, 1), (40, 4))  # the first takes all starts
-
-
-CONFIG = Config()
+from .tuning import Stage
 
 
 @torch.no_grad()
@@ -57,22 +34,25 @@ def search(problem: Problem, steps: int, starts: int, known: AnyDesign | None = 
     Args:
         known: A good design for this problem, as one more start.
     """
-    surrogate, few = Surrogate(problem), min(steps, CONFIG.coordinate_steps)
+    surrogate, tuning = Surrogate(problem), problem.tuning
+    few = min(steps, tuning.coordinate_steps)
     first, *others = surrogate.local_optima(steps, starts)
-    pool = [*surrogate.rotated_starts(first, min(starts, CONFIG.rotations)), *map(surrogate.start, others)]
+    pool = [*surrogate.rotated_starts(first, min(starts, tuning.rotations)), *map(surrogate.start, others)]
     pool += surrogate.linearized_starts(starts)
-    pool += [] if known is None else [problem.by_instance(problem.forward.from_design(known))]
-    pool += _at_other_snrs(problem, surrogate, min(steps, CONFIG.offset_steps))
-    plan = CONFIG.adam_rounds if surrogate.is_close else CONFIG.long_adam_rounds
-    rounds = [Round(_centered(adam), min(steps, length), count) for length, count in plan]
-    best = best_of(multistart(problem, pool, Round(_centered(coordinate_search), few), *rounds))
+    if known is not None:
+        pool.append(problem.by_instance(problem.forward.from_design(known)))
+    pool += _at_other_snrs(problem, surrogate, min(steps, tuning.offset_steps))
+    plan = tuning.adam_rounds if surrogate.is_close else tuning.long_adam_rounds
+    first_round = Round(_centered(coordinate_search), few)
+    best = best_of(multistart(problem, pool, first_round, *_adam_rounds(plan, steps)))
     # Lone users compete among themselves, as they settle sooner and would crowd out the other starts.
-    if designs := surrogate.single_user_designs(min(starts, CONFIG.lone_users)):
+    if designs := surrogate.single_user_designs(min(starts, tuning.lone_users)):
         lone = [
-            x for own in designs for x in surrogate.rotated_starts(own, min(starts, CONFIG.lone_rotations))
+            x for own in designs for x in surrogate.rotated_starts(own, min(starts, tuning.lone_rotations))
         ]
-        last = Round(_centered(adam), min(steps, CONFIG.lone_round[0]), CONFIG.lone_round[1])
-        best = best_of([best, *multistart(problem, lone, Round(_centered(coordinate_search), few), last)])
+        best = best_of(
+            [best, *multistart(problem, lone, first_round, *_adam_rounds([tuning.lone_round], steps))]
+        )
     # The best selection of users may want another power than the first design did.
     best = coordinate_search(problem, problem.centered(with_best_levels(problem, best.at)), few)
     best = adam(problem, best.at, 2 * steps)
@@ -86,7 +66,7 @@ def search(problem: Problem, steps: int, starts: int, known: AnyDesign | None = 
         results += [_discretized(problem, start, steps // 2) for start in ranked(annealed, 2)]
         if not surrogate.is_close:
             pool = [*pool[-starts:], *(result.at for result in results)]
-            found = multistart(problem, pool, Round(local_search, min(steps, CONFIG.local_steps)))
+            found = multistart(problem, pool, Round(local_search, min(steps, tuning.local_steps)))
             results.append(_discretized(problem, best_of(found).at, steps // 2))
     return best_of(results).at
 
@@ -98,12 +78,12 @@ def quick_search(problem: Problem, steps: int, *moves: Callable[[State], Tensor]
         moves: Rules for Adam's steps, of which each channel keeps the best; by default the plain one.
     """
     with torch.no_grad():
-        surrogate = Surrogate(problem)
+        surrogate, tuning = Surrogate(problem), problem.tuning
         designs = surrogate.quick_designs()
-        starts = [x for own in designs for x in surrogate.rotated_starts(own, CONFIG.quick_rotations)]
-        starts += surrogate.linearized_starts(CONFIG.quick_rotations)
+        starts = [x for own in designs for x in surrogate.rotated_starts(own, tuning.quick_rotations)]
+        starts += surrogate.linearized_starts(tuning.quick_rotations)
         start = best_of(map(problem.candidate, starts)).at
-        start = coordinate_search(problem, start, CONFIG.quick_coordinate_steps).at
+        start = coordinate_search(problem, start, tuning.quick_coordinate_steps).at
         if problem.constraints:  # the start ignores them, and some can be met only at a lower power
             start = with_best_levels(problem, adam(problem, problem.centered(start), steps).at)
     start = problem.centered(start)
@@ -127,7 +107,7 @@ def shared_surface_search(problem: Problem, steps: int, starts: int) -> Variable
 
     Half of the starts are surfaces that suit single scenarios, and the others are random.
     """
-    surrogate, scenarios = Surrogate(problem), problem.scenarios
+    surrogate, scenarios, tuning = Surrogate(problem), problem.scenarios, problem.tuning
     designs, pool = surrogate.quick_designs(), []
     streams = Streams.numbered(torch.arange(starts, device=designs[0].irs.device), "scenarios")
     for start, turns in enumerate(streams.uniform("irs", problem.system.irs_elements).to(designs[0].irs)):
@@ -135,11 +115,14 @@ def shared_surface_search(problem: Problem, steps: int, starts: int) -> Variable
         irs = (2 * math.pi * turns).expand_as(own) if start % 2 else own
         # The last design serves all users, and an ascent drops those that it should.
         pool.append(surrogate.start(designs[-1]._replace(irs=irs.repeat_interleave(scenarios, 0))))
-    rounds = [Round(_centered(adam), min(steps, length), count) for length, count in CONFIG.scenario_rounds]
-    best = best_of(multistart(problem, pool, *rounds))
-    best = coordinate_search(problem, problem.centered(best.at), min(steps, CONFIG.coordinate_steps))
+    best = best_of(multistart(problem, pool, *_adam_rounds(tuning.scenario_rounds, steps)))
+    best = coordinate_search(problem, problem.centered(best.at), min(steps, tuning.coordinate_steps))
     end = adam(problem, best.at, steps).at
     return _discretized(problem, end, steps).at if problem.discrete_parts(end) else end
+
+
+def _adam_rounds(plan: Iterable[Stage], steps: int) -> list[Round]:
+    return [Round(_centered(adam), min(steps, length), count) for length, count in plan]
 
 
 def _centered(
@@ -154,7 +137,7 @@ def _at_other_snrs(problem: Problem, surrogate: Surrogate, steps: int) -> Iterat
     if is_plain(system) and not problem.requirements.saves_power:
         return
     power = system.power_dbm + 10 * surrogate.share.log10()
-    for offset_db in CONFIG.snr_offsets_db:
+    for offset_db in problem.tuning.snr_offsets_db:
         other = replace(system, power_dbm=power, noise_dbm=max(system.noise_dbm - offset_db, -300))
         bound = bind(unbound(problem.bound), other)
         easier = replace(problem, bound=bound, objective=objective, fixed={}, constraints=())
@@ -165,26 +148,26 @@ def _at_other_snrs(problem: Problem, surrogate: Surrogate, steps: int) -> Iterat
 def _discretized(problem: Problem, variables: Variables, steps: int) -> Best[Variables]:
     """Round, and then search the discrete fields in turn with Adam's steps on the others."""
     discrete, bits, part = problem.discrete_parts(variables), problem.system.analog_bits, max(1, steps // 4)
-    rows = problem.by_scenario(variables)
+    rows, tuning = problem.by_scenario(variables), problem.tuning
     rows = rows._replace(precoder=toward_grid(rows.precoder, bits), combiner=toward_grid(rows.combiner, bits))
     relaxed = problem.by_instance(rows)._replace(**problem.fixed)
     best = problem.candidate(problem.rounded(relaxed))
     # Beside its states, a surface with more than a phase has settings that are continuous.
     fixed = discrete if is_plain(problem.system) else discrete - {"surface"}
-    for turn, weight in enumerate(CONFIG.annealing_weights):
+    for turn, weight in enumerate(tuning.annealing_weights):
         if "surface" in discrete:
             best = best.after(anneal(problem, best.at if turn else relaxed, 2 * part, weight))
-            best = coordinate_search(problem, best.at, min(part, CONFIG.coordinate_steps), rounding=True)
+            best = coordinate_search(problem, best.at, min(part, tuning.coordinate_steps), rounding=True)
         best = best.after(_with_searched_beams(problem, best.at, 2 * part)) if bits else best
         rest = replace(problem, fixed={name: getattr(best.at, name) for name in (*problem.fixed, *fixed)})
-        best = adam(rest, problem.centered(best.at), part, CONFIG.last_step_scale, rounding=fixed != discrete)
+        best = adam(rest, problem.centered(best.at), part, tuning.last_step_scale, rounding=fixed != discrete)
     return best
 
 
 def _with_searched_beams(problem: Problem, variables: Variables, steps: int) -> Best[Variables]:
     """Run the closed-form search on the analog grid under this IRS. It goes by the rates alone."""
     objective = SumRate() if problem.requirements.alpha == 0 else ProportionalFair()
-    direct = Problem(absorbed(problem.group, problem.design(variables).irs), objective, damped=problem.damped)
+    direct = problem.plain(absorbed(problem.group, problem.design(variables).irs), objective)
     rows = problem.by_scenario(variables)
     phases = Phases(rows.precoder.new_zeros(len(rows.precoder), 1), rows.precoder, rows.combiner)
     start = phases if direct.group.users == 1 else MultiUserPhases(*phases, rows.uplink_state())

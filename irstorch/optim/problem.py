@@ -41,6 +41,7 @@ from .forward.model import ForwardModel
 from .forward.variables import Variables
 from .projected_gradient import Boundaries, merit
 from .step_sizes import layout_of
+from .tuning import DEFAULT_SEARCH, SearchTuning
 
 
 class Evaluation(NamedTuple):
@@ -73,7 +74,8 @@ class Problem:
         shared: The fields of ``Variables`` that all scenarios of an instance have in common, beside
             ``surface``. The others are ``[B, scenarios, ...]``, if there are several scenarios.
         fixed: Fields of ``Variables``, with the values at which they stay.
-        precoding, damped: As in ``Strategy``, for the closed-form steps of several users.
+        tuning: The constants of the searches.
+        precoding: As in ``Strategy``, for the closed-form steps of several users.
     """
 
     bound: Bound
@@ -82,8 +84,8 @@ class Problem:
     shared: frozenset[str] = frozenset()
     fixed: Mapping[str, Any] = field(default_factory=dict)
     precoding: type[Precoding] = DualUplink
-    damped: bool = True
     constraints: tuple[Constraint, ...] = ()
+    tuning: SearchTuning = DEFAULT_SEARCH
 
     def __post_init__(self) -> None:
         if unknown := {*self.shared, *self.fixed} - {*Variables._fields}:
@@ -121,12 +123,16 @@ class Problem:
             raise ValueError("this problem has no closed-form gradient; use a step rule that calls evaluate")
         if isinstance(phases, Phases):
             return Point(self.group.everyone, phases)
-        strategy = Strategy(self.precoding, self.requirements.alpha == 1, self.damped)
+        strategy = Strategy(self.precoding, self.requirements.alpha == 1)
         return MultiUserPoint(self.group, phases, strategy)
 
     def on(self, bound: Bound) -> "Problem":
         """Return the same problem for other channels, or for other hardware."""
         return replace(self, bound=bound)
+
+    def plain(self, bound: Bound, objective: Objective) -> "Problem":
+        """Return a problem without scenarios or constraints, which is searched with the same tuning."""
+        return Problem(bound, objective, tuning=self.tuning)
 
     def repeated(self, count: int) -> "Problem":
         """Return the whole batch ``count`` times over, so that several starts can run as one."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import reduce
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,22 +20,7 @@ from .problem import Problem
 from .starts.digital_ascent import digital_ascent
 from .starts.irs_patterns import PAIRS, even_mix
 from .steps.ascent import ascend, search_grid, toward_grid
-
-
-class Config(NamedTuple):
-    """Two rounds of digital ascents, and one of hybrid ascents. All were set on validation channels."""
-
-    first_steps: int = 16
-    second_starts: int = 8
-    second_steps: int = 40
-    hybrid_starts: int = 4
-    beam_steps: int = 4  # of a last digital ascent, which is there for its beams
-    hybrid_steps: int = 16  # enough to tell which start leads highest
-    noise: float = 4.0  # the weight of random phases, beside a random mix of pairs
-    quick_momentum: float = 0.7  # the best for some twenty steps
-
-
-CONFIG = Config()
+from .tuning import DEFAULT_SEARCH, SearchTuning
 
 
 def search(problem: Problem, steps: int, starts: int) -> Point:
@@ -49,12 +33,12 @@ def search(problem: Problem, steps: int, starts: int) -> Point:
     return Point(bound, best.at)
 
 
-def quick_search(bound: BoundChannel, steps: int) -> Point:
+def quick_search(bound: BoundChannel, steps: int, tuning: SearchTuning = DEFAULT_SEARCH) -> Point:
     """Return the end of a digital ascent from an even mix, a hybrid one, and a search on any grid."""
     free = bound.continuous()
     start = digital_ascent(free, even_mix(free), steps).point(free)
     # One digital precoder for the whole band is further from the best beams.
-    best = ascend(start, steps * (1 if bound.system.subcarriers == 1 else 3), CONFIG.quick_momentum)
+    best = ascend(start, steps * (1 if bound.system.subcarriers == 1 else 3), tuning.quick_momentum)
     if is_quantized(bound.system):
         best = search_grid(_on_grid(bound, best.at), 2 * steps)
     return Point(bound, best.at)
@@ -93,18 +77,18 @@ def closed_form(
 
 def local_optima(problem: Problem, steps: int, starts: int) -> list[Best[Phases]]:
     """Return the ends of short hybrid ascents, from the closed form and the best digital ascents."""
-    bound = problem.group.everyone
+    bound, tuning = problem.group.everyone, problem.tuning
     results = multistart(
         problem,
-        list(_irs_starts(bound, starts)),
-        Round(_digital, min(steps, CONFIG.first_steps)),
-        Round(_digital, min(steps, CONFIG.second_steps), CONFIG.second_starts),
+        list(_irs_starts(bound, starts, tuning.start_noise)),
+        Round(_digital, min(steps, tuning.first_steps)),
+        Round(_digital, min(steps, tuning.second_steps), tuning.second_starts),
     )
-    survivors = ranked(results, CONFIG.hybrid_starts)
-    fitted = for_each_start(problem, survivors, _with_beams, min(steps, CONFIG.beam_steps))
+    survivors = ranked(results, tuning.hybrid_starts)
+    fitted = for_each_start(problem, survivors, _with_beams, min(steps, tuning.beam_steps))
     subspace = Point.subspace(bound.reflect(linalg.cis(fitted[0].irs)))
     phases = [closed_form(bound).latent, fitted[0], subspace.latent, *fitted[1:]]
-    return multistart(problem, phases, Round(_hybrid, min(steps, CONFIG.hybrid_steps)))
+    return multistart(problem, phases, Round(_hybrid, min(steps, tuning.hybrid_steps)))
 
 
 def _digital(problem: Problem, irs: Tensor, steps: int) -> Best[Tensor]:
@@ -124,7 +108,7 @@ def _on_grid(bound: BoundChannel, phases: Phases) -> Point:
     return Point(bound, Phases(*map(toward_grid, phases, phase_bits(bound.system))))
 
 
-def _irs_starts(bound: BoundChannel, count: int) -> Iterator[Tensor]:
+def _irs_starts(bound: BoundChannel, count: int, noise_weight: float) -> Iterator[Tensor]:
     """Yield an even mix of pairs, the strongest pair, any focus on it, and then noisy random mixes."""
     pairs, snr = bound.strongest_pairs(PAIRS)
     fixed = [even_mix(bound), pairs[:, 0], *map(linalg.cis, bound.focusing_phases()[1:])]
@@ -133,4 +117,4 @@ def _irs_starts(bound: BoundChannel, count: int) -> Iterator[Tensor]:
     mixes = streams.complex_normal("mix", PAIRS).to(pairs.dtype)
     noises = streams.complex_normal("noise", bound.system.irs_elements).to(pairs.dtype)
     for mix, noise in zip(mixes, noises, strict=True):
-        yield linalg.unit(((mix * (snr > 0))[:, None] @ pairs)[:, 0] + CONFIG.noise * noise)
+        yield linalg.unit(((mix * (snr > 0))[:, None] @ pairs)[:, 0] + noise_weight * noise)

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
 
 import torch
 
@@ -26,23 +25,8 @@ from .forward.variables import Variables
 from .multistart import for_each_start
 from .problem import Problem
 from .starts.irs_patterns import UserPatterns
-from .starts.zero_forcing import Selection, all_users, zero_forcing_point
+from .starts.zero_forcing import Selection, all_users, only_users, zero_forcing_point
 from .steps.ascent import MOMENTUM, ascend
-
-
-class Config(NamedTuple):
-    """All were set on validation channels."""
-
-    optima: int = 16  # of each surrogate. The real problem may prefer other users, or another number of them.
-    warm_start_steps: int = 10  # for one user
-    short_steps: int = 4  # where a rough design will do
-    shared_steps: int = 18  # a design that serves all users takes longest to settle
-    momentum: float = 0.5
-    log_power_changes: tuple[float, ...] = (-1.5, -3, -5, -7, -10, -14)  # down to 60 dB below the budget
-    log_gain_changes: tuple[float, ...] = (2, -2, -4, -6, -8, -11)  # of an active surface
-
-
-CONFIG = Config()
 
 
 class Surrogate:
@@ -57,6 +41,7 @@ class Surrogate:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, forward, group = problem, problem.forward, problem.group
+        self._tuning = problem.tuning
         if forward.equal_rates:
             group = BoundGroup(group.everyone, torch.ones_like(group.weights), group.system)
         self._group, self.share = forward.surrogate(group).continuous(), torch.ones_like(group.amplitude)
@@ -108,11 +93,12 @@ class Surrogate:
     def local_optima(self, steps: int, starts: int) -> list[MultiUserPhases]:
         """Return good designs from a thorough search, the best first."""
         if self._group.users == 1:
-            own = Problem(self._group.everyone)
-            optima = ranked(single_user.local_optima(own, steps, starts), CONFIG.optima)
+            own = self._problem.plain(self._group.everyone, SumRate())
+            optima = ranked(single_user.local_optima(own, steps, starts), self._tuning.optima)
             return [_with_uplink(own.point(phases)) for phases in optima]
         each = [
-            ranked(multi_user.local_optima(own, steps, starts), CONFIG.optima) for own in self._problems()
+            ranked(multi_user.local_optima(own, steps, starts), self._tuning.optima)
+            for own in self._problems()
         ]
         return [phases for place in zip(*each, strict=True) for phases in place]
 
@@ -127,35 +113,37 @@ class Surrogate:
             or self._problem.requirements.alpha == 1
         ):
             return []
-        patterns, own = UserPatterns(self._group, CONFIG.short_steps), self._with(SumRate())
-        alone = [
-            Selection(patterns.combined(x), x, torch.zeros_like(x[:, 0])) for x in patterns.top_users(count)
-        ]
-        return for_each_start(own, alone, _ascended, CONFIG.short_steps)
+        patterns, own = UserPatterns(self._group, self._tuning.short_steps), self._with(SumRate())
+        alone = [only_users(patterns, mask) for mask in patterns.top_users(count)]
+        return for_each_start(own, alone, _ascended, self._tuning.short_steps)
 
     def quick_designs(self) -> list[MultiUserPhases]:
         """Return a few designs from short ascents."""
         if self._group.users == 1:
-            return [_with_uplink(single_user.warm_start(self._group.everyone, CONFIG.warm_start_steps))]
+            return [_with_uplink(single_user.warm_start(self._group.everyone, self._tuning.warm_start_steps))]
         patterns = UserPatterns(self._group)
         top = Selection(patterns.combined(patterns.top_users(1)[0]))
-        designs = [_ascended(self._with(SumRate()), top, CONFIG.short_steps)]
+        designs = [_ascended(self._with(SumRate()), top, self._tuning.short_steps)]
         shared = all_users(patterns)
-        return designs + [_ascended(own, shared, CONFIG.shared_steps) for own in self._problems()]
+        return designs + [_ascended(own, shared, self._tuning.shared_steps) for own in self._problems()]
 
     def _rough_design(self) -> MultiUserPhases:
         if self._group.users == 1:
-            return _with_uplink(single_user.warm_start(self._group.everyone, CONFIG.short_steps))
+            return _with_uplink(single_user.warm_start(self._group.everyone, self._tuning.short_steps))
         selection = all_users(UserPatterns(self._group))
-        return _ascended(self._problems()[-1], selection, CONFIG.short_steps, MOMENTUM)
+        return _ascended(self._problems()[-1], selection, self._tuning.short_steps, MOMENTUM)
 
     def _problems(self) -> list[Problem]:
         """The sum rate starves some users, so any other objective also starts from a fair design."""
-        fair = [self._with(ProportionalFair())] * (self._problem.requirements.alpha != 0)
-        return fair + [self._with(SumRate())] * (not self._problem.forward.equal_rates)
+        problems = []
+        if self._problem.requirements.alpha != 0:
+            problems.append(self._with(ProportionalFair()))
+        if not self._problem.forward.equal_rates:
+            problems.append(self._with(SumRate()))
+        return problems
 
     def _with(self, objective: SumRate | ProportionalFair) -> Problem:
-        return Problem(self._group, objective, damped=self._problem.damped)
+        return self._problem.plain(self._group, objective)
 
 
 def with_best_levels(problem: Problem, variables: Variables) -> Variables:
@@ -165,23 +153,26 @@ def with_best_levels(problem: Problem, variables: Variables) -> Variables:
         return own.candidate(own.centered(start))
 
     if "log_power" in problem.forward.levels and not problem.forward.equal_rates:
-        choices = [variables._replace(log_power=variables.log_power + x) for x in CONFIG.log_power_changes]
+        choices = [
+            variables._replace(log_power=variables.log_power + x) for x in problem.tuning.log_power_changes
+        ]
         variables = best_of(for_each_start(problem, [variables, *choices], scored)).at
     if "log_gain" in problem.forward.levels:
         # Where a high gain drowns the direct link, nothing has told on which side of it the reflection lies.
         response = problem.surface.response(variables.surface, problem.system)
         opposite = problem.surface.nearest(-response, problem.system)
-        changes = product((variables.surface, opposite), CONFIG.log_gain_changes)
+        changes = product((variables.surface, opposite), problem.tuning.log_gain_changes)
         choices = [variables._replace(surface=own, log_gain=variables.log_gain + x) for own, x in changes]
         variables = best_of(for_each_start(problem, [variables, *choices], scored)).at
     return variables
 
 
 def _ascended(
-    problem: Problem, selection: Selection, steps: int, momentum: float = CONFIG.momentum
+    problem: Problem, selection: Selection, steps: int, momentum: float | None = None
 ) -> MultiUserPhases:
-    """Damped steps are shorter, so it takes twice as many."""
-    return ascend(zero_forcing_point(problem, selection), steps * (1 + problem.damped), momentum).at
+    """The steps of a group are damped, so it takes twice as many."""
+    momentum = momentum or problem.tuning.surrogate_momentum
+    return ascend(zero_forcing_point(problem, selection), 2 * steps, momentum).at
 
 
 def _with_uplink(point: Point) -> MultiUserPhases:

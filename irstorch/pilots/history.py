@@ -17,6 +17,7 @@ from .directions import response
 from .drift import DriftCheck
 from .receiver import PilotReceiver
 from .ti_paths import assumed_ti, offers_ti
+from .tuning import DEFAULT_SENSING, SensingTuning
 
 _DETECTION_THRESHOLD = 3  # standard deviations
 
@@ -49,9 +50,10 @@ class ProbeHistory(PilotReceiver):
         check_drift: bool = False,
         verify: bool = False,
         by_directions: bool = True,
+        tuning: SensingTuning = DEFAULT_SENSING,
     ) -> None:
         super().__init__(link)
-        system = link.system
+        system, self.tuning = link.system, tuning
         self.plain = replace(
             system, spacing=1.0, irs_spacing=None, irs_pattern=None, irs_gain="directivity", squint=False
         )

@@ -7,9 +7,10 @@ them against measurements.
 import math
 
 from ..physics.system import System
-from . import multi_user_sensing, static_path
 from .directions import grid_sides
+from .multi_user_sensing import has_dense_grid
 from .routes import grid_densities
+from .tuning import SensingTuning
 
 _PER_PAIR = 7  # of a departure and an arrival
 _PER_SLOT_AND_DIRECTION = 4
@@ -17,13 +18,15 @@ _PER_SLOT = 2000  # on the fine grids around the peaks
 _PER_STATIC_HYPOTHESIS = 8
 
 
-def posterior_values(system: System, slots: int, by_moduli: bool, grouped: bool) -> float:
+def posterior_values(
+    system: System, tuning: SensingTuning, slots: int, by_moduli: bool, grouped: bool
+) -> float:
     """For the posteriors of both routes, and the patterns of all probes."""
     values = float(slots * _PER_SLOT)
     for via_irs, leaving in ((True, system.irs), (False, system.tx)):
-        across, arriving = grid_densities(system, via_irs, by_moduli or grouped)
-        if grouped and via_irs and multi_user_sensing.has_dense_grid(system):
-            across = multi_user_sensing.CONFIG.dense_grid
+        across, arriving = grid_densities(system, tuning, via_irs, by_moduli or grouped)
+        if grouped and via_irs and has_dense_grid(system, tuning):
+            across = tuning.dense_density
         departures, arrivals = (
             math.prod(grid_sides(leaving, across)),
             math.prod(grid_sides(system.rx, arriving)),
@@ -32,11 +35,10 @@ def posterior_values(system: System, slots: int, by_moduli: bool, grouped: bool)
     return values
 
 
-def static_path_values(system: System) -> float:
+def static_path_values(system: System, tuning: SensingTuning) -> float:
     """For the search for a static path between single antennas."""
-    config = static_path.CONFIG
-    levels = len(config.strengths) * len(config.diffuse_shares)
-    return _PER_STATIC_HYPOTHESIS * levels * math.prod(grid_sides(system.irs, config.grid_density))
+    levels = len(tuning.strengths) * len(tuning.diffuse_share)
+    return _PER_STATIC_HYPOTHESIS * levels * math.prod(grid_sides(system.irs, tuning.static_density))
 
 
 def cascade_values(system: System) -> float:

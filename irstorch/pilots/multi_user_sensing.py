@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,22 +20,8 @@ from .posterior import Observations, Posterior, clutter_power, strongest_delay
 from .posterior_samples import sampled_problem
 from .probing import Shared, covering_beams, informative_field
 from .routes import Prior, Route, whole_grids
+from .tuning import SensingTuning
 from .uplink import UplinkHistory
-
-
-class Config(NamedTuple):
-    """Hyperparameters, all chosen by the rate on validation groups."""
-
-    clutter: float = 0.02  # the share of a slot's energy that counts as noise
-    shaping_steps: int = 6  # of each probe
-    dense_grid: float = 6.0  # grid points per beamwidth, which a gain of known phase needs
-    most_for_dense: int = 256  # pairs of elements, up to which the table can afford that
-    slots_to_measure: int = 6  # from which users with analog beams spend the last slot on their direct links
-    starts: int = 4  # users that the IRS is first aimed at
-    steps: int = 12  # of the design; twice as many change the rate by under 0.1%
-
-
-CONFIG = Config()
 
 
 def search(
@@ -50,21 +35,22 @@ def search(
     Args:
         direct: The ``[B * U]`` power of the direct links in units of the noise, if there are any.
     """
+    system, tuning = history.system, history.tuning
     if direct is not None and not _steers(history):
         history.static = direct
-    kept = direct is not None and _steers(history) and history.slots >= CONFIG.slots_to_measure
-    system, dense = history.system, has_dense_grid(history.system)
+    kept = direct is not None and _steers(history) and history.slots >= tuning.slots_to_measure
+    dense = has_dense_grid(system, tuning)
 
     def updated(route: Route) -> Posterior:
         received, delay = strongest_delay(history, torch.stack(history.received, 1))
-        precision = (1 + CONFIG.clutter * clutter_power(received, own=1, shared=0.1)).reciprocal()
+        precision = (1 + tuning.group_clutter_share * clutter_power(received, own=1, shared=0.1)).reciprocal()
         # Strong signals widen the prior only as far as its gain is not steady.
         unsteady = 1 if route.mean is None else (1 + linalg.abs2(route.mean[:, 0])).reciprocal()
         gain_scale = gain_scale_of(route, received) ** unsteady
         return Posterior(route, Observations(received, delay, precision, gain_scale))
 
     grids = whole_grids(history, via_irs=True, fine=False)
-    departures = Grid.whole(system.irs, CONFIG.dense_grid, history.scale) if dense else grids[0]
+    departures = Grid.whole(system.irs, tuning.dense_density, history.scale) if dense else grids[0]
     route, incident = Route(history, True, prior, (departures, grids[1])), history.incident
     posterior, weights = Posterior(route, None), history.each.weights.reshape(-1, 1)
     while history.left > kept:
@@ -72,7 +58,7 @@ def search(
             combiner, captured = covering_beams(route, posterior.arrivals, system.rx_chains)
         start = linalg.cis(history.random_phases(("opening", len(history.received)), system.irs_elements))
         known = history.direct_estimate()[0][:, None] * history.mean_irs * incident
-        shared = Shared(known, weights, CONFIG.shaping_steps)
+        shared = Shared(known, weights, tuning.shaping_steps)
         field = informative_field(posterior, captured, incident.abs(), start, shared)[0]
         history.probe(history.irs_for(field), history.feed, linalg.angle(combiner))
         posterior = updated(route)
@@ -81,8 +67,8 @@ def search(
     return updated(Route(history, True, prior, whole_grids(history, via_irs=True, fine=True)))
 
 
-def has_dense_grid(system: System) -> bool:
-    return system.irs_elements * system.rx_elements <= CONFIG.most_for_dense
+def has_dense_grid(system: System, tuning: SensingTuning) -> bool:
+    return system.irs_elements * system.rx_elements <= tuning.largest_dense_table
 
 
 def _steers(history: UplinkHistory) -> bool:
@@ -106,8 +92,10 @@ def design_for(
     problem = change(problem)
     patterns = each.by_group(linalg.cis(history.irs_for(response(system.irs, posterior.peak[0]))))
     strength = each.weights * linalg.abs2(problem.gain).mean((1, 2)).sqrt()
-    starts = linalg.take_rows(patterns, strength.topk(min(CONFIG.starts, each.size)).indices).unbind(1)
-    rule = Round(partial(stochastic_wmmse, system=system), CONFIG.steps)
+    starts = linalg.take_rows(
+        patterns, strength.topk(min(history.tuning.group_starts, each.size)).indices
+    ).unbind(1)
+    rule = Round(partial(stochastic_wmmse, system=system), history.tuning.group_steps)
     irs, precoders = best_of(multistart(problem, starts, rule)).at
     if history.left:
         return measured_design(history, irs, rx_beams)

@@ -22,28 +22,7 @@ from ..numerics.draws import Streams
 from ..physics.channel import concatenate, map_tensors
 from .directions import response, response_sides
 from .kalman import DEGREES_OF_FREEDOM, Gaussian, Noises, wrapped
-
-
-class Config(NamedTuple):
-    """Hyperparameters, chosen by the validation rate at one and two slots. Lengths are in beamwidths."""
-
-    redrawn_share: float = 0.3  # of the particles, which are drawn from the prior in each frame
-    redrawn_weight: float = 0.02  # their total weight: the probability that the user is lost
-    tempering: float = 0.5  # resampling follows this power of the weights, which keeps unlikely hypotheses
-    kernel_width: float = 0.2  # by which a draw from the prior leaves its training example
-    amplitude_spread: float = 0.12  # of such a draw, relative
-    roughening: float = 0.08  # added to each step, so that resampled particles part again
-    grid_error: float = 0.04  # the share of a slot's energy that counts as noise, as no particle is exact
-    blockage: tuple[float, float] = (0.002, 0.15)  # that a blockage begins, and ends, in a frame
-    blocked_power: float = 0.003  # the mean fraction of the power that passes a blockage
-    probe_beams: int = 6  # likely users whose beams are summed in a probe
-    probe_offset: float = 0.35  # of each, since a beam's peak tells nothing of the direction
-    probe_candidates: int = 4
-    draws: int = 48  # from the posterior, on which a beam is chosen
-    beam_steps: int = 2
-
-
-CONFIG = Config()
+from .tuning import FilterTuning
 
 
 class Particles(NamedTuple):
@@ -78,9 +57,10 @@ class FrameFilter:
         noises: Callable[[Tensor, Tensor], Noises],
         scale: Tensor,
         streams: Streams,
+        tuning: FilterTuning,
     ) -> None:
         self._shape, self._prior, self._noises_of = shape, prior, noises
-        self._scale, self._streams = scale[:, None], streams
+        self._scale, self._streams, self._tuning = scale[:, None], streams, tuning
         self._beamwidth = linalg.vector(tuple(1 / side if side > 1 else 0 for side in shape), scale)
 
     def start(self, last: Particles | None, count: int) -> None:
@@ -88,8 +68,11 @@ class FrameFilter:
         if last is None:
             self._particles = self._from_prior(count, 1.0)
         else:
-            redrawn = math.ceil(CONFIG.redrawn_share * count)
-            parts = self._moved(last, count - redrawn), self._from_prior(redrawn, CONFIG.redrawn_weight)
+            redrawn = math.ceil(self._tuning.redrawn_share * count)
+            parts = (
+                self._moved(last, count - redrawn),
+                self._from_prior(redrawn, self._tuning.lost_probability),
+            )
             self._particles = concatenate(list(parts), 1)
         particles = self._particles
         self._noises = self._noises_of(particles.frequencies, particles.amplitude.mean)
@@ -105,9 +88,11 @@ class FrameFilter:
 
     def probe(self) -> Tensor:
         """Return ``[B, M]`` phases: the sum of likely beams whose received signal is most uncertain."""
-        label, count, beams = ("probe", self._slots), CONFIG.probe_candidates, CONFIG.probe_beams
+        label, count, beams = ("probe", self._slots), self._tuning.probe_candidates, self._tuning.probe_beams
         frequencies, amplitude = self._draws(label)
-        offsets = CONFIG.probe_offset * self._beamwidth * self._normal((label, "offset"), count * beams, 2)
+        offsets = (
+            self._tuning.probe_offset * self._beamwidth * self._normal((label, "offset"), count * beams, 2)
+        )
         aims = frequencies[:, : count * beams] + offsets
         turns = linalg.cis(2 * math.pi * self._uniform((label, "turn"), count * beams, 1))
         fields = linalg.unit((response(self._shape, -aims) * turns).unflatten(1, (count, beams)).sum(2))
@@ -120,13 +105,16 @@ class FrameFilter:
         horizontal, vertical = self._sides
         pattern = ((horizontal @ field.unflatten(1, self._shape)) * vertical).sum(2) / field.shape[1]
         received, gain, power = received[:, None], linalg.abs2(pattern), linalg.abs2(received)[:, None]
-        noise = 1 + CONFIG.grid_error * power + self._noises.clutter * self._mean.square()
+        noise = 1 + self._tuning.clutter_share * power + self._noises.clutter * self._mean.square()
         match = pattern.conj() * received / noise
         self._energy, self._slots = self._energy + gain / noise, self._slots + 1
         self._match = self._match + (match if coherent else match.abs())
-        self._by_moduli += [] if coherent else [match.abs()]
+        if not coherent:
+            self._by_moduli.append(match.abs())
         self._clear = self._clear - noise.log() - power / noise
-        blocked_variance = 1 + CONFIG.blocked_power * self._mean.square() * (gain + self._noises.clutter)
+        blocked_variance = 1 + self._tuning.blocked_share * self._mean.square() * (
+            gain + self._noises.clutter
+        )
         self._blocked = self._blocked - blocked_variance.log() - power / blocked_variance
         # With log I0(x) = x + log i0e(x), the integrand is Gaussian in a, but for a slow factor.
         size, shrink = self._match.abs(), 1 + 2 * self._energy * self._variance
@@ -143,7 +131,7 @@ class FrameFilter:
         snr = (amplitude / waves.shape[2]).square()[:, None] / symbols
         rates = (snr * linalg.abs2(waves.conj() @ waves.mT)).log1p().sum(2)
         field = linalg.take_rows(waves, rates.argmax(1, keepdim=True)).conj()
-        for _ in range(CONFIG.beam_steps):
+        for _ in range(self._tuning.beam_steps):
             pattern = field @ waves.mT
             gradient = (snr * pattern / (1 + snr * linalg.abs2(pattern))) @ waves.conj()
             field = linalg.unit(linalg.normalized(gradient) + linalg.normalized(field))
@@ -165,22 +153,23 @@ class FrameFilter:
         They are conditioned on an unblocked link, since no beam would help a blocked one.
         """
         log_weights = self._particles.log_weights + self._log_clear
-        index = _quantiles(log_weights, self._uniform((label, "draws"), CONFIG.draws))
+        index = _quantiles(log_weights, self._uniform((label, "draws"), self._tuning.draws))
         return linalg.take_rows(self._particles.frequencies, index), self._mean.gather(1, index)
 
     def _moved(self, last: Particles, count: int) -> Particles:
         """Systematic resampling, and a step from the motion model."""
         levels = (linalg.numbers(count, self._scale) + self._uniform("resampling", 1)) / count
-        index = _quantiles(CONFIG.tempering * last.log_weights, levels)
+        index = _quantiles(self._tuning.tempering * last.log_weights, levels)
         last = map_tensors(last, lambda x: x.gather(1, index) if x.ndim == 2 else linalg.take_rows(x, index))
         noises = self._noises_of(last.frequencies, last.amplitude.mean)
-        jitter = noises.jitter + (CONFIG.roughening * self._beamwidth).square()
+        jitter = noises.jitter + (self._tuning.roughening * self._beamwidth).square()
         tails = self._normal("tails", count, 1, DEGREES_OF_FREEDOM).square().mean(2).rsqrt()  # Student's t
         deviation = (last.velocity.variance + jitter).sqrt()
         step = last.velocity.mean + deviation * self._normal("step", count, 2) * tails
-        begins, ends = CONFIG.blockage
+        begins, ends = self._tuning.blocking_probability, self._tuning.clearing_probability
         return Particles(
-            ((1 - CONFIG.tempering) * last.log_weights).log_softmax(1) + math.log(1 - CONFIG.redrawn_weight),
+            ((1 - self._tuning.tempering) * last.log_weights).log_softmax(1)
+            + math.log(1 - self._tuning.lost_probability),
             wrapped(last.frequencies + step),
             last.velocity.observed(step, jitter).widened(noises.acceleration),
             last.amplitude.widened(noises.drift * last.amplitude.mean.square()),
@@ -189,14 +178,16 @@ class FrameFilter:
 
     def _from_prior(self, count: int, weight: float) -> Particles:
         frequencies, amplitude = self._prior(self._uniform("prior", count, 3))
-        frequencies = frequencies + CONFIG.kernel_width * self._beamwidth * self._normal("kernel", count, 2)
+        frequencies = frequencies + self._tuning.kernel_width * self._beamwidth * self._normal(
+            "kernel", count, 2
+        )
         frequencies = frequencies.expand(len(amplitude), -1, -1)
         return Particles(
             torch.full_like(amplitude, math.log(weight / count)),
             frequencies,
             Gaussian(torch.zeros_like(frequencies), self._noises_of(frequencies, amplitude).speed),
-            Gaussian(amplitude, (CONFIG.amplitude_spread * amplitude).square()),
-            torch.full_like(amplitude, CONFIG.blockage[0]),
+            Gaussian(amplitude, (self._tuning.amplitude_spread * amplitude).square()),
+            torch.full_like(amplitude, self._tuning.blocking_probability),
         )
 
     def _uniform(self, label: object, *shape: int) -> Tensor:

@@ -25,23 +25,8 @@ from .history import ProbeHistory
 from .posterior import Observations, Posterior, matched_moduli
 from .probing import data_field
 from .routes import Route
+from .tuning import SensingTuning
 
-
-class Config(NamedTuple):
-    """The weights of the spare chains' targets are relative to a stream's weight of one."""
-
-    pair_weight: float = 0.8  # of each weaker pair of paths, when the IRS is shared
-    sharing_steps: int = 6
-    sharing_factor: float = 1.05  # estimates overrate a shared IRS, so it must win by this factor
-    sharing_margin: float = 0.2  # and by so many bit/s/Hz
-    confidence_exponent: int = 4  # on the gain of a path that may not be there, so that it gets no stream
-    feed_weight: float = 1e-3
-    arrival_weights: tuple[float, float] = (0.5, 0.2)  # via the IRS, and direct
-    departure_weight: float = 0.15
-    departures: int = 6  # of the direct route, the likeliest
-
-
-CONFIG = Config()
 # Turns the [B, T, K, R] measurements that are left for a route into observations.
 Observer = Callable[[Route, Tensor], Observations]
 
@@ -79,7 +64,7 @@ def find(route: Route, received: Tensor, observe: Observer, certain: bool = True
     if certain:
         size = (confidence * (linalg.abs2(gain) + variance) + 1e-30).sqrt() * linalg.cis(linalg.angle(gain))
     else:
-        size = gain * confidence**CONFIG.confidence_exponent
+        size = gain * confidence**route.history.tuning.confidence_exponent
     explained = _as_received(route.history, signal * (gain * confidence)[:, None, None, None], received)
     unit = route.typical_gain(departure)
     return PathEstimate(posterior, fine, departure, arrival, observations.delay, size * unit, explained)
@@ -134,7 +119,7 @@ def design_from_paths(
     field = data_field(parts, incident.abs(), start, concavity)
     bound = bind(_channel(history, found), history.plain)
     irs = irs_from_phases(history.irs_for(field), system)
-    total = bound.reflect(_or_shared(bound, irs) if system.streams > 1 else irs)
+    total = bound.reflect(_or_shared(bound, irs, history.tuning) if system.streams > 1 else irs)
     right, gains, left = total.detached().modes(system.streams)
     snr = linalg.water_fill(gains) * gains  # a mode counts for the analog beams as snr / (1 + snr)
     use = (snr / (1 + snr))[:, :, None]
@@ -142,7 +127,7 @@ def design_from_paths(
     tx_beams, rx_beams = (
         (linalg.with_fixed_phases(x) * use).transpose(1, 2).flatten(2) for x in (right, left)
     )
-    tx_beams = torch.cat([tx_beams, CONFIG.feed_weight * history.feed[..., None]], 2)
+    tx_beams = torch.cat([tx_beams, history.tuning.feed_weight * history.feed[..., None]], 2)
     if history.left and measures_beams(history):
         tx_beams = torch.cat([tx_beams, _other_departures(found), *([] if spare is None else [spare])], 2)
     rx_beams = torch.cat([rx_beams, _other_arrivals(found)], 2)
@@ -211,24 +196,25 @@ def _channel(history: ProbeHistory, found: Sequence[PathEstimate]) -> Channel:
     return Channel(links[0], history.ti, links[1])
 
 
-def _or_shared(bound: BoundChannel, irs: Tensor) -> Tensor:
+def _or_shared(bound: BoundChannel, irs: Tensor, tuning: SensingTuning) -> Tensor:
     """``irs``, unless sharing the surface among the estimated paths is clearly better than aiming at one."""
     ideal = bound.ideal()
     pairs, snr = ideal.strongest_pairs(PAIRS)
-    start = share_pairs(pairs, snr, snr.new_full((PAIRS - 1,), CONFIG.pair_weight))
-    phases = linalg.angle(digital_ascent(ideal, start, CONFIG.sharing_steps).total.irs)
+    start = share_pairs(pairs, snr, snr.new_full((PAIRS - 1,), tuning.pair_weight))
+    phases = linalg.angle(digital_ascent(ideal, start, tuning.sharing_steps).total.irs)
     shared, aimed = (
         water_filled_rate(ideal.reflect(x).mode_gains(bound.system.streams))
         for x in (irs_from_phases(phases, ideal.system), pairs[:, 0])
     )
-    better = shared > CONFIG.sharing_factor * aimed + CONFIG.sharing_margin
+    better = shared > tuning.sharing_factor * aimed + tuning.sharing_margin
     return irs_from_phases(phases, bound.system).where(better[:, None], irs)
 
 
 def _other_arrivals(found: Sequence[PathEstimate]) -> Tensor:
     """``[B, Nr, arrivals]`` responses, weighted by the probability that a strongest path comes from there."""
     posteriors = [path.posterior for path in found[: 1 + any(not p.posterior.route.via_irs for p in found)]]
-    weighted = zip(CONFIG.arrival_weights, posteriors, strict=False)
+    tuning = posteriors[0].route.history.tuning
+    weighted = zip((tuning.reflected_arrival_weight, tuning.direct_arrival_weight), posteriors, strict=False)
     probability = sum(weight * posterior.arrivals for weight, posterior in weighted)
     responses = posteriors[0].route.arrivals.responses
     return responses.T * (torch.as_tensor(probability).detach()[:, None] / responses.shape[1]).sqrt()
@@ -241,11 +227,11 @@ def _other_departures(found: Sequence[PathEstimate]) -> Tensor:
     beams = [history.ti_departures * (size * linalg.power_or_zero(size.amax(1, keepdim=True), -1))[..., None]]
     for path in (path for path in found if not path.posterior.route.via_irs):
         departures = path.posterior.departures.detach()
-        probability, index = departures.topk(min(CONFIG.departures, departures.shape[1]))
+        probability, index = departures.topk(min(history.tuning.direct_departures, departures.shape[1]))
         share = (probability / probability.sum(1, keepdim=True)).sqrt()[..., None]
         beams.append(path.posterior.route.departures.responses[index] * share)
     return _strongest(torch.cat(beams, 1).mT, history.system.tx_chains) * (
-        CONFIG.departure_weight * history.system.tx_elements**-0.5
+        history.tuning.departure_weight * history.system.tx_elements**-0.5
     )
 
 

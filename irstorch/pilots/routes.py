@@ -16,20 +16,8 @@ from ..numerics import linalg
 from ..physics.system import System
 from .directions import Grid, response
 from .history import ProbeHistory
+from .tuning import SensingTuning
 
-
-class GridDensity(NamedTuple):
-    """Grid points per beamwidth. A table's size is counted in pairs of an IRS element and an RX antenna."""
-
-    arrivals: float = 1.25
-    departures: float = 1.5
-    fine_departures: float = 3.0  # via the IRS, in a small or a fine table
-    small_table: int = 128  # up to this size, more points are cheap, and help at a high SNR
-    fine_arrivals: float = 2.0  # on moduli, a fine table adds 20% of the perfect-CSI rate at 8 slots
-    largest_fine_table: int = 8192
-
-
-DENSITY = GridDensity()
 Map = Callable[[Tensor], Tensor]
 
 
@@ -102,15 +90,18 @@ class Route:
 
 def whole_grids(history: ProbeHistory, via_irs: bool, fine: bool) -> tuple[Grid, Grid]:
     """A route's departures and arrivals."""
-    system, (departures, arrivals) = history.system, grid_densities(history.system, via_irs, fine)
+    system, (departures, arrivals) = (
+        history.system,
+        grid_densities(history.system, history.tuning, via_irs, fine),
+    )
     leaving = system.irs if via_irs else system.tx
     return Grid.whole(leaving, departures, history.scale), Grid.whole(system.rx, arrivals, history.scale)
 
 
-def grid_densities(system: System, via_irs: bool, fine: bool) -> tuple[float, float]:
+def grid_densities(system: System, tuning: SensingTuning, via_irs: bool, fine: bool) -> tuple[float, float]:
     """Of a route's departures and arrivals; ``fine`` ones via the IRS, if the table can afford them."""
     pairs = system.irs_elements * system.rx_elements
-    fine = fine and pairs <= DENSITY.largest_fine_table
-    affordable = via_irs and (fine or pairs <= DENSITY.small_table)
-    departures = DENSITY.fine_departures if affordable else DENSITY.departures
-    return departures, DENSITY.fine_arrivals if fine else DENSITY.arrivals
+    fine = fine and pairs <= tuning.largest_fine_table
+    affordable = via_irs and (fine or pairs <= tuning.small_table)
+    departures = tuning.fine_departure_density if affordable else tuning.departure_density
+    return departures, tuning.fine_arrival_density if fine else tuning.arrival_density

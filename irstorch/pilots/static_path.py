@@ -23,22 +23,6 @@ from .directions import Grid, response
 from .history import ProbeHistory
 
 
-class Config(NamedTuple):
-    """Hyperparameters, chosen on simulated linear arrays of 16 and square arrays of 64 and 256 elements."""
-
-    strengths: tuple[float, ...] = (0.003, 0.012, 0.05, 0.2, 0.8, 3.0)  # powers of a random reflection
-    diffuse_shares: tuple[float, ...] = (0.01, 0.1, 0.4, 0.9)  # of that, which is no plane wave
-    grid_density: float = 3.0  # grid points per beamwidth
-    error_floor: float = 0.005  # 0.04 dB in any modulus, beside the noise
-    linearization_error: float = 0.1  # what a wrong u[t] leaves of the diffuse part's power
-    misfits: tuple[float, ...] = (0.01, 0.04, 0.16)  # residual variances under one plane wave alone
-    least_odds: float = 1.5  # nats that a static path needs over that
-    least_amplitude: float = 2.5  # of a static path, over the noise's, which alone reads as a steady 0.9
-
-
-CONFIG = Config()
-
-
 class _Fit(NamedTuple):
     """The posterior for ``L`` levels and ``G`` directions, from ``T`` combinations of the moduli.
 
@@ -69,13 +53,13 @@ class StaticPath:
     """The posterior over the hop, from the moduli of whatever probes have been sent."""
 
     def __init__(self, history: ProbeHistory) -> None:
-        self.history, like = history, history.scale
-        self._grid = Grid.whole(history.system.irs, CONFIG.grid_density, like)
+        self.history, like, tuning = history, history.scale, history.tuning
+        self._grid = Grid.whole(history.system.irs, tuning.static_density, like)
         strength, share = torch.cartesian_prod(
-            linalg.vector(CONFIG.strengths, like), linalg.vector(CONFIG.diffuse_shares, like)
+            linalg.vector(tuning.strengths, like), linalg.vector(tuning.diffuse_share, like)
         ).T
         self._diffuse, self._plane = (strength * share)[:, None], (strength * (1 - share))[:, None]
-        self._misfits = linalg.vector(CONFIG.misfits, like)[:, None]
+        self._misfits = linalg.vector(tuning.residual_variances, like)[:, None]
         self._unit = linalg.power_or_zero(linalg.energy(history.incident), -0.5)[:, None, None]
         self._hop, self._static = torch.zeros_like(history.incident), torch.ones_like(like)[:, None]
 
@@ -115,7 +99,8 @@ class StaticPath:
         self._static = (rest * turn.real).sum(1, keepdim=True) / (reach + 1e-6)
         evidence = _log_mean(fit.score) - math.log(moduli.shape[1]) / 2
         odds = evidence - self._evidence_against(moduli, fields, noise)
-        return (odds > CONFIG.least_odds) & ((self._static * level)[:, 0] > CONFIG.least_amplitude), fit
+        tuning = self.history.tuning
+        return (odds > tuning.least_odds) & ((self._static * level)[:, 0] > tuning.least_amplitude), fit
 
     def _fitted(self, moduli: Tensor, fields: Tensor, static: Tensor, noise: Tensor) -> _Fit:
         """``static`` is the ``[B, T]`` factor of ``h0`` in each modulus."""
@@ -125,8 +110,8 @@ class StaticPath:
         eigenvalues, mixing = linalg.decompose(torch.linalg.eigh, covariance)
         mixing = mixing.mT @ without
         moduli, fields = _under(mixing, moduli), mixing.to(fields.dtype) @ fields
-        patterns = self._grid.pattern(fields)
-        noise = noise + CONFIG.error_floor**2 + (CONFIG.linearization_error * self._diffuse).square()
+        patterns, tuning = self._grid.pattern(fields), self.history.tuning
+        noise = noise + tuning.error_floor**2 + (tuning.linearization_error * self._diffuse).square()
         precision = (self._diffuse * eigenvalues.clamp_min(0)[:, None] + noise).reciprocal()
         # The gain's two parts have a 2 x 2 precision: its mean diagonal, and a rest as one complex number.
         prior = 2 / self._plane

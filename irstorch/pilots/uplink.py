@@ -16,6 +16,7 @@ from ..physics.paths import Paths
 from ..stages.phases import beams_from_phases, irs_from_phases
 from .directions import Grid
 from .history import ProbeHistory
+from .tuning import SensingTuning
 
 
 class PerUserLink:
@@ -75,9 +76,9 @@ class UplinkHistory(ProbeHistory):
         mean_received, mean_irs: Over the slots: ``[B * U, K, R, C]`` through all beams, and ``[B * U, M]``.
     """
 
-    def __init__(self, link: Any, expected: Paths | None, verify: bool) -> None:
+    def __init__(self, link: Any, expected: Paths | None, verify: bool, tuning: SensingTuning) -> None:
         self.each = PerUserLink(link)
-        super().__init__(self.each, expected, verify=verify)
+        super().__init__(self.each, expected, verify=verify, tuning=tuning)
         self.beams, self.static = self._tx_beams(), torch.zeros_like(self.scale)
         self.mean_received, self.mean_irs = self.incident.new_zeros(()), torch.zeros_like(self.incident)
 

@@ -38,7 +38,7 @@ def baselines_for(model: nn.Module, example: Channels, system: System, floors: b
         projected = "multiuser" if isinstance(example, MultiUserChannel) else "unfolded"
         with torch.random.fork_rng(devices=()):
             untrained = GeneralRefiner(
-                model.steps, model.hidden, model.objective, model.damped, model.constraints
+                model.steps, model.hidden, model.objective, model.constraints, model.tuning
             )
             baselines = {
                 projected: pretrained(projected),

@@ -17,6 +17,7 @@ from ..channels.stored_source import StoredChannels
 from ..channels.training_users import record_training_users, training_users
 from ..layers.phase_update import PhaseUpdate
 from ..models.checkpoints import describe
+from ..models.migration import migrate_weights
 from ..models.pilot_model import fresh_noise
 from ..models.tracking import design_of, has_memory
 from ..numerics import checks
@@ -222,6 +223,7 @@ class BeamformingModule(LightningModule):
         checkpoint["irstorch"]["training_users"] = training_users(self.model)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        migrate_weights(checkpoint, self.model)
         if "training_users" in checkpoint.get("irstorch", {}):
             record_training_users(self.model, checkpoint["irstorch"]["training_users"])
 

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import irstorch as it
-from irstorch.evaluation import compare, sweep
+from irstorch.evaluation.comparison import compare
+from irstorch.evaluation.sweeps import sweep
 from tests.helpers import SMALL, close, scaled
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import irstorch as it
 from irstorch.numerics import draws
-from irstorch.training import ChannelDataModule
+from irstorch.training.data import ChannelDataModule
 from tests.helpers import SMALL, close, sample
 
 

@@ -421,17 +421,22 @@ def test_training_runs_on_blocks_amplifiers_and_two_sides(command, problem):
     assert {row["feasible"] for row in results("run")} == {"true"}
 
 
-def test_a_run_from_before_an_argument_resumes_in_its_own_folder(command):
-    command("train", *QUICK, "+model.search_steps=0", "trainer.max_steps=2", "output_dir=run")
+def test_a_run_with_an_older_algorithm_resumes_in_its_own_folder(command):
+    command("train", *QUICK, "trainer.max_steps=2", "output_dir=run")
     record, last = Path("run/.irstorch-run.json"), "run/checkpoints/last.ckpt"
     claimed, checkpoint = json.loads(record.read_text()), torch.load(last, weights_only=True)
-    del claimed["identity"]["model.search_steps"], checkpoint["irstorch"]["arguments"]["search_steps"]
-    del checkpoint["irstorch"]["run"]["config"]["model"]["search_steps"]
+    claimed["identity"]["model.search_steps"] = 0
+    old = checkpoint["irstorch"]
+    old["format_version"], old["arguments"]["search_steps"], old["run"]["config"]["model"]["search_steps"] = (
+        2,
+        0,
+        0,
+    )
     record.write_text(json.dumps(claimed))
     torch.save(checkpoint, last)
     command("train", f"resume={last}", "trainer.max_steps=3")
     assert torch.load(last, weights_only=True)["global_step"] == 3
-    assert it.load_model(last).search_steps == 0
+    assert it.load_model(last).search_steps == 20
 
 
 def test_a_resumed_run_may_repeat_its_source_alone(command, refusal):
@@ -470,7 +475,7 @@ def test_a_run_that_is_stopped_before_any_validation_keeps_its_steps(command, mo
 def test_a_batch_keeps_its_users_sides_through_ddps_transfer():
     from torch.distributed.utils import _recursive_to
 
-    from irstorch.training import ChannelDataModule
+    from irstorch.training.data import ChannelDataModule
 
     channel = it.group_users(sample(20), 1, sides=[1]).flat()
     batch = next(iter(ChannelDataModule(it.StoredChannels(channel), 4).train_dataloader()))

@@ -9,7 +9,7 @@ import torch
 
 import irstorch as it
 from irstorch.benchmark.counting import count
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.models.registry import ENTRIES, MODELS
 from irstorch.numerics import devices
 from irstorch.optim import multistart

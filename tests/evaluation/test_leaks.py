@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import irstorch as it
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from tests.helpers import SMALL, close, results, sample
 
 SIZES = ("system.irs=[2,2]", "system.tx=[2,2]", "system.rx=[2,2]")

@@ -9,7 +9,8 @@ from matplotlib.text import Text
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import irstorch as it
-from irstorch.evaluation import compare, sweep
+from irstorch.evaluation.comparison import compare
+from irstorch.evaluation.sweeps import sweep
 from tests.helpers import SMALL, close, results, sample
 
 SOURCE = it.SyntheticChannels()

@@ -11,7 +11,8 @@ import torch
 
 import irstorch as it
 from irstorch.cli import leaderboard
-from irstorch.evaluation import compare, comparison, tables
+from irstorch.evaluation import comparison, tables
+from irstorch.evaluation.comparison import compare
 from irstorch.objectives import AtLeast, EnergyEfficiency
 from irstorch.physics.channel import tiled
 from tests.helpers import SMALL, close, results, sample, scaled

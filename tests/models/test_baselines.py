@@ -10,8 +10,9 @@ import torch
 import irstorch as it
 from irstorch import stages
 from irstorch.benchmark import numpy_reference
-from irstorch.stages import Phases, Point, design_from_phases
 from irstorch.stages.baseband.geometric_mean import geometric_mean_decomposition
+from irstorch.stages.gradient.iterate import Phases
+from irstorch.stages.gradient.point import Point, design_from_phases
 from tests.helpers import (
     SMALL,
     close,

@@ -43,4 +43,4 @@ def test_converged_and_unfolded_escape_the_aligned_saddle(name):
     reference = adam_on_matrices(channel.dense(system) if name == "rich" else channel, system)
     assert rate(it.Converged(), channel, system).mean() > 0.995 * reference
     assert rate(it.pretrained("unfolded"), channel, system).mean() > 0.96 * reference
-    assert rate(it.pretrained("unfolded_v1"), channel, system).mean() < 0.97 * reference  # the aligned start
+    assert rate(it.Subspace(), channel, system).mean() < 0.97 * reference  # the aligned start

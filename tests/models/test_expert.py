@@ -10,7 +10,7 @@ import torch
 import irstorch as it
 from irstorch import stages
 from irstorch.benchmark import numpy_reference
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from tests.helpers import SMALL, close, rate, reference, reference_channels, sample, scaled
 
 COLUMNS = {

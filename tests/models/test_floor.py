@@ -38,14 +38,13 @@ def drawn(case, count=16):
 
 
 @pytest.mark.parametrize("case", HARD)
-def test_the_shipped_designs_hold_where_the_earlier_ones_fell(case):
+def test_the_shipped_designs_hold_on_hard_channels(case):
     channel, system = drawn(case)
-    name, earlier = ("multiuser", "multiuser_v1") if HARD[case][1] else ("unfolded", "unfolded_v2")
-    shipped = it.pretrained(name)
-    models = shipped, type(shipped)(), it.pretrained(earlier), it.Converged()
+    shipped = it.pretrained("multiuser" if HARD[case][1] else "unfolded")
+    models = shipped, type(shipped)(), it.Converged()
     rates = torch.stack([rate(model, channel, system) for model in models])
-    learned, untrained, before, _ = rates.mean(1) / rates.amax(0).mean()
-    assert learned > max(0.95, untrained - 0.01, before + 0.01)
+    learned, untrained, _ = rates.mean(1) / rates.amax(0).mean()
+    assert learned > max(0.95, untrained - 0.01)
 
 
 @pytest.mark.parametrize("groups", [False, True])
@@ -73,12 +72,11 @@ def test_the_best_two_of_many_users_are_found_at_a_high_snr():
 
 def test_wmmse_does_not_stall_at_a_high_snr():
     channel, system = drawn("four_on_four")
-    start, plain, accelerated, best = (
-        rate(model, channel, system).mean()
-        for model in (it.ZeroForcing(), it.WMMSE(accelerated=False), it.WMMSE(), it.Converged())
+    start, wmmse, best = (
+        rate(model, channel, system).mean() for model in (it.ZeroForcing(), it.WMMSE(), it.Converged())
     )
-    assert start - 1e-3 <= plain < 0.92 * best
-    assert accelerated > 0.95 * best
+    assert start < 0.92 * best
+    assert wmmse > 0.95 * best
 
 
 def test_a_setting_has_its_snr_and_shares_nothing_with_the_other_split():

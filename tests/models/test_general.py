@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import irstorch as it
-from irstorch.evaluation import compare, sweep
+from irstorch.evaluation.comparison import compare
+from irstorch.evaluation.sweeps import sweep
 from irstorch.models.registry import ENTRIES, MODELS
 from irstorch.objectives import RateObjective, SumRate, radiated_watts
 from irstorch.surfaces import Lossy, Surface, Tabulated, varactor
@@ -202,5 +203,5 @@ def test_the_shipped_weights_beat_their_untrained_self():
 
 
 def test_the_untrained_baseline_differs_only_in_its_weights():
-    model = it.GeneralRefiner(3, 8, "max_min", damped=False)
+    model = it.GeneralRefiner(3, 8, "max_min", tuning={"quick_rotations": 2})
     assert baselines_for(model, sample(1), SMALL, floors=False)["untrained"].arguments == model.arguments

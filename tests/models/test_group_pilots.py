@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import irstorch as it
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.physics.cascade import estimation_error
 from irstorch.physics.channel import map_tensors
 from irstorch.pilots import linear

@@ -9,7 +9,7 @@ import torch
 
 import irstorch as it
 from irstorch import layers, stages
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.evaluation.knowledge import knowledge_of
 from irstorch.models.checkpoints import save_weights
 from irstorch.training.imitation import imitation_loss

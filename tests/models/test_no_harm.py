@@ -7,7 +7,7 @@ import torch
 
 import irstorch as it
 from irstorch import layers, stages
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.objectives import EnergyEfficiency
 from tests.helpers import close, rate, sample
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import irstorch as it
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.models.registry import ENTRIES, MODELS
 from irstorch.objectives import EnergyEfficiency, MaxMin, MinPower, SumRate, radiated_watts
 from irstorch.surfaces import STAR, Active, BeyondDiagonal, Lossy

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import irstorch as it
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.models.pilot_model import with_pilots
 from irstorch.pilots.history import ProbeHistory
 from tests.helpers import SMALL, build, close, rate, sample, scaled

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import irstorch as it
-from irstorch.evaluation import mean_and_ci95
+from irstorch.evaluation.statistics import mean_and_ci95
 from tests.helpers import SMALL, close, rate, sample
 
 

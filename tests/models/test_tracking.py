@@ -10,7 +10,8 @@ from scipy import stats
 import irstorch as it
 from benchmarks.moving_users import SYSTEM, NumPyLink, as_tracks, cascades, shares, trained_tracker
 from irstorch.channels.sample_context import SampleContext, within
-from irstorch.evaluation import compare, sweep
+from irstorch.evaluation.comparison import compare
+from irstorch.evaluation.sweeps import sweep
 from irstorch.models.registry import MODELS
 from tests.helpers import SMALL, build, close, rate, results, sample
 

@@ -6,7 +6,7 @@ import torch
 import irstorch as it
 from benchmarks.two_timescale import SYSTEM, StatisticalSite, later_nats, sample_average_surface
 from irstorch import surfaces
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from tests.helpers import close
 
 MISO = it.System((2, 1), (1, 1), (4, 2), 2, 1, 1, snr_db=-5)

@@ -207,7 +207,7 @@ def test_the_steps_of_groups_agree(seed, calls):
     system = replace(system, power_dbm=powers)
 
     def problem(bound):
-        return Problem(bound, ProportionalFair() if seed % 3 == 1 else SumRate(), damped=seed % 2 == 0)
+        return Problem(bound, ProportionalFair() if seed % 3 == 1 else SumRate())
 
     patterns = UserPatterns(it.bind(group, system))
     start = zero_forcing_phases(problem(patterns.group), all_users(patterns))

@@ -8,7 +8,7 @@ from torch import func
 
 import irstorch as it
 from irstorch import stages
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.numerics import linalg
 from irstorch.physics.channel import map_tensors
 from tests.helpers import SMALL, build, close, rate, sample

@@ -10,7 +10,8 @@ import scipy.optimize
 import torch
 
 import irstorch as it
-from irstorch.evaluation import compare, sweep
+from irstorch.evaluation.comparison import compare
+from irstorch.evaluation.sweeps import sweep
 from irstorch.models.checkpoints import save_weights
 from irstorch.objectives import AtLeast, AtMost, BeampatternGain, MinPower, radiated_watts
 from tests.helpers import sample

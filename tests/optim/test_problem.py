@@ -165,7 +165,7 @@ def test_wmmse_over_scenarios_stops_where_the_mean_rate_has_no_gradient():
 def test_the_irs_update_can_be_replaced(monkeypatch):
     """As docs/architecture.md says. PyTorch then runs in place of the kernels."""
     monkeypatch.delenv("IRSTORCH_BACKEND", raising=False)
-    channel, model = scaled(sample(dtype=torch.float32), ti=30), it.UnfoldedRefiner(scout_steps=0)
+    channel, model = scaled(sample(dtype=torch.float32), ti=30), it.UnfoldedRefiner()
     usual, irs_step = model(channel, SMALL), phase_steps.irs_step
 
     def still(*arguments):
@@ -173,7 +173,7 @@ def test_the_irs_update_can_be_replaced(monkeypatch):
         return slope._replace(step=0 * slope.step)
 
     monkeypatch.setattr(phase_steps, "irs_step", still)
-    aligned = it.Expert()(channel, SMALL).irs
-    close(model(channel, SMALL).irs, aligned, 1e-5)
-    assert (usual.irs - aligned).abs().max() > 0.1
+    start = model.trajectory(channel, SMALL)[0].irs
+    close(model(channel, SMALL).irs, start, 1e-5)
+    assert (usual.irs - start).abs().max() > 0.1
     assert rate(model, channel, SMALL).mean() < it.spectral_efficiency(usual, channel, SMALL).mean()

@@ -8,7 +8,7 @@ import torch
 from scipy.linalg import block_diag
 
 import irstorch as it
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.objectives import EnergyEfficiency, MinPower, radiated_watts
 from irstorch.physics.design import expected_shapes
 from irstorch.surfaces import STAR, Active, BeyondDiagonal

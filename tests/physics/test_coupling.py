@@ -10,7 +10,8 @@ import scipy.io
 import torch
 
 import irstorch as it
-from irstorch.evaluation import compare, sweep
+from irstorch.evaluation.comparison import compare
+from irstorch.evaluation.sweeps import sweep
 from irstorch.models.registry import ENTRIES, MODELS, SHIPPED
 from tests.helpers import DATA, build, rate, sample
 

@@ -9,7 +9,8 @@ import torch
 
 import irstorch as it
 from irstorch import stages
-from irstorch.evaluation import compare, sweep
+from irstorch.evaluation.comparison import compare
+from irstorch.evaluation.sweeps import sweep
 from irstorch.objectives import BeampatternGain
 from irstorch.physics.power import surface_watts
 from tests.helpers import DATA, SMALL, close, rate, results, sample

@@ -10,7 +10,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 import irstorch as it
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.models.registry import ENTRIES, MODELS
 from irstorch.objectives import MinPower
 from irstorch.physics.sides import mirrored_to_front

@@ -9,7 +9,7 @@ import torch
 
 import irstorch as it
 from irstorch import stages
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from tests.helpers import SMALL, close, radiated, rate, sample, scaled, with_gradients
 
 

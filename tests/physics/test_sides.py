@@ -10,10 +10,10 @@ import pytest
 import torch
 
 import irstorch as it
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.physics.channel import concatenate
 from irstorch.surfaces import STAR
-from irstorch.training import ChannelDataModule
+from irstorch.training.data import ChannelDataModule
 from tests.helpers import SMALL, close, rate, sample, scaled
 
 TWO_SIDED = replace(SMALL, surface=STAR())

@@ -9,7 +9,7 @@ from gymnasium.wrappers.vector import NormalizeObservation
 
 import irstorch as it
 from irstorch import objectives, surfaces
-from irstorch.evaluation import compare
+from irstorch.evaluation.comparison import compare
 from irstorch.rl import BeamformingEnv, BeamformingVectorEnv
 from tests.helpers import SMALL, close
 

@@ -9,7 +9,7 @@
 struct Group {
     std::vector<Bound> users;
     Matrix<Real> weights;
-    bool fair, damped;
+    bool fair;
     float floor;  // of a rate under proportional fairness
 
     explicit Group(Exchange<Real>& io) {
@@ -17,7 +17,7 @@ struct Group {
         weights = io.reals(1, count);
         users.reserve(count);
         for (int u = 0; u < count; ++u) users.emplace_back(io), io.require(users[u].shaped_as(users[0]));
-        fair = io.size(0, 1), damped = io.size(0, 1), floor = io.number();
+        fair = io.size(0, 1), floor = io.number();
     }
 
     int size() const { return int(users.size()); }
@@ -58,7 +58,7 @@ class MultiUserPoint {
     // One step of MultiUserPoint.with_baseband_steps.
     void pass(Matrix<Real>& baseband) {
         for (int k = 0; k < bound_->subcarriers; ++k) {
-            auto steps = uplinks_[k].step(priorities, group_->damped).change;
+            auto steps = uplinks_[k].step(priorities).change;
             for (int u = 0; u < group_->size(); ++u) {
                 const Complexes<Real>& state = uplinks_[k].state[u];
                 Real excess = -inner(state, steps[u]) * inverse_or_zero(0.9f * energy(state), splat(1e-36f));
@@ -77,7 +77,7 @@ class MultiUserPoint {
         Complexes<Real> tx_used;
         Real price{};
         for (int k = 0; k < bound.subcarriers; ++k) {
-            steps.push_back(uplinks_[k].step(priorities, group_->damped));
+            steps.push_back(uplinks_[k].step(priorities));
             accumulate(tx_used, steps[k].load), price += steps[k].price;
             for (int u = 0; u < users; ++u) put(all.baseband, k, u, steps[k].change[u]);
         }
@@ -97,8 +97,7 @@ class MultiUserPoint {
             all.combiners.push_back(steer(rx_[u], pulled.rx, pulled.rx_load, used, damping));
         }
         all.precoder = steers(tx_) ? steer(tx_, tx, load, tx_used, damping) : flat(tx_);
-        if (group_->damped)
-            damping += 1 - inner(irs_, irs) * inverse_root_or_zero(energy(irs) * float(irs.size()));
+        damping += 1 - inner(irs_, irs) * inverse_root_or_zero(energy(irs) * float(irs.size()));
         all.irs = irs_slope(irs_, irs, price, damping);
         return all;
     }
@@ -111,9 +110,7 @@ class MultiUserPoint {
     Slope<Real> steer(const Beams<Real>& beams, const Complexes<Real>& in_basis, const Complexes<Real>& load,
                       const Complexes<Real>& used, Real damping) const {
         auto gradient = beams.gradient(in_basis, load), curvature = beams.curvature(used);
-        if (group_->damped)
-            curvature +=
-                scaled(gradient.H() * gradient, inverse_or_zero(largest_load(used), splat(SLOPE_FLOOR)));
+        curvature += scaled(gradient.H() * gradient, inverse_or_zero(largest_load(used), splat(SLOPE_FLOOR)));
         return beam_slope(beams.matrix, gradient, curvature, bound_->analog_bits, damping);
     }
 

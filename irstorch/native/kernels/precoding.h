@@ -53,8 +53,7 @@ class DualUplink {
         Complexes<Real> load;  // on the TX's beams. Summed over the users' pulls, it would cancel
     };
 
-    // With `priced`, the change is that of priced_step.
-    Step step(const Matrix<Real>& weights, bool priced) const {
+    Step step(const Matrix<Real>& weights) const {
         Complexes<Real> sent(users_ * streams_, chains_);  // the downlink's precoders, as conjugate rows
         auto weighted = zeros<Complex<Real>>(users_ * streams_, chains_);
         for (int u = 0; u < users_; ++u) {
@@ -69,14 +68,12 @@ class DualUplink {
             all.pull.push_back(w(u) * weighted);
             auto change = scaled(*channels_[u] * all.pull[u].H(), inverse) -
                           scaled(state[u], where(inverse > 0, splat(1), Real{}));
-            if (priced) {
-                auto leaks = scaled(sent * channels_[u]->H(), sqrt(inverse));
-                std::fill_n(&leaks(u * streams_, 0), streams_ * leaks.columns, Complex<Real>{});
-                for (int n = 0; n < streams_; ++n) {
-                    auto white = whiten(scaled(leaks, sqrt(energy(w(u).row(n)))), 1).white;
-                    auto column = white * (white.H() * change.T().row(n).T());
-                    for (int i = 0; i < change.rows; ++i) change(i, n) = column[i];
-                }
+            auto leaks = scaled(sent * channels_[u]->H(), sqrt(inverse));
+            std::fill_n(&leaks(u * streams_, 0), streams_ * leaks.columns, Complex<Real>{});
+            for (int n = 0; n < streams_; ++n) {
+                auto white = whiten(scaled(leaks, sqrt(energy(w(u).row(n)))), 1).white;
+                auto column = white * (white.H() * change.T().row(n).T());
+                for (int i = 0; i < change.rows; ++i) change(i, n) = column[i];
             }
             size += energy(change), all.change.push_back(std::move(change));
         }

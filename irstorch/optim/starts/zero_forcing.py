@@ -16,8 +16,7 @@ from ..problem import Problem
 from .irs_patterns import UserPatterns
 
 _TOP_USERS = 4  # that the IRS is aimed at in turn
-# On the baseband alone, so that the powers allow for the interference. The damped steps drop a user only
-# slowly.
+# On the baseband alone, so that the powers allow for the interference. The steps drop a user only slowly.
 _FIRST_STEPS = 5
 _LATER_STEPS = 8
 
@@ -41,6 +40,11 @@ def all_users(patterns: UserPatterns) -> Selection:
     """All users share the IRS and have power on all streams. An ascent drops those that interfere."""
     ones = torch.ones_like(patterns.snr)
     return Selection(patterns.combined(ones), ones, ones[:, 0])
+
+
+def only_users(patterns: UserPatterns, mask: Tensor) -> Selection:
+    """The users of a ``[B, U]`` mask share the IRS and all the power."""
+    return Selection(patterns.combined(mask), mask, torch.zeros_like(mask[:, 0]))
 
 
 def zero_forcing_design(problem: Problem) -> MultiUserPoint:

@@ -12,7 +12,6 @@ in ``alternatives``, or the best one in closed form, in ``facing``.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,20 +29,6 @@ from ..problem import Evaluation, Problem
 Proposal = Callable[[Evaluation, Tensor, Tensor, float], Variables]
 
 
-class Config(NamedTuple):
-    """The weight, the gain and the noise are relative to the root mean square of the gradient."""
-
-    proximal_weight: float = 0.1  # at first
-    decrease: float = 0.45  # its factor after a step that gained
-    increase: float = 3.5  # and after one that lost. No power of one is the other, so no weight comes twice.
-    least_gain: float = 1e-5  # a smaller one is rounding
-    noise: float = 0.4  # at the start of annealing, in each real part; chosen on one-bit validation channels
-    neighbours: int = 12  # that a step of the local search evaluates
-
-
-CONFIG = Config()
-
-
 def coordinate_search(
     problem: Problem, start: Variables, steps: int, rounding: bool = False
 ) -> Best[Variables]:
@@ -54,14 +39,14 @@ def coordinate_search(
     """
     if (propose := _proposal(problem, start)) is None:
         return problem.candidate(start)
-    here = problem.evaluate(start)
-    weight = torch.full_like(here.value[:, None], CONFIG.proximal_weight)
+    here, tuning = problem.evaluate(start), problem.tuning
+    weight = torch.full_like(here.value[:, None], tuning.proximal_weight)
     for _ in range(steps):
-        moved = propose(here, _normalized_gradient(here), weight, CONFIG.least_gain)
+        moved = propose(here, _normalized_gradient(here), weight, tuning.least_gain)
         trial = problem.evaluate(problem.rounded(moved) if rounding else moved)
         kept = trial.value >= here.value
         here = select(kept, trial, here)
-        weight = select(kept, weight * CONFIG.decrease, weight * CONFIG.increase)
+        weight = select(kept, weight * tuning.proximal_decrease, weight * tuning.proximal_increase)
     return Best(here.at, here.value)
 
 
@@ -80,7 +65,7 @@ def anneal(problem: Problem, start: Variables, steps: int, proximal_weight: floa
         weight = torch.full_like(here.value[:, None], proximal_weight * bool(step))
         noise = streams.normal(step, len(gradient), gradient.shape[2]).transpose(0, 1).to(gradient.dtype)
         # Full noise for the first fifth of the steps, and none for about the last eighth.
-        level = CONFIG.noise * max(0, min(1, 1.3 - 1.5 * (step + 1) / steps)) * bool(step)
+        level = problem.tuning.annealing_noise * max(0, min(1, 1.3 - 1.5 * (step + 1) / steps)) * bool(step)
         here = problem.evaluate(problem.rounded(propose(here, gradient + level * noise, weight, -math.inf)))
         visited = [best_of([*visited, Best(here.at, here.value)])]
     return visited[0]
@@ -103,7 +88,7 @@ def local_search(problem: Problem, start: Variables, steps: int) -> Best[Variabl
         gain = gradient @ responses.mT - (gradient * present).sum(2, keepdim=True)
         gain = gain.masked_fill(torch.cdist(present, responses) < 1e-2, -math.inf).transpose(0, 1).flatten(1)
         neighbours = []
-        for index in gain.topk(min(CONFIG.neighbours, elements * (states - 1))).indices.unbind(1):
+        for index in gain.topk(min(problem.tuning.neighbours, elements * (states - 1))).indices.unbind(1):
             element, state = index // states, index % states
             changed = best.at.surface.index_put((rows, element), settings[state, element])
             neighbours.append(best.at._replace(surface=changed))
@@ -129,7 +114,7 @@ def _in_closed_form(
     aim = torch.complex(*gradient.unflatten(2, (-1, 2)).unbind(3)).movedim(0, -1).reshape(present.shape)
     # Relative to the typical coefficient, so that the weight means the same on every surface.
     present = present * per_channel((linalg.energy(present.flatten(1)) / len(gradient)).rsqrt(), present)
-    aim = aim + per_channel(weight + CONFIG.least_gain, present) * present
+    aim = aim + per_channel(weight + problem.tuning.least_gain, present) * present
     if (settings := surface.facing(aim, here.at.surface, problem.system)) is not None:
         check_shape(f"{type(surface).__name__}.facing", settings, here.at.surface.shape)
         return here.at._replace(surface=settings)

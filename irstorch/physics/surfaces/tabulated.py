@@ -89,9 +89,6 @@ class Tabulated(Surface):
         """
         return nearest_state(irs, torch.from_numpy(self._at(system)[:, 0]).to(irs.device))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _tables={})  # a pickle may hold them in another form
-
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and repr(other) == repr(self)
 

@@ -30,13 +30,9 @@ class Precoding(ABC):
     def __init__(self, effective: Tensor, state: Tensor) -> None:
         self.state, self.effective, self.users = at_unit_power(state), effective, effective.shape[2]
 
-    @abstractmethod
-    def step(self, weights: Tensor, damped: bool) -> Tensor:
-        """A change of the state that raises the rates' sum under the ``[B, U]`` weights.
-
-        Args:
-            damped: Allow for the interference that the change causes.
-        """
+    def step(self, weights: Tensor) -> Tensor:
+        """A change of the state that raises the rates' sum under the ``[B, U]`` weights."""
+        return torch.zeros_like(self.state)
 
     def solved(self, weights: Tensor, effective: Tensor) -> Tensor:
         """The state for other effective channels."""
@@ -67,16 +63,18 @@ class DualUplink(Precoding):
         self.nats = -_log_det(self._own)
         self._cached: tuple[Tensor, Tensor] | None = None
 
-    def step(self, weights: Tensor, damped: bool) -> Tensor:
+    def step(self, weights: Tensor) -> Tensor:
         """A fixed-point step toward ``gradient = price * state``, the condition of an optimum.
 
         A weak stream's interference grows with the SNR, and is a curvature on which that step overshoots. So
-        the damped step of a stream with the mean square error ``e`` is multiplied by
+        the step of a stream with the mean square error ``e`` is multiplied by
         ``inverse(I + e H_u sum(S_j, j != u) H_u^H)``, for the downlink's covariances ``S_j``.
         """
-        change, per_price = self._change(weights)
-        if not damped:
-            return _shortened(change)
+        gradient = self.effective @ self._row_gradient(weights).mH
+        # At an optimum the gradient is the state times the price of power (its Lagrange multiplier).
+        price = (self.state.conj() * gradient).real.sum((2, 3, 4), keepdim=True)
+        per_price = linalg.power_or_zero(price, -1, 1e-100)
+        change = gradient * per_price - self.state * (per_price > 0)
         filtered = (self._errors @ self._rows).unflatten(2, (self.users, -1))
         if filtered.shape[3] == 1:  # a solver takes long over matrices of one entry
             sent = filtered * self._own.real.rsqrt()
@@ -87,7 +85,9 @@ class DualUplink(Precoding):
         costs = others.repeat_interleave(sent.shape[3], 2)[:, None, :, None] * per_price
         errors = self._own.diagonal(dim1=3, dim2=4).real[..., None, None]
         inverses = _inverse(errors * ((leaks * costs) @ leaks.mH)[:, :, :, None], 1)
-        return _shortened((inverses @ change.mT[..., None])[..., 0].mT)
+        change = (inverses @ change.mT[..., None])[..., 0].mT
+        # Newton's step is half of a small change at a high SNR, and all of it at a low one.
+        return 0.6 * change * (1 + linalg.energy(change.flatten(2)))[..., None, None, None].rsqrt()
 
     def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         gradient = self._row_gradient(weights)
@@ -124,14 +124,6 @@ class DualUplink(Precoding):
         amplitudes = _dual_amplitudes(gains.mT, linalg.abs2(precoders).sum(2))
         return receivers * amplitudes.unflatten(2, (effective.shape[2], 1, -1))
 
-    def _change(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient in the state over the price of power, less the state; and one over that price."""
-        gradient = self.effective @ self._row_gradient(weights).mH
-        # At an optimum the gradient is the state times the price of power (its Lagrange multiplier).
-        price = (self.state.conj() * gradient).real.sum((2, 3, 4), keepdim=True)
-        per_price = linalg.power_or_zero(price, -1, 1e-100)
-        return gradient * per_price - self.state * (per_price > 0), per_price
-
     def _row_gradient(self, weights: Tensor) -> Tensor:
         """``[B, K, U, Ns, t]``, the gradient in the conjugate rows."""
         if self._cached is None or self._cached[0] is not weights:
@@ -151,6 +143,8 @@ class WeightedMMSE(Precoding):
     ...]``. They share the precoder, and the sums then run over them too.
     """
 
+    alternates = True
+
     def __init__(self, effective: Tensor, state: Tensor) -> None:
         super().__init__(effective, state)
         self._received = (self._stacked(effective) @ self.state).view(*effective.shape[:4], state.shape[3])
@@ -160,11 +154,6 @@ class WeightedMMSE(Precoding):
         sinr = own.mH @ inverse_interference @ own
         self._inverse_errors = sinr + linalg.eye_like(sinr)
         self.nats = _log_det(self._inverse_errors)
-
-    def step(self, weights: Tensor, damped: bool) -> Tensor:
-        if self.alternates:
-            return torch.zeros_like(self.state)
-        return self.solved(weights, self.effective) - self.state
 
     def solved(self, weights: Tensor, effective: Tensor) -> Tensor:
         """The best precoder for these receivers on ``effective``; the present one where nothing arrives."""
@@ -201,12 +190,6 @@ class WeightedMMSE(Precoding):
         return matrices.unflatten(1, (self.state.shape[1], -1)).flatten(2, 4)
 
 
-class AlternatingMMSE(WeightedMMSE):
-    """WMMSE in turn with the phases, so that their move does not spoil the precoder's nulls."""
-
-    alternates = True
-
-
 def at_unit_power(state: Tensor) -> Tensor:
     """``[B, K, ...]``, scaled on each subcarrier."""
     power = linalg.energy(state.flatten(2))
@@ -239,11 +222,6 @@ def weighted_water_fill(gains: Tensor, weights: Tensor) -> Tensor:
     order = (floors / weights).argsort(-1)
     level = ((1 + floors.gather(-1, order).cumsum(-1)) / weights.gather(-1, order).cumsum(-1)).amin(-1, True)
     return (level * weights - floors).clamp_min(0).to(gains.dtype)
-
-
-def _shortened(change: Tensor) -> Tensor:
-    """Newton's step is half of a small change at a high SNR, and all of it at a low one."""
-    return 0.6 * change * (1 + linalg.energy(change.flatten(2)))[..., None, None, None].rsqrt()
 
 
 def _dual_amplitudes(gains: Tensor, powers: Tensor) -> Tensor:

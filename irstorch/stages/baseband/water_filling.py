@@ -7,10 +7,9 @@ from ...numerics import linalg
 from ...numerics.acceleration import accelerated
 from ...numerics.dtypes import to_real
 from ...physics.aperture import Beams, matrix_of
-from ...physics.bound import BoundChannel, TotalChannel
+from ...physics.bound import TotalChannel
 from ...physics.design import Design
 from ..analog.selection import select_projected_beams, subspace_beams
-from ..reflection.alignment import reflect_aligned
 from .whitening import Whitened
 
 # Relative to the strongest mode. The precision does not tell the direction of a weaker one.
@@ -67,12 +66,6 @@ def design_for(total: TotalChannel) -> Design:
     if not total.bound.has_paths:
         return whitened_design(total, *subspace_beams(total))
     return water_filled_design(total, *select_projected_beams(total))
-
-
-@accelerated
-def aligned_design(bound: BoundChannel) -> Design:
-    """Return the expert's whole design: :func:`design_for` under the aligned IRS."""
-    return design_for(reflect_aligned(bound))
 
 
 def complete(

@@ -38,12 +38,10 @@ class Strategy(NamedTuple):
 
     Attributes:
         fair: Maximise proportional fairness, and not the weighted sum rate.
-        damped: Shorten the steps where weak streams make the rate curve sharply, as they do at a high SNR.
     """
 
     precoding: type[Precoding] = DualUplink
     fair: bool = False
-    damped: bool = True
 
 
 class MultiUserPoint(Iterate[MultiUserPhases]):
@@ -92,7 +90,7 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
 
     @cached
     def baseband_step(self) -> Tensor:
-        return self.precoding.step(self.priorities, self.strategy.damped)
+        return self.precoding.step(self.priorities)
 
     def at(self, phases: MultiUserPhases) -> Self:
         moved = type(self)(self.bound, phases, self.strategy)
@@ -131,9 +129,9 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         rx = self._beam_step(beams.combiner, beams.rx_white, combiner, *each)
         load = tx_load.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
         coefficients = group.by_group(self.total.irs)[:, 0]
-        if self.strategy.damped:  # a step to a gradient that lies far off would trade one stream for another
-            along = (coefficients.conj() * irs).real.sum(1)
-            damping = damping + 1 - along * linalg.power_or_zero(linalg.energy(irs) * irs.shape[1], -0.5)
+        # A step to a gradient that lies far off would trade one stream for another.
+        along = (coefficients.conj() * irs).real.sum(1)
+        damping = damping + 1 - along * linalg.power_or_zero(linalg.energy(irs) * irs.shape[1], -0.5)
         surface = phase_steps.irs_step(coefficients, irs, load, damping[:, None])
         return surface, tx, Slope(*(side_by_side(part, group.users) for part in rx))
 
@@ -150,10 +148,9 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         if beams.shape[1] == beams.shape[2]:  # a chain for each antenna leaves nothing to steer
             zero = torch.zeros_like(beams)
             return Slope(zero.real, zero, zero.real)
-        curvature = white @ load @ white.mH
-        if self.strategy.damped:  # the logarithm of a weak stream's gain curves as the square of its gradient
-            top = load.diagonal(dim1=1, dim2=2).real.amax(1)[:, None, None]
-            curvature = curvature + gradient.mH @ gradient * linalg.power_or_zero(top, -1, TINY)
+        # The logarithm of a weak stream's gain curves as the square of its gradient.
+        top = load.diagonal(dim1=1, dim2=2).real.amax(1)[:, None, None]
+        curvature = white @ load @ white.mH + gradient.mH @ gradient * linalg.power_or_zero(top, -1, TINY)
         bits = self.bound.system.analog_bits
         return phase_steps.beam_step(beams, gradient, curvature, bits, damping[:, None, None])
 

@@ -1,1 +1,0 @@
-"""What keeps old files working: the migrations, and the code that only old weights need."""
