@@ -14,10 +14,10 @@ from irstorch import System
 from irstorch.benchmark.timing import print_table
 from irstorch.channels.sources import ChannelSource
 from irstorch.evaluation.comparison import compare
+from irstorch.numerics.settings import copy_with
 from irstorch.objectives import EnergyEfficiency, MaxMin, MinPower, ProportionalFair, SumRate
 from irstorch.optim.general import quick_search
 from irstorch.optim.problem import Problem, differentiable
-from irstorch.physics.objectives.loss import for_objective
 from irstorch.surfaces import STAR, Active, BeyondDiagonal, Lossy, varactor
 
 from .measure import SEED, share
@@ -88,7 +88,9 @@ def run(model: nn.Module, case: Case) -> tuple[np.ndarray, float]:
 def row(case: Case, learned: nn.Module) -> list[str]:
     objective, steps = case[3], irstorch.GeneralRefiner().steps
     best, slow = run(irstorch.Converged(objective=objective), case)
-    values, seconds = min((run(for_objective(learned, objective), case) for _ in "ab"), key=lambda x: x[1])
+    values, seconds = min(
+        (run(copy_with(learned, objective=objective), case) for _ in "ab"), key=lambda x: x[1]
+    )
     untrained, short = run(PlainAscent(steps, objective=objective), case)
     each = max(run(PlainAscent(3 * steps, objective=objective), case)[1] - short, short / 10) / (2 * steps)
     plain = run(PlainAscent(steps + max(1, round((seconds - short) / each)), objective=objective), case)[0]

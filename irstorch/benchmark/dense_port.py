@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import energy, plus_identity, water_fill
+from ..numerics.linalg import diagonal, energy, plus_identity, water_fill
 from ..physics.arrays import array_response, subcarrier_gains
 from ..physics.channel import Channel
 from ..physics.paths import Paths
@@ -64,5 +64,5 @@ def _batch(channel: Channel, system: System) -> Tensor:
     noise = plus_identity(w_bb.mH @ (w_rf.mH @ w_rf) @ w_bb, _LOADING * torch.finfo(values.dtype).eps)
     signal = w_bb.mH @ effective @ f_bb
     roots = torch.linalg.cholesky_ex(torch.stack([noise + signal @ signal.mH, noise])).L
-    with_signal, without = roots.diagonal(dim1=3, dim2=4).real.log2().sum(3).mean(2)
+    with_signal, without = diagonal(roots).log2().sum(3).mean(2)
     return 2 * (with_signal - without)

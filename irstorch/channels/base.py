@@ -1,6 +1,5 @@
 """The interface of a statistical channel model."""
 
-import inspect
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from ..numerics import checks
 from ..numerics.draws import Streams
 from ..physics.binding import check
-from ..physics.channel import AnyChannel, Channel, DenseChannel, Device, concatenate, tensors_of
+from ..physics.channel import AnyChannel, Channel, DenseChannel, Device, tensors_of
 from ..physics.system import System
 
 
@@ -65,35 +64,31 @@ class ChannelModel:
         return self.draw(streams, system, dtype).to(dtype=dtype)
 
 
-def drawing_method(model: Any) -> str:
-    """Return the name of the model's drawing method: the one defined last, so that no override is missed."""
-    for kind in type(model).__mro__[:-1] if not isinstance(model, type) else ():
-        if own := [name for name in ("draw", "from_uniforms", "sample") if name in vars(kind)]:
-            return own[0]
-    raise ValueError(f"model must be an instance of a subclass of irstorch.ChannelModel, got {model!r}")
+def require_draw(model: Any) -> None:
+    """Refuse what has no ``draw``, or overrides ``sample`` alone, which a source would pass by."""
+    for kind in type(model).__mro__:
+        if "draw" in vars(kind):
+            return
+        if "sample" in vars(kind):
+            break
+    raise ValueError(
+        f"model must be an instance of an irstorch.ChannelModel that defines draw, got {model!r}"
+    )
 
 
 def drawn_by(model: Any, streams: Streams, system: System, dtype: torch.dtype) -> AnyChannel:
     """Draw and check the channels of a user's model. A model that takes a generator gets one per sample."""
-    name, method = type(model).__name__, drawing_method(model)
-    if method == "draw":
-        channel = model.draw(streams, system, dtype)
-    else:
-        sized = {"system": system} if "system" in inspect.signature(model.sample).parameters else {}
-        seeded = (torch.Generator().manual_seed(state % 2**63) for state in streams.states.tolist())
-        channel = concatenate([model.sample(1, generator=generator, **sized) for generator in seeded])
+    name, channel = f"{type(model).__name__}.draw", model.draw(streams, system, dtype)
     if not isinstance(channel, Channel | DenseChannel):
-        raise ValueError(
-            f"{name}.{method} must return a Channel or a DenseChannel, got {type(channel).__name__}"
-        )
+        raise ValueError(f"{name} must return a Channel or a DenseChannel, got {type(channel).__name__}")
     try:
         check(channel, replace(system, power_dbm=0))
     except (ValueError, AttributeError, TypeError) as error:
-        raise ValueError(f"{name}.{method} gives a channel that does not fit: {error}") from error
+        raise ValueError(f"{name} gives a channel that does not fit: {error}") from error
     if channel.samples != len(streams):
-        raise ValueError(f"{name}.{method} gives {channel.samples} samples for {len(streams)} streams")
+        raise ValueError(f"{name} gives {channel.samples} samples for {len(streams)} streams")
     if any(x.is_cpu and not x.isfinite().all() for x in tensors_of(channel)):
-        raise ValueError(f"{name}.{method} gives a NaN or an infinity")
+        raise ValueError(f"{name} gives a NaN or an infinity")
     return channel.to(streams.device, dtype)
 
 

@@ -24,9 +24,17 @@ from torch import Tensor
 
 from ..numerics import checks, linalg
 from ..numerics.limits import require_memory
+from ..numerics.linalg import diagonal, eye_like, plus_identity
 from ..numerics.value_checks import require
 from ..physics.binding import check
-from ..physics.channel import AnyChannel, Channel, CoupledChannel, DenseChannel, with_coupling
+from ..physics.channel import (
+    AnyChannel,
+    Channel,
+    CoupledChannel,
+    DenseChannel,
+    with_coupling,
+    with_subcarrier_axis,
+)
 from ..physics.dipoles import dipole_impedance
 from ..physics.element_pattern import for_lone_elements
 from ..physics.passivity import require_passive
@@ -121,10 +129,10 @@ class Coupling:
         require_memory(_BYTES_PER_PAIR * system.irs_elements**2, f"coupling {system.irs_elements:,} elements")
         dense = channel.dense(for_lone_elements(system)) if isinstance(channel, Channel) else channel
         kind = torch.promote_types(dense.tr.dtype, torch.complex64)
-        tr, ti, ir, *between = ((x[:, None] if x.ndim == 3 else x).to(kind) for x in dense)
+        tr, ti, ir, *between = (with_subcarrier_axis(x).to(kind) for x in dense)
         shapes = shapes or [system.irs]
         ii = self._for_all(shapes, system).to(tr)
-        through = linalg.eye_like(ii) - ii
+        through = eye_like(ii) - ii
         if isinstance(dense, CoupledChannel):
             _require_only_links_between(between[0], shapes)
             if self.structural:
@@ -189,7 +197,7 @@ class DipoleCoupling(Coupling):
     def _on_subcarriers(self, shape: tuple[int, int], system: System) -> Tensor:
         usual = min(0.25, system.irs_pitch[1]) if shape[1] > 1 else 0.25
         impedance = dipole_impedance(shape, system.irs_pitch, usual if self.length is None else self.length)
-        impedance = linalg.plus_identity(impedance, self.loss_ohm)
+        impedance = plus_identity(impedance, self.loss_ohm)
         return _scattering_of(impedance[None], float(impedance[0, 0].real))
 
 
@@ -206,9 +214,9 @@ def _matched(scattering: Tensor) -> Tensor:
     """
     require_passive("this scattering matrix", scattering, _ROUNDING)
     left, sizes, right = torch.linalg.svd(scattering)
-    scattering, identity = left * sizes.clamp_max(1)[:, None] @ right, linalg.eye_like(scattering)
+    scattering, identity = left * sizes.clamp_max(1)[:, None] @ right, eye_like(scattering)
     impedance, info = torch.linalg.solve_ex(identity - scattering, identity + scattering)
-    resistance = impedance.diagonal(dim1=1, dim2=2).real
+    resistance = diagonal(impedance)
     if info.any() or not (resistance > 1e-9).all():
         raise ValueError("a port of this coupling matrix reflects everything, so it is no antenna")
     impedance = impedance * (resistance[:, :, None] * resistance[:, None]).rsqrt()
@@ -216,8 +224,8 @@ def _matched(scattering: Tensor) -> Tensor:
 
 
 def _scattering_of(impedance: Tensor, reference_ohm: float) -> Tensor:
-    terminated = linalg.plus_identity(impedance, reference_ohm)
-    scattering, info = torch.linalg.solve_ex(terminated, linalg.plus_identity(impedance, -reference_ohm))
+    terminated = plus_identity(impedance, reference_ohm)
+    scattering, info = torch.linalg.solve_ex(terminated, plus_identity(impedance, -reference_ohm))
     if info.any():
         raise ValueError("this impedance matrix would create energy: it has a negative resistance")
     return scattering

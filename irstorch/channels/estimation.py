@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, draws, linalg
+from ..numerics.linalg import abs2, power_or_zero
 from ..physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel, first_tensor
 from ..physics.groups import MultiUserChannel, group_users
 
@@ -105,10 +106,10 @@ class Errors:
     def on_matrices(self, channel: DenseChannel, streams: draws.Streams) -> DenseChannel:
         matrices = {}
         for link, matrix in zip(LINKS, channel[:3], strict=True):
-            powers, axes = linalg.abs2(matrix.detach().to(linalg.WIDE)), tuple(range(1, matrix.ndim))
+            powers, axes = abs2(matrix.detach().to(linalg.WIDE)), tuple(range(1, matrix.ndim))
             power = powers.mean(axes, keepdim=True)
             is_open = (powers > 0).double()  # an error must not open the link to a blocked surface
-            power = power * is_open * linalg.power_or_zero(is_open.mean(axes, keepdim=True), -1)
+            power = power * is_open * power_or_zero(is_open.mean(axes, keepdim=True), -1)
             error = (self.nmse * power).sqrt() * streams.complex_normal(link, *matrix.shape[1:])
             matrices[link] = matrix + error.to(torch.promote_types(matrix.dtype, torch.complex64))
         return channel._replace(**matrices)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..numerics import linalg
 from ..numerics.limits import require_memory
+from ..numerics.linalg import abs2, cis
 from ..numerics.notices import warn
 from ..physics.channel import DenseChannel
 from .phase_retrieval import Fits, Retrieval
@@ -70,10 +71,10 @@ class ChannelFit:
             raise ValueError(
                 f"irs must be [N, {len(hop)}] coefficients, got shape {list(coefficients.shape)}"
             )
-        power = linalg.abs2(self.channel.tr.flatten() + coefficients @ hop) + 10 ** (self.floor_dbm / 10)
+        power = abs2(self.channel.tr.flatten() + coefficients @ hop) + 10 ** (self.floor_dbm / 10)
         if self._deviations is not None:
             deviations = self._deviations.to(hop)
-            power = power + linalg.abs2(deviations[0] + coefficients @ deviations[1:]).mean(-1)
+            power = power + abs2(deviations[0] + coefficients @ deviations[1:]).mean(-1)
         return 10 * power.log10()
 
 
@@ -213,7 +214,7 @@ def _aligned(points: Tensor, two_states: Retrieval | None) -> Tensor:
         twins, first = two_states.conjugated(points), points[:, 0].conj()
         points = points.where((first @ points).abs() >= (first @ twins).abs(), twins)
     leading = torch.linalg.svd(points, full_matrices=False)[0][:, 0]
-    return points * linalg.cis(-linalg.angle(leading.conj() @ points))
+    return points * cis(-linalg.angle(leading.conj() @ points))
 
 
 def _has_two_states(patterns: Tensor) -> bool:

@@ -1,7 +1,6 @@
 """The channels of Guo, Liang, Chen and Larsson, "Weighted Sum-Rate Maximization for RIS" (IEEE TWC 2020)."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,8 +11,8 @@ from ..numerics.dtypes import to_complex
 from ..physics.arrays import array_response
 from ..physics.channel import DenseChannel, real_dtype
 from ..physics.system import System
-from .base import ChannelModel
-from .rician_site import path_amplitude, rician_hop
+from .rician import RicianHops
+from .rician_site import path_amplitude
 
 _IRS_M = (200.0, 0.0)  # the TX is at the origin
 _USERS_M = ((205.65, 34.48), (193.47, 30.24), (198.30, 22.40), (207.00, 24.28))
@@ -22,8 +21,7 @@ _TX_ANGLE, _IRS_ANGLE, _USER_ANGLES = 0.0281, 0.4303, (0.1846, 0.3511, 0.6505, 0
 _DIRECT_LOSS_DB, _HOP_LOSS_DB = (32.6, 36.7), (35.6, 22.0)  # at 1 m, and per decade of distance
 
 
-@dataclass(frozen=True)
-class FixedSite(ChannelModel):
+class FixedSite(RicianHops):
     """Draws narrowband channels of four fixed single-antenna users near an IRS that is 200 m from the TX.
 
     This is the setting of Guo, Liang, Chen and Larsson (IEEE TWC 2020). The direct link is Rayleigh fading,
@@ -39,11 +37,6 @@ class FixedSite(ChannelModel):
     Attributes:
         k_factor: The Rician K-factor of the two IRS links, linear.
     """
-
-    k_factor: float = 10.0
-
-    def __post_init__(self) -> None:
-        checks.number("k_factor", self.k_factor, 0)
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> DenseChannel:
         if system is None or system.rx_elements * system.subcarriers > 1:
@@ -62,7 +55,7 @@ class FixedSite(ChannelModel):
             return array_response(shape, azimuth, torch.full_like(azimuth, math.pi / 2), pitch)
 
         def hop(own: Streams, name: str, line: Tensor, end: Tensor) -> Tensor:
-            return rician_hop(own, name, line, self.k_factor, path_amplitude(end, _HOP_LOSS_DB))
+            return self._hop(own, name, line, path_amplitude(end, _HOP_LOSS_DB))
 
         arriving = sight(system.irs, _IRS_ANGLE, system.irs_pitch)
         leaving = sight(system.tx, _TX_ANGLE, system.spacing)

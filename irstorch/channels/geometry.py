@@ -113,8 +113,7 @@ class Geometry:
         slowest, fastest = checks.interval("speed_mps", speeds, 0, _FASTEST_MPS)
         vars(self)["speed_mps"] = slowest if slowest == fastest else (slowest, fastest)
         checks.positive("frame_s", self.frame_s)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(checked)
         if self.user_distance_m is not None:
             checks.number("user_distance_m", self.user_distance_m)
         if self.carrier_hz is None or self.carrier_hz is DEFAULT_CARRIER_HZ:  # and not an equal number
@@ -123,8 +122,8 @@ class Geometry:
         checks.integer("paths", self.paths, 1, MAX_PATHS)
         checks.number("angle_spread_deg", self.angle_spread_deg, 0, 360)
         checks.number("delay_spread_s", self.delay_spread_s, 0, 1e-5)
-        if self.wavefront not in (None, "plane", "spherical"):
-            raise ValueError(f"wavefront must be plane or spherical, got {self.wavefront!r}")
+        if self.wavefront is not None:
+            checks.choice("wavefront", self.wavefront, ("plane", "spherical"))
         vars(self)["surfaces"] = None if self.surfaces is None else checked_panels(self.surfaces)
         checks.flag("in_series", self.in_series)
         for name in ("irs_position_m", "irs_orientation_deg"):
@@ -243,10 +242,9 @@ class Geometry:
 
     def reaches_behind(self) -> bool:
         # Whether any user can start behind the IRS.
-        parts = zip(
-            self._panels[0].normal, self._center, self.irs_position_m, self.user_region_m, strict=True
-        )
-        return sum(n * (middle - irs) - abs(n) * side / 2 for n, middle, irs, side in parts) < -1e-9
+        panel = self._panels[0]
+        reach = sum(abs(n) * side / 2 for n, side in zip(panel.normal, self.user_region_m, strict=True))
+        return panel.depth(self._center) - reach < -1e-9
 
     def positions(self, streams: Streams) -> Tensor:
         # [B, 3], the positions in metres of the users of draw().
@@ -337,8 +335,7 @@ class Geometry:
             if self._nearest_user_m(place) < _NEAREST_M:
                 raise ValueError(f"users can stand within {_NEAREST_M} m of {name}; move their region")
         for name, panel in panels.items():
-            parts = zip(panel.normal, self.tx_position_m, panel.position_m, strict=True)
-            if panel.sees_tx and sum(n * (tx - irs) for n, tx, irs in parts) < -1e-9:
+            if panel.sees_tx and panel.depth(self.tx_position_m) < -1e-9:
                 raise ValueError(
                     f"the TX is behind the IRS under {name}orientation_deg={list(panel.orientation_deg)}; "
                     "a yaw of 0 faces +x, and 90 faces +y" + ". Or set sees_tx=False" * bool(self.surfaces)

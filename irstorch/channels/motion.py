@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..numerics.draws import Streams
 from ..physics.system import LIGHT_SPEED
@@ -40,14 +41,14 @@ def rays_of(line: Tensor, excess_s: Tensor, offsets: Tensor) -> Rays:
         excess_s: ``[B, L - 1]``, the scattered paths' excess delays.
         offsets: ``[B, L - 1, end, 2]`` radians, of their azimuths and zeniths.
     """
-    distance, offsets = line.norm(dim=1, keepdim=True), torch.nn.functional.pad(offsets, (0, 0, 0, 0, 1, 0))
+    distance, offsets = line.norm(dim=1, keepdim=True), pad(offsets, (0, 0, 0, 0, 1, 0))
 
     def around(toward: Tensor, own: Tensor) -> Tensor:
         azimuth = torch.atan2(toward[:, 1:2], toward[:, :1]) + own[..., 0]
         zenith = (toward[:, 2:] / distance).acos() + own[..., 1]
         return torch.stack([zenith.sin() * azimuth.cos(), zenith.sin() * azimuth.sin(), zenith.cos()], 2)
 
-    delay = distance / LIGHT_SPEED + torch.nn.functional.pad(excess_s, (1, 0))
+    delay = distance / LIGHT_SPEED + pad(excess_s, (1, 0))
     return Rays(around(line, offsets[:, :, 0]), around(-line, offsets[:, :, 1]), delay)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 from itertools import accumulate, combinations, permutations
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..numerics import checks
@@ -59,6 +60,14 @@ class Panel:
         yaw, pitch, _ = map(math.radians, self.orientation_deg)
         return math.cos(yaw) * math.cos(pitch), math.sin(yaw) * math.cos(pitch), -math.sin(pitch)
 
+    def depth(self, place_m: Sequence[float]) -> float:
+        """Return how many metres a point lies in front of the surface. Behind it, that is negative.
+
+        Args:
+            place_m: The point's (x, y, z).
+        """
+        return float(np.subtract(place_m, self.position_m) @ self.normal)
+
 
 def checked_panels(given: Any) -> tuple[Panel, ...]:
     """Return the panels of a list, in which a config gives each as a mapping of its fields."""
@@ -99,18 +108,16 @@ def in_order_of_travel(panels: Sequence[Panel], tx_position_m: Sequence[float]) 
     hops = [0.0 if panel.sees_tx else math.inf for panel in panels]
     for _ in panels:
         for start, end in permutations(range(len(panels)), 2):
-            if _faces(panels[start], panels[end]) and _faces(panels[end], panels[start]):
+            if (
+                min(panels[start].depth(panels[end].position_m), panels[end].depth(panels[start].position_m))
+                > 0
+            ):
                 hops[end] = min(hops[end], hops[start] + 1)
     keys = [
         (count, panel.sees_users, math.dist(panel.position_m, tx_position_m), panel.position_m)
         for count, panel in zip(hops, panels, strict=True)
     ]
     return sorted(range(len(panels)), key=keys.__getitem__)
-
-
-def _faces(panel: Panel, other: Panel) -> bool:
-    parts = zip(panel.normal, other.position_m, panel.position_m, strict=True)
-    return sum(normal * (there - here) for normal, there, here in parts) > 0
 
 
 def joined(

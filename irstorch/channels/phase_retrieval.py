@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..numerics import linalg
+from ..numerics.linalg import abs2, cis
 
 _ROWS_AT_ONCE = 1 << 13  # in double precision
 _PROJECTIONS, _MOMENTUM = 150, 0.9
@@ -50,9 +52,9 @@ class Retrieval:
         for rows, own in zip(patterns.split(_ROWS_AT_ONCE), self._basis.split(_ROWS_AT_ONCE), strict=True):
             own[:, 1:] = (rows - self._mean) @ self._to_hop
         self.rank, self._moduli = len(sizes), readings.sqrt().float()[:, None]
-        self._norm_weights = torch.nn.functional.pad(sizes**-2, (1, 0)).float()[:, None]
+        self._norm_weights = pad(sizes**-2, (1, 0)).float()[:, None]
         weakness = _WEAK_DIRECTION * sizes.square().mean().sqrt() / sizes
-        self._damping = torch.nn.functional.pad(weakness.clamp_max(5) ** 10, (1, 0)).float()[:, None]
+        self._damping = pad(weakness.clamp_max(5) ** 10, (1, 0)).float()[:, None]
         self.is_uneven = bool((weakness > 1).any())
         self._generator = torch.Generator().manual_seed(0)
 
@@ -73,14 +75,14 @@ class Retrieval:
         # The small constant keeps a subset of the rows from being singular.
         solve = torch.linalg.solve(basis.mH @ basis + torch.diag(penalty[:, 0] + 1e-4), basis.mH)
         scatter = _LEAST_SCATTER * (_MOST_SCATTER / _LEAST_SCATTER) ** torch.linspace(0, 1, count * starts)
-        totals = linalg.cis(scatter * torch.randn(targets.shape, generator=self._generator))
+        totals = cis(scatter * torch.randn(targets.shape, generator=self._generator))
         points = solve @ totals
         for _ in range(_PROJECTIONS):
-            factor = (targets * (linalg.abs2(totals) + 1e-20).rsqrt()).where(used, 1)
+            factor = (targets * (abs2(totals) + 1e-20).rsqrt()).where(used, 1)
             before, points = points, solve @ (totals * factor)
             totals = basis @ (points + _MOMENTUM * (points - before))
         misfit = (((basis @ points).abs() - targets).square() * used).sum(0)
-        best = (misfit + (penalty * linalg.abs2(points)).sum(0)).view(starts, count).argmin(0)
+        best = (misfit + (penalty * abs2(points)).sum(0)).view(starts, count).argmin(0)
         return Fits(points[:, best * count + torch.arange(count)], root_floor)
 
     def descend(self, start: Fits, weights: Tensor, ridge: float) -> tuple[Fits, Tensor]:
@@ -102,14 +104,14 @@ class Retrieval:
         def losses() -> Tensor:
             fits = current()
             totals = self._basis @ fits.points
-            moduli = (linalg.abs2(totals) + fits.root_floor.square() + 1e-20).sqrt()
+            moduli = (abs2(totals) + fits.root_floor.square() + 1e-20).sqrt()
             residuals = self.residuals(moduli)
             factor = 4 * weights * residuals / (moduli * (1 + moduli))  # the derivative in a modulus, over it
             gradient = self._basis.mH @ (factor * totals) + 2 * penalty * fits.points
             free[0].grad = torch.view_as_real(gradient * scale)
             free[1].grad = factor.sum(0) * fits.root_floor * floor_scale
             squares = (weights * residuals.square()).sum(0, dtype=torch.float64)
-            return squares + (penalty * linalg.abs2(fits.points)).sum(0)
+            return squares + (penalty * abs2(fits.points)).sum(0)
 
         optimizer = torch.optim.LBFGS(
             free, max_iter=_DESCENT_STEPS, history_size=_HISTORY, line_search_fn="strong_wolfe"
@@ -131,7 +133,7 @@ class Retrieval:
 
     def readings(self, fits: Fits) -> Tensor:
         """``[N, C]``, what the fits predict for the log's patterns."""
-        return linalg.abs2(self._basis @ fits.points) + fits.root_floor.square()
+        return abs2(self._basis @ fits.points) + fits.root_floor.square()
 
     def conjugated(self, points: Tensor) -> Tensor:
         """The points whose totals are the conjugates, which exist if each element has two states."""

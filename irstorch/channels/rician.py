@@ -120,3 +120,18 @@ def _correlation_root(
         matrix = correlation ** apart.sum(2)
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
+@dataclass(frozen=True)
+class RicianHops(ChannelModel):
+    """The base class of the published models, whose two hops have one Rician factor."""
+
+    k_factor: float = 10.0
+
+    def __post_init__(self) -> None:
+        checks.number("k_factor", self.k_factor, 0)
+
+    def _hop(self, streams: Streams, name: str, sight: Tensor, amplitude: Tensor) -> Tensor:
+        """Return Rician fading about a line of sight whose entries have modulus one."""
+        mixed = streams.complex_normal(name, *sight.shape[1:]).add_(self.k_factor**0.5 * sight)
+        return mixed.mul_(amplitude / (1 + self.k_factor) ** 0.5)

@@ -1,27 +1,24 @@
 """The channels of Jiang, Cheng and Yu, "Learning to Reflect and to Beamform" (IEEE JSAC 2021)."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..numerics import checks
 from ..numerics.draws import Streams
 from ..numerics.dtypes import to_complex
 from ..numerics.linalg import cis
 from ..physics.arrays import kron_rows
 from ..physics.channel import DenseChannel, real_dtype
 from ..physics.system import System
-from .base import ChannelModel
+from .rician import RicianHops
 
 _TX_M = (100.0, -100.0, 0.0)
 _USERS_M = (5.0, -35.0, -20.0), (35.0, 35.0, -20.0)  # opposite corners
 _DIRECT_LOSS_DB, _HOP_LOSS_DB = (32.6, 36.7), (30.0, 22.0)  # at 1 m, and per decade of distance
 
 
-@dataclass(frozen=True)
-class RicianSite(ChannelModel):
+class RicianSite(RicianHops):
     """Draws narrowband Rician channels of single-antenna users at random positions below an IRS.
 
     This is the setting of Jiang, Cheng and Yu (IEEE JSAC 2021). The IRS lies in the y-z plane at the origin.
@@ -38,11 +35,6 @@ class RicianSite(ChannelModel):
     Attributes:
         k_factor: The Rician K-factor of the two IRS links, linear.
     """
-
-    k_factor: float = 10.0
-
-    def __post_init__(self) -> None:
-        checks.number("k_factor", self.k_factor, 0)
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> DenseChannel:
         if system is None or system.rx_elements * system.subcarriers > 1:
@@ -62,19 +54,13 @@ class RicianSite(ChannelModel):
             return kron_rows(cis(cosines[:, across, None] * next(steps)), cis(cosines[:, 2:] * next(steps)))
 
         def hop(own: Streams, name: str, line: Tensor, end: Tensor) -> Tensor:
-            return rician_hop(own, name, line, self.k_factor, path_amplitude(end, _HOP_LOSS_DB)).to(kind)
+            return self._hop(own, name, line, path_amplitude(end, _HOP_LOSS_DB)).to(kind)
 
         tr = streams.complex_normal("tr", 1, system.tx_elements) * path_amplitude(user - tx, _DIRECT_LOSS_DB)
         into = sight(system.irs, tx, 1)[..., None] * sight(system.tx, -tx, 0)[:, None]
         ti = streams.once_a_group(lambda first: hop(first, "ti", into, tx))
         ir = hop(streams, "ir", sight(system.irs, user, 1)[:, None], user)
         return DenseChannel(*(x[:, None].to(kind) for x in (tr, ti, ir)))
-
-
-def rician_hop(streams: Streams, name: str, sight: Tensor, k_factor: float, amplitude: Tensor) -> Tensor:
-    """``amplitude * (sqrt(K) sight + CN(0, 1)) / sqrt(1 + K)``, as ``[B, rows, columns]``."""
-    mixed = streams.complex_normal(name, *sight.shape[1:]).add_(k_factor**0.5 * sight)
-    return mixed.mul_(amplitude / (1 + k_factor) ** 0.5)
 
 
 def path_amplitude(line: Tensor, loss_db: tuple[float, float]) -> Tensor:

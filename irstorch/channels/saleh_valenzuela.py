@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks, draws
+from ..numerics.draws import Streams
 from ..numerics.limits import MAX_PATHS
 from ..numerics.linalg import cis
 from ..physics.channel import LINKS, Channel, Device, map_links, map_tensors
 from ..physics.paths import Paths
+from ..physics.system import System
 from .track_streams import TrackStreams
 
 
@@ -99,24 +101,38 @@ class SalehValenzuela:
         Returns:
             A :class:`Channel` of ``[B, paths]`` tensors, which is valid for any array size.
         """
-        shape = (checks.integer("samples", samples), *self.draw_shape)
-        return self.from_uniforms(draws.generated(shape, generator, device), dtype)
+        uniforms = draws.generated((checks.integer("samples", samples), *self._shape), generator, device)
+        streams = Streams(
+            draws.mix(uniforms[:, 0, 0, -1].view(torch.int64))
+        )  # from a number that no path uses
+        streams._table = lambda shape: uniforms
+        return self.draw(streams, None, dtype)
 
     @property
     def _counts(self) -> tuple[int, int, int]:
         return self.paths if isinstance(self.paths, tuple) else (self.paths,) * 3
 
     @property
-    def draw_shape(self) -> tuple[int, int, int]:
+    def _shape(self) -> tuple[int, int, int]:
         # The uniform numbers of one sample: a row for the distances and one per path, by link, by quantity.
         return 1 + max(self._counts), len(LINKS), 7
 
-    def tracks_from(self, uniforms: Tensor, streams: TrackStreams, dtype: torch.dtype) -> Channel:
-        # All frames of these users. A path keeps its mean power, and its CN(0, 1) factor fades.
-        first = self.from_uniforms(uniforms, torch.float64)
+    def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> Channel:
+        """Draw one channel for each of the streams. Along a track, each path keeps its mean power and fades.
+
+        Args:
+            streams: The random numbers of ``B`` samples.
+            system: Unused, since paths serve any system.
+            dtype: The real precision.
+        """
+        users = streams.first if isinstance(streams, TrackStreams) else streams
+        uniforms = users._table(self._shape) if users._table else users.uniform("paths", *self._shape)
+        first = self._channel(uniforms)
+        if not isinstance(streams, TrackStreams):
+            return first.to(dtype=dtype)
         unfaded = uniforms.clone()
         unfaded[:, 1:, :, 1] = math.exp(-1)  # the draw that gives a path its mean power
-        means = self.from_uniforms(unfaded, torch.float64)
+        means = self._channel(unfaded)
 
         def faded(link: str, paths: Paths) -> Paths:
             own = getattr(means, link)
@@ -127,7 +143,7 @@ class SalehValenzuela:
 
         return map_links(first, faded).to(dtype=dtype)
 
-    def from_uniforms(self, uniforms: Tensor, dtype: torch.dtype) -> Channel:
+    def _channel(self, uniforms: Tensor) -> Channel:
         shortfall, ti, ir = (
             low + (high - low) * uniforms[:, 0, link, :1]
             for link, (low, high) in enumerate((self.tr_shortfall_m, self.ti_distance_m, self.ir_distance_m))
@@ -138,7 +154,7 @@ class SalehValenzuela:
                 zip(self._counts, (ti + ir - shortfall, ti, ir), strict=True)
             )
         )
-        return Channel(*links).to(dtype=dtype)
+        return Channel(*links)
 
     def _link(self, uniforms: Tensor, distance_m: Tensor, direct: bool) -> Paths:
         uniforms = uniforms.permute(2, 0, 1).contiguous()

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..numerics import draws
 from ..numerics.limits import MAX_USERS
 from ..physics.channel import AnyChannel, Channel, fingerprint, map_tensors
-from ..physics.groups import MultiUserChannel, single_users, users_of
+from ..physics.groups import MultiUserChannel, group_size, single_users
 from ..physics.paths import Paths, planar
 from ..physics.tracks import Tracks
 
@@ -39,7 +39,7 @@ class SampleContext(NamedTuple):
                 truth.flat(), estimate and estimate.flat(), states if states is None else states.flatten()
             )
             return map_tensors(flat, lambda x: x.unflatten(0, (truth.samples, truth.frames)))
-        users = users_of(truth) or 1
+        users = group_size(truth)
         if states is None:
             states = _own_states(single_users(truth), users)
         else:
@@ -57,29 +57,30 @@ class _Current(threading.local):
 
     def __init__(self) -> None:
         self.context: SampleContext | None = None
+        self.seed: int | Tensor = 0  # of the pilot noise
 
 
-_current = _Current()
+drawing = _Current()
 
 
 @contextmanager
 def within(context: SampleContext | None) -> Iterator[None]:
-    before, _current.context = _current.context, context
+    before, drawing.context = drawing.context, context
     try:
         yield
     finally:
-        _current.context = before
+        drawing.context = before
 
 
 def current(samples: int) -> SampleContext | None:
     """Return the context, if it is that of a batch of this size."""
-    context = _current.context
+    context = drawing.context
     return context if context is not None and len(context.states) == samples else None
 
 
 def for_users(users: AnyChannel, group_size: int) -> tuple[Tensor, Paths | None]:
     """Return the ``[B * U]`` states of these users, group after group, and any estimate of their ``ti``."""
-    context = _current.context
+    context = drawing.context
     if context is not None and context.states.numel() == users.samples and context.states.ndim == 2:
         members = context.states.shape[1]
         return context.states.flatten(), context.ti and map_tensors(
@@ -99,3 +100,13 @@ def _own_states(users: AnyChannel, group_size: int) -> Tensor:
     copies = torch.arange(prints.shape[0], device=prints.device) - torch.searchsorted(ordered, ordered)
     states = prints.scatter_add(0, order, copies * MAX_USERS)
     return states.view(-1, group_size) + torch.arange(group_size, device=prints.device)
+
+
+@contextmanager
+def fresh_noise() -> Iterator[None]:
+    """Draw new pilot noise for a training step, so that a stored user does not repeat its noise."""
+    before, drawing.seed = drawing.seed, torch.randint(2**62, (), device="cpu")
+    try:
+        yield
+    finally:
+        drawing.seed = before

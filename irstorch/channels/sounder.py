@@ -8,10 +8,12 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..numerics import checks, draws, linalg
+from ..numerics import checks, draws
 from ..numerics.dtypes import to_complex
 from ..numerics.limits import MAX_SLOTS
+from ..numerics.linalg import abs2, cis
 from ..numerics.notices import warn
+from ..numerics.per_channel import per_channel
 from ..numerics.precision import full_precision
 from ..numerics.transforms import traced
 from ..numerics.value_checks import require
@@ -229,7 +231,7 @@ class Sounder:
         if self._feasible is not None:
             result = result.where(self._feasible, math.nan)
         if self._feedback == "power":
-            return linalg.abs2(result)
+            return abs2(result)
         if self._feedback == "incoherent":
             turns = self._noise.uniform(("phase", self.used), 1)[:, 0].to(self.dtype)
             self._phase = 2 * math.pi * turns
@@ -238,7 +240,7 @@ class Sounder:
             self._phase = self._phase + self._drift * step
         else:
             return result
-        return result * linalg.cis(self._phase).view(-1, *[1] * (result.ndim - 1))
+        return result * per_channel(cis(self._phase), result)
 
     def _check_shapes(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> None:
         system = self.system

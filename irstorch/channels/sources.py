@@ -5,7 +5,6 @@ Sample ``i`` of a split depends only on the seed: not on the batch, the worker, 
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from copy import copy
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from ..numerics import checks, draws
 from ..numerics.limits import MAX_FRAMES, MAX_USERS, keep_freed_memory
+from ..numerics.settings import copy_with
 from ..physics.channel import AnyChannel, Channel, DenseChannel, without_direct
 from ..physics.groups import Weights, check_sides, check_weights, group_users
 from ..physics.system import System, squints
@@ -67,12 +67,7 @@ class ChannelSource(ABC):
     """
 
     _arguments: dict[str, Any]
-    sides: Tensor | None = None
-    frames: int | None = None
-    delay_frames = warmup_frames = 0
-    coupling: Coupling | None = None
     system: System | None = None
-    from_paths = False
     left_out = 0  # stored samples that a model has learned from
 
     def __init__(
@@ -162,11 +157,7 @@ class ChannelSource(ABC):
 
     def snapshots(self) -> Self:
         """Return the source of the first frame of each track, or this source if it has no tracks."""
-        if self.frames is None:
-            return self
-        other = copy(self)
-        other.frames, other.delay_frames, other.warmup_frames = None, 0, 0
-        return other
+        return self if self.frames is None else copy_with(self, frames=None, delay_frames=0, warmup_frames=0)
 
     def sized_for(self, system: System) -> Self:
         """Return a copy of the source whose matrices, if it makes any, have the sizes of ``system``.
@@ -174,9 +165,7 @@ class ChannelSource(ABC):
         Args:
             system: Gives the array sizes and the subcarriers.
         """
-        other = copy(self)
-        other.system = system
-        return other
+        return copy_with(self, system=system)
 
     def settings(self) -> list[str]:
         """Return the names of the settings that :meth:`changed` takes."""

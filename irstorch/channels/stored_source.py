@@ -1,7 +1,6 @@
 """Given channels, split for training, validation and test."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import Any, Self
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from ..numerics import checks, draws
 from ..numerics.notices import warn
+from ..numerics.settings import copy_with
 from ..physics.channel import Channel, map_tensors, tensors_of
 from ..physics.groups import Channels, MultiUserChannel, group_users
 from ..physics.tracks import Tracks, group_frames
@@ -115,10 +115,8 @@ class StoredChannels(ChannelSource):
 
     def restricted(self, split: str, rows: Tensor) -> Self:
         # A copy in which that split has these stored samples.
-        other = copy(self)
-        other._rows = self._rows | {split: rows}
-        other.left_out = self.left_out + len(self._rows[split]) - len(rows)
-        return other
+        left_out = self.left_out + len(self._rows[split]) - len(rows)
+        return copy_with(self, _rows=self._rows | {split: rows}, left_out=left_out)
 
     def _members(self, index: Tensor, users: int) -> Tensor:
         return index[:, None] * users + torch.arange(users, device=index.device)

@@ -1,5 +1,6 @@
 """An unlimited source of reproducible channels from a statistical model."""
 
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -12,7 +13,7 @@ from ..physics.channel import Channel, real_dtype
 from ..physics.element_pattern import for_lone_elements
 from ..physics.surfaces.base import surface_of
 from ..physics.system import System
-from .base import drawing_method, drawn_by, tried_out
+from .base import drawn_by, require_draw, tried_out
 from .coupling import Shapes
 from .fixed_site import FixedSite
 from .geometry import Geometry
@@ -72,10 +73,8 @@ class SyntheticChannels(ChannelSource):
         self.model: Any = SalehValenzuela() if model is None else model
         self.dtype = real_dtype(dtype)
         self.system = system
-        has_paths = (
-            True if drawing_method(self.model) == "from_uniforms" else _HAS_PATHS.get(type(self.model))
-        )
-        has_paths = False if self._panels else has_paths
+        require_draw(self.model)
+        has_paths = False if self._panels else _HAS_PATHS.get(type(self.model))
         if has_paths is None and system is not None:
             has_paths = isinstance(tried_out(self.model, system), Channel)
         # Without a system to try a user's model on, the type of estimation error tells paths from matrices.
@@ -114,12 +113,8 @@ class SyntheticChannels(ChannelSource):
 
     def _channels(self, split: str, index: Tensor) -> Drawn:
         streams = draws.Streams(draws.Streams.numbered(index, self.seed, split).states, self.users or 1)
+        streams._table = partial(draws.uniforms, self.seed, split, "channel", index)
         streams = streams if self.frames is None else TrackStreams(streams, self.frames, self.correlation)
-        if drawing_method(self.model) == "from_uniforms":
-            uniforms = draws.uniforms(self.seed, split, "channel", index, self.model.draw_shape)
-            if isinstance(streams, TrackStreams):
-                return Drawn(self.model.tracks_from(uniforms, streams, self.dtype))
-            return Drawn(self.model.from_uniforms(uniforms, self.dtype))
         if type(self.model) in _HAS_PATHS:
             if not _HAS_PATHS[type(self.model)] and self.system and (unused := needs_angles(self.system)):
                 raise ValueError(f"{unused} acts on paths, and {type(self.model).__name__} draws matrices")
@@ -162,9 +157,3 @@ def _check_time_axis(model: Any, frames: int | None, correlation: float) -> None
         raise ValueError(f"correlation is for fading models; the channels of {name} change by speed_mps")
     if frames is None and (correlation or (moves and model.speed_mps)):
         warn(f"{'correlation' if correlation else 'speed_mps'} has no effect without frames= (data.frames)")
-    method = drawing_method(model)
-    has_tracks = method == "draw" or (method == "from_uniforms" and hasattr(model, "tracks_from"))
-    if frames is not None and not has_tracks:
-        raise ValueError(
-            f"tracks need a model that defines draw(self, streams, system, dtype), and {name} has {method}"
-        )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..numerics.draws import Streams
+from ..numerics.draws import Shape, Streams
 
 
 class TrackStreams(Streams):
@@ -53,7 +53,7 @@ class TrackStreams(Streams):
             values.append(self._correlation * values[-1] + fresh * innovation)
         return self.by_frame(torch.stack(values))
 
-    def _process(self, label: object, shape: tuple[int, ...]) -> Tensor:
+    def _process(self, label: object, shape: Shape) -> Tensor:
         return self.fading(self.first.complex_normal(label, *shape), label)
 
     def by_frame(self, values: Tensor) -> Tensor:

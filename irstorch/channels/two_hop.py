@@ -1,21 +1,18 @@
 """The channels of Sohrabi, Jiang, Cui and Yu, "Active Sensing for Communications by Learning" (JSAC 2022)."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 
-from ..numerics import checks
 from ..numerics.draws import Streams
 from ..numerics.dtypes import to_complex
 from ..physics.arrays import array_response
 from ..physics.channel import DenseChannel, real_dtype
 from ..physics.system import System
-from .base import ChannelModel
+from .rician import RicianHops
 
 
-@dataclass(frozen=True)
-class TwoHop(ChannelModel):
+class TwoHop(RicianHops):
     """Draws narrowband Rician channels via the IRS, with one antenna at each end and no direct link.
 
     This is the setting of Sohrabi, Jiang, Cui and Yu (IEEE JSAC 2022). The TX-IRS and IRS-RX links are each::
@@ -30,11 +27,6 @@ class TwoHop(ChannelModel):
     Attributes:
         k_factor: The Rician K-factor ``K`` of both links, linear.
     """
-
-    k_factor: float = 10.0
-
-    def __post_init__(self) -> None:
-        checks.number("k_factor", self.k_factor, 0)
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> DenseChannel:
         if system is None or system.tx_elements * system.rx_elements * system.subcarriers > 1:

@@ -2,16 +2,15 @@
 
 import json
 import re
-from collections.abc import Mapping
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import yaml
 
 from .. import __version__
 from ..io.disk import write_text
 from ..numerics import checks
+from ..numerics.tuning import Config
 from .job import flatten, is_first_rank
 
 _RECORD = ".irstorch-run.json"
@@ -23,9 +22,7 @@ _OUTPUT = re.compile(
 )
 
 
-def claim(
-    command: str, config: Mapping[str, Any], identity: Mapping[str, Any], figure: str = "distribution"
-) -> None:
+def claim(command: str, config: Config, identity: Config, figure: str = "distribution") -> None:
     """Take the output folder for this run, and write its config there.
 
     Args:
@@ -63,7 +60,7 @@ def claim(
     write_text(folder / "config.yaml", yaml.safe_dump(dict(config), sort_keys=False, default_flow_style=None))
 
 
-def _clear(outputs: list[Path], config: Mapping[str, Any]) -> None:
+def _clear(outputs: list[Path], config: Config) -> None:
     values = flatten(
         {key: config.get(key) for key in ("data", "init", "resume", "teacher", "checkpoint")}
     ).values()

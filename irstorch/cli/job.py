@@ -14,6 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from ..numerics import checks
+from ..numerics.tuning import Config
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries the configs inside the package; a checkout has them beside it.
@@ -47,7 +48,7 @@ class Job(NamedTuple):
         """The keys and groups that the command line sets."""
         return {word.partition("=")[0].lstrip("+~").removesuffix(".name") for word in self.overrides}
 
-    def config(self, changes: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    def config(self, changes: Config | None = None) -> dict[str, Any]:
         """Return the checked config, with other values for dotted keys, which their interpolations follow."""
         written = self.written.copy()
         with_sections(written)
@@ -95,7 +96,7 @@ def with_sections(config: Any) -> Any:
     return config
 
 
-def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(config: Config, prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in config.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
@@ -129,7 +130,7 @@ def _check_keys(config: dict[str, Any], command: str) -> None:
     given = [key for key in flatten(config) if not OPEN_KEY.match(key)]
     for key in set(given) - set(known):
         presets = [
-            x.stem
+            f"data={x.stem}"
             for x in sorted(CONF.glob("data/*.yaml"))
             if f"\n{key.removeprefix('data.')}:" in x.read_text()
         ]

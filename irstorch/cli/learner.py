@@ -1,7 +1,6 @@
 """Which model a training run takes, and which recipe in ``conf/recipe`` goes with it."""
 
 import inspect
-from collections.abc import Mapping
 from typing import Any
 
 from ..evaluation.plans import Setting
@@ -9,6 +8,7 @@ from ..models.checkpoints import read_checkpoint
 from ..models.multiuser import closed_form_objective
 from ..models.registry import TRAINABLE, WITH_WEIGHTS, config_of, target_of
 from ..numerics import checks
+from ..numerics.tuning import Config
 from ..physics.system import System
 from .job import CONF, Job, with_sections
 from .lineup import checkpoint_for
@@ -46,7 +46,7 @@ def chosen_config(job: Job, setting: Setting) -> dict[str, Any]:
     return config | {"model": model}
 
 
-def model_config(section: Mapping[str, Any]) -> dict[str, Any]:
+def model_config(section: Config) -> dict[str, Any]:
     """Return the section ``model`` with a ``_target_`` in place of any name."""
     own = dict(section)
     name = own.pop("name", None)
@@ -56,7 +56,7 @@ def model_config(section: Mapping[str, Any]) -> dict[str, Any]:
     return config_of(checks.choice(what, str(name).replace("-", "_"), WITH_WEIGHTS)) | own
 
 
-def sizes_for(model: Mapping[str, Any], system: System, pilots: Mapping[str, Any]) -> dict[str, Any]:
+def sizes_for(model: Config, system: System, pilots: Config) -> dict[str, Any]:
     """For a model whose constructor needs a ``system``: that, and the settings of the link that it names."""
     parameters = inspect.signature(parsed("model", model, {})[0]).parameters
     if (

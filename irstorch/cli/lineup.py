@@ -17,8 +17,10 @@ from ..models.multiuser import MultiUserRefiner
 from ..models.pilot_model import PILOT_SETTINGS, with_pilots
 from ..models.registry import ENTRIES, NETWORKS, WITH_WEIGHTS, config_of
 from ..numerics import checks
+from ..numerics.settings import copy_with
+from ..numerics.tuning import Config
 from ..physics.objectives.base import Objective, requirements_of
-from ..physics.objectives.loss import HasConstraints, HasObjective, for_constraints, for_objective
+from ..physics.objectives.loss import HasConstraints, HasObjective
 from .job import say, shipped, with_sections
 from .sections import build_model, build_objective, parsed
 from .settings import build_setting, digests, prepared
@@ -36,7 +38,7 @@ class Lineup:
         weights: The digests of the files that the models were given.
     """
 
-    def __init__(self, config: Mapping[str, Any], named: bool, has_paths: bool, grouped: bool) -> None:
+    def __init__(self, config: Config, named: bool, has_paths: bool, grouped: bool) -> None:
         asked = [str(name).replace("-", "_") for name in np.atleast_1d(config["model"])]
         self._named, self._names = named, []
         for name in asked:
@@ -51,7 +53,7 @@ class Lineup:
         self.weights: list[str] = []
         torch.manual_seed(config["seed"] % 2**63)
 
-    def models(self, config: Mapping[str, Any], setting: Setting) -> dict[str, nn.Module]:
+    def models(self, config: Config, setting: Setting) -> dict[str, nn.Module]:
         """Return the models at one point. They take its objective and constraints, unless they have their
         own.
         """
@@ -79,15 +81,15 @@ class Lineup:
                 )
             model = self._built[key]
             if setting.objective is not None and "objective" not in own and _takes(model, setting.objective):
-                model = for_objective(model, setting.objective)
+                model = copy_with(model, objective=setting.objective)
             if setting.constraints and "constraints" not in own and isinstance(model, HasConstraints):
-                model = for_constraints(model, setting.constraints)
+                model = copy_with(model, constraints=setting.constraints)
             models[name] = model
         if not models:
             raise ValueError("the list of models is empty; name one with model=, or give a checkpoint=")
         return prepared(models, config)
 
-    def _build(self, name: str, own: Mapping[str, Any], config: Mapping[str, Any]) -> nn.Module:
+    def _build(self, name: str, own: Config, config: Config) -> nn.Module:
         if "_target_" in own or name not in ENTRIES:
             return build_model(f"models.{name}", dict(own))
         if name not in WITH_WEIGHTS:
@@ -107,7 +109,7 @@ class Lineup:
                 model = with_pilots(model, **{key: value})
         return model
 
-    def _load(self, path: PathLike, offered: Any, config: Mapping[str, Any]) -> nn.Module:
+    def _load(self, path: PathLike, offered: Any, config: Config) -> nn.Module:
         """Load a checkpoint. Of several offered classes it takes the one whose name it records."""
         record, kind = read_checkpoint(path)["irstorch"], None
         self.weights.append(digest(path))
@@ -119,7 +121,7 @@ class Lineup:
         return with_training_users(load_model(path, kind), record, config)
 
 
-def with_training_users(model: nn.Module, record: Mapping[str, Any], config: Mapping[str, Any]) -> nn.Module:
+def with_training_users(model: nn.Module, record: Config, config: Config) -> nn.Module:
     """For a checkpoint that names only the file that it learned from, find its users if that is this file."""
     run = record.get("run", {})
     if (
@@ -137,13 +139,13 @@ def with_training_users(model: nn.Module, record: Mapping[str, Any], config: Map
     return model
 
 
-def checkpoint_for(given: Any, config: Mapping[str, Any]) -> Any:
+def checkpoint_for(given: Any, config: Config) -> Any:
     """Return the shipped weights that a name means under this task and these pilots, or else a path."""
     is_name = str(given).replace("-", "_") in WITH_WEIGHTS
     return shipped_weights(given, config["task"], config["pilots"]["slots"]) if is_name else given
 
 
-def checkpoints_of(config: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+def checkpoints_of(config: Config) -> dict[str, tuple[Any, Any]]:
     """Return each checkpoint's path by name, with the class or classes that the user offers for it."""
     given, classes = config["checkpoint"] or {}, config["checkpoint_class"]
     if not isinstance(given, dict):

@@ -18,6 +18,7 @@ from ..io.disk import named_errors
 from ..io.measurements.coupling import load_coupling
 from ..io.measurements.states import load_states
 from ..numerics import checks
+from ..numerics.tuning import Config
 from ..physics.objectives.base import Objective
 from ..physics.objectives.constraints import AtLeast, AtMost, Constraint
 from ..physics.objectives.loss import OBJECTIVES, objective_of
@@ -30,7 +31,7 @@ from ..physics.surfaces.varactor import varactor
 _BOUNDS = {"at_least": AtLeast, "at_most": AtMost}
 
 
-def parsed(key: str, section: Any, kinds: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+def parsed(key: str, section: Any, kinds: Config) -> tuple[Any, dict[str, Any]]:
     """Return the class or function that a section names, and its arguments."""
     arguments = dict(section)
     name = arguments.pop("name", None)
@@ -58,11 +59,11 @@ def bound_to(key: str, kind: Any, arguments: dict[str, Any], given: int = 0) -> 
     return update_wrapper(partial(kind, **arguments), kind) if arguments else kind
 
 
-def build(key: str, section: Any, kinds: Mapping[str, Any]) -> Any:
+def build(key: str, section: Any, kinds: Config) -> Any:
     return bound_to(key, *parsed(key, section, kinds))()
 
 
-def build_function(key: str, section: Any, kinds: Mapping[str, Any]) -> Any:
+def build_function(key: str, section: Any, kinds: Config) -> Any:
     """Return an instance of a class, or a function of ``(design, channel, system)``."""
     kind, arguments = parsed(key, section, kinds)
     return build(key, section, kinds) if isinstance(kind, type) else bound_to(key, kind, arguments, 3)
@@ -108,7 +109,7 @@ def build_metrics(section: Any) -> dict[str, Any]:
     )
 
 
-def build_constraints(section: Any, metrics: Mapping[str, Any]) -> tuple[Constraint, ...]:
+def build_constraints(section: Any, metrics: Config) -> tuple[Constraint, ...]:
     """Return the bounds on those ``metrics`` or on the built-in ones."""
     known = {name: metric for name, metric in METRICS.items() if not isinstance(metric, type)} | {**metrics}
     constraints = []

@@ -3,7 +3,7 @@
 import json
 import logging
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import fields, replace
 from functools import lru_cache
 from typing import Any
@@ -33,6 +33,7 @@ from ..io.measurements.patterns import load_patterns
 from ..models.pilot_model import PILOT_SETTINGS, fitted_to, with_pilots
 from ..models.registry import require_pilots
 from ..numerics import checks
+from ..numerics.tuning import Config
 from ..physics.channel import DenseChannel
 from ..physics.groups import group_users
 from ..physics.objectives.min_power import in_standard_form
@@ -56,7 +57,7 @@ _SOURCE_OPTIONS = (
 )
 
 
-def build_setting(config: Mapping[str, Any], chosen: Collection[str] = ()) -> Setting:
+def build_setting(config: Config, chosen: Collection[str] = ()) -> Setting:
     """Return a setting without models. ``chosen`` has the keys that the user set or sweeps."""
     hardware, data = dict(config["system"]), config["data"]
     if hardware["snr_db"] is not None and "system.power_dbm" in chosen:
@@ -94,7 +95,7 @@ def build_setting(config: Mapping[str, Any], chosen: Collection[str] = ()) -> Se
     )
 
 
-def prepared(models: dict[str, nn.Module], config: Mapping[str, Any]) -> dict[str, nn.Module]:
+def prepared(models: dict[str, nn.Module], config: Config) -> dict[str, nn.Module]:
     """Return the models at the config's precision, and on its pilot link."""
     pilots = {key: x for key, x in config["pilots"].items() if key in PILOT_SETTINGS and x is not None}
     if pilots and config["task"] is None:  # a task has its pilots, whatever the models are
@@ -113,13 +114,13 @@ def try_out(setting: Setting) -> None:
         score_batch(models, system, Scoring((), None, (), setting.metrics), source, setting.split, first)
 
 
-def digests(config: Mapping[str, Any]) -> dict[str, str | None]:
+def digests(config: Config) -> dict[str, str | None]:
     """Return the digests of the files that the channels come from."""
     paths = {"channel_file": config["data"].get("path"), "coupling_file": config["data"]["coupling"]["name"]}
     return {name: None if path in (None, "dipoles") else digest(path) for name, path in paths.items()}
 
 
-def hardware_of(trainer: Mapping[str, Any]) -> dict[str, Any]:
+def hardware_of(trainer: Config) -> dict[str, Any]:
     """Return Lightning's accelerator, devices, nodes and strategy."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
@@ -139,7 +140,7 @@ def hardware_of(trainer: Mapping[str, Any]) -> dict[str, Any]:
     return {"accelerator": accelerator, "devices": devices, "num_nodes": nodes, "strategy": strategy}
 
 
-def _source(config: Mapping[str, Any], system: System) -> tuple[ChannelSource, dict[str, Any]]:
+def _source(config: Config, system: System) -> tuple[ChannelSource, dict[str, Any]]:
     """Return the source, and what a file records of where its channels came from."""
     data, kind = config["data"], config["data"]["source"]
     dtype = getattr(torch, checks.choice("dtype", config["dtype"], ("float32", "float64")))

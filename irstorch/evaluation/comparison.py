@@ -15,7 +15,7 @@ from ..channels.geometry import Geometry
 from ..channels.saleh_valenzuela import SalehValenzuela
 from ..channels.sources import ChannelSource, needs_angles
 from ..channels.stored_source import StoredChannels
-from ..models.pilot_model import PilotModel, fitted_to
+from ..models.pilot_model import PilotModel, fitted_to, uses_pilots
 from ..models.tracking import design_of
 from ..numerics import checks
 from ..numerics.devices import fitting_count, in_pieces
@@ -218,7 +218,7 @@ def check_arguments(models: Mapping[str, nn.Module], source: ChannelSource, syst
     ):
         raise ValueError('models must name at least one model, as in {"expert": irstorch.Expert()}')
     for name, model in models.items():
-        if hasattr(model, "acquire") and type(model).forward is nn.Module.forward:
+        if uses_pilots(model) and type(model).forward is nn.Module.forward:
             raise ValueError(f"{name} has acquire but no forward; make it a subclass of irstorch.PilotModel")
         tracks = callable(getattr(model, "track", None)) and hasattr(model, "slots")
         if tracks and not isinstance(model, PilotModel):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..channels.sounder import Sounder
-from ..models.pilot_model import link_for
+from ..models.pilot_model import link_for, uses_pilots
 from ..models.tracking import has_memory
 from ..physics.paths import Paths
 from ..physics.system import System
@@ -58,7 +58,7 @@ def knowledge_of(model: Any, example: Any, system: System, has_errors: bool) -> 
 
     Probes count as adaptive if they change when the link's results are scrambled.
     """
-    if not hasattr(model, "acquire"):
+    if not uses_pilots(model):
         return Knowledge("estimate" if has_errors else "perfect")
     if not (hasattr(model, "slots") and hasattr(model, "symbols")):
         return Knowledge("adaptive pilots")  # it makes its own link, so nothing less can be said for it

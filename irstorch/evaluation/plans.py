@@ -17,10 +17,10 @@ from ..io.disk import named_errors
 from ..models.pilot_model import PILOT_SETTINGS, with_pilots
 from ..models.registry import require_pilots
 from ..numerics import checks
-from ..numerics.settings import settings_of, with_settings
+from ..numerics.settings import copy_with, settings_of, with_settings
 from ..physics.objectives.base import Objective
 from ..physics.objectives.constraints import Constraint
-from ..physics.objectives.loss import constraints_of, for_constraints, for_objective
+from ..physics.objectives.loss import constraints_of
 from ..physics.objectives.metrics import Metric
 from ..physics.system import System, squints
 from .comparison import count_samples
@@ -133,7 +133,7 @@ class Setting:
             following = [
                 name for name, model in models.items() if getattr(model, "objective", None) == self.objective
             ]
-            models |= {name: for_objective(models[name], own["objective"]) for name in following}
+            models |= {name: copy_with(models[name], objective=own["objective"]) for name in following}
         constraints = tuple(
             replace(old, bound=changes.get(f"constraints.{index}.bound", old.bound))
             for index, old in enumerate(self.constraints)
@@ -153,7 +153,7 @@ class Setting:
         """Return ``model`` with these in place of those of its constraints that are the setting's."""
         old, own = self.constraints, constraints_of(model)
         new = tuple(constraints[old.index(x)] if x in old else x for x in own)
-        return model if new == own else for_constraints(model, new)
+        return model if new == own else copy_with(model, constraints=new)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import silu
 
 
 class AcrossUsers(nn.Module):
@@ -15,7 +16,7 @@ class AcrossUsers(nn.Module):
         nn.init.zeros_(self.out.bias)
 
     def forward(self, features: Tensor) -> Tensor:
-        own = nn.functional.silu(self.own(features.to(self.out.bias.dtype)))
+        own = silu(self.own(features.to(self.out.bias.dtype)))
         summaries = (x.expand_as(own) for x in (own.mean(1, keepdim=True), own.amax(1, keepdim=True)))
-        mixed = nn.functional.silu(self.mixed(torch.cat([own, *summaries], 2)))
+        mixed = silu(self.mixed(torch.cat([own, *summaries], 2)))
         return (self.out(mixed) / 2).tanh().to(features.dtype)

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import silu
 
 
 def mlp(*widths: int) -> nn.Sequential:
@@ -54,7 +55,7 @@ class UserLayer(nn.Module):
             features: ``[B, U, width]`` real features, for any number of users.
         """
         own = self.norm(features)
-        return features + self.out(nn.functional.silu(self.hidden(torch.cat([own, mean_of_others(own)], -1))))
+        return features + self.out(silu(self.hidden(torch.cat([own, mean_of_others(own)], -1))))
 
 
 class ElementLayer(nn.Module):

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.linalg import eye_like, power_or_zero
 from ..physics.system import WATT_DBM, System, amplitudes
-from ..stages.phases import beams_from_phases, irs_from_phases
+from ..stages.phases import irs_from_phases, nearest_beams
 
 
 def irs_head(outputs: Tensor, system: System) -> Tensor:
@@ -31,7 +32,7 @@ def beam_head(outputs: Tensor, system: System) -> Tensor:
     Returns:
         ``[..., N, chains]`` complex entries of modulus ``1 / sqrt(N)``.
     """
-    return beams_from_phases(linalg.angle(outputs), system)
+    return nearest_beams(outputs, system)
 
 
 def power_head(precoder: Tensor, system: System, analog: Tensor | None = None) -> Tensor:
@@ -48,7 +49,7 @@ def power_head(precoder: Tensor, system: System, analog: Tensor | None = None) -
     """
     sent = precoder if analog is None else analog[:, None] @ precoder
     amplitude = amplitudes(system.power_dbm, WATT_DBM, system.subcarriers, sent)[:, None]
-    factor = amplitude * linalg.power_or_zero(linalg.energy(sent.flatten(2)), -0.5)
+    factor = amplitude * power_or_zero(linalg.energy(sent.flatten(2)), -0.5)
     return precoder * factor[..., None, None]
 
 
@@ -71,6 +72,6 @@ def zero_forcing_head(channel: Tensor, uplink_logits: Tensor, power_logits: Tens
     rows = channel.to(linalg.WIDE)
     weighted = (rows @ rows.mH) * uplink_logits.softmax(1)[:, None, None]
     # By the push-through identity the inverse is S x S, and its columns differ from d only in their scale.
-    directions = torch.linalg.solve_ex(weighted + linalg.eye_like(weighted), rows).result.to(channel.dtype)
+    directions = torch.linalg.solve_ex(weighted + eye_like(weighted), rows).result.to(channel.dtype)
     roots = (power_logits.log_softmax(1) / 2).exp()[:, None]
-    return (directions * (roots * linalg.power_or_zero(linalg.energy(directions), -0.5))[..., None]).mH
+    return (directions * (roots * power_or_zero(linalg.energy(directions), -0.5))[..., None]).mH

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics import linalg
-from ..pilots.directions import response
-from ..pilots.kalman import Gaussian, Noises, wrapped
+from ..pilots.directions import response, wrapped
+from ..pilots.kalman import Gaussian, Noises
 from ..pilots.periodogram import Wave
 
 _EXAMPLES = 8192  # of directions and gains. They are the prior, as in a kernel density estimate.

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ..numerics import checks
 from ..numerics.constants import constant
@@ -103,7 +104,7 @@ class _Gates(nn.Module):
             rows(previous).contiguous(),
             None if error is None else rows(error),
         )
-        facts = nn.functional.pad(level[:, None], (0, 1), value=coarse).to(kind)
+        facts = pad(level[:, None], (0, 1), value=coarse).to(kind)
         bias = self.shared.bias + self.step_bias[index]
         perceptron = Perceptron(self.own.weight, self.shared.weight, bias, self.out.weight, self.out.bias)
         patterns = None if patterns is None else patterns.to(kind)

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import silu
 
 from ..numerics import linalg
 from ..pilots.posterior import Posterior
@@ -47,9 +48,7 @@ class ProbeNetwork(nn.Module):
             ).flatten(1)
             seen = (seen / seen.sum(1, keepdim=True)).sqrt().to(field.dtype)
             # The small factor lets one learning rate serve these weights and the priors.
-            field = field + 0.2 * self.write(
-                nn.functional.silu(self.read(seen) + self.by_slot[slot])
-            ).view_as(field)
+            field = field + 0.2 * self.write(silu(self.read(seen) + self.by_slot[slot])).view_as(field)
         field = (
             nn.functional.interpolate(field, grid.shape, mode="bilinear").flatten(2).to(probabilities.dtype)
         )

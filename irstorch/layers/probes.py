@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..channels.sounder import Link, Sounder, checked_feedback, checked_slots
 from ..numerics.dtypes import to_real
+from ..numerics.per_channel import per_channel
 from ..physics.system import System, require_sizes, sizes_of
 from ..pilots.receiver import checked_result
 from ..stages.digital import full_beams
@@ -155,4 +156,4 @@ def _amplitude(snr_db: float | Tensor, shares: int, like: Tensor) -> Tensor:
     amplitude = 10 ** (snr_db / 20) / shares**0.5
     if not isinstance(amplitude, Tensor):
         return like.new_full((1,) * like.ndim, amplitude, dtype=to_real(like.dtype))
-    return amplitude.to(like.device, to_real(like.dtype)).reshape(-1, *[1] * (like.ndim - 1))
+    return per_channel(amplitude.to(like.device, to_real(like.dtype)), like)

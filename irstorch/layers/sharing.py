@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics import linalg
+from ..numerics.linalg import abs2
 from ..optim.starts.digital_ascent import StepSizes, WarmStart, default_schedule, digital_ascent
 from ..optim.starts.irs_patterns import EVEN_SHARES, PAIRS, share_pairs
 from ..physics.bound import BoundChannel
@@ -56,7 +57,7 @@ def _features(bound: BoundChannel, pairs: Tensor, snr: Tensor) -> Tensor:
     levels = torch.cat([snr, bound.direct_snr().detach()[:, None]], 1)
     relative = (levels[:, 1:] / (levels[:, :1] + 1e-30)).clamp(1e-5, 1e3).log() / 6
     overlap = (pairs[:, :1] @ pairs[:, 1:].mH)[:, 0]
-    overlap = linalg.abs2(overlap).sqrt() / system.irs_elements * (snr[:, 1:] > 0)
+    overlap = abs2(overlap).sqrt() / system.irs_elements * (snr[:, 1:] > 0)
     facts = (min(system.streams, PAIRS) / PAIRS, not bound.has_paths, system.subcarriers > 1)
     coarse = [0.0 if bits is None else math.pi / 2**bits for bits in (system.irs_bits, system.analog_bits)]
     shared = linalg.vector((*facts, *coarse), snr).expand(len(snr), -1)

@@ -1,9 +1,15 @@
 """The part of a site's cascaded channel that is the same for all users."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
 from ..numerics import linalg
+from ..numerics.linalg import cis, leading_eigen, over_largest
+from ..physics.cascade import as_matrices
+from ..physics.groups import Channels
+from ..physics.system import System
 from ..pilots.directions import response
 from ..pilots.periodogram import Wave, strongest_wave
 
@@ -34,7 +40,7 @@ class SiteFeed(nn.Module):
 
     def beam_phases(self) -> Tensor:
         """``[Nt, 1]``, of the covariance's leading eigenvector."""
-        vector = linalg.leading_eigen(torch.view_as_complex(self.covariance)[None], 1)[1][0]
+        vector = leading_eigen(torch.view_as_complex(self.covariance)[None], 1)[1][0]
         return linalg.angle(vector * vector[:1].conj())
 
     def irs_phases(self) -> Tensor:
@@ -42,14 +48,15 @@ class SiteFeed(nn.Module):
         return -linalg.angle(torch.view_as_complex(self.field))
 
     @torch.no_grad()
-    def wave_of(self, ti: Tensor, ir: Tensor) -> Wave:
-        """The strongest plane wave of ``[B, K, M, Nt]`` and ``[B, K, Nr, M]`` links. Training learns too."""
+    def wave_of(self, channel: Channels, system: System) -> Wave:
+        """Return the strongest plane wave of each user's cascaded channel. In training mode, learn too."""
+        _, ti, ir = as_matrices(channel, replace(system, power_dbm=0.0))
         if self.training:
             self.batches += 1
             rows = linalg.normalized(_unit_scale(ti).flatten(1)).view(-1, ti.shape[3])
             self._average(self.covariance, rows.mH @ rows / len(ti))
-        beam = linalg.cis(self.beam_phases().to(ti.real.dtype)) * ti.shape[3] ** -0.5
-        undone = linalg.cis(self.irs_phases().to(ti.real.dtype))
+        beam = cis(self.beam_phases().to(ti.real.dtype)) * ti.shape[3] ** -0.5
+        undone = cis(self.irs_phases().to(ti.real.dtype))
         cascade = (ir * ((ti @ beam).mT * undone)).flatten(1, 2)
         wave = strongest_wave(_unit_scale(cascade), self.shape)
         if self.training:
@@ -66,5 +73,4 @@ class SiteFeed(nn.Module):
 
 def _unit_scale(values: Tensor) -> Tensor:
     """Each sample over its largest entry, since the square of a gain may underflow."""
-    largest = values.abs().amax(tuple(range(1, values.ndim)), keepdim=True)
-    return values * linalg.power_or_zero(largest, -1, 1e-30)
+    return over_largest(values, tuple(range(1, values.ndim)), 1e-30)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics import linalg
+from ..numerics.linalg import abs2, cis
 from ..physics.bound import BoundChannel
 from ..physics.paths import Paths
 from ..physics.system import System
@@ -48,8 +49,8 @@ class SiteGains(nn.Module):
         gain = gain / gain.abs().clamp_min(3) * 3  # so that no outlier decides
         turned = (gain[:, None] * _turns(departure, bound.system).conj()).mean(0)
         self.sums.lerp_(torch.view_as_real(turned).view_as(self.sums).to(rate), rate)
-        self.power.lerp_(linalg.abs2(gain).mean().to(rate), rate)
-        direct = linalg.energy(tr.gain) if isinstance(tr, Paths) else linalg.abs2(tr).flatten(1).mean(1)
+        self.power.lerp_(abs2(gain).mean().to(rate), rate)
+        direct = linalg.energy(tr.gain) if isinstance(tr, Paths) else abs2(tr).flatten(1).mean(1)
         mean = direct.where(direct > 0, 1).log().sum() / (direct > 0).sum().clamp_min(1)
         self.log_direct.lerp_(mean.to(rate), rate * (direct > 0).any())
 
@@ -63,7 +64,7 @@ class SiteGains(nn.Module):
         sums = torch.view_as_complex(self.sums).flatten() * (self.power + 1e-12).rsqrt()
         place = sums.abs().argmax(0, keepdim=True)
         steady = sums[place] * ((sums[place].abs() > _STEADY) & ~other_site)[:, None]
-        rest = (1 - linalg.abs2(steady)).clamp_min(_LEAST_REST)
+        rest = (1 - abs2(steady)).clamp_min(_LEAST_REST)
 
         def mean(at: Tensor) -> Tensor:
             turn = _turns(at, system)[..., place][..., 0]
@@ -76,4 +77,4 @@ def _turns(departure: Tensor, system: System) -> Tensor:
     """``[..., 9]``: the phasor that a gain has, when its own phase is zero at each of the places."""
     steps = torch.arange(3, device=departure.device).to(departure.dtype) / 2
     places = torch.cartesian_prod(*(steps * (side - 1) for side in system.irs))
-    return linalg.cis(2 * math.pi * departure @ places.T)
+    return cis(2 * math.pi * departure @ places.T)

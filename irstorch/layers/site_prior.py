@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics import linalg
+from ..numerics.draws import Shape
 from ..physics.arrays import Spacing, both_ways
 from ..pilots.routes import Map, Prior
 
@@ -85,7 +86,7 @@ class SitePrior(nn.Module):
 class _Map(nn.Module):
     """A sum of bilinear maps of several resolutions, periodic on the square from -1 to 1."""
 
-    def __init__(self, sides: tuple[int, ...]) -> None:
+    def __init__(self, sides: Shape) -> None:
         super().__init__()
         self.levels = nn.ParameterList(torch.zeros(side, side) for side in sides)
 

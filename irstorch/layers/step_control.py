@@ -2,8 +2,9 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import silu
 
-from ..numerics import linalg
+from ..numerics.linalg import power_or_zero
 from ..optim.forward.variables import Variables
 from ..optim.steps.adam import State
 
@@ -32,12 +33,12 @@ class StepControl(nn.Module):
     def forward(self, state: State) -> Tensor:
         gradient, members = state.here.gradient, state.members
         gradient = gradient * (state.sizes > 0)
-        inverse_rms = linalg.power_or_zero(gradient.square() @ members, -0.5, _NO_GRADIENT)
+        inverse_rms = power_or_zero(gradient.square() @ members, -0.5, _NO_GRADIENT)
         with torch.no_grad():
             features = _features(state, gradient).to(self.out.bias.dtype)
-        own = nn.functional.silu(self.own(features) + self.by_step[state.step] + self.by_part)
+        own = silu(self.own(features) + self.by_step[state.step] + self.by_part)
         shared = (own * members.sum(0)[:, None].to(own.dtype)).mean(1, keepdim=True).expand_as(own)
-        gates = self.out(nn.functional.silu(self.mixed(torch.cat([own, shared], 2)))).to(gradient.dtype)
+        gates = self.out(silu(self.mixed(torch.cat([own, shared], 2)))).to(gradient.dtype)
         a, b, c, d = (2 * (gates / 2).tanh()).unbind(2)
         length = a.exp()
         weights = torch.stack([length, length * b, length * c * inverse_rms, d / 2]) @ members.T.sign()
@@ -51,16 +52,14 @@ def _features(state: State, gradient: Tensor) -> Tensor:
     rms = (gradient.square() @ members).sqrt()
 
     def cosine(other: Tensor) -> Tensor:
-        return (
-            (gradient * other) @ members * linalg.power_or_zero(rms * (other.square() @ members).sqrt(), -1)
-        )
+        return (gradient * other) @ members * power_or_zero(rms * (other.square() @ members).sqrt(), -1)
 
     def log_ratio(top: Tensor, bottom: Tensor) -> Tensor:
-        return (top * linalg.power_or_zero(bottom, -1) + 1e-2).log() / 3
+        return (top * power_or_zero(bottom, -1) + 1e-2).log() / 3
 
     promise = (gradient.abs() * state.sizes) @ members.sign()  # what a full step of this part would gain
     promised = (before.gradient * state.last_move).sum(1).abs()
-    kept = ((state.here.value - before.value).nan_to_num() * linalg.power_or_zero(promised, -1)).tanh()
+    kept = ((state.here.value - before.value).nan_to_num() * power_or_zero(promised, -1)).tanh()
     features = [cosine(before.gradient), cosine(state.last_move), cosine(gradient.sign())]
     features += [
         log_ratio(rms, (state.scale.square() @ members).sqrt()),

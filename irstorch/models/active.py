@@ -10,6 +10,7 @@ from torch import Tensor
 from ..channels.sounder import Link
 from ..layers.probe_network import SIDE, ProbeNetwork
 from ..numerics import checks, linalg
+from ..numerics.linalg import cis, power_or_zero
 from ..numerics.notices import warn
 from ..numerics.per_channel import select
 from ..numerics.tuning import Config
@@ -78,8 +79,8 @@ class ActiveSensing(SiteModel):
             and is made for an 8 x 8 IRS and coherent feedback.
         aim: What the IRS maximises under the posterior: ``"rate"`` for the mean rate, or ``"gain"`` for the
             mean SNR.
-        detect_drift: Repeat a strong probe to detect phase drift, once from 6 slots and twice from 16. If there
-            is drift, the model warns and uses moduli only.
+        detect_drift: Repeat a strong probe to detect phase drift, once from 6 slots and twice from 16. If
+            there is drift, the model warns and uses moduli only.
         mix_prior: From 16 slots, mix the prior with a uniform one, and at another site use that alone.
         learn_ti: In training, also learn the TX-IRS link, and what links without a phase reference need.
         static_path: On a narrowband single-antenna link, test for a static path, and use that as a phase
@@ -255,7 +256,7 @@ class ActiveSensing(SiteModel):
             field, information = self.proposer(posterior, slot), torch.full_like(history.scale, math.inf)
         else:
             amplitude = history.incident.abs() if route.via_irs else elements**-0.5
-            start = linalg.cis(history.random_phases(("opening", slot), elements)[:1])
+            start = cis(history.random_phases(("opening", slot), elements)[:1])
             start = start.expand(history.samples, -1)
             field, information = informative_field(posterior, captured, amplitude, start)
         if route.via_irs:
@@ -272,4 +273,4 @@ def _gain_scale(route: Route, received: Tensor) -> Tensor:
         (linalg.energy(received) - route.history.tuning.noise_margin * received.shape[2]).clamp_min(0).sum(1)
     )
     reach = route.patterns()[1].detach().amax(2).sum(1) * route.history.system.rx_elements
-    return (1 + excess * linalg.power_or_zero(reach, -1, 1e-30)).clamp_max(1e25)
+    return (1 + excess * power_or_zero(reach, -1, 1e-30)).clamp_max(1e25)

@@ -15,7 +15,7 @@ from ..physics.bound_group import BoundGroup
 from ..physics.channel import map_tensors
 from ..physics.chunking import Footprint, in_chunks
 from ..physics.design import Design, MultiUserDesign, empty_design, group_of_one, single_user_design
-from ..physics.groups import Channels, users_of
+from ..physics.groups import Channels, group_size, users_of
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from ..physics.tracks import Tracks, by_track, flattened
@@ -50,7 +50,7 @@ class Model(nn.Module):
         """
         if isinstance(channel, Tracks):
             return self._on_tracks(channel, system)
-        checks.integer("the users of a group", users_of(channel) or 1, 1, MAX_USERS)
+        checks.integer("the users of a group", group_size(channel), 1, MAX_USERS)
 
         def design(_: slice, bound: Any) -> Any:
             if not bound.samples:
@@ -151,7 +151,7 @@ class Model(nn.Module):
         )
 
     def _footprint(self, channel: Channels, system: System) -> Footprint:
-        tables = (users_of(channel) or 1) * self._table_values(channel, system)
+        tables = group_size(channel) * self._table_values(channel, system)
         return Footprint(self._values_per_phase, self._native_values_per_phase, tables)
 
     def _table_values(self, channel: Channels, system: System) -> float:

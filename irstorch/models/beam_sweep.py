@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..numerics import linalg
+from ..numerics.linalg import take_rows
 from ..physics.design import Design
 from ..pilots.beam_search import design_from_beams, received_powers, with_direct_link
 from ..pilots.directions import Sector
@@ -66,14 +67,14 @@ class BeamSweep(PilotModel):
         snr, order = torch.stack([winner.snr for winner in winners], 1).sort(1, descending=True)
         used = order[:, : system.streams]
         shares = linalg.water_fill(snr[:, : used.shape[1]] / link.symbols)
-        wanted = linalg.take_rows(torch.stack(beams, 1), used).mT * shares.sqrt()[:, None]
+        wanted = take_rows(torch.stack(beams, 1), used).mT * shares.sqrt()[:, None]
         # The chains that are left point around the winning sectors.
         around = [w.arrival.beam(w.arrival.split(2)[1]).mT * 0.3 for w in winners]
         rx_beams = torch.cat([torch.stack([w.rx_beams for w in winners], 2), *around], 2)
         irs = history.irs_for(winners[0].tx_beams)
         if not kept:
             return design_from_beams(history, irs, wanted, rx_beams)
-        arrival = linalg.take_rows(rx_beams.mT, used[:, :1]).mT
+        arrival = take_rows(rx_beams.mT, used[:, :1]).mT
         return with_direct_link(history, irs, wanted, rx_beams, arrival, snr[:, 0])
 
 
@@ -135,6 +136,6 @@ def _best_of(
             else:
                 powers.append(received_powers(history, irs, combiner, beam))
     power, best = torch.cat(powers, 1).max(1, keepdim=True)
-    departure = departure._replace(center=linalg.take_rows(leaving, best // coming.shape[1])[:, 0])
-    arrival = arrival._replace(center=linalg.take_rows(coming, best % coming.shape[1])[:, 0])
+    departure = departure._replace(center=take_rows(leaving, best // coming.shape[1])[:, 0])
+    arrival = arrival._replace(center=take_rows(coming, best % coming.shape[1])[:, 0])
     return _Winner(departure, arrival, departure.beam(), arrival.beam(), (power[:, 0] - 1).clamp_min(1e-6))

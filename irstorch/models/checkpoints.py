@@ -14,7 +14,7 @@ from ..numerics.draws import seeded
 from ..physics.objectives.loss import from_record
 from ..physics.system import System, sizes_of
 from .migration import migrate_arguments, migrate_weights
-from .pilot_model import pilots_of, with_pilots
+from .pilot_model import pilots_of, uses_pilots, with_pilots
 from .registry import ENTRIES, MODELS, NETWORKS, TRAINABLE, WITH_WEIGHTS, target_of
 
 FORMAT_VERSION = 3
@@ -67,7 +67,7 @@ def pretrained(name: str, task: str | None = None, slots: int | None = None) -> 
 
 def as_shipped(model: Any) -> nn.Module:
     """Mark weights that belong to one site, so that they are checked against the channels that they meet."""
-    model.is_shipped = hasattr(model, "acquire") or type(model) in NETWORKS.values()
+    model.is_shipped = uses_pilots(model) or type(model) in NETWORKS.values()
     return model
 
 

@@ -14,7 +14,7 @@ from ..optim.problem import Problem, differentiable
 from ..optim.tuning import SearchTuning
 from ..physics.binding import Bound, unbound
 from ..physics.design import group_of_one
-from ..physics.groups import Channels, users_of
+from ..physics.groups import Channels, group_size
 from ..physics.objectives.base import Objective
 from ..physics.objectives.constraints import Constraint
 from ..physics.system import System
@@ -66,7 +66,7 @@ class Converged(Optimizing):
 
     def _table_values(self, channel: Channels, system: System) -> float:
         """Count each start, its result and their ranking. Starts run in parallel as memory allows."""
-        return 3 * self.starts * system.irs_elements / (users_of(channel) or 1)
+        return 3 * self.starts * system.irs_elements / group_size(channel)
 
     def _optimized(self, bound: Bound) -> Any:
         problem = self._problem(bound.detached())

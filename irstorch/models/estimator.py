@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..channels.sample_context import fresh_noise
 from ..channels.sounder import Link
-from ..numerics import checks, linalg
+from ..numerics import checks
+from ..numerics.linalg import power_or_zero
 from ..numerics.precision import full_precision
 from ..physics.cascade import estimation_error
 from ..physics.channel import first_tensor
@@ -16,7 +18,7 @@ from ..physics.system import System
 from ..pilots.memory import cascade_values
 from .converged import Converged
 from .multiuser import MultiUserRefiner
-from .pilot_model import PilotModel, fresh_noise, link_for, measures
+from .pilot_model import PilotModel, link_for, measures
 
 _STEPS_FOR_A_START = 5
 _TRAINING_STEPS = 3  # of the ascent that the rate's gradient passes through
@@ -84,7 +86,7 @@ class Estimator(PilotModel):
         estimate, like = self.estimate(link), first_tensor(single_users(channel)).real
         if self.train_on == "error":
             error, energy = estimation_error(estimate, channel, system)
-            return (error.sum() * linalg.power_or_zero(energy.sum(), -1)).to(like.dtype)
+            return (error.sum() * power_or_zero(energy.sum(), -1)).to(like.dtype)
         with torch.random.fork_rng(devices=()):
             ascent = MultiUserRefiner(_TRAINING_STEPS).to(like).requires_grad_(False).eval()
         if isinstance(channel, MultiUserChannel) and not isinstance(estimate, MultiUserChannel):

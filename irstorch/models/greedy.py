@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..channels.sounder import Link
-from ..numerics import checks, linalg
+from ..numerics import checks
+from ..numerics.linalg import take_rows
 from ..numerics.per_channel import select
 from ..physics.design import Design
 from ..physics.system import System
@@ -63,7 +64,7 @@ class Greedy(PilotModel):
         feed, rx_beams = history.feed[..., None], rx_beams * best.sqrt()[:, None]
         if not kept:
             return design_from_beams(history, irs, feed, rx_beams)
-        arrival = linalg.take_rows(rx_beams.mT, best.argmax(1, keepdim=True)).mT
+        arrival = take_rows(rx_beams.mT, best.argmax(1, keepdim=True)).mT
         return with_direct_link(history, irs, feed, rx_beams, arrival, best.amax(1) - 1)
 
     def _turns(self, system: System, like: Tensor) -> Iterator[Tensor]:
@@ -90,4 +91,4 @@ def _receive_beams(history: ProbeHistory, irs: Tensor) -> tuple[Tensor, Tensor]:
         [received_powers(history, irs, some.mT) for some in beams.split(system.rx_chains, 1)], 1
     )
     powers, strongest = powers.topk(min(system.rx_chains, powers.shape[1]))
-    return linalg.take_rows(beams, strongest).mT, powers
+    return take_rows(beams, strongest).mT, powers

@@ -1,25 +1,24 @@
 """The standard baselines, which estimate the cascaded channel linearly and then design for it."""
 
-from copy import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..channels.sounder import Link
 from ..channels.sources import ChannelSource
-from ..channels.training_users import fingerprints_of, record_training_users
 from ..numerics.notices import warn
 from ..physics.binding import check
 from ..physics.cascade import from_cascade
 from ..physics.channel import map_tensors
-from ..physics.groups import Channels, MultiUserChannel
+from ..physics.groups import Channels, MultiUserChannel, group_size
 from ..physics.system import System
 from ..pilots import linear
 from ..pilots.receiver import PilotReceiver
 from ..pilots.uplink import PerUserLink
 from .estimator import Estimator
+from .fitted import FitsToSource
 from .pilot_model import measures
 
 # Training users: twenty for each element of the published setting, and fewer where each costs much.
@@ -90,7 +89,7 @@ class LeastSquares(_Linear):
         return linear.to_antennas([(block, linear.least_squares(block)) for block in blocks], system)
 
 
-class LMMSE(_Linear):
+class LMMSE(_Linear, FitsToSource):
     """Estimates the cascaded channel by linear minimum mean squared error (LMMSE), and designs for it.
 
     With the received pilots ``y = A h + n``, and the mean ``m`` and covariance ``C`` of training channels:
@@ -115,36 +114,12 @@ class LMMSE(_Linear):
         self, slots: int = 16, symbols: int = 64, training: Channels | None = None, steps: int = 30
     ) -> None:
         super().__init__(slots, symbols, steps)
-        if not isinstance(training, Channels | None):
-            raise ValueError(f"training must be one of irstorch's channels, got {type(training).__name__}")
-        self.channels = training
-        if training is not None:
-            record_training_users(self, fingerprints_of(training))
-        self._statistics: dict[str, linear.Statistics] = {}
+        self._train_on(training)
 
-    @property
-    def learns_from_source(self) -> bool:
-        """Whether evaluation fits it to the source's training split, for want of ``training`` channels."""
-        return self.channels is None
-
-    def fitted_to(self, source: ChannelSource, system: System) -> Self:
-        """Return a copy that takes its statistics from a source, or itself if it has training channels.
-
-        Args:
-            source: The channel source whose training split is used.
-            system: The system for which the channels are drawn.
-        """
-        if self.channels is not None:
-            return self
+    def _training_samples(self, source: ChannelSource, system: System) -> int:
         each = system.subcarriers * system.irs_elements**2 * (system.tx_elements + system.rx_elements)
         users = min(_MOST_USERS, max(system.irs_elements, int(_MOST_PRODUCTS / each)))
-        count = min(max(1, users // (source.users or 1)), source.size("train") or users)
-        other = copy(self)
-        other.channels, other._statistics = (
-            source.sized_for(system).snapshots().draw("train", torch.arange(count))[0],
-            {},
-        )
-        return other
+        return max(1, users // group_size(source))
 
     def _cascade(self, blocks: list[linear.Block], system: System) -> Tensor:
         like = blocks[0].received
@@ -152,10 +127,10 @@ class LMMSE(_Linear):
             warn("LMMSE has no training channels, so all unknowns count as equally strong; give training=")
             return linear.to_antennas([(block, linear.shrunk(block)) for block in blocks], system)
         plain = replace(system, power_dbm=0.0)
-        if (key := repr(plain)) not in self._statistics:
+        if self._fit is None or self._fit[0] != repr(plain):
             check(self.channels, plain)
             with torch.inference_mode(False), torch.no_grad():
-                self._statistics[key] = linear.statistics_of(self.channels, plain)
-        statistics = map_tensors(self._statistics[key], lambda x: x.to(like.device))
+                self._fit = repr(plain), linear.statistics_of(self.channels, plain)
+        statistics = map_tensors(self._fit[1], lambda x: x.to(like.device))
         estimates = [(block, linear.lmmse(block, statistics)) for block in blocks]
         return linear.to_antennas(estimates, system, statistics.mean)

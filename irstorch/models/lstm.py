@@ -7,17 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..channels.sample_context import fresh_noise
 from ..channels.sounder import Link
 from ..layers.heads import irs_head, power_head
 from ..layers.probes import Probes, receive
 from ..layers.scaling import Standardize, as_complex, as_real
 from ..numerics import checks
-from ..physics.groups import Channels, users_of
+from ..physics.groups import Channels, group_size, users_of
 from ..physics.rate import spectral_efficiency
 from ..physics.system import System
 from ..stages.digital import design_from_digital
 from .network import SizedNetwork
-from .pilot_model import fresh_noise, measures
+from .pilot_model import measures
 
 PAPER_WIDTH = 512
 
@@ -87,7 +88,7 @@ class LSTMSensing(SizedNetwork):
             channel: A batch of true single-user channels.
             system: The arrays, the transmit power and the noise.
         """
-        if (users_of(channel) or 1) > 1:
+        if group_size(channel) > 1:
             raise ValueError(f"LSTMSensing serves one user, and these are groups of {users_of(channel)}")
         with fresh_noise():
             rates = spectral_efficiency(self(channel, system), channel, system)

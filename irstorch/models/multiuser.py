@@ -3,11 +3,11 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..layers.across_users import AcrossUsers
 from ..layers.phase_update import PhaseUpdate
-from ..numerics import checks, linalg
+from ..numerics import checks
+from ..numerics.linalg import abs2, power_or_zero
 from ..numerics.per_channel import add
 from ..numerics.transforms import tracked
 from ..numerics.tuning import Config
@@ -16,7 +16,7 @@ from ..optim.problem import Problem
 from ..optim.steps.ascent import SHORT_MOMENTUM, Damping, ascend
 from ..optim.tuning import SearchTuning
 from ..physics.bound_group import BoundGroup
-from ..physics.channel import map_tensors
+from ..physics.channel import detached
 from ..physics.design import MultiUserDesign
 from ..physics.objectives.base import Objective, requirements_of
 from ..physics.objectives.loss import objective_of
@@ -73,7 +73,7 @@ class MultiUserRefiner(GroupModel):
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         weights = group.weights.detach()  # only their ratios count, but the networks see the weighted rate
-        weights = weights * linalg.power_or_zero(weights.mean(1, keepdim=True), -1)
+        weights = weights * power_or_zero(weights.mean(1, keepdim=True), -1)
         group = BoundGroup(group.everyone, weights, group.system)
         problem = Problem(group, objective_of(closed_form_objective(self.objective)), tuning=self.tuning)
         point = problem.point(quick_search(problem.on(group.detached()), self.search_steps).latent)
@@ -85,12 +85,12 @@ class MultiUserRefiner(GroupModel):
         """Return the step ``move`` with the networks' correction. ``last`` is its momentum term."""
         if is_quantized(point.bound.system) and tracked(point.rate):
             # Surrogate gradients explode when chained, so on a grid they are truncated between steps.
-            point = point.at(map_tensors(point.latent, Tensor.detach))
-            slopes = tuple(map_tensors(slope, Tensor.detach) for slope in slopes)  # type: ignore[assignment]
-            move, last = (map_tensors(x, Tensor.detach) for x in (move, last))
+            point = point.at(detached(point.latent))
+            slopes = tuple(detached(slope) for slope in slopes)  # type: ignore[assignment]
+            move, last = (detached(x) for x in (move, last))
         change = self.update(point, slopes, Phases(*last[:3]), step)
         state, plain = point.latent.baseband, move.baseband - last.baseband
-        power = linalg.abs2(state).sum((3, 4)).mean(1)
+        power = abs2(state).sum((3, 4)).mean(1)
         growth, before = (
             (state.conj() * x).real.sum((3, 4)).mean(1) / (power + 1e-9) for x in (plain, last.baseband)
         )

@@ -1,28 +1,24 @@
 """The usual baseline for beam tracking."""
 
-from copy import copy
-from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..channels.sounder import Link
-from ..channels.sources import ChannelSource
-from ..channels.training_users import fingerprints_of, record_training_users
 from ..layers.site_feed import SiteFeed
 from ..numerics import checks, linalg
+from ..numerics.linalg import abs2
 from ..numerics.per_channel import select
-from ..physics.cascade import as_matrices
 from ..physics.design import Design
 from ..physics.groups import Channels
 from ..physics.system import System, sizes_of
 from ..pilots.directions import Grid, response
 from ..pilots.steered_link import SteeredLink
+from .fitted import FitsToSource
 from .pilot_model import PilotModel, measures
 from .tracking import check_memory
 
-_TRAINING_USERS = 512
 _LOST_SHARE = 0.1  # of the power that a weak training user has: the detection threshold
 _WEAK_QUANTILE = 0.05
 _LEAST_SNR = 10.0  # the detection threshold without training users, for one data symbol
@@ -54,7 +50,7 @@ class _Site(NamedTuple):
     least_power: Tensor | None
 
 
-class NeighbourSearch(PilotModel):
+class NeighbourSearch(PilotModel, FitsToSource):
     """Tracks a user by measuring the last beam and its neighbours in turn, and moving to a stronger one.
 
     This is the usual baseline for beam tracking. Until it has found the user, and after it has lost the user,
@@ -77,31 +73,8 @@ class NeighbourSearch(PilotModel):
         self, slots: int = 2, symbols: int = 64, step: float = 0.5, training: Channels | None = None
     ) -> None:
         super().__init__(slots, symbols)
-        if not isinstance(training, Channels | None):
-            raise ValueError(f"training must be one of irstorch's channels, got {type(training).__name__}")
-        self.step, self.channels = checks.positive("step", step), training
-        self._site: _Site | None = None
-        if training is not None:
-            record_training_users(self, fingerprints_of(training))
-
-    @property
-    def learns_from_source(self) -> bool:
-        """Whether evaluation fits it to the source's training split, for want of ``training`` channels."""
-        return self.channels is None
-
-    def fitted_to(self, source: ChannelSource, system: System) -> Self:
-        """Return a copy that is fitted to a source, or itself if it has training channels.
-
-        Args:
-            source: The channel source whose training split is used.
-            system: The system for which the channels are drawn.
-        """
-        if self.channels is not None:
-            return self
-        other, count = copy(self), min(_TRAINING_USERS, source.size("train") or _TRAINING_USERS)
-        other.channels = source.sized_for(system).snapshots().draw("train", torch.arange(count))[0]
-        other._site = None
-        return other
+        self.step = checks.positive("step", step)
+        self._train_on(training)
 
     @torch.no_grad()
     @measures
@@ -126,7 +99,7 @@ class NeighbourSearch(PilotModel):
             lost = power < least
             tried = select(lost, codebook[scanned % len(codebook)], center + moves[turn])
             _, received = steered.read(linalg.angle(response(system.irs, -tried)) + offsets)
-            reading = linalg.abs2(received / steered.scale)
+            reading = abs2(received / steered.scale)
             stronger, again = reading > power, ~lost & (turn == 0)
             center, power = select(stronger, tried, center), reading.where(stronger | again, power)
             # A move that raised the power is tried once more.
@@ -142,27 +115,25 @@ class NeighbourSearch(PilotModel):
         return torch.stack([0 * steps[0], *(sign * step for step in axes for sign in (1, -1))])
 
     def _site_for(self, system: System) -> _Site:
-        if self._site is None or self._site.sizes != sizes_of(system):
+        if self._fit is None or self._fit.sizes != sizes_of(system):
             with torch.inference_mode(False):
-                self._site = _site_of(self.channels, system)
-        return self._site
+                self._fit = _site_of(self.channels, system)
+        return self._fit
 
 
 def _site_of(channels: Channels | None, system: System) -> _Site:
     feed = SiteFeed(system.tx_elements, system.irs)
     grid = Grid.whole(system.irs, 1, feed.batches)
-    if channels is None:
-        if system.tx_elements > 1:
-            raise ValueError("NeighbourSearch needs training= channels to aim a TX of several antennas")
-        return _Site(sizes_of(system), feed.beam_phases(), feed.irs_phases(), grid.frequencies, None)
-    _, ti, ir = as_matrices(channels.to("cpu"), replace(system, power_dbm=0.0))
-    feed.wave_of(ti, ir)  # in training mode, which fits the feed
-    wave = feed.eval().wave_of(ti, ir)
-    powers = linalg.energy(wave.gains) * system.irs_elements**2
-    if not (powers > 0).any():  # no training user tells where to search
-        return _Site(sizes_of(system), feed.beam_phases(), feed.irs_phases(), grid.frequencies, None)
-    gains = linalg.abs2(grid.pattern(response(system.irs, wave.frequencies[powers > 0].float())[:, None]))
-    users = torch.bincount(gains[:, 0].argmax(1), minlength=len(grid.frequencies))
-    order = users.argsort(descending=True, stable=True)[: int((users > 0).sum())]
-    least = _LOST_SHARE * powers[powers > 0].quantile(_WEAK_QUANTILE)
-    return _Site(sizes_of(system), feed.beam_phases(), feed.irs_phases(), grid.frequencies[order], least)
+    codebook, least = grid.frequencies, None
+    if channels is None and system.tx_elements > 1:
+        raise ValueError("NeighbourSearch needs training= channels to aim a TX of several antennas")
+    if channels is not None:
+        feed.wave_of(channels.to("cpu"), system)  # in training mode, which fits the feed
+        wave = feed.eval().wave_of(channels.to("cpu"), system)
+        powers = linalg.energy(wave.gains) * system.irs_elements**2
+        if (reached := powers > 0).any():
+            gains = abs2(grid.pattern(response(system.irs, wave.frequencies[reached].float())[:, None]))
+            users = torch.bincount(gains[:, 0].argmax(1), minlength=len(codebook))
+            codebook = codebook[users.argsort(descending=True, stable=True)[: int((users > 0).sum())]]
+            least = _LOST_SHARE * powers[reached].quantile(_WEAK_QUANTILE)
+    return _Site(sizes_of(system), feed.beam_phases(), feed.irs_phases(), codebook, least)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..numerics import linalg
+from ..numerics.linalg import abs2
 from ..numerics.tuning import Config
 from ..physics.design import Design
 from ..pilots.directions import Grid
@@ -79,7 +80,7 @@ def _sounds_direct(slot: int) -> bool:
 def _flat(history: ProbeHistory, via_irs: bool) -> Prior:
     """Return a uniform prior on directions, with a gain that explains the energy above the noise."""
     received, fields = torch.stack(history.received, 1), history.reflected if via_irs else history.sent
-    excess = (linalg.abs2(received).mean((1, 2, 3)) - 1).clamp_min(0.3 * received.shape[1:].numel() ** -0.5)
+    excess = (abs2(received).mean((1, 2, 3)) - 1).clamp_min(0.3 * received.shape[1:].numel() ** -0.5)
     reach = linalg.energy(torch.stack(fields, 1)).mean(1).clamp_min(1e-30)
     level = excess.log() - reach.log() - 2 * history.scale.log()
 

@@ -7,9 +7,6 @@ from ..numerics.precision import full_precision
 from ..optim.problem import Problem
 from ..optim.tuning import SearchTuning
 from ..physics.binding import Bound, ChannelLike, GroupLike, bind
-from ..physics.bound import BoundChannel
-from ..physics.bound_group import BoundGroup
-from ..physics.design import Design, MultiUserDesign
 from ..physics.misfit import watched
 from ..physics.objectives.constraints import requirements_under
 from ..physics.objectives.loss import HasConstraints
@@ -22,11 +19,10 @@ class Optimizing(Model, HasConstraints):
 
     tuning: SearchTuning
 
-    def design(self, bound: BoundChannel) -> Design:
+    def design(self, bound: Bound) -> Any:
         return self._optimized(bound)
 
-    def design_group(self, group: BoundGroup) -> MultiUserDesign:
-        return self._optimized(group)
+    design_group = design
 
     def _problem(self, bound: Bound) -> Problem:
         objective, constraints = self.stated_problem()

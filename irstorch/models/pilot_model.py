@@ -1,9 +1,6 @@
 """The base classes of the models that design from pilots."""
 
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from copy import copy
+from collections.abc import Callable
 from functools import partial, wraps
 from operator import itemgetter
 from typing import Any, Self, TypeVar, cast
@@ -11,11 +8,12 @@ from typing import Any, Self, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from ..channels.sample_context import SampleContext, current, within
+from ..channels.sample_context import SampleContext, current, drawing, within
 from ..channels.sounder import Link, Sounder, checked_drift, checked_feedback, checked_slots, checked_uplink
 from ..numerics import checks
 from ..numerics.notices import warn
 from ..numerics.precision import full_precision
+from ..numerics.settings import copy_with
 from ..numerics.transforms import overrides
 from ..numerics.value_checks import checked_together
 from ..physics.binding import Bound, bind, unbound
@@ -44,16 +42,6 @@ PILOT_SETTINGS: dict[str, Callable[[Any], Any]] = {
     "know_ti": partial(checks.flag, "know_ti"),
     "uplink_snr_db": checked_uplink,
 }
-
-
-class _Noise(threading.local):
-    """The seed of this thread's simulated links. ``torch.compile`` cannot read a context variable."""
-
-    def __init__(self) -> None:
-        self.seed: int | Tensor = 0
-
-
-_noise = _Noise()
 
 
 def measures(method: Method) -> Method:
@@ -194,22 +182,12 @@ def pilots_of(model: Any) -> dict[str, Any]:
     return {name: getattr(model, name) for name in PILOT_SETTINGS if hasattr(model, name)}
 
 
-@contextmanager
-def fresh_noise() -> Iterator[None]:
-    """Draw new pilot noise for a training step, so that a stored user does not repeat its noise."""
-    before, _noise.seed = _noise.seed, torch.randint(2**62, (), device="cpu")
-    try:
-        yield
-    finally:
-        _noise.seed = before
-
-
 def link_for(model: Any, channel: Any, system: System, kind: type = Sounder) -> Any:
     """Return the simulated link for ``model``. A group of one is a single user, unless it has an uplink."""
     if users_of(channel) == 1 and getattr(model, "uplink_snr_db", None) is None:
         channel = bind(channel, system).everyone
         system = channel.system
-    return kind(channel, system, seed=_noise.seed, **pilots_of(model))
+    return kind(channel, system, seed=drawing.seed, **pilots_of(model))
 
 
 def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:
@@ -217,7 +195,7 @@ def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:
 
     It is a copy, so that a model which changes its input changes no one's score.
     """
-    return map_tensors(truth if hasattr(model, "acquire") else estimate, Tensor.clone)
+    return map_tensors(truth if uses_pilots(model) else estimate, Tensor.clone)
 
 
 def errors_of(model: Any, channel: Channels, system: System) -> Tensor:
@@ -245,11 +223,13 @@ def with_pilots(model: Module, **settings: Any) -> Module:
     """Return ``model`` on another simulated link, with shared weights; unchanged if it uses no pilots."""
     if unknown := [name for name in settings if name not in PILOT_SETTINGS]:
         raise ValueError(f"{unknown[0]} is no setting of the pilots; choose from {', '.join(PILOT_SETTINGS)}")
-    if not hasattr(model, "acquire") or not settings:
+    if not uses_pilots(model) or not settings:
         return model
-    other = copy(model)
-    for name, value in settings.items():
+    for name in settings:
         if name not in ("slots", "symbols") and not hasattr(model, name):
             raise ValueError(f"{type(model).__name__} makes its own link, so it cannot take pilots.{name}")
-        setattr(other, name, PILOT_SETTINGS[name](value))
-    return other
+    return copy_with(model, **{name: PILOT_SETTINGS[name](value) for name, value in settings.items()})
+
+
+def uses_pilots(model: object) -> bool:
+    return hasattr(model, "acquire")

@@ -12,6 +12,7 @@ from ..layers.heads import beam_head, irs_head, power_head, zero_forcing_head
 from ..layers.probes import Probes, receive, snr_amplitude
 from ..layers.scaling import Standardize, as_complex, as_real
 from ..numerics import checks, linalg
+from ..numerics.linalg import abs2, power_or_zero
 from ..physics.design import MultiUserDesign, single_user_design
 from ..physics.system import System
 from ..stages.digital import full_beams
@@ -98,14 +99,14 @@ class PilotNetwork(SizedNetwork):
     def acquire(self, link: Link) -> Any:
         system, received = link.system, self.probes(link)
         reference = self._reference(received)
-        pilots = received * linalg.power_or_zero(linalg.abs2(reference), -1) * reference.conj()
+        pilots = received * power_or_zero(abs2(reference), -1) * reference.conj()
         out = self._outputs(pilots, reference, link)
         irs = irs_head(((1 + out["weight"]) * out["pattern"]).sum(1), system)
         precoder, combiner = self._beams(out["tx"].sum(1), system), self._beams(out["rx"], system)
         effective = self._between(pilots, precoder, combiner, system)
         scale, weights = reference[:, :, 0], _SMALL * out["slot_weights"]
         if self.adaptive:
-            measured = receive(link, irs, precoder, combiner) * linalg.power_or_zero(linalg.abs2(scale), -1)
+            measured = receive(link, irs, precoder, combiner) * power_or_zero(abs2(scale), -1)
             effective = torch.cat([effective, (measured * scale.conj())[:, :, None]], 2)
             weights = torch.cat([weights[..., :-1], 1 + weights[..., -1:]], 2)
         else:
@@ -120,19 +121,19 @@ class PilotNetwork(SizedNetwork):
 
     def _reference(self, received: Tensor) -> Tensor:
         """``[B, U, T or 1, 1, 1, 1]``: each user's rms amplitude, with the phase that is to be taken out."""
-        size = linalg.power_or_zero(linalg.abs2(received).flatten(2).mean(2), 0.5, 1e-36)
+        size = power_or_zero(abs2(received).flatten(2).mean(2), 0.5, 1e-36)
         if self.absolute_phase or self.feedback == "power":
             return size[..., None, None, None, None] + 0j
         rows = received.flatten(2)[:, :, None] if self.feedback == "coherent" else received.flatten(3)
-        strongest = rows.gather(3, linalg.abs2(rows.detach()).argmax(3, keepdim=True))
+        strongest = rows.gather(3, abs2(rows.detach()).argmax(3, keepdim=True))
         return (size[..., None, None] * strongest.sgn())[..., None, None]
 
     def _outputs(self, pilots: Tensor, reference: Tensor, link: Link) -> dict[str, Tensor]:
         """The slots' mean, and each one's difference from it, separate the direct link from the IRS."""
         mean = pilots.mean(2, keepdim=True)
         changes, size = pilots - mean, reference.abs().flatten(2)[..., :1]
-        spread = linalg.abs2(changes).flatten(2).mean(2, keepdim=True) + _LOG_FLOOR**2
-        parts = [(linalg.abs2(pilots).flatten(2) + _LOG_FLOOR).log(), (size + 1e-18).log(), spread.log()]
+        spread = abs2(changes).flatten(2).mean(2, keepdim=True) + _LOG_FLOOR**2
+        parts = [(abs2(pilots).flatten(2) + _LOG_FLOOR).log(), (size + 1e-18).log(), spread.log()]
         if self.feedback != "power":
             parts += [as_real(mean, 2), as_real(changes, 2) * spread.rsqrt()]
         # The SNR and the user's weight may be constant in training, so they are not standardised.

@@ -21,6 +21,7 @@ from .multiuser import MultiUserRefiner
 from .neighbours import NeighbourSearch
 from .no_irs import NoIRS
 from .omp import OMP
+from .pilot_model import uses_pilots
 from .pilot_network import PilotNetwork
 from .random_irs import RandomIRS
 from .residual import ResidualRefiner
@@ -142,6 +143,6 @@ def config_of(name: str) -> dict[str, Any]:
 
 def require_pilots(models: Iterable[Any]) -> None:
     """Refuse settings of the pilots that no model would read."""
-    if not any(hasattr(model, "acquire") for model in models):
-        names = [name for name in _FIRST_NAMES.values() if hasattr(ENTRIES[name].kind, "acquire")][::-1]
+    if not any(uses_pilots(model) for model in models):
+        names = [name for name in _FIRST_NAMES.values() if uses_pilots(ENTRIES[name].kind)][::-1]
         raise ValueError(f"none of these models uses pilots; those that do are {', '.join(names)}")

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from ..layers.equivariant import ElementLayer
 from ..layers.scaling import Standardize
 from ..numerics import checks, linalg
+from ..numerics.linalg import eye_like, power_or_zero
 from ..optim.fixed_irs import design_for_irs
 from ..physics.binding import Bound, unbound
-from ..physics.bound import BoundChannel
 from ..physics.bound_group import BoundGroup
 from ..physics.cascade import as_matrices
 from ..physics.groups import Channels
@@ -64,15 +64,14 @@ class RISNet(Model):
         features = 8 * self.arguments["width"] * system.rx_elements
         return system.subcarriers * system.irs_elements * (features + 5 * system.tx_elements)
 
-    def design(self, bound: BoundChannel) -> Any:
-        return self.design_group(bound)
-
-    def design_group(self, group: Bound) -> Any:
-        features = hidden = self.scaling(_features(group, self.arguments["ridge"]))
+    def design(self, bound: Bound) -> Any:
+        features = hidden = self.scaling(_features(bound, self.arguments["ridge"]))
         for layer in self.layers:
             hidden = torch.cat([layer(hidden), features], 3)
-        irs = irs_from_phases(torch.pi * self.phase(hidden.mean(1))[..., 0], group.system)
-        return design_for_irs(irs, group, group.system, _TRAINING_STEPS if self.training else _STEPS)
+        irs = irs_from_phases(torch.pi * self.phase(hidden.mean(1))[..., 0], bound.system)
+        return design_for_irs(irs, bound, bound.system, _TRAINING_STEPS if self.training else _STEPS)
+
+    design_group = design
 
 
 def _features(bound: Bound, ridge: float) -> Tensor:
@@ -81,8 +80,8 @@ def _features(bound: Bound, ridge: float) -> Tensor:
     tr, ti, ir = map(group.by_group, as_matrices(unbound(bound.detached()), bound.system))
     ti = ti[:, :1]
     gram = linalg.gram(ti)
-    scale = linalg.power_or_zero(linalg.energy(ti.flatten(3))[..., None, None], -1, 1e-100)
-    regularised = gram * scale + (ridge + _LEAST_RIDGE) * linalg.eye_like(gram)
+    scale = power_or_zero(linalg.energy(ti.flatten(3))[..., None, None], -1, 1e-100)
+    regularised = gram * scale + (ridge + _LEAST_RIDGE) * eye_like(gram)
     direct = tr @ torch.linalg.solve_ex(regularised, ti.mH * scale).result
     parts = [part for link in (ir, direct) for part in (link.abs(), linalg.angle(link))]
     return torch.stack(parts, 5).flatten(1, 3).to(group.amplitude.dtype)

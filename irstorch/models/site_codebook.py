@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..channels.sounder import Link
-from ..numerics import linalg
+from ..numerics.linalg import abs2, cis, power_or_zero, take_rows
 from ..numerics.per_channel import Best, best_of
 from ..physics.groups import Channels
 from ..physics.system import System
@@ -17,7 +17,7 @@ from ..pilots.history import ProbeHistory
 from ..pilots.multi_user_baseband import measured_design
 from ..pilots.probing import covering_beams, covering_field
 from ..pilots.routes import Route, grid_densities, whole_grids
-from ..stages.phases import beams_from_phases, irs_from_phases
+from ..stages.phases import irs_from_phases, nearest_beams
 from .pilot_model import measures, pilots_of
 from .site_model import SiteModel
 
@@ -75,7 +75,7 @@ class SiteCodebook(SiteModel):
             )
         irs, rx_beams, _ = self._descend(group, group.left - 1, group.each.weights.flatten())
         irs = irs_from_phases(irs[:: group.each.size], link.system)
-        return measured_design(group, irs, beams_from_phases(linalg.angle(rx_beams), link.system))
+        return measured_design(group, irs, nearest_beams(rx_beams, link.system))
 
     def _table_values(self, channel: Channels, system: System) -> float:
         """It keeps no posterior, but a few beams' gains in each direction of the fine grid."""
@@ -91,15 +91,15 @@ class SiteCodebook(SiteModel):
         arrivals, users = (_untied(own.detach(), history).softmax(-1) for own in route.log_priors)
         rx_beams, grid = covering_beams(route, arrivals, system.rx_chains)[0], route.departures
         incident, tried = history.incident.abs(), []
-        incident = incident * linalg.power_or_zero(incident.sum(1, keepdim=True), -1)
+        incident = incident * power_or_zero(incident.sum(1, keepdim=True), -1)
         for branches in _levels(slots):
             fields = [_beam(grid, cell, incident) for cell in _divided(grid, users, branches).unbind(1)]
             for irs in map(history.irs_for, fields):
                 powers = received_powers(history, irs, rx_beams)
                 tried.append(Best(torch.cat([irs, powers], 1), history.pooled(weights * powers.sum(1))))
             strongest = torch.stack([own.value for own in tried[-branches:]], 1).argmax(1, keepdim=True)
-            gains = linalg.abs2(grid.pattern(torch.stack(fields, 1) * incident[:, None])) + 1e-12
-            users = users * linalg.take_rows((_SHARPNESS * gains.log()).softmax(1), strongest)[:, 0] + 1e-12
+            gains = abs2(grid.pattern(torch.stack(fields, 1) * incident[:, None])) + 1e-12
+            users = users * take_rows((_SHARPNESS * gains.log()).softmax(1), strongest)[:, 0] + 1e-12
             users = users / users.sum(1, keepdim=True)
         irs, powers = best_of(tried).at.tensor_split([system.irs_elements], 1)
         return irs, rx_beams, powers
@@ -144,5 +144,5 @@ def _beam(grid: Grid, cell: Tensor, amplitude: Tensor) -> Tensor:
     width = (12 * (cell @ grid.frequencies.square() - center.square())).clamp_min(0).sqrt()
     sides = [torch.arange(n, device=cell.device).to(cell.dtype) - (n - 1) / 2 for n in grid.shape]
     bend = torch.cartesian_prod(*(side.square() / len(side) for side in sides))
-    chirp = response(grid.shape, center) * linalg.cis(-math.pi * width @ bend.T)
+    chirp = response(grid.shape, center) * cis(-math.pi * width @ bend.T)
     return covering_field([(grid, cell, torch.full_like(cell, _PEAK_SNR))], amplitude, chirp)

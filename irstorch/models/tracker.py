@@ -1,6 +1,5 @@
 """The learned beam tracker."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,14 +9,14 @@ from torch import Tensor
 from ..channels.sounder import Link, checked_feedback
 from ..layers.mobility import Mobility
 from ..layers.site_feed import SiteFeed
-from ..numerics import checks, linalg
+from ..numerics import checks
 from ..numerics.draws import Streams
+from ..numerics.linalg import cis
 from ..numerics.precision import full_precision
 from ..numerics.tuning import Config
 from ..numerics.value_checks import require
-from ..physics.cascade import as_matrices
 from ..physics.design import Design
-from ..physics.groups import Channels, single_users
+from ..physics.groups import Channels
 from ..physics.system import System, require_sizes, sizes_of
 from ..physics.tracks import Tracks, by_track
 from ..pilots.particle_filter import FrameFilter, Particles
@@ -102,7 +101,7 @@ class Tracker(PilotModel):
         posterior.start(memory and memory.particles, self.particles)
         while steered.left:
             irs, received = steered.read(posterior.probe() + offsets)
-            posterior.observe(irs * linalg.cis(-offsets), received, steered.coherent)
+            posterior.observe(irs * cis(-offsets), received, steered.coherent)
         design = steered.design(posterior.beam(link.symbols * link.system.subcarriers) + offsets)
         return design, TrackerMemory(posterior.posterior(), frame + 1)
 
@@ -117,8 +116,7 @@ class Tracker(PilotModel):
         if not isinstance(tracks, Tracks) or tracks.frames < 2:
             raise ValueError("Tracker learns from tracks of at least two frames: set data.frames")
         require_sizes(self.arguments["system"], sizes_of(system))
-        _, ti, ir = as_matrices(single_users(tracks.flat()), replace(system, power_dbm=0.0))
-        return self.mobility.nll(by_track(self.feed.wave_of(ti, ir), tracks.frames))
+        return self.mobility.nll(by_track(self.feed.wave_of(tracks.flat(), system), tracks.frames))
 
     def _through_frames(self, tracks: Tracks, system: System) -> Any:
         if getattr(self, "is_shipped", False) and not self.training and tracks.users in (None, 1):
@@ -127,9 +125,8 @@ class Tracker(PilotModel):
 
     def _require_site(self, channel: Channels, system: System) -> None:
         require_sizes(self.arguments["system"], sizes_of(system))
-        _, ti, ir = as_matrices(single_users(channel), replace(system, power_dbm=0.0))
         require(
-            self.mobility.evidence(self.feed.wave_of(ti, ir)) > _LEAST_EVIDENCE,
+            self.mobility.evidence(self.feed.wave_of(channel, system)) > _LEAST_EVIDENCE,
             lambda: (
                 "the shipped tracker is for the site of task=tracking, and these users are not where it "
                 "looks. Train it on their tracks (+experiment=tracking), or use the untrained "

@@ -3,8 +3,6 @@
 from collections import deque
 from collections.abc import Iterator
 
-import torch
-
 from ..layers.phase_update import PhaseUpdate
 from ..layers.sharing import Sharing
 from ..numerics import checks
@@ -14,7 +12,7 @@ from ..optim.single_user import quick_search
 from ..optim.tuning import SearchTuning
 from ..physics.binding import ChannelLike, bind
 from ..physics.bound import BoundChannel
-from ..physics.channel import Channel, map_tensors
+from ..physics.channel import Channel, detached
 from ..physics.design import Design
 from ..physics.system import System
 from ..stages.gradient.iterate import Phases, is_quantized
@@ -108,7 +106,7 @@ class UnfoldedRefiner(Refiner):
         for step in range(self.steps):
             # Surrogate gradients explode when chained, so on a grid they are truncated between steps.
             if on_grid and move:
-                point, move = point.detached(), map_tensors(move, torch.Tensor.detach)
+                point, move = point.detached(), detached(move)
             slopes = point.slopes()
             move = point.step(slopes).plus(self.update(point, slopes, move, step))
             point = Point(point.bound, point.phases.plus(move))

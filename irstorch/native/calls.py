@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..numerics.draws import Shape
 from ..numerics.precision import full_precision
 from .backends import backend, library
 from .guard import active, fit, serves
@@ -19,7 +20,7 @@ _MOST_RECORDED = 1 << 20
 class Output(NamedTuple):
     """One result of a kernel, by its shape without the batch axis. A ``constant`` one has no derivative."""
 
-    shape: tuple[int, ...]
+    shape: Shape
     dtype: torch.dtype
     constant: bool = False
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from ..models.expert import Expert
 from ..numerics import linalg
 from ..numerics.draws import Streams
+from ..numerics.linalg import cis
 from ..numerics.precision import full_precision
 from ..optim.starts.digital_ascent import digital_ascent
 from ..optim.steps.ascent import ascend
@@ -44,7 +45,7 @@ def _results() -> dict[str, Tensor]:
         size, phase, delay, *angles = streams.uniform(link, 7, 3).float().unbind(1)
         azimuths, zeniths = (6 * x - 3 for x in angles[:2]), (3 * x for x in angles[2:])
         (aod_az, aoa_az), (aod_zen, aoa_zen) = azimuths, zeniths
-        links.append(Paths(size * linalg.cis(6 * phase), aod_az, aod_zen, aoa_az, aoa_zen, 1e-8 * delay))
+        links.append(Paths(size * cis(6 * phase), aod_az, aod_zen, aoa_az, aoa_zen, 1e-8 * delay))
     system = System(
         (3, 2), (2, 3), (4, 3), 2, 2, 2, subcarriers=2, spacing=0.45, snr_db=-10, irs_spacing=(0.4, 0.55)
     )

@@ -14,6 +14,7 @@ from torch import Tensor
 
 SPLITS = ("train", "validation", "test")
 PURPOSES = ("channel", "error", "power", "row")
+Shape = tuple[int, ...]
 MAX_SAMPLES = 1 << 40
 _SLOT_BITS = 19
 
@@ -57,7 +58,7 @@ def to_uniform(bits: Tensor) -> Tensor:
     return (bits >> 12).double().add_(2.0**51 + 0.5).mul_(2.0**-52)
 
 
-def uniforms(seed: int, split: str, purpose: str, index: Tensor, shape: tuple[int, ...]) -> Tensor:
+def uniforms(seed: int, split: str, purpose: str, index: Tensor, shape: Shape) -> Tensor:
     """``[len(index), *shape]`` uniforms. Lengthening the first axis of ``shape`` keeps the earlier ones.
 
     Split, purpose, sample and slot have their own bits of the counter, so no two streams share a draw.
@@ -68,9 +69,7 @@ def uniforms(seed: int, split: str, purpose: str, index: Tensor, shape: tuple[in
     return to_uniform(mix(rows[:, None] + slots, key_of(seed))).view(len(index), *shape)
 
 
-def generated(
-    shape: tuple[int, ...], generator: torch.Generator | None, device: torch.device | str | None
-) -> Tensor:
+def generated(shape: Shape, generator: torch.Generator | None, device: torch.device | str | None) -> Tensor:
     """float64 uniforms from a stateful generator, on ``device`` or else the generator's own."""
     if generator is not None and not isinstance(generator, torch.Generator):
         raise ValueError(f"generator must be like torch.Generator().manual_seed(0), got {generator!r}")
@@ -91,6 +90,9 @@ class Streams:
         users: The number of consecutive samples that form one multi-user group, and so share the TX-IRS link
             of the first. ``None`` means that the grouping is unknown.
     """
+
+    # Gives ``[B, *shape]`` uniform numbers by their position, on which the paper's channel model is built.
+    _table: Callable[[Shape], Tensor] | None = None
 
     def __init__(self, states: Tensor, users: int | None = None) -> None:
         self.states, self.users = states, users
@@ -183,7 +185,7 @@ class Streams:
         phase = bits.bitwise_and_((1 << 32) - 1).double().mul_(2 * math.pi * 2.0**-32)
         return torch.complex(phase.cos().mul_(radius), phase.sin_().mul_(radius))
 
-    def _bits(self, labels: Sequence[object], shape: tuple[int, ...]) -> Tensor:
+    def _bits(self, labels: Sequence[object], shape: Shape) -> Tensor:
         slots, states = torch.arange(math.prod(shape), device=self.device), self.states[None]
         keys = [key_of(label) for label in labels]
         starts = mix(

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .constants import constant
+from .draws import Shape
 from .dtypes import to_real
 from .transforms import piece_size, tracked
 
@@ -224,7 +225,7 @@ class _EighWithForwardMode(_Eigh):
         values, vectors = ctx.saved_tensors
         with forward_ad._set_fwd_grad_enabled(True):  # or a jvp around this one would get zeros
             change = vectors.mH @ tangents[0] @ vectors
-            return change.diagonal(dim1=-2, dim2=-1).real.clone(), vectors @ (_inverse_gaps(values) * change)
+            return diagonal(change).clone(), vectors @ (_inverse_gaps(values) * change)
 
 
 def _inverse_gaps(values: Tensor) -> Tensor:
@@ -328,3 +329,13 @@ def largest_product(rows: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
     size = piece_size(rows.shape[-2], math.prod(rows.shape[:-2]) * table.shape[-1], _PRODUCTS_AT_ONCE)
     values, indices = zip(*((piece @ table).max(-1) for piece in rows.split(size, -2)), strict=True)
     return torch.cat(values, -1), torch.cat(indices, -1)
+
+
+def diagonal(hermitian: Tensor) -> Tensor:
+    """The real diagonal of matrices along the last two axes."""
+    return hermitian.diagonal(dim1=-2, dim2=-1).real
+
+
+def over_largest(x: Tensor, dim: int | Shape, floor: float | None = None) -> Tensor:
+    """``x`` over its largest modulus along ``dim``; zero where that is at most ``floor``."""
+    return x * power_or_zero(x.abs().amax(dim, keepdim=True), -1, floor)

@@ -1,7 +1,8 @@
 """The arguments of a channel model, a surface or an objective, which a sweep changes."""
 
 import inspect
-from typing import Any
+from copy import copy
+from typing import Any, TypeVar
 
 
 def settings_of(thing: Any) -> dict[str, Any]:
@@ -24,3 +25,14 @@ def with_settings(thing: Any, **changes: Any) -> Any:
             f"{type(thing).__name__} cannot be built again, as it does not keep {min(lost)} by that name"
         )
     return type(thing)(**settings_of(thing) | changes)
+
+
+Thing = TypeVar("Thing")
+
+
+def copy_with(thing: Thing, **attributes: Any) -> Thing:
+    """Return a shallow copy with other attributes. A module's copy shares its weights."""
+    other = copy(thing)
+    for name, value in attributes.items():
+        setattr(other, name, value)
+    return other

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
 from ..numerics.draws import Streams
+from ..numerics.linalg import cis
 from ..numerics.per_channel import Best, ranked
 from ..stages.gradient.iterate import is_quantized, phase_bits
 from ..stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint
@@ -114,7 +114,7 @@ class _Selections(UserPatterns):
             share, power, turn = (by_rank @ draw.T.to(by_rank.dtype)).unbind(2)
             if index % 2:  # about half of the users, and never none
                 share = power = (share >= share.mean(1, keepdim=True)).to(share.dtype)
-            weights = (share.square() + self._tuning.unselected_irs_weight) * linalg.cis(2 * math.pi * turn)
+            weights = (share.square() + self._tuning.unselected_irs_weight) * cis(2 * math.pi * turn)
             selections.append(self._subset(weights, power**4))
         return selections
 
@@ -131,5 +131,5 @@ class _Selections(UserPatterns):
 def _toward_grid(problem: Problem, phases: MultiUserPhases) -> MultiUserPhases:
     """Rotate continuous phases so that rounding loses least. The baseband undoes the combiners' rotations."""
     irs, precoder, combiner = map(toward_grid, phases, phase_bits(problem.system))
-    turns = linalg.cis(phases.combiner - combiner)[:, :1].unflatten(2, (problem.group.users, -1, 1))
+    turns = cis(phases.combiner - combiner)[:, :1].unflatten(2, (problem.group.users, -1, 1))
     return MultiUserPhases(irs, precoder, combiner, phases.baseband * turns)

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
-import torch
 from torch import Tensor
 
 from ..numerics.devices import even_size, fitting_count
 from ..numerics.per_channel import Best, ranked
-from ..physics.channel import tensors_of
+from ..physics.channel import concatenate, tensors_of
 
 # Of one batch of starts on a CPU. Past that, the arithmetic costs far more than the calls do.
 _CPU_BATCH_BYTES = 48 << 20
@@ -58,7 +57,7 @@ def for_each_start(
     size, results = _starts_at_once(problem, starts), []
     for first in range(0, len(starts), size):
         own = starts[first : first + size]
-        results += _split(work(problem.repeated(len(own)), _joined(own), *more), len(own))
+        results += _split(work(problem.repeated(len(own)), concatenate(own), *more), len(own))
     return results
 
 
@@ -70,14 +69,6 @@ def _starts_at_once(problem: Repeatable, starts: Sequence[Any]) -> int:
     if device.type == "cpu":
         return even_size(len(starts), int(_CPU_BATCH_BYTES // each))
     return even_size(len(starts), fitting_count(len(starts), _PEAK_FACTOR * each, device))
-
-
-def _joined(parts: Sequence[Any]) -> Any:
-    if len(parts) == 1:
-        return parts[0]
-    if isinstance(parts[0], Tensor):
-        return torch.cat(list(parts))
-    return type(parts[0])(*map(_joined, zip(*parts, strict=True)))
 
 
 def _split(whole: Any, count: int) -> list[Any]:

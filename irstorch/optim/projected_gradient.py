@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics.linalg import eye_like, plus_identity, power_or_zero
 from ..physics.objectives.constraints import TOLERANCE, Constraint, shortfall
 from .step_sizes import Layout
 
@@ -61,7 +61,7 @@ class Boundaries(NamedTuple):
     def _normalized(self, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the unit normals, the distances, and one over the gradients' lengths."""
         scaled = self.gradients.detach() * sizes[:, None]
-        inverse = linalg.power_or_zero(scaled.square().sum(2), -0.5)
+        inverse = power_or_zero(scaled.square().sum(2), -0.5)
         return scaled * inverse[..., None], self.slack * inverse, inverse
 
 
@@ -79,9 +79,9 @@ def merit(value: Tensor, constraints: Sequence[Constraint], slacks: Sequence[Ten
 
 def _least_push(normals: Tensor, room: Tensor) -> Tensor:
     """Return the ``mu >= 0`` that minimises ``norm(mu @ normals)**2 / 2 + mu . room``, by active sets."""
-    products, active = linalg.plus_identity(normals @ normals.mT, _RIDGE), room < 0
+    products, active = plus_identity(normals @ normals.mT, _RIDGE), room < 0
     for _ in range(min(_ACTIVE_SET_STEPS, 2 * room.shape[1] - 1)):
-        system = products.where(active[:, None] & active[..., None], linalg.eye_like(products))
+        system = products.where(active[:, None] & active[..., None], eye_like(products))
         push = torch.linalg.solve_ex(system, -room * active).result
         active = push.where(active, -room - (products @ push[..., None])[..., 0]) > 0
     return push.clamp_min(0)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..numerics import linalg
 from ..numerics.draws import Streams
+from ..numerics.linalg import cis
 from ..numerics.per_channel import Best, best_of, ranked
 from ..physics.bound import BoundChannel, TotalChannel
 from ..stages.analog.selection import select_beams, subspace_phases
@@ -86,7 +87,7 @@ def local_optima(problem: Problem, steps: int, starts: int) -> list[Best[Phases]
     )
     survivors = ranked(results, tuning.hybrid_starts)
     fitted = for_each_start(problem, survivors, _with_beams, min(steps, tuning.beam_steps))
-    subspace = Point.subspace(bound.reflect(linalg.cis(fitted[0].irs)))
+    subspace = Point.subspace(bound.reflect(cis(fitted[0].irs)))
     phases = [closed_form(bound).latent, fitted[0], subspace.latent, *fitted[1:]]
     return multistart(problem, phases, Round(_hybrid, min(steps, tuning.hybrid_steps)))
 
@@ -111,7 +112,7 @@ def _on_grid(bound: BoundChannel, phases: Phases) -> Point:
 def _irs_starts(bound: BoundChannel, count: int, noise_weight: float) -> Iterator[Tensor]:
     """Yield an even mix of pairs, the strongest pair, any focus on it, and then noisy random mixes."""
     pairs, snr = bound.strongest_pairs(PAIRS)
-    fixed = [even_mix(bound), pairs[:, 0], *map(linalg.cis, bound.focusing_phases()[1:])]
+    fixed = [even_mix(bound), pairs[:, 0], *map(cis, bound.focusing_phases()[1:])]
     yield from fixed[:count]
     streams = Streams.numbered(torch.arange(max(0, count - len(fixed)), device=snr.device), "converged")
     mixes = streams.complex_normal("mix", PAIRS).to(pairs.dtype)

@@ -6,8 +6,8 @@ from itertools import product
 
 import torch
 
-from ..numerics import linalg
 from ..numerics.draws import Streams
+from ..numerics.linalg import cis
 from ..numerics.per_channel import Best, best_of, ranked
 from ..physics.bound_group import BoundGroup
 from ..physics.objectives.base import requirements_of
@@ -87,7 +87,7 @@ class Surrogate:
             near = replace(own, bound=own.bound.linearized(irs).ideal(), fixed={})
             return Surrogate(near).quick_designs()[-1]
 
-        surfaces = linalg.cis(2 * math.pi * turns)[:, None].expand(-1, len(like) // problem.scenarios, -1)
+        surfaces = cis(2 * math.pi * turns)[:, None].expand(-1, len(like) // problem.scenarios, -1)
         return list(map(self.start, for_each_start(problem, list(surfaces), design_near)))
 
     def local_optima(self, steps: int, starts: int) -> list[MultiUserPhases]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.linalg import take_rows
 from ..numerics.transforms import derived
 from .arrays import kron_rows
 
@@ -85,7 +86,7 @@ class SteeringAperture(Aperture):
 
     def responses(self, index: Tensor | None = None) -> Tensor:
         """``[B, n, N]``, for the ``[B, n]`` paths given or for all."""
-        sides = self._factors if index is None else (linalg.take_rows(side, index) for side in self._factors)
+        sides = self._factors if index is None else (take_rows(side, index) for side in self._factors)
         return kron_rows(*sides).conj().resolve_conj()
 
     @derived

@@ -24,6 +24,7 @@ from .channel import (
     map_tensors,
     reached,
     with_coupling,
+    with_subcarrier_axis,
 )
 from .groups import Channels, MultiUserChannel, with_sides
 from .passivity import checked_hops
@@ -140,8 +141,7 @@ def require_paths(bound: BoundChannel, user: str) -> BoundPaths:
 
 def check(channel: Channels, system: System) -> None:
     """Raise unless the shapes of ``channel`` agree with each other and with ``system``."""
-    if not isinstance(system, System):
-        raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")
+    require_system(system)
     if isinstance(channel, MultiUserChannel):
         check(channel.user(0), system)
     elif isinstance(channel, Channel):
@@ -190,9 +190,14 @@ def _check_matrices(channel: DenseChannel, system: System) -> None:
         if not isinstance(matrix, Tensor):
             raise ValueError(f"channel.{name} must be a tensor, got {type(matrix).__name__}")
         shape = [channel.samples, system.subcarriers, *map(math.prod, arrays)]
-        given = list((matrix[:, None] if matrix.ndim == 3 else matrix).shape)
+        given = list(with_subcarrier_axis(matrix).shape)
         if given != shape and (name, given) != ("ii", [shape[0], 1, *shape[2:]]):
             raise ValueError(
                 f"H_{name} has shape {list(matrix.shape)}, but this system needs "
                 f"[samples, subcarriers, rows, columns] = {shape}"
             )
+
+
+def require_system(system: object) -> None:
+    if not isinstance(system, System):
+        raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")

@@ -1,7 +1,6 @@
 """The interface through which stages see a channel, however it is stored."""
 
 from abc import ABC, abstractmethod
-from copy import copy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,10 +10,12 @@ from torch import Tensor
 from ..numerics import linalg
 from ..numerics.acceleration import accelerated, kernels_active
 from ..numerics.dtypes import to_complex
+from ..numerics.linalg import left_product, negligible
+from ..numerics.settings import copy_with
 from ..numerics.subspaces import live, padded, row_space
 from ..numerics.transforms import derived, tracked
 from .aperture import Aperture, Beams
-from .channel import AnyChannel, map_tensors, tensors_of, tiled
+from .channel import AnyChannel, detached, tensors_of, tiled
 from .core import NO_GRADIENT, Core, MatrixCore
 from .design import check_shape
 from .sides import user_sides
@@ -193,8 +194,8 @@ class BoundChannel(BoundToSystem):
             return self
         power = self.system.power_dbm
         system = replace(self.system, power_dbm=power.detach()) if isinstance(power, Tensor) else self.system
-        other = self._rebuilt(map_tensors(self.channel, Tensor.detach), system)
-        other.given = self.given and map_tensors(self.given, Tensor.detach)
+        other = self._rebuilt(detached(self.channel), system)
+        other.given = self.given and detached(self.given)
         return other
 
     def repeated(self, count: int) -> Self:
@@ -206,9 +207,7 @@ class BoundChannel(BoundToSystem):
         return self._rebuilt(tiled(self.channel, count), tiled_system(self.system, count))
 
     def changed(self, **hardware: Any) -> Self:
-        other = copy(self)
-        other.system = replace(self.system, **hardware)
-        return other
+        return copy_with(self, system=replace(self.system, **hardware))
 
     @abstractmethod
     def with_reflection(self, factor: Tensor) -> Self:
@@ -284,9 +283,7 @@ class TotalChannel:
             combiner: ``[B, Nr, r]`` receive beams, ``W``.
         """
         sent = self.core.apply(self.bound.tx_aperture.project(precoder))
-        return (
-            linalg.left_product(self.bound.rx_aperture.project(combiner).mH, sent).movedim(3, 1).contiguous()
-        )
+        return left_product(self.bound.rx_aperture.project(combiner).mH, sent).movedim(3, 1).contiguous()
 
     def noise_whitener(self, basis: Tensor) -> Tensor | None:
         """Compute the matrices that whiten the sum of an active surface's noise and the receiver's noise.
@@ -341,7 +338,7 @@ class TotalChannel:
             raise ValueError(NO_GRADIENT)
         tx, rx = self.bound.tx_aperture, self.bound.rx_aperture
         weights, gradient = tx.project(precoder), gradient.movedim(1, 3).contiguous()
-        irs, back = self.core.pull_back(weights, linalg.left_product(rx.project(combiner), gradient))
+        irs, back = self.core.pull_back(weights, left_product(rx.project(combiner), gradient))
         return irs, tx.expand(back), rx.expand(self.core.apply(weights).flatten(2) @ gradient.flatten(2).mH)
 
     @accelerated
@@ -355,7 +352,7 @@ class TotalChannel:
         product = linalg.gram(reduced.mH if reduced.shape[-2] <= reduced.shape[-1] else reduced)
         values = linalg.decompose(torch.linalg.eigvalsh, linalg.finite(product))[0].flip(-1)[..., :count]
         # The last term brings back a NaN that the solver was spared.
-        values = values.masked_fill(values < linalg.negligible(values), 0) + 0 * product[..., :1, 0].real
+        values = values.masked_fill(values < negligible(values), 0) + 0 * product[..., :1, 0].real
         return padded(values, count).to(self.bound.amplitude.dtype)
 
     @accelerated

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..numerics import linalg
+from ..numerics.linalg import eye_like
 from ..numerics.value_checks import require
 from .bound import TotalChannel
-from .bound_dense import BoundDense
-from .channel import CoupledChannel, with_coupling
+from .bound_dense import BoundDense, scattered
+from .channel import CoupledChannel, with_coupling, with_subcarrier_axis
 from .core import Core, MatrixCore
 from .passivity import Hops
 from .surfaces.base import amplifiers_of, surface_of
@@ -44,7 +44,7 @@ class BoundCoupled(BoundDense):
                 f"{type(system.surface).__name__} is not"
             )
         super().__init__(with_coupling(channel, None), system)
-        self.ii = (channel.ii[:, None] if channel.ii.ndim == 3 else channel.ii).to(self.tr.dtype)
+        self.ii = with_subcarrier_axis(channel.ii).to(self.tr.dtype)
         self.channel, self.suits_kernels, self._hops = with_coupling(self.channel, self.ii), False, hops
 
     def reflect_response(self, response: Tensor) -> TotalChannel:
@@ -72,11 +72,9 @@ class BoundCoupled(BoundDense):
         return (self.tr + (outgoing * response[:, :, None]) @ self.ti).transpose(1, 2)
 
     def _matrix_under_blocks(self, blocks: Tensor) -> Tensor:
-        def scattered(link: Tensor) -> Tensor:
-            product = linalg.block_product(blocks, link.transpose(1, 2).flatten(2))
-            return product.unflatten(2, (-1, link.shape[3])).transpose(1, 2)
-
-        return (self.tr + _solved(self.ir, scattered(self.ii)) @ scattered(self.ti)).transpose(1, 2)
+        return (
+            self.tr + _solved(self.ir, scattered(blocks, self.ii)) @ scattered(blocks, self.ti)
+        ).transpose(1, 2)
 
     def _with_all_hops(self, rows: Tensor, response: Tensor, transposed: bool = False) -> Tensor:
         """Return ``rows (I - diag(response) ii)^-1``, for ``[B, K, n, M]`` and ``[B, K or 1, M]``."""
@@ -100,7 +98,7 @@ def _stacked(rows: Tensor, matrices: Tensor) -> Tensor:
 def _solved(rows: Tensor, loop: Tensor) -> Tensor:
     """Return ``rows (I - loop)^-1``, and raise if that system is singular at this precision."""
     given = _stacked(rows, loop)
-    result = torch.linalg.solve_ex(linalg.eye_like(loop) - loop, given, left=False).result
+    result = torch.linalg.solve_ex(eye_like(loop) - loop, given, left=False).result
     before, after = (x.detach().abs().amax((2, 3)) for x in (given, result))
     has_nan = ~(before + loop.detach().sum((2, 3)).abs()).isfinite()  # which is passed on, as elsewhere
     require(

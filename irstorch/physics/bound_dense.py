@@ -8,11 +8,12 @@ from torch import Tensor
 
 from ..numerics import linalg
 from ..numerics.acceleration import kernels_serve
+from ..numerics.linalg import block_product, cis, right_product
 from ..numerics.subspaces import row_space
 from ..numerics.transforms import derived
 from .aperture import Aperture
 from .bound import BoundChannel
-from .channel import DenseChannel
+from .channel import DenseChannel, with_subcarrier_axis
 from .core import Core
 from .system import System
 
@@ -27,7 +28,7 @@ class BoundDense(BoundChannel):
 
     def __init__(self, channel: DenseChannel, system: System) -> None:
         dtype = torch.promote_types(channel.tr.dtype, torch.complex64)
-        tr, ti, ir = ((matrix[:, None] if matrix.ndim == 3 else matrix).to(dtype) for matrix in channel)
+        tr, ti, ir = (with_subcarrier_axis(matrix).to(dtype) for matrix in channel)
         super().__init__(system, tr)
         self.channel = channel._replace(tr=tr, ti=ti, ir=ir)
         scale = self.gain_scale[:, None, None, None]
@@ -43,7 +44,7 @@ class BoundDense(BoundChannel):
         # The first element is the phase reference, as in an array response.
         phases = linalg.angle(pairs * pairs[..., :1].conj())
         snr = into_power * out_power * (pairs.abs().sum(-1) / self.system.subcarriers).square()
-        return linalg.cis(phases), snr
+        return cis(phases), snr
 
     @derived
     def _ways(self) -> tuple[Tensor, ...]:
@@ -56,7 +57,7 @@ class BoundDense(BoundChannel):
         return linalg.energy(self.tr.flatten(1)) / self.system.subcarriers
 
     def incident(self, precoder: Tensor) -> Tensor:
-        return linalg.right_product(self.ti, precoder)
+        return right_product(self.ti, precoder)
 
     def outgoing(self, combiner: Tensor) -> Tensor:
         return combiner.mH[:, None] @ self.ir
@@ -76,9 +77,13 @@ class BoundDense(BoundChannel):
         return (self.tr + (self.ir * response[:, :, None]) @ self.ti).transpose(1, 2)
 
     def _matrix_under_blocks(self, blocks: Tensor) -> Tensor:
-        scattered = linalg.block_product(blocks, self.ti.transpose(1, 2).flatten(2))
-        scattered = scattered.unflatten(2, (-1, self.ti.shape[3])).transpose(1, 2)
-        return (self.tr + self.ir @ scattered).transpose(1, 2)
+        return (self.tr + self.ir @ scattered(blocks, self.ti)).transpose(1, 2)
+
+
+def scattered(blocks: Tensor, link: Tensor) -> Tensor:
+    """``blockdiag(blocks) @ link[k]``, for a ``[B, K, M, n]`` link."""
+    product = block_product(blocks, link.transpose(1, 2).flatten(2))
+    return product.unflatten(2, (-1, link.shape[3])).transpose(1, 2)
 
 
 class _DenseCore(Core):
@@ -95,16 +100,16 @@ class _DenseCore(Core):
         if (
             bound.ir.shape[2] < weights.shape[2]
         ):  # with few RX antennas, their rows are cheaper than the beams
-            return linalg.right_product(self.matrix().transpose(1, 2), weights).movedim(1, 3)
-        reflected = linalg.right_product(bound.ti, weights) * self._irs[:, None, :, None]
-        return (linalg.right_product(bound.tr, weights) + bound.ir @ reflected).movedim(1, 3)
+            return right_product(self.matrix().transpose(1, 2), weights).movedim(1, 3)
+        reflected = right_product(bound.ti, weights) * self._irs[:, None, :, None]
+        return (right_product(bound.tr, weights) + bound.ir @ reflected).movedim(1, 3)
 
     def adjoint(self, weights: Tensor) -> Tensor:
         return self._back(weights)[1]
 
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         outgoing, back = self._back(gradient)
-        return (outgoing * linalg.right_product(self._bound.ti, weights)).sum((1, 3)).conj(), back
+        return (outgoing * right_product(self._bound.ti, weights)).sum((1, 3)).conj(), back
 
     def _back(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The conjugate of what reaches the IRS on the way back, and the adjoint itself."""

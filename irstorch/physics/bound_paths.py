@@ -9,10 +9,12 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..numerics import linalg
 from ..numerics.acceleration import accelerated, kernels_serve
 from ..numerics.dtypes import to_complex, to_real
+from ..numerics.linalg import block_product, left_product, right_product
 from ..numerics.subspaces import padded
 from ..numerics.transforms import derived, times
 from . import arrays
@@ -121,12 +123,12 @@ class BoundPaths(BoundChannel):
     def incident(self, precoder: Tensor) -> Tensor:
         tr, ti, _ = self._factors.gains
         weights = self.tx_aperture.project(precoder)[:, tr.shape[1] :, None] * ti[..., None]
-        return linalg.left_product(self._at_surface[1].mT, weights).transpose(1, 2)
+        return left_product(self._at_surface[1].mT, weights).transpose(1, 2)
 
     def outgoing(self, combiner: Tensor) -> Tensor:
         tr, _, ir = self._factors.gains
         weights = self.rx_aperture.project(combiner)[:, None, tr.shape[1] :].mH * ir.mT[:, :, None]
-        return linalg.right_product(weights, self._at_surface[0])
+        return right_product(weights, self._at_surface[0])
 
     def with_reflection(self, factor: Tensor) -> Self:
         other, ir = copy(self), self.channel.ir
@@ -151,8 +153,8 @@ class BoundPaths(BoundChannel):
         """``|H[k] a_t|^2`` and ``|H[k]^H a_r|^2`` for each path's response, as ``[B, K, L]``."""
         tx_gram, rx_gram = self.tx_aperture.gram.detach(), self.rx_aperture.gram.detach()
         core = total.core.matrix().detach()
-        sent, adjoint = linalg.right_product(core, tx_gram), linalg.left_product(rx_gram, core)
-        both = torch.view_as_real(linalg.left_product(rx_gram, sent))
+        sent, adjoint = right_product(core, tx_gram), left_product(rx_gram, core)
+        both = torch.view_as_real(left_product(rx_gram, sent))
         tx_power = times(torch.view_as_real(sent), both).sum(1)
         return tx_power[..., 0] + tx_power[..., 1], times(torch.view_as_real(adjoint), both).sum((3, 4)).mT
 
@@ -188,7 +190,7 @@ class BoundPaths(BoundChannel):
 
     def _matrix_under_blocks(self, blocks: Tensor) -> Tensor:
         outgoing, incoming = self._at_surface
-        return self._matrix((outgoing @ linalg.block_product(blocks, incoming.mT))[:, :, None])
+        return self._matrix((outgoing @ block_product(blocks, incoming.mT))[:, :, None])
 
     def _matrix_under(self, response: Tensor) -> Tensor:
         outgoing, incoming = self._at_surface
@@ -200,7 +202,7 @@ class BoundPaths(BoundChannel):
         tr, ti, ir = self._factors.gains
         direct = tr[..., None] * linalg.eye(tr.shape[1], tr.shape[1] + ti.shape[1], tr)[:, None]
         reflected = (coupling * ti.mT.contiguous()[:, None]) * ir[..., None]
-        return torch.cat([direct, torch.nn.functional.pad(reflected, (tr.shape[1], 0))], 1)
+        return torch.cat([direct, pad(reflected, (tr.shape[1], 0))], 1)
 
     def _irs_adjoint(self, coupling: Tensor) -> Tensor:
         """The transpose of the map from ``irs`` to ``C``."""
@@ -220,7 +222,7 @@ class _BlockCore(Core):
     def apply(self, weights: Tensor) -> Tensor:
         tr, ti, ir = (gains[:, :, None] for gains in self._bound._factors.gains)
         direct, incoming = weights.resolve_conj()[..., None].split([tr.shape[1], ti.shape[1]], 1)
-        return torch.cat([tr * direct, ir * linalg.left_product(self._coupling, ti * incoming)], 1)
+        return torch.cat([tr * direct, ir * left_product(self._coupling, ti * incoming)], 1)
 
     def adjoint(self, weights: Tensor) -> Tensor:
         return self._back(weights)[1]
@@ -236,7 +238,7 @@ class _BlockCore(Core):
         tr, ti, ir = (gains[:, :, None] for gains in self._bound._factors.gains)
         direct, outgoing = gradient.conj().resolve_conj().split([tr.shape[1], ir.shape[1]], 1)
         outgoing = ir * outgoing
-        back = torch.cat([tr * direct, ti * linalg.left_product(self._coupling.mT, outgoing)], 1)
+        back = torch.cat([tr * direct, ti * left_product(self._coupling.mT, outgoing)], 1)
         return outgoing, back.sum(3).conj()
 
 

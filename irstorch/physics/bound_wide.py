@@ -6,10 +6,11 @@ H[k] = H_tr[k] + out.antennas[k]^T out.surface[k] diag(irs) into.surface[k]^T in
 import math
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.linalg import abs2, block_product, cis, right_product, take_rows
+from ..numerics.subspaces import padded
 from ..numerics.transforms import derived
 from .aperture import Aperture
 from .bound import TotalChannel
@@ -53,12 +54,11 @@ class BoundWide(BoundPaths):
         """They focus on the true wavefronts, in the middle of the band."""
         system, (into, out) = self.system, self._fields
         found = min(count, into.shape[1], out.shape[1])
-        into, out = (linalg.take_rows(x, linalg.energy(x).topk(found).indices) for x in (into, out))
+        into, out = (take_rows(x, linalg.energy(x).topk(found).indices) for x in (into, out))
         pairs = (into * out).conj()
         snr = pairs.abs().sum(2).square() * (system.tx_elements * system.rx_elements)
-        pad = torch.nn.functional.pad
-        pairs = linalg.cis(linalg.angle(pairs.sgn() * pairs[..., :1].sgn().conj()))
-        return pad(pairs, (0, 0, 0, count - found), value=1), pad(snr, (0, count - found))
+        pairs = cis(linalg.angle(pairs.sgn() * pairs[..., :1].sgn().conj()))
+        return padded(pairs.mT, count, 1).mT, padded(snr, count)
 
     @derived
     def _fields(self) -> tuple[Tensor, Tensor]:
@@ -74,7 +74,7 @@ class BoundWide(BoundPaths):
         if not squints(system):
             return fixed
         into, out = (
-            linalg.take_rows(slopes_of(paths, link, system).detach(), index)
+            take_rows(slopes_of(paths, link, system).detach(), index)
             for link, paths, index in zip(("ti", "ir"), self.channel[1:], strongest, strict=True)
         )
         lengths = ((into + out) @ element_places(system.irs, system.irs_pitch, focus).T)[:, 0]
@@ -94,11 +94,11 @@ class BoundWide(BoundPaths):
 
     def incident(self, precoder: Tensor) -> Tensor:
         into = self._links.into
-        return _spread(into.surface, linalg.right_product(into.antennas, precoder)).mT
+        return _spread(into.surface, right_product(into.antennas, precoder)).mT
 
     def outgoing(self, combiner: Tensor) -> Tensor:
         out = self._links.out
-        return _spread(out.surface, linalg.right_product(out.antennas, combiner.conj()))
+        return _spread(out.surface, right_product(out.antennas, combiner.conj()))
 
     def with_reflection(self, factor: Tensor) -> Self:
         links, other = self._links, super().with_reflection(factor)
@@ -112,8 +112,8 @@ class BoundWide(BoundPaths):
     def beam_powers(self, total: TotalChannel) -> tuple[Tensor, Tensor]:
         matrix = total.core.matrix().detach().transpose(1, 2)
         tx, rx = (aperture.responses().detach().mT for aperture in self.steering)
-        sent, adjoint = linalg.right_product(matrix, tx), linalg.right_product(matrix.mH, rx)
-        return linalg.abs2(sent).sum(2), linalg.abs2(adjoint).sum(2)
+        sent, adjoint = right_product(matrix, tx), right_product(matrix.mH, rx)
+        return abs2(sent).sum(2), abs2(adjoint).sum(2)
 
     def _core(self, irs: Tensor) -> Core:
         return _WideCore(self._matrix_under(irs[:, None]), self._links)
@@ -123,9 +123,7 @@ class BoundWide(BoundPaths):
 
     def _matrix_under_blocks(self, blocks: Tensor) -> Tensor:
         surface = self._links.out.surface
-        return self._around(
-            linalg.block_product(blocks.mT, surface.flatten(1, 2).mT).mT.reshape(surface.shape)
-        )
+        return self._around(block_product(blocks.mT, surface.flatten(1, 2).mT).mT.reshape(surface.shape))
 
     def _around(self, scattered: Tensor) -> Tensor:
         tr, into, out = self._links
@@ -143,7 +141,7 @@ class _WideCore(MatrixCore):
 
     def pull_back(self, weights: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         _, into, out = self._links
-        sent = linalg.right_product(into.antennas, weights)
+        sent = right_product(into.antennas, weights)
         adjoint = out.antennas @ gradient.movedim(3, 1).conj()
         if into.surface.shape[1] == 1:  # the subcarriers add up before they meet the elements
             products = ((adjoint @ sent.mT).sum(1, keepdim=True) @ into.surface) * out.surface
@@ -154,7 +152,7 @@ class _WideCore(MatrixCore):
 
 def _spread(surface: Tensor, weights: Tensor) -> Tensor:
     """``[B, K, rows, n]`` weights to ``[B, K, n, M]`` fields."""
-    return weights.mT @ surface if surface.shape[1] > 1 else linalg.right_product(weights.mT, surface[:, 0])
+    return weights.mT @ surface if surface.shape[1] > 1 else right_product(weights.mT, surface[:, 0])
 
 
 def is_wide(channel: Channel, system: System) -> bool:

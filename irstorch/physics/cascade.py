@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.linalg import leading_eigen, power_or_zero
 from .binding import check
-from .channel import Channel, DenseChannel, reached
-from .groups import Channels, single_users, users_of
+from .channel import Channel, DenseChannel, reached, with_subcarrier_axis
+from .groups import Channels, group_size, single_users
 from .system import System
 
 
@@ -14,7 +15,7 @@ def as_matrices(channel: Channels, system: System) -> DenseChannel:
     """Every user's three ``[B, K, rows, columns]`` matrices, in double precision."""
     users = reached(single_users(channel), system)
     matrices = users.dense(system) if isinstance(users, Channel) else users
-    return DenseChannel(*((x[:, None] if x.ndim == 3 else x).to(linalg.WIDE) for x in matrices[:3]))
+    return DenseChannel(*(with_subcarrier_axis(x).to(linalg.WIDE) for x in matrices[:3]))
 
 
 def estimation_error(estimate: Channels, truth: Channels, system: System) -> tuple[Tensor, Tensor]:
@@ -23,7 +24,7 @@ def estimation_error(estimate: Channels, truth: Channels, system: System) -> tup
     Their ratio is also the normalised mean squared error of the total channel under random IRS phases.
     """
     check(estimate, system)
-    if (estimate.samples, users_of(estimate) or 1) != (truth.samples, users_of(truth) or 1):
+    if (estimate.samples, group_size(estimate)) != (truth.samples, group_size(truth)):
         raise ValueError("an estimate must have the samples and the users of its link")
     mine, real = as_matrices(estimate, system), as_matrices(truth, system)
 
@@ -41,6 +42,6 @@ def from_cascade(cascade: Tensor) -> DenseChannel:
     direct, each = cascade[:, :, 0], cascade[:, :, 1:]
     if each.shape[4] == 1:
         return DenseChannel(direct, torch.ones_like(each[..., 0, :]), each[..., 0].mT)
-    size = linalg.power_or_zero(each.detach().abs().amax((3, 4), keepdim=True), -1)
-    left = linalg.leading_eigen(linalg.gram((each * size).mH), 1)[1].to(each.dtype)
+    size = power_or_zero(each.detach().abs().amax((3, 4), keepdim=True), -1)
+    left = leading_eigen(linalg.gram((each * size).mH), 1)[1].to(each.dtype)
     return DenseChannel(direct, (left.mH @ each)[..., 0, :], left[..., 0].mT)

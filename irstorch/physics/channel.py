@@ -1,6 +1,6 @@
 """A batch of channels, as propagation paths or as dense matrices."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..numerics import draws
 from ..numerics.dtypes import to_complex
+from ..numerics.per_channel import per_channel
 from .arrays import Spacing
 from .element_pattern import warn_of_excess_gain
 from .hops import matrices_of
@@ -202,9 +203,8 @@ def with_facing_pattern(channel: Channel, system: System) -> Channel:
 
 def without_direct(channel: AnyChannel) -> AnyChannel:
     """Return the channel with its direct link blocked."""
-    if isinstance(channel, Channel):
-        return channel._replace(tr=channel.tr._replace(gain=torch.zeros_like(channel.tr.gain)))
-    return channel._replace(tr=torch.zeros_like(channel.tr))
+    zeros = torch.zeros_like(first_tensor(channel))
+    return channel._replace(tr=channel.tr._replace(gain=zeros) if isinstance(channel, Channel) else zeros)  # type: ignore[arg-type]
 
 
 def scaled(channel: AnyChannel, **factors: Tensor) -> AnyChannel:
@@ -213,7 +213,7 @@ def scaled(channel: AnyChannel, **factors: Tensor) -> AnyChannel:
     def times(link: Any, factor: Tensor) -> Any:
         if isinstance(link, Paths):
             return link._replace(gain=times(link.gain, factor))
-        return link * factor.view(-1, *[1] * (link.ndim - 1))
+        return link * per_channel(factor, link)
 
     return channel._replace(**{name: times(getattr(channel, name), x) for name, x in factors.items()})
 
@@ -257,22 +257,16 @@ def tensors_of(batch: tuple[Any, ...]) -> Iterator[Tensor]:
             yield from [part] if isinstance(part, Tensor) else tensors_of(part)
 
 
-def concatenate(batches: list[Batch], axis: int = 0) -> Batch:
-    """Join nested named tuples of tensors, by default along the batch axis."""
-    if len(batches) == 1:
+def concatenate(batches: Sequence[Any], axis: int = 0) -> Any:
+    """Join tensors, or nested named tuples of tensors, by default along the batch axis."""
+    if len(batches) == 1 or batches[0] is None:
         return batches[0]
-    joined: Any = (
-        None
-        if parts[0] is None
-        else torch.cat(parts, axis)
-        if isinstance(parts[0], Tensor)
-        else concatenate(list(parts), axis)
-        for parts in zip(*batches, strict=True)
-    )
-    result = type(batches[0])(*joined)
+    if isinstance(batches[0], Tensor):
+        return torch.cat(list(batches), axis)
+    result = type(batches[0])(*(concatenate(parts, axis) for parts in zip(*batches, strict=True)))
     if not (known := [sides for sides in map(user_sides, batches) if sides is not None]):
         return result
-    behind = torch.cat([_behind(batch) for batch in batches], axis)  # type: ignore[arg-type]
+    behind = torch.cat([_behind(batch) for batch in batches], axis)
     return with_user_sides(result, Sides(behind, any(sides.both_faces for sides in known)))
 
 
@@ -300,3 +294,12 @@ def convert(batch: Batch, device: Device, dtype: torch.dtype | None) -> Batch:
 def tiled(batch: Any, count: int) -> Any:
     """Return the whole batch, repeated ``count`` times."""
     return map_tensors(batch, lambda x: torch.cat([x] * count))
+
+
+def with_subcarrier_axis(matrices: Tensor) -> Tensor:
+    """Return ``[B, K, rows, columns]``, from matrices that may lack the ``K`` axis."""
+    return matrices[:, None] if matrices.ndim == 3 else matrices
+
+
+def detached(batch: Batch) -> Batch:
+    return map_tensors(batch, Tensor.detach)

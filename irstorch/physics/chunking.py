@@ -110,9 +110,7 @@ def in_chunks(
             if size is None or not channel.samples:
                 return work(slice(None), bind(channel, system))
             results = list(in_pieces(on_piece, 0, channel.samples, size))
-    if len(results) == 1:
-        return results[0]
-    return torch.cat(results) if isinstance(results[0], Tensor) else concatenate(results)
+    return concatenate(results)
 
 
 def _piece_size(channel: Channels, system: System, footprint: Footprint) -> int:

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
-from .binding import ChannelLike, GroupLike
+from ..numerics.dtypes import as_complex_type
+from ..numerics.linalg import abs2
+from .binding import ChannelLike, GroupLike, require_system
 from .design import AnyDesign, MultiUserDesign, check_shapes
-from .power import surface_watts
+from .power import subcarrier_watts, surface_watts
 from .surfaces.base import amplifiers_of
 from .system import System, watts
 from .tracks import Tracks, flat_design, flattened
@@ -66,8 +68,7 @@ def check_design(
 def violations(
     design: AnyDesign, system: System, channel: ChannelLike | GroupLike | None = None
 ) -> list[Violation]:
-    if not isinstance(system, System):
-        raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")
+    require_system(system)
     grouped = isinstance(design, MultiUserDesign)
     samples = len(design[0]) if isinstance(design, tuple) and isinstance(design[0], Tensor) else 0
     check_shapes(design, system, samples, design.analog_combiner.shape[1] if grouped else None)
@@ -92,14 +93,14 @@ def can_be_set(irs: Tensor, precoder: Tensor, combiner: Tensor, system: System) 
     """Whether the surface and the analog beams are feasible, as a flag that stays on the device."""
 
     def excess(values: Tensor, elements: int, bits: int | None) -> Tensor:
-        values = values.detach().to(torch.promote_types(values.dtype, torch.complex64))
+        values = as_complex_type(values.detach())
         if values.stride(0) == 0:  # the same for every sample
             values = values[:1]
-        worst = torch.linalg.vector_norm(linalg.abs2(values).mul_(elements).sqrt_().sub_(1), math.inf)
+        worst = torch.linalg.vector_norm(abs2(values).mul_(elements).sqrt_().sub_(1), math.inf)
         if bits is None:
             return worst
         step = 2 * math.pi / 2**bits
-        off = ((values.angle() + step / 2).remainder(step) - step / 2).abs().amax()
+        off = _off_grid(values, step).amax()
         return worst.maximum(off * max(1, 4 * TOLERANCE / step))
 
     on = (irs != 0).any(1, keepdim=True)
@@ -107,16 +108,14 @@ def can_be_set(irs: Tensor, precoder: Tensor, combiner: Tensor, system: System) 
     if system.surface is None:
         found.append(excess(irs.where(on, 1), 1, system.irs_bits))
     else:
-        own = system.surface.violations(
-            irs.detach().to(torch.promote_types(irs.dtype, torch.complex64)), system
-        )
+        own = system.surface.violations(as_complex_type(irs.detach()), system)
         found += [x.reshape(len(irs), -1).where(on, 0).amax() for x in own.values()]
     return torch.stack(found).amax() <= TOLERANCE
 
 
 def surface_violations(irs: Tensor, system: System) -> Iterator[Violation]:
     """Yield the violations of the IRS constraints, except in samples whose IRS is off."""
-    irs = irs.detach().to(torch.promote_types(irs.dtype, torch.complex64))
+    irs = as_complex_type(irs.detach())
     on = (irs != 0).flatten(1).any(1, keepdim=True)
     if system.surface is None:
         yield from phase_shifters("IRS", irs.where(on, 1), 1, system.irs_bits)
@@ -130,15 +129,15 @@ def surface_violations(irs: Tensor, system: System) -> Iterator[Violation]:
 
 def phase_shifters(name: str, values: Tensor, elements: int, bits: int | None) -> Iterator[Violation]:
     """Yield the violations among ``[B, ...]`` values whose modulus should be ``1 / sqrt(elements)``."""
-    values = values.detach().flatten(1).to(torch.promote_types(values.dtype, torch.complex64))
-    ratio = (linalg.abs2(values) * elements).sqrt().nan_to_num(math.inf)
+    values = as_complex_type(values.detach().flatten(1))
+    ratio = (abs2(values) * elements).sqrt().nan_to_num(math.inf)
     sample, index, excess = _worst((ratio - 1).abs())
     if excess > TOLERANCE:
         detail = f"{float(ratio[sample, index]):.5g} times what it must be, off by {100 * excess:.3g}%"
         yield Violation(f"{name} modulus", sample, excess, detail)
     if bits is not None:
         step = 2 * math.pi / 2**bits
-        sample, _, excess = _worst(((linalg.angle(values) + step / 2).remainder(step) - step / 2).abs())
+        sample, _, excess = _worst(_off_grid(values, step))
         if excess > min(TOLERANCE, step / 4):
             yield Violation(f"{name} phase grid", sample, excess, f"{excess:.3g} rad off the {bits}-bit grid")
 
@@ -150,9 +149,9 @@ def _power(analog: Tensor, baseband: Tensor, system: System) -> Iterator[Violati
     if len(power_dbm) not in (1, len(analog)):
         raise ValueError(f"power_dbm has {len(power_dbm)} entries, but the design has {len(analog)} samples")
     budget, wide = watts(power_dbm) / system.subcarriers, baseband.to(linalg.WIDE)
-    ratio = (wide.conj() * (linalg.gram(analog)[:, None] @ wide)).real.sum((2, 3)) / budget
+    ratio = subcarrier_watts(analog, wide) / budget
     # The weights of nearly parallel beams are large and cancel, which magnifies their rounding.
-    slack = TOLERANCE + (1e-6 * (linalg.abs2(wide).sum((2, 3)) / budget).sqrt()).clamp_max(1e-2)
+    slack = TOLERANCE + (1e-6 * (abs2(wide).sum((2, 3)) / budget).sqrt()).clamp_max(1e-2)
     sample, subcarrier, beyond = _worst(ratio - 1 - slack)
     if beyond > 0:
         times = float(ratio[sample, subcarrier])
@@ -177,6 +176,10 @@ def _surface_power(
     if times > 1 + TOLERANCE:
         detail = f"{times:.5g} times the surface's budget, {10 * math.log10(times):.3g} dB over"
         yield Violation("IRS power", sample, times - 1, detail)
+
+
+def _off_grid(values: Tensor, step: float) -> Tensor:
+    return ((linalg.angle(values) + step / 2).remainder(step) - step / 2).abs()
 
 
 def _worst(excess: Tensor) -> tuple[int, int, float]:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics.linalg import right_product
 
 NO_GRADIENT = (
     "this surface has no slopes in closed form. Use autograd, or subclass irstorch.Refiner, "
@@ -42,7 +42,7 @@ class MatrixCore(Core):
         return self._matrix
 
     def apply(self, weights: Tensor) -> Tensor:
-        return linalg.right_product(self._matrix, weights).mT
+        return right_product(self._matrix, weights).mT
 
     def adjoint(self, weights: Tensor) -> Tensor:
         return self._matrix.flatten(1, 2).mH @ weights.mT.flatten(1, 2)

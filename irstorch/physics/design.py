@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..numerics.draws import Shape
 from ..numerics.dtypes import to_complex
 from .surfaces.base import irs_shape
 from .system import System
@@ -63,7 +64,7 @@ def single_user_design(design: MultiUserDesign) -> Design:
     return Design(*design[:3], design.analog_combiner[:, 0], design.baseband_combiner[:, 0])
 
 
-def expected_shapes(system: System, samples: int, users: int | None = None) -> tuple[tuple[int, ...], ...]:
+def expected_shapes(system: System, samples: int, users: int | None = None) -> tuple[Shape, ...]:
     receivers = (samples,) if users is None else (samples, users)
     return (
         (samples, *irs_shape(system)),
@@ -93,7 +94,7 @@ def check_shapes(design: AnyDesign, system: System, samples: int, users: int | N
         check_shape(f"design.{name}", part, shape)
 
 
-def check_shape(name: str, part: Tensor, shape: tuple[int, ...]) -> None:
+def check_shape(name: str, part: Tensor, shape: Shape) -> None:
     if not isinstance(part, Tensor):
         raise ValueError(f"{name} must be a tensor, got {type(part).__name__}")
     if part.shape != shape:

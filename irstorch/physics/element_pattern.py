@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics.linalg import power_or_zero
 from ..numerics.notices import warn_once
 from .system import System
 
@@ -48,12 +48,12 @@ def for_lone_elements(system: System) -> System:
 def pattern_amplitude(cosine: Tensor, system: System) -> Tensor:
     """Return the root of the gain, from the cosine of the angle to the normal."""
     if system.irs_pattern is None:  # an isotropic element has two faces
-        return linalg.power_or_zero(area_gain(system) * cosine.abs(), 0.5, 1e-9)
+        return power_or_zero(area_gain(system) * cosine.abs(), 0.5, 1e-9)
     peak = area_gain(system) if system.irs_gain == "area" else _directivity(system.irs_pattern)
-    amplitude = peak**0.5 * linalg.power_or_zero(cosine, system.irs_pattern / 2, 1e-7)
+    amplitude = peak**0.5 * power_or_zero(cosine, system.irs_pattern / 2, 1e-7)
     if not is_capped(system):
         return amplitude
-    return amplitude.minimum(area_gain(system) ** 0.5 * linalg.power_or_zero(cosine, 0.5, 1e-7))
+    return amplitude.minimum(area_gain(system) ** 0.5 * power_or_zero(cosine, 0.5, 1e-7))
 
 
 def _directivity(exponent: float) -> float:

@@ -193,3 +193,8 @@ def single_users(channel: Channels) -> AnyChannel:
 def users_of(channel: object) -> int | None:
     """The size of a group, bound or not; ``None`` for single users."""
     return getattr(channel, "users", None)
+
+
+def group_size(channel: object) -> int:
+    """The size of a group, with a single user as a group of one."""
+    return users_of(channel) or 1

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.linalg import cis
 from ..numerics.transforms import piece_size
 from . import arrays
 from .element_pattern import has_pattern, pattern_amplitude
@@ -48,7 +49,7 @@ class Hop(NamedTuple):
         for start in range(0, len(ratios), size):
             own, rows = ratios[start : start + size], slice(start, start + size)
             turns = excess[:, None] * excess.new_tensor(own)[:, None, None]
-            surface[:, rows, :count] = linalg.cis(-2 * math.pi * turns) * amplitude[:, None]
+            surface[:, rows, :count] = cis(-2 * math.pi * turns) * amplitude[:, None]
             surface[:, rows, count:] = near.responses(own, first)
         return cls(surface, torch.cat([gains[:, :, :1] * linalg.eye(count, count, gains), antennas], 2))
 
@@ -75,7 +76,7 @@ def fields_of(paths: Paths, link: str, system: System) -> Tensor:
     if not isinstance(paths, SphericalPaths):
         return fields
     (excess, amplitude), beam = _sphere(paths, link, system), far.responses(middle)[:, 0, :1].conj()
-    sight = beam @ (linalg.cis(-2 * math.pi * middle[0] * excess) * amplitude) / beam.shape[2]
+    sight = beam @ (cis(-2 * math.pi * middle[0] * excess) * amplitude) / beam.shape[2]
     return torch.cat([sight * paths.gain[:, :1, None], fields[:, 1:]], 1)
 
 

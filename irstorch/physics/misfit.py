@@ -11,8 +11,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..numerics import linalg
+from ..numerics.linalg import abs2, cis, take_rows
 from ..numerics.notices import has_warned, warn_once
 from ..numerics.transforms import traced
 from .binding import Bound
@@ -124,7 +125,7 @@ class _Pair:
             distance, along = seconds * carrier_hz if wavelengths is None else wavelengths, slopes @ places.T
             excess = (distance.square() + places.square().sum(1) - 2 * distance * along).sqrt() - distance
             turns = turns + (excess + along).where(distance > 0, 0)
-        return -10 * linalg.abs2(linalg.cis(2 * math.pi * turns).mean(1)).log10()
+        return -10 * abs2(cis(2 * math.pi * turns).mean(1)).log10()
 
     def squint_db(self, carrier_hz: float) -> Tensor:
         """Of the mean power over the band, for a focus in its middle."""
@@ -143,15 +144,15 @@ class _Pair:
 
     def _strongest(self, paths: Paths, link: str) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """Return the path's presence, direction cosines, time of flight (or zero) and near-field distance."""
-        sizes = torch.nn.functional.pad(patterned(paths, link, self._system).gain.abs(), (0, 1))
+        sizes = pad(patterned(paths, link, self._system).gain.abs(), (0, 1))
         size, index = sizes.max(1, keepdim=True)
-        slopes = torch.nn.functional.pad(slopes_of(paths, link, self._system), (0, 0, 0, 1))
-        delays = torch.nn.functional.pad(0 * paths.aod_az if paths.delay is None else paths.delay, (0, 1))
+        slopes = pad(slopes_of(paths, link, self._system), (0, 0, 0, 1))
+        delays = pad(0 * paths.aod_az if paths.delay is None else paths.delay, (0, 1))
         absolute = ((delays > 0) | (sizes == 0)).all(1, keepdim=True)  # and not counted from the first path
         sphere = paths.wavefront[:, :1].double() * (index == 0) if isinstance(paths, SphericalPaths) else None
         return (
             size[:, 0] > 0,
-            linalg.take_rows(slopes, index)[:, 0].double(),
+            take_rows(slopes, index)[:, 0].double(),
             (delays.gather(1, index) * absolute).double(),
             sphere,
         )

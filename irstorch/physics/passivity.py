@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.linalg import plus_identity
 from ..numerics.transforms import traced, tracked
 
 _TOLERANCE = 1e-4  # of the largest singular value, for the rounding of a lossless matrix
@@ -57,7 +58,7 @@ def require_passive(name: str, scattering: Tensor, tolerance: float = _TOLERANCE
     sizes = scattering.abs()
     if sizes.sum(-1).amax() * sizes.sum(-2).amax() <= 1:  # a bound on the square, which weak coupling meets
         return
-    margin = linalg.plus_identity(-linalg.gram(scattering), (1 + tolerance) ** 2)
+    margin = plus_identity(-linalg.gram(scattering), (1 + tolerance) ** 2)
     if torch.linalg.cholesky_ex(margin).info.any():
         largest = float(torch.linalg.svdvals(scattering).amax())
         raise ValueError(

@@ -30,11 +30,20 @@ def radiated_watts(
     Returns:
         ``[B]`` watts, in double precision.
     """
-    send = design.baseband_precoder.to(linalg.WIDE)
-    own = (send.conj() * (linalg.gram(design.analog_precoder)[:, None] @ send)).real.sum((1, 2, 3))
+    own = subcarrier_watts(design.analog_precoder, design.baseband_precoder).sum(1)
     if (channel is None) != (system is None):
         raise ValueError("radiated_watts takes the channel and the system together, or neither")
     return own if channel is None or system is None else own + surface_watts(design, channel, system)
+
+
+def subcarrier_watts(analog: Tensor, baseband: Tensor) -> Tensor:
+    """``[B, K]`` squared norms of ``analog @ baseband[k]``.
+
+    One Gram matrix serves all subcarriers, in double precision as the weights of close beams cancel.
+    """
+    wide = baseband.to(linalg.WIDE).transpose(1, 2).flatten(2)
+    columns = (wide.conj() * (linalg.gram(analog) @ wide)).real.sum(1)
+    return columns.unflatten(1, (baseband.shape[1], -1)).sum(2)
 
 
 def surface_watts(design: AnyDesign, channel: ChannelLike | GroupLike, system: System) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..numerics import linalg
 from ..numerics.acceleration import accelerated
 from ..numerics.dtypes import to_complex, to_real
+from ..numerics.linalg import leading_eigen, over_largest, power_or_zero
 from .binding import ChannelLike, GroupLike
 from .bound import BoundChannel, TotalChannel
 from .bound_group import BoundGroup
@@ -130,8 +131,8 @@ def _combiner_bases(analog: Tensor, baseband: Tensor) -> tuple[Tensor, Tensor | 
     tolerance = RANK_TOLERANCE[to_real(analog.dtype)]
     # Both factors get columns of norm one, so that the tolerance is relative.
     norms, tiny = _column_norms(analog), torch.finfo(analog.dtype).tiny
-    analog, baseband = analog * linalg.power_or_zero(norms, -1, tiny), baseband * norms.mT[:, None]
-    baseband = baseband * linalg.power_or_zero(_column_norms(baseband), -1, tiny)
+    analog, baseband = analog * power_or_zero(norms, -1, tiny), baseband * norms.mT[:, None]
+    baseband = baseband * power_or_zero(_column_norms(baseband), -1, tiny)
     if baseband.shape[1] == 1:
         return linalg.column_basis(analog @ baseband[:, 0], tolerance), None
     beams = linalg.column_basis(analog, tolerance)
@@ -172,7 +173,7 @@ def digital_rate(irs: Tensor, channel: ChannelLike, system: System) -> Tensor:
             for n in (system.tx_elements, system.rx_elements)
         )
         white = total.noise_whitener(rx) @ total.received(tx)  # type: ignore[operator]
-        return water_filled_rate(linalg.leading_eigen(linalg.gram(white.mH), system.streams)[0]).to(
+        return water_filled_rate(leading_eigen(linalg.gram(white.mH), system.streams)[0]).to(
             bound.amplitude.dtype
         )
 
@@ -193,6 +194,6 @@ def jain_index(rates: Tensor) -> Tensor:
     Returns:
         ``[B]`` values, from ``1 / U`` if only one user has a rate, to 1 if all rates are equal (or all zero).
     """
-    shares = rates * linalg.power_or_zero(rates.amax(-1, keepdim=True), -1)
+    shares = over_largest(rates, -1)
     squares = shares.square().mean(-1)
-    return torch.where(squares == 0, 1, shares.mean(-1).square() * linalg.power_or_zero(squares, -1))
+    return torch.where(squares == 0, 1, shares.mean(-1).square() * power_or_zero(squares, -1))

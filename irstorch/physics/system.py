@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import checks
+from ..numerics.draws import Shape
 from ..numerics.dtypes import to_real
 from ..numerics.transforms import traced
 
@@ -204,7 +205,7 @@ def frequency_ratios(system: System) -> list[float]:
     return [hertz / system.carrier_hz for hertz in system.frequencies_hz] if squints(system) else [1.0]
 
 
-def _array(name: str, value: object) -> tuple[int, ...]:
+def _array(name: str, value: object) -> Shape:
     sides = checks.entries(name, value, 2, "horizontal, vertical")
     shape = tuple(checks.integer(f"each side of {name}", side) for side in sides)
     if math.prod(shape) > MAX_ELEMENTS:

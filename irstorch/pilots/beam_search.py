@@ -2,12 +2,14 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..numerics import linalg
+from ..numerics.linalg import abs2
 from ..physics.design import Design
-from ..stages.analog.factorization import fit_phases
+from ..stages.analog.factorization import fit_beams
 from ..stages.baseband.water_filling import to_budget
-from ..stages.phases import beams_from_phases, irs_from_phases
+from ..stages.phases import irs_from_phases, nearest_beams
 from .effective_channel import measures_beams, or_blind, wide_beams, with_measured_baseband
 from .history import ProbeHistory
 from .path_recovery import with_all_outputs
@@ -23,8 +25,8 @@ def received_powers(
         rx_beams, tx_beams: ``[B, Nr, R]`` and ``[B, Nt]`` beams. By default the TX aims at the IRS.
     """
     system, beam = history.system, history.feed if tx_beams is None else tx_beams
-    precoder, combiner = (beams_from_phases(linalg.angle(x), system) for x in (beam[..., None], rx_beams))
-    return linalg.abs2(history.measure(irs_from_phases(irs, system), precoder, combiner)).mean(1)[..., 0]
+    precoder, combiner = (nearest_beams(x, system) for x in (beam[..., None], rx_beams))
+    return abs2(history.measure(irs_from_phases(irs, system), precoder, combiner)).mean(1)[..., 0]
 
 
 def with_direct_link(
@@ -55,10 +57,10 @@ def design_from_beams(
     """
     system = history.system
     targets = tx_beams if spare is None else torch.cat([tx_beams, spare], 2)
-    precoder = beams_from_phases(fit_phases(targets, system.tx_chains), system)
+    precoder = fit_beams(targets, system.tx_chains, system)
     send = linalg.least_squares(precoder, tx_beams)
-    send = torch.nn.functional.pad(send, (0, system.streams - send.shape[2]))
+    send = pad(send, (0, system.streams - send.shape[2]))
     send = to_budget(history.amplitude, precoder, send[:, None].expand(-1, system.subcarriers, -1, -1))
-    combiner = beams_from_phases(fit_phases(rx_beams, system.rx_chains), system)
+    combiner = fit_beams(rx_beams, system.rx_chains, system)
     blank = send.new_empty(history.samples, system.subcarriers, system.rx_chains, system.streams)
     return with_all_outputs(Design(irs_from_phases(irs, system), precoder, send, combiner, blank), rx_beams)

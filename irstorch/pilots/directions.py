@@ -10,6 +10,7 @@ from torch import Tensor
 from ..numerics import linalg
 from ..numerics.constants import constant
 from ..numerics.dtypes import to_real
+from ..numerics.linalg import cis
 from ..physics.arrays import kron_rows
 
 
@@ -122,18 +123,18 @@ def wide_beam(shape: tuple[int, int], center: Tensor, widths: tuple[float, float
     chirps = []
     for side, width in zip(shape, widths, strict=True):
         offsets = torch.arange(side, dtype=center.dtype, device=center.device) - (side - 1) / 2
-        chirps.append(linalg.cis(math.pi * (width if width * side > 1 else 0) / side * offsets.square()))
+        chirps.append(cis(math.pi * (width if width * side > 1 else 0) / side * offsets.square()))
     return response(shape, center) * kron_rows(*chirps)
 
 
 def angles_of(frequencies: Tensor) -> tuple[Tensor, Tensor]:
     """Azimuth and zenith under a spacing of one wavelength, at which every frequency is a real direction."""
-    horizontal, vertical = (frequencies - frequencies.detach().round()).unbind(-1)
+    horizontal, vertical = wrapped(frequencies).unbind(-1)
     return (horizontal * (1 - vertical.square()).rsqrt()).asin(), vertical.acos()
 
 
 def _ramps(frequencies: Tensor, side: int) -> Tensor:
-    return linalg.cis(frequencies.unsqueeze(-1) * _whole_turns(side, frequencies))
+    return cis(frequencies.unsqueeze(-1) * _whole_turns(side, frequencies))
 
 
 @constant
@@ -147,3 +148,8 @@ def _separable(values: Tensor, sides: tuple[int, int], horizontal: Tensor, verti
     half = (values.reshape(samples, -1, sides[1]) @ vertical).view(samples, count, sides[0], -1)
     full = half.mT.reshape(samples, -1, sides[0]) @ horizontal
     return full.view(samples, count, half.shape[3], -1).mT.reshape(samples, count, -1)
+
+
+def wrapped(frequencies: Tensor) -> Tensor:
+    """Wrap spatial frequencies to between -1/2 and 1/2, since the array response has period one."""
+    return frequencies - frequencies.detach().round()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.linalg import abs2, cis, eye_like, power_or_zero, whitener
 from ..numerics.per_channel import select
 from ..physics.design import Design
 from ..stages.baseband.water_filling import to_budget, water_fill_modes
@@ -45,7 +46,7 @@ def wide_beams(history: ProbeHistory) -> Tensor:
     """Return ``[B, Nt, tx_chains - 1]`` weak targets, which give the idle TX chains random beams."""
     system = history.system
     phases = history.random_phases("wide", system.tx_elements, system.tx_chains - 1)
-    return _WIDE_WEIGHT * linalg.cis(phases) * system.tx_elements**-0.5
+    return _WIDE_WEIGHT * cis(phases) * system.tx_elements**-0.5
 
 
 def or_blind(history: ProbeHistory, design: Design, snr: Tensor) -> Design:
@@ -54,12 +55,10 @@ def or_blind(history: ProbeHistory, design: Design, snr: Tensor) -> Design:
     irs = irs_from_phases(drawn("blind irs", system.irs_elements), system)
     precoder = beams_from_phases(drawn("blind tx", system.tx_elements, system.streams), system)
     combiner = beams_from_phases(drawn("blind rx", system.rx_elements, system.rx_chains), system)
-    powers = linalg.abs2(history.measure(irs, precoder, combiner)).mean(1).flatten(1)
+    powers = abs2(history.measure(irs, precoder, combiner)).mean(1).flatten(1)
     excess = powers.sum(1) - powers.shape[1] - _SIGNIFICANCE * powers.shape[1] ** 0.5
     precoder = torch.cat([precoder, design.analog_precoder[..., system.streams :]], 2)
-    send, receive = (
-        linalg.eye_like(x).expand_as(x) for x in (design.baseband_precoder, design.baseband_combiner)
-    )
+    send, receive = (eye_like(x).expand_as(x) for x in (design.baseband_precoder, design.baseband_combiner))
     blind = Design(irs, precoder, to_budget(history.amplitude, precoder, send), combiner, receive)
     return select(excess * (system.streams / system.rx_chains) > snr, blind, design)
 
@@ -77,17 +76,17 @@ def with_measured_baseband(
         known_gain: If false, ``predicted`` gives a shape, whose complex gain is fitted on each subcarrier.
     """
     system, (irs, precoder, _, combiner, _) = history.system, design
-    tx_white, rx_white = (linalg.whitener(beams)[:, None] for beams in (precoder, combiner))
+    tx_white, rx_white = (whitener(beams)[:, None] for beams in (precoder, combiner))
     noise = system.tx_chains / history.link.symbols
     received = rx_white.mH @ history.measure(irs, precoder, combiner) * noise**0.5
     expected = rx_white.mH @ predicted
     if not known_gain:
-        expected = expected * linalg.power_or_zero(linalg.abs2(expected).sum((2, 3), keepdim=True), -0.5)
+        expected = expected * power_or_zero(abs2(expected).sum((2, 3), keepdim=True), -0.5)
         expected = expected * (expected.conj() * received).sum((2, 3), keepdim=True)
     turn = linalg.unit((expected.conj() * received).sum((1, 2, 3), keepdim=True))
     expected = history.by_coherence(lambda: expected, lambda: expected * turn)
     innovation = received - expected
-    excess = linalg.abs2(innovation).mean((1, 2, 3), keepdim=True) - noise
+    excess = abs2(innovation).mean((1, 2, 3), keepdim=True) - noise
     variance = excess.clamp_min(_LEAST_INNOVATION * noise)
     # The linear MMSE estimate between orthonormal beams, which also holds where two beams nearly coincide.
     mixing = tx_white.mH @ (precoder.mH @ precoder)[:, None]

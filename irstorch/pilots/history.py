@@ -9,6 +9,7 @@ from torch import Tensor
 from ..channels.sounder import Link, warn_of_plane_hypotheses
 from ..numerics import linalg
 from ..numerics.dtypes import to_complex
+from ..numerics.linalg import abs2, cis, take_rows, whitener
 from ..numerics.per_channel import select
 from ..physics.arrays import frequencies_of, subcarrier_gains
 from ..physics.paths import Paths
@@ -71,7 +72,7 @@ class ProbeHistory(PilotReceiver):
         self.ti_delay = 0 if self.ti.delay is None else self.ti.delay.gather(1, strongest)
         # In OFDM the other paths arrive at other times, and count as clutter.
         self._gains = self.ti.gain if system.subcarriers == 1 else _only(self.ti.gain, strongest)
-        self.feed = self._best_feed(linalg.take_rows(self.ti_departures, strongest)[:, 0])
+        self.feed = self._best_feed(take_rows(self.ti_departures, strongest)[:, 0])
         self.incident = self.illumination(self.feed)
         self._incident_phases = linalg.angle(self.incident)
         self.received: list[Tensor] = []
@@ -90,7 +91,7 @@ class ProbeHistory(PilotReceiver):
 
     def has_signal(self) -> bool:
         """Whether the batch's energy lies clearly above the noise's."""
-        powers = linalg.abs2(torch.stack(self.received).detach())
+        powers = abs2(torch.stack(self.received).detach())
         return powers.is_meta or bool(powers.mean() > 1 + _DETECTION_THRESHOLD * powers.numel() ** -0.5)
 
     def finish(self) -> None:
@@ -127,7 +128,7 @@ class ProbeHistory(PilotReceiver):
         combiner = beams_from_phases(phases[2], self.system)
         received = self.measure(irs, sent, combiner)[..., 0]
         if self.feedback != "power":
-            white = linalg.whitener(combiner)
+            white = whitener(combiner)
             received, combiner = received @ white.conj(), combiner @ white
         self._probes.append(phases)
         self.received.append(received)
@@ -142,10 +143,10 @@ class ProbeHistory(PilotReceiver):
 
     def _best_feed(self, beam: Tensor) -> Tensor:
         for _ in range(3 if self._gains.shape[1] > 1 else 0):  # raises the summed amplitude on the IRS
-            incident = linalg.cis(linalg.angle(self.illumination(beam)))
+            incident = cis(linalg.angle(self.illumination(beam)))
             weights = self._gains.conj() * (self._arrivals.conj() * incident[:, None]).sum(2)
             beam = (weights[:, None] @ self.ti_departures)[:, 0]
-            beam = linalg.cis(linalg.angle(beam))
+            beam = cis(linalg.angle(beam))
         return beams_from_phases(linalg.angle(beam)[..., None], self.system)[..., 0]
 
 

@@ -50,8 +50,3 @@ class Noises(NamedTuple):
     fading: Tensor
     drift: Tensor
     clutter: Tensor
-
-
-def wrapped(frequencies: Tensor) -> Tensor:
-    """Wrap spatial frequencies to between -1/2 and 1/2, since the array response has period one."""
-    return frequencies - frequencies.detach().round()

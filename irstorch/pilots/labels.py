@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
-from ..numerics import linalg
-from ..physics.arrays import frequencies_of
+from ..numerics.linalg import abs2, take_rows
+from ..physics.arrays import frequencies_of, kron_rows
 from ..physics.bound import BoundChannel
 from ..physics.channel import Channel, DenseChannel
 from ..physics.hops import patterned
-from .directions import Grid, response
+from .directions import Grid, response, wrapped
 from .history import ProbeHistory
 from .posterior import Posterior
 from .routes import Route
@@ -43,7 +44,7 @@ class PathLabel(NamedTuple):
     def gain_nll(self, route: Route) -> Tensor:
         """The gain's negative log-likelihood, under a heavy-tailed log-logistic distribution."""
         error = (self.squared_gain + 1e-37).log() - route.prior.log_gain(self.departure[:, None])[:, 0]
-        return self._mean(torch.nn.functional.softplus(error) + torch.nn.functional.softplus(-error))
+        return self._mean(softplus(error) + softplus(-error))
 
     def _mean(self, values: Tensor) -> Tensor:
         if self.weight is not None:
@@ -57,7 +58,7 @@ def true_direction(bound: BoundChannel, history: ProbeHistory, via_irs: bool) ->
     if isinstance(channel, Channel):
         paths = patterned(channel.ir, "ir", system) if via_irs else channel.tr
         spacings = system.irs_pitch if via_irs else system.spacing, system.spacing
-        gain, index = linalg.abs2(paths.gain).max(1, keepdim=True)
+        gain, index = abs2(paths.gain).max(1, keepdim=True)
         ends = (
             frequencies_of(az.gather(1, index), zen.gather(1, index), spacing)[:, 0]
             for (az, zen), spacing in zip((paths[1:3], paths[3:5]), spacings, strict=True)
@@ -65,7 +66,7 @@ def true_direction(bound: BoundChannel, history: ProbeHistory, via_irs: bool) ->
         return PathLabel(next(ends), next(ends), gain[:, 0])
     matrix = _unknown_hop(channel, history) if via_irs else channel.tr[:, 0]
     grids = [Grid.whole(shape, 4, matrix) for shape in (system.irs if via_irs else system.tx, system.rx)]
-    table = linalg.abs2(grids[1].pattern(grids[0].pattern(matrix.conj()).mH) / matrix[0].numel())
+    table = abs2(grids[1].pattern(grids[0].pattern(matrix.conj()).mH) / matrix[0].numel())
     gain, index = table.flatten(1).max(1)
     return PathLabel(
         grids[0].frequencies[index // table.shape[2]], grids[1].frequencies[index % table.shape[2]], gain
@@ -83,7 +84,7 @@ def true_gain(bound: BoundChannel, history: ProbeHistory, label: PathLabel) -> t
     grid = Grid.whole(system.irs, 1, received).around(label.departure, 11, 0.15)
     gains = grid.pattern(received.conj())[:, 0].conj() / (system.rx_elements * system.irs_elements)
     best = gains.abs().argmax(1, keepdim=True)
-    return linalg.take_rows(grid.frequencies, best)[:, 0], gains.gather(1, best)[:, 0]
+    return take_rows(grid.frequencies, best)[:, 0], gains.gather(1, best)[:, 0]
 
 
 def _unknown_hop(channel: DenseChannel, history: ProbeHistory) -> Tensor:
@@ -92,25 +93,22 @@ def _unknown_hop(channel: DenseChannel, history: ProbeHistory) -> Tensor:
     size = history.incident.abs().amax(1, keepdim=True)
     assumed = history.incident / size
     return (
-        channel.ir[:, 0]
-        * (incident * assumed.conj() / linalg.abs2(assumed).mean(1, keepdim=True) / size)[:, None]
+        channel.ir[:, 0] * (incident * assumed.conj() / abs2(assumed).mean(1, keepdim=True) / size)[:, None]
     )
 
 
 def without_ti(label: PathLabel, history: ProbeHistory) -> PathLabel:
     """The IRS-RX path as it looks to a model that does not know the TX-IRS paths: joined to the strongest."""
     ti = history.ti
-    gain, index = linalg.abs2(ti.gain).max(1, keepdim=True)
+    gain, index = abs2(ti.gain).max(1, keepdim=True)
     arrival = frequencies_of(ti.aoa_az.gather(1, index), ti.aoa_zen.gather(1, index), 1)[:, 0]
-    departure = label.departure - arrival
-    return PathLabel(departure - departure.round(), label.arrival, label.squared_gain * gain[:, 0])
+    return PathLabel(wrapped(label.departure - arrival), label.arrival, label.squared_gain * gain[:, 0])
 
 
 def _shares(grid: Grid, at: Tensor) -> Tensor:
     """``[B, G]`` bilinear weights."""
     sides = []
     for axis, value in zip(grid.axes, at.unbind(1), strict=True):
-        apart = axis - value[:, None]
-        weights = (1 - (apart - apart.round()).abs() * len(axis)).clamp_min(0)
+        weights = (1 - wrapped(axis - value[:, None]).abs() * len(axis)).clamp_min(0)
         sides.append(weights / weights.sum(1, keepdim=True))
-    return (sides[0][:, :, None] * sides[1][:, None]).flatten(1)
+    return kron_rows(*sides)

@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..numerics import linalg
 from ..numerics.dtypes import to_complex
 from ..numerics.limits import require_memory
+from ..numerics.linalg import abs2, power_or_zero
 from ..numerics.transforms import piece_size
 from ..physics.cascade import as_matrices
 from ..physics.groups import Channels, single_users
@@ -91,7 +93,7 @@ def sound(receiver: PilotReceiver) -> Iterator[Block]:
             receiver.scale.double()
             * (system.rx_chains / received.shape[2] if up else 1 / received.shape[3]) ** 0.5
         )
-        patterns = torch.nn.functional.pad(patterns.to(linalg.WIDE), (1, 0), value=1)
+        patterns = pad(patterns.to(linalg.WIDE), (1, 0), value=1)
         yield Block(rows, columns, patterns, received / scale[:, None, None, None, None], scale**-2)
 
 
@@ -102,8 +104,8 @@ def least_squares(block: Block) -> Tensor:
 
 def shrunk(block: Block) -> Tensor:
     """Least squares, shrunk by the noise's share of the power: LMMSE for i.i.d. unknowns."""
-    power = linalg.abs2(block.received).flatten(1).mean(1)
-    share = (1 - block.noise * linalg.power_or_zero(power, -1)).clamp_min(0.01)
+    power = abs2(block.received).flatten(1).mean(1)
+    share = (1 - block.noise * power_or_zero(power, -1)).clamp_min(0.01)
     return least_squares(block) * share[:, None, None, None, None]
 
 
@@ -125,7 +127,7 @@ def lmmse(block: Block, statistics: Statistics) -> Tensor:
     ones, turned = probes[:, 0] @ vectors.conj(), innovation @ vectors.conj()
     # The direct link adds a term of rank one, which the Sherman-Morrison formula handles.
     own = direct * (precision * ones.conj() * turned).sum(4, keepdim=True)
-    own = own / (1 + direct * (precision * linalg.abs2(ones)).sum(4, keepdim=True))
+    own = own / (1 + direct * (precision * abs2(ones)).sum(4, keepdim=True))
     return torch.cat(
         [own, reflected * (precision * (turned - own * ones)) @ (elements @ patterns.mH @ vectors).T], 4
     )
@@ -153,15 +155,15 @@ def statistics_of(training: Channels, system: System) -> Statistics:
         rx_beams, tx_beams = codebooks(system, tr)
         tr, ti, ir = rx_beams.mH @ tr @ tx_beams, ti @ tx_beams, (rx_beams.mH @ ir).mT
         mean = torch.cat([tr.sum(0)[:, None], torch.einsum("bkmr,bkmt->kmrt", ir, ti)], 1)
-        powers = linalg.abs2(tr).sum((0, 1)), torch.einsum("bkmr,bkmt->rt", linalg.abs2(ir), linalg.abs2(ti))
+        powers = abs2(tr).sum((0, 1)), torch.einsum("bkmr,bkmt->rt", abs2(ir), abs2(ti))
         pairs = sum(map(_element_products, ir.flatten(0, 1).split(16), ti.flatten(0, 1).split(16)))
         sums = [a + b for a, b in zip((mean, *powers, pairs), sums, strict=True)]
     mean, count = sums[0] / users.samples, users.samples * system.subcarriers
     steady = mean[:, 1:].flatten(2)
     pairs = sums[3] / count - (steady @ steady.mH).mean(0)
-    direct = sums[1] / count - linalg.abs2(mean[:, 0]).mean(0)
-    reflected = (sums[2] / count - linalg.abs2(mean[:, 1:]).sum(1).mean(0)) / elements
-    unit = linalg.power_or_zero(pairs.diagonal().real.mean(), -1)
+    direct = sums[1] / count - abs2(mean[:, 0]).mean(0)
+    reflected = (sums[2] / count - abs2(mean[:, 1:]).sum(1).mean(0)) / elements
+    unit = power_or_zero(pairs.diagonal().real.mean(), -1)
     return Statistics(mean, direct.clamp_min(0), reflected.clamp_min(0), pairs * unit)
 
 

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..numerics import linalg
+from ..numerics.linalg import abs2, power_or_zero, whitener
 from ..optim.problem import Problem
 from ..optim.starts.zero_forcing import zero_forcing_design
 from ..physics.binding import bind_direct
@@ -30,17 +31,17 @@ def all_chains(history: UplinkHistory, rx_beams: Tensor, outputs: Tensor) -> tup
     each, system = history.each, history.each.group.system
     spare, outputs = system.rx_chains - rx_beams.shape[2], outputs[..., : system.streams]
     combiner = torch.cat([rx_beams, rx_beams[..., :1].expand(-1, -1, spare)], 2)
-    receive = torch.nn.functional.pad(outputs, (0, system.streams - outputs.shape[3], 0, spare))
+    receive = pad(outputs, (0, system.streams - outputs.shape[3], 0, spare))
     return each.by_group(combiner), each.by_group(receive)
 
 
 def measured_design(history: UplinkHistory, irs: Tensor, rx_beams: Tensor) -> MultiUserDesign:
     """Measure the effective channel of the chosen IRS and beams in one slot, and apply zero forcing."""
     each, system, beams = history.each, history.each.group.system, history.beams
-    tx_white, rx_white = linalg.whitener(beams), linalg.whitener(rx_beams)
+    tx_white, rx_white = whitener(beams), whitener(rx_beams)
     received = history.measure(each.to_each(irs), beams, rx_beams).detach()
     # Anything at or below the noise level is treated as zero.
-    received = received * (1 - linalg.power_or_zero(linalg.abs2(received), -1)).clamp_min(0.1)
+    received = received * (1 - power_or_zero(abs2(received), -1)).clamp_min(0.1)
     tr = rx_white.mH[:, None] @ received @ tx_white[:, None] / history.scale[:, None, None, None]
     outputs, inputs = tr.shape[2:]
     streams = min(system.streams, outputs)
@@ -49,7 +50,7 @@ def measured_design(history: UplinkHistory, irs: Tensor, rx_beams: Tensor) -> Mu
     )
     inner = zero_forcing_design(Problem(bind_direct(tr, each.weights, digital).detached())).design()
     send = (inner.analog_precoder[:, None] @ inner.baseband_precoder).unflatten(3, (each.size, -1))
-    send = torch.nn.functional.pad(send, (0, system.streams - streams)).flatten(3)
+    send = pad(send, (0, system.streams - streams)).flatten(3)
     send = to_budget(amplitude_of(history), beams[:: each.size], tx_white[:: each.size, None] @ send)
     receive = (inner.analog_combiner[:, :, None] @ inner.baseband_combiner).flatten(0, 1)
     return MultiUserDesign(

@@ -5,15 +5,17 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..numerics import linalg
+from ..numerics.linalg import abs2, cis, take_rows, whitener
 from ..numerics.per_channel import best_of
 from ..optim.multistart import Round, multistart
 from ..optim.steps.stochastic_wmmse import SampledProblem, stochastic_wmmse
 from ..physics.design import MultiUserDesign
 from ..physics.system import System
 from ..stages.baseband.water_filling import to_budget
-from ..stages.phases import beams_from_phases
+from ..stages.phases import nearest_beams
 from .directions import Grid, response
 from .multi_user_baseband import all_chains, amplitude_of, measured_design
 from .posterior import Observations, Posterior, clutter_power, strongest_delay
@@ -45,7 +47,7 @@ def search(
         received, delay = strongest_delay(history, torch.stack(history.received, 1))
         precision = (1 + tuning.group_clutter_share * clutter_power(received, own=1, shared=0.1)).reciprocal()
         # Strong signals widen the prior only as far as its gain is not steady.
-        unsteady = 1 if route.mean is None else (1 + linalg.abs2(route.mean[:, 0])).reciprocal()
+        unsteady = 1 if route.mean is None else (1 + abs2(route.mean[:, 0])).reciprocal()
         gain_scale = gain_scale_of(route, received) ** unsteady
         return Posterior(route, Observations(received, delay, precision, gain_scale))
 
@@ -56,7 +58,7 @@ def search(
     while history.left > kept:
         if _steers(history) or not history.received:
             combiner, captured = covering_beams(route, posterior.arrivals, system.rx_chains)
-        start = linalg.cis(history.random_phases(("opening", len(history.received)), system.irs_elements))
+        start = cis(history.random_phases(("opening", len(history.received)), system.irs_elements))
         known = history.direct_estimate()[0][:, None] * history.mean_irs * incident
         shared = Shared(known, weights, tuning.shaping_steps)
         field = informative_field(posterior, captured, incident.abs(), start, shared)[0]
@@ -86,21 +88,19 @@ def design_for(
     rx_beams = history.rx_beams[-1].mT
     if _steers(history):
         covering = covering_beams(posterior.route, posterior.arrivals, rx_beams.shape[2])[0]
-        rx_beams = beams_from_phases(linalg.angle(covering), system)
-    tx_white = linalg.whitener(history.beams)
+        rx_beams = nearest_beams(covering, system)
+    tx_white = whitener(history.beams)
     problem, outputs = sampled_problem(history, posterior, rx_beams, tx_white)
     problem = change(problem)
-    patterns = each.by_group(linalg.cis(history.irs_for(response(system.irs, posterior.peak[0]))))
-    strength = each.weights * linalg.abs2(problem.gain).mean((1, 2)).sqrt()
-    starts = linalg.take_rows(
-        patterns, strength.topk(min(history.tuning.group_starts, each.size)).indices
-    ).unbind(1)
+    patterns = each.by_group(cis(history.irs_for(response(system.irs, posterior.peak[0]))))
+    strength = each.weights * abs2(problem.gain).mean((1, 2)).sqrt()
+    starts = take_rows(patterns, strength.topk(min(history.tuning.group_starts, each.size)).indices).unbind(1)
     rule = Round(partial(stochastic_wmmse, system=system), history.tuning.group_steps)
     irs, precoders = best_of(multistart(problem, starts, rule)).at
     if history.left:
         return measured_design(history, irs, rx_beams)
     beams, tx_white = history.beams[:: each.size], tx_white[:: each.size]
-    streams = torch.nn.functional.pad(precoders[..., None], (0, system.streams - 1)).flatten(3)
+    streams = pad(precoders[..., None], (0, system.streams - 1)).flatten(3)
     send = to_budget(amplitude_of(history), beams, tx_white[:, None] @ streams)
     combiner, receive = all_chains(history, rx_beams, outputs[:, None].expand(-1, system.subcarriers, -1, -1))
     return MultiUserDesign(irs, beams, send, combiner, receive)

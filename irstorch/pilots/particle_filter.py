@@ -19,9 +19,10 @@ from torch import Tensor
 
 from ..numerics import linalg
 from ..numerics.draws import Streams
+from ..numerics.linalg import abs2, cis, take_rows
 from ..physics.channel import concatenate, map_tensors
-from .directions import response, response_sides
-from .kalman import DEGREES_OF_FREEDOM, Gaussian, Noises, wrapped
+from .directions import response, response_sides, wrapped
+from .kalman import DEGREES_OF_FREEDOM, Gaussian, Noises
 from .tuning import FilterTuning
 
 
@@ -73,7 +74,7 @@ class FrameFilter:
                 self._moved(last, count - redrawn),
                 self._from_prior(redrawn, self._tuning.lost_probability),
             )
-            self._particles = concatenate(list(parts), 1)
+            self._particles = concatenate(parts, 1)
         particles = self._particles
         self._noises = self._noises_of(particles.frequencies, particles.amplitude.mean)
         self._sides = response_sides(self._shape, particles.frequencies)
@@ -94,17 +95,17 @@ class FrameFilter:
             self._tuning.probe_offset * self._beamwidth * self._normal((label, "offset"), count * beams, 2)
         )
         aims = frequencies[:, : count * beams] + offsets
-        turns = linalg.cis(2 * math.pi * self._uniform((label, "turn"), count * beams, 1))
+        turns = cis(2 * math.pi * self._uniform((label, "turn"), count * beams, 1))
         fields = linalg.unit((response(self._shape, -aims) * turns).unflatten(1, (count, beams)).sum(2))
         patterns = (fields @ response(self._shape, frequencies).mT).abs()
         spread = (patterns * (amplitude / fields.shape[2])[:, None]).log1p().var(2)
-        return linalg.angle(linalg.take_rows(fields, spread.argmax(1, keepdim=True))[:, 0])
+        return linalg.angle(take_rows(fields, spread.argmax(1, keepdim=True))[:, 0])
 
     def observe(self, field: Tensor, received: Tensor, coherent: bool) -> None:
         """Update the posterior with the ``[B]`` signal received under ``[B, M]`` coefficients ``field``."""
         horizontal, vertical = self._sides
         pattern = ((horizontal @ field.unflatten(1, self._shape)) * vertical).sum(2) / field.shape[1]
-        received, gain, power = received[:, None], linalg.abs2(pattern), linalg.abs2(received)[:, None]
+        received, gain, power = received[:, None], abs2(pattern), abs2(received)[:, None]
         noise = 1 + self._tuning.clutter_share * power + self._noises.clutter * self._mean.square()
         match = pattern.conj() * received / noise
         self._energy, self._slots = self._energy + gain / noise, self._slots + 1
@@ -129,11 +130,11 @@ class FrameFilter:
         frequencies, amplitude = self._draws("data")
         waves = response(self._shape, frequencies)
         snr = (amplitude / waves.shape[2]).square()[:, None] / symbols
-        rates = (snr * linalg.abs2(waves.conj() @ waves.mT)).log1p().sum(2)
-        field = linalg.take_rows(waves, rates.argmax(1, keepdim=True)).conj()
+        rates = (snr * abs2(waves.conj() @ waves.mT)).log1p().sum(2)
+        field = take_rows(waves, rates.argmax(1, keepdim=True)).conj()
         for _ in range(self._tuning.beam_steps):
             pattern = field @ waves.mT
-            gradient = (snr * pattern / (1 + snr * linalg.abs2(pattern))) @ waves.conj()
+            gradient = (snr * pattern / (1 + snr * abs2(pattern))) @ waves.conj()
             field = linalg.unit(linalg.normalized(gradient) + linalg.normalized(field))
         return linalg.angle(field[:, 0])
 
@@ -154,13 +155,13 @@ class FrameFilter:
         """
         log_weights = self._particles.log_weights + self._log_clear
         index = _quantiles(log_weights, self._uniform((label, "draws"), self._tuning.draws))
-        return linalg.take_rows(self._particles.frequencies, index), self._mean.gather(1, index)
+        return take_rows(self._particles.frequencies, index), self._mean.gather(1, index)
 
     def _moved(self, last: Particles, count: int) -> Particles:
         """Systematic resampling, and a step from the motion model."""
         levels = (linalg.numbers(count, self._scale) + self._uniform("resampling", 1)) / count
         index = _quantiles(self._tuning.tempering * last.log_weights, levels)
-        last = map_tensors(last, lambda x: x.gather(1, index) if x.ndim == 2 else linalg.take_rows(x, index))
+        last = map_tensors(last, lambda x: x.gather(1, index) if x.ndim == 2 else take_rows(x, index))
         noises = self._noises_of(last.frequencies, last.amplitude.mean)
         jitter = noises.jitter + (self._tuning.roughening * self._beamwidth).square()
         tails = self._normal("tails", count, 1, DEGREES_OF_FREEDOM).square().mean(2).rsqrt()  # Student's t

@@ -5,8 +5,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..numerics import linalg
+from ..numerics.linalg import (
+    abs2,
+    cis,
+    leading_eigen,
+    over_largest,
+    power_or_zero,
+    take_rows,
+    whitener,
+    with_fixed_phases,
+)
 from ..numerics.subspaces import padded
 from ..optim.starts.digital_ascent import digital_ascent
 from ..optim.starts.irs_patterns import PAIRS, share_pairs
@@ -16,9 +27,9 @@ from ..physics.channel import Channel
 from ..physics.design import Design
 from ..physics.paths import Paths
 from ..physics.rate import water_filled_rate
-from ..stages.analog.factorization import fit_phases
+from ..stages.analog.factorization import fit_beams
 from ..stages.baseband.water_filling import whitened_design
-from ..stages.phases import beams_from_phases, irs_from_phases
+from ..stages.phases import irs_from_phases
 from .directions import angles_of, response
 from .effective_channel import measures_beams, or_blind, with_measured_baseband
 from .history import ProbeHistory
@@ -62,7 +73,7 @@ def find(route: Route, received: Tensor, observe: Observer, certain: bool = True
     departure, arrival = fine.center()
     signal, gain, variance = _fit(route, received, observations, departure, arrival)
     if certain:
-        size = (confidence * (linalg.abs2(gain) + variance) + 1e-30).sqrt() * linalg.cis(linalg.angle(gain))
+        size = (confidence * (abs2(gain) + variance) + 1e-30).sqrt() * cis(linalg.angle(gain))
     else:
         size = gain * confidence**route.history.tuning.confidence_exponent
     explained = _as_received(route.history, signal * (gain * confidence)[:, None, None, None], received)
@@ -76,7 +87,7 @@ def explained_by(posterior: Posterior, received: Tensor) -> Tensor:
         return torch.zeros_like(received)
     precision = posterior.observations.precision
     observations = posterior.observations._replace(
-        precision=torch.nn.functional.pad(precision, (0, received.shape[1] - precision.shape[1]))
+        precision=pad(precision, (0, received.shape[1] - precision.shape[1]))
     )
     signal, gain, _ = _fit(posterior.route, received, observations, *posterior.peak)
     signal = signal * (gain * posterior.confidence)[:, None, None, None]
@@ -123,16 +134,14 @@ def design_from_paths(
     right, gains, left = total.detached().modes(system.streams)
     snr = linalg.water_fill(gains) * gains  # a mode counts for the analog beams as snr / (1 + snr)
     use = (snr / (1 + snr))[:, :, None]
-    use = (use * linalg.power_or_zero(use.amax((1, 3), keepdim=True), -1) / system.subcarriers).sqrt()
-    tx_beams, rx_beams = (
-        (linalg.with_fixed_phases(x) * use).transpose(1, 2).flatten(2) for x in (right, left)
-    )
+    use = (over_largest(use, (1, 3)) / system.subcarriers).sqrt()
+    tx_beams, rx_beams = ((with_fixed_phases(x) * use).transpose(1, 2).flatten(2) for x in (right, left))
     tx_beams = torch.cat([tx_beams, history.tuning.feed_weight * history.feed[..., None]], 2)
     if history.left and measures_beams(history):
         tx_beams = torch.cat([tx_beams, _other_departures(found), *([] if spare is None else [spare])], 2)
     rx_beams = torch.cat([rx_beams, _other_arrivals(found)], 2)
-    precoder = beams_from_phases(fit_phases(tx_beams, system.tx_chains), system)
-    combiner = beams_from_phases(fit_phases(rx_beams, system.rx_chains), system)
+    precoder = fit_beams(tx_beams, system.tx_chains, system)
+    combiner = fit_beams(rx_beams, system.rx_chains, system)
     design = whitened_design(total, precoder, combiner)
     if history.left and measures_beams(history):
         return with_measured_baseband(history, design, total.effective(precoder, combiner))
@@ -146,9 +155,9 @@ def with_all_outputs(design: Design, target: Tensor) -> Design:
 
     An output that no stream is meant for still catches what the others miss, and costs nothing.
     """
-    white = linalg.whitener(design.analog_combiner)
+    white = whitener(design.analog_combiner)
     captured = (design.analog_combiner @ white).mH @ target
-    outputs = linalg.leading_eigen(linalg.gram(captured.mH), design.baseband_combiner.shape[3])[1]
+    outputs = leading_eigen(linalg.gram(captured.mH), design.baseband_combiner.shape[3])[1]
     receive = (white @ outputs.to(white.dtype))[:, None].expand_as(design.baseband_combiner)
     return design._replace(baseband_combiner=receive.contiguous())
 
@@ -164,7 +173,7 @@ def _fit(
     unit = route.typical_gain(departure)
     signal = route.signal(departure, arrival, observations.delay) * unit[:, None, None, None]
     precision = observations.precision[..., None, None]
-    energy = (precision * linalg.abs2(signal)).sum((1, 2, 3))
+    energy = (precision * abs2(signal)).sum((1, 2, 3))
     variance = (energy + observations.gain_scale.reciprocal()).reciprocal()
     match = route.history.by_coherence(
         lambda: (signal.conj() * received).sum((2, 3)),
@@ -176,7 +185,7 @@ def _fit(
 def _as_received(history: ProbeHistory, signal: Tensor, received: Tensor) -> Tensor:
     """What to take out of ``received`` for a path's ``signal``: in each slot's own phase, or as a power."""
     if history.feedback == "power":
-        return received - linalg.power_or_zero(linalg.abs2(received) - linalg.abs2(signal), 0.5)
+        return received - power_or_zero(abs2(received) - abs2(signal), 0.5)
     return history.by_coherence(
         lambda: signal, lambda: signal * linalg.unit((signal.conj() * received).sum((2, 3), keepdim=True))
     )
@@ -224,7 +233,7 @@ def _other_departures(found: Sequence[PathEstimate]) -> Tensor:
     """``[B, Nt, n]`` beams for the chains that no stream needs yet: to the IRS, and along likely paths."""
     history = found[0].posterior.route.history
     size = history.ti.gain.abs()
-    beams = [history.ti_departures * (size * linalg.power_or_zero(size.amax(1, keepdim=True), -1))[..., None]]
+    beams = [history.ti_departures * (over_largest(size, 1))[..., None]]
     for path in (path for path in found if not path.posterior.route.via_irs):
         departures = path.posterior.departures.detach()
         probability, index = departures.topk(min(history.tuning.direct_departures, departures.shape[1]))
@@ -238,4 +247,4 @@ def _other_departures(found: Sequence[PathEstimate]) -> Tensor:
 def _strongest(beams: Tensor, count: int) -> Tensor:
     """Return the ``count`` strongest of ``[B, N, n]`` beams, so that padded paths change no shape."""
     rows = padded(beams, max(count, beams.shape[2])).mT
-    return linalg.take_rows(rows, linalg.energy(rows).topk(count).indices).mT
+    return take_rows(rows, linalg.energy(rows).topk(count).indices).mT

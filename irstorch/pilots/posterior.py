@@ -21,9 +21,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..numerics import linalg
-from .directions import Grid
+from ..numerics.draws import Shape
+from ..numerics.linalg import abs2, power_or_zero, take_rows
+from ..physics.arrays import kron_rows
+from .directions import Grid, wrapped
 from .history import ProbeHistory
 from .posterior_table import Factors, tabulate
 from .routes import Route
@@ -97,7 +101,7 @@ class Posterior:
         arrival, departure = index // count, index % count
 
         def product(rows: Tensor, columns: Tensor) -> Tensor:
-            return (linalg.take_rows(rows, arrival) * linalg.take_rows(columns.mT, departure)).sum(2)
+            return (take_rows(rows, arrival) * take_rows(columns.mT, departure)).sum(2)
 
         match = torch.complex(*(product(part, factors.patterns) for part in factors.received.chunk(2, 1)))
         variance = (1 + product(factors.weights, factors.powers)).reciprocal()
@@ -149,9 +153,9 @@ def _factors_of(route: Route, observations: Observations | None) -> Factors:
     back = (back * observations.precision[..., None]).mT
     patterns = history.by_coherence(
         lambda: patterns,
-        lambda: torch.stack([linalg.power_or_zero(powers, 0.5), torch.zeros_like(powers)], 2),
+        lambda: torch.stack([power_or_zero(powers, 0.5), torch.zeros_like(powers)], 2),
     )
-    weights = (linalg.abs2(beams).sum(2) * observations.precision[..., None]).mT
+    weights = (abs2(beams).sum(2) * observations.precision[..., None]).mT
     # One real product gives both parts of the sum of conj(pattern) * back.
     received = torch.stack([torch.view_as_real(z) for z in (back, back * -1j)], 1).flatten(3).flatten(1, 2)
     return Factors(received, patterns.flatten(1, 2), weights, powers, *fixed)
@@ -167,20 +171,18 @@ def _with_mean(factors: Factors, route: Route, observations: Observations | None
     return factors._replace(
         received=torch.cat([factors.received, each], 2),
         patterns=torch.cat([factors.patterns, torch.view_as_real(mean).mT], 1),
-        weights=torch.nn.functional.pad(factors.weights, (0, 1)),
-        powers=torch.nn.functional.pad(factors.powers, (0, 0, 0, 1)),
-        departure_prior=factors.departure_prior - linalg.abs2(mean),
+        weights=pad(factors.weights, (0, 1)),
+        powers=pad(factors.powers, (0, 0, 0, 1)),
+        departure_prior=factors.departure_prior - abs2(mean),
     )
 
 
-def matched_moduli(
-    history: ProbeHistory, signal: Tensor, received: Tensor, dim: int | tuple[int, ...]
-) -> Tensor:
+def matched_moduli(history: ProbeHistory, signal: Tensor, received: Tensor, dim: int | Shape) -> Tensor:
     """Return the non-coherent counterpart of ``signal^H received``, summed over ``dim`` within a slot."""
     if history.feedback == "power":
-        return (signal.abs() * linalg.power_or_zero(linalg.abs2(received) - _NOISE_SHARE, 0.5)).sum(dim)
-    match = linalg.abs2((signal.conj() * received).sum(dim))
-    return linalg.power_or_zero(match - _NOISE_SHARE * linalg.abs2(signal).sum(dim), 0.5)
+        return (signal.abs() * power_or_zero(abs2(received) - _NOISE_SHARE, 0.5)).sum(dim)
+    match = abs2((signal.conj() * received).sum(dim))
+    return power_or_zero(match - _NOISE_SHARE * abs2(signal).sum(dim), 0.5)
 
 
 def clutter_power(received: Tensor, own: float, shared: float) -> Tensor:
@@ -198,21 +200,20 @@ def strongest_delay(history: ProbeHistory, received: Tensor) -> tuple[Tensor, Te
     if subcarriers == 1:
         return received[:, :, 0], history.scale.new_zeros(len(received), 1)
     if history.feedback == "power":  # which show no delay, and add up with one subcarrier's noise left in
-        total = linalg.power_or_zero(linalg.abs2(received).sum(2) - (subcarriers - 1), 0.5)
+        total = power_or_zero(abs2(received).sum(2) - (subcarriers - 1), 0.5)
         return total.to(received.dtype), history.scale.new_zeros(len(received), 1)
     taps = torch.fft.ifft(received, _DELAY_OVERSAMPLING * subcarriers, 2, norm="forward") * subcarriers**-0.5
-    best = linalg.abs2(taps).square().sum((1, 3)).argmax(1, keepdim=True)
+    best = abs2(taps).square().sum((1, 3)).argmax(1, keepdim=True)
     delay = best.to(history.scale.dtype) / (_DELAY_OVERSAMPLING * history.system.bandwidth_hz)
     return taps.take_along_dim(best[:, None, :, None], 2)[:, :, 0], delay
 
 
 def _pick(grid: Grid, index: Tensor) -> Tensor:
-    return linalg.take_rows(grid.frequencies.expand(len(index), -1, -1), index)[:, 0]
+    return take_rows(grid.frequencies.expand(len(index), -1, -1), index)[:, 0]
 
 
 def _near(grid: Grid, center: Tensor) -> Tensor:
     sides = []
     for axis, middle, side in zip(grid.axes, center.unbind(1), grid.shape, strict=True):
-        apart = axis - middle[:, None]
-        sides.append(((apart - apart.round()).abs() * side < _NEAR).to(center.dtype))
-    return (sides[0][:, :, None] * sides[1][:, None]).flatten(1)
+        sides.append((wrapped(axis - middle[:, None]).abs() * side < _NEAR).to(center.dtype))
+    return kron_rows(*sides)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.linalg import cis, leading_eigen, whitener
 from ..optim.steps.stochastic_wmmse import SampledProblem
 from .directions import response
 from .multi_user_baseband import amplitude_of
@@ -28,7 +29,7 @@ def sampled_problem(
 
     def antithetic(label: str, *shape: int) -> Tensor:
         """Antithetic phasors, so that the samples keep their mean."""
-        half = linalg.cis(fixed(label, count // 2, *shape))
+        half = cis(fixed(label, count // 2, *shape))
         return torch.stack([half, -half], 2).flatten(1, 2)
 
     uniforms = (2 * fixed("place", count // 2).argsort(1) + 1).to(history.scale.dtype) / count  # stratified
@@ -45,9 +46,9 @@ def sampled_problem(
     direct = share * (history.mean_received[:, None] - explained)
     direct = direct + variance.sqrt() * antithetic("direct", *shape)
     aligned = gain * history.incident.abs().sum(1)[:, None, None, None]
-    rx_white = linalg.whitener(rx_beams)
+    rx_white = whitener(rx_beams)
     seen = torch.cat([aligned.flatten(1, 2), direct.mT.flatten(1, 3)], 1).conj() @ rx_white
-    outputs = rx_white @ linalg.leading_eigen(linalg.gram(seen), seen.shape[2])[1].to(seen.dtype)
+    outputs = rx_white @ leading_eigen(linalg.gram(seen), seen.shape[2])[1].to(seen.dtype)
     output = outputs[:, None, None, :, 0].conj()
     level = each.to_each(amplitude_of(history)) / history.amplitude / math.sqrt(each.symbols)
     direct = (output[..., None] * direct).sum(3) @ tx_white[:, None] * level[:, None, None, None]

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
 from ..numerics.acceleration import accelerated
+from ..numerics.linalg import take_rows
+from ..physics.channel import concatenate
 
 TOP_ARRIVALS = 4  # that count for the mean gain; the others add next to nothing
 _LOG_FLOOR = 30  # nats below the best hypothesis. It keeps out denormal numbers, which are slow.
@@ -73,7 +74,7 @@ def tabulate(factors: Factors, energy: Tensor | None) -> tuple[list[Tensor], Mar
     pieces = [Factors._make(own) for own in zip(*(x.split(size) for x in factors), strict=True)]
     energies = [None] * len(pieces) if energy is None else energy.split(size)
     tables, each = zip(*map(_table, pieces, energies), strict=True)
-    return list(tables), Marginals._make(map(torch.cat, zip(*each, strict=True)))
+    return list(tables), concatenate(each)
 
 
 def _table(factors: Factors, energy: Tensor | None) -> tuple[Tensor, Marginals]:
@@ -88,14 +89,14 @@ def _table(factors: Factors, energy: Tensor | None) -> tuple[Tensor, Marginals]:
     table = score.softmax(1).view_as(fit) * variance
     arrivals, shrunk = table.sum(2), table * variance
     top = arrivals.detach().topk(min(TOP_ARRIVALS, arrivals.shape[1])).indices
-    gains = (linalg.take_rows(shrunk, top) * x.take_along_dim(top[..., None], 1) for x in (real, imaginary))
-    overlaps = linalg.take_rows(factors.overlaps, top[:, :1]).take_along_dim(top[:, None], 2)
+    gains = (take_rows(shrunk, top) * x.take_along_dim(top[..., None], 1) for x in (real, imaginary))
+    overlaps = take_rows(factors.overlaps, top[:, :1]).take_along_dim(top[:, None], 2)
     return table, Marginals(
         total=arrivals.sum(1, keepdim=True),
         departures=table.sum(1) + 1e-30,
         arrivals=arrivals,
         energy=shrunk.addcmul(shrunk, fit).sum(1),
         mean=(overlaps @ torch.complex(*gains))[:, 0],
-        departure=linalg.take_rows(table.detach(), top[:, :1])[:, 0].argmax(1, keepdim=True),
+        departure=take_rows(table.detach(), top[:, :1])[:, 0].argmax(1, keepdim=True),
         arrival=top[:, :1],
     )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.linalg import abs2, power_or_zero
 from .directions import Grid
 from .posterior import Posterior
 from .routes import Route
@@ -48,7 +49,7 @@ def covering_beams(route: Route, weights: Tensor, count: int) -> tuple[Tensor, T
             row = torch.baddbmm(row, pivots.mH, earlier, alpha=-1)
             row = row * left.gather(1, index).clamp_min(_COVERED).rsqrt().unsqueeze(2)
         rows.append(row)
-        left = (left - linalg.abs2(row.squeeze(1))).clamp_min(0)
+        left = (left - abs2(row.squeeze(1))).clamp_min(0)
     return route.arrivals.responses[torch.cat(chosen, 1)].mT, 1 - left
 
 
@@ -72,7 +73,7 @@ def informative_field(
     """
     route, elements = posterior.route, posterior.route.history.system.rx_elements
     probability, mean = posterior.probabilities(captured) + 1e-12, posterior.mean
-    rest = (posterior.energy - linalg.abs2(mean)).clamp_min(0)
+    rest = (posterior.energy - abs2(mean)).clamp_min(0)
     level = route.size * elements**0.5
     mean, rest, total = mean * level, rest * level.square(), probability.sum(1, keepdim=True)
     field, by_coherence = start, route.history.by_coherence
@@ -83,7 +84,7 @@ def informative_field(
         pattern = by_coherence(lambda: exact, lambda: exact.abs().to(exact.dtype))  # noqa: B023
         predicted = mean * pattern
         apart = predicted - (shares * predicted).sum(1, keepdim=True)
-        distance = linalg.abs2(apart).addcmul(rest, linalg.abs2(pattern))
+        distance = abs2(apart).addcmul(rest, abs2(pattern))
         if step == steps:
             break
         weight = probability / (1 + distance)
@@ -123,13 +124,13 @@ def covering_field(
         gradient = torch.zeros_like(start)
         for grid, probability, snr in parts:
             pattern = grid.pattern((amplitude * start)[:, None])[:, 0]
-            weight = probability * snr / (1 + concavity * snr * linalg.abs2(pattern))
+            weight = probability * snr / (1 + concavity * snr * abs2(pattern))
             gradient = gradient + grid.superpose((weight * pattern)[:, None])[:, 0]
         start = _toward(gradient, start, 0)
     return start
 
 
 def _toward(gradient: Tensor, before: Tensor, anchor: Tensor | float) -> Tensor:
-    gradient = gradient * linalg.power_or_zero(gradient.detach().abs().amax(1, keepdim=True), -1)
-    gradient = gradient * linalg.power_or_zero(linalg.abs2(gradient).mean(1, keepdim=True), -0.5)
+    gradient = gradient * power_or_zero(gradient.detach().abs().amax(1, keepdim=True), -1)
+    gradient = gradient * power_or_zero(abs2(gradient).mean(1, keepdim=True), -0.5)
     return linalg.unit(gradient.add(before, alpha=_PROXIMAL_WEIGHT) + anchor)

@@ -8,7 +8,9 @@ from torch import Tensor
 from ..channels.sounder import Link, checked_feedback
 from ..numerics import checks, draws, linalg
 from ..numerics.constants import constant
+from ..numerics.draws import Shape
 from ..numerics.limits import MAX_SLOTS
+from ..numerics.linalg import power_or_zero
 from ..numerics.notices import warn
 from ..numerics.transforms import traced
 from ..numerics.value_checks import require
@@ -69,7 +71,7 @@ class PilotReceiver:
         return _random_phases(label, shape, self.scale).expand(self.samples, *shape)
 
 
-def checked_result(result: Tensor, shape: tuple[int, ...], powers: bool, slot: str) -> Tensor:
+def checked_result(result: Tensor, shape: Shape, powers: bool, slot: str) -> Tensor:
     """Check and return what a link measured in ``slot``. With ``powers``, return the square roots."""
     check_shape("what the link measured", result, shape)
     if powers and result.is_complex():
@@ -86,10 +88,10 @@ def checked_result(result: Tensor, shape: tuple[int, ...], powers: bool, slot: s
     require((valid == result).all(), explain)
     # Until a postponed error is raised, the later probes must stay finite. A traced call passes a NaN on.
     valid = valid.where(valid == result, math.nan) if traced() else valid
-    return linalg.power_or_zero(valid, 0.5) if powers else valid
+    return power_or_zero(valid, 0.5) if powers else valid
 
 
 @constant
-def _random_phases(label: object, shape: tuple[int, ...], like: Tensor) -> Tensor:
+def _random_phases(label: object, shape: Shape, like: Tensor) -> Tensor:
     streams = draws.Streams.numbered(torch.arange(1, device=like.device), "probes")
     return (2 * math.pi * streams.uniform(label, *shape)).to(like.dtype)

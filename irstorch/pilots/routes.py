@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
+from ..numerics.linalg import abs2
 from ..physics.system import System
 from .directions import Grid, response
 from .history import ProbeHistory
@@ -58,7 +58,7 @@ class Route:
 
     @cached_property
     def closeness(self) -> Tensor:
-        return linalg.abs2(self.overlaps)
+        return abs2(self.overlaps)
 
     @property
     def fields(self) -> list[Tensor]:
@@ -70,7 +70,7 @@ class Route:
         if new := self.fields[self._powers.shape[1] :]:
             pattern = self.departures.pattern(torch.stack(new, 1)) * self.size[:, None]
             self._patterns = torch.cat([self._patterns, torch.stack([pattern.real, pattern.imag], 2)], 1)
-            self._powers = torch.cat([self._powers, linalg.abs2(pattern)], 1)
+            self._powers = torch.cat([self._powers, abs2(pattern)], 1)
         return self._patterns, self._powers
 
     def typical_gain(self, departure: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.linalg import abs2, cis, power_or_zero, take_rows
 from .directions import Grid, response
 from .history import ProbeHistory
 
@@ -60,7 +61,7 @@ class StaticPath:
         ).T
         self._diffuse, self._plane = (strength * share)[:, None], (strength * (1 - share))[:, None]
         self._misfits = linalg.vector(tuning.residual_variances, like)[:, None]
-        self._unit = linalg.power_or_zero(linalg.energy(history.incident), -0.5)[:, None, None]
+        self._unit = power_or_zero(linalg.energy(history.incident), -0.5)[:, None, None]
         self._hop, self._static = torch.zeros_like(history.incident), torch.ones_like(like)[:, None]
 
     @torch.no_grad()
@@ -73,7 +74,7 @@ class StaticPath:
         present, fit = self._update()
         phases = self.history.random_phases(("static", fit.moduli.shape[1]), 2 + self._hop.shape[1])
         below = fit.probabilities.flatten(1).cumsum(1) < phases[:, :1] / (2 * math.pi)
-        hop = self._hop_under(fit, below[:, :-1].sum(1, keepdim=True), linalg.cis(phases[:, 1:]))
+        hop = self._hop_under(fit, below[:, :-1].sum(1, keepdim=True), cis(phases[:, 1:]))
         return present, self.history.irs_for(hop.conj())
 
     @torch.no_grad()
@@ -104,7 +105,7 @@ class StaticPath:
 
     def _fitted(self, moduli: Tensor, fields: Tensor, static: Tensor, noise: Tensor) -> _Fit:
         """``static`` is the ``[B, T]`` factor of ``h0`` in each modulus."""
-        static = static * linalg.power_or_zero(static.square().sum(1, keepdim=True), -0.5)
+        static = static * power_or_zero(static.square().sum(1, keepdim=True), -0.5)
         without = linalg.eye(static.shape[1], static.shape[1], static) - static[..., None] * static[:, None]
         covariance = without @ (fields @ fields.mH).real @ without / 2
         eigenvalues, mixing = linalg.decompose(torch.linalg.eigh, covariance)
@@ -115,7 +116,7 @@ class StaticPath:
         precision = (self._diffuse * eigenvalues.clamp_min(0)[:, None] + noise).reciprocal()
         # The gain's two parts have a 2 x 2 precision: its mean diagonal, and a rest as one complex number.
         prior = 2 / self._plane
-        gain_precision = precision @ linalg.abs2(patterns) / 2 + prior
+        gain_precision = precision @ abs2(patterns) / 2 + prior
         skew = precision.to(patterns.dtype) @ patterns.square() / 2
         match = (precision * moduli[:, None]).to(patterns.dtype) @ patterns
         determinant = (gain_precision - skew.abs()).maximum(prior) * (gain_precision + skew.abs())
@@ -135,7 +136,7 @@ class StaticPath:
             deviation = (2 / fit.gain_precision.flatten(1).gather(1, hypothesis)).sqrt()
             hop = hop + draws[:, :1] * deviation * wave + draws[:, 1:] * diffuse.sqrt()
         rest = fit.moduli - _under(fit.fields, hop).real
-        weights = diffuse / 2 * linalg.take_rows(fit.precision, level)[:, 0] * rest
+        weights = diffuse / 2 * take_rows(fit.precision, level)[:, 0] * rest
         return hop + _under(fit.fields.mH, weights.to(hop.dtype))
 
     def _evidence_against(self, moduli: Tensor, fields: Tensor, noise: Tensor) -> Tensor:

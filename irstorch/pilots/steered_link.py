@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..channels.sounder import Link
 from ..numerics import linalg
+from ..numerics.linalg import leading_eigen, power_or_zero
 from ..physics.design import Design
 from ..physics.groups import users_of
 from ..physics.system import System
@@ -52,7 +53,7 @@ class SteeredLink(PilotReceiver):
         self._received.append(received := self.measure(irs, self._beam, self._combiner)[..., 0])
         if self._outputs == 1:
             return irs, received[:, 0, 0]
-        return irs, linalg.power_or_zero(linalg.energy(received.flatten(1)) - (self._outputs - 1), 0.5) + 0j
+        return irs, power_or_zero(linalg.energy(received.flatten(1)) - (self._outputs - 1), 0.5) + 0j
 
     def design(self, phases: Tensor) -> Design:
         """The RX combines as this frame's readings suggest; on powers, it takes its strongest beam."""
@@ -61,7 +62,7 @@ class SteeredLink(PilotReceiver):
             powers = linalg.energy(received)
             weights = torch.zeros_like(received[..., :1]).scatter(2, powers.argmax(2)[..., None, None], 1)
         else:
-            weights = linalg.leading_eigen(linalg.gram(received.mH), 1)[1].to(received.dtype)
+            weights = leading_eigen(linalg.gram(received.mH), 1)[1].to(received.dtype)
         first = linalg.eye(system.tx_chains, 1, received).expand(self.samples, system.subcarriers, -1, -1)
         precoder = self._beam.repeat(1, 1, system.tx_chains)
         send = first * self.amplitude[:, None, None, None]

@@ -7,10 +7,12 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..channels.sounder import Link
 from ..numerics import linalg
 from ..numerics.dtypes import to_complex
+from ..numerics.linalg import abs2, cis, over_largest, power_or_zero
 from ..numerics.per_channel import select
 from ..physics.arrays import frequencies_of
 from ..physics.channel import map_tensors
@@ -49,9 +51,9 @@ def assumed_ti(receiver: PilotReceiver, expected: Paths | None, verify: bool) ->
     found = Paths((zero + 1).to(to_complex(zero.dtype)), *departure, zero, zero + math.pi / 2, zero)
     if expected is None:
         return found, nowhere
-    near = linalg.abs2(grid.pattern(response(grid.shape, frequencies_of(*expected[1:3], 1)))).argmax(2)
+    near = abs2(grid.pattern(response(grid.shape, frequencies_of(*expected[1:3], 1)))).argmax(2)
     other_site = (top[:, 0] > 2 * powers.gather(1, near).amax(1)) & (top[:, 0] > _SNR_TO_OVERRULE)
-    found = map_tensors(found, lambda x: torch.nn.functional.pad(x, (0, expected.gain.shape[1] - 1)))
+    found = map_tensors(found, lambda x: pad(x, (0, expected.gain.shape[1] - 1)))
     return select(other_site, found, expected), other_site
 
 
@@ -68,8 +70,8 @@ def steady_paths(
     flat = (matrices / size).flatten(1)
     mean = flat[linalg.energy(flat).argmax(0, keepdim=True)][0]
     for _ in range(2):
-        mean = (flat * linalg.cis(-linalg.angle(flat @ mean.conj()))[:, None]).mean(0)
-    mean = mean * linalg.cis(linalg.angle((flat @ mean.conj()).sum()))  # a phase that they share is kept
+        mean = (flat * cis(-linalg.angle(flat @ mean.conj()))[:, None]).mean(0)
+    mean = mean * cis(linalg.angle((flat @ mean.conj()).sum()))  # a phase that they share is kept
     rest, found = mean.view(matrices.shape[1:]), []
     for _ in range(count):
         arriving = rest[:, linalg.energy(rest.T).argmax(0, keepdim=True)][:, 0]
@@ -81,7 +83,7 @@ def steady_paths(
         rest = rest - gain * response(irs, arrival)[:, None] * response(tx, departure).conj()
         found.append((gain * size, departure, arrival))
     fitted = mean - rest.flatten()
-    explained = linalg.abs2(flat @ fitted.conj()) / (linalg.energy(flat) * linalg.energy(fitted) + 1e-30)
+    explained = abs2(flat @ fitted.conj()) / (linalg.energy(flat) * linalg.energy(fitted) + 1e-30)
     gains, departures, arrivals = map(torch.stack, zip(*found, strict=True))
     return gains, departures, arrivals, explained.mean()
 
@@ -90,7 +92,7 @@ def _peak(shape: tuple[int, int], vector: Tensor) -> Tensor:
     """The ``[2]`` frequencies whose response is most like ``vector``, to a hundredth of a beamwidth."""
     grid = Grid.whole(shape, 2, vector)
     for reach in (0.3, 0.06, 0):
-        best = linalg.abs2(grid.pattern(vector[None, None])).argmax(2)[0]
+        best = abs2(grid.pattern(vector[None, None])).argmax(2)[0]
         peak = grid.frequencies.flatten(0, -2)[best]
         grid = grid.around(peak, 7, reach)
     return peak[0]
@@ -119,7 +121,7 @@ def _overlap(receiver: PilotReceiver, *links: Paths) -> Tensor:
     """``[B]``: the cosine between two TX-IRS matrices."""
 
     def factors(paths: Paths) -> tuple[Tensor, Tensor]:
-        gain = paths.gain * linalg.power_or_zero(paths.gain.abs().amax(1, keepdim=True), -1)
+        gain = over_largest(paths.gain, 1)
         arriving = response(receiver.system.irs, frequencies_of(*paths[3:5], 1))
         return response(receiver.system.tx, frequencies_of(*paths[1:3], 1)), gain[..., None] * arriving
 
@@ -127,7 +129,7 @@ def _overlap(receiver: PilotReceiver, *links: Paths) -> Tensor:
         return ((first[0] @ second[0].mH) * (first[1].conj() @ second[1].mT)).sum((1, 2)).abs()
 
     own, other = map(factors, links)
-    return product(own, other) * linalg.power_or_zero(product(own, own) * product(other, other), -0.5)
+    return product(own, other) * power_or_zero(product(own, own) * product(other, other), -0.5)
 
 
 def _search(receiver: PilotReceiver) -> tuple[Grid, Tensor]:
@@ -148,6 +150,6 @@ def _search(receiver: PilotReceiver) -> tuple[Grid, Tensor]:
         received, patterns = receiver.measure(irs, precoder, combiner), grid.pattern(precoder.mT)
         if receiver.feedback == "power":
             patterns = patterns.abs().to(received.dtype)
-        found = found + linalg.abs2(received.flatten(1, 2) @ patterns.conj()).mean(1)
-        coverage = coverage + linalg.abs2(patterns[:1]).sum(1)
+        found = found + abs2(received.flatten(1, 2) @ patterns.conj()).mean(1)
+        coverage = coverage + abs2(patterns[:1]).sum(1)
     return grid, receiver.pooled(found) / coverage

@@ -73,7 +73,7 @@ class SensingTuning(Tuning):
     small_table: int = 128
     largest_fine_table: int = 8192
 
-    # The likelihood and the prior of ActiveSensing. A likelihood fit of the clutter loses up to half the rate.
+    # The likelihood and the prior. A likelihood fit of the clutter loses up to half the rate.
     direct_discount: float = 0.5
     clutter_share: float = 0.09
     moduli_clutter_share: float = 0.02

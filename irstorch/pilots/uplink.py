@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..channels.sounder import checked_feedback, require_symbols
 from ..numerics import checks, linalg
+from ..numerics.linalg import abs2, over_largest
 from ..physics.channel import map_tensors
 from ..physics.design import check_shape
 from ..physics.groups import check_weights
@@ -105,9 +106,9 @@ class UplinkHistory(ProbeHistory):
         """Return the beams orthogonal to the feed that illuminate the IRS most."""
         system = self.system
         shifts = Grid.whole(system.tx, 1, self.scale)
-        captured = linalg.abs2(shifts.pattern(self.ti_departures * self.feed.conj()[:, None]))
-        power = (linalg.abs2(self.ti.gain)[:, None] @ captured)[:, 0]
-        power = power * linalg.power_or_zero(power.amax(1, keepdim=True), -1)
+        captured = abs2(shifts.pattern(self.ti_departures * self.feed.conj()[:, None]))
+        power = (abs2(self.ti.gain)[:, None] @ captured)[:, 0]
+        power = over_largest(power, 1)
         # The feed itself comes first, and near beams break the ties that rounding would.
         apart, count = shifts.frequencies.square().sum(1), system.tx_elements
         ties = apart + 1e-3 * torch.arange(count, device=apart.device).to(apart.dtype) / count

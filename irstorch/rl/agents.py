@@ -39,8 +39,7 @@ class _FromCSI(Model):
     def design(self, bound: Bound) -> Any:
         return _design(self, unbound(bound), bound.system)
 
-    def design_group(self, group: Bound) -> Any:
-        return self.design(group)
+    design_group = design
 
 
 class _FromPilots(PilotModel):

@@ -11,7 +11,8 @@ from ..channels.sources import ChannelSource
 from ..layers.heads import irs_head, power_head
 from ..layers.probes import Probes, receive
 from ..layers.scaling import as_complex, as_real
-from ..numerics import checks, linalg
+from ..numerics import checks
+from ..numerics.linalg import power_or_zero
 from ..optim.fixed_irs import STEPS, design_under
 from ..physics.cascade import as_matrices
 from ..physics.channel import DenseChannel, first_tensor, map_tensors
@@ -69,7 +70,7 @@ class Interface(nn.Module):
         parts = self._parts(examples if pilots is None else Sounder(examples, system, **pilots), system)
         self.observation_size = sum(part.shape[1] for part in parts)
         self.register_buffer(
-            "scales", torch.stack([linalg.power_or_zero(x.double().square().mean(), -0.5) for x in parts])
+            "scales", torch.stack([power_or_zero(x.double().square().mean(), -0.5) for x in parts])
         )
 
     def observe(self, given: Channels | Link, system: System) -> Tensor:

@@ -3,17 +3,19 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..numerics import linalg
 from ..numerics.constants import constant
+from ..numerics.dtypes import as_complex_type
+from ..numerics.linalg import cis, power_or_zero
 from ..numerics.precision import full_precision
+from ..physics.channel import with_subcarrier_axis
 from ..physics.design import MultiUserDesign, check_shape, single_user_design
 from ..physics.surfaces.base import irs_shape
 from ..physics.system import System
-from .analog.factorization import fit_phases
-from .phases import beams_from_phases, dft_phases, quantize
+from .analog.factorization import fit_beams
+from .phases import dft_phases, quantize
 
 _TIE_BREAK = 0.01
 
@@ -43,11 +45,11 @@ def design_from_digital(
     """
     samples, subcarriers, streams = len(irs), system.subcarriers, system.streams
     check_shape("irs", irs, (samples, *irs_shape(system)))
-    precoder = precoder[:, None] if precoder.ndim == 3 else precoder
+    precoder = with_subcarrier_axis(precoder)
     count = users or max(1, precoder.shape[-1] // streams)
     grouped = users is not None or count > 1
     check_shape("precoder", precoder, (samples, subcarriers, system.tx_elements, count * streams))
-    precoder = precoder.to(torch.promote_types(precoder.dtype, torch.complex64))
+    precoder = as_complex_type(precoder)
     shape = (samples, count, subcarriers, system.rx_elements, streams)
     if combiner is None:
         if system.rx_elements > streams:
@@ -85,7 +87,7 @@ def full_beams(antennas: int, system: System, like: Tensor) -> Tensor:
 @constant
 def _full_beams(antennas: int, bits: int | None, like: Tensor) -> Tensor:
     phases = dft_phases(like.new_empty(antennas, antennas)) + dft_offset(bits)
-    return linalg.cis(quantize(phases, bits)) * antennas**-0.5
+    return cis(quantize(phases, bits)) * antennas**-0.5
 
 
 def _factorized(digital: Tensor, chains: int, system: System) -> tuple[Tensor, Tensor]:
@@ -99,8 +101,8 @@ def _factorized(digital: Tensor, chains: int, system: System) -> tuple[Tensor, T
         # The fit starts from the strongest column. Equal powers would leave that choice to rounding.
         columns = digital.transpose(1, 2).flatten(2)
         weights = 1 - _TIE_BREAK * linalg.numbers(columns.shape[2], columns.real) / columns.shape[2]
-        analog = beams_from_phases(fit_phases(columns * weights, chains), system)
+        analog = fit_beams(columns * weights, chains, system)
     baseband = linalg.least_squares(analog[:, None], digital)
     wanted, sent = (linalg.energy(x.flatten(2)) for x in (digital, analog[:, None] @ baseband))
-    factor = linalg.power_or_zero(wanted, 0.5) * linalg.power_or_zero(sent, -0.5)
+    factor = power_or_zero(wanted, 0.5) * power_or_zero(sent, -0.5)
     return analog, baseband * factor[..., None, None]

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..numerics import checks, linalg
 from ..physics.arrays import Spacing, frequencies_of
@@ -43,4 +44,4 @@ def _strongest(paths: Paths, count: int, spacings: tuple[Spacing, Spacing]) -> T
     size = gain.masked_fill(padding, 1).abs()
     phases = torch.cat([linalg.angle(gain / size), *steps], 2)
     features = torch.cat([1 + size.log10() / 5, phases.cos(), phases.sin()], 2).masked_fill(padding, 0)
-    return torch.nn.functional.pad(features, (0, 0, 0, count - order.shape[1]))
+    return pad(features, (0, 0, 0, count - order.shape[1]))

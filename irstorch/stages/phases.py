@@ -101,3 +101,8 @@ def beam_phases(vectors: Tensor) -> Tensor:
     empty = (vectors == 0).all(-2, keepdim=True)
     phases = angle(vectors)
     return torch.where(empty, dft_phases(vectors), phases - phases[..., :1, :])
+
+
+def nearest_beams(values: Tensor, system: System) -> Tensor:
+    """Return the feasible ``[..., N, chains]`` analog beams with the phases of complex ``values``."""
+    return beams_from_phases(angle(values), system)

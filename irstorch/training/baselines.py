@@ -7,12 +7,12 @@ from ..models.checkpoints import pretrained
 from ..models.converged import Converged
 from ..models.general import GeneralRefiner
 from ..models.neighbours import NeighbourSearch
-from ..models.pilot_model import estimates, pilots_of, with_pilots
+from ..models.pilot_model import estimates, pilots_of, uses_pilots, with_pilots
 from ..models.registry import MODELS
 from ..models.subspace import Subspace
 from ..models.tracking import has_memory
 from ..physics.channel import Channel
-from ..physics.groups import Channels, MultiUserChannel, users_of
+from ..physics.groups import Channels, MultiUserChannel, group_size
 from ..physics.system import System
 from ..pilots.steered_link import can_steer
 
@@ -23,10 +23,10 @@ def baselines_for(model: nn.Module, example: Channels, system: System, floors: b
     Args:
         floors: Add the baselines that do not optimise the IRS.
     """
-    if has_memory(model) and can_steer(system) and (users_of(example) or 1) == 1:
+    if has_memory(model) and can_steer(system) and group_size(example) == 1:
         return {"neighbours": with_pilots(NeighbourSearch(), **pilots_of(model)), "subspace": Subspace()}
-    if hasattr(model, "acquire"):
-        if (users_of(example) or 1) > 1 or getattr(model, "uplink_snr_db", None) is not None:
+    if uses_pilots(model):
+        if group_size(example) > 1 or getattr(model, "uplink_snr_db", None) is not None:
             names = [
                 "lmmse" if getattr(model, "feedback", "coherent") == "coherent" else "random_irs",
                 "converged",

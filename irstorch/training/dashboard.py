@@ -23,7 +23,7 @@ from ..evaluation.figures.events import OVERVIEW
 from ..evaluation.figures.lines import line_figure, styles_of
 from ..evaluation.figures.probes import probe_figure
 from ..evaluation.scoring import Scoring, unserved_value
-from ..models.pilot_model import errors_of, estimates, fitted_to
+from ..models.pilot_model import errors_of, estimates, fitted_to, uses_pilots
 from ..models.tracking import design_of
 from ..models.unfolded import UnfoldedRefiner
 from ..physics.channel import map_tensors
@@ -186,7 +186,7 @@ def _details(model: nn.Module, batch: Batch, system: System) -> dict[str, Tensor
         rates = user_rates(design(), channel, system)
         each = {f"users/rate_{user}": own for user, own in enumerate(rates.unbind(1), 1)}
         return details | {"validation/min_rate": rates.amin(1), "validation/jain": jain_index(rates), **each}
-    if hasattr(model, "acquire"):
+    if uses_pilots(model):
         return details
     details["digital_limit"] = digital_rate(design().irs, channel, system)
     unfolds = isinstance(model, UnfoldedRefiner) and system.surface is None

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from ..channels.sources import ChannelSource
 from ..numerics import checks, draws
+from ..numerics.settings import copy_with
 from ..physics.channel import Device
 from ..physics.groups import Channels
 from ..physics.system import System
@@ -98,8 +98,9 @@ class ChannelDataModule(LightningDataModule):
             for split, count in (("validation", validation_samples), ("test", test_samples))
         }
         source.size("train")
-        self._training_source = copy(source)
-        self._training_source.seed = source.seed if seed is None else checks.integer("seed", seed, 0)
+        self._training_source = (
+            source if seed is None else copy_with(source, seed=checks.integer("seed", seed, 0))
+        )
 
     def train_dataloader(self) -> DataLoader:
         first, ranks = 0, 1

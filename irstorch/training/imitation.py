@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from ..numerics import linalg
+from ..numerics.linalg import abs2, power_or_zero
 from ..physics.design import AnyDesign
 
 
@@ -14,8 +15,8 @@ def imitation_loss(design: AnyDesign, teacher: AnyDesign) -> Tensor:
     of streams.
     """
     mine, theirs = design.irs.flatten(1), teacher.irs.detach().flatten(1)
-    norms = linalg.power_or_zero(linalg.energy(mine) * linalg.energy(theirs), -0.5)
-    surface = linalg.power_or_zero(linalg.abs2((mine.conj() * theirs).sum(1)), 0.5) * norms
+    norms = power_or_zero(linalg.energy(mine) * linalg.energy(theirs), -0.5)
+    surface = power_or_zero(abs2((mine.conj() * theirs).sum(1)), 0.5) * norms
     beams = (
         _similarity(a, b.detach()) for a, b in zip(_beamformers(design), _beamformers(teacher), strict=True)
     )
@@ -30,8 +31,6 @@ def _beamformers(design: AnyDesign) -> tuple[Tensor, Tensor]:
 
 
 def _similarity(first: Tensor, second: Tensor) -> Tensor:
-    a, b = (
-        x * linalg.power_or_zero(linalg.energy(x.flatten(-2)), -0.5)[..., None, None] for x in (first, second)
-    )
+    a, b = (x * power_or_zero(linalg.energy(x.flatten(-2)), -0.5)[..., None, None] for x in (first, second))
     across, own, other = (linalg.energy((x.mH @ y).flatten(-2)) for x, y in ((a, b), (a, a), (b, b)))
-    return across * linalg.power_or_zero(own * other, -0.5)
+    return across * power_or_zero(own * other, -0.5)

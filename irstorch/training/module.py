@@ -12,13 +12,13 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ExponentialLR, LRScheduler, ReduceLROnPlateau
 
-from ..channels.sample_context import SampleContext, within
+from ..channels.sample_context import SampleContext, fresh_noise, within
 from ..channels.stored_source import StoredChannels
 from ..channels.training_users import record_training_users, training_users
 from ..layers.phase_update import PhaseUpdate
 from ..models.checkpoints import describe
 from ..models.migration import migrate_weights
-from ..models.pilot_model import fresh_noise
+from ..models.pilot_model import uses_pilots
 from ..models.tracking import design_of, has_memory
 from ..numerics import checks
 from ..numerics.draws import key_of
@@ -155,11 +155,7 @@ class BeamformingModule(LightningModule):
         self._buffers_before = [buffer.clone() for buffer in self.model.buffers()]
         system = powered(self._systems[self.global_step % len(self._systems)], batch)
         model: Any = self.model
-        with (
-            fresh_noise()
-            if hasattr(model, "acquire") and not hasattr(model, "training_loss")
-            else nullcontext()
-        ):
+        with fresh_noise() if uses_pilots(model) and not hasattr(model, "training_loss") else nullcontext():
             loss, tag = self._loss(batch, system)
         if not loss.requires_grad:
             raise ValueError(f"the design of {type(self.model).__name__} does not depend on its parameters")

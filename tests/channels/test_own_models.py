@@ -33,10 +33,18 @@ def test_it_is_numbered_swept_and_takes_every_option():
     assert Flat().sample(3, SMALL).tr.dtype == torch.complex64
 
 
-def test_a_subclass_that_overrides_sample_is_followed():
+def test_a_subclass_that_overrides_draw_is_followed_and_sample_alone_is_refused():
     class Blocked(it.SalehValenzuela):
+        def draw(self, streams, system, dtype):
+            return scaled(super().draw(streams, system, dtype), tr=0)
+
+    class Unseen(it.SalehValenzuela):
         def sample(self, samples, generator=None, **options):
             return scaled(super().sample(samples, generator, **options), tr=0)
+
+    with pytest.raises(ValueError, match="defines draw"):
+        it.SyntheticChannels(Unseen())
+    assert not Blocked().sample(2).tr.gain.any()
 
     source = it.SyntheticChannels(Blocked(), angle_error_deg=1).sized_for(SMALL)
     test, train = (source.draw(split, torch.arange(4))[0] for split in ("test", "train"))

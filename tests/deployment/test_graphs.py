@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import irstorch as it
-from irstorch.models.pilot_model import fresh_noise
+from irstorch.channels.sample_context import fresh_noise
 from irstorch.physics.channel import map_tensors
 from irstorch.surfaces import Tabulated
 from tests.helpers import SMALL, close, close_as_vector, sample

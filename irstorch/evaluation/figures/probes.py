@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...models.pilot_model import link_for
 from ...numerics import linalg
+from ...numerics.linalg import abs2
 from ...physics.arrays import frequencies_of
 from ...physics.channel import Channel
 from ...physics.groups import Channels, single_users
@@ -47,7 +48,7 @@ def probe_figure(model: Any, channel: Channels, system: System) -> Figure:
     axis = (torch.arange(_POINTS, device=beam.device).to(link.dtype) + 0.5) / _POINTS - 0.5
     grid, (wide, high) = Grid(system.irs, axis, axis), (0.5 / pitch for pitch in system.irs_pitch)
     fields = torch.stack([irs * _brightest(ti @ sent[0]) for irs, sent in panels.values()], 1)
-    power = linalg.abs2(grid.pattern(fields)[0]).cpu()
+    power = abs2(grid.pattern(fields)[0]).cpu()
     levels = 10 * (power / power.max().clamp_min(1e-30)).clamp_min(1e-6).log10()
     rows, columns = math.ceil(len(panels) / 4), min(4, len(panels))
     figure = Canvas(figsize=(2.2 * columns + 1.2, 2.2 * rows + 0.6), layout="constrained")

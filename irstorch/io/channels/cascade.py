@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...numerics.draws import Shape
 from ...numerics.notices import warn
 
 # A misfit up to this share of a sample's amplitude is rounding. Single precision is ten thousand times finer.
@@ -36,7 +37,7 @@ def _nearest_rank_one(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
     return ti, rows @ ti.conj().swapaxes(3, 4), np.sqrt(powers[:, 1:].sum(1) / powers.sum(1).clip(1e-300))
 
 
-def _report_misfit(misfit: np.ndarray, shape: tuple[int, ...]) -> None:
+def _report_misfit(misfit: np.ndarray, shape: Shape) -> None:
     unrelated = np.random.default_rng(0).standard_normal((1, 1, 64, *shape, 2)).view(complex)[..., 0]
     fact = (
         f"H_cascade is off by {misfit.max():.1%} from any product of two hops (sample {misfit.argmax()}), "

@@ -14,7 +14,15 @@ from torch import Tensor
 from ...numerics import checks
 from ...numerics.notices import warn
 from ...physics.binding import check, check_paths
-from ...physics.channel import ANGLES, LINKS, AnyChannel, Channel, DenseChannel, map_links
+from ...physics.channel import (
+    ANGLES,
+    LINKS,
+    AnyChannel,
+    Channel,
+    DenseChannel,
+    map_links,
+    with_subcarrier_axis,
+)
 from ...physics.groups import Channels, MultiUserChannel, group_users, users_of
 from ...physics.paths import WAVEFRONT_VALUES, Paths, SphericalPaths, planar
 from ...physics.sides import Sides, user_sides, with_user_sides
@@ -265,7 +273,7 @@ def save_channels(
         for name, matrix in zip(("H_tr", "H_ti", "H_ir", "H_ii"), channel, strict=False):
             if name == "H_ii":  # which is large, and often the same for all samples
                 matrix, version = matrix[:1] if (matrix == matrix[:1]).all() else matrix, 5
-            full = matrix[:, None] if matrix.ndim == 3 else matrix
+            full = with_subcarrier_axis(matrix)
             arrays[name] = check_matrix(name, full.numpy(force=True) + np.complex64(0))
     elif isinstance(channel, Channel):
         check_paths(channel)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...numerics.draws import Shape
 from ...physics.system import System
 
 LEGEND = (
@@ -21,7 +22,6 @@ OWN_AXES = {"H_tr": "rt", "H_ti": "mt", "H_ir": "rm", "H_cascade": "mrt", "H_ii"
 # The axes along which an array may be stored once for all, even where no layout says so.
 _SHARED = {"H_ti": "nu", "H_ii": "nuk"}
 SYMBOLS = {"n": "N", "u": "U", "k": "K", "t": "Nt", "r": "Nr", "m": "M", "s": "M", "z": "Z"}
-Shape = tuple[int, ...]
 Sizes = dict[str, int]  # by the paper's symbols
 
 

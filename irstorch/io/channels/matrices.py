@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import checks
+from ...numerics.draws import Shape
 from ...numerics.dtypes import to_complex
 from ...numerics.limits import MAX_FILE_SAMPLES
 from ...numerics.notices import warn
@@ -15,7 +16,7 @@ from ...physics.system import MAX_ELEMENTS, MAX_SUBCARRIERS
 from ..archive import Archive
 from .cascade import hops_of
 from .hints import any_choice, hint, possible_links
-from .layouts import LEGEND, OWN_AXES, SYMBOLS, Reading, Shape, Sizes, arranged, fitting
+from .layouts import LEGEND, OWN_AXES, SYMBOLS, Reading, Sizes, arranged, fitting
 from .options import Options
 from .orders import only_reading
 from .path_arrays import check_linear, load_as_blocked

@@ -8,9 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ...numerics.draws import Shape
 from ..archive import Archive
 from .hints import any_choice, hint
-from .layouts import OWN_AXES, Choice, Reading, Shape, Sizes, as_stated, fitting, in_order, sizes_of
+from .layouts import OWN_AXES, Choice, Reading, Sizes, as_stated, fitting, in_order, sizes_of
 from .options import Options, check_letters
 
 # These are tried first, on all axes, those of length one included. Without a system, one extra axis counts

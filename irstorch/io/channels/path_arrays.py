@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ...numerics import checks
+from ...numerics.draws import Shape
 from ...numerics.limits import MAX_FILE_SAMPLES, MAX_PATHS
 from ...numerics.notices import warn
 from ...physics.channel import ANGLES, LINKS, Channel, convert, link_arrays, map_tensors
@@ -136,7 +137,7 @@ def _by_sample_and_user(name: str, array: np.ndarray, order: str) -> np.ndarray:
     return array.swapaxes(0, 1) if order in ("unl", "lnu") else array
 
 
-def _count_samples(shapes: dict[str, tuple[int, ...]]) -> tuple[int, int]:
+def _count_samples(shapes: dict[str, Shape]) -> tuple[int, int]:
     first = next(name for name in ("tr_gain", "ir_gain", "ti_gain") if name in shapes)
     samples, users, _ = shapes[first]
     for name, shape in shapes.items():

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...numerics import checks, linalg
+from ...numerics import checks
+from ...numerics.linalg import cis
 from ...physics.design import Design, MultiUserDesign
 from ...physics.surfaces.base import at_carrier, feasible, require_plain
 from ...physics.surfaces.tabulated import Tabulated, nearest_state
@@ -136,9 +137,7 @@ def _states(system: System) -> Tensor:
     if system.irs_bits is None:
         raise ValueError("patterns need a surface with states: set system.irs_bits, or surface=tabulated")
     phases = torch.arange(2**system.irs_bits, dtype=torch.float64) * (2 * math.pi / 2**system.irs_bits)
-    return feasible(linalg.cis(phases)[:, None].expand(-1, system.irs_elements), system)[:, 0].to(
-        torch.complex64
-    )
+    return feasible(cis(phases)[:, None].expand(-1, system.irs_elements), system)[:, 0].to(torch.complex64)
 
 
 def _owners(system: System, board: Sequence[int] | None) -> np.ndarray:

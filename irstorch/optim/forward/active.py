@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.linalg import abs2, eye_like, power_or_zero
 from ...physics.binding import Either, bind
 from ...physics.bound_group import BoundGroup
 from ...physics.channel import without_direct
@@ -50,7 +51,7 @@ class ActiveForwardModel(ForwardModel):
     def surrogate(self, bound: Either, irs: Tensor | None = None, share: Tensor | None = None) -> Either:
         """The gain goes into the reflected link, and the amplified noise comes off both links."""
         users, system = self._group.everyone, self._system
-        gain = self._group.to_each(self._full_gain if irs is None else linalg.abs2(irs).mean(1).sqrt())
+        gain = self._group.to_each(self._full_gain if irs is None else abs2(irs).mean(1).sqrt())
         antenna = linalg.eye(system.rx_elements, 1, gain + 0j).expand(len(gain), -1, -1)
         emitted = self._amplifiers.noise_amplitudes(gain.detach(), watts(system.noise_dbm)).square()
         collected = linalg.energy(users.outgoing(antenna).flatten(1)) / system.subcarriers
@@ -113,7 +114,7 @@ class ActiveDownlink(Downlink):
         self._reflected = (out.flatten(2, 3) @ sent).view_as(self._effective) / noise_watts**0.5
         noise = out * amplifiers.noise_amplitudes(response, noise_watts)[:, None, None, None]
         self._noise_covariance, self._trace = noise @ noise.mH, linalg.energy(sent.flatten(2))
-        self._load = sent.mH @ sent * linalg.power_or_zero(self._trace, -1, 1e-100)[..., None, None]
+        self._load = sent.mH @ sent * power_or_zero(self._trace, -1, 1e-100)[..., None, None]
         self._priced = linalg.noise_whitener(self._price[..., None, None] * self._load).mH
         silence = torch.zeros_like(self._trace)[..., None]
         self._idle_watts = amplifiers.output_watts(response, silence)[:, None]
@@ -162,5 +163,5 @@ class ActiveDownlink(Downlink):
 
 def _as_sent(precoders: Tensor) -> Tensor:
     """At unit power. Where there is nothing to send, the first beams take the power, as in ``to_budget``."""
-    idle = linalg.eye_like(precoders) * min(precoders.shape[2:]) ** -0.5
+    idle = eye_like(precoders) * min(precoders.shape[2:]) ** -0.5
     return at_unit_power(precoders).where((precoders != 0).flatten(2).any(2)[..., None, None], idle)

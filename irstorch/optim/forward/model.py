@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...numerics import linalg
+from ...numerics.draws import Shape
 from ...numerics.dtypes import to_complex
+from ...numerics.linalg import abs2, cis, power_or_zero
 from ...physics.binding import Either, bind
 from ...physics.bound import TotalChannel
 from ...physics.bound_group import BoundGroup
@@ -107,7 +110,7 @@ class ForwardModel:
 
     def from_ideal(self, phases: MultiUserPhases) -> Variables:
         """Return the variables that are nearest to an iterate for the ideal surface."""
-        irs = surface_of(self._system).from_ideal(linalg.cis(phases.irs), self._system)
+        irs = surface_of(self._system).from_ideal(cis(phases.irs), self._system)
         return self._variables(phases._replace(irs=irs), _WEAKEST_AT_A_START).detached()
 
     def from_design(self, design: AnyDesign) -> Variables:
@@ -148,9 +151,9 @@ class ForwardModel:
     ) -> Variables:
         """``start.irs`` holds coefficients. A stream has at least ``weakest`` of the top amplitude."""
         state, chains = start.baseband.to(to_complex(self._group.amplitude.dtype)), self._system.tx_chains
-        state = state * linalg.power_or_zero(linalg.energy(state.flatten(2)), -0.5)[..., None, None, None]
+        state = state * power_or_zero(linalg.energy(state.flatten(2)), -0.5)[..., None, None, None]
         state = state + 1e-6 * linalg.chirps(state.shape[3], state.shape[4], state)  # for dead streams
-        sizes, none = linalg.abs2(state).sum(3, keepdim=True).sqrt(), start.precoder[:, 0, :0]
+        sizes, none = abs2(state).sum(3, keepdim=True).sqrt(), start.precoder[:, 0, :0]
         wanted = ((self._group.weights > 0) | self.equal_rates)[:, None, :, None, None]
         sizes, direction = sizes.maximum(weakest * sizes.amax((2, 4), keepdim=True) * wanted), state / sizes
         log_power = none.new_zeros(state.shape[:2]) if log_power is None else log_power.to(none)
@@ -179,7 +182,7 @@ class ForwardModel:
         state = None if self._water_fills else variables.uplink_state()
         passes, downlink = accuracy.passes if self._has_feedback else 1, self._downlink(variables, response)
         # At minus this level, every subcarrier spends its whole budget.
-        lowest = torch.nn.functional.pad(variables.log_power.detach(), (0, 1)).amin(1, keepdim=True)
+        lowest = pad(variables.log_power.detach(), (0, 1)).amin(1, keepdim=True)
         balance = Balance.even(self._group.users, -lowest.double())
 
         def uplink_at(offsets: Tensor, level: Tensor) -> DualUplink:
@@ -219,7 +222,7 @@ class ForwardModel:
 
     def _analog(self, variables: Variables) -> tuple[Tensor, Tensor]:
         phases = variables.precoder, by_user(variables.combiner, self._group.users)
-        precoder, combiner = (linalg.cis(x) * x.shape[1] ** -0.5 for x in phases)
+        precoder, combiner = (cis(x) * x.shape[1] ** -0.5 for x in phases)
         return precoder, combiner
 
     def _shares(self, variables: Variables, level: Tensor) -> Tensor:
@@ -239,6 +242,6 @@ def with_scaled_links(bound: Either, direct: Tensor, reflected: Tensor) -> Eithe
     return ideal
 
 
-def _with_constant_mean(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+def _with_constant_mean(x: Tensor, axes: Shape) -> Tensor:
     mean = x.mean(axes, keepdim=True)
     return x - (mean - mean.detach())

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.linalg import abs2, eye_like, power_or_zero
+from ...physics.channel import detached
 
 
 class Variables(NamedTuple):
@@ -45,7 +47,7 @@ class Variables(NamedTuple):
         return Variables._make(x.reshape(part.shape) for x, part in zip(pieces, self, strict=True))
 
     def detached(self) -> "Variables":
-        return Variables._make(part.detach() for part in self)
+        return detached(self)
 
     def with_gradient_of(self, other: "Variables") -> "Variables":
         """Return these values, through which gradients pass straight to ``other``."""
@@ -58,7 +60,7 @@ class Variables(NamedTuple):
         if not self.direction.numel():
             return state
         direction = torch.complex(*self.direction.unbind(-1))
-        return state * (direction * linalg.power_or_zero(linalg.abs2(direction).sum(3, keepdim=True), -0.5))
+        return state * (direction * power_or_zero(abs2(direction).sum(3, keepdim=True), -0.5))
 
     def with_factor(self, precoders: Tensor) -> Tensor:
         """``[B, K, t, S]`` precoders times the free factors, at unit power."""
@@ -66,8 +68,8 @@ class Variables(NamedTuple):
             silent = (
                 linalg.energy(precoders.detach().flatten(2)) == 0
             )  # no user is reached, but a target may be
-            precoders = precoders + silent[..., None, None] * linalg.eye_like(precoders)
+            precoders = precoders + silent[..., None, None] * eye_like(precoders)
             own = precoders.unflatten(3, (self.factor.shape[2], -1)).transpose(2, 3)
             factor = torch.complex(*self.factor.unbind(-1)).to(own.dtype)
             precoders = precoders + (factor @ own).transpose(2, 3).flatten(3)
-        return precoders * linalg.power_or_zero(linalg.energy(precoders.flatten(2)), -0.5)[..., None, None]
+        return precoders * power_or_zero(linalg.energy(precoders.flatten(2)), -0.5)[..., None, None]

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.acceleration import accelerated
+from ...numerics.linalg import diagonal, eye_like, power_or_zero
 from ...physics.bound import BoundChannel, TotalChannel
 from ...stages.analog.factorization import fit_phases
 from ...stages.gradient.iterate import Phases
@@ -102,7 +103,7 @@ def run_schedule(total: TotalChannel, schedule: Tensor, chirps: Tensor) -> tuple
         precoder, before, total = _normalised(moved), precoder, bound.reflect_response(irs)
     sent, _, covariance, floor = _receive(total, precoder, torch.ones_like(bound.amplitude))
     root = torch.linalg.cholesky_ex(covariance).L
-    nats = 2 * root.diagonal(dim1=2, dim2=3).real.log().sum(2) - (root.shape[2] - 1) * floor.log()
+    nats = 2 * diagonal(root).log().sum(2) - (root.shape[2] - 1) * floor.log()
     combiner = torch.linalg.solve_triangular(root.mH, sent, upper=True, left=False)
     tx_beams = bound.tx_aperture.expand(precoder[0].detach()).detach()
     rx_beams = bound.rx_aperture.expand(combiner.detach().transpose(1, 2).flatten(2)).detach()
@@ -115,7 +116,7 @@ def irs_update(
     """Return the ``[B, M]`` coefficients after one step. :class:`StepSizes` has the equation."""
     # Real views spare each real factor its conversion to complex.
     irs, last, gradient = (torch.view_as_real(z.resolve_conj()).flatten(1) for z in (irs, last, gradient))
-    gradient = gradient * linalg.power_or_zero(2 * gradient.square().mean(1, keepdim=True), -0.5)
+    gradient = gradient * power_or_zero(2 * gradient.square().mean(1, keepdim=True), -0.5)
     aim = linalg.unit(torch.view_as_complex(gradient.add(irs, alpha=0.01).unflatten(1, (-1, 2))))
     moved = (torch.view_as_real(aim).flatten(1) * (1 + extrapolation)).addcmul(gradient, linear)
     moved = moved.addcmul(irs, momentum - extrapolation).addcmul(last, momentum, value=-1)
@@ -130,7 +131,7 @@ def _first_precoder(total: TotalChannel, chirps: Tensor) -> Tensor:
     bound, system = total.bound, total.bound.system
     received = bound.rx_aperture.project(chirps.expand(bound.samples, -1, -1))
     weights = total.core.adjoint(received[..., None].expand(-1, -1, -1, system.subcarriers))
-    weights = weights * linalg.power_or_zero(weights.detach().abs().amax((1, 2), keepdim=True), -1)
+    weights = weights * power_or_zero(weights.detach().abs().amax((1, 2), keepdim=True), -1)
     precoder = _with_projection(bound, weights)
     # Orthonormal columns give a weak mode as much power as the strongest, or its stream would die at once.
     root = linalg.root(precoder[0].mH @ precoder[1], 1e-5)
@@ -144,8 +145,8 @@ def _receive(total: TotalChannel, precoder: Tensor, noise: Tensor) -> tuple[Tens
     sent = sent.movedim(3, 1)
     product = sent.mH @ received
     # The second term is diagonal loading for float32, which ignores modes 55 dB below the strongest.
-    floor = noise[:, None].add(product.diagonal(dim1=2, dim2=3).real.sum(2), alpha=3e-6)
-    return sent, received, product.addcmul(floor[..., None, None], linalg.eye_like(product)), floor
+    floor = noise[:, None].add(diagonal(product).sum(2), alpha=3e-6)
+    return sent, received, product.addcmul(floor[..., None, None], eye_like(product)), floor
 
 
 def _gradients(total: TotalChannel, precoder: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -153,7 +154,7 @@ def _gradients(total: TotalChannel, precoder: Tensor, noise: Tensor) -> tuple[Te
     sent, received, covariance, _ = _receive(total, precoder, noise)
     filters = received @ torch.linalg.inv_ex(covariance).inverse
     level = (sent.conj() * filters).real.sum((1, 2, 3), keepdim=True).detach()  # lest low SNR underflow
-    filters = filters * linalg.power_or_zero(level, -1)
+    filters = filters * power_or_zero(level, -1)
     irs, weights = total.core.pull_back(precoder[1], filters.movedim(1, 3))
     return irs, _with_projection(total.bound, weights)
 
@@ -164,4 +165,4 @@ def _with_projection(bound: BoundChannel, weights: Tensor) -> Tensor:
 
 def _normalised(precoder: Tensor) -> Tensor:
     weights, projection = torch.view_as_real(precoder.resolve_conj()).flatten(2)
-    return precoder * linalg.power_or_zero((weights * projection).sum(1), -0.5)[:, None, None]
+    return precoder * power_or_zero((weights * projection).sum(1), -0.5)[:, None, None]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.linalg import diagonal, power_or_zero, take_rows, whitener, with_fixed_phases
 from ...numerics.per_channel import best_of
 from ...stages.analog.factorization import fit_phases
 from ...stages.baseband.precoding import weighted_water_fill
@@ -66,23 +67,23 @@ def zero_forcing_point(problem: Problem, selection: Selection) -> MultiUserPoint
     (irs, factors, uniform), group, system = selection, problem.group, problem.system
     total = group.reflect(irs_from_phases(irs, system))
     right, gains, left = total.detached().modes(system.streams)
-    right, left = linalg.with_fixed_phases(right), linalg.with_fixed_phases(left)
+    right, left = with_fixed_phases(right), with_fixed_phases(left)
     by_stream = group.by_group(gains).transpose(1, 2).flatten(2)
     weights = group.weights.detach().repeat_interleave(system.streams, 1)[:, None].expand_as(by_stream)
     if problem.requirements.alpha == 1:  # a user's first stream counts as much as any other's, however weak
         shares = weights * (group.by_group(gains / (gains[..., :1] + 1e-30))).transpose(1, 2).flatten(2)
-        shares = shares * linalg.power_or_zero(shares.sum(2, keepdim=True), -1)
+        shares = shares * power_or_zero(shares.sum(2, keepdim=True), -1)
     else:
         shares = weighted_water_fill(by_stream, weights)
     uniform = uniform[:, None, None] if isinstance(uniform, Tensor) else uniform
     shares = shares + uniform / shares.shape[2] * (weights > 0).to(shares.dtype)
     factors = factors[:, None, :, None] if isinstance(factors, Tensor) else factors
-    roots = linalg.power_or_zero(shares.unflatten(2, (group.users, -1)) * factors, 0.5)
+    roots = power_or_zero(shares.unflatten(2, (group.users, -1)) * factors, 0.5)
     use = roots.detach().transpose(1, 2).flatten(0, 1)[:, :, None]
     precoder = _beams(group.by_group(right * use).permute(0, 3, 1, 2, 4).flatten(2), system.tx_chains)
     combiner = _beams((left * (use + 1e-3)).transpose(1, 2).flatten(2), system.rx_chains)
     beams = beams_from_phases(combiner, system)
-    uplink = group.by_group((beams @ linalg.whitener(beams)).mH[:, None] @ left).transpose(1, 2)
+    uplink = group.by_group((beams @ whitener(beams)).mH[:, None] @ left).transpose(1, 2)
     combiner, uplink = side_by_side(combiner, group.users), uplink * roots[:, :, :, None]
     point = problem.point(MultiUserPhases(irs, precoder, combiner, uplink))
     point.total = total
@@ -98,8 +99,8 @@ def _orthogonality(point: MultiUserPoint) -> Tensor:
     (right, gains, _), group = point.total.modes(1), point.bound
     strength = group.weights * group.by_group(gains[:, 0, 0]).log1p()
     order = strength.argsort(dim=1, descending=True, stable=True)
-    root = linalg.root(linalg.gram(linalg.take_rows(group.by_group(right[:, 0, :, 0]), order).mT), 1e-8)
-    return root.diagonal(dim1=1, dim2=2).real.square().to(gains.dtype).gather(1, order.argsort(1))
+    root = linalg.root(linalg.gram(take_rows(group.by_group(right[:, 0, :, 0]), order).mT), 1e-8)
+    return diagonal(root).square().to(gains.dtype).gather(1, order.argsort(1))
 
 
 def _beams(target: Tensor, chains: int) -> Tensor:

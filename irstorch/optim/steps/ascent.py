@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.acceleration import accelerated
+from ...numerics.linalg import cis
 from ...numerics.per_channel import Best, add, per_channel
 from ...physics.channel import map_tensors
 from ...stages.gradient.iterate import Iterate, Setting, is_quantized
@@ -94,4 +95,4 @@ def toward_grid(phases: Tensor, bits: int | None) -> Tensor:
     """Rotate each beam, or the whole IRS, by the common phase that leaves the least to round."""
     if bits is None:
         return phases
-    return phases - linalg.angle(linalg.cis(phases * 2**bits).sum(1, keepdim=True)) / 2**bits
+    return phases - linalg.angle(cis(phases * 2**bits).sum(1, keepdim=True)) / 2**bits

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.draws import Streams
+from ...numerics.linalg import over_largest, power_or_zero
 from ...numerics.per_channel import Best, best_of, per_channel, select
 from ...physics.design import check_shape
 from ...physics.surfaces.base import last_defined
@@ -142,8 +143,8 @@ def _among(problem: Problem, settings: Tensor) -> Proposal:
 def _normalized_gradient(here: Evaluation) -> Tensor:
     """Return the gradient in the response, with a mean square of one over the elements."""
     gradient = _by_element(here.response_gradient)
-    gradient = gradient * linalg.power_or_zero(gradient.abs().amax((0, 2), keepdim=True), -1)
-    return gradient * linalg.power_or_zero(_energy(gradient).mean(0), -0.5)
+    gradient = over_largest(gradient, (0, 2))
+    return gradient * power_or_zero(_energy(gradient).mean(0), -0.5)
 
 
 def _by_element(response: Tensor) -> Tensor:

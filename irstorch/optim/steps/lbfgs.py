@@ -6,7 +6,7 @@ A library's L-BFGS would treat the whole batch as one problem, with one step len
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
+from ...numerics.linalg import power_or_zero
 from ...numerics.per_channel import Best, select
 from ..forward.variables import Variables
 from ..problem import Problem
@@ -22,16 +22,16 @@ def lbfgs(problem: Problem, start: Variables, steps: int) -> Best[Variables]:
     sizes, ceiling, _ = layout_of(start, problem.system, problem.fixed)
     here = problem.evaluate(start)
     length = torch.ones_like(here.value[:, None])
-    scale = linalg.power_or_zero((here.gradient * sizes).abs().amax(1, keepdim=True), -1)
+    scale = power_or_zero((here.gradient * sizes).abs().amax(1, keepdim=True), -1)
     pairs: list[tuple[Tensor, Tensor, Tensor]] = []
     for _ in range(steps):
         move = _direction(here.gradient * sizes, pairs, scale)
         move = length * move * (_LONGEST_STEP / move.abs().amax(1, keepdim=True)).clamp_max(1)
         trial = problem.evaluate(start.with_vector((here.at.vector() + move * sizes).minimum(ceiling)))
         change = (here.gradient - trial.gradient) * sizes
-        inverse = linalg.power_or_zero(_dot(move, change).clamp_min(0), -1)  # zero where it is not concave
+        inverse = power_or_zero(_dot(move, change).clamp_min(0), -1)  # zero where it is not concave
         pairs = [*pairs[1 - _MEMORY :], (move, change, inverse)]
-        scale = scale.where(inverse == 0, linalg.power_or_zero(inverse * _dot(change, change), -1))
+        scale = scale.where(inverse == 0, power_or_zero(inverse * _dot(change, change), -1))
         kept = trial.value > here.value
         here = select(kept, trial, here)
         length = select(kept, (length * _GROWTH).clamp_max(1), length * _BACKTRACKING)

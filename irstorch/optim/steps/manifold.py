@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.acceleration import accelerated
+from ...numerics.linalg import abs2, cis
 from ...numerics.per_channel import per_channel
 from ...physics.bound import BoundChannel
 
@@ -36,7 +37,7 @@ def riemannian_ascent(start: Tensor, objective: Objective, steps: int) -> Tensor
     tiny = torch.finfo(value.dtype).tiny
     for _ in range(steps):
         size = (dot(direction, direction) / point.shape[1:].numel() + tiny).sqrt()
-        trial = point * linalg.cis(direction * per_channel(length / size, point))
+        trial = point * cis(direction * per_channel(length / size, point))
         trial_value, trial_gradient = evaluate(trial)
         rose = trial_value > value
         keep = per_channel(rose, point)
@@ -66,7 +67,7 @@ def maximize_pair_rates(pairs: Tensor, snr: Tensor, start: Tensor, steps: int) -
 
     def objective(irs: Tensor) -> tuple[Tensor, Tensor]:
         coupling = (pairs @ irs.conj()[..., None]).conj() / pairs.shape[2]
-        received = snr * linalg.abs2(coupling)
+        received = snr * abs2(coupling)
         gradient = (coupling * (snr / (1 + received))).mT @ pairs
         return received.log1p().sum((1, 2)), gradient[:, 0]
 
@@ -83,7 +84,7 @@ def factor_phases(target: Tensor, start: Tensor, steps: int) -> Tensor:
     stacked = target.transpose(1, 2).flatten(2)
     if stacked.shape[2] > stacked.shape[1]:  # the distance depends on stacked @ stacked^H alone
         stacked = linalg.root(linalg.gram(stacked.mH), 1e-10).mH.to(target.dtype)
-    return minimize_residual(stacked, linalg.cis(start), steps)
+    return minimize_residual(stacked, cis(start), steps)
 
 
 @accelerated

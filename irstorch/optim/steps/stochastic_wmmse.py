@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.linalg import cis, over_largest, power_or_zero
 from ...numerics.per_channel import Best
+from ...physics.channel import tiled
 from ...physics.system import System
 from ...stages.baseband.precoding import WeightedMMSE
 from ...stages.phases import irs_from_phases
@@ -47,7 +48,7 @@ class SampledProblem(NamedTuple):
         return ((self.wave.flatten(1, 2).mH @ back.flatten(1, 2)) * self.incident.conj()).sum(2)
 
     def repeated(self, count: int) -> "SampledProblem":
-        return SampledProblem._make(torch.cat([part] * count) for part in self)
+        return tiled(self, count)
 
     def bytes_per_start(self) -> float:
         return (self.wave.numel() + 16 * self.direct.numel()) * self.wave.element_size()
@@ -69,14 +70,14 @@ def stochastic_wmmse(
         start: ``[B, M]`` phasors. They are first rotated as a whole, to add to the direct link.
     """
     overlap = (problem.reflected(start).conj() * problem.direct).flatten(1).sum(1)
-    irs = phasors = start * linalg.cis(linalg.angle(overlap))[:, None]
+    irs = phasors = start * cis(linalg.angle(overlap))[:, None]
     weights = problem.weights
     precoders = _dominant_beams(problem.direct + problem.reflected(irs)) * (weights > 0)[:, None, None]
     effective, precoders = problem.effective(irs), precoders.to(linalg.WIDE)
     for step in range(steps):
         precoders = WeightedMMSE(effective, precoders).solved(weights, effective)
         gradient = problem.irs_gradient(WeightedMMSE(effective, precoders).channel_gradient(weights))
-        gradient = gradient * linalg.power_or_zero(gradient.abs().mean(1, keepdim=True), -1)
+        gradient = gradient * power_or_zero(gradient.abs().mean(1, keepdim=True), -1)
         phasors = linalg.unit(phasors + _STEP_DECAY**step * gradient)
         # The surface's own constraints come in halfway, once the phases have found their shape.
         irs = irs_from_phases(linalg.angle(phasors), system) if 2 * step >= steps else phasors
@@ -93,5 +94,5 @@ def _dominant_beams(channels: Tensor) -> Tensor:
     beams = each[:, :, :, :1].mH
     for _ in range(2):
         beams = each.mH @ (each @ beams)
-        beams = beams * linalg.power_or_zero(beams.abs().amax(3, keepdim=True), -1)
+        beams = over_largest(beams, 3)
     return beams[..., 0].mT

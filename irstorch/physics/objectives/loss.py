@@ -1,7 +1,6 @@
 """Objectives by name, and the loss built on one."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -135,20 +134,6 @@ class HasConstraints(HasObjective):
 
 def constraints_of(model: nn.Module) -> tuple[Constraint, ...]:
     return model.constraints if isinstance(model, HasConstraints) else ()
-
-
-def for_constraints(model: nn.Module, constraints: Sequence[Constraint]) -> nn.Module:
-    """``model`` with other constraints, sharing its weights."""
-    other: Any = copy(model)
-    other.constraints = constraints
-    return other
-
-
-def for_objective(model: nn.Module, objective: Objective) -> nn.Module:
-    """``model`` with another objective, sharing its weights."""
-    other: Any = copy(model)
-    other.objective = objective
-    return other
 
 
 class SpectralEfficiencyLoss(HasConstraints):

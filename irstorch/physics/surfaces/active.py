@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import checks, linalg
+from ...numerics.linalg import abs2, cis
 from ..system import DBM_RANGE, System, watts
 from .base import Amplifiers, Surface, off_grid, on_grid
 
@@ -54,11 +55,11 @@ class Active(Surface):
     def response(self, settings: Tensor, system: System) -> Tensor:
         phase, level = settings.unbind(2)
         if self.max_gain_db is None:  # the common gain makes up for any scale
-            return (level - level.detach().amax(1, keepdim=True)).exp() * linalg.cis(phase)
-        return (_BEND - (level.square() + _BEND**2).sqrt()).exp() * linalg.cis(phase)
+            return (level - level.detach().amax(1, keepdim=True)).exp() * cis(phase)
+        return (_BEND - (level.square() + _BEND**2).sqrt()).exp() * cis(phase)
 
     def nearest(self, coefficients: Tensor, system: System) -> Tensor:
-        level = (linalg.abs2(coefficients) + 1e-30).log() / 2
+        level = (abs2(coefficients) + 1e-30).log() / 2
         level = level - level.amax(1, keepdim=True)
         if self.max_gain_db is not None:
             level = ((_BEND + _HEADROOM - level).square() - _BEND**2).sqrt()

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.draws import Shape
+from ...numerics.linalg import abs2, cis
 from ..system import System
 
 # Phases that an element tries in a search. The ascent that follows closes the gap of at most 6 degrees.
@@ -46,7 +48,7 @@ class Amplifiers(NamedTuple):
             irs: ``[B, M]`` complex coefficients.
             incident_watts: ``[B, K, M]`` or ``[B, K, 1]`` signal power in watts incident on each element.
         """
-        return (linalg.abs2(irs) * (incident_watts + self.noise_watts).sum(1)).sum(1)
+        return (abs2(irs) * (incident_watts + self.noise_watts).sum(1)).sum(1)
 
     def gain_limit(self, output_watts: Tensor) -> Tensor:
         """Return the ``[B]`` largest amplitude factor that the power budget and ``max_gain`` allow.
@@ -130,7 +132,7 @@ class Surface:
         if system.irs_bits is None:
             return settings
         phases = linalg.angle(at_carrier(self.response(settings, system), system))
-        return self.nearest(linalg.cis(on_grid(phases, system.irs_bits)), system)
+        return self.nearest(cis(on_grid(phases, system.irs_bits)), system)
 
     def alternatives(self, system: System, like: Tensor) -> Tensor | None:
         """List the candidate settings that a coordinate-wise search tries for each element.
@@ -150,9 +152,7 @@ class Surface:
             return None
         count = min(_TRIED_PHASES, 2 ** (system.irs_bits or 16))
         phases = torch.arange(count, device=like.device).to(like.dtype) * (2 * math.pi / count)
-        return self.rounded(
-            self.nearest(linalg.cis(phases)[:, None].repeat(1, system.irs_elements), system), system
-        )
+        return self.rounded(self.nearest(cis(phases)[:, None].repeat(1, system.irs_elements), system), system)
 
     def violations(self, irs: Tensor, system: System) -> Mapping[str, Tensor]:
         """Measure how far coefficients violate each constraint, for :func:`irstorch.check_design`.
@@ -168,7 +168,7 @@ class Surface:
         """
         return {"IRS response": (irs - at_carrier(nearest_response(irs, system), system)).abs()}
 
-    def shape(self, system: System) -> tuple[int, ...]:
+    def shape(self, system: System) -> Shape:
         """Return the shape of one sample's ``Design.irs``, by default ``(M,)``.
 
         Args:
@@ -242,7 +242,7 @@ class Ideal(Surface):
     """``exp(1j * setting)``: what ``System(surface=None)`` stands for."""
 
     def response(self, settings: Tensor, system: System) -> Tensor:
-        return linalg.cis(settings)
+        return cis(settings)
 
     def nearest(self, coefficients: Tensor, system: System) -> Tensor:
         return linalg.angle(coefficients)
@@ -260,7 +260,7 @@ def amplifiers_of(system: System) -> Amplifiers | None:
     return None if system.surface is None else system.surface.amplifiers()
 
 
-def irs_shape(system: System) -> tuple[int, ...]:
+def irs_shape(system: System) -> Shape:
     return tuple(surface_of(system).shape(system))
 
 

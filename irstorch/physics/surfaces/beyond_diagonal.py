@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ...numerics import checks, linalg
+from ...numerics.draws import Shape
+from ...numerics.linalg import eye_like
 from ..system import System
 from .base import SpecialCase, Surface
 
@@ -41,7 +43,7 @@ class BeyondDiagonal(Surface):
         checks.integer("group_size", self.group_size, 1, MAX_GROUP_SIZE)
         checks.flag("symmetric", self.symmetric)
 
-    def shape(self, system: System) -> tuple[int, ...]:
+    def shape(self, system: System) -> Shape:
         if system.irs_bits is not None:
             raise ValueError(
                 "unitary blocks have no phase shifters to count bits of, so leave irs_bits unset"
@@ -59,7 +61,7 @@ class BeyondDiagonal(Surface):
         blocks = coefficients.to(linalg.WIDE)
         if self.symmetric:
             # This turns the eigenvalue exp(jx) of the nearest block into exp(jx / 2) or its negative.
-            identity, nearest = linalg.eye_like(blocks), linalg.polar(blocks + blocks.mT)
+            identity, nearest = eye_like(blocks), linalg.polar(blocks + blocks.mT)
             blocks = _ROOT_TURN * identity + _ROOT_TURN.conjugate() * nearest
         return torch.view_as_real((linalg.polar(blocks) * self.group_size**0.5).to(coefficients.dtype))
 
@@ -73,5 +75,5 @@ class BeyondDiagonal(Surface):
         return SpecialCase(None, partial(self.from_ideal, system=system))
 
     def violations(self, irs: Tensor, system: System) -> Mapping[str, Tensor]:
-        found = {"IRS unitarity": (irs.mH @ irs - linalg.eye_like(irs)).abs()}
+        found = {"IRS unitarity": (irs.mH @ irs - eye_like(irs)).abs()}
         return found | ({"IRS symmetry": (irs - irs.mT).abs()} if self.symmetric else {})

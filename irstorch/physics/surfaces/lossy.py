@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ...numerics import checks, linalg
+from ...numerics.linalg import cis
 from ..system import System
 from .base import Surface, on_grid
 
@@ -39,7 +40,7 @@ class Lossy(Surface):
     def response(self, settings: Tensor, system: System) -> Tensor:
         # The small constant keeps the gradient finite at the bottom of the dip, for a steepness below one.
         level = ((settings - self.shift) / 2 + math.pi / 4).sin().square() + 1e-20
-        return (self.floor + (1 - self.floor) * level**self.steepness) * linalg.cis(settings)
+        return (self.floor + (1 - self.floor) * level**self.steepness) * cis(settings)
 
     def nearest(self, coefficients: Tensor, system: System) -> Tensor:
         """Return the ``[B, M]`` phases in radians, as when an ideal design is applied to this surface.

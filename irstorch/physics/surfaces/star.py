@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ...numerics import checks, linalg
+from ...numerics.draws import Shape
+from ...numerics.linalg import abs2, cis, power_or_zero
 from ..system import System
 from .base import SpecialCase, Surface, off_grid, on_grid
 
@@ -38,7 +40,7 @@ class STAR(Surface):
         checks.flag("coupled", self.coupled)
         checks.flag("switching", self.switching)
 
-    def shape(self, system: System) -> tuple[int, ...]:
+    def shape(self, system: System) -> Shape:
         if self._locked and system.irs_bits == 1:
             raise ValueError("coupled phases differ by a quarter turn, which needs irs_bits of 2 or more")
         return 2, system.irs_elements
@@ -49,17 +51,17 @@ class STAR(Surface):
     def response(self, settings: Tensor, system: System) -> Tensor:
         if self._locked:
             phase, split = settings.unbind(1)
-            return linalg.cis(phase)[:, None] * torch.stack([split.cos() + 0j, 1j * split.sin()], 1)
+            return cis(phase)[:, None] * torch.stack([split.cos() + 0j, 1j * split.sin()], 1)
         pair = torch.complex(*settings.unbind(3))
-        return pair * (linalg.abs2(pair).sum(1, keepdim=True) + 1e-20).rsqrt()
+        return pair * (abs2(pair).sum(1, keepdim=True) + 1e-20).rsqrt()
 
     def nearest(self, coefficients: Tensor, system: System) -> Tensor:
-        pair = coefficients * linalg.power_or_zero(linalg.abs2(coefficients).sum(1, keepdim=True), -0.5)
+        pair = coefficients * power_or_zero(abs2(coefficients).sum(1, keepdim=True), -0.5)
         if not self._locked:
             return torch.view_as_real(pair.where((pair != 0).any(1, keepdim=True), 0.5**0.5))
         front, back = pair[:, 0], -1j * pair[:, 1]
         phase = linalg.angle(front.square() + back.square()) / 2
-        along = (linalg.cis(-phase) * side for side in (front, back))
+        along = (cis(-phase) * side for side in (front, back))
         return torch.stack([phase, linalg.angle(torch.complex(*(side.real for side in along)))], 1)
 
     def rounded(self, settings: Tensor, system: System) -> Tensor:
@@ -72,10 +74,10 @@ class STAR(Surface):
             return settings
         pair = self.response(settings, system)
         if bits is not None:
-            pair = pair.abs() * linalg.cis(on_grid(linalg.angle(pair), bits))
+            pair = pair.abs() * cis(on_grid(linalg.angle(pair), bits))
         if self.switching:  # of an even split, every second element goes to each side
             odd = torch.arange(pair.shape[2], device=pair.device) % 2
-            behind = linalg.abs2(pair[:, 1]) > 0.5 + 1e-4 - 2e-4 * odd
+            behind = abs2(pair[:, 1]) > 0.5 + 1e-4 - 2e-4 * odd
             pair = linalg.unit(pair) * torch.stack([~behind, behind], 1)
         return torch.view_as_real(pair)
 
@@ -92,7 +94,7 @@ class STAR(Surface):
         return SpecialCase(simpler, lambda irs: irs)
 
     def violations(self, irs: Tensor, system: System) -> Mapping[str, Tensor]:
-        found = {"IRS energy split": (linalg.abs2(irs).sum(1) - 1).abs()} | off_grid(irs, system)
+        found = {"IRS energy split": (abs2(irs).sum(1) - 1).abs()} | off_grid(irs, system)
         if self.switching:
             found["IRS switching"] = irs.abs().amin(1)
         elif self.coupled:

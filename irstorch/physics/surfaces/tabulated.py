@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...numerics import linalg
 from ...numerics.dtypes import to_complex, to_real
+from ...numerics.linalg import abs2
 from ...numerics.transforms import traced
 from ..system import System, require_band
 from .base import Surface
@@ -136,8 +138,8 @@ def nearest_state(coefficients: Tensor, states: Tensor) -> Tensor:
     """For each coefficient ``c``, the index of the state ``s`` with the largest ``2 Re(c^* s) - |s|^2``."""
     parts = torch.view_as_real(coefficients.detach().to(linalg.WIDE).resolve_conj()).reshape(-1, 2)
     states = states.to(linalg.WIDE)
-    table = torch.stack([2 * states.real, 2 * states.imag, -linalg.abs2(states)])
-    index = linalg.largest_product(torch.nn.functional.pad(parts, (0, 1), value=1), table)[1]
+    table = torch.stack([2 * states.real, 2 * states.imag, -abs2(states)])
+    index = linalg.largest_product(pad(parts, (0, 1), value=1), table)[1]
     return index.view(coefficients.shape)
 
 

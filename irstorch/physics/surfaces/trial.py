@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
 from ...numerics.dtypes import to_complex
+from ...numerics.linalg import cis
 from ...numerics.transforms import traced
 from ..system import System, check_surface
 from .base import Surface, at_carrier, has_scattering, irs_shape, is_plain, surface_of
@@ -84,7 +84,7 @@ def _tried_out(system: System, with_gradient: bool) -> bool:
     if surface.amplifiers() is not None and (irs_shape(system) != (elements,) or has_scattering(system)):
         raise ValueError(f"{name} has amplifiers, which need one coefficient an element, and no scattering")
     try:
-        ideal = linalg.cis(turns.remainder(1000) * (math.pi / math.e))
+        ideal = cis(turns.remainder(1000) * (math.pi / math.e))
         settings = surface.nearest(surface.from_ideal(ideal, system), system)
         if (
             not isinstance(settings, Tensor)

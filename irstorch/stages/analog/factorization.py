@@ -6,7 +6,9 @@ from torch import Tensor
 from ...numerics import linalg
 from ...numerics.acceleration import accelerated
 from ...numerics.constants import constant
-from ..phases import dft_phases
+from ...numerics.linalg import cis, diagonal, plus_identity, power_or_zero, take_rows
+from ...physics.system import System
+from ..phases import beams_from_phases, dft_phases
 
 POWER_ITERATIONS = 3  # toward the strongest part of the residual, for each chain
 SWEEPS = 2  # of alternating minimisation
@@ -26,13 +28,13 @@ def fit_phases(target: Tensor, chains: int) -> Tensor:
 
 @constant
 def _small_dft_beams(elements: int, chains: int, like: Tensor) -> Tensor:
-    return 1e-4 * linalg.cis(dft_phases(like.new_empty(elements, chains))).T / elements**0.5
+    return 1e-4 * cis(dft_phases(like.new_empty(elements, chains))).T / elements**0.5
 
 
 @accelerated
 def fit_with_fallback(target: Tensor, fallback: Tensor) -> Tensor:
     """Do :func:`fit_phases`. Where nothing is left to fit, a chain takes its row of ``fallback``."""
-    rows = target.mT * linalg.power_or_zero(linalg.energy(target.flatten(1)), -0.5)[:, None, None]
+    rows = target.mT * power_or_zero(linalg.energy(target.flatten(1)), -0.5)[:, None, None]
     beams = _sweep(_greedy(rows.contiguous(), fallback), rows)
     phases = linalg.angle(beams).mT
     return phases - phases[:, :1]
@@ -42,7 +44,7 @@ def _greedy(rest: Tensor, fallbacks: Tensor) -> Tensor:
     """``[B, chains, N]`` beams of modulus one for ``[B, n, N]`` rows of unit total energy."""
     beams, basis = [], rest[:, :0]
     for fallback in fallbacks:
-        beam = linalg.take_rows(rest, linalg.energy(rest).argmax(1, keepdim=True))
+        beam = take_rows(rest, linalg.energy(rest).argmax(1, keepdim=True))
         for _ in range(POWER_ITERATIONS):
             weights = linalg.normalized(beam @ rest.mH)
             beam = linalg.unit(torch.baddbmm(fallback, weights, rest, beta=1e3, alpha=1e3))
@@ -58,14 +60,19 @@ def _sweep(beams: Tensor, rows: Tensor) -> Tensor:
     elements = beams.shape[2]
     rows = rows * elements**0.5
     for _ in range(SWEEPS):
-        gram = linalg.plus_identity(beams @ beams.mH, 1e-4 * elements)
+        gram = plus_identity(beams @ beams.mH, 1e-4 * elements)
         baseband = rows @ beams.mH @ torch.linalg.inv_ex(gram).inverse
         load = baseband.mH @ baseband
         error = torch.baddbmm(baseband.mH @ rows, load, beams, alpha=-1)
-        steps = 1.3 / (load.diagonal(dim1=1, dim2=2).real + 1e-4)
+        steps = 1.3 / (diagonal(load) + 1e-4)
         moved = []
         for chain, beam in enumerate(beams.unbind(1)):
             moved.append(linalg.unit(beam.addcmul(error[:, chain], steps[:, chain, None])))
             error = error.addcmul(load[:, :, chain, None], (beam - moved[-1])[:, None])
         beams = torch.stack(moved, 1)
     return beams
+
+
+def fit_beams(target: Tensor, chains: int, system: System) -> Tensor:
+    """Return the feasible analog beams with the phases of :func:`fit_phases`."""
+    return beams_from_phases(fit_phases(target, chains), system)

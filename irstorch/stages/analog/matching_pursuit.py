@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.linalg import abs2, diagonal, left_product, power_or_zero
 from ...physics.aperture import SteeringAperture, matrix_of
 from ...physics.binding import require_paths
 from ...physics.bound import TotalChannel
@@ -21,8 +22,8 @@ def pursue_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
     target = total.modes(system.streams)[0]
     precoder = matrix_of(steered_beams(tx, _pursue(tx, target, system.tx_chains), system))
     baseband = linalg.least_squares(precoder[:, None], target)
-    power = linalg.abs2(precoder[:, None] @ baseband).sum((2, 3), keepdim=True)
-    signal = total.received(precoder) @ (baseband * linalg.power_or_zero(power, -0.5))
+    power = abs2(precoder[:, None] @ baseband).sum((2, 3), keepdim=True)
+    signal = total.received(precoder) @ (baseband * power_or_zero(power, -0.5))
     chosen = _pursue(rx, signal, system.rx_chains, weighted=True)
     return precoder, matrix_of(steered_beams(rx, chosen, system))
 
@@ -35,23 +36,21 @@ def _pursue(aperture: SteeringAperture, target: Tensor, chains: int, weighted: b
     with the responses is that of ``S`` itself.
     """
     responses = aperture.responses().to(linalg.WIDE)
-    correlation = linalg.left_product(responses.conj(), target.to(linalg.WIDE).transpose(1, 2)).transpose(
-        1, 2
-    )
+    correlation = left_product(responses.conj(), target.to(linalg.WIDE).transpose(1, 2)).transpose(1, 2)
     gram = linalg.gram(responses.mT)[:, None]
     if weighted:
         gram = gram + correlation @ correlation.mH
     free, chosen = aperture.real, []
     for _ in range(chains):
         # A response that lies in the span of those chosen is no candidate.
-        free = free & (gram.diagonal(dim1=2, dim2=3).real.amin(1) > 1e-7 * responses.shape[2])
-        best = linalg.abs2(correlation).sum((1, 3)).masked_fill(~free, -1).argmax(1)
+        free = free & (diagonal(gram).amin(1) > 1e-7 * responses.shape[2])
+        best = abs2(correlation).sum((1, 3)).masked_fill(~free, -1).argmax(1)
         chosen.append(best.where(free.any(1), -1))
         free = free.scatter(1, best[:, None], False)
         # One step of Gaussian elimination is the least-squares refit.
         index = best[:, None, None, None]
         column = gram.take_along_dim(index, 3)
-        share = column * linalg.power_or_zero(column.take_along_dim(index, 2).real, -1)
+        share = column * power_or_zero(column.take_along_dim(index, 2).real, -1)
         correlation = correlation - share * correlation.take_along_dim(index, 2)
         gram = gram - share * column.mH
     return torch.stack(chosen, 1)

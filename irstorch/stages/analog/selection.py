@@ -10,7 +10,7 @@ from ...physics.aperture import Beams, ProjectedBeams, SteeringAperture, matrix_
 from ...physics.binding import require_paths
 from ...physics.bound import TotalChannel
 from ...physics.system import System
-from ..phases import beam_phases, beams_from_phases, phases_of
+from ..phases import beam_phases, beams_from_phases, nearest_beams
 
 
 @accelerated
@@ -74,7 +74,7 @@ def steered_beams(aperture: SteeringAperture, chosen: Tensor, system: System) ->
     index = chosen.clamp_min(0)
     rows, active = aperture.responses(index), (chosen >= 0)[..., None]
     if system.analog_bits is not None:
-        return beams_from_phases(phases_of(rows.mT), system) * active.mT
+        return nearest_beams(rows.mT, system) * active.mT
     scale = active * vector((rows.shape[-1] ** -0.5,), rows)
     return ProjectedBeams((rows * scale).mT, (take_rows(aperture.gram, index) * scale).mH)
 

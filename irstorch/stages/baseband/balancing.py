@@ -9,9 +9,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn.functional import pad, softplus
 
 from ...numerics import linalg
+from ...numerics.linalg import abs2
 from .precoding import DualUplink
 
 _MAX_OFFSET_STEP = 4.0  # of the logarithm of one user's power
@@ -76,10 +78,10 @@ class Balance(NamedTuple):
         common = (self.multipliers * log_sinr).sum(1, keepdim=True)
         common = common - (common - log_sinr.amin(1, keepdim=True) - _TRUST_REGION).clamp_min(0).detach()
         if target is None:
-            return nn.functional.softplus(common).expand_as(nats), self.level
+            return softplus(common).expand_as(nats), self.level
         change = self._level_step(common, target)
         level = self.level + change - (change + _TRUST_REGION).clamp_max(0).detach()
-        return nn.functional.softplus(common + change * self.slope).expand_as(nats), level
+        return softplus(common + change * self.slope).expand_as(nats), level
 
     def _level_step(self, common: Tensor, target: float) -> Tensor:
         """The change of the level that reaches the target, or else the ceiling."""
@@ -98,8 +100,8 @@ def _inverse_jacobian(uplink: DualUplink) -> Tensor:
     """``[B, U + 1, U]``: from changes of the users' log SINRs to their offsets, and minus the common one."""
     users, jacobian = uplink.users, uplink.elasticities()
     # Each subcarrier's power is fixed, so what one user gains there the others lose.
-    jacobian = jacobian - jacobian.sum(3, keepdim=True) * linalg.abs2(uplink.state).sum((3, 4))[:, :, None]
+    jacobian = jacobian - jacobian.sum(3, keepdim=True) * abs2(uplink.state).sum((3, 4))[:, :, None]
     jacobian = jacobian.mean(1) / -(-uplink.nats.mean(1).clamp_min(1e-13)).expm1()[..., None]
-    bordered = nn.functional.pad(jacobian + 1e-9 * linalg.eye(users, users, jacobian), (0, 1), value=-1)
-    border = nn.functional.pad(torch.ones_like(jacobian[:, :1]), (0, 1))
+    bordered = pad(jacobian + 1e-9 * linalg.eye(users, users, jacobian), (0, 1), value=-1)
+    border = pad(torch.ones_like(jacobian[:, :1]), (0, 1))
     return torch.linalg.inv_ex(torch.cat([bordered, border], 1)).inverse[..., :users].nan_to_num(0, 0, 0)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.linalg import whitener
 from ...physics.bound import TotalChannel
 from ...physics.design import Design
 from .water_filling import complete
@@ -16,9 +17,7 @@ def geometric_mean_design(total: TotalChannel, precoder: Tensor, combiner: Tenso
 
     The effective channel is taken between orthonormalised beams, so that equal weights are equal powers.
     """
-    tx_white, rx_white = (
-        linalg.whitener(beams) * (beams != 0).any(1)[..., None] for beams in (precoder, combiner)
-    )
+    tx_white, rx_white = (whitener(beams) * (beams != 0).any(1)[..., None] for beams in (precoder, combiner))
     effective = total.effective(precoder @ tx_white, combiner @ rx_white)
     left, right = geometric_mean_decomposition(effective, total.bound.system.streams)
     return complete(total, precoder, tx_white[:, None] @ right, combiner, rx_white[:, None] @ left)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.linalg import abs2, diagonal, eye_like, leading_eigen, plus_identity, power_or_zero
 from ...physics.design import MultiUserDesign
 from .water_filling import to_budget
 from .whitening import Whitened
@@ -73,7 +74,7 @@ class DualUplink(Precoding):
         gradient = self.effective @ self._row_gradient(weights).mH
         # At an optimum the gradient is the state times the price of power (its Lagrange multiplier).
         price = (self.state.conj() * gradient).real.sum((2, 3, 4), keepdim=True)
-        per_price = linalg.power_or_zero(price, -1, 1e-100)
+        per_price = power_or_zero(price, -1, 1e-100)
         change = gradient * per_price - self.state * (per_price > 0)
         filtered = (self._errors @ self._rows).unflatten(2, (self.users, -1))
         if filtered.shape[3] == 1:  # a solver takes long over matrices of one entry
@@ -83,7 +84,7 @@ class DualUplink(Precoding):
         leaks = self.effective @ sent.flatten(2, 3).mH[:, :, None]
         others = weights[:, None] * (1 - linalg.eye(self.users, self.users, weights))
         costs = others.repeat_interleave(sent.shape[3], 2)[:, None, :, None] * per_price
-        errors = self._own.diagonal(dim1=3, dim2=4).real[..., None, None]
+        errors = diagonal(self._own)[..., None, None]
         inverses = _inverse(errors * ((leaks * costs) @ leaks.mH)[:, :, :, None], 1)
         change = (inverses @ change.mT[..., None])[..., 0].mT
         # Newton's step is half of a small change at a high SNR, and all of it at a low one.
@@ -92,17 +93,17 @@ class DualUplink(Precoding):
     def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         gradient = self._row_gradient(weights)
         tx_load = self._rows.mH @ gradient.flatten(2, 3)
-        price = tx_load.diagonal(dim1=2, dim2=3).real.sum(2)[..., None, None, None]
+        price = diagonal(tx_load).sum(2)[..., None, None, None]
         return self.state @ gradient, tx_load.sum(1), (price * self.state @ self.state.mH).sum(1)
 
     def precoders(self) -> Tensor:
         state, streams = self.state, self.state.shape[4]
         if streams > 1:  # rotated so that one user's streams do not interfere
-            state = state @ linalg.leading_eigen(self._own, streams)[1]
+            state = state @ leading_eigen(self._own, streams)[1]
         rows = (state.mH @ self.effective).flatten(2, 3)
         filters = rows.mH @ _inverse(rows @ rows.mH, 1)
-        filters = filters * linalg.power_or_zero(linalg.abs2(filters).sum(2, keepdim=True), -0.5, 1e-100)
-        return filters * _dual_amplitudes(rows @ filters, linalg.abs2(state).sum(3).flatten(2))[:, :, None]
+        filters = filters * power_or_zero(abs2(filters).sum(2, keepdim=True), -0.5, 1e-100)
+        return filters * _dual_amplitudes(rows @ filters, abs2(state).sum(3).flatten(2))[:, :, None]
 
     def elasticities(self) -> Tensor:
         """``[B, K, U, U]``: the derivative of each user's nats in the logarithm of each user's power."""
@@ -116,12 +117,12 @@ class DualUplink(Precoding):
         received = effective @ precoders[:, :, None]
         own = _own_columns(received)
         if own.shape[4] > 1:  # rotated so that one user's streams do not interfere
-            turns = linalg.leading_eigen(own.mH @ _inverse(received @ received.mH, 1) @ own, own.shape[4])[1]
+            turns = leading_eigen(own.mH @ _inverse(received @ received.mH, 1) @ own, own.shape[4])[1]
             by_user = precoders.unflatten(3, turns.shape[2:4]).transpose(2, 3)
             precoders = (by_user @ turns).transpose(2, 3).flatten(3)
         receivers = mmse_receivers(effective, precoders)
         gains = (receivers.mH @ effective).flatten(2, 3) @ precoders
-        amplitudes = _dual_amplitudes(gains.mT, linalg.abs2(precoders).sum(2))
+        amplitudes = _dual_amplitudes(gains.mT, abs2(precoders).sum(2))
         return receivers * amplitudes.unflatten(2, (effective.shape[2], 1, -1))
 
     def _row_gradient(self, weights: Tensor) -> Tensor:
@@ -152,7 +153,7 @@ class WeightedMMSE(Precoding):
         self._receivers = _inverse(covariance, 1) @ own
         inverse_interference = _inverse(covariance - own @ own.mH, 1)
         sinr = own.mH @ inverse_interference @ own
-        self._inverse_errors = sinr + linalg.eye_like(sinr)
+        self._inverse_errors = sinr + eye_like(sinr)
         self.nats = _log_det(self._inverse_errors)
 
     def solved(self, weights: Tensor, effective: Tensor) -> Tensor:
@@ -161,10 +162,10 @@ class WeightedMMSE(Precoding):
         back, plain = (self._stacked(x.mH @ effective) for x in (weighted, self._receivers))
         # Counting the noise as a share of the power makes the budget's multiplier explicit.
         price = self._stacked((weighted.conj() * self._receivers).real).sum((2, 3), keepdim=True)
-        scale = linalg.power_or_zero(price, -1, 1e-100)
+        scale = power_or_zero(price, -1, 1e-100)
         target = back.unflatten(2, (-1, self.state.shape[3])).sum(2).mH
         new = _inverse(scale * (back.mH @ plain), 1) @ (scale * target)
-        scale = linalg.power_or_zero(linalg.energy(new.flatten(2)), -0.5, 1e-200)[..., None, None]
+        scale = power_or_zero(linalg.energy(new.flatten(2)), -0.5, 1e-200)[..., None, None]
         return new * scale + self.state * (scale == 0)
 
     def channel_gradient(self, weights: Tensor) -> Tensor:
@@ -176,7 +177,7 @@ class WeightedMMSE(Precoding):
 
     def gradients(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rx_load = self._weighted(weights) @ self._receivers.mH
-        price = rx_load.diagonal(dim1=3, dim2=4).real.sum((2, 3))[..., None, None]
+        price = diagonal(rx_load).sum((2, 3))[..., None, None]
         return self.channel_gradient(weights), (price * self.state @ self.state.mH).sum(1), rx_load.sum(1)
 
     def precoders(self) -> Tensor:
@@ -193,7 +194,7 @@ class WeightedMMSE(Precoding):
 def at_unit_power(state: Tensor) -> Tensor:
     """``[B, K, ...]``, scaled on each subcarrier."""
     power = linalg.energy(state.flatten(2))
-    return state * linalg.power_or_zero(power, -0.5).view(*power.shape, *[1] * (state.ndim - 2))
+    return state * power_or_zero(power, -0.5).view(*power.shape, *[1] * (state.ndim - 2))
 
 
 def group_design(irs: Tensor, beams: Whitened, precoders: Tensor, amplitude: Tensor) -> MultiUserDesign:
@@ -213,7 +214,7 @@ def mmse_receivers(effective: Tensor, precoders: Tensor) -> Tensor:
     """``[B, K, U, r, Ns]`` combiners with columns of norm one, which lose nothing of a user's rate."""
     received = effective @ precoders[:, :, None]
     receivers = _inverse(received @ received.mH, 1) @ _own_columns(received)
-    return receivers * linalg.power_or_zero(linalg.abs2(receivers).sum(3, keepdim=True), -0.5, 1e-60)
+    return receivers * power_or_zero(abs2(receivers).sum(3, keepdim=True), -0.5, 1e-60)
 
 
 def weighted_water_fill(gains: Tensor, weights: Tensor) -> Tensor:
@@ -229,15 +230,15 @@ def _dual_amplitudes(gains: Tensor, powers: Tensor) -> Tensor:
 
     Their powers have the same sum. ``gains[i, j]`` is what filter ``j``, of norm one, gets of stream ``i``.
     """
-    leaks = linalg.abs2(gains)
+    leaks = abs2(gains)
     balance = torch.diag_embed(1 + leaks.sum(2)) - leaks
-    return linalg.power_or_zero(torch.linalg.solve_ex(balance, powers[..., None]).result[..., 0], 0.5, 1e-30)
+    return power_or_zero(torch.linalg.solve_ex(balance, powers[..., None]).result[..., 0], 0.5, 1e-30)
 
 
 def _inverse(hermitian: Tensor, shift: float) -> Tensor:
     if hermitian.shape[-1] == 1:
         return (hermitian + shift).reciprocal()
-    return torch.linalg.inv_ex(linalg.plus_identity(hermitian, shift)).inverse
+    return torch.linalg.inv_ex(plus_identity(hermitian, shift)).inverse
 
 
 def _log_det(positive: Tensor) -> Tensor:

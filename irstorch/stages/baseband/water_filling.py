@@ -6,9 +6,11 @@ from torch import Tensor
 from ...numerics import linalg
 from ...numerics.acceleration import accelerated
 from ...numerics.dtypes import to_real
+from ...numerics.linalg import leading_eigen, negligible, power_or_zero, with_fixed_phases
 from ...physics.aperture import Beams, matrix_of
 from ...physics.bound import TotalChannel
 from ...physics.design import Design
+from ...physics.power import subcarrier_watts
 from ..analog.selection import select_projected_beams, subspace_beams
 from .whitening import Whitened
 
@@ -81,7 +83,7 @@ def to_budget(amplitude: Tensor, precoder: Tensor, send: Tensor) -> Tensor:
     # Where the channel offers nothing, the budget is still spent.
     silent = (send == 0).flatten(2).all(2)[..., None, None]
     send = torch.where(silent, linalg.eye(send.shape[2], send.shape[3], send), send)
-    scale = linalg.power_or_zero(_radiated(precoder, send), -0.5).to(to_real(send.dtype))
+    scale = power_or_zero(_radiated(precoder, send), -0.5).to(to_real(send.dtype))
     scale = scale * (amplitude[:, None] if amplitude.ndim == 1 else amplitude)
     return send * scale[..., None, None]
 
@@ -90,10 +92,7 @@ def _radiated(precoder: Tensor, send: Tensor) -> Tensor:
     """``[B, K]`` squared norms of ``precoder @ send[k]``."""
     if send.shape[1] == 1:
         return linalg.energy((precoder @ send[:, 0]).flatten(1))[:, None]
-    # One Gram matrix serves all subcarriers, in double precision as the weights of close beams cancel.
-    wide = send.to(linalg.WIDE).transpose(1, 2).flatten(2)
-    columns = (wide.conj() * (linalg.gram(precoder) @ wide)).real.sum(1)
-    return columns.unflatten(1, (send.shape[1], -1)).sum(2)
+    return subcarrier_watts(precoder, send)
 
 
 def water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
@@ -102,22 +101,22 @@ def water_fill_modes(effective: Tensor, streams: int) -> tuple[Tensor, Tensor]:
     An eigensolver leaves open each mode's phase, and the direction of an output that no mode is left for.
     Both are taken from fixed chirps, so that every precision, device and code path gives the same design.
     """
-    gains, left = linalg.leading_eigen(linalg.gram(effective.mH), streams)
+    gains, left = leading_eigen(linalg.gram(effective.mH), streams)
     gains = gains.to(to_real(effective.dtype))
     shares = linalg.water_fill(gains)
-    weak = gains <= linalg.negligible(gains, _IDLE_GAIN[effective.dtype])
+    weak = gains <= negligible(gains, _IDLE_GAIN[effective.dtype])
     idle = weak & (shares.minimum(gains[..., :1]) == 0)
     left = torch.where(idle[..., None, :], linalg.chirps(left.shape[-2], streams, left), left)
-    left = linalg.with_fixed_phases(linalg.orthonormalized(left).to(effective.dtype))
-    weights = linalg.power_or_zero(gains, -0.5, linalg.negligible(gains)) * linalg.power_or_zero(shares, 0.5)
+    left = with_fixed_phases(linalg.orthonormalized(left).to(effective.dtype))
+    weights = power_or_zero(gains, -0.5, negligible(gains)) * power_or_zero(shares, 0.5)
     return effective.mH @ left * weights[..., None, :], left
 
 
 def water_filled_state(effective: Tensor, streams: int) -> Tensor:
     """One user's ``[B, K, 1, r, Ns]`` uplink precoder, whose ``DualUplink`` has the water-filled rate."""
-    gains, left = linalg.leading_eigen(linalg.gram(effective.mH), streams)
+    gains, left = leading_eigen(linalg.gram(effective.mH), streams)
     shares = linalg.water_fill(gains)[..., None, :]
-    return (linalg.with_fixed_phases(left) * shares.sqrt()).to(effective.dtype)[:, :, None]
+    return (with_fixed_phases(left) * shares.sqrt()).to(effective.dtype)[:, :, None]
 
 
 def _park(beams: Tensor) -> Tensor:

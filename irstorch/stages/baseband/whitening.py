@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.linalg import whitener
 from ...physics.bound import TotalChannel
 
 
@@ -26,7 +27,7 @@ class Whitened(NamedTuple):
 
     @classmethod
     def of(cls, total: TotalChannel, precoder: Tensor, combiner: Tensor) -> "Whitened":
-        tx_white, rx_white = linalg.whitener(precoder), linalg.whitener(combiner)
+        tx_white, rx_white = whitener(precoder), whitener(combiner)
         tx_basis, rx_basis = precoder @ tx_white, combiner @ rx_white
         effective = total.effective(_for_each_user(tx_basis, combiner), rx_basis)
         if (noise_white := total.noise_whitener(rx_basis)) is not None:

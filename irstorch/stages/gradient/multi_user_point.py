@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.acceleration import accelerated
+from ...numerics.linalg import abs2, diagonal, over_largest, power_or_zero
 from ...numerics.per_channel import for_each
 from ...numerics.transforms import cached
 from ...physics.bound import TotalChannel
@@ -86,7 +87,7 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         """``[B, U]``, the derivative of ``rate`` in each user's rate, up to a scale."""
         fair = self.strategy.fair
         own = self._shares() / (self.user_rates + FAIRNESS_FLOOR) if fair else self.bound.weights
-        return own * linalg.power_or_zero(own.amax(1, keepdim=True), -1)
+        return over_largest(own, 1)
 
     @cached
     def baseband_step(self) -> Tensor:
@@ -110,8 +111,8 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         for _ in range(steps):
             state, step = other.latent.baseband, other.baseband_step
             cut = -(state.conj() * step).real.sum((3, 4), keepdim=True)
-            power = linalg.abs2(state).sum((3, 4), keepdim=True)
-            step = step / (cut * linalg.power_or_zero(_LARGEST_CUT * power, -1, 1e-100)).clamp_min(1)
+            power = abs2(state).sum((3, 4), keepdim=True)
+            step = step / (cut * power_or_zero(_LARGEST_CUT * power, -1, 1e-100)).clamp_min(1)
             other = other.with_baseband(state + step)
         return other
 
@@ -127,11 +128,11 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         tx = self._beam_step(beams.precoder, beams.tx_white, precoder, tx_load, damping)
         each = rx_load.flatten(0, 1), group.to_each(damping)
         rx = self._beam_step(beams.combiner, beams.rx_white, combiner, *each)
-        load = tx_load.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
+        load = diagonal(tx_load).sum(1, keepdim=True)
         coefficients = group.by_group(self.total.irs)[:, 0]
         # A step to a gradient that lies far off would trade one stream for another.
         along = (coefficients.conj() * irs).real.sum(1)
-        damping = damping + 1 - along * linalg.power_or_zero(linalg.energy(irs) * irs.shape[1], -0.5)
+        damping = damping + 1 - along * power_or_zero(linalg.energy(irs) * irs.shape[1], -0.5)
         surface = phase_steps.irs_step(coefficients, irs, load, damping[:, None])
         return surface, tx, Slope(*(side_by_side(part, group.users) for part in rx))
 
@@ -140,7 +141,7 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         return group_design(irs, self.beams, self.precoding.precoders(), self.bound.amplitude)
 
     def _shares(self) -> Tensor:
-        return self.bound.weights * linalg.power_or_zero(self.bound.weights.sum(1, keepdim=True), -1)
+        return self.bound.weights * power_or_zero(self.bound.weights.sum(1, keepdim=True), -1)
 
     def _beam_step(
         self, beams: Tensor, white: Tensor, gradient: Tensor, load: Tensor, damping: Tensor
@@ -149,8 +150,8 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
             zero = torch.zeros_like(beams)
             return Slope(zero.real, zero, zero.real)
         # The logarithm of a weak stream's gain curves as the square of its gradient.
-        top = load.diagonal(dim1=1, dim2=2).real.amax(1)[:, None, None]
-        curvature = white @ load @ white.mH + gradient.mH @ gradient * linalg.power_or_zero(top, -1, TINY)
+        top = diagonal(load).amax(1)[:, None, None]
+        curvature = white @ load @ white.mH + gradient.mH @ gradient * power_or_zero(top, -1, TINY)
         bits = self.bound.system.analog_bits
         return phase_steps.beam_step(beams, gradient, curvature, bits, damping[:, None, None])
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
+from ...numerics.linalg import abs2, cis, diagonal, power_or_zero
 from ..phases import quantize
 
 TINY = 1e-15  # keeps a quotient finite where the gradient vanishes
@@ -41,7 +42,7 @@ def irs_step(irs: Tensor, gradient: Tensor, load: Tensor, damping: Tensor) -> Sl
         damping: ``[B, 1]``.
     """
     rotated = irs.conj() * gradient
-    rms = linalg.power_or_zero(linalg.abs2(rotated).mean(1, keepdim=True), 0.5)
+    rms = power_or_zero(abs2(rotated).mean(1, keepdim=True), 0.5)
     rotated = rotated * (rms + TINY).reciprocal()
     weight = rms * irs.shape[1]
     weight = weight / (weight + load + TINY)
@@ -55,9 +56,9 @@ def beam_step(beams: Tensor, gradient: Tensor, curvature: Tensor, bits: int | No
 
         f_c <- exp(j angle((1 + damping) f_c + (gradient_c - sum over i < c of S_ic d_i) / S_cc)) / sqrt(N)
     """
-    diagonal = curvature.diagonal(dim1=1, dim2=2).real[..., None]
-    top = diagonal.amax(1, keepdim=True) + TINY
-    scale = (diagonal + 1e-3 * top).reciprocal()
+    own = diagonal(curvature)[..., None]
+    top = own.amax(1, keepdim=True) + TINY
+    scale = (own + 1e-3 * top).reciprocal()
     # One chain a row, with entries of modulus one.
     root = math.sqrt(beams.shape[1])
     rows, newton = beams.mT.contiguous() * root, gradient.mT.contiguous() * (scale * root)
@@ -69,9 +70,9 @@ def beam_step(beams: Tensor, gradient: Tensor, curvature: Tensor, bits: int | No
         later = later[:, 1:].addcmul(coupling[:, chain + 1 :, chain, None], row - moved)
         targets.append(target)
     steps = linalg.angle(conjugates * torch.cat([*targets, later], 1))
-    return Slope(steps.mT, (conjugates * newton).mT, (diagonal / top).mT.expand_as(beams))
+    return Slope(steps.mT, (conjugates * newton).mT, (own / top).mT.expand_as(beams))
 
 
 def _rotation(values: Tensor, bits: int) -> Tensor:
     """The phasors on the grid that are nearest in phase."""
-    return linalg.cis(quantize(linalg.angle(values), bits))
+    return cis(quantize(linalg.angle(values), bits))

@@ -6,10 +6,11 @@ from torch import Tensor
 
 from ...numerics import linalg
 from ...numerics.acceleration import accelerated
+from ...numerics.linalg import diagonal, leading_eigen
 from ...numerics.per_channel import for_each, select
 from ...numerics.transforms import tracked
 from ...physics.bound import BoundChannel, TotalChannel
-from ...physics.channel import map_tensors
+from ...physics.channel import detached
 from ...physics.design import Design
 from ...physics.rate import water_filled_rate
 from ..analog.selection import subspace_phases
@@ -31,7 +32,7 @@ class Modes(NamedTuple):
     @classmethod
     def of(cls, total: TotalChannel, precoder: Tensor, combiner: Tensor) -> "Modes":
         beams = Whitened.of(total, precoder, combiner)
-        gains, left = linalg.leading_eigen(linalg.gram(beams.effective.mH), total.bound.system.streams)
+        gains, left = leading_eigen(linalg.gram(beams.effective.mH), total.bound.system.streams)
         return cls(beams, gains.to(total.bound.amplitude.dtype), left.to(beams.effective.dtype))
 
     def gradients(self, total: TotalChannel) -> tuple[list[Tensor], list[Tensor]]:
@@ -62,7 +63,7 @@ def phase_slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor, mode
         phase_steps.beam_step(*arguments, total.bound.system.analog_bits, damping.reshape(-1, 1, 1))
         for arguments in zip(beams, gradients[1:], curvatures, strict=True)
     )
-    tx_load, rx_load = (c.diagonal(dim1=1, dim2=2).real.amax(1, keepdim=True) for c in curvatures)
+    tx_load, rx_load = (diagonal(c).amax(1, keepdim=True) for c in curvatures)
     irs = phase_steps.irs_step(total.irs, gradients[0], tx_load + rx_load, damping.reshape(-1, 1))
     return irs, precoder, combiner
 
@@ -141,7 +142,7 @@ class Point(Iterate[Phases]):
 
     def detached(self) -> "Point":
         """Return this point with its phases detached from autograd."""
-        return Point(self.bound, map_tensors(self.latent, Tensor.detach)) if tracked(self.rate) else self
+        return Point(self.bound, detached(self.latent)) if tracked(self.rate) else self
 
     def gradients(self) -> tuple[Phases, list[Tensor]]:
         """Compute the gradient of the rate with respect to the conjugate of each complex coefficient.
