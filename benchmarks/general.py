@@ -12,7 +12,7 @@ from torch import nn
 import irstorch
 from irstorch import System
 from irstorch.benchmark.timing import print_table
-from irstorch.channels.sources import ChannelSource
+from irstorch.channels.sources.base import ChannelSource
 from irstorch.evaluation.comparison import compare
 from irstorch.numerics.settings import copy_with
 from irstorch.objectives import EnergyEfficiency, MaxMin, MinPower, ProportionalFair, SumRate

@@ -12,7 +12,7 @@ from irstorch.benchmark.timing import print_table
 from irstorch.evaluation.comparison import compare
 from irstorch.evaluation.statistics import mean_and_ci95
 from irstorch.optim.steps.stochastic_wmmse import SampledProblem
-from irstorch.pilots.multi_user_sensing import design_for
+from irstorch.stages.baseband.water_filling import design_for
 
 from .measure import SEED
 

@@ -10,7 +10,7 @@ import torch
 import irstorch
 from irstorch import System
 from irstorch.benchmark.timing import print_table
-from irstorch.channels.sources import ChannelSource
+from irstorch.channels.sources.base import ChannelSource
 from irstorch.evaluation.comparison import compare
 from irstorch.evaluation.statistics import mean_and_ci95
 from irstorch.evaluation.sweeps import sweep

@@ -13,7 +13,7 @@ import torch
 
 import irstorch
 from irstorch import System
-from irstorch.evaluation.snr import median_snr_db
+from irstorch.evaluation.comparison import median_snr_db
 
 from .measure import SEED
 

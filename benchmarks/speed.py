@@ -17,7 +17,7 @@ from irstorch import System
 from irstorch.benchmark.report import DENSE, LOOP
 from irstorch.benchmark.timing import Task, microseconds, print_table
 from irstorch.benchmark.workloads import WORKLOADS, dense_task, design_and_score, loop_task, model_named
-from irstorch.evaluation.figures import canvas
+from irstorch.evaluation.figures import lines as canvas
 from irstorch.evaluation.figures.curves import RATE_LABEL
 from irstorch.evaluation.figures.lines import styles_of
 from irstorch.models.base import GroupModel

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import irstorch
 from irstorch.evaluation import tables
-from irstorch.evaluation.figures import canvas
+from irstorch.evaluation.figures import lines as canvas
 from irstorch.evaluation.statistics import mean_and_ci95
 from irstorch.io.disk import write_text
 from irstorch.surfaces import STAR, Active, BeyondDiagonal, Lossy

@@ -6,14 +6,18 @@ project their design for the ideal IRS onto it. Pilots and pattern files need on
 element, so they refuse :class:`BeyondDiagonal`, :class:`Active` and :class:`STAR`.
 """
 
-from .io.measurements.states import load_states
-from .physics.surfaces.active import Active
-from .physics.surfaces.base import Amplifiers, SpecialCase, Surface
-from .physics.surfaces.beyond_diagonal import BeyondDiagonal
-from .physics.surfaces.lossy import Lossy
-from .physics.surfaces.star import STAR
-from .physics.surfaces.tabulated import Tabulated
-from .physics.surfaces.varactor import varactor
+from .io import load_states
+from .physics import (
+    STAR,
+    Active,
+    Amplifiers,
+    BeyondDiagonal,
+    Lossy,
+    SpecialCase,
+    Surface,
+    Tabulated,
+    varactor,
+)
 
 __all__ = [
     "STAR",

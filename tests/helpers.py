@@ -7,7 +7,7 @@ import torch
 import irstorch as it
 from irstorch.models.pilot_model import with_pilots
 from irstorch.models.registry import MODELS, SHIPPED
-from irstorch.physics.channel import map_tensors
+from irstorch.physics.propagation.channel import map_tensors
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"

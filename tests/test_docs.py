@@ -62,7 +62,7 @@ def test_the_commands_take_a_users_own_problem(command, refusal):
         word for word in overrides if not word.startswith(("model", "sweep", "output_dir", "data.samples"))
     ]
     short = ["trainer.accelerator=cpu", "data.samples=2", "validation_samples=2", "data.batch_size=2"]
-    with mock.patch("irstorch.training.baselines.Converged", partial(it.Converged, 2, 2)):
+    with mock.patch("irstorch.training.dashboard.Converged", partial(it.Converged, 2, 2)):
         command("train", *problem, *short, "trainer.max_steps=2", "output_dir=run")
         assert "your own code" in refusal("train", "resume=run/checkpoints/last.ckpt", "trainer.max_steps=3")
         command("train", *problem, *short, "resume=run/checkpoints/last.ckpt", "trainer.max_steps=3")
@@ -178,7 +178,7 @@ def test_no_folder_reaches_for_the_private_names_of_another():
 
 def test_the_api_reference_has_the_public_names():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.name.startswith("api-"))
-    base_of_the_sources = "irstorch.channels.sources.ChannelSource"
+    base_of_the_sources = "irstorch.channels.sources.base.ChannelSource"
     assert sorted(re.findall(r"^::: (.*)", text, re.M)) == sorted([*PUBLIC, base_of_the_sources])
 
 

@@ -12,7 +12,7 @@ import irstorch
 from benchmarks.settings import path_model
 from irstorch import MultiUserChannel, System
 from irstorch.objectives import ProportionalFair, RateObjective, SumRate
-from irstorch.physics.channel import AnyChannel
+from irstorch.physics.propagation.channel import AnyChannel
 from irstorch.surfaces import Lossy, varactor
 
 SEED = 7001

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # type: ignore[import-untyped]
 
-from irstorch.evaluation.figures import canvas
+from irstorch.evaluation.figures import lines as canvas
 from irstorch.evaluation.figures.lines import styles_of
 
 if __name__ == "__main__":

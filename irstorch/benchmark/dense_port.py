@@ -10,11 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import diagonal, energy, plus_identity, water_fill
-from ..physics.arrays import array_response, subcarrier_gains
-from ..physics.channel import Channel
-from ..physics.paths import Paths
-from ..physics.system import System
+from ..numerics import diagonal, energy, plus_identity, water_fill
+from ..physics import Channel, Paths, System, array_response, subcarrier_gains
 
 # In units of the precision: the loading of the combiner's Gram matrix, which
 # rounding leaves singular where two beams coincide.

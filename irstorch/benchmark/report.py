@@ -12,7 +12,7 @@ import torch
 
 from .. import __version__
 from ..native.guard import in_use
-from ..physics.system import System
+from ..physics import System
 from .counting import count
 from .timing import Task, microseconds, print_table
 from .workloads import WORKLOADS, dense_task, design_and_score, loop_task, model_named

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import torch
 
-from ..numerics.devices import synchronize
+from ..numerics import synchronize
 
 Key = TypeVar("Key", bound=Hashable)
 Task = tuple[Callable[[], object], int]

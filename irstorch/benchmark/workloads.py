@@ -6,13 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..channels.rician_site import RicianSite
-from ..channels.synthetic_source import SyntheticChannels
-from ..models.checkpoints import pretrained
-from ..models.registry import MODELS, WITH_WEIGHTS
-from ..numerics.devices import is_out_of_memory
-from ..physics.rate import spectral_efficiency
-from ..physics.system import System
+from ..channels import RicianSite, SyntheticChannels
+from ..models import MODELS, WITH_WEIGHTS, pretrained
+from ..numerics import is_out_of_memory
+from ..physics import System, spectral_efficiency
 from . import dense_port, numpy_reference
 from .timing import Task, microseconds
 

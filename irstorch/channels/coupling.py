@@ -22,23 +22,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import checks, linalg
-from ..numerics.limits import require_memory
-from ..numerics.linalg import diagonal, eye_like, plus_identity
-from ..numerics.value_checks import require
-from ..physics.binding import check
-from ..physics.channel import (
+from ..numerics import checks, diagonal, eye_like, linalg, plus_identity, require, require_memory
+from ..physics import (
     AnyChannel,
     Channel,
     CoupledChannel,
     DenseChannel,
+    System,
+    check,
+    dipole_impedance,
+    for_lone_elements,
+    require_band,
+    require_passive,
     with_coupling,
     with_subcarrier_axis,
 )
-from ..physics.dipoles import dipole_impedance
-from ..physics.element_pattern import for_lone_elements
-from ..physics.passivity import require_passive
-from ..physics.system import System, require_band
 
 Shapes = Sequence[tuple[int, int]]
 _ROUNDING = 0.01  # by which a field solver's largest singular value may pass one

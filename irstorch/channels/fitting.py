@@ -9,11 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
-from ..numerics.limits import require_memory
-from ..numerics.linalg import abs2, cis
-from ..numerics.notices import warn
-from ..physics.channel import DenseChannel
+from ..numerics import abs2, cis, linalg, require_memory, warn
+from ..physics import DenseChannel
 from .phase_retrieval import Fits, Retrieval
 
 _FOLDS, _STARTS_A_FOLD = 5, 8

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..numerics import linalg
-from ..numerics.linalg import abs2, cis
+from ..numerics import abs2, cis, linalg
 
 _ROWS_AT_ONCE = 1 << 13  # in double precision
 _PROJECTIONS, _MOMENTUM = 150, 0.9

@@ -11,12 +11,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import draws
-from ..numerics.limits import MAX_USERS
-from ..physics.channel import AnyChannel, Channel, fingerprint, map_tensors
-from ..physics.groups import MultiUserChannel, group_size, single_users
-from ..physics.paths import Paths, planar
-from ..physics.tracks import Tracks
+from ..numerics import MAX_USERS, draws
+from ..physics import (
+    AnyChannel,
+    Channel,
+    MultiUserChannel,
+    Paths,
+    Tracks,
+    fingerprint,
+    group_size,
+    map_tensors,
+    planar,
+    single_users,
+)
 
 
 class SampleContext(NamedTuple):

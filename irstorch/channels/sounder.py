@@ -8,24 +8,36 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..numerics import checks, draws
-from ..numerics.dtypes import to_complex
-from ..numerics.limits import MAX_SLOTS
-from ..numerics.linalg import abs2, cis
-from ..numerics.notices import warn
-from ..numerics.per_channel import per_channel
-from ..numerics.precision import full_precision
-from ..numerics.transforms import traced
-from ..numerics.value_checks import require
-from ..physics.binding import ChannelLike, GroupLike, bind
-from ..physics.bound_group import BoundGroup
-from ..physics.channel import Channel, map_tensors
-from ..physics.constraints import can_be_set, phase_shifters, surface_violations
-from ..physics.design import check_shape
-from ..physics.misfit import beyond_plane_waves
-from ..physics.paths import Paths, planar
-from ..physics.surfaces.base import require_plain
-from ..physics.system import System
+from ..numerics import (
+    MAX_SLOTS,
+    abs2,
+    checks,
+    cis,
+    draws,
+    full_precision,
+    per_channel,
+    require,
+    to_complex,
+    traced,
+    warn,
+)
+from ..physics import (
+    BoundGroup,
+    Channel,
+    ChannelLike,
+    GroupLike,
+    Paths,
+    System,
+    beyond_plane_waves,
+    bind,
+    can_be_set,
+    check_shape,
+    map_tensors,
+    phase_shifters,
+    planar,
+    require_plain,
+    surface_violations,
+)
 from .sample_context import for_users
 
 FEEDBACKS = ("coherent", "incoherent", "power")

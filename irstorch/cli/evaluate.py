@@ -12,15 +12,14 @@ import torch
 
 from ..evaluation.comparison import require_room
 from ..evaluation.correlation import run_correlation
-from ..evaluation.figures.canvas import STYLES
 from ..evaluation.figures.curves import FIGURE_KINDS, require_columns
+from ..evaluation.figures.lines import STYLES
 from ..evaluation.plans import Plan, Setting, make_plan
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import SweepResult, run_in_folder, run_setting
 from ..evaluation.tasks import TaskPoint
-from ..layers.probes import Probes
-from ..models.checkpoints import read_checkpoint
-from ..models.registry import ENTRIES
+from ..layers import Probes
+from ..models import ENTRIES, read_checkpoint
 from ..native.guard import in_use
 from ..numerics import checks
 from .folder import claim

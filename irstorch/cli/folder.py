@@ -8,9 +8,8 @@ from pathlib import Path
 import yaml
 
 from .. import __version__
-from ..io.disk import write_text
-from ..numerics import checks
-from ..numerics.tuning import Config
+from ..io import write_text
+from ..numerics import Config, checks
 from .job import flatten, is_first_rank
 
 _RECORD = ".irstorch-run.json"

@@ -21,10 +21,9 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from ..io.channels.files import munich_path, munich_site_path
+from ..io import munich_path, munich_site_path
 from ..native.backends import VARIABLE, backend
-from ..numerics.devices import is_out_of_memory
-from ..numerics.notices import IrstorchWarning
+from ..numerics import IrstorchWarning, is_out_of_memory
 from .job import CONF, SECTION, Job, say
 
 # Hydra's grammar rejects accents and brackets, which paths and headings are free to hold.

@@ -10,7 +10,7 @@ import yaml
 
 from ..evaluation import tables
 from ..evaluation.plans import label_of_key
-from ..io.disk import write_text
+from ..io import write_text
 
 _HEAD = """# Leaderboard
 

@@ -4,12 +4,9 @@ import inspect
 from typing import Any
 
 from ..evaluation.plans import Setting
-from ..models.checkpoints import read_checkpoint
-from ..models.multiuser import closed_form_objective
-from ..models.registry import TRAINABLE, WITH_WEIGHTS, config_of, target_of
-from ..numerics import checks
-from ..numerics.tuning import Config
-from ..physics.system import System
+from ..models import TRAINABLE, WITH_WEIGHTS, closed_form_objective, config_of, read_checkpoint, target_of
+from ..numerics import Config, checks
+from ..physics import System
 from .job import CONF, Job, with_sections
 from .lineup import checkpoint_for
 from .sections import build_objective, parsed

@@ -9,18 +9,24 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..channels.training_users import record_training_users
+from ..channels import record_training_users
 from ..evaluation.plans import Setting
-from ..io.disk import PathLike, digest
-from ..models.checkpoints import as_shipped, load_model, read_checkpoint, shipped_weights
-from ..models.multiuser import MultiUserRefiner
-from ..models.pilot_model import PILOT_SETTINGS, with_pilots
-from ..models.registry import ENTRIES, NETWORKS, WITH_WEIGHTS, config_of
-from ..numerics import checks
-from ..numerics.settings import copy_with
-from ..numerics.tuning import Config
-from ..physics.objectives.base import Objective, requirements_of
-from ..physics.objectives.loss import HasConstraints, HasObjective
+from ..io import PathLike, digest
+from ..models import (
+    ENTRIES,
+    NETWORKS,
+    PILOT_SETTINGS,
+    WITH_WEIGHTS,
+    MultiUserRefiner,
+    as_shipped,
+    config_of,
+    load_model,
+    read_checkpoint,
+    shipped_weights,
+    with_pilots,
+)
+from ..numerics import Config, checks, copy_with
+from ..physics import HasConstraints, HasObjective, Objective, requirements_of
 from .job import say, shipped, with_sections
 from .sections import build_model, build_objective, parsed
 from .settings import build_setting, digests, prepared

@@ -6,9 +6,8 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from ..io.disk import replacing
-from ..models.checkpoints import read_checkpoint
-from ..models.registry import TRAINABLE, target_of
+from ..io import replacing
+from ..models import TRAINABLE, read_checkpoint, target_of
 from .job import Job, flatten, is_first_rank, shipped, with_sections
 from .learner import model_config
 from .settings import digests

@@ -12,21 +12,23 @@ from typing import Any
 from hydra.utils import get_object, instantiate
 from torch import nn
 
-from ..channels.coupling import Coupling, DipoleCoupling
-from ..evaluation.scoring import checked_metrics
-from ..io.disk import named_errors
-from ..io.measurements.coupling import load_coupling
-from ..io.measurements.states import load_states
-from ..numerics import checks
-from ..numerics.tuning import Config
-from ..physics.objectives.base import Objective
-from ..physics.objectives.constraints import AtLeast, AtMost, Constraint
-from ..physics.objectives.loss import OBJECTIVES, objective_of
-from ..physics.objectives.metrics import METRICS
-from ..physics.surfaces.base import Surface
-from ..physics.surfaces.registry import SURFACES
-from ..physics.surfaces.tabulated import Tabulated
-from ..physics.surfaces.varactor import varactor
+from ..channels import Coupling, DipoleCoupling
+from ..evaluation.batches import checked_metrics
+from ..io import load_coupling, load_states, named_errors
+from ..numerics import Config, checks
+from ..physics import (
+    METRICS,
+    OBJECTIVES,
+    SURFACES,
+    AtLeast,
+    AtMost,
+    Constraint,
+    Objective,
+    Surface,
+    Tabulated,
+    objective_of,
+    varactor,
+)
 
 _BOUNDS = {"at_least": AtLeast, "at_most": AtMost}
 

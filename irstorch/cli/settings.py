@@ -11,35 +11,34 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..channels.fitting import fit_channel
-from ..channels.fixed_site import FixedSite
-from ..channels.geometry import Geometry
-from ..channels.rician import Rician
-from ..channels.rician_site import RicianSite
-from ..channels.saleh_valenzuela import SalehValenzuela
-from ..channels.sources import ChannelSource
-from ..channels.stored_source import StoredChannels
-from ..channels.synthetic_source import SyntheticChannels
-from ..channels.tr38901 import TR38901
-from ..channels.two_hop import TwoHop
-from ..evaluation.batches import score_batch
+from ..channels import (
+    TR38901,
+    ChannelSource,
+    FixedSite,
+    Geometry,
+    Rician,
+    RicianSite,
+    SalehValenzuela,
+    StoredChannels,
+    SyntheticChannels,
+    TwoHop,
+    fit_channel,
+)
+from ..evaluation.batches import Scoring, score_batch
 from ..evaluation.comparison import choose_batch_size, count_samples, evaluating
 from ..evaluation.plans import Setting
-from ..evaluation.scoring import Scoring
-from ..io.channels.files import Contents, read_channels
-from ..io.channels.options import Options
-from ..io.disk import array_files, digest
-from ..io.measurements.patterns import load_patterns
-from ..models.pilot_model import PILOT_SETTINGS, fitted_to, with_pilots
-from ..models.registry import require_pilots
-from ..numerics import checks
-from ..numerics.tuning import Config
-from ..physics.channel import DenseChannel
-from ..physics.groups import group_users
-from ..physics.objectives.min_power import in_standard_form
-from ..physics.objectives.proportional_fair import ProportionalFair
-from ..physics.system import DEFAULT_CARRIER_HZ, System
-from ..physics.tracks import group_frames
+from ..io import Contents, Options, array_files, digest, load_patterns, read_channels
+from ..models import PILOT_SETTINGS, fitted_to, require_pilots, with_pilots
+from ..numerics import Config, checks
+from ..physics import (
+    DEFAULT_CARRIER_HZ,
+    DenseChannel,
+    ProportionalFair,
+    System,
+    group_frames,
+    group_users,
+    in_standard_form,
+)
 from .job import is_local_multirun, say
 from .sections import build, build_constraints, build_coupling, build_metrics, build_objective, build_surface
 

@@ -21,23 +21,24 @@ from ..evaluation.comparison import count_samples
 from ..evaluation.plans import Plan, Setting
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import run_in_folder
-from ..models.active import ActiveSensing
-from ..models.checkpoints import load_model, read_checkpoint
-from ..models.pilot_model import fitted_to
-from ..models.registry import ENTRIES, WITH_WEIGHTS
-from ..models.site_codebook import SiteCodebook
-from ..models.tracker import Tracker
+from ..models import (
+    ENTRIES,
+    WITH_WEIGHTS,
+    ActiveSensing,
+    SiteCodebook,
+    Tracker,
+    fitted_to,
+    load_model,
+    read_checkpoint,
+)
 from ..native.guard import in_use
 from ..numerics import checks
-from ..physics.objectives.loss import HasConstraints, HasObjective
-from ..training.baselines import baselines_for
-from ..training.checkpointing import AtomicIO, LastAndBest, ValidateAtTheEnd
-from ..training.dashboard import Dashboard, StepLogger
+from ..physics import HasConstraints, HasObjective
+from ..training.callbacks import AtomicIO, LastAndBest, StepBar, ValidateAtTheEnd
+from ..training.dashboard import Dashboard, StepLogger, baselines_for
 from ..training.data import ChannelDataModule
-from ..training.memory import require_room_to_train
 from ..training.module import BeamformingModule
-from ..training.probe_coverage import start_probes
-from ..training.progress import StepBar
+from ..training.preparation import require_room_to_train, start_probes
 from .folder import claim
 from .job import Job, flatten, say
 from .launch import launch

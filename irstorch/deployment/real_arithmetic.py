@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, fx, nn
 from torch.utils._pytree import tree_leaves, tree_map
 
-from ..numerics.dtypes import to_real
+from ..numerics import to_real
 
 # The operators that act on the real and on the imaginary parts alike.
 _LINEAR = {

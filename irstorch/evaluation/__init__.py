@@ -1,7 +1,7 @@
 """Comparing models on the same channels, and the tables and figures of a paper."""
 
 from .comparison import compare
-from .figures.probes import probe_figure
+from .figures.designs import probe_figure
 from .results import Comparison
 from .statistics import mean_and_ci95
 from .sweeps import SweepResult, sweep

@@ -1,9 +1,10 @@
-"""Scoring every model on one batch, and joining the batches of all processes."""
+"""Scoring every model on one batch, by its rate and objective, and joining the batches of all processes."""
 
 import math
+import re
 import time
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import chain
 from operator import itemgetter
 from typing import Any
@@ -12,22 +13,119 @@ import numpy as np
 import torch
 from torch import Tensor, distributed, nn
 
-from ..channels.sample_context import SampleContext, within
-from ..channels.sources import ChannelSource
-from ..channels.stored_source import StoredChannels
-from ..models.expert import Expert
-from ..models.pilot_model import errors_of, estimates, input_for
-from ..models.tracking import as_realized, flat_design_for
-from ..numerics.devices import synchronize
-from ..physics.channel import Channel, concatenate, map_tensors
-from ..physics.constraints import Violation, violations
-from ..physics.design import check_shapes
-from ..physics.groups import MultiUserChannel
-from ..physics.rate import digital_rate, spectral_efficiency, user_rates
-from ..physics.system import System
-from ..physics.tracks import flattened
+from ..channels import ChannelSource, SampleContext, StoredChannels, within
+from ..models import Expert, as_realized, errors_of, estimates, flat_design_for, input_for
+from ..numerics import synchronize
+from ..physics import (
+    WATT_DBM,
+    Channel,
+    Constraint,
+    Metric,
+    MinPower,
+    MultiUserChannel,
+    Objective,
+    RateObjective,
+    System,
+    Violation,
+    budget_watts,
+    check_shapes,
+    checked_constraints,
+    concatenate,
+    constraints_of,
+    digital_rate,
+    flattened,
+    map_tensors,
+    measured,
+    objective_of,
+    reported_values,
+    slacks_of,
+    spectral_efficiency,
+    user_rates,
+    violations,
+)
 from .held_out import require_unseen
-from .scoring import Scoring
+from .tables import is_built_in
+
+
+class Scoring:
+    """The checked arguments of ``compare``. Under a constraint, the default objective is the sum rate."""
+
+    def __init__(
+        self,
+        models: Iterable[nn.Module],
+        objective: Any,
+        constraints: Any,
+        metrics: Any,
+        keep_designs: bool = False,
+    ) -> None:
+        self.keep_designs = keep_designs
+        self._constraints, self.metrics = checked_constraints(constraints), checked_metrics(metrics)
+        if objective is None and any(map(self.constraints_for, models)):
+            objective = "sum_rate"
+        self.objective = None if objective is None else objective_of(objective)
+
+    def constraints_for(self, model: nn.Module) -> list[Constraint]:
+        """Return those of the comparison, and the model's own."""
+        return [*self._constraints, *(own for own in constraints_of(model) if own not in self._constraints)]
+
+    def objective_values(
+        self, model: nn.Module, design: Any, channel: Any, system: System
+    ) -> tuple[Tensor, list[Violation]]:
+        """Return the ``[B]`` values, with a NaN where a constraint is missed, and the worst misses."""
+        assert self.objective is not None
+        values, missed = reported_values(self.objective, design, channel, system), []
+        for constraint in self.constraints_for(model):
+            (slack,) = slacks_of([constraint], design, channel, system)
+            if not (met := constraint.is_met(slack)).all():
+                least, sample = slack.amin(1).min(0)
+                excess = f"{-100 * float(least):.3g}%" if constraint.bound else f"{-float(least):.3g}"
+                detail = f"missed by up to {excess}"
+                missed.append(Violation(str(constraint), int(sample), -float(least), detail, declared=True))
+                values = values.where(met, math.nan)
+        return values, missed
+
+    def metric_values(self, design: Any, channel: Any, system: System) -> dict[str, Tensor]:
+        values = {
+            name: measured(metric, design, channel, system).flatten() for name, metric in self.metrics.items()
+        }
+        for name, own in values.items():
+            if len(own) != channel.samples:
+                raise ValueError(
+                    f"the column {name} needs one value a sample, got {len(own)} for {channel.samples}"
+                )
+        return values
+
+
+def unserved_value(objective: Objective | None, example: Any, system: System, values: Iterable[Any]) -> float:
+    """Return the value with which an unserved channel counts in a mean, so that failing never pays.
+
+    It is that of no rate at the whole power budget. Where an objective has none, or a model has a worse value
+    on a channel that it serves, it is the worst among ``values``.
+    """
+    if isinstance(objective, MinPower):
+        return 10 * math.log10(float(budget_watts(system))) + WATT_DBM
+    known = [torch.as_tensor(own).flatten().double().cpu() for own in values]
+    if isinstance(objective, RateObjective):
+        weights = getattr(example, "weights", torch.ones(1, 1))[:1].double().cpu()
+        watts = torch.tensor([float(budget_watts(system))], dtype=torch.float64)
+        known.append(objective.reported(objective.of_rates(0 * weights, weights, watts, system), system))
+    finite = [own[own.isfinite()] for own in known]
+    return min((float(own.min()) for own in finite if len(own)), default=math.nan)
+
+
+def checked_metrics(metrics: Any) -> dict[str, Metric]:
+    given = {} if metrics is None else metrics
+    if not isinstance(given, Mapping) or not all(
+        callable(x) and not isinstance(x, type) for x in given.values()
+    ):
+        raise ValueError(f"metrics must map names to functions of (design, channel, system), got {metrics!r}")
+    for name in given:
+        if not isinstance(name, str) or not re.fullmatch(r"[^\W\d_][\w ()/.-]*", name):
+            raise ValueError(f"a metric's name heads a column, and begins with a letter; got {name!r}")
+        if is_built_in(name):
+            raise ValueError(f"the results have a column {name} of their own; give the metric another name")
+    return dict(given)
+
 
 # By (quantity, model): an array with a row for each sample, a design, or a list of violations.
 Scores = dict[tuple[str, str], Any]

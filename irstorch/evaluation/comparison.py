@@ -1,4 +1,4 @@
-"""Running several models on the same channels."""
+"""Running several models on the same channels, and noting the SNR at which that was done."""
 
 import math
 import warnings
@@ -8,39 +8,41 @@ from itertools import chain
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 from tqdm import tqdm
 
-from ..channels.geometry import Geometry
-from ..channels.saleh_valenzuela import SalehValenzuela
-from ..channels.sources import ChannelSource, needs_angles
-from ..channels.stored_source import StoredChannels
-from ..models.pilot_model import PilotModel, fitted_to, uses_pilots
-from ..models.tracking import design_of
-from ..numerics import checks
-from ..numerics.devices import fitting_count, in_pieces
-from ..numerics.limits import require_memory
-from ..numerics.notices import warn
-from ..numerics.precision import full_precision
-from ..physics import misfit
-from ..physics.channel import Device
-from ..physics.chunking import working_bytes
-from ..physics.design import expected_shapes
-from ..physics.groups import Channels, sides_of
-from ..physics.objectives.base import Objective, has_target, label_of
-from ..physics.objectives.constraints import Constraint
-from ..physics.objectives.metrics import Metric
-from ..physics.rate import spectral_efficiency
-from ..physics.surfaces.base import surface_of
-from ..physics.surfaces.registry import SURFACES
-from ..physics.system import DEFAULT_CARRIER_HZ, System, has_many_powers, squints
-from ..physics.tracks import Tracks, flattened
-from .batches import Scores, joined_scores, rank_and_world, score_batch
+from ..channels import ChannelSource, Geometry, SalehValenzuela, StoredChannels, needs_angles
+from ..models import PilotModel, design_of, fitted_to, uses_pilots
+from ..numerics import checks, fitting_count, full_precision, in_pieces, require_memory, warn
+from ..physics import (
+    DEFAULT_CARRIER_HZ,
+    SURFACES,
+    BoundChannel,
+    Channels,
+    Constraint,
+    Device,
+    Metric,
+    Objective,
+    System,
+    Tracks,
+    expected_shapes,
+    flattened,
+    has_many_powers,
+    has_target,
+    in_chunks,
+    label_of,
+    sides_of,
+    single_users,
+    spectral_efficiency,
+    squints,
+    surface_of,
+    working_bytes,
+)
+from ..physics.bound import far_field as misfit
+from .batches import Scores, Scoring, joined_scores, rank_and_world, score_batch, unserved_value
 from .held_out import shipped_or_untrained, unseen_by
 from .knowledge import knowledge_of, trained_weights
 from .results import COHERENCE_SYMBOLS, Comparison
-from .scoring import Scoring, unserved_value
-from .snr import median_snr_db, warn_if_absurd
 
 _BY_MODEL = ("rates", "digital_rates", "designs", "user_rates", "objectives", "frame_rates")
 _CPU_BATCH_BYTES = 256 << 20
@@ -284,3 +286,39 @@ def choose_batch_size(
     if device.type == "cpu":
         return max(1, min(_LARGEST_CPU_BATCH, _CPU_BATCH_BYTES // each))
     return fitting_count(_LARGEST_BATCH, _DRAWING_FACTOR * each, device)
+
+
+_SAMPLES = 500
+_PLAUSIBLE_DB = (-40, 90)
+
+
+def median_snr_db(
+    source: ChannelSource, system: System, split: str, samples: int, batch_size: int, device: torch.device
+) -> float:
+    """Return the median SNR in dB of the strongest eigenmode, on one subcarrier at full power.
+
+    The IRS is aligned with the strongest pair of paths, so it describes the channels and no model. Users that
+    no path reaches do not count, unless all are such.
+    """
+
+    def strongest(_: slice, bound: BoundChannel) -> Tensor:
+        total = bound.aligned()
+        if bound.is_coupled:  # the strongest way may take more than one reflection
+            ideal = bound.changed(surface=None)
+            total = ideal.reflect_response(ideal.linearized(total.irs).aligned().irs)
+        return total.mode_gains(1).mean((1, 2))
+
+    batches = torch.arange(min(samples, _SAMPLES), device=device).split(batch_size)
+    snr = torch.cat([in_chunks(strongest, single_users(source.draw(split, i)[0]), system) for i in batches])
+    return 10 * float(snr[snr > 0].double().log10().quantile(0.5)) if (snr > 0).any() else -math.inf
+
+
+def warn_if_absurd(snr_db: float, system: System, what: str = "the median SNR") -> None:
+    if _PLAUSIBLE_DB[0] <= snr_db <= _PLAUSIBLE_DB[1]:
+        return
+    cause = "have no path loss" if snr_db > 0 else "be far weaker than that assumes, or all zero"
+    warn(
+        f"{what} is {snr_db:.0f} dB, which no real link has. The power is "
+        f"{float(system.power_dbm) - system.noise_dbm:.0f} dB over the noise, and the channels may {cause}: "
+        "set system.snr_db (in Python, System(snr_db=...)), or system.power_dbm and system.noise_dbm"
+    )

@@ -7,15 +7,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..channels.sources import ChannelSource
-from ..io.disk import write_text
-from ..physics.arrays import response_factors
-from ..physics.channel import Channel
-from ..physics.groups import single_users
-from ..physics.system import System
-from .figures.canvas import save_figure
-from .figures.events import write_events
-from .figures.lines import Chart, line_figure, styles_of
+from ..channels import ChannelSource
+from ..io import write_text
+from ..physics import Channel, System, response_factors, single_users
+from .figures.curves import write_events
+from .figures.lines import Chart, line_figure, save_figure, styles_of
 from .plans import Plan
 from .statistics import mean_and_ci95
 

@@ -7,15 +7,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..channels.sources import ChannelSource
-from ..channels.stored_source import StoredChannels
-from ..channels.training_users import fingerprints_of, joined, training_users
-from ..models.checkpoints import untrained_like
-from ..models.tracking import design_of
-from ..numerics.notices import warn
-from ..physics.rate import spectral_efficiency
-from ..physics.system import System
-from ..physics.tracks import flattened
+from ..channels import ChannelSource, StoredChannels, distinct_users, fingerprints_of, training_users
+from ..models import design_of, untrained_like
+from ..numerics import warn
+from ..physics import System, flattened, spectral_efficiency
 
 _HELD_OUT_SPLITS = ("test", "all")
 
@@ -29,7 +24,7 @@ def unseen_by(models: Iterable[nn.Module], source: ChannelSource, split: str) ->
         return source
     models, rows = list(models), source.rows(split)
     seen = torch.zeros_like(rows, dtype=torch.bool)
-    if len(known := joined(map(training_users, models))):
+    if len(known := distinct_users(map(training_users, models))):
         seen |= torch.isin(source.fingerprints(rows), known).any(1)
     if any(getattr(model, "learns_from_source", False) for model in models):
         seen |= ~torch.isin(rows, source.rows("test"))
@@ -47,7 +42,7 @@ def unseen_by(models: Iterable[nn.Module], source: ChannelSource, split: str) ->
 
 def require_unseen(models: Iterable[nn.Module], truth: Any, split: str) -> None:
     """Refuse generated test channels that a file has carried into a model's training."""
-    known = joined(map(training_users, models))
+    known = distinct_users(map(training_users, models))
     if len(known) and split in _HELD_OUT_SPLITS and torch.isin(fingerprints_of(truth), known).any():
         raise ValueError(
             "a model was trained on a file that holds these very test channels. Store training channels "

@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..channels.sounder import Sounder
-from ..models.pilot_model import link_for, uses_pilots
-from ..models.tracking import has_memory
-from ..physics.paths import Paths
-from ..physics.system import System
+from ..channels import Sounder
+from ..models import has_memory, link_for, uses_pilots
+from ..physics import Paths, System
 
 _SCRAMBLE_NEPERS = 2.0  # the spread of the random gains, wide enough to change any choice among beams
 # A search with few decisions can make the same ones by chance, so a short budget is scrambled several times.

@@ -10,19 +10,11 @@ from typing import Any
 from matplotlib.mathtext import MathTextParser
 from torch import nn
 
-from ..channels.geometry import Geometry
-from ..channels.saleh_valenzuela import SalehValenzuela
-from ..channels.sources import ChannelSource
-from ..io.disk import named_errors
-from ..models.pilot_model import PILOT_SETTINGS, with_pilots
-from ..models.registry import require_pilots
-from ..numerics import checks
-from ..numerics.settings import copy_with, settings_of, with_settings
-from ..physics.objectives.base import Objective
-from ..physics.objectives.constraints import Constraint
-from ..physics.objectives.loss import constraints_of
-from ..physics.objectives.metrics import Metric
-from ..physics.system import System, squints
+from ..channels import ChannelSource, Geometry, SalehValenzuela
+from ..io import named_errors
+from ..models import PILOT_SETTINGS, require_pilots, with_pilots
+from ..numerics import checks, copy_with, settings_of, with_settings
+from ..physics import Constraint, Metric, Objective, System, constraints_of, squints
 from .comparison import count_samples
 from .figures.curves import Axis
 from .held_out import unseen_by

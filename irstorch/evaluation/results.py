@@ -1,4 +1,4 @@
-"""The result of one comparison."""
+"""The result of one comparison, and means with their intervals."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from ..physics.rate import jain_index
+from ..physics import jain_index
 from . import tables
 from .figures.curves import Axis, results_figure
 from .statistics import mean_and_ci95

@@ -10,13 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io.archive import MAT_VARIABLE_BYTES, write_archive
-from ..io.channels.files import save_channels
-from ..io.designs import save_designs
-from ..io.disk import replacing
-from ..io.measurements.patterns import check_patterns, save_patterns
+from ..io import (
+    MAT_VARIABLE_BYTES,
+    check_patterns,
+    replacing,
+    save_channels,
+    save_designs,
+    save_patterns,
+    write_archive,
+)
 from ..numerics import checks
-from ..physics.design import expected_shapes
+from ..physics import expected_shapes
 from .plans import Setting
 from .results import Comparison
 

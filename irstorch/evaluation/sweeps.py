@@ -10,26 +10,19 @@ import torch
 from matplotlib.figure import Figure
 from torch import nn
 
-from ..channels.sources import ChannelSource
-from ..io.disk import PathLike, write_text
-from ..models.converged import Converged
-from ..numerics.notices import warn
-from ..physics.channel import Device
-from ..physics.objectives.base import Objective
-from ..physics.objectives.constraints import Constraint, checked_constraints
-from ..physics.objectives.loss import objective_of
-from ..physics.objectives.metrics import Metric
-from ..physics.system import System
+from ..channels import ChannelSource
+from ..io import PathLike, write_text
+from ..models import Converged
+from ..numerics import warn
+from ..physics import Constraint, Device, Metric, Objective, System, checked_constraints, objective_of
 from . import tables
-from .batches import gather, rank_and_world
+from .batches import checked_metrics, gather, rank_and_world
 from .comparison import check_arguments, compare
-from .figures.canvas import save_figure
-from .figures.curves import results_figure
-from .figures.events import write_events
+from .figures.curves import results_figure, write_events
+from .figures.lines import save_figure
 from .plans import Plan, Setting, make_plan
 from .results import COHERENCE_SYMBOLS, Comparison, Tabular
 from .saving import Saving, load_point, save_point
-from .scoring import checked_metrics
 
 
 @dataclass(repr=False)

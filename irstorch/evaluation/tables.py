@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.registry import ENTRIES
+from ..models import ENTRIES
 
 # Any other column is a metric.
 _OWN_COLUMN = re.compile(

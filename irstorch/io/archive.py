@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics.limits import memory_bytes, require_memory
+from ..numerics import memory_bytes, require_memory
 from .disk import ARRAY_SUFFIXES, PathLike, array_files, named_errors, replacing
 
 MAT_VARIABLE_BYTES = 2**31 - 1024

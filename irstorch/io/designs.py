@@ -8,14 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics.dtypes import to_complex
-from ..numerics.settings import settings_of
-from ..physics.design import AnyDesign, Design, MultiUserDesign, check_shapes, expected_shapes
-from ..physics.element_pattern import is_capped
-from ..physics.surfaces.base import Surface
-from ..physics.surfaces.registry import SURFACES
-from ..physics.surfaces.tabulated import Tabulated
-from ..physics.system import System, squints
+from ..numerics import settings_of, to_complex
+from ..physics import (
+    SURFACES,
+    AnyDesign,
+    Design,
+    MultiUserDesign,
+    Surface,
+    System,
+    Tabulated,
+    check_shapes,
+    expected_shapes,
+    is_capped,
+    squints,
+)
 from .archive import Archive, json_array, open_archive, write_archive
 from .disk import PathLike
 

@@ -82,3 +82,20 @@ class ElementLayer(nn.Module):
         local, wide, others, others_wide = self.linear(features).relu().chunk(4, -1)
         wide, others_wide = wide.mean(2, keepdim=True), mean_of_others(others_wide.mean(2, keepdim=True))
         return torch.cat(torch.broadcast_tensors(local, wide, mean_of_others(others), others_wide), -1)
+
+
+class AcrossUsers(nn.Module):
+    """``[B, U, inputs]`` to ``[B, U, outputs]`` between -1 and 1, equivariant in the users; zero at first."""
+
+    def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
+        super().__init__()
+        self.own, self.mixed = nn.Linear(inputs, hidden), nn.Linear(3 * hidden, hidden)
+        self.out = nn.Linear(hidden, outputs)
+        nn.init.zeros_(self.out.weight)
+        nn.init.zeros_(self.out.bias)
+
+    def forward(self, features: Tensor) -> Tensor:
+        own = silu(self.own(features.to(self.out.bias.dtype)))
+        summaries = (x.expand_as(own) for x in (own.mean(1, keepdim=True), own.amax(1, keepdim=True)))
+        mixed = silu(self.mixed(torch.cat([own, *summaries], 2)))
+        return (self.out(mixed) / 2).tanh().to(features.dtype)

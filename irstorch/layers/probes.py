@@ -7,13 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..channels.sounder import Link, Sounder, checked_feedback, checked_slots
-from ..numerics.dtypes import to_real
-from ..numerics.per_channel import per_channel
-from ..physics.system import System, require_sizes, sizes_of
-from ..pilots.receiver import checked_result
-from ..stages.digital import full_beams
-from ..stages.phases import beams_from_phases, irs_from_phases
+from ..channels import Link, Sounder, checked_feedback, checked_slots
+from ..numerics import per_channel, to_real
+from ..physics import System, require_sizes, sizes_of
+from ..pilots import checked_result
+from ..stages import beams_from_phases, full_beams, irs_from_phases
 
 # Radians for each unit of a trained parameter. Phases must move further than weights, at one learning rate.
 PHASE_SCALE = 8.0

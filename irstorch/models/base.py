@@ -5,20 +5,33 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..channels.sample_context import SampleContext, current, within
-from ..numerics import checks
-from ..numerics.limits import MAX_USERS
-from ..optim.projection import Projection
-from ..physics.binding import Bound, ChannelLike, GroupLike, check
-from ..physics.bound import BoundChannel
-from ..physics.bound_group import BoundGroup
-from ..physics.channel import map_tensors
-from ..physics.chunking import Footprint, in_chunks
-from ..physics.design import Design, MultiUserDesign, empty_design, group_of_one, single_user_design
-from ..physics.groups import Channels, group_size, users_of
-from ..physics.rate import spectral_efficiency
-from ..physics.system import System
-from ..physics.tracks import Tracks, by_track, flattened
+from ..channels import SampleContext, current, within
+from ..numerics import MAX_USERS, checks
+from ..optim import Projection
+from ..physics import (
+    Bound,
+    BoundChannel,
+    BoundGroup,
+    ChannelLike,
+    Channels,
+    Design,
+    Footprint,
+    GroupLike,
+    MultiUserDesign,
+    System,
+    Tracks,
+    by_track,
+    check,
+    empty_design,
+    flattened,
+    group_of_one,
+    group_size,
+    in_chunks,
+    map_tensors,
+    single_user_design,
+    spectral_efficiency,
+    users_of,
+)
 
 
 class Model(nn.Module):

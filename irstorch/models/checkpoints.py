@@ -8,11 +8,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..channels.training_users import record_training_users, training_users
-from ..io.disk import PathLike, existing_file, replacing
-from ..numerics.draws import seeded
-from ..physics.objectives.loss import from_record
-from ..physics.system import System, sizes_of
+from ..channels import record_training_users, training_users
+from ..io import PathLike, existing_file, replacing
+from ..numerics import seeded
+from ..physics import System, from_record, sizes_of
 from .migration import migrate_arguments, migrate_weights
 from .pilot_model import pilots_of, uses_pilots, with_pilots
 from .registry import ENTRIES, MODELS, NETWORKS, TRAINABLE, WITH_WEIGHTS, target_of

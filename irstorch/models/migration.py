@@ -8,12 +8,10 @@ from typing import Any
 
 from torch import nn
 
-from ..layers.sharing import Sharing
-from ..layers.site_gains import SiteGains
-from ..layers.site_ti import SiteTI
-from ..numerics.draws import seeded
-from .active import SAFEGUARDS, ActiveSensing
-from .multiuser import MultiUserRefiner
+from ..layers import Sharing, SiteGains, SiteTI
+from ..numerics import seeded
+from .refiners.multiuser import MultiUserRefiner
+from .sensing.active import SAFEGUARDS, ActiveSensing
 
 _GONE = ("damped", "share", "wary")
 

@@ -8,26 +8,42 @@ from typing import Any, Self, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from ..channels.sample_context import SampleContext, current, drawing, within
-from ..channels.sounder import Link, Sounder, checked_drift, checked_feedback, checked_slots, checked_uplink
-from ..numerics import checks
-from ..numerics.notices import warn
-from ..numerics.precision import full_precision
-from ..numerics.settings import copy_with
-from ..numerics.transforms import overrides
-from ..numerics.value_checks import checked_together
-from ..physics.binding import Bound, bind, unbound
-from ..physics.bound import BoundChannel
-from ..physics.bound_group import BoundGroup
-from ..physics.cascade import estimation_error
-from ..physics.channel import concatenate, map_tensors
-from ..physics.chunking import in_chunks
-from ..physics.design import Design, MultiUserDesign, check_shapes, group_of_one
-from ..physics.groups import Channels, users_of
-from ..physics.system import System
-from ..physics.tracks import Tracks
-from ..pilots.memory import posterior_values
-from ..pilots.tuning import DEFAULT_SENSING
+from ..channels import (
+    ChannelSource,
+    Link,
+    SampleContext,
+    Sounder,
+    checked_drift,
+    checked_feedback,
+    checked_slots,
+    checked_uplink,
+    current,
+    drawing,
+    fingerprints_of,
+    record_training_users,
+    within,
+)
+from ..numerics import checked_together, checks, copy_with, full_precision, overrides, warn
+from ..physics import (
+    Bound,
+    BoundChannel,
+    BoundGroup,
+    Channels,
+    Design,
+    MultiUserDesign,
+    System,
+    Tracks,
+    bind,
+    check_shapes,
+    concatenate,
+    estimation_error,
+    group_of_one,
+    in_chunks,
+    map_tensors,
+    unbound,
+    users_of,
+)
+from ..pilots import DEFAULT_SENSING, posterior_values
 from .base import Model, with_own_context
 
 Given = TypeVar("Given", bound=tuple[Any, ...])
@@ -233,3 +249,40 @@ def with_pilots(model: Module, **settings: Any) -> Module:
 
 def uses_pilots(model: object) -> bool:
     return hasattr(model, "acquire")
+
+
+class FitsToSource(nn.Module):
+    """Keeps training channels. Without its own, evaluation and training give it those of their source."""
+
+    channels: Channels | None
+    _fit: Any = None  # what it has worked out from them, with the system for which it did
+
+    def _train_on(self, training: Channels | None) -> None:
+        if not isinstance(training, Channels | None):
+            raise ValueError(f"training must be one of irstorch's channels, got {type(training).__name__}")
+        self.channels = training
+        if training is not None:
+            record_training_users(self, fingerprints_of(training))
+
+    @property
+    def learns_from_source(self) -> bool:
+        """Whether evaluation fits it to the source's training split, for want of ``training`` channels."""
+        return self.channels is None
+
+    def fitted_to(self, source: ChannelSource, system: System) -> Self:
+        """Return a copy that is fitted to a source, or itself if it has training channels.
+
+        Args:
+            source: The channel source whose training split is used.
+            system: The system for which the channels are drawn.
+        """
+        if self.channels is not None:
+            return self
+        count = self._training_samples(source, system)
+        index = torch.arange(min(count, source.size("train") or count))
+        return copy_with(
+            self, channels=source.sized_for(system).snapshots().draw("train", index)[0], _fit=None
+        )
+
+    def _training_samples(self, source: ChannelSource, system: System) -> int:
+        return 512

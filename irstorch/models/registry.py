@@ -5,34 +5,30 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from .active import SAFEGUARDS, ActiveSensing
 from .base import Model
-from .beam_sweep import BeamSweep
-from .converged import Converged
-from .expert import Expert
-from .general import GeneralRefiner
-from .gmd import GMD
-from .gnn import GNN
-from .greedy import Greedy
-from .linear_estimators import LMMSE, LeastSquares
-from .lstm import LSTMSensing
-from .mo import MO
-from .multiuser import MultiUserRefiner
-from .neighbours import NeighbourSearch
-from .no_irs import NoIRS
-from .omp import OMP
+from .csi.converged import Converged
+from .csi.expert import Expert
+from .csi.fixed_irs import NoIRS, RandomIRS
+from .csi.multi_user import WMMSE, ZeroForcing
+from .csi.single_user import GMD, MO, Subspace
 from .pilot_model import uses_pilots
-from .pilot_network import PilotNetwork
-from .random_irs import RandomIRS
-from .residual import ResidualRefiner
-from .risnet import RISNet
-from .site_codebook import SiteCodebook
-from .subspace import Subspace
-from .tracker import Tracker
-from .two_timescale import TwoTimescale
-from .unfolded import UnfoldedRefiner
-from .wmmse import WMMSE
-from .zero_forcing import ZeroForcing
+from .pilot_networks.gnn import GNN
+from .pilot_networks.lstm import LSTMSensing
+from .pilot_networks.pilot_network import PilotNetwork
+from .refiners.general import GeneralRefiner
+from .refiners.multiuser import MultiUserRefiner
+from .refiners.residual import ResidualRefiner
+from .refiners.risnet import RISNet
+from .refiners.unfolded import UnfoldedRefiner
+from .sensing.active import SAFEGUARDS, ActiveSensing
+from .sensing.beam_sweep import BeamSweep
+from .sensing.estimators import LMMSE, LeastSquares
+from .sensing.greedy import Greedy
+from .sensing.omp import OMP
+from .sensing.site_codebook import SiteCodebook
+from .trackers.neighbours import NeighbourSearch
+from .trackers.tracker import Tracker
+from .trackers.two_timescale import TwoTimescale
 
 
 class Entry(NamedTuple):

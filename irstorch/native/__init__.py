@@ -3,7 +3,7 @@
 A function that has a kernel is marked ``@accelerated``. Importing this package attaches the kernels.
 """
 
-from . import channel_kernels, network_kernels, search_kernels, stage_kernels
+from . import search_kernels, stage_kernels
 from .self_check import guard_kernels
 
-__all__ = ["channel_kernels", "guard_kernels", "network_kernels", "search_kernels", "stage_kernels"]
+__all__ = ["guard_kernels", "search_kernels", "stage_kernels"]

@@ -10,7 +10,7 @@ from functools import cache
 
 import torch
 
-from ..numerics.notices import warn
+from ..numerics import warn
 from .kernel_files import KERNELS, library_path
 
 VARIABLE = "IRSTORCH_BACKEND"

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics.draws import Shape
-from ..numerics.precision import full_precision
+from ..numerics import Shape, full_precision
 from .backends import backend, library
 from .guard import active, fit, serves
 

@@ -22,8 +22,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-from ..numerics.notices import warn
-from ..numerics.transforms import transformed
+from ..numerics import transformed, warn
 from . import backends
 from .kernel_files import mirrored_files, unverified_files
 

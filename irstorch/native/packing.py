@@ -7,11 +7,8 @@ from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
-from ..numerics.acceleration import kernel_for, kernels_active, kernels_serve, user_call
-from ..physics.bound import BoundChannel, TotalChannel
-from ..physics.bound_group import BoundGroup
-from ..physics.channel import AnyChannel, Channel, tensors_of
-from ..physics.system import System
+from ..numerics import kernel_for, kernels_active, kernels_serve, user_call
+from ..physics import AnyChannel, BoundChannel, BoundGroup, Channel, System, TotalChannel, tensors_of
 from . import guard
 from .calls import Given, Output, call
 

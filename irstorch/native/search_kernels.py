@@ -4,15 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..numerics import linalg
-from ..numerics.acceleration import kernel_for
-from ..numerics.per_channel import Best
+from ..numerics import Best, kernel_for, linalg
 from ..optim.starts import digital_ascent
 from ..optim.steps import ascent, manifold
-from ..physics.bound import TotalChannel
-from ..stages.gradient.iterate import Phases, is_quantized
-from ..stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint
-from ..stages.gradient.point import Point
+from ..physics import TotalChannel
+from ..stages import MultiUserPhases, MultiUserPoint, Phases, Point, is_quantized
 from .calls import call, complex_, first, real, without_channel
 from .packing import call_on, packed
 from .stage_kernels import call_on_group

@@ -3,22 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..models.expert import Expert
-from ..numerics import linalg
-from ..numerics.draws import Streams
-from ..numerics.linalg import cis
-from ..numerics.precision import full_precision
-from ..optim.starts.digital_ascent import digital_ascent
-from ..optim.steps.ascent import ascend
-from ..physics.binding import bind
-from ..physics.channel import Channel
-from ..physics.groups import group_users
-from ..physics.paths import Paths
-from ..physics.rate import spectral_efficiency
-from ..physics.system import System
-from ..stages.baseband.water_filling import design_for
-from ..stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint, Strategy, side_by_side
-from ..stages.gradient.point import Point
+from ..models import Expert
+from ..numerics import Streams, cis, full_precision, linalg
+from ..optim import ascend, digital_ascent
+from ..physics import Channel, Paths, System, bind, group_users, spectral_efficiency
+from ..stages import MultiUserPhases, MultiUserPoint, Point, Strategy, design_for, side_by_side
 from . import guard
 from .backends import backend
 

@@ -1,4 +1,4 @@
-"""The kernels of the closed-form stages and gradients."""
+"""The kernels of the bound channel, of the closed-form stages and gradients, and of the learned layers."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,24 +6,95 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..models.expert import Expert
-from ..numerics import linalg
-from ..numerics.acceleration import kernel_for
-from ..numerics.per_channel import for_each
-from ..physics.aperture import Beams, matrix_of
-from ..physics.bound import BoundChannel, TotalChannel
-from ..physics.design import Design, expected_shapes
-from ..physics.objectives.proportional_fair import FAIRNESS_FLOOR
+from ..layers import apply_gates
+from ..models import Expert
+from ..numerics import for_each, kernel_for, linalg, row_space
+from ..physics import (
+    FAIRNESS_FLOOR,
+    RANK_TOLERANCE,
+    Beams,
+    BoundChannel,
+    BoundPaths,
+    Design,
+    TotalChannel,
+    expected_shapes,
+    matrix_of,
+    single_user_rate,
+)
+from ..pilots import Factors, Marginals
+from ..pilots.bayes import posterior_table
+from ..stages import (
+    DualUplink,
+    Modes,
+    MultiUserPoint,
+    Slope,
+    Slopes,
+    design_for,
+    exact_rate,
+    phase_slopes,
+    reflect_aligned,
+    select_beams,
+    takes_any_phase,
+    water_filled_design,
+    whitened_design,
+)
 from ..stages.analog import factorization
-from ..stages.analog.selection import select_beams
-from ..stages.baseband.precoding import DualUplink
-from ..stages.baseband.water_filling import design_for, water_filled_design, whitened_design
-from ..stages.gradient.multi_user_point import MultiUserPoint
-from ..stages.gradient.phase_steps import Slope, Slopes
-from ..stages.gradient.point import Modes, exact_rate, phase_slopes
-from ..stages.reflection.alignment import reflect_aligned, takes_any_phase
 from .calls import Output, call, complex_, first, real, without_channel
 from .packing import call_on, packed
+
+_MOST_ROTATED = 16  # past so many rows and columns, an eigensolver is quicker than the kernel's rotations
+
+
+@kernel_for(row_space)
+def _row_space(matrix: Tensor, count: int) -> Any:
+    samples, rows, columns = matrix.shape
+    if not count or min(rows, columns) > _MOST_ROTATED:
+        return None
+    given = without_channel(samples, rows * columns, rows, columns, count)
+    return call("row_space", given, [matrix], [real(count), complex_(columns, count)])
+
+
+@kernel_for(BoundPaths.strongest_pairs)
+def _strongest_pairs(bound: BoundPaths, count: int) -> Any:
+    outputs = [complex_(count, bound.system.irs_elements), real(count)]
+    return call("strongest_pairs", packed(bound), [], outputs, [count]) if count else None
+
+
+@kernel_for(TotalChannel.effective)
+def _effective(total: TotalChannel, precoder: Any, combiner: Any) -> Tensor | None:
+    if not (isinstance(precoder, Tensor) and isinstance(combiner, Tensor)) or "core" in vars(total):
+        return None
+    columns, rows = precoder.shape[2], combiner.shape[2]
+    output = complex_(total.bound.system.subcarriers, rows, columns)
+    return first(call_on(total, "effective", [precoder, combiner], [output], columns, rows))
+
+
+@kernel_for(TotalChannel.mode_gains)
+def _mode_gains(total: TotalChannel, count: int) -> Tensor | None:
+    return first(call_on(total, "mode_gains", [], [real(total.bound.system.subcarriers, count)], count))
+
+
+@kernel_for(TotalChannel.modes)
+def _modes(total: TotalChannel, count: int) -> Any:
+    system = total.bound.system
+    right, left = (complex_(system.subcarriers, n, count) for n in (system.tx_elements, system.rx_elements))
+    return call_on(total, "modes", [], [right, real(system.subcarriers, count), left], count)
+
+
+@kernel_for(TotalChannel.subspaces)
+def _subspaces(total: TotalChannel, tx_count: int, rx_count: int) -> Any:
+    system = total.bound.system
+    outputs = [complex_(system.tx_elements, tx_count), complex_(system.rx_elements, rx_count)]
+    return call_on(total, "subspaces", [], outputs, tx_count, rx_count) if system.subcarriers > 1 else None
+
+
+@kernel_for(single_user_rate)
+def _rate(total: TotalChannel, *beams: Tensor) -> Tensor | None:
+    def reference(*arguments: Any) -> list[Tensor]:
+        return [single_user_rate(*arguments)]
+
+    tolerance = RANK_TOLERANCE[torch.float32]
+    return first(call_on(total, "rate", [*beams], [real()], tolerance, reference=reference))
 
 
 @kernel_for(select_beams)
@@ -169,3 +240,37 @@ def _slope_rows(irs: Tensor, *beams: Tensor) -> list[Output]:
 def _slopes_from_rows(found: Sequence[Tensor]) -> Slopes:
     irs, *ends = (Slope(found[n], found[n + 1], found[n + 2].expand_as(found[n])) for n in (0, 3, 6))
     return irs, Slope(*(x.mT for x in ends[0])), Slope(*(x.mT for x in ends[1]))
+
+
+@kernel_for(apply_gates)
+def _gated_change(
+    step: Tensor,
+    previous: Tensor,
+    error: Tensor,
+    pull: Tensor,
+    weight: Tensor,
+    facts: Tensor,
+    *shared: Tensor,
+) -> Tensor | None:
+    samples, groups, elements = pull.shape
+    if weight.stride(2) and elements > 1:  # the kernel takes one weight for each beam
+        return None
+    options = groups, elements, shared[2].shape[1], shared[5].shape[1], bool(error.shape[1])
+    given = without_channel(samples, 2 * groups * elements, *options)
+    own = [step, previous, error, pull, weight[..., :1], facts, *shared]
+    return first(call("gated_change", given, own, [real(groups, elements)], (), lambda *x: [apply_gates(*x)]))
+
+
+@kernel_for(posterior_table.tabulate)
+def _posterior(factors: Factors, energy: Tensor | None) -> tuple[list[Tensor], Marginals] | None:
+    if energy is not None:
+        return None
+    (samples, arrivals, slots), departures = factors.weights.shape, factors.powers.shape[2]
+    size = (arrivals + 2 * slots) * (departures + arrivals) // 4
+    kept = min(posterior_table.TOP_ARRIVALS, arrivals)
+    given = without_channel(samples, size, arrivals, departures, slots, kept)
+    outputs = [real(arrivals, departures), real(1), real(departures), real(arrivals), real(departures)]
+    outputs += [complex_(departures), real(1), real(1)]
+    if not (found := call("posterior", given, [x if x.stride(0) else x[:1] for x in factors], outputs)):
+        return None
+    return [found[0]], Marginals._make([*found[1:6], found[6].long(), found[7].long()])

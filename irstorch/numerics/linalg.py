@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.nn.functional import pad
 
-from .constants import constant
+from .acceleration import accelerated
 from .draws import Shape
 from .dtypes import to_real
-from .transforms import piece_size, tracked
+from .tracing import constant, piece_size, tracked
 
 # Gram matrices square the dynamic range, so they are formed and factored in double precision.
 WIDE = torch.complex128
@@ -339,3 +340,26 @@ def diagonal(hermitian: Tensor) -> Tensor:
 def over_largest(x: Tensor, dim: int | Shape, floor: float | None = None) -> Tensor:
     """``x`` over its largest modulus along ``dim``; zero where that is at most ``floor``."""
     return x * power_or_zero(x.abs().amax(dim, keepdim=True), -1, floor)
+
+
+@accelerated
+def row_space(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The leading squared singular values and right vectors of ``[B, m, n]``, zero past the rank."""
+    found = min(count, *matrix.shape[1:])
+    if matrix.shape[-2] < matrix.shape[-1]:
+        _, values, vectors = leading_singular(matrix, found)
+    else:
+        values, vectors = leading_eigen(gram(matrix), found)
+    vectors = (vectors * live(values)[..., None, :]).to(matrix.dtype)
+    return padded(values.to(to_real(matrix.dtype)), count), padded(vectors, count)
+
+
+def live(values: Tensor) -> Tensor:
+    """Which of these descending squared singular values are more than rounding."""
+    # Single-precision steering vectors leave modes about 120 dB below the strongest that are not there.
+    return values > negligible(values, 1e-11)
+
+
+def padded(x: Tensor, count: int, value: float = 0) -> Tensor:
+    """Filled up to ``count`` entries along the last axis."""
+    return x if count == x.shape[-1] else pad(x, (0, count - x.shape[-1]), value=value)

@@ -7,7 +7,7 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-from .transforms import traced
+from .tracing import traced
 
 _pending: ContextVar[list[tuple[Tensor, Callable[[], str]]] | None] = ContextVar("pending", default=None)
 

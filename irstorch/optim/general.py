@@ -7,17 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..numerics.draws import Streams
-from ..numerics.per_channel import Best, best_of, ranked
-from ..physics.binding import absorbed, bind, unbound
-from ..physics.design import AnyDesign
-from ..physics.objectives.proportional_fair import ProportionalFair
-from ..physics.objectives.sum_rate import SumRate
-from ..physics.surfaces.base import is_plain
-from ..stages.gradient.iterate import Phases
-from ..stages.gradient.multi_user_point import MultiUserPhases
+from ..numerics import Best, Streams, best_of, ranked
+from ..physics import AnyDesign, ProportionalFair, SumRate, absorbed, bind, is_plain, unbound
+from ..stages import MultiUserPhases, Phases
+from .driver import Round, multistart
 from .forward.variables import Variables
-from .multistart import Round, multistart
 from .problem import Problem
 from .steps.adam import State, adam
 from .steps.ascent import search_grid, toward_grid

@@ -7,12 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics.draws import Streams
-from ..numerics.linalg import cis
-from ..numerics.per_channel import Best, ranked
-from ..stages.gradient.iterate import is_quantized, phase_bits
-from ..stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint
-from .multistart import Round, for_each_start, multistart
+from ..numerics import Best, Streams, cis, ranked
+from ..stages import MultiUserPhases, MultiUserPoint, is_quantized, phase_bits
+from .driver import Round, for_each_start, multistart
 from .problem import Problem
 from .starts.irs_patterns import UserPatterns
 from .starts.zero_forcing import Selection, all_users, only_users, zero_forcing_design, zero_forcing_phases

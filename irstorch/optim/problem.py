@@ -8,39 +8,39 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
-from ..numerics.per_channel import Best
-from ..numerics.transforms import cached
-from ..physics.binding import Bound, bind, unbound
-from ..physics.bound_group import BoundGroup
-from ..physics.channel import map_tensors
-from ..physics.chunking import working_bytes
-from ..physics.design import AnyDesign, single_user_design
-from ..physics.objectives.base import (
+from ..numerics import Best, cached, linalg
+from ..physics import (
+    AnyDesign,
+    Bound,
+    BoundGroup,
+    Constraint,
     Objective,
     Requirements,
+    SumRate,
+    Surface,
+    System,
+    amplifiers_of,
+    bind,
     checked_values,
+    map_tensors,
     name_of,
+    of_rates,
     rates_of,
     requirements_of,
+    requirements_under,
+    response_of,
+    single_user_design,
+    slacks_of,
+    surface_of,
+    unbound,
+    values_of,
+    working_bytes,
 )
-from ..physics.objectives.constraints import Constraint, requirements_under, slacks_of
-from ..physics.objectives.loss import values_of
-from ..physics.objectives.metrics import of_rates
-from ..physics.objectives.sum_rate import SumRate
-from ..physics.surfaces.base import Surface, amplifiers_of, surface_of
-from ..physics.surfaces.trial import response_of
-from ..physics.system import System
-from ..stages.baseband.precoding import DualUplink, Precoding
-from ..stages.gradient.iterate import Phases
-from ..stages.gradient.multi_user_point import MultiUserPoint, Strategy
-from ..stages.gradient.point import Point
-from ..stages.phases import quantize
+from ..stages import DualUplink, MultiUserPoint, Phases, Point, Precoding, Strategy, quantize
 from .forward.active import ActiveForwardModel
-from .forward.model import ForwardModel
-from .forward.variables import Variables
+from .forward.passive import ForwardModel
+from .forward.variables import Variables, layout_of
 from .projected_gradient import Boundaries, merit
-from .step_sizes import layout_of
 from .tuning import DEFAULT_SEARCH, SearchTuning
 
 

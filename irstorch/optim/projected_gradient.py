@@ -15,15 +15,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import eye_like, plus_identity, power_or_zero
-from ..physics.objectives.constraints import TOLERANCE, Constraint, shortfall
-from .step_sizes import Layout
+from ..numerics import eye_like, plus_identity, power_or_zero
+from ..physics import BOUND_TOLERANCE, Constraint, shortfall
+from .forward.variables import Layout
 
 _REACH = 3.0  # a boundary bends the gradient from this distance on
 _FARTHEST = 3.0  # reaches outside a boundary, beyond which the pull towards it grows no more
 _RIDGE = 1e-4  # for constraints whose normals are parallel
 _ACTIVE_SET_STEPS = 4
-_SEARCH_TOLERANCE = TOLERANCE / 4  # so that no rounding in a later scoring turns a success into a miss
+_SEARCH_TOLERANCE = BOUND_TOLERANCE / 4  # so that no rounding in a later scoring turns a success into a miss
 _MISSED = -1e16  # below any objective; its square resolves the smallest shortfall
 _MARGIN = 1e-4  # a correction ends so far inside a boundary, which rounding then does not cross
 

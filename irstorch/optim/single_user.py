@@ -6,17 +6,20 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
-from ..numerics.draws import Streams
-from ..numerics.linalg import cis
-from ..numerics.per_channel import Best, best_of, ranked
-from ..physics.bound import BoundChannel, TotalChannel
-from ..stages.analog.selection import select_beams, subspace_phases
-from ..stages.gradient.iterate import Phases, is_quantized, phase_bits
-from ..stages.gradient.point import Point
-from ..stages.phases import irs_from_phases, phases_of
-from ..stages.reflection.alignment import reflect_aligned
-from .multistart import Round, for_each_start, multistart
+from ..numerics import Best, Streams, best_of, cis, linalg, ranked
+from ..physics import BoundChannel, TotalChannel
+from ..stages import (
+    Phases,
+    Point,
+    irs_from_phases,
+    is_quantized,
+    phase_bits,
+    phases_of,
+    reflect_aligned,
+    select_beams,
+    subspace_phases,
+)
+from .driver import Round, for_each_start, multistart
 from .problem import Problem
 from .starts.digital_ascent import digital_ascent
 from .starts.irs_patterns import PAIRS, even_mix

@@ -6,23 +6,12 @@ from itertools import product
 
 import torch
 
-from ..numerics.draws import Streams
-from ..numerics.linalg import cis
-from ..numerics.per_channel import Best, best_of, ranked
-from ..physics.bound_group import BoundGroup
-from ..physics.objectives.base import requirements_of
-from ..physics.objectives.proportional_fair import ProportionalFair
-from ..physics.objectives.sum_rate import SumRate
-from ..physics.power import radiated_watts
-from ..physics.surfaces.base import is_plain
-from ..stages.baseband.water_filling import water_filled_state
-from ..stages.baseband.whitening import Whitened
-from ..stages.gradient.multi_user_point import MultiUserPhases
-from ..stages.gradient.point import Point
-from ..stages.phases import beams_from_phases
+from ..numerics import Best, Streams, best_of, cis, ranked
+from ..physics import BoundGroup, ProportionalFair, SumRate, is_plain, radiated_watts, requirements_of
+from ..stages import MultiUserPhases, Point, Whitened, beams_from_phases, water_filled_state
 from . import multi_user, single_user
+from .driver import for_each_start
 from .forward.variables import Variables
-from .multistart import for_each_start
 from .problem import Problem
 from .starts.irs_patterns import UserPatterns
 from .starts.zero_forcing import Selection, all_users, only_users, zero_forcing_point

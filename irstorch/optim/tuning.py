@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..numerics.tuning import Tuning
+from ..numerics import Tuning
 
 Stage = tuple[int, int]  # the steps of a round, and the number of its starts
 Numbers = tuple[float, ...]

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
-from ..numerics.linalg import leading_eigen, power_or_zero
-from .binding import check
-from .channel import Channel, DenseChannel, reached, with_subcarrier_axis
-from .groups import Channels, group_size, single_users
+from ..numerics import leading_eigen, linalg, power_or_zero
+from .bound.binding import check
+from .propagation.channel import Channel, DenseChannel, reached, with_subcarrier_axis
+from .propagation.groups import Channels, group_size, single_users
 from .system import System
 
 

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..numerics.draws import Shape
-from ..numerics.dtypes import to_complex
+from ..numerics import Shape, to_complex
 from .surfaces.base import irs_shape
 from .system import System
 

@@ -6,20 +6,17 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from ..numerics import linalg
-from ..numerics.acceleration import accelerated
-from ..numerics.dtypes import to_complex, to_real
-from ..numerics.linalg import leading_eigen, over_largest, power_or_zero
-from .binding import ChannelLike, GroupLike
-from .bound import BoundChannel, TotalChannel
-from .bound_group import BoundGroup
-from .channel import map_tensors
-from .chunking import Footprint, in_chunks
+from ..numerics import accelerated, leading_eigen, linalg, over_largest, power_or_zero, to_complex, to_real
+from .bound.binding import ChannelLike, GroupLike
+from .bound.chunking import Footprint, in_chunks
+from .bound.multi_user import BoundGroup
+from .bound.single_user import BoundChannel, TotalChannel
 from .design import AnyDesign, Design, MultiUserDesign, check_shape, check_shapes
-from .groups import users_of
+from .propagation.channel import map_tensors
+from .propagation.groups import users_of
+from .propagation.tracks import Tracks, flat_design, flattened
 from .surfaces.base import amplifiers_of, irs_shape
 from .system import System
-from .tracks import Tracks, flat_design, flattened
 
 # A combiner column that adds less than this to the span of the others adds nothing.
 RANK_TOLERANCE = {torch.float32: 2e-6, torch.float64: 1e-10}

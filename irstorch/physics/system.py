@@ -9,10 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics import checks
-from ..numerics.draws import Shape
-from ..numerics.dtypes import to_real
-from ..numerics.transforms import traced
+from ..numerics import Shape, checks, to_real, traced
 
 LIGHT_SPEED = 299_792_458.0
 DEFAULT_CARRIER_HZ = 28e9

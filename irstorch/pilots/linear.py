@@ -14,19 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..numerics import linalg
-from ..numerics.dtypes import to_complex
-from ..numerics.limits import require_memory
-from ..numerics.linalg import abs2, power_or_zero
-from ..numerics.transforms import piece_size
-from ..physics.cascade import as_matrices
-from ..physics.groups import Channels, single_users
-from ..physics.system import System
-from ..stages.digital import dft_offset
-from ..stages.phases import beams_from_phases, irs_from_phases
+from ..numerics import abs2, linalg, piece_size, power_or_zero, require_memory, to_complex
+from ..physics import Channels, System, as_matrices, single_users
+from ..stages import beams_from_phases, dft_offset, irs_from_phases
 from .directions import Grid
-from .receiver import PilotReceiver
-from .uplink import PerUserLink
+from .link.receiver import PilotReceiver
+from .multi_user.uplink import PerUserLink
 
 _AT_ONCE = 1 << 22  # entries of training channels
 _FEW_PAIRS = 128  # of beams, up to which one large product is quicker than two for each user

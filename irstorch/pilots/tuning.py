@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from ..numerics.tuning import Tuning
-from ..optim.tuning import Numbers
+from ..numerics import Tuning
+from ..optim import Numbers
 
 
 @dataclass(frozen=True)

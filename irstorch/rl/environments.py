@@ -9,22 +9,22 @@ import torch
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from ..channels.sample_context import SampleContext, within
-from ..channels.sounder import Sounder
-from ..channels.sources import ChannelSource
+from ..channels import ChannelSource, SampleContext, Sounder, within
 from ..evaluation.comparison import check_source
-from ..models.base import Model
-from ..models.pilot_model import PILOT_SETTINGS
+from ..models import PILOT_SETTINGS, Model
 from ..numerics import checks
-from ..physics.channel import map_tensors
-from ..physics.objectives.base import Objective
-from ..physics.objectives.loss import objective_of, values_of
-from ..physics.power import with_gain_control
-from ..physics.rate import spectral_efficiency
-from ..physics.system import System
-from ..physics.tracks import Tracks, group_frames
-from .agents import model_of
-from .interface import Interface
+from ..physics import (
+    Objective,
+    System,
+    Tracks,
+    group_frames,
+    map_tensors,
+    objective_of,
+    spectral_efficiency,
+    values_of,
+    with_gain_control,
+)
+from .interface import Interface, policy_model
 
 _ENDLESS = 1 << 30  # samples of a generated source, among which the episodes are drawn
 _LARGEST = 1e6  # of an observation, whose mean power is one
@@ -115,7 +115,7 @@ class BeamformingVectorEnv(VectorEnv):
         Returns:
             An :class:`irstorch.Model`. It is differentiable if the policy is an ``nn.Module``.
         """
-        return model_of(policy, self._interface)
+        return policy_model(policy, self._interface)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -1,4 +1,4 @@
-"""What an agent observes, and the design that its action stands for. Both are differentiable."""
+"""What an agent observes, the design that its action stands for, and a policy as an ordinary model."""
 
 import math
 from typing import Any
@@ -6,22 +6,35 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..channels.sounder import Link, Sounder
-from ..channels.sources import ChannelSource
-from ..layers.heads import irs_head, power_head
-from ..layers.probes import Probes, receive
-from ..layers.scaling import as_complex, as_real
-from ..numerics import checks
-from ..numerics.linalg import power_or_zero
-from ..optim.fixed_irs import STEPS, design_under
-from ..physics.cascade import as_matrices
-from ..physics.channel import DenseChannel, first_tensor, map_tensors
-from ..physics.groups import Channels, MultiUserChannel, links_of, users_of
-from ..physics.objectives.base import Objective, requirements_of
-from ..physics.power import surface_watts
-from ..physics.surfaces.base import amplifiers_of, at_carrier, irs_shape, is_plain, nearest_response
-from ..physics.system import System, require_sizes, sizes_of
-from ..stages.digital import design_from_digital, full_beams
+from ..channels import ChannelSource, Link, Sounder
+from ..layers import Probes, as_complex, as_real, irs_head, power_head, receive
+from ..models import Model, PilotModel, measures
+from ..numerics import checks, power_or_zero
+from ..optim import STEPS, design_under
+from ..physics import (
+    Bound,
+    Channels,
+    DenseChannel,
+    MultiUserChannel,
+    Objective,
+    System,
+    amplifiers_of,
+    as_matrices,
+    at_carrier,
+    first_tensor,
+    irs_shape,
+    is_plain,
+    links_of,
+    map_tensors,
+    nearest_response,
+    require_sizes,
+    requirements_of,
+    sizes_of,
+    surface_watts,
+    unbound,
+    users_of,
+)
+from ..stages import design_from_digital, full_beams
 
 _SCALING_SAMPLES = 256  # of the training split, whose mean power scales the observations
 
@@ -150,3 +163,39 @@ class Interface(nn.Module):
 
 def _is_digital(system: System) -> bool:
     return system.tx_chains == system.tx_elements and system.rx_chains == system.rx_elements
+
+
+def policy_model(policy: Any, interface: Interface) -> Model:
+    """See ``BeamformingEnv.model``."""
+    if not (hasattr(policy, "predict") or callable(policy)):
+        raise ValueError(f"a policy has predict, or is called on observations; got {type(policy).__name__}")
+    model = _FromCSI() if interface.pilots is None else _FromPilots().with_pilots(**interface.pilots)
+    model.interface, model.policy = interface, policy
+    if isinstance(network := getattr(policy, "policy", None), torch.nn.Module):
+        model.network = network  # so that an agent's weights are counted, and moved with the model
+    return model
+
+
+def _design(model: Any, given: Any, system: Any) -> Any:
+    observations = model.interface.observe(given, system)
+    return model.interface.design(_actions(model.policy, observations), given, system)
+
+
+def _actions(policy: Any, observations: Tensor) -> Tensor:
+    if not hasattr(policy, "predict"):
+        return policy(observations)
+    actions = policy.predict(observations.numpy(force=True), deterministic=True)[0]
+    return torch.as_tensor(actions, device=observations.device)
+
+
+class _FromCSI(Model):
+    def design(self, bound: Bound) -> Any:
+        return _design(self, unbound(bound), bound.system)
+
+    design_group = design
+
+
+class _FromPilots(PilotModel):
+    @measures
+    def acquire(self, link: Link) -> Any:
+        return _design(self, link, link.system)

@@ -10,14 +10,43 @@ The paper's design (``Expert``) is:
 """
 
 from ..numerics.linalg import water_fill
-from .analog.selection import select_beams, subspace_beams
-from .baseband.water_filling import water_filled_design, whitened_design
-from .digital import design_from_digital
+from .alignment import align_irs, reflect_aligned, takes_any_phase
+from .analog.factorization import fit_beams, fit_phases
+from .analog.matching_pursuit import pursue_beams
+from .analog.selection import (
+    difference_beams,
+    select_beams,
+    select_projected_beams,
+    subspace_beams,
+    subspace_phases,
+)
+from .baseband.balancing import Balance
+from .baseband.geometric_mean import geometric_mean_design
+from .baseband.precoding import (
+    DualUplink,
+    Precoding,
+    WeightedMMSE,
+    at_unit_power,
+    group_design,
+    weighted_water_fill,
+)
+from .baseband.water_filling import (
+    complete,
+    design_for,
+    to_budget,
+    water_fill_modes,
+    water_filled_design,
+    water_filled_state,
+    whitened_design,
+)
+from .baseband.whitening import Whitened
+from .digital import design_from_digital, dft_offset, full_beams
 from .features import path_features
-from .gradient.iterate import Phases
-from .gradient.point import Point, design_from_phases
-from .phases import beams_from_phases, irs_from_phases, phases_of, quantize
-from .reflection.alignment import align_irs, reflect_aligned
+from .gradient.iterate import Iterate, Phases, Setting, is_quantized, phase_bits
+from .gradient.multi_user_point import MultiUserPhases, MultiUserPoint, Strategy, by_user, side_by_side
+from .gradient.phase_steps import Slope, Slopes
+from .gradient.point import Modes, Point, design_from_phases, exact_rate, phase_slopes
+from .phases import beams_from_phases, dft_phases, irs_from_phases, nearest_beams, phases_of, quantize
 
 __all__ = [
     "Phases",

@@ -5,15 +5,15 @@ from typing import Any
 
 from torch import Tensor
 
-from ..numerics import linalg
-from ..numerics.constants import constant
-from ..numerics.dtypes import as_complex_type
-from ..numerics.linalg import cis, power_or_zero
-from ..numerics.precision import full_precision
-from ..physics.channel import with_subcarrier_axis
-from ..physics.design import MultiUserDesign, check_shape, single_user_design
-from ..physics.surfaces.base import irs_shape
-from ..physics.system import System
+from ..numerics import as_complex_type, cis, constant, full_precision, linalg, power_or_zero
+from ..physics import (
+    MultiUserDesign,
+    System,
+    check_shape,
+    irs_shape,
+    single_user_design,
+    with_subcarrier_axis,
+)
 from .analog.factorization import fit_beams
 from .phases import dft_phases, quantize
 

@@ -7,11 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..numerics import checks, linalg
-from ..physics.arrays import Spacing, frequencies_of
-from ..physics.binding import require_paths
-from ..physics.bound import BoundChannel
-from ..physics.channel import link_spacings
-from ..physics.paths import Paths
+from ..physics import BoundChannel, Paths, Spacing, frequencies_of, link_spacings, require_paths
 
 
 def path_features(bound: BoundChannel, count: int = 1) -> Tensor:

@@ -5,11 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..numerics.dtypes import to_real
-from ..numerics.linalg import angle, cis
-from ..numerics.transforms import tracked
-from ..physics.surfaces.base import feasible
-from ..physics.system import System
+from ..numerics import angle, cis, to_real, tracked
+from ..physics import System, feasible
 
 
 def quantize(phases: Tensor, bits: int | None) -> Tensor:

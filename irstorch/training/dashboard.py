@@ -1,4 +1,4 @@
-"""What a training run shows in TensorBoard.
+"""What a training run shows in TensorBoard, and the baselines that it is compared with there.
 
 Each baseline is a TensorBoard run of its own with the learned model's tag, which puts them on one chart.
 """
@@ -16,24 +16,44 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
-from ..evaluation.figures.beams import beam_pattern_figure, phase_map_figure
-from ..evaluation.figures.canvas import pixels
-from ..evaluation.figures.curves import distribution_panel
-from ..evaluation.figures.events import OVERVIEW
-from ..evaluation.figures.lines import line_figure, styles_of
-from ..evaluation.figures.probes import probe_figure
-from ..evaluation.scoring import Scoring, unserved_value
-from ..models.pilot_model import errors_of, estimates, fitted_to, uses_pilots
-from ..models.tracking import design_of
-from ..models.unfolded import UnfoldedRefiner
-from ..physics.channel import map_tensors
-from ..physics.groups import MultiUserChannel, single_users
-from ..physics.objectives.base import has_target
-from ..physics.objectives.loss import objective_of
-from ..physics.rate import digital_rate, jain_index, spectral_efficiency, user_rates
-from ..physics.system import System
-from ..physics.tracks import flattened
-from .baselines import baselines_for
+from ..evaluation.batches import Scoring, unserved_value
+from ..evaluation.figures.curves import OVERVIEW, distribution_panel
+from ..evaluation.figures.designs import beam_pattern_figure, phase_map_figure, probe_figure
+from ..evaluation.figures.lines import line_figure, pixels, styles_of
+from ..models import (
+    MODELS,
+    Converged,
+    GeneralRefiner,
+    NeighbourSearch,
+    Subspace,
+    UnfoldedRefiner,
+    design_of,
+    errors_of,
+    estimates,
+    fitted_to,
+    has_memory,
+    pilots_of,
+    pretrained,
+    uses_pilots,
+    with_pilots,
+)
+from ..physics import (
+    Channel,
+    Channels,
+    MultiUserChannel,
+    System,
+    digital_rate,
+    flattened,
+    group_size,
+    has_target,
+    jain_index,
+    map_tensors,
+    objective_of,
+    single_users,
+    spectral_efficiency,
+    user_rates,
+)
+from ..pilots import can_steer
 from .data import Batch
 from .module import BeamformingModule, design_for_batch, powered
 
@@ -199,3 +219,39 @@ def _details(model: nn.Module, batch: Batch, system: System) -> dict[str, Tensor
 def _logger(trainer: Trainer) -> TensorBoardLogger:
     assert isinstance(trainer.logger, TensorBoardLogger)
     return trainer.logger
+
+
+def baselines_for(model: nn.Module, example: Channels, system: System, floors: bool) -> dict[str, nn.Module]:
+    """The unlearned models that do the job of ``model`` on channels like ``example``, the reference first.
+
+    Args:
+        floors: Add the baselines that do not optimise the IRS.
+    """
+    if has_memory(model) and can_steer(system) and group_size(example) == 1:
+        return {"neighbours": with_pilots(NeighbourSearch(), **pilots_of(model)), "subspace": Subspace()}
+    if uses_pilots(model):
+        if group_size(example) > 1 or getattr(model, "uplink_snr_db", None) is not None:
+            names = [
+                "lmmse" if getattr(model, "feedback", "coherent") == "coherent" else "random_irs",
+                "converged",
+            ]
+        else:
+            names = ["lmmse" if estimates(model) else "omp", "beam_sweep", "converged"]
+        return {name: with_pilots(MODELS[name](), **pilots_of(model)) for name in names}
+    if isinstance(model, GeneralRefiner):
+        projected = "multiuser" if isinstance(example, MultiUserChannel) else "unfolded"
+        with torch.random.fork_rng(devices=()):
+            untrained = GeneralRefiner(
+                model.steps, model.hidden, model.objective, model.constraints, model.tuning
+            )
+            baselines = {
+                projected: pretrained(projected),
+                "untrained": untrained,
+                "converged": Converged(objective=model.objective, constraints=model.constraints),
+            }
+        return {name: baseline.to(model.control.by_step) for name, baseline in baselines.items()}
+    if isinstance(example, MultiUserChannel):
+        names = ["zero_forcing", "wmmse"]
+    else:
+        names = ["expert", "subspace"] if isinstance(example, Channel) else ["subspace"]
+    return {name: MODELS[name]() for name in names + ["random_irs", "no_irs"] * floors}

@@ -10,13 +10,9 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from ..channels.sources import ChannelSource
-from ..numerics import checks, draws
-from ..numerics.settings import copy_with
-from ..physics.channel import Device
-from ..physics.groups import Channels
-from ..physics.system import System
-from ..physics.tracks import Tracks
+from ..channels import ChannelSource
+from ..numerics import checks, copy_with, draws
+from ..physics import Channels, Device, System, Tracks
 
 _HELD_OUT_BATCH, _HELD_OUT_FRAMES = 256, 4096
 

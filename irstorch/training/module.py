@@ -1,4 +1,4 @@
-"""The Lightning module: a model, the loss and the optimiser."""
+"""The Lightning module: a model, its losses and the optimiser."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
@@ -12,26 +12,32 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ExponentialLR, LRScheduler, ReduceLROnPlateau
 
-from ..channels.sample_context import SampleContext, fresh_noise, within
-from ..channels.stored_source import StoredChannels
-from ..channels.training_users import record_training_users, training_users
-from ..layers.phase_update import PhaseUpdate
-from ..models.checkpoints import describe
-from ..models.migration import migrate_weights
-from ..models.pilot_model import uses_pilots
-from ..models.tracking import design_of, has_memory
-from ..numerics import checks
-from ..numerics.draws import key_of
-from ..numerics.notices import warn
-from ..physics.constraints import violations
-from ..physics.objectives.base import Objective
-from ..physics.objectives.constraints import Constraint, requirements_under
-from ..physics.objectives.loss import HasObjective, SpectralEfficiencyLoss, constraints_of
-from ..physics.rate import spectral_efficiency
-from ..physics.system import System
-from ..physics.tracks import Tracks, flattened
+from ..channels import (
+    SampleContext,
+    StoredChannels,
+    fresh_noise,
+    record_training_users,
+    training_users,
+    within,
+)
+from ..layers import PhaseUpdate
+from ..models import describe, design_of, has_memory, migrate_weights, uses_pilots
+from ..numerics import abs2, checks, key_of, linalg, power_or_zero, warn
+from ..physics import (
+    AnyDesign,
+    Constraint,
+    HasObjective,
+    Objective,
+    SpectralEfficiencyLoss,
+    System,
+    Tracks,
+    constraints_of,
+    flattened,
+    requirements_under,
+    spectral_efficiency,
+    violations,
+)
 from .data import Batch
-from .imitation import imitation_loss
 
 _DITHER = 0.1
 _MOST_SKIPS_IN_A_ROW = 50
@@ -271,3 +277,32 @@ def powered(system: System, batch: Batch) -> System:
 
 def _same(a: System, b: System) -> bool:
     return repr(a) == repr(b)  # a power tensor has no single truth value
+
+
+def imitation_loss(design: AnyDesign, teacher: AnyDesign) -> Tensor:
+    """The mean of one minus the similarities of the IRS, the precoder and the combiner: 0 if they agree.
+
+    For the IRS that is ``|irs^H irs'| / (norm(irs) norm(irs'))``, which leaves out a common phase. For two
+    beamformers it is the same measure for ``F F^H`` and ``F' F'^H``, which leaves out the order and phases
+    of streams.
+    """
+    mine, theirs = design.irs.flatten(1), teacher.irs.detach().flatten(1)
+    norms = power_or_zero(linalg.energy(mine) * linalg.energy(theirs), -0.5)
+    surface = power_or_zero(abs2((mine.conj() * theirs).sum(1)), 0.5) * norms
+    beams = (
+        _similarity(a, b.detach()) for a, b in zip(_beamformers(design), _beamformers(teacher), strict=True)
+    )
+    return 1 - (surface.mean() + sum(similarity.mean() for similarity in beams)) / 3
+
+
+def _beamformers(design: AnyDesign) -> tuple[Tensor, Tensor]:
+    return (
+        design.analog_precoder.unsqueeze(-3) @ design.baseband_precoder,
+        design.analog_combiner.unsqueeze(-3) @ design.baseband_combiner,
+    )
+
+
+def _similarity(first: Tensor, second: Tensor) -> Tensor:
+    a, b = (x * power_or_zero(linalg.energy(x.flatten(-2)), -0.5)[..., None, None] for x in (first, second))
+    across, own, other = (linalg.energy((x.mH @ y).flatten(-2)) for x, y in ((a, b), (a, a), (b, b)))
+    return across * power_or_zero(own * other, -0.5)

@@ -9,7 +9,7 @@ import torch
 from scipy.special import j0
 
 import irstorch as it
-from irstorch.physics.channel import tensors_of
+from irstorch.physics.propagation.channel import tensors_of
 from tests.helpers import DATA, SMALL, close, close_as_vector, sample
 
 LIGHT = 299_792_458.0

@@ -87,7 +87,7 @@ def test_training_takes_coupling_and_a_constraint_and_resumes(command):
         "+model.steps=4",
         "model=general",
     )
-    with mock.patch("irstorch.training.baselines.Converged", partial(it.Converged, 4, 2)):
+    with mock.patch("irstorch.training.dashboard.Converged", partial(it.Converged, 4, 2)):
         command("train", *problem, *short, "trainer.max_steps=2", "output_dir=run")
         command("train", "resume=run/checkpoints/last.ckpt", "trainer.max_steps=3")
     rows = {row["model"]: row for row in results("run")}

@@ -416,7 +416,7 @@ def test_groups_are_learned_from_pilots_and_a_file_of_matrices(command):
 def test_training_runs_on_blocks_amplifiers_and_two_sides(command, problem):
     small = "system=single_antenna system.irs=[2,2] data=rician system.snr_db=0 trainer.accelerator=cpu"
     short = "data.samples=2 validation_samples=2 data.batch_size=2 trainer.max_steps=2 +model.steps=2"
-    with mock.patch("irstorch.training.baselines.Converged", partial(it.Converged, 1, 1)):
+    with mock.patch("irstorch.training.dashboard.Converged", partial(it.Converged, 1, 1)):
         command("train", "model=general", *f"{problem} {small} {short} output_dir=run".split())
     assert {row["feasible"] for row in results("run")} == {"true"}
 

@@ -9,7 +9,7 @@ import torch
 
 import irstorch as it
 from irstorch.channels.sample_context import fresh_noise
-from irstorch.physics.channel import map_tensors
+from irstorch.physics.propagation.channel import map_tensors
 from irstorch.surfaces import Tabulated
 from tests.helpers import SMALL, close, close_as_vector, sample
 
@@ -27,7 +27,9 @@ CASES = {
 
 @pytest.fixture(autouse=True)
 def fresh_compiler(monkeypatch):
-    monkeypatch.setattr("irstorch.models.risnet._STEPS", 1)  # each further step repeats the same graph
+    monkeypatch.setattr(
+        "irstorch.models.refiners.risnet._STEPS", 1
+    )  # each further step repeats the same graph
     torch.compiler.reset()
 
 

@@ -11,10 +11,10 @@ import irstorch as it
 from irstorch.benchmark.counting import count
 from irstorch.evaluation.comparison import compare
 from irstorch.models.registry import ENTRIES, MODELS
-from irstorch.numerics import devices
-from irstorch.optim import multistart
-from irstorch.physics import chunking
-from irstorch.pilots import posterior_table
+from irstorch.numerics import memory as devices
+from irstorch.optim.driver import multistart
+from irstorch.physics.bound import chunking
+from irstorch.pilots.bayes import posterior_table
 from tests.helpers import SMALL, build, close, rate, sample
 
 

@@ -117,7 +117,7 @@ class TrackingSpy(Spy):
 
 @pytest.mark.parametrize("kind", [Spy, TrackingSpy])
 def test_pilot_models_get_the_estimate_of_the_tx_irs_paths(kind, monkeypatch):
-    monkeypatch.setattr("irstorch.physics.chunking._piece_size", lambda *_: 2)
+    monkeypatch.setattr("irstorch.physics.bound.chunking._piece_size", lambda *_: 2)
     source, model = it.SyntheticChannels(angle_error_deg=20, frames=3, delay_frames=1), kind(4)
     model.seen = []
     result = compare({"": model}, source, SMALL, 5)

@@ -14,7 +14,7 @@ from irstorch.cli import leaderboard
 from irstorch.evaluation import comparison, tables
 from irstorch.evaluation.comparison import compare
 from irstorch.objectives import AtLeast, EnergyEfficiency
-from irstorch.physics.channel import tiled
+from irstorch.physics.propagation.channel import tiled
 from tests.helpers import SMALL, close, results, sample, scaled
 
 NOISY = replace(SMALL, power_dbm=50)
@@ -41,7 +41,7 @@ def test_a_static_user_gets_new_noise_in_each_frame_whatever_the_pieces(users, m
     source = it.SyntheticChannels(frames=4, correlation=1, users=users, dtype=torch.float64)
     models = {"random": it.RandomIRS(0), "ls": it.LeastSquares(3, 8, steps=1)}
     whole = compare(models, source, NOISY, 3)
-    monkeypatch.setattr("irstorch.physics.chunking._piece_size", lambda *_: 5)
+    monkeypatch.setattr("irstorch.physics.bound.chunking._piece_size", lambda *_: 5)
     pieces = compare(models, source, NOISY, 3)
     for name, rates in whole.frame_rates.items():
         assert len(np.unique(rates.round(8))) == 12
@@ -54,7 +54,7 @@ def test_copies_of_one_channel_differ_in_a_direct_call_too(name, monkeypatch):
     site = tiled(sample(1), 12)
     rates = RANDOM[name].rate(site, NOISY)
     assert len(rates.round(decimals=8).unique()) > 6
-    monkeypatch.setattr("irstorch.physics.chunking._piece_size", lambda *_: 5)
+    monkeypatch.setattr("irstorch.physics.bound.chunking._piece_size", lambda *_: 5)
     close(RANDOM[name].rate(site, NOISY), rates)
 
 

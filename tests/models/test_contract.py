@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import irstorch as it
 from irstorch.models.registry import LEARNED, MODELS, NEED_PATHS
-from irstorch.physics import chunking
+from irstorch.physics.bound import chunking
 from tests.helpers import (
     SMALL,
     build,

@@ -11,8 +11,8 @@ from torch.overrides import TorchFunctionMode
 import irstorch as it
 from benchmarks import floor
 from benchmarks.settings import draw_setting
-from irstorch.evaluation.snr import median_snr_db
-from irstorch.optim import multistart
+from irstorch.evaluation.comparison import median_snr_db
+from irstorch.optim.driver import multistart
 from tests.helpers import SMALL, build, close, rate, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:users are in the near field")

@@ -12,7 +12,7 @@ from irstorch.evaluation.sweeps import sweep
 from irstorch.models.registry import ENTRIES, MODELS
 from irstorch.objectives import RateObjective, SumRate, radiated_watts
 from irstorch.surfaces import Lossy, Surface, Tabulated, varactor
-from irstorch.training.baselines import baselines_for
+from irstorch.training.dashboard import baselines_for
 from tests.helpers import SMALL, build, close, rate, sample, scaled
 from tests.physics.test_surfaces import WIDE
 
@@ -131,7 +131,7 @@ def test_secrecy_reaches_the_generalised_eigenvalue():
     own, other = (torch.eye(4) + 10 * h.mH @ h for h in (channel.tr[:, 0], eavesdropper))
     best = torch.linalg.eigvals(torch.linalg.solve(other, own)).real.amax(1).log2()
     with torch.inference_mode(), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("irstorch.physics.chunking._CPU_CHUNK_BYTES", 100_000)
+        patch.setattr("irstorch.physics.bound.chunking._CPU_CHUNK_BYTES", 100_000)
         found = secrecy(it.Converged(objective=secrecy)(channel, system), channel, system)
     assert found.mean() > 0.995 * best.mean()
     assert (found < best + 1e-3).all()

@@ -10,7 +10,7 @@ import torch
 import irstorch as it
 from irstorch.evaluation.comparison import compare
 from irstorch.physics.cascade import estimation_error
-from irstorch.physics.channel import map_tensors
+from irstorch.physics.propagation.channel import map_tensors
 from irstorch.pilots import linear
 from tests.helpers import SMALL, build, close, rate, sample
 

@@ -8,8 +8,8 @@ import torch
 
 import irstorch as it
 from irstorch.models.registry import ENTRIES
-from irstorch.physics.channel import map_tensors
-from irstorch.physics.tracks import flat_design
+from irstorch.physics.propagation.channel import map_tensors
+from irstorch.physics.propagation.tracks import flat_design
 from tests.helpers import SMALL, build, close, rate, sample, scaled, with_gradients
 
 NAMES = [name for name, entry in ENTRIES.items() if entry.groups and not (entry.task or entry.tracks)]

@@ -12,8 +12,8 @@ from irstorch import layers, stages
 from irstorch.evaluation.comparison import compare
 from irstorch.evaluation.knowledge import knowledge_of
 from irstorch.models.checkpoints import save_weights
-from irstorch.training.imitation import imitation_loss
-from irstorch.training.probe_coverage import start_probes
+from irstorch.training.module import imitation_loss
+from irstorch.training.preparation import start_probes
 from tests.helpers import SMALL, close, close_as_vector, radiated, rate, sample, scaled
 
 SITE = it.System((8, 1), (1, 1), (10, 10), 8, 1, 1, power_dbm=20, noise_dbm=-85)

@@ -9,7 +9,7 @@ import torch
 import irstorch as it
 from irstorch.evaluation.comparison import compare
 from irstorch.models.pilot_model import with_pilots
-from irstorch.pilots.history import ProbeHistory
+from irstorch.pilots.link.history import ProbeHistory
 from tests.helpers import SMALL, build, close, rate, sample, scaled
 
 NAMES = ("beam_sweep", "omp", "active")

@@ -27,11 +27,11 @@ from irstorch.optim.starts.irs_patterns import UserPatterns
 from irstorch.optim.starts.zero_forcing import all_users, zero_forcing_phases
 from irstorch.optim.steps import ascent
 from irstorch.optim.steps.ascent import ascend, search_grid
-from irstorch.physics import arrays
-from irstorch.physics.channel import map_tensors
-from irstorch.pilots import posterior_table
-from irstorch.pilots.history import ProbeHistory
-from irstorch.pilots.posterior import Posterior
+from irstorch.physics.propagation import paths as arrays
+from irstorch.physics.propagation.channel import map_tensors
+from irstorch.pilots.bayes import posterior_table
+from irstorch.pilots.bayes.posterior import Posterior
+from irstorch.pilots.link.history import ProbeHistory
 from irstorch.stages.analog.factorization import fit_phases
 from irstorch.stages.gradient.point import Point
 from tests.helpers import (

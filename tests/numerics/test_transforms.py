@@ -10,7 +10,7 @@ import irstorch as it
 from irstorch import stages
 from irstorch.evaluation.comparison import compare
 from irstorch.numerics import linalg
-from irstorch.physics.channel import map_tensors
+from irstorch.physics.propagation.channel import map_tensors
 from tests.helpers import SMALL, build, close, rate, sample
 
 FEW_BIT = replace(SMALL, irs_bits=2, analog_bits=2)

@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import irstorch as it
-from irstorch.numerics.per_channel import Best
+from irstorch.numerics.candidates import Best
 from irstorch.objectives import MaxMin, ProportionalFair, SumRate
 from irstorch.optim import general
-from irstorch.optim.multistart import Round, multistart
+from irstorch.optim.driver import Round, multistart
 from irstorch.optim.problem import Problem
 from irstorch.optim.steps.adam import adam
 from irstorch.optim.steps.coordinate_search import coordinate_search

@@ -12,7 +12,7 @@ from irstorch import stages
 from irstorch.evaluation.comparison import compare
 from irstorch.evaluation.sweeps import sweep
 from irstorch.objectives import BeampatternGain
-from irstorch.physics.power import surface_watts
+from irstorch.physics.feasibility import surface_watts
 from tests.helpers import DATA, SMALL, close, rate, results, sample
 
 SISO = it.System((1, 1), (1, 1), (16, 16), 1, 1, 1, power_dbm=60)
@@ -214,6 +214,6 @@ def test_a_block_diagonal_precoder_stays_as_it_is(dtype):
     "source", [BLOCKED.changed(coupling=it.DipoleCoupling()), it.SyntheticChannels(IN_SERIES)]
 )
 def test_a_link_between_too_many_elements_is_refused_before_it_is_made(source, monkeypatch):
-    monkeypatch.setattr("irstorch.numerics.limits.memory_bytes", lambda: 16e9)
+    monkeypatch.setattr("irstorch.numerics.memory.memory_bytes", lambda: 16e9)
     with pytest.raises(ValueError, match="65,536 elements"):
         rates(source, replace(SISO, irs=(256, 256)))

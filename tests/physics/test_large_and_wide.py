@@ -13,7 +13,7 @@ import irstorch as it
 from irstorch.evaluation.comparison import compare
 from irstorch.models.registry import ENTRIES, MODELS
 from irstorch.objectives import MinPower
-from irstorch.physics.sides import mirrored_to_front
+from irstorch.physics.propagation.sides import mirrored_to_front
 from irstorch.surfaces import STAR, Active, BeyondDiagonal
 from tests.helpers import SMALL, build, close, rate, sample, scaled
 from tests.physics.test_surfaces import WIDE

@@ -11,7 +11,7 @@ import torch
 
 import irstorch as it
 from irstorch.evaluation.comparison import compare
-from irstorch.physics.channel import concatenate
+from irstorch.physics.propagation.channel import concatenate
 from irstorch.surfaces import STAR
 from irstorch.training.data import ChannelDataModule
 from tests.helpers import SMALL, close, rate, sample, scaled

@@ -1,23 +1,70 @@
-"""The one function that draws curves. Each model keeps one colour and one marker, so that it is known in
-grey.
+"""The canvas, with its style sheets beside this file, and the one function that draws curves on it.
+
+Each model keeps one colour and one marker, so that it is known in every figure.
 """
 
+import io
 import math
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import matplotlib
 import numpy as np
 import pandas as pd
+from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ...models.registry import ENTRIES
+from ...io import replacing
+from ...models import ENTRIES
+from ...numerics import checks
 from ..tables import half_widths, label_of_model, marked, remarks
-from .canvas import Canvas, styled
+
+STYLES = ("default", "ieee")
+
+
+class Canvas(Figure):
+    """A figure that shows in a notebook without pyplot, and embeds TrueType fonts however it is saved."""
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        with styled("ieee" if self.get_figwidth() <= 3.5 else None):
+            super().savefig(*args, **kwargs)
+
+    def _repr_png_(self) -> bytes:
+        stream = io.BytesIO()
+        self.savefig(stream, format="png", dpi=110)
+        return stream.getvalue()
+
+
+def styled(style: str | None) -> Any:
+    """Return a context in which figures have this style."""
+    settings: dict[Any, Any] = {}
+    for name in ("default", checks.choice("a figure's style", style or "default", STYLES)):
+        sheet = Path(__file__).with_name(f"{name}.mplstyle")
+        settings |= matplotlib.rc_params_from_file(sheet, use_default_template=False)
+    settings["font.family"] = [x for x in settings["font.family"] if x in font_manager.get_font_names()]
+    return matplotlib.rc_context(settings)
+
+
+def save_figure(figure: Figure, stem: Path) -> None:
+    """Write ``stem`` as PNG and as PDF."""
+    for kind, metadata in (("png", None), ("pdf", {"CreationDate": None})):
+        with replacing(f"{stem}.{kind}") as stream:
+            figure.savefig(stream, format=kind, metadata=metadata)
+
+
+def pixels(figure: Figure) -> np.ndarray:
+    """Return ``[3, height, width]``, for TensorBoard."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].transpose(2, 0, 1)
+
 
 _SPARE_COLORS = ("#882255", "#6699CC", "#999933", "#661100", "#44AA99", "#555555")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (7, 2)), (0, (2, 1)))

@@ -11,28 +11,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...numerics import checks
-from ...numerics.notices import warn
-from ...physics.binding import check, check_paths
-from ...physics.channel import (
+from ...numerics import checks, warn
+from ...physics import (
     ANGLES,
     LINKS,
+    WAVEFRONT_VALUES,
     AnyChannel,
     Channel,
+    Channels,
     DenseChannel,
+    MultiUserChannel,
+    Paths,
+    Sides,
+    SphericalPaths,
+    System,
+    Tracks,
+    check,
+    check_paths,
+    group_frames,
+    group_users,
     map_links,
+    planar,
+    user_sides,
+    users_of,
     with_subcarrier_axis,
+    with_user_sides,
 )
-from ...physics.groups import Channels, MultiUserChannel, group_users, users_of
-from ...physics.paths import WAVEFRONT_VALUES, Paths, SphericalPaths, planar
-from ...physics.sides import Sides, user_sides, with_user_sides
-from ...physics.system import System
-from ...physics.tracks import Tracks, group_frames
 from ..archive import Archive, json_array, open_archive, write_archive
 from ..disk import PathLike
-from .layouts import OWN_AXES
+from .layouts import OWN_AXES, PATH_ARRAYS, Options
 from .matrices import check_matrix, read_matrices
-from .options import PATH_ARRAYS, Options
 from .path_arrays import LARGEST_RADIANS, clean, read_paths
 
 # A file gets the lowest version that can hold it, so that an earlier release refuses only what it would

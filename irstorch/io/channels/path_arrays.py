@@ -5,14 +5,10 @@ import math
 import numpy as np
 import torch
 
-from ...numerics import checks
-from ...numerics.draws import Shape
-from ...numerics.limits import MAX_FILE_SAMPLES, MAX_PATHS
-from ...numerics.notices import warn
-from ...physics.channel import ANGLES, LINKS, Channel, convert, link_arrays, map_tensors
-from ...physics.paths import Paths
+from ...numerics import MAX_FILE_SAMPLES, MAX_PATHS, Shape, checks, warn
+from ...physics import ANGLES, LINKS, Channel, Paths, convert, link_arrays, map_tensors
 from ..archive import Archive
-from .options import PATH_ARRAYS, Options
+from .layouts import PATH_ARRAYS, Options
 
 # A full turn, and room for an estimation error on top.
 LARGEST_RADIANS = 2 * math.pi + 1

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ...numerics.limits import require_memory
+from ...numerics import require_memory
 
 FORMS = ("hex", "bits", "states")
 _SPREADSHEET_DIGITS = 15  # the digits of a number that a spreadsheet keeps

@@ -8,15 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...numerics import checks
-from ...numerics.linalg import cis
-from ...physics.design import Design, MultiUserDesign
-from ...physics.surfaces.base import at_carrier, feasible, require_plain
-from ...physics.surfaces.tabulated import Tabulated, nearest_state
-from ...physics.system import MAX_ELEMENTS, System
+from ...numerics import checks, cis
+from ...physics import (
+    MAX_ELEMENTS,
+    Design,
+    MultiUserDesign,
+    System,
+    Tabulated,
+    at_carrier,
+    feasible,
+    nearest_state,
+    require_plain,
+)
 from ..archive import open_archive
 from ..disk import ARRAY_SUFFIXES, PathLike, checked_names, existing_file, named_errors, write_text
-from .logs import FORMAT_VERSION, NAMES, log_from_arrays, log_from_table
+from .logs import NAMES, PATTERN_VERSION, log_from_arrays, log_from_table
 from .pattern_text import FORMS, encode
 
 _ROWS_AT_ONCE = 1024  # since indexing widens each state number to eight bytes
@@ -114,7 +120,7 @@ def save_patterns(
         if not (own - states[numbers]).abs().max() < 1e-3:
             raise ValueError(f"design {index} has a coefficient that is no state of this surface")
         lines.append(
-            f"{index};{encode(numbers[owners.ravel()].tolist(), len(states), form)};{FORMAT_VERSION}"
+            f"{index};{encode(numbers[owners.ravel()].tolist(), len(states), form)};{PATTERN_VERSION}"
         )
     write_text(path, "\n".join(lines) + "\n")
 

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...numerics.notices import warn
-from ...physics.surfaces.tabulated import Tabulated
+from ...numerics import warn
+from ...physics import Tabulated
 from ..archive import open_archive
 from ..disk import ARRAY_SUFFIXES, PathLike, checked_names, existing_file, named_errors
-from .coupling import frequencies_in
+from .networks import frequencies_in, is_touchstone, states_from_touchstone
 from .tables import listed, number_in, numbers, read_table, require_rows
-from .touchstone import is_touchstone, states_from_touchstone
 
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _RADIANS = {"rad": 1.0, "radian": 1.0, "radians": 1.0} | dict.fromkeys(

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...numerics.notices import warn
-from ...physics.channel import ANGLES, LINKS, Channel
-from .scene import Panel, angle_triples, to_channel
+from ...numerics import warn
+from ...physics import ANGLES, LINKS, Channel
+from .scene import Placement, angle_triples, to_channel
 
 _KEYS = ("power", "phase", "delay", "aod_az", "aod_el", "aoa_az", "aoa_el")
 
@@ -114,7 +114,7 @@ def _arrays(name: str, dataset: Any) -> dict[str, np.ndarray]:
     return {"gain": np.where(np.isnan(arrays["power"]), 0, gain), "delay": arrays["delay"], **angles}
 
 
-def _panel(name: str, given: Any, *sources: tuple[Any, str]) -> Panel:
+def _panel(name: str, given: Any, *sources: tuple[Any, str]) -> Placement:
     if given is None:
         stored = [
             angle_triples(name, data["ch_params"][end]["rotation"])
@@ -124,4 +124,4 @@ def _panel(name: str, given: Any, *sources: tuple[Any, str]) -> Panel:
         given = max(stored, key=len, default=(0, 0, 0))
         if any(len(other) not in (1, len(given)) or not np.allclose(other, given) for other in stored):
             raise ValueError(f"two datasets rotate the same array differently; pass {name}")
-    return Panel(np.radians(angle_triples(name, given))[:, ::-1])
+    return Placement(np.radians(angle_triples(name, given))[:, ::-1])

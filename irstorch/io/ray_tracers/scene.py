@@ -11,14 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ...numerics import checks
-from ...numerics.limits import MAX_PATHS
-from ...physics.channel import LINKS, Channel
-from ...physics.paths import Paths
+from ...numerics import MAX_PATHS, checks
+from ...physics import LINKS, Channel, Paths
 from ..channels.path_arrays import clean
 
 
-class Panel(NamedTuple):
+class Placement(NamedTuple):
     """A planar array in the y-z plane of its own frame, facing +x.
 
     Attributes:
@@ -36,7 +34,7 @@ class Panel(NamedTuple):
 
 def to_channel(
     links: list[dict[str, np.ndarray]],
-    panels: Sequence[Panel],
+    panels: Sequence[Placement],
     irs_front_only: bool,
     max_paths: int | None,
     dtype: torch.dtype,

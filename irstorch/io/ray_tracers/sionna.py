@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...numerics.notices import warn
-from ...physics.arrays import both_ways
-from ...physics.channel import ANGLES, LINKS, Channel
-from ...physics.system import System, squints
-from .scene import Panel, angle_triples, to_channel
+from ...numerics import warn
+from ...physics import ANGLES, LINKS, Channel, System, both_ways, squints
+from .scene import Placement, angle_triples, to_channel
 
 
 def from_sionna(
@@ -64,7 +62,9 @@ def from_sionna(
         ("rx_orientation", rx_orientation, system.rx, both_ways(system.spacing)),
     ):
         top_left = (0.0, -across * (columns - 1) / 2, up * (rows - 1) / 2)
-        panels.append(Panel(_radians(name, orientation), top_left, True, squints(system) / system.carrier_hz))
+        panels.append(
+            Placement(_radians(name, orientation), top_left, True, squints(system) / system.carrier_hz)
+        )
     links = [_arrays(name, paths) for name, paths in zip(LINKS, (tr, ti, ir), strict=True)]
     return to_channel(links, panels, irs_front_only, max_paths, dtype)
 

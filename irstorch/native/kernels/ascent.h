@@ -1,5 +1,5 @@
 // The ascent and the search on the grid of optim/steps/ascent.py, for one user and for groups.
-// Mirrors: optim/steps/ascent.py numerics/per_channel.py
+// Mirrors: optim/steps/ascent.py numerics/candidates.py
 #pragma once
 #include "group_point.h"
 #include "point.h"

@@ -1,5 +1,5 @@
-// A channel as the kernels see it, of paths or of matrices: the counterpart of physics/bound.py.
-// Mirrors: physics/bound.py physics/core.py physics/aperture.py
+// A channel as the kernels see it, of paths or of matrices: the counterpart of physics/bound/single_user.py.
+// Mirrors: physics/bound/single_user.py physics/bound/factors.py
 #pragma once
 #include "matrices.h"
 

@@ -1,5 +1,5 @@
 // The IRS and analog stages that need no iteration.
-// Mirrors: models/expert.py stages/reflection/alignment.py stages/analog/selection.py stages/phases.py
+// Mirrors: models/csi/expert.py stages/alignment.py stages/analog/selection.py stages/phases.py
 #pragma once
 #include "bound.h"
 

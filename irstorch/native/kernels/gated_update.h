@@ -1,5 +1,5 @@
-// gated_change of layers/gated_update.py, which needs no channel.
-// Mirrors: layers/gated_update.py
+// gated_change of layers/refiners/gated_update.py, which needs no channel.
+// Mirrors: layers/refiners/gated_update.py
 #pragma once
 #include "exchange.h"
 

@@ -1,5 +1,5 @@
 // The MultiUserPoint of stages/gradient/multi_user_point.py, under a DualUplink.
-// Mirrors: stages/gradient/multi_user_point.py physics/bound_group.py physics/objectives/proportional_fair.py
+// Mirrors: stages/gradient/multi_user_point.py physics/bound/multi_user.py physics/objectives/built_in.py
 #pragma once
 #include "precoding.h"
 #include "setting.h"

@@ -1,6 +1,6 @@
 // The factorisations of numerics/linalg.py. That file forms Gram matrices in double precision. These work on
 // the matrices themselves, for which single precision is enough.
-// Mirrors: numerics/linalg.py numerics/transforms.py numerics/constants.py numerics/dtypes.py
+// Mirrors: numerics/linalg.py numerics/tracing.py numerics/dtypes.py
 #pragma once
 #include "products.h"
 

@@ -1,5 +1,5 @@
-// The parts of a channel of matrices: see physics/bound_dense.py.
-// Mirrors: physics/bound_dense.py
+// The parts of a channel of matrices: see physics/bound/on_matrices.py.
+// Mirrors: physics/bound/on_matrices.py
 #pragma once
 #include "paths.h"
 

@@ -1,5 +1,5 @@
-// The singular values and vectors of physics/bound.py.
-// Mirrors: physics/bound.py numerics/subspaces.py
+// The singular values and vectors of physics/bound/single_user.py.
+// Mirrors: physics/bound/single_user.py numerics/linalg.py
 #pragma once
 #include "bound.h"
 

@@ -1,5 +1,5 @@
-// The parts of a channel of paths, as a system's arrays see them: see physics/bound_paths.py.
-// Mirrors: physics/bound_paths.py physics/arrays.py
+// The parts of a channel of paths, as a system's arrays see them: see physics/bound/on_paths.py.
+// Mirrors: physics/bound/on_paths.py physics/propagation/paths.py
 #pragma once
 #include <array>
 #include <cmath>

@@ -1,5 +1,5 @@
-// The posterior table of pilots/posterior_table.py, which needs no channel.
-// Mirrors: pilots/posterior_table.py
+// The posterior table of pilots/bayes/posterior_table.py, which needs no channel.
+// Mirrors: pilots/bayes/posterior_table.py
 #pragma once
 #include "paths.h"
 

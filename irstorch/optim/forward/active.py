@@ -8,20 +8,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.linalg import abs2, eye_like, power_or_zero
-from ...physics.binding import Either, bind
-from ...physics.bound_group import BoundGroup
-from ...physics.channel import without_direct
-from ...physics.design import MultiUserDesign
-from ...physics.objectives.base import Requirements
-from ...physics.power import surface_watts
-from ...physics.surfaces.base import Amplifiers
-from ...physics.system import watts
-from ...stages.baseband.precoding import DualUplink, at_unit_power
-from ...stages.baseband.whitening import Whitened
-from .downlink import Downlink, downlink_nats
-from .model import ForwardModel, with_scaled_links
+from ...numerics import abs2, eye_like, linalg, power_or_zero
+from ...physics import (
+    Amplifiers,
+    BoundGroup,
+    Either,
+    MultiUserDesign,
+    Requirements,
+    bind,
+    surface_watts,
+    watts,
+    without_direct,
+)
+from ...stages import DualUplink, Whitened, at_unit_power
+from .passive import Downlink, ForwardModel, downlink_nats, with_scaled_links
 from .variables import Variables
 
 _KNEE = 4  # the larger, the more sharply the gain levels off at its limit

@@ -12,13 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.acceleration import accelerated
-from ...numerics.linalg import diagonal, eye_like, power_or_zero
-from ...physics.bound import BoundChannel, TotalChannel
-from ...stages.analog.factorization import fit_phases
-from ...stages.gradient.iterate import Phases
-from ...stages.gradient.point import Point
+from ...numerics import accelerated, diagonal, eye_like, linalg, power_or_zero
+from ...physics import BoundChannel, TotalChannel
+from ...stages import Phases, Point, fit_phases
 
 WARM_UP = 2  # steps in which only the precoder moves, so that the IRS's first gradient means something
 

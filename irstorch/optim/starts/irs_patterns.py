@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import linalg
-from ...physics.bound import BoundChannel
-from ...physics.bound_group import BoundGroup
+from ...physics import BoundChannel, BoundGroup
 from .digital_ascent import default_schedule, digital_ascent
 
 PAIRS = 4  # as many as the paper has streams

@@ -6,13 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.linalg import diagonal, power_or_zero, take_rows, whitener, with_fixed_phases
-from ...numerics.per_channel import best_of
-from ...stages.analog.factorization import fit_phases
-from ...stages.baseband.precoding import weighted_water_fill
-from ...stages.gradient.multi_user_point import MultiUserPhases, MultiUserPoint, side_by_side
-from ...stages.phases import beams_from_phases, dft_phases, irs_from_phases
+from ...numerics import best_of, diagonal, linalg, power_or_zero, take_rows, whitener, with_fixed_phases
+from ...stages import (
+    MultiUserPhases,
+    MultiUserPoint,
+    beams_from_phases,
+    dft_phases,
+    fit_phases,
+    irs_from_phases,
+    side_by_side,
+    weighted_water_fill,
+)
 from ..problem import Problem
 from .irs_patterns import UserPatterns
 

@@ -1,4 +1,4 @@
-"""The general step rule: Adam (Kingma and Ba, 2015), by autograd, for each channel on its own.
+"""The general step rule: Adam (Kingma and Ba, 2015), and Newton steps that restore the constraints after it.
 
 It is written out here because a network is trained through its steps, which a library's optimiser does not
 allow.
@@ -11,11 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics.per_channel import Best
-from ..forward.variables import Variables
+from ...numerics import Best, select
+from ..forward.variables import Variables, layout_of
 from ..problem import Evaluation, Problem
-from ..step_sizes import layout_of
-from .restoration import restored
 
 _BETAS = (0.7, 0.95)  # shorter memories than in training, since the gradients are exact and the run is short
 _EPSILON = 0.03  # of a field's typical gradient. A variable with far less is not blown up to a full step.
@@ -109,3 +107,22 @@ class _ClipCurvature(torch.autograd.Function):
         direct, curved = gradients[0], gradients[1].nan_to_num(0, 0, 0)
         limit, size = (x.double().norm(dim=1, keepdim=True) for x in (2 * direct, curved))
         return direct + curved * (limit / size).where(size > limit, 1).to(curved.dtype)
+
+
+_RESTORATION_STEPS = 4  # after Adam's shrinking steps the miss is small, and each of these about squares it
+_BACKTRACKING = 0.3  # the factor on the next step, after one that made the miss larger
+
+
+def restored(problem: Problem, start: Variables, rounding: bool = False) -> Best[Variables]:
+    """Return the best iterate. With ``rounding``, each is rounded to what the hardware can take."""
+    layout, here = layout_of(start, problem.system, problem.fixed), problem.evaluate(start)
+    length = torch.ones_like(here.value[:, None])
+    for _ in range(_RESTORATION_STEPS):
+        assert here.boundaries is not None
+        vector = here.at.vector()
+        move = length * here.boundaries.correction(torch.zeros_like(vector), vector, layout)
+        moved = start.with_vector((vector + move).minimum(layout.ceiling))
+        trial = problem.evaluate(problem.rounded(moved) if rounding else moved)
+        kept = trial.value > here.value
+        here, length = select(kept, trial, here), select(kept, length, length * _BACKTRACKING)
+    return Best(here.at, here.value)

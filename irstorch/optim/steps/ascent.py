@@ -9,12 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.acceleration import accelerated
-from ...numerics.linalg import cis
-from ...numerics.per_channel import Best, add, per_channel
-from ...physics.channel import map_tensors
-from ...stages.gradient.iterate import Iterate, Setting, is_quantized
+from ...numerics import Best, accelerated, add, cis, linalg, per_channel
+from ...physics import map_tensors
+from ...stages import Iterate, Setting, is_quantized
 
 
 class Damping(NamedTuple):

@@ -16,15 +16,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.draws import Streams
-from ...numerics.linalg import over_largest, power_or_zero
-from ...numerics.per_channel import Best, best_of, per_channel, select
-from ...physics.design import check_shape
-from ...physics.surfaces.base import last_defined
-from ...physics.surfaces.trial import response_of
+from ...numerics import Best, Streams, best_of, linalg, over_largest, per_channel, power_or_zero, select
+from ...physics import check_shape, last_defined, response_of
+from ..driver import for_each_start
 from ..forward.variables import Variables
-from ..multistart import for_each_start
 from ..problem import Evaluation, Problem
 
 Proposal = Callable[[Evaluation, Tensor, Tensor, float], Variables]

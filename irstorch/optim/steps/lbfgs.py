@@ -6,11 +6,9 @@ A library's L-BFGS would treat the whole batch as one problem, with one step len
 import torch
 from torch import Tensor
 
-from ...numerics.linalg import power_or_zero
-from ...numerics.per_channel import Best, select
-from ..forward.variables import Variables
+from ...numerics import Best, power_or_zero, select
+from ..forward.variables import Variables, layout_of
 from ..problem import Problem
-from ..step_sizes import layout_of
 
 _MEMORY = 12  # pairs of a move and the change of the gradient over it
 _BACKTRACKING, _GROWTH = 0.25, 2.0  # of the step length, after a step that lost and one that gained

@@ -5,16 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.acceleration import accelerated
-from ...numerics.linalg import abs2, cis
-from ...numerics.per_channel import per_channel
-from ...physics.bound import BoundChannel
+from ...numerics import abs2, accelerated, cis, linalg, per_channel
+from ...physics import BoundChannel
 
-Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+_Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-def riemannian_ascent(start: Tensor, objective: Objective, steps: int) -> Tensor:
+def riemannian_ascent(start: Tensor, objective: _Objective, steps: int) -> Tensor:
     """Polak-Ribiere conjugate-gradient ascent on a product of circles, with a step length for each sample.
 
     A step that lowers the objective is undone and tried again shorter, along the gradient.

@@ -4,13 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.linalg import cis, over_largest, power_or_zero
-from ...numerics.per_channel import Best
-from ...physics.channel import tiled
-from ...physics.system import System
-from ...stages.baseband.precoding import WeightedMMSE
-from ...stages.phases import irs_from_phases
+from ...numerics import Best, cis, linalg, over_largest, power_or_zero
+from ...physics import System, tiled
+from ...stages import WeightedMMSE, irs_from_phases
 
 _STEP_DECAY = 0.8  # of the IRS's step. Twice or half its size changes the rate by under 0.1%.
 _LAST_ROUNDS = 8  # of WMMSE under the final IRS

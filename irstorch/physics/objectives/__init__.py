@@ -1,1 +1,1 @@
-"""The objectives of a design: the interface, and one objective in each file."""
+"""The objectives of a design, its constraints, and the loss."""

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics.transforms import overrides, traced
-from ..binding import GroupLike
-from ..channel import tensors_of
+from ...numerics import overrides, traced
+from ..bound.binding import GroupLike
 from ..design import AnyDesign
-from ..power import radiated_watts
+from ..feasibility import radiated_watts
+from ..propagation.channel import tensors_of
 from ..rate import spectral_efficiency, user_rates
 from ..system import System
 

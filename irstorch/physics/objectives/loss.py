@@ -7,19 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..binding import Bound, ChannelLike, GroupLike, unbound
+from ..bound.binding import Bound, ChannelLike, GroupLike, unbound
 from ..design import AnyDesign
+from ..propagation.tracks import Tracks, flat_design, flattened
 from ..rate import spectral_efficiency
 from ..system import System
-from ..tracks import Tracks, flat_design, flattened
 from .base import Objective, checked_values, name_of, requirements_of
-from .constraints import AtLeast, AtMost, Constraint, checked_constraints, shortfall, slacks_of
-from .energy_efficiency import EnergyEfficiency
-from .max_min import MaxMin
-from .metrics import METRICS
-from .min_power import MinPower, in_standard_form
-from .proportional_fair import ProportionalFair
-from .sum_rate import SumRate
+from .built_in import EnergyEfficiency, MaxMin, MinPower, ProportionalFair, SumRate, in_standard_form
+from .constraints import METRICS, AtLeast, AtMost, Constraint, checked_constraints, shortfall, slacks_of
 
 OBJECTIVES: dict[str, Any] = {
     "sum_rate": SumRate,

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...numerics import checks, linalg
-from ...numerics.linalg import abs2, cis
+from ...numerics import abs2, checks, cis, linalg
 from ..system import DBM_RANGE, System, watts
 from .base import Amplifiers, Surface, off_grid, on_grid
 

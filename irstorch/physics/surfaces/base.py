@@ -7,9 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.draws import Shape
-from ...numerics.linalg import abs2, cis
+from ...numerics import Shape, abs2, cis, linalg
 from ..system import System
 
 # Phases that an element tries in a search. The ascent that follows closes the gap of at most 6 degrees.

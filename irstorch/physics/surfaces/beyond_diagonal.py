@@ -7,9 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...numerics import checks, linalg
-from ...numerics.draws import Shape
-from ...numerics.linalg import eye_like
+from ...numerics import Shape, checks, eye_like, linalg
 from ..system import System
 from .base import SpecialCase, Surface
 

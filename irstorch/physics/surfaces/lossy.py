@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...numerics import checks, linalg
-from ...numerics.linalg import cis
+from ...numerics import checks, cis, linalg
 from ..system import System
 from .base import Surface, on_grid
 

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...numerics import checks, linalg
-from ...numerics.draws import Shape
-from ...numerics.linalg import abs2, cis, power_or_zero
+from ...numerics import Shape, abs2, checks, cis, linalg, power_or_zero
 from ..system import System
 from .base import SpecialCase, Surface, off_grid, on_grid
 

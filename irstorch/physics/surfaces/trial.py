@@ -7,9 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...numerics.dtypes import to_complex
-from ...numerics.linalg import cis
-from ...numerics.transforms import traced
+from ...numerics import cis, to_complex, traced
 from ..system import System, check_surface
 from .base import Surface, at_carrier, has_scattering, irs_shape, is_plain, surface_of
 

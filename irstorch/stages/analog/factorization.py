@@ -3,11 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.acceleration import accelerated
-from ...numerics.constants import constant
-from ...numerics.linalg import cis, diagonal, plus_identity, power_or_zero, take_rows
-from ...physics.system import System
+from ...numerics import accelerated, cis, constant, diagonal, linalg, plus_identity, power_or_zero, take_rows
+from ...physics import System
 from ..phases import beams_from_phases, dft_phases
 
 POWER_ITERATIONS = 3  # toward the strongest part of the residual, for each chain

@@ -3,11 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.linalg import abs2, diagonal, left_product, power_or_zero
-from ...physics.aperture import SteeringAperture, matrix_of
-from ...physics.binding import require_paths
-from ...physics.bound import TotalChannel
+from ...numerics import abs2, diagonal, left_product, linalg, power_or_zero
+from ...physics import SteeringAperture, TotalChannel, matrix_of, require_paths
 from .selection import steered_beams
 
 

@@ -1,15 +1,12 @@
-"""The analog stage."""
+"""The analog stage: beams along paths or along singular vectors, and difference beams beside them."""
+
+import math
 
 import torch
 from torch import Tensor
 
-from ...numerics.acceleration import accelerated
-from ...numerics.linalg import take_rows, vector
-from ...numerics.subspaces import padded
-from ...physics.aperture import Beams, ProjectedBeams, SteeringAperture, matrix_of
-from ...physics.binding import require_paths
-from ...physics.bound import TotalChannel
-from ...physics.system import System
+from ...numerics import accelerated, padded, take_rows, vector
+from ...physics import Beams, ProjectedBeams, SteeringAperture, System, TotalChannel, matrix_of, require_paths
 from ..phases import beam_phases, beams_from_phases, nearest_beams
 
 
@@ -89,3 +86,23 @@ def _vote(power: Tensor, real: Tensor, chains: int) -> Tensor:
         votes = torch.zeros_like(place).scatter_add_(1, winners, torch.ones_like(winners))
         winners = (votes * real * paths + place).topk(count).indices
     return padded(winners.masked_fill(padding.gather(1, winners), -1), chains, -1)
+
+
+def difference_beams(phases: Tensor, weight: Tensor, system: System) -> Tensor:
+    """Turn the last two receive beams, if nearly idle, into difference beams of the first.
+
+    Negating half of the aperture gives a beam that catches what the original misses when its path is
+    slightly off, as in monopulse radar.
+
+    Args:
+        phases: ``[B, Nr, chains]``, strongest beam first.
+        weight: ``[B, chains]``, each beam's load relative to the strongest.
+    """
+    halves = (torch.arange(side, device=phases.device) >= side // 2 for side in system.rx)
+    flips = [half.flatten() for half in torch.meshgrid(*halves, indexing="ij")]
+    columns = list(phases.unbind(2))
+    usable = (flip for flip, side in zip(flips, system.rx, strict=True) if side > 1)
+    for chain, flip in zip(range(len(columns) - 1, 0, -1), usable, strict=False):
+        flank = columns[0] + math.pi * flip.to(phases.dtype)
+        columns[chain] = torch.where(weight[:, chain, None] < 0.1, flank, columns[chain])
+    return torch.stack(columns, 2)

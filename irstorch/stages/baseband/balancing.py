@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from ...numerics import linalg
-from ...numerics.linalg import abs2
+from ...numerics import abs2, linalg
 from .precoding import DualUplink
 
 _MAX_OFFSET_STEP = 4.0  # of the logarithm of one user's power

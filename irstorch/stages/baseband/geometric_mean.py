@@ -5,10 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.linalg import whitener
-from ...physics.bound import TotalChannel
-from ...physics.design import Design
+from ...numerics import linalg, whitener
+from ...physics import Design, TotalChannel
 from .water_filling import complete
 
 

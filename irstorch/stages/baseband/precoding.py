@@ -9,9 +9,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.linalg import abs2, diagonal, eye_like, leading_eigen, plus_identity, power_or_zero
-from ...physics.design import MultiUserDesign
+from ...numerics import abs2, diagonal, eye_like, leading_eigen, linalg, plus_identity, power_or_zero
+from ...physics import MultiUserDesign
 from .water_filling import to_budget
 from .whitening import Whitened
 

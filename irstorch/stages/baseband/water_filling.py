@@ -1,16 +1,18 @@
-"""The baseband stage, which completes a design."""
+"""The baseband stage, which completes a design for one user."""
 
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.acceleration import accelerated
-from ...numerics.dtypes import to_real
-from ...numerics.linalg import leading_eigen, negligible, power_or_zero, with_fixed_phases
-from ...physics.aperture import Beams, matrix_of
-from ...physics.bound import TotalChannel
-from ...physics.design import Design
-from ...physics.power import subcarrier_watts
+from ...numerics import (
+    accelerated,
+    leading_eigen,
+    linalg,
+    negligible,
+    power_or_zero,
+    to_real,
+    with_fixed_phases,
+)
+from ...physics import Beams, Design, TotalChannel, matrix_of, subcarrier_watts
 from ..analog.selection import select_projected_beams, subspace_beams
 from .whitening import Whitened
 

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.linalg import whitener
-from ...physics.bound import TotalChannel
+from ...numerics import linalg, whitener
+from ...physics import TotalChannel
 
 
 class Whitened(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from torch import Tensor
 
-from ...numerics.per_channel import Best, add, select
-from ...physics.system import System
+from ...numerics import Best, add, select
+from ...physics import System
 from .phase_steps import Slopes
 
 Setting = TypeVar("Setting", bound=tuple[Tensor, ...])

@@ -6,15 +6,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.acceleration import accelerated
-from ...numerics.linalg import abs2, diagonal, over_largest, power_or_zero
-from ...numerics.per_channel import for_each
-from ...numerics.transforms import cached
-from ...physics.bound import TotalChannel
-from ...physics.bound_group import BoundGroup
-from ...physics.design import MultiUserDesign
-from ...physics.objectives.proportional_fair import FAIRNESS_FLOOR, fair_utility
+from ...numerics import abs2, accelerated, cached, diagonal, for_each, linalg, over_largest, power_or_zero
+from ...physics import FAIRNESS_FLOOR, BoundGroup, MultiUserDesign, TotalChannel, fair_utility
 from ..baseband.precoding import DualUplink, Precoding, at_unit_power, group_design
 from ..baseband.whitening import Whitened
 from ..phases import beams_from_phases, irs_from_phases, quantize

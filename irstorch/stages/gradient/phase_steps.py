@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.linalg import abs2, cis, diagonal, power_or_zero
+from ...numerics import abs2, cis, diagonal, linalg, power_or_zero
 from ..phases import quantize
 
 TINY = 1e-15  # keeps a quotient finite where the gradient vanishes

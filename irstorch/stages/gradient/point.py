@@ -4,15 +4,8 @@ from typing import NamedTuple, Self
 
 from torch import Tensor
 
-from ...numerics import linalg
-from ...numerics.acceleration import accelerated
-from ...numerics.linalg import diagonal, leading_eigen
-from ...numerics.per_channel import for_each, select
-from ...numerics.transforms import tracked
-from ...physics.bound import BoundChannel, TotalChannel
-from ...physics.channel import detached
-from ...physics.design import Design
-from ...physics.rate import water_filled_rate
+from ...numerics import accelerated, diagonal, for_each, leading_eigen, linalg, select, tracked
+from ...physics import BoundChannel, Design, TotalChannel, detached, water_filled_rate
 from ..analog.selection import subspace_phases
 from ..baseband.water_filling import whitened_design
 from ..baseband.whitening import Whitened

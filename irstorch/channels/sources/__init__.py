@@ -1,0 +1,1 @@
+"""Reproducible, indexed channels for training, validation and test, with their estimates."""

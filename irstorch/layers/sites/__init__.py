@@ -1,0 +1,1 @@
+"""What the pilot models and the tracker learn of a site."""

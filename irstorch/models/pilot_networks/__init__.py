@@ -1,0 +1,1 @@
+"""The neural networks that map received pilots to a design."""

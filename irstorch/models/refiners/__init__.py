@@ -1,0 +1,1 @@
+"""The learned designs that work from CSI."""

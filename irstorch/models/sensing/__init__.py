@@ -1,0 +1,1 @@
+"""The designs that search or estimate the channel from pilots."""

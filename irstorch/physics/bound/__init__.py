@@ -1,0 +1,1 @@
+"""A channel combined with a system, which is the form that every design works on."""

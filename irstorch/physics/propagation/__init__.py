@@ -1,0 +1,1 @@
+"""Channels as they are stored: paths and matrices, their sides, groups of users, and tracks."""

@@ -1,0 +1,1 @@
+"""Sensing for a group of users, whose pilots go up."""

@@ -1,0 +1,1 @@
+"""Following a user from frame to frame."""
