@@ -173,7 +173,10 @@ def test_no_folder_reaches_for_the_private_names_of_another():
                 if node.level > 1 or (path.parent.name == "irstorch" and node.module):
                     assert not any(map(private, [*parts, *(alias.name for alias in node.names)])), path
             elif isinstance(node, ast.Attribute) and private(node.attr) and node.attr in defined:
-                assert path.parent in defined[node.attr], f"{path}:{node.lineno} uses {node.attr}"
+                # A family of models may use the protected members of the base classes above it.
+                assert defined[node.attr] & set(path.parents[:2]) - {ROOT / "irstorch"}, (
+                    f"{path}:{node.lineno} uses {node.attr}"
+                )
 
 
 def test_the_api_reference_has_the_public_names():

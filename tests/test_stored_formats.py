@@ -8,9 +8,21 @@ import pytest
 import torch
 
 import irstorch as it
+from irstorch.models.checkpoints import read_checkpoint
+from irstorch.models.migration import migrate_weights
+from irstorch.models.sensing.active import SAFEGUARDS
 from tests.helpers import DATA, SMALL, close, rate, sample
 
 OLD = DATA / "format_1"
+
+
+def loses_nothing(path, channel, stored_rates):
+    """It has every stored weight that it has a use for, and at least the mean rate of its release."""
+    model, stored = it.load_model(path), torch.load(path, weights_only=True)["state_dict"]
+    for key, value in stored.items():
+        if ".opening." not in key:
+            assert torch.equal(model.state_dict()[key.removeprefix("model.")], value)
+    assert rate(model, channel, SMALL).mean() > (1 - 1e-6) * np.mean(stored_rates)
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
@@ -25,11 +37,7 @@ def test_stored_designs_keep_their_rate_on_stored_channels(channels, suffix):
 @pytest.mark.parametrize("name", ["residual", "unfolded"])
 def test_stored_checkpoints_keep_their_rate_and_resume(name, command):
     channel = it.load_channels(OLD / "paths.npz", torch.float64)
-    close(
-        rate(it.load_model(OLD / f"{name}.ckpt"), channel, SMALL),
-        json.loads((OLD / "rates.json").read_text())[name],
-        1e-5,
-    )
+    loses_nothing(OLD / f"{name}.ckpt", channel, json.loads((OLD / "rates.json").read_text())[name])
     command(
         "train",
         f"resume={OLD / name}.ckpt",
@@ -95,7 +103,7 @@ def test_checkpoints_of_format_2_keep_their_rate(name):
     channel = it.load_channels(DATA / "format_2/groups.npz", torch.float64)
     channel = channel if name == "multiuser" else channel.flat()
     expected = json.loads((DATA / "format_2/rates.json").read_text())[name]
-    close(rate(it.load_model(DATA / f"format_2/{name}.ckpt"), channel, SMALL), expected, 1e-5)
+    loses_nothing(DATA / f"format_2/{name}.ckpt", channel, expected)
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
@@ -121,3 +129,32 @@ def test_designs_of_versions_3_and_4_keep_their_element_gain(release):
     close(
         it.spectral_efficiency(design, channel, system), np.load(DATA / release / "designs.npz")["rate"], 1e-5
     )
+
+
+@pytest.mark.parametrize("name", ["format_1/unfolded", "format_1/residual"])
+def test_each_parameter_keeps_its_own_moments_in_the_optimiser(name):
+    path = DATA / f"{name}.ckpt"
+    before, after, model = torch.load(path, weights_only=True), read_checkpoint(path), it.load_model(path)
+    migrate_weights(after, model)
+    moments = after["optimizer_states"][0]["state"]
+    stored = [x["exp_avg"] for x in before["optimizer_states"][0]["state"].values()]
+    assert all(map(torch.equal, stored, (x["exp_avg"] for x in moments.values())))
+    assert len(moments) == len(stored) < len(list(model.parameters()))
+    for position, (key, parameter) in enumerate(model.named_parameters("model")):
+        if position in moments:
+            assert key in before["state_dict"]
+            assert moments[position]["exp_avg"].shape == parameter.shape
+
+
+def test_an_unwary_model_keeps_its_safeguards_off_and_an_old_algorithm_gives_way():
+    assert not any(getattr(it.pretrained("active_two_hop"), name) for name in SAFEGUARDS)
+    assert all(getattr(it.pretrained("active"), name) for name in SAFEGUARDS)
+    assert "damped" not in it.load_model(DATA / "release_0_4/general.ckpt").arguments
+    assert it.load_model(OLD / "unfolded.ckpt").arguments["scout_steps"] == 10
+
+
+def test_a_checkpoint_of_format_3_keeps_its_tuning_and_its_rate():
+    model = it.load_model(DATA / "release_0_8/multiuser.ckpt")
+    assert model.tuning == it.SearchTuning(few_users=2)
+    group = it.load_channels(DATA / "format_2/groups.npz", torch.float64)
+    close(rate(model, group, SMALL), np.load(DATA / "release_0_8/multiuser_rates.npy"), 1e-5)

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..channels import SampleContext, current, within
-from ..numerics import MAX_USERS, checks
-from ..optim import Projection
+from ..numerics import MAX_USERS, checks, full_precision
+from ..optim import Problem, Projection, SearchTuning
 from ..physics import (
     Bound,
     BoundChannel,
@@ -17,9 +17,11 @@ from ..physics import (
     Design,
     Footprint,
     GroupLike,
+    HasConstraints,
     MultiUserDesign,
     System,
     Tracks,
+    bind,
     by_track,
     check,
     empty_design,
@@ -28,9 +30,11 @@ from ..physics import (
     group_size,
     in_chunks,
     map_tensors,
+    requirements_under,
     single_user_design,
     spectral_efficiency,
     users_of,
+    watched,
 )
 
 
@@ -196,3 +200,25 @@ class GroupModel(Model):
 
     def design(self, bound: BoundChannel) -> Design:
         return single_user_design(self.design_group(BoundGroup.of(bound)))
+
+
+class Optimizing(Model, HasConstraints):
+    """A model that can maximise any objective under constraints, on any surface, for one user or several."""
+
+    tuning: SearchTuning
+
+    def design_group(self, group: Bound) -> Any:
+        return self.design(group)
+
+    def _problem(self, bound: Bound) -> Problem:
+        objective, constraints = self.stated_problem()
+        return Problem(bound, objective, constraints=constraints, tuning=self.tuning)
+
+    def _in_chunks(
+        self, work: Callable[[slice, Any], Any], channel: ChannelLike | GroupLike, system: System
+    ) -> Any:
+        if requirements_under(*self.stated_problem()).stateless:
+            return super()._in_chunks(work, channel, system)
+        with full_precision(), watched(channel, system):
+            # In one piece, since a user's function may hold something for each channel of the batch.
+            return work(slice(None), bind(channel, system))

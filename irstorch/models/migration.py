@@ -34,7 +34,8 @@ def migrate_weights(checkpoint: dict[str, Any], model: nn.Module) -> None:
     if checkpoint.get("irstorch", {}).get("format_version") not in (1, 2):
         return
     state = checkpoint["state_dict"]
-    added, gone = {}, []
+    added: dict[str, Any] = {}
+    gone = []
     for name, part in model.named_modules(prefix="model"):
         if isinstance(part, ActiveSensing):
             state = {

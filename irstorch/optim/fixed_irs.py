@@ -72,20 +72,25 @@ def design_for_irs(irs: Tensor, channel: ChannelLike | GroupLike, system: System
 
 
 def design_under(
-    irs: Tensor, channel: Any, system: System, objective: Objective, tuning: SearchTuning
+    irs: Tensor,
+    channel: Any,
+    system: System,
+    objective: Objective,
+    steps: int = STEPS,
+    tuning: SearchTuning = DEFAULT_SEARCH,
 ) -> Any:
     """Optimise the beams as :func:`design_for_irs` does, for any objective and any surface.
 
     An active surface keeps the setting that is nearest to ``irs``, at the common gain that is best.
     """
     if amplifiers_of(system) is None and requirements_of(objective).alpha == 0:
-        return design_for_irs(irs, channel, system)
+        return design_for_irs(irs, channel, system, steps)
 
     def design(rows: slice, bound: Bound) -> Any:
         with torch.no_grad(), differentiable(Problem(bound, objective, tuning=tuning)) as problem:
             setting = problem.surface.nearest(irs[rows].to(to_complex(bound.amplitude.dtype)).clone(), system)
             problem = replace(problem, fixed={"surface": setting})
-            found = problem.design(quick_search(problem, STEPS))
+            found = problem.design(quick_search(problem, steps))
         return found if amplifiers_of(system) else found._replace(irs=irs[rows].to(found.irs.dtype))
 
     return in_chunks(design, channel, system, Footprint(per_phase=24))

@@ -192,7 +192,8 @@ class _FromCSI(Model):
     def design(self, bound: Bound) -> Any:
         return _design(self, unbound(bound), bound.system)
 
-    design_group = design
+    def design_group(self, group: Bound) -> Any:
+        return self.design(group)
 
 
 class _FromPilots(PilotModel):

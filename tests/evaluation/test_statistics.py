@@ -14,7 +14,7 @@ from irstorch.cli import leaderboard
 from irstorch.evaluation import comparison, tables
 from irstorch.evaluation.comparison import compare
 from irstorch.objectives import AtLeast, EnergyEfficiency
-from irstorch.physics.propagation.channel import tiled
+from irstorch.physics.propagation.channel import concatenate, tiled
 from tests.helpers import SMALL, close, results, sample, scaled
 
 NOISY = replace(SMALL, power_dbm=50)
@@ -131,7 +131,7 @@ def test_processes_share_the_samples_whatever_their_batch_sizes(sizes, monkeypat
 
 def test_a_constraint_that_is_missed_only_in_the_warm_up_is_met():
     first, later = scaled(sample(1), tr=1e-6, ir=1e-6), sample(1)
-    tracks = it.group_frames(it.physics.channel.concatenate([first, later, later]), 3)
+    tracks = it.group_frames(concatenate([first, later, later]), 3)
     floor = [AtLeast(it.spectral_efficiency, 1)]
     for warmup, feasible in ((0, False), (1, True)):
         source = it.StoredChannels(tracks, warmup_frames=warmup)

@@ -12,7 +12,7 @@ import irstorch as it
 from benchmarks import floor
 from benchmarks.settings import draw_setting
 from irstorch.evaluation.comparison import median_snr_db
-from irstorch.optim.driver import multistart
+from irstorch.optim import driver
 from tests.helpers import SMALL, build, close, rate, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:users are in the near field")
@@ -107,7 +107,7 @@ def test_starts_give_the_same_in_one_batch_as_one_by_one(users, monkeypatch):
     )
     channel = channel if users is None else it.group_users(channel, users, [1, 2, 3])
     at_once = rate(it.Converged(4, 6), channel, system)
-    monkeypatch.setattr(multistart, "_CPU_BATCH_BYTES", 0)
+    monkeypatch.setattr(driver, "_CPU_BATCH_BYTES", 0)
     close(rate(it.Converged(4, 6), channel, system), at_once)
 
 

@@ -27,7 +27,8 @@ from irstorch.optim.starts.irs_patterns import UserPatterns
 from irstorch.optim.starts.zero_forcing import all_users, zero_forcing_phases
 from irstorch.optim.steps import ascent
 from irstorch.optim.steps.ascent import ascend, search_grid
-from irstorch.physics.propagation import paths as arrays
+from irstorch.physics.bound import on_paths
+from irstorch.physics.propagation import hops
 from irstorch.physics.propagation.channel import map_tensors
 from irstorch.pilots.bayes import posterior_table
 from irstorch.pilots.bayes.posterior import Posterior
@@ -443,7 +444,8 @@ def test_replaced_physics_is_never_passed_over(monkeypatch):
     before = it.spectral_efficiency(design, channel, SMALL)
     with monkeypatch.context() as patch:
         patch.delenv(backends.VARIABLE, raising=False)
-        patch.setattr(arrays, "response_factors", with_pattern(arrays.response_factors))
+        for module in (on_paths, hops):
+            patch.setattr(module, "response_factors", with_pattern(module.response_factors))
         after = it.spectral_efficiency(design, channel, SMALL)
         close(after, it.spectral_efficiency(design, channel.dense(SMALL), SMALL), 1e-5)
         assert (after < 0.99 * before).all()

@@ -119,6 +119,9 @@ class SalehValenzuela:
             streams: The random numbers of ``B`` samples.
             system: Unused, since paths serve any system.
             dtype: The real precision.
+
+        Returns:
+            A :class:`Channel` of ``B`` samples.
         """
         users = streams.first if isinstance(streams, TrackStreams) else streams
         uniforms = users._table(self._shape) if users._table else users.uniform("paths", *self._shape)

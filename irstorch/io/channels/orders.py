@@ -8,6 +8,7 @@ import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, product
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def only_reading(arrays: dict[str, np.ndarray], archive: Archive, options: Optio
     """Return the layout of each array and the sizes that follow, or raise unless just one reading fits."""
     listing = ", ".join(f"{name} {list(array.shape)}" for name, array in arrays.items())
     for orders, exact, sizes in _attempts(arrays, archive, options):
-        found = {}
+        found: dict[Any, Any] = {}
         for order in orders:
             choices = {
                 name: _choices(name, x.shape, order, exact, archive, options) for name, x in arrays.items()

@@ -196,10 +196,14 @@ def _by_state_and_frequency(cells: pd.Series, hertz: Any, values: np.ndarray) ->
     if (spoilt := cells.str.match("#|$")).any():
         raise ValueError(f"a state is called {cells[spoilt].iloc[0]!r}")
     labels = cells.map(number_in)
-    rows = pd.DataFrame({"state": cells if labels.hasnans else labels, "hertz": hertz, "value": values})
+    rows = pd.DataFrame(
+        {"state": cells if labels.hasnans else labels, "hertz": hertz, "row": range(len(cells))}
+    )
     require_rows(rows, ~rows.duplicated(["state", "hertz"]).to_numpy(), "the same state as an earlier line")
-    grid = rows.pivot(index="state", columns="hertz", values="value")
+    grid = rows.pivot(index="state", columns="hertz", values="row")
     if grid.size > len(rows):
         state, frequency = grid.isna().stack().idxmax()
+        state = state if labels.hasnans else f"{state:g}"
         raise ValueError(f"state {state} has no row at {frequency:.6g} Hz")
-    return grid.loc[cells.unique()] if labels.hasnans else grid
+    grid = grid.loc[cells.unique()] if labels.hasnans else grid
+    return pd.DataFrame(values[grid.to_numpy()], columns=grid.columns)

@@ -1,57 +1,15 @@
-"""The reference optimiser, and the base class of the models that take an objective."""
+"""The reference optimiser, which optimises the whole design for each channel."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from ...numerics import Best, Config, best_of, checks, full_precision
+from ...numerics import Best, Config, best_of, checks
 from ...optim import Problem, SearchTuning, differentiable, general, multi_user, single_user
-from ...physics import (
-    Bound,
-    ChannelLike,
-    Channels,
-    Constraint,
-    GroupLike,
-    HasConstraints,
-    Objective,
-    System,
-    bind,
-    group_of_one,
-    group_size,
-    requirements_under,
-    unbound,
-    watched,
-)
-from ..base import Model
-
-
-class Optimizing(Model, HasConstraints):
-    """A model that can maximise any objective under constraints, on any surface, for one user or several."""
-
-    tuning: SearchTuning
-
-    def design(self, bound: Bound) -> Any:
-        return self._optimized(bound)
-
-    design_group = design
-
-    def _problem(self, bound: Bound) -> Problem:
-        objective, constraints = self.stated_problem()
-        return Problem(bound, objective, constraints=constraints, tuning=self.tuning)
-
-    def _optimized(self, bound: Bound) -> Any:
-        raise NotImplementedError
-
-    def _in_chunks(
-        self, work: Callable[[slice, Any], Any], channel: ChannelLike | GroupLike, system: System
-    ) -> Any:
-        if requirements_under(*self.stated_problem()).stateless:
-            return super()._in_chunks(work, channel, system)
-        with full_precision(), watched(channel, system):
-            # In one piece, since a user's function may hold something for each channel of the batch.
-            return work(slice(None), bind(channel, system))
+from ...physics import Bound, Channels, Constraint, Objective, System, group_of_one, group_size, unbound
+from ..base import Optimizing
 
 
 class Converged(Optimizing):
@@ -101,7 +59,7 @@ class Converged(Optimizing):
         """Count each start, its result and their ranking. Starts run in parallel as memory allows."""
         return 3 * self.starts * system.irs_elements / group_size(channel)
 
-    def _optimized(self, bound: Bound) -> Any:
+    def design(self, bound: Bound) -> Any:
         problem = self._problem(bound.detached())
         if not problem.has_closed_form:
             return self._by_autograd(problem)

@@ -8,7 +8,7 @@ from ...numerics import Config, checks
 from ...optim import SearchTuning, State, differentiable
 from ...optim.general import quick_search
 from ...physics import Bound, Constraint, Objective, record_of
-from ..csi.converged import Optimizing
+from ..base import Optimizing
 
 
 class GeneralRefiner(Optimizing):
@@ -57,7 +57,7 @@ class GeneralRefiner(Optimizing):
             "tuning": self.tuning.changes(),
         }
 
-    def _optimized(self, bound: Bound) -> Any:
+    def design(self, bound: Bound) -> Any:
         moves = [self.control] if self.training else [self.control, State.move]
         with differentiable(self._problem(bound)) as problem:
             return problem.design(quick_search(problem, self.steps, *moves))

@@ -65,7 +65,8 @@ class RISNet(Model):
         irs = irs_from_phases(torch.pi * self.phase(hidden.mean(1))[..., 0], bound.system)
         return design_for_irs(irs, bound, bound.system, _TRAINING_STEPS if self.training else _STEPS)
 
-    design_group = design
+    def design_group(self, group: Bound) -> Any:
+        return self.design(group)
 
 
 def _features(bound: Bound, ridge: float) -> Tensor:

@@ -112,11 +112,11 @@ class SiteCodebook(SiteModel):
 
 
 def _untied(log_prior: Tensor, history: ProbeHistory) -> Tensor:
-    """Return a ``[B, G]`` log prior. At another site it is flat, so a ripple decides in place of rounding."""
-    ripple = (
-        _RIPPLE * torch.arange(log_prior.shape[-1], device=log_prior.device).square().remainder(101) / 101
-    )
-    return log_prior + history.other_site[:, None] * ripple
+    """Return a ``[B, G]`` log prior. Where it is flat, a ripple decides in place of rounding."""
+    index = torch.arange(log_prior.shape[-1], device=log_prior.device)
+    ripple = _RIPPLE * index.square().remainder(101).to(log_prior.dtype) / 101
+    is_flat = log_prior.amax(-1, keepdim=True) - log_prior.amin(-1, keepdim=True) < 1e-3
+    return (log_prior + is_flat * ripple).expand(history.samples, -1)
 
 
 def _levels(slots: int) -> list[int]:

@@ -109,7 +109,9 @@ class TwoTimescale(Model, HasObjective):
         """
         check_shape("irs", irs, (tracks.samples, *irs_shape(system)))
         each = irs.repeat_interleave(tracks.frames, 0)
-        design = design_under(each, *flattened(tracks, system), objective_of(self.objective), self.tuning)
+        design = design_under(
+            each, *flattened(tracks, system), objective_of(self.objective), tuning=self.tuning
+        )
         return by_track(design, tracks.frames)
 
     def design(self, bound: Any) -> Any:
@@ -117,7 +119,8 @@ class TwoTimescale(Model, HasObjective):
             "TwoTimescale sets the surface from past frames, so it needs tracks: set data.frames"
         )
 
-    design_group = design
+    def design_group(self, group: Bound) -> Any:
+        return self.design(group)
 
     def _through_frames(self, tracks: Tracks, system: System) -> Any:
         doubling = (2**n for n in range((tracks.frames - 1).bit_length()))
