@@ -1,8 +1,11 @@
 # Every target creates .venv, with the versions in constraints.txt, when it is missing or out of date.
+# The tests, the linters and the site add the packages that they need.
 # ARGS passes overrides on:  make evaluate ARGS='system.power_dbm=50'
 PYTHON ?= python3
 RUN := .venv/bin/python
 READY := .venv/.ready
+DEV := .venv/.with-dev
+DOCS := .venv/.with-docs
 FIGURES ?= outputs/figures
 SWEEPS := power elements paths angles csi_error ofdm16 ofdm64 bits correlation distance
 PILOTS := +experiment=pilots
@@ -33,14 +36,14 @@ train: $(READY)
 
 install: $(READY)
 
-test: $(READY)
+test: $(DEV)
 	$(RUN) -m pytest -n 2 --dist worksteal -q -m 'not slow' $(ARGS)
 
-test-slow: $(READY)
+test-slow: $(DEV)
 	$(RUN) -m pytest -n 2 --dist worksteal -q -m slow $(ARGS)
 
 # The contract once more on PyTorch's path, and the kernels' tests where they may not be skipped.
-test-paths: $(READY)
+test-paths: $(DEV)
 	IRSTORCH_BACKEND=torch $(RUN) -m pytest -n 2 -q tests/models/test_contract.py
 	IRSTORCH_BACKEND=native $(RUN) -m pytest -n 2 -q tests/numerics/test_kernels.py
 
@@ -48,23 +51,23 @@ test-oldest: $(READY)
 	bash tools/check_oldest.sh
 
 # After a change to a kernel or to the Python that one mirrors. Until then, PyTorch's code runs.
-verify-kernels: $(READY)
+verify-kernels: $(DEV)
 	$(RUN) -m tools.verify_kernels
 
-sanitize: $(READY)
+sanitize: $(DEV)
 	bash tools/check_sanitizers.sh
 
-lint: $(READY)
+lint: $(DEV)
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	.venv/bin/lint-imports
 
 # The site, in outputs/site. It runs the tutorials, unless EXECUTE_NOTEBOOKS=false, and any warning fails it.
-docs: $(READY)
+docs: $(DOCS)
 	PATH="$(CURDIR)/.venv/bin:$$PATH" NO_MKDOCS_2_WARNING=1 $(RUN) -m mkdocs build --strict
 
-wheel-check: $(READY)
+wheel-check: $(DEV)
 	bash tools/check_install.sh wheel
 
 # Finished points in $(FIGURES) are kept, so an interrupted run continues. ARGS=overwrite=true starts anew.
@@ -121,5 +124,9 @@ $(NETWORKS): weights-%: $(READY)
 
 $(READY): pyproject.toml constraints.txt $(wildcard irstorch/native/kernels/*.h irstorch/native/kernels/*.cpp)
 	$(PYTHON) -m venv .venv
-	$(RUN) -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(RUN) -m pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+.venv/.with-%: $(READY)
+	$(RUN) -m pip install --quiet --constraint constraints.txt --editable '.[$*]'
 	touch $@

@@ -94,5 +94,4 @@ nav:
       - reference/outputs.md
       - reference/files.md
       - reference/glossary.md
-      - reference/upgrading.md
       - architecture.md

@@ -12,7 +12,7 @@ from irstorch.benchmark.timing import print_table
 from irstorch.evaluation.comparison import compare
 from irstorch.evaluation.statistics import mean_and_ci95
 from irstorch.optim.steps.stochastic_wmmse import SampledProblem
-from irstorch.stages.baseband.water_filling import design_for
+from irstorch.pilots.multi_user.sensing import robust_design
 
 from .measure import SEED
 
@@ -33,7 +33,7 @@ class ForOnePoint(irstorch.PilotModel):
             return draws(peak.expand_as(uniforms) if self.likeliest else uniforms, normals)
 
         with mock.patch.object(posterior, "draws", drawn):
-            return design_for(history, posterior, mean_of)
+            return robust_design(history, posterior, mean_of)
 
 
 def mean_of(problem: SampledProblem) -> SampledProblem:

@@ -21,7 +21,7 @@ from ..evaluation.tasks import TaskPoint
 from ..layers import Probes
 from ..models import ENTRIES, read_checkpoint
 from ..native.guard import in_use
-from ..numerics import checks
+from ..numerics import Config, checks
 from .folder import claim
 from .job import Job, flatten, is_first_rank, say, shipped
 from .launch import launch
@@ -50,7 +50,7 @@ def evaluate(job: Job) -> None:
     checks.choice("figure.style", figure["style"], STYLES)
     checks.choice("figure.kind", figure["kind"], FIGURE_KINDS)
     hardware, folder = hardware_of(config["trainer"]), Path(config["output_dir"])
-    if not any(config["sweep"].get(key) for key in ("key", "values", "by", "by_values")):
+    if not _is_sweep(config):
         config["sweep"] |= _task_points(job, config)
     job.show(config)
     plan, weights = _plan(job, config)
@@ -87,7 +87,7 @@ def evaluate(job: Job) -> None:
         if is_first_rank():
             run_correlation(plan, folder, figure["style"])
     elif hardware["accelerator"] == "cpu" and hardware["strategy"] == "auto":
-        run(torch.device("cpu"))
+        run(device=torch.device("cpu"))
     else:
         from lightning.fabric import Fabric  # takes seconds, which one process on a CPU can do without
 
@@ -96,8 +96,12 @@ def evaluate(job: Job) -> None:
     say(f"Results are in {folder}")
 
 
-def _on_each_rank(run: Callable[[torch.device], None], fabric: Any) -> None:
-    run(fabric.device)
+def _is_sweep(config: Config) -> bool:
+    return any(map(config["sweep"].get, ("key", "values", "by", "by_values")))
+
+
+def _on_each_rank(run: Callable[..., None], fabric: Any) -> None:
+    run(device=fabric.device)
 
 
 def _plan(job: Job, config: dict[str, Any]) -> tuple[Plan, list[str]]:
@@ -114,8 +118,7 @@ def _plan(job: Job, config: dict[str, Any]) -> tuple[Plan, list[str]]:
         configs.append(job.config(changes))
         return build_setting(configs[-1], {*job.overridden, *changes})
 
-    is_sweep = any(config["sweep"].get(key) for key in ("key", "values", "by", "by_values"))
-    plan = make_plan(build, **config["sweep"]) if is_sweep else Plan([build({})])
+    plan = make_plan(build, **config["sweep"]) if _is_sweep(config) else Plan([build({})])
     grouped = any((setting.source.users or 1) > 1 for setting in plan.settings)
     lineup = Lineup(config, "model" in job.overridden, plan.settings[0].source.has_paths, grouped)
     settings = [

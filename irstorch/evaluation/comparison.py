@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,6 +32,7 @@ from ..physics import (
     has_target,
     in_chunks,
     label_of,
+    require_system,
     sides_of,
     single_users,
     spectral_efficiency,
@@ -134,7 +136,8 @@ def compare(
     # The shares must not depend on the batch size, which follows each device's free memory.
     rank, world = rank_and_world()
     first, last = (samples * n // world for n in (rank, rank + 1))
-    watch, batches = _watched(source.snapshots(), system, split, samples), []
+    watch = _watched(source.snapshots(), system, split, samples)
+    batches: list[Scores] = []
     with watch, evaluating(models.values(), device), full_precision(), torch.inference_mode():
         for model in models.values():  # fails early, and keeps one-off costs out of the timing
             spectral_efficiency(design_of(model, *example, system), *flattened(example[0], system))
@@ -163,8 +166,9 @@ def compare(
                 f"{name} is infeasible, so its rate is not one that hardware could reach. {'; '.join(faults)}"
             )
     objective = scoring.objective
+    by_model: dict[str, Any] = {kind: scores[kind] for kind in _BY_MODEL}
     return Comparison(
-        **{kind: scores[kind] for kind in _BY_MODEL},
+        **by_model,
         seconds={name: float(own.sum()) / (samples * frames) for name, own in scores["seconds"].items()},
         expert=scores["expert"].get(""),
         violations={name: "; ".join(map(str, own)) for name, own in scores["violations"].items() if own},
@@ -231,8 +235,7 @@ def check_arguments(models: Mapping[str, nn.Module], source: ChannelSource, syst
 def check_source(source: ChannelSource, system: System) -> None:
     if not isinstance(source, ChannelSource):
         raise ValueError("source must be irstorch.SyntheticChannels(...) or irstorch.StoredChannels(channel)")
-    if not isinstance(system, System):
-        raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")
+    require_system(system)
     if has_many_powers(system):
         raise ValueError("a comparison needs one power_dbm for all channels")
 

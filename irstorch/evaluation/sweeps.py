@@ -250,10 +250,7 @@ def run_setting(setting: Setting, device: Device = "cpu", **options: Any) -> Com
     arguments = {name: value for name, value in vars(setting).items() if name not in ("task", "origin")}
     result, task = compare(**arguments, device=device, **options), setting.task
     if task and not task.changed and task.benchmark["optimum"] is not None:
-        known = (
-            result
-            if "converged" in setting.models
-            else compare(**arguments | {"models": {"converged": Converged()}}, device=device)
-        )
+        arguments["models"] = {"converged": Converged()}
+        known = result if "converged" in setting.models else compare(**arguments, device=device)
         result.optimum = known.rates["converged"]
     return result

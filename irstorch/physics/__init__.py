@@ -11,6 +11,7 @@ from .bound.binding import (
     check,
     check_paths,
     require_paths,
+    require_system,
     unbound,
 )
 from .bound.chunking import Footprint, in_chunks, working_bytes

@@ -40,7 +40,7 @@ class Axis(NamedTuple):
         """Return the rows in the order of their new column ``place``, and the settings of the axis."""
         evenly = self.scale == "category" or any(isinstance(x, str) or math.isinf(x) for x in self.values)
         places = list(range(len(self.values)) if evenly else self.values)
-        settings = {"xlabel": self.label, "xscale": "linear" if evenly else self.scale}
+        settings: dict[str, Any] = {"xlabel": self.label, "xscale": "linear" if evenly else self.scale}
         if evenly or self.scale == "log":
             settings |= {"xticks": places, "xticklabels": list(map(tick_label, self.values))}
         table = table.assign(place=table["value"].map(dict(zip(self.values, places, strict=True))))
