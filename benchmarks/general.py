@@ -29,7 +29,7 @@ Case = tuple[str, ChannelSource, System, Any]
 class PlainAscent(irstorch.GeneralRefiner):
     """The same start and Adam's own steps, with no network to pay for."""
 
-    def _optimized(self, bound: Any) -> Any:
+    def design(self, bound: Any) -> Any:
         with differentiable(Problem(bound, self.objective)) as problem:
             return problem.design(quick_search(problem, self.steps))
 

@@ -48,7 +48,7 @@ def test_the_coupling_comes_from_a_file_and_can_be_swept(command, refusal):
     command("evaluate", *common, *swept)
     assert len({row["rate"] for row in results("a")}) == 2
     np.savez("mätt (1).npz", S=0.1 * np.eye(8))
-    assert "another coupling file" in refusal("evaluate", *common, *swept)
+    assert "another coupling_file" in refusal("evaluate", *common, *swept)
     command(
         "evaluate",
         *SMALL,

@@ -154,7 +154,7 @@ def test_choosing_a_source_keeps_the_batch_size_of_the_recipe(command):
 @pytest.mark.slow
 def test_a_teacher_is_imitated_first_and_stays_out_of_the_checkpoint(command, refusal):
     small = "model=risnet", "system.irs=[3,2]", "trainer.log_every_n_steps=1", *SHORT[:1], *SHORT[2:]
-    assert "teacher must be" in refusal("train", *small, "teacher=nobody")
+    assert "teacher, if not a checkpoint, must be" in refusal("train", *small, "teacher=nobody")
     command("train", *small, "teacher=unfolded", "trainer.max_steps=6", "output_dir=run")
     events = EventAccumulator("run/tensorboard/learned").Reload()
     assert [[x.step for x in events.Scalars(f"train/{tag}")] for tag in ("imitation", "rate")] == [
