@@ -22,6 +22,7 @@ from .linalg import (
     power_or_zero,
     right_product,
     row_space,
+    subcarrier_watts,
     take_rows,
     vector,
     water_fill,

@@ -363,3 +363,13 @@ def live(values: Tensor) -> Tensor:
 def padded(x: Tensor, count: int, value: float = 0) -> Tensor:
     """Filled up to ``count`` entries along the last axis."""
     return x if count == x.shape[-1] else pad(x, (0, count - x.shape[-1]), value=value)
+
+
+def subcarrier_watts(analog: Tensor, baseband: Tensor) -> Tensor:
+    """``[B, K]`` squared norms of ``analog @ baseband[k]``.
+
+    One Gram matrix serves all subcarriers, in double precision as the weights of close beams cancel.
+    """
+    wide = baseband.to(WIDE).transpose(1, 2).flatten(2)
+    columns = (wide.conj() * (gram(analog) @ wide)).real.sum(1)
+    return columns.unflatten(1, (baseband.shape[1], -1)).sum(2)

@@ -44,12 +44,16 @@ def copy_with(thing: Thing, **attributes: Any) -> Thing:
 
 
 Config = Mapping[str, Any]
+# By the ends of their names: those that may have either sign, those that divide or enter a logarithm, and
+# those that are at most one.
+_SIGNED = ("_db", "odds", "changes")
+_STRICT = ("density", "strengths", "variances", "_probability", "redrawn_share", "diffuse_share")
 _FRACTIONS = ("_share", "_probability", "momentum", "tempering")
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """Constants that a user may change. A value must be of its default's kind and sign."""
+    """Constants that a user may change. A value must be of its default's kind, and within its range."""
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -78,10 +82,11 @@ def _checked(name: str, value: Any, default: Any) -> Any:
     if isinstance(default, int):
         return checks.integer(name, value, 1, 10**6)
     if isinstance(default, float):
-        low = 1e-12 if default > 0 else 0 if default == 0 else -math.inf
-        return checks.number(name, value, low, 0.999 if name.endswith(_FRACTIONS) else math.inf)
+        margin = 1e-6 if name.endswith(_STRICT) else 0
+        low = -math.inf if name.endswith(_SIGNED) else margin
+        return checks.number(name, value, low, 1 - margin if name.endswith(_FRACTIONS) else math.inf)
     if isinstance(default[0], int):
         value = checks.entries(name, value, 2, "steps, starts")
     if not isinstance(value, Sequence) or not value:
         raise ValueError(f"{name} must be a list like {default}, got {value!r}")
-    return tuple(_checked(name, entry, min(default)) for entry in value)
+    return tuple(_checked(name, entry, default[0]) for entry in value)

@@ -1,6 +1,7 @@
 """Telling when derivatives may be wanted, and when the code is being traced; and caches that allow both.
 
-Making one anew in each call would launch several operations on a GPU, or wait for a copy from the host.
+A small constant tensor is made once for each device and precision. Making it anew in each call would launch
+several operations on a GPU, or wait for a copy from the host.
 """
 
 from collections.abc import Callable

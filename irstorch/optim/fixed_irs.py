@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics import best_of, checks, linalg, to_complex
+from ..numerics import Config, best_of, checks, linalg, to_complex
 from ..physics import (
     Bound,
     BoundGroup,
@@ -39,7 +39,13 @@ from .tuning import DEFAULT_SEARCH, SearchTuning
 STEPS = 25
 
 
-def design_for_irs(irs: Tensor, channel: ChannelLike | GroupLike, system: System, steps: int = STEPS) -> Any:
+def design_for_irs(
+    irs: Tensor,
+    channel: ChannelLike | GroupLike,
+    system: System,
+    steps: int = STEPS,
+    tuning: SearchTuning | Config | None = None,
+) -> Any:
     """Optimise the analog beams and the baseband for a given IRS setting.
 
     They maximise the rate, or for groups the weighted sum rate, by gradient ascent, and carry no gradient. At
@@ -51,6 +57,8 @@ def design_for_irs(irs: Tensor, channel: ChannelLike | GroupLike, system: System
         channel: A batch of ``B`` channels or groups, as paths or matrices.
         system: A system with any passive surface. An active surface raises a ``ValueError``.
         steps: The number of ascent steps.
+        tuning: A :class:`SearchTuning` or a dict, for the selection of users where the streams outnumber the
+            TX chains.
 
     Returns:
         A :class:`Design`, or for groups a :class:`MultiUserDesign`, whose ``irs`` keeps its gradient.
@@ -63,7 +71,7 @@ def design_for_irs(irs: Tensor, channel: ChannelLike | GroupLike, system: System
     def design(rows: slice, bound: Bound) -> Any:
         own, group = irs[rows].to(to_complex(bound.amplitude.dtype)), BoundGroup.of(bound)
         if group.users > 1:
-            return for_group(group, own, steps)
+            return for_group(group, own, steps, SearchTuning.of(tuning))
         direct = absorbed(group.everyone.detached(), own.detach()).detached()
         best = Point(direct, improve(Point.subspace(direct.aligned()), steps).at).design()._replace(irs=own)
         return group_of_one(best) if isinstance(bound, BoundGroup) else best
@@ -84,7 +92,7 @@ def design_under(
     An active surface keeps the setting that is nearest to ``irs``, at the common gain that is best.
     """
     if amplifiers_of(system) is None and requirements_of(objective).alpha == 0:
-        return design_for_irs(irs, channel, system, steps)
+        return design_for_irs(irs, channel, system, steps, tuning)
 
     def design(rows: slice, bound: Bound) -> Any:
         with torch.no_grad(), differentiable(Problem(bound, objective, tuning=tuning)) as problem:
@@ -96,19 +104,18 @@ def design_under(
     return in_chunks(design, channel, system, Footprint(per_phase=24))
 
 
-def for_group(group: BoundGroup, irs: Tensor, steps: int = STEPS) -> MultiUserDesign:
+def for_group(
+    group: BoundGroup, irs: Tensor, steps: int = STEPS, tuning: SearchTuning = DEFAULT_SEARCH
+) -> MultiUserDesign:
     direct = absorbed(group.detached(), irs.detach()).detached()
     problem = Problem(direct, SumRate(), fixed={}, precoding=DualUplink)  # torch.compile fails on defaults
     unused = group.amplitude.new_zeros(group.samples, 1)
     # Two starts, because the best precoder may serve all users or just the strongest.
     selections = [Selection(unused, uniform_power=share) for share in (0.01, 3.0)]
     if group.users * group.system.streams > group.system.tx_chains:  # then it matters which streams stay
-        preferred = (
-            linalg.eye(group.users, group.users, unused)[: DEFAULT_SEARCH.few_users]
-            + DEFAULT_SEARCH.other_power
-        )
+        preferred = linalg.eye(group.users, group.users, unused)[: tuning.few_users] + tuning.other_power
         selections += [
-            Selection(unused, x.expand(group.samples, -1), DEFAULT_SEARCH.uniform_power) for x in preferred
+            Selection(unused, x.expand(group.samples, -1), tuning.uniform_power) for x in preferred
         ]
     best = best_of(improve(zero_forcing_point(problem, selection), steps) for selection in selections)
     return problem.point(best.at).design()._replace(irs=irs)

@@ -160,7 +160,7 @@ def _ascended(
     problem: Problem, selection: Selection, steps: int, momentum: float | None = None
 ) -> MultiUserPhases:
     """The steps of a group are damped, so it takes twice as many."""
-    momentum = momentum or problem.tuning.surrogate_momentum
+    momentum = problem.tuning.surrogate_momentum if momentum is None else momentum
     return ascend(zero_forcing_point(problem, selection), 2 * steps, momentum).at
 
 

@@ -39,7 +39,6 @@ from .feasibility import (
     check_design,
     phase_shifters,
     radiated_watts,
-    subcarrier_watts,
     surface_violations,
     surface_watts,
     violations,

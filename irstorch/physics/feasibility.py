@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import abs2, as_complex_type, linalg, to_complex
+from ..numerics import abs2, as_complex_type, linalg, subcarrier_watts, to_complex
 from .bound.binding import Bound, ChannelLike, GroupLike, require_system
 from .bound.chunking import in_chunks
 from .bound.multi_user import BoundGroup
@@ -39,16 +39,6 @@ def radiated_watts(
     if (channel is None) != (system is None):
         raise ValueError("radiated_watts takes the channel and the system together, or neither")
     return own if channel is None or system is None else own + surface_watts(design, channel, system)
-
-
-def subcarrier_watts(analog: Tensor, baseband: Tensor) -> Tensor:
-    """``[B, K]`` squared norms of ``analog @ baseband[k]``.
-
-    One Gram matrix serves all subcarriers, in double precision as the weights of close beams cancel.
-    """
-    wide = baseband.to(linalg.WIDE).transpose(1, 2).flatten(2)
-    columns = (wide.conj() * (linalg.gram(analog) @ wide)).real.sum(1)
-    return columns.unflatten(1, (baseband.shape[1], -1)).sum(2)
 
 
 def surface_watts(design: AnyDesign, channel: ChannelLike | GroupLike, system: System) -> Tensor:

@@ -91,7 +91,7 @@ class SensingTuning(Tuning):
     sharing_steps: int = 6
     sharing_factor: float = 1.05
     sharing_margin: float = 0.2
-    confidence_exponent: int = 4
+    confidence_exponent: float = 4.0
     feed_weight: float = 0.001
     departure_weight: float = 0.15
     direct_departures: int = 6

@@ -42,8 +42,9 @@ def test_a_subclass_that_overrides_draw_is_followed_and_sample_alone_is_refused(
         def sample(self, samples, generator=None, **options):
             return scaled(super().sample(samples, generator, **options), tr=0)
 
-    with pytest.raises(ValueError, match="defines draw"):
-        it.SyntheticChannels(Unseen())
+    for kind in (Unseen, type("Hooked", (it.SalehValenzuela,), {"from_uniforms": None})):
+        with pytest.raises(ValueError, match="defines draw"):
+            it.SyntheticChannels(kind())
     assert not Blocked().sample(2).tr.gain.any()
 
     source = it.SyntheticChannels(Blocked(), angle_error_deg=1).sized_for(SMALL)

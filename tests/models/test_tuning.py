@@ -1,6 +1,7 @@
 """The tuning constants, as arguments."""
 
 import re
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 
@@ -72,3 +73,29 @@ def test_the_commands_pass_constants_on_and_a_checkpoint_keeps_them(command):
     for name in ("converged", "unfolded"):
         with pytest.raises(SystemExit, match=r"did you mean tuning\.first_steps"):
             command("evaluate", f"model={name}", f"models.{name}.tuning.first_step=1", *small)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_zero_that_is_allowed_gives_a_finite_design(case):
+    build, system, users, _ = CASES[case]
+    kind, zeros = type(build().tuning), {}
+    for name in (x.name for x in fields(kind) if x.type is float):
+        with suppress(ValueError):
+            zeros |= kind(**{name: 0}).changes()
+    channel = sample(6, dtype=torch.float32)
+    assert len(zeros) > 5
+    assert (
+        rate(build(tuning=zeros), it.group_users(channel, users) if users else channel, system)
+        .isfinite()
+        .all()
+    )
+
+
+def test_the_beams_under_a_slow_surface_follow_the_tuning():
+    system = it.System((2, 1), (1, 1), (4, 2), 2, 1, 1, power_dbm=100)
+    tracks = it.group_frames(it.group_users(sample(24, dtype=torch.float32), 3), 2)
+    tuning = {"few_users": 1, "other_power": 1e-6, "uniform_power": 50.0}
+    usual, changed = (
+        it.TwoTimescale(tuning=x).design_under(torch.ones(4, 8) + 0j, tracks, system) for x in (None, tuning)
+    )
+    assert not torch.equal(usual.baseband_precoder, changed.baseband_precoder)

@@ -530,6 +530,7 @@ def test_the_kernels_name_all_the_python_that_they_stand_in_for(name):
         for channel in channels
         for system in (SMALL, replace(SMALL, irs_bits=2, analog_bits=2))
     ]
+    jobs.append((paths, replace(SMALL, subcarriers=2)))
     natively, plainly = on_both(functions_run)
     files = {Path(code.co_filename) for code in plainly - natively if code.co_name != "require_paths"}
     own = {

@@ -65,11 +65,11 @@ class ChannelModel:
 
 
 def require_draw(model: Any) -> None:
-    """Refuse what has no ``draw``, or overrides ``sample`` alone, which a source would pass by."""
+    """Refuse what has no ``draw``, or overrides another way to draw, which a source would pass by."""
     for kind in type(model).__mro__:
         if "draw" in vars(kind):
             return
-        if "sample" in vars(kind):
+        if {"sample", "from_uniforms", "tracks_from"} & set(vars(kind)):
             break
     raise ValueError(
         f"model must be an instance of an irstorch.ChannelModel that defines draw, got {model!r}"
@@ -77,7 +77,7 @@ def require_draw(model: Any) -> None:
 
 
 def drawn_by(model: Any, streams: Streams, system: System, dtype: torch.dtype) -> AnyChannel:
-    """Draw and check the channels of a user's model. A model that takes a generator gets one per sample."""
+    """Draw and check the channels of a user's model."""
     name, channel = f"{type(model).__name__}.draw", model.draw(streams, system, dtype)
     if not isinstance(channel, Channel | DenseChannel):
         raise ValueError(f"{name} must return a Channel or a DenseChannel, got {type(channel).__name__}")

@@ -1,8 +1,8 @@
 """A geometric channel model, whose paths follow from the positions of the TX, the IRS and the users.
 
-The last scatterer of each path lies on its ray of arrival, where a single bounce would give the path's delay.
-The scatterer is fixed. So the angle of departure is constant, the angle of arrival keeps pointing at the
-scatterer, and the path length changes with the distance from it.
+For a user who moves, the last scatterer of each path lies on its ray of arrival, where a single bounce would
+give the path's delay. The scatterer is fixed. So the angle of departure is constant, the angle of arrival
+keeps pointing at the scatterer, and the path length changes with the distance from it.
 """
 
 import math

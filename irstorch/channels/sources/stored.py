@@ -1,6 +1,7 @@
 """Given channels, split for training, validation and test, and the record of which ones a model has seen.
 
-So they are found again in a copy, in a part of the file, under other ``fractions`` and in a generator.
+Those users are known by their values and not by their file. So they are found again in a copy, in a part of
+the file, under other ``fractions`` and in a generator.
 """
 
 from collections.abc import Iterable, Sequence

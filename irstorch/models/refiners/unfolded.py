@@ -34,7 +34,7 @@ class UnfoldedRefiner(Refiner):
         scout_steps: The number of steps of the fully digital warm start.
         search_steps: The steps in each round of a search without learning, which gives a third initial point
             on hard channels: matrices, more than 16 paths on both IRS links, or few-bit phases.
-        tuning: The constants of that search, as a :class:`SearchTuning` or a dict of the changed ones.
+        tuning: A :class:`SearchTuning` or a dict, of which that search reads ``quick_momentum``.
     """
 
     _native_values_per_phase = 12

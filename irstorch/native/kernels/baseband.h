@@ -127,7 +127,7 @@ inline void steered_design(Exchange<Real>& io) {
     steer(io, bound, Core(bound, io.complexes(1, bound.irs.elements())));
 }
 
-// water_filling.aligned_design
+// Expert.design
 inline void aligned_design(Exchange<Real>& io) {
     Bound bound(io, true);
     auto ramp = pairs_of(bound, 1).first;

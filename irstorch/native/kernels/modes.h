@@ -110,7 +110,7 @@ inline void subspaces(Exchange<Real>& io) {
     io.give(reduced.rx.at_antennas(RowSpace(adjoints, rx_count).vectors));
 }
 
-// subspaces.row_space, which needs no channel
+// linalg.row_space, which needs no channel
 inline void row_space(Exchange<Real>& io) {
     const int rows = io.size(), columns = io.size(), count = io.size();
     RowSpace space(io.complexes(rows, columns), count);

@@ -1,6 +1,6 @@
 """The general step rule: Adam (Kingma and Ba, 2015), and Newton steps that restore the constraints after it.
 
-It is written out here because a network is trained through its steps, which a library's optimiser does not
+Adam is written out here because a network is trained through its steps, which a library's optimiser does not
 allow.
 """
 

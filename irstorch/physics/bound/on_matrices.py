@@ -1,6 +1,6 @@
 """Bound channels that are made of matrices, without and with waves that pass from element to element.
 
-The waves ``b`` that leave the elements solve ``b = Theta (H_ti x + H_ii b)``, so that
+Under coupling, the waves ``b`` that leave the elements solve ``b = Theta (H_ti x + H_ii b)``, so that
 
     H_total = H_tr + H_ir (I - Theta H_ii)^-1 Theta H_ti
 

@@ -9,10 +9,11 @@ from ...numerics import (
     linalg,
     negligible,
     power_or_zero,
+    subcarrier_watts,
     to_real,
     with_fixed_phases,
 )
-from ...physics import Beams, Design, TotalChannel, matrix_of, subcarrier_watts
+from ...physics import Beams, Design, TotalChannel, matrix_of
 from ..analog.selection import select_projected_beams, subspace_beams
 from .whitening import Whitened
 
