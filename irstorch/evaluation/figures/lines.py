@@ -119,7 +119,7 @@ def line_figure(panels: Sequence[Chart], styles: Styles, title: str, style: str 
         for index, panel in enumerate(panels, 1):
             _draw(figure.add_subplot(rows, columns, index), panel, styles)
         handles = [Line2D([], [], **line) for line in styles.values()]
-        if "limit" in panels[0].table:
+        if any("limit" in panel.table for panel in panels):
             handles.append(Line2D([], [], color="0.3", linestyle="--", label="Fully digital"))
         longest = max(len(str(handle.get_label())) for handle in handles)
         across = max(1, int(width * _LEGEND_LETTERS / (longest + 8)))
