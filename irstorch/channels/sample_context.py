@@ -11,19 +11,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import MAX_USERS, draws
+from ..numerics import MAX_USERS, draws, traced
 from ..physics import (
     AnyChannel,
     Channel,
+    Channels,
     MultiUserChannel,
     Paths,
     Tracks,
     fingerprint,
+    first_tensor,
     group_size,
+    links_of,
     map_tensors,
     planar,
     single_users,
 )
+
+_HASHED_AT_ONCE = 128  # samples, whose temporaries stay in a CPU's cache
 
 
 class SampleContext(NamedTuple):
@@ -48,7 +53,7 @@ class SampleContext(NamedTuple):
             return map_tensors(flat, lambda x: x.unflatten(0, (truth.samples, truth.frames)))
         users = group_size(truth)
         if states is None:
-            states = _own_states(single_users(truth), users)
+            states = _own_states(truth, users)
         else:
             states = draws.mix(states[:, None] + torch.arange(users, device=states.device))
         first = estimate.user(0) if isinstance(estimate, MultiUserChannel) else estimate
@@ -100,9 +105,14 @@ def for_users(users: AnyChannel, group_size: int) -> tuple[Tensor, Paths | None]
     return _own_states(users, group_size).flatten(), None
 
 
-def _own_states(users: AnyChannel, group_size: int) -> Tensor:
+def _own_states(channel: Channels, group_size: int) -> Tensor:
     """Return ``[B, U]`` states that are the same in any batch, except that copies of one channel differ."""
-    prints = fingerprint(users)
+    pieces = [channel]
+    if not traced() and first_tensor(links_of(channel)).is_cpu and channel.samples > _HASHED_AT_ONCE:
+        pieces = [
+            channel.take(slice(n, n + _HASHED_AT_ONCE)) for n in range(0, channel.samples, _HASHED_AT_ONCE)
+        ]
+    prints = torch.cat([fingerprint(single_users(piece)) for piece in pieces])
     ordered, order = prints.sort(stable=True)
     copies = torch.arange(prints.shape[0], device=prints.device) - torch.searchsorted(ordered, ordered)
     states = prints.scatter_add(0, order, copies * MAX_USERS)
