@@ -72,7 +72,7 @@ class Model(nn.Module):
         def design(_: slice, bound: Any) -> Any:
             if not bound.samples:
                 return empty_design(system, users_of(channel), bound.amplitude)
-            design_for = self.design_group if isinstance(bound, BoundGroup) else self.design
+            design_for: Any = self.design_group if isinstance(bound, BoundGroup) else self.design
             return design_for(bound) if self._projection is None else self._projection(design_for, bound)
 
         return self._in_chunks(design, channel, system)

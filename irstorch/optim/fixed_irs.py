@@ -65,13 +65,14 @@ def design_for_irs(
     """
     check_shape("irs", irs, (channel.samples, *irs_shape(system)))
     checks.integer("steps", steps)
+    constants = DEFAULT_SEARCH if tuning is None else SearchTuning.of(tuning)
     if amplifiers_of(system) is not None:
         raise ValueError("an active surface's noise and power depend on the beams too; use Converged")
 
     def design(rows: slice, bound: Bound) -> Any:
         own, group = irs[rows].to(to_complex(bound.amplitude.dtype)), BoundGroup.of(bound)
         if group.users > 1:
-            return for_group(group, own, steps, SearchTuning.of(tuning))
+            return for_group(group, own, steps, constants)
         direct = absorbed(group.everyone.detached(), own.detach()).detached()
         best = Point(direct, improve(Point.subspace(direct.aligned()), steps).at).design()._replace(irs=own)
         return group_of_one(best) if isinstance(bound, BoundGroup) else best

@@ -107,9 +107,11 @@ def test_the_loss_is_exported_saved_and_loaded():
 
 
 def test_a_graph_gets_fresh_noise_in_training_and_nan_for_a_bad_probe():
+    model = it.OMP(1)
+
     def reading(modulus):
         ones = torch.ones(3, 6, 1, dtype=torch.complex128)
-        link = it.models.pilot_model.link_for(it.OMP(1), channel, DIGITAL)
+        link = it.models.pilot_model.link_for(model, channel, DIGITAL)
         return link.measure(modulus * ones[..., 0], ones[:, :2] / 2**0.5, ones[:, :1])
 
     channel, compiled = sample(3), torch.compile(reading, fullgraph=True, backend="eager")
