@@ -47,7 +47,7 @@ def without_a_site(wrong: str) -> dict[str, Any]:
     return {
         "`greedy`": irstorch.Greedy(),
         "`beam_sweep`": irstorch.BeamSweep(),
-        "`omp`": irstorch.OMP(),
+        "`bayesian_pursuit`": irstorch.BayesianPursuit(),
         "`active`, untrained": irstorch.ActiveSensing(),
         f"`{wrong}`, the wrong site": irstorch.pretrained(wrong),
     }
@@ -100,7 +100,7 @@ def published_setting() -> None:
     perfect = (channel.ti.flatten(1) * channel.ir.flatten(1)).abs().sum(1).square().numpy()
     models = {
         "`beam_sweep`": irstorch.BeamSweep(symbols=1),
-        "`omp`": irstorch.OMP(symbols=1),
+        "`bayesian_pursuit`": irstorch.BayesianPursuit(symbols=1),
         "`active_two_hop`, untrained": untrained_like(irstorch.pretrained("active_two_hop")),
         "`active_two_hop`": irstorch.pretrained("active_two_hop"),
     }

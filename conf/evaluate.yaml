@@ -70,7 +70,7 @@ hydra:
         data=munich  or  data=file data.path=PATH     ray-traced channels, or your own
         data=rician system.snr_db=-20                 fading matrices
         data.block_direct=true                        let the IRS carry the link
-        'model=[omp,active]' pilots.slots=8           designs from pilots
+        'model=[bayesian_pursuit,active]' pilots.slots=8           designs from pilots
         pilots.feedback=power pilots.know_ti=false    a link that reports powers alone
         data=log data.path=PATH model=greedy          a channel fitted to a real surface's readings
         data.users=4 system=single_antenna            several users

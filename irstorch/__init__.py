@@ -46,9 +46,9 @@ from .models import (
     GNN,
     LMMSE,
     MO,
-    OMP,
     WMMSE,
     ActiveSensing,
+    BayesianPursuit,
     BeamSweep,
     Converged,
     Estimator,
@@ -70,6 +70,7 @@ from .models import (
     SiteCodebook,
     Subspace,
     Tracker,
+    TwoStage,
     TwoTimescale,
     UnfoldedRefiner,
     ZeroForcing,
@@ -81,6 +82,7 @@ from .native.self_check import guard_kernels as _guard_kernels
 from .numerics import IrstorchWarning, Streams
 from .optim import SearchTuning, design_for_irs
 from .physics import (
+    Analog,
     BoundChannel,
     BoundGroup,
     Channel,
@@ -106,6 +108,7 @@ from .physics import (
     user_rates,
 )
 from .pilots import FilterTuning, SensingTuning
+from .stages import rate_bound
 
 __version__ = "0.8.0"
 _guard_kernels()
@@ -116,10 +119,11 @@ __all__ = [
     "GNN",
     "LMMSE",
     "MO",
-    "OMP",
     "TR38901",
     "WMMSE",
     "ActiveSensing",
+    "Analog",
+    "BayesianPursuit",
     "BeamSweep",
     "BoundChannel",
     "BoundGroup",
@@ -175,6 +179,7 @@ __all__ = [
     "Tracker",
     "Tracks",
     "TwoHop",
+    "TwoStage",
     "TwoTimescale",
     "UnfoldedRefiner",
     "ZeroForcing",
@@ -204,6 +209,7 @@ __all__ = [
     "objectives",
     "perturb",
     "pretrained",
+    "rate_bound",
     "save_channels",
     "save_designs",
     "save_patterns",

@@ -3,6 +3,8 @@ samples: 10000        # test channels
 
 # The fields of irstorch.SalehValenzuela. A tap lasts 1 / system.bandwidth_hz.
 paths: 8
+rays: 1
+angle_spread_deg: 10.0
 angle_range: 1.0
 ti_distance_m: [50.0, 60.0]
 ir_distance_m: [10.0, 20.0]

@@ -3,7 +3,7 @@
 defaults:
   - override /data: munich_site
 
-model: [site_codebook, omp, active_munich, converged]
+model: [site_codebook, bayesian_pursuit, active_munich, converged]
 
 sweep:
   name: drift

@@ -1,5 +1,5 @@
 # @package _global_
-model: [beam_sweep, omp, active, converged]
+model: [beam_sweep, bayesian_pursuit, active, converged]
 
 sweep:
   name: pilots

@@ -3,6 +3,8 @@ rx: [4, 4]
 irs: [16, 16]
 tx_chains: 4
 rx_chains: 4
+tx_analog: fully_connected   # sub_connected, digital, or module.Class; system.tx_analog.FIELD= sets an argument
+rx_analog: fully_connected
 streams: 4
 subcarriers: 1
 bandwidth_hz: 200.0e+6

@@ -14,7 +14,7 @@ pilots:
   symbols: 64
 benchmark:
   description: The test users of the ray-traced Munich site, without their direct link, at 30 dBm.
-  models: [beam_sweep, omp, site_codebook, pilot_network, active_munich, converged]
+  models: [beam_sweep, bayesian_pursuit, site_codebook, pilot_network, active_munich, converged]
   learner: pilot_network
   key: pilots.slots
   points: [8, 16]

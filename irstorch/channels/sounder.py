@@ -22,28 +22,31 @@ from ..numerics import (
     warn,
 )
 from ..physics import (
+    TOLERANCE,
     BoundGroup,
     Channel,
     ChannelLike,
     GroupLike,
     Paths,
     System,
+    beam_violations,
     beyond_plane_waves,
     bind,
     can_be_set,
     check_shape,
     map_tensors,
-    phase_shifters,
     planar,
     require_plain,
     surface_violations,
 )
 from .sample_context import for_users
 
+DIRECTIONS = ("downlink", "uplink")
 FEEDBACKS = ("coherent", "incoherent", "power")
 # The noise of several slots is drawn in one pass; on a CPU, as long as that stays in the cache.
 _SLOTS_AT_ONCE = 8
 _NOISE_AT_ONCE = 1 << 15
+_TOO_STRONG = "The beams that send pass the power budget: their mean squared norm must be at most one"
 
 
 class Link(Protocol):
@@ -51,7 +54,7 @@ class Link(Protocol):
 
     :class:`Sounder` simulates it. To run a model on a testbed, pass any object that has these members. A
     multi-user link also has ``users``, the ``[B, U]`` ``weights``, and ``uplink_snr_db``, which is one user's
-    transmit power over the noise power at the TX. Its pilots are sent in the uplink: see :meth:`measure`.
+    transmit power over the noise power at the TX.
 
     Attributes:
         system: The :class:`System`.
@@ -64,6 +67,8 @@ class Link(Protocol):
         feedback: Optional. With ``"coherent"``, the default, all slots share one phase reference. With
             ``"incoherent"``, the result of each slot has an unknown phase rotation. With ``"power"``,
             :meth:`measure` returns the squared moduli, as a real tensor of linear powers.
+        direction: Optional. The direction of a slot for which :meth:`measure` is given none. It is
+            ``"downlink"`` for one user, and ``"uplink"`` for several, as the built-in models assume.
     """
 
     system: System
@@ -74,26 +79,31 @@ class Link(Protocol):
     symbols: int
     ti: Paths | None
 
-    def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+    def measure(
+        self, irs: Tensor, precoder: Tensor, combiner: Tensor, direction: str | None = None
+    ) -> Tensor:
         """Send pilots for one slot, and return the received signal in units of the noise amplitude.
 
         With the precoder ``F``, the combiner ``W``, and noise ``N`` of independent ``CN(0, 1 / symbols)``
         entries, the result on subcarrier ``k`` is::
 
-            single-user, downlink:   W^H (sqrt(power / (noise K C)) H_total[k] F + N)
-            multi-user, uplink:      (sqrt(uplink_snr / (K R)) W[u]^H H_total[u, k] + N) F
+            downlink:   W^H (sqrt(power / (noise K C)) H_total[k] F + N)
+            uplink:     (sqrt(uplink_snr / (K R)) W^H H_total[k] + N) F
 
-        In the uplink the users send orthogonal pilots through their combiners, which needs at least ``U R``
-        symbols, and the channel is assumed reciprocal.
+        The beams that send carry orthogonal pilots, and share the power. In the uplink the users send through
+        their combiners, which needs at least ``U R`` symbols, and the channel is assumed reciprocal. The
+        result is then written as the downlink would give it.
 
         On a testbed, correlate with the pilots, average over the symbols, and divide by the square root of
         the noise power. If the result holds a NaN, the built-in models raise an error that names the slot.
 
         Args:
             irs: ``[B, M]`` reflection coefficients.
-            precoder: ``[B, Nt, C]`` analog beams, with ``C <= tx_chains``. In the downlink they send
-                orthogonal pilots and share the power.
+            precoder: ``[B, Nt, C]`` analog beams, with ``C <= tx_chains``.
             combiner: ``[B, Nr, R]`` analog beams, with ``R <= rx_chains``; ``[B, U, Nr, R]`` for ``U`` users.
+            direction: ``"downlink"`` or ``"uplink"``. The built-in models give none, so your own link needs
+                this
+                argument only for a model that does.
 
         Returns:
             The ``[B, K, R, C]`` received signal; ``[B, U, K, R, C]`` for ``U`` users.
@@ -120,11 +130,12 @@ class Sounder:
         feedback: ``"coherent"``, ``"incoherent"`` or ``"power"``, as in :class:`Link`.
         drift_deg: The standard deviation, per slot, of a random walk of the phase. The model is not told of
             it. It affects only coherent feedback.
-        uplink_snr_db: For groups only. One user's transmit power over the noise power at the TX. The default
+        uplink_snr_db: One user's transmit power over the noise power at the TX. The default
             is that of the downlink, ``power_dbm - noise_dbm``.
 
     Attributes:
         used: The number of slots measured so far.
+        direction: That of a slot for which none is given, as in :class:`Link`.
         beyond_plane_waves: Whether spherical wavefronts or beam squint cost even the best plane-wave beam
             more than 1 dB.
     """
@@ -151,18 +162,17 @@ class Sounder:
         self.device, self.dtype = bound.amplitude.device, bound.amplitude.dtype
         everyone = BoundGroup.of(bound).everyone.channel
         identity, estimated_ti = for_users(everyone, BoundGroup.of(bound).users)
-        self.ti = None
+        self._ti: Paths | None = None
         if checks.flag("know_ti", know_ti) and isinstance(everyone, Channel):
-            self.ti = planar(everyone.ti) if estimated_ti is None else estimated_ti
+            self._ti = planar(everyone.ti) if estimated_ti is None else estimated_ti
         self.beyond_plane_waves = isinstance(everyone, Channel) and beyond_plane_waves(everyone, system)
+        uplink = checked_uplink(uplink_snr_db)
+        self.uplink_snr_db = system.power_dbm - system.noise_dbm if uplink is None else uplink
+        self.direction, self.went_up = "downlink", False
         if isinstance(bound, BoundGroup):
-            self.users, self.weights = bound.users, bound.weights
-            downlink = system.power_dbm - system.noise_dbm
-            uplink = checked_uplink(uplink_snr_db)
-            self.uplink_snr_db = downlink if uplink is None else uplink
-            self.ti = self.ti and map_tensors(self.ti, lambda x: x[:: self.users])
-        elif uplink_snr_db is not None:
-            raise ValueError("uplink_snr_db is for groups of users, whose pilots go up; give data.users=N")
+            self.users, self.weights, self.direction = bound.users, bound.weights, "uplink"
+            self._ti = self._ti and map_tensors(self._ti, lambda x: x[:: self.users])
+        self.gave_ti = False
         if isinstance(seed, Tensor):  # which a compiled graph takes as an input
             identity, seed = draws.mix(identity, seed), 0
         self._noise = draws.Streams.numbered(identity, checks.integer("seed", seed, 0), "pilots")
@@ -170,6 +180,15 @@ class Sounder:
         self._noise_ahead: list[Tensor] = []
         self._is_checked = False
         self._feasible: Tensor | None = None
+
+    @property
+    def ti(self) -> Paths | None:
+        self.gave_ti = self._ti is not None
+        return self._ti
+
+    @ti.setter
+    def ti(self, paths: Paths | None) -> None:
+        self._ti = paths
 
     @property
     def feedback(self) -> str:
@@ -181,52 +200,63 @@ class Sounder:
         # True if a model used a link that is not coherent without reading its feedback attribute.
         return self._feedback != "coherent" and self.used > 0 and not self._asked
 
-    def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+    def measure(
+        self, irs: Tensor, precoder: Tensor, combiner: Tensor, direction: str | None = None
+    ) -> Tensor:
         """Simulate one pilot slot, by the equations of :meth:`Link.measure`.
 
         Args:
             irs: ``[B, M]`` reflection coefficients that the surface can set.
-            precoder: ``[B, Nt, C]`` analog beams of modulus ``1 / sqrt(Nt)``, with ``C <= tx_chains``.
-            combiner: ``[B, Nr, R]`` analog beams of modulus ``1 / sqrt(Nr)``, with ``R <= rx_chains``;
-                ``[B, U, Nr, R]`` for ``U`` users.
+            precoder: ``[B, Nt, C]`` analog beams that the architecture can set, with ``C <= tx_chains``.
+            combiner: Likewise ``[B, Nr, R]`` beams, with ``R <= rx_chains``; ``[B, U, Nr, R]`` for ``U``
+                users.
+            direction: ``"downlink"`` or ``"uplink"``; by default the attribute ``direction``.
 
         Returns:
             The ``[B, K, R, C]`` received signal in units of the noise amplitude; ``[B, U, K, R, C]`` for
             ``U`` users. With ``feedback="power"``, its squared moduli.
 
         Raises:
-            ValueError: All slots are used, a shape is wrong, or a probe breaks the hardware's moduli or phase
-                grids. Such a call uses no slot.
+            ValueError: All slots are used, a shape is wrong, or a probe breaks the hardware's constraints.
+                A digital end may send any beams whose mean squared norm is at most one. Such a call uses no
+                slot.
         """
-        self._check_shapes(irs, precoder, combiner)
+        goes_up = checks.choice("direction", direction or self.direction, DIRECTIONS) == "uplink"
+        self._check_shapes(irs, precoder, combiner, goes_up)
         if not self._is_checked:
-            self._check_hardware(irs, precoder, combiner)
+            self._check_hardware(irs, precoder, combiner, goes_up)
         precoder, combiner = (beams.to(to_complex(self.dtype)) for beams in (precoder, combiner))
+        group, self.went_up = BoundGroup.of(self._bound), self.went_up or goes_up
+        if group is self._bound:
+            irs, precoder, combiner = group.to_each(irs), group.to_each(precoder), combiner.flatten(0, 1)
         with full_precision():
-            if isinstance(self._bound, BoundGroup):
-                return self._bound.by_group(self._up(self._bound, irs, precoder, combiner.flatten(0, 1)))
-            signal = self._bound.reflect(irs).effective(precoder, combiner) * precoder.shape[2] ** -0.5
-            noise = self._next_noise(precoder.shape[2], self.system.rx_elements)
-            return self._reported(signal + combiner.mH[:, None] @ noise.movedim(1, 3) * self.symbols**-0.5)
+            signal = group.everyone.reflect(irs).effective(precoder, combiner)
+            result = self._reported(
+                self._uplink(signal, precoder, group) if goes_up else self._downlink(signal, combiner)
+            )
+        return group.by_group(result) if group is self._bound else result
 
     @contextmanager
     def checked_at_once(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Iterator[None]:
         # Checks [T, ...] probes against the hardware once, so that the slots that send them skip the check.
-        self._check_hardware(irs, precoder, combiner)
+        self._check_hardware(irs, precoder, combiner, self.direction == "uplink")
         self._is_checked = True
         try:
             yield
         finally:
             self._is_checked = False
 
-    def _up(self, group: BoundGroup, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
-        system, beams, precoder = self.system, combiner.shape[2], group.to_each(precoder)
+    def _downlink(self, signal: Tensor, combiner: Tensor) -> Tensor:
+        noise = self._next_noise(signal.shape[3], self.system.rx_elements).movedim(1, 3)
+        return signal * signal.shape[3] ** -0.5 + combiner.mH[:, None] @ noise * self.symbols**-0.5
+
+    def _uplink(self, signal: Tensor, precoder: Tensor, group: BoundGroup) -> Tensor:
+        system, beams = self.system, signal.shape[2]
         level = 10 ** ((self.uplink_snr_db + system.noise_dbm - system.power_dbm) / 20) * beams**-0.5
         if isinstance(level, Tensor):
             level = group.to_each(level.to(group.amplitude).expand(self.samples))[:, None, None, None]
-        signal = group.everyone.reflect_constant(group.to_each(irs)).effective(precoder, combiner) * level
         noise = self._next_noise(beams, system.tx_elements).transpose(1, 2)
-        return self._reported(signal + noise @ precoder[:, None] * self.symbols**-0.5)
+        return signal * level + noise @ precoder[:, None] * self.symbols**-0.5
 
     def _next_noise(self, beams: int, antennas: int) -> Tensor:
         shape = beams, self.system.subcarriers, antennas
@@ -254,7 +284,7 @@ class Sounder:
             return result
         return result * per_channel(cis(self._phase), result)
 
-    def _check_shapes(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> None:
+    def _check_shapes(self, irs: Tensor, precoder: Tensor, combiner: Tensor, goes_up: bool) -> None:
         system = self.system
         if self.used >= self.slots:
             raise ValueError(f"all {self.slots} slots are used")
@@ -269,19 +299,22 @@ class Sounder:
             check_shape(name, beams, (*shape, count))
             if not 1 <= count <= chains:
                 raise ValueError(f"the {name} has {count} beams, and its end has {chains} RF chains")
-        if isinstance(self._bound, BoundGroup):
-            require_symbols(self.symbols, self.users, combiner.shape[3])
+        if goes_up:
+            require_symbols(self.symbols, getattr(self, "users", 1), combiner.shape[-1])
 
-    def _check_hardware(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> None:
-        system = self.system
+    def _check_hardware(self, irs: Tensor, precoder: Tensor, combiner: Tensor, goes_up: bool) -> None:
+        system, feasible = self.system, can_be_set(irs, precoder, combiner, self.system)
+        end, sent = (system.rx_end, combiner) if goes_up else (system.tx_end, precoder)
+        if not end.has_only_phases:
+            feasible = feasible & (sent.detach().abs().square().sum(-2).mean(-1).amax() <= 1 + TOLERANCE)
 
         def explain() -> str:
             found = list(surface_violations(irs, system))
-            for name, beams in (("precoder", precoder), ("combiner", combiner)):
-                found += phase_shifters(name, beams, beams.shape[-2], system.analog_bits)
-            return f"the hardware cannot take this probe. {'; '.join(map(str, found))}"
+            found += beam_violations("precoder", precoder, system.tx_end)
+            found += beam_violations("combiner", combiner, system.rx_end)
+            return f"the hardware cannot take this probe. {'; '.join(map(str, found)) or _TOO_STRONG}"
 
-        require(feasible := can_be_set(irs, precoder, combiner, system), explain)
+        require(feasible, explain)
         if traced():  # a graph cannot raise, so its results become NaN
             self._feasible = feasible
 

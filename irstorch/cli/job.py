@@ -19,11 +19,11 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries the configs inside the package; a checkout has them beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # Each of these is a name, or a ``name`` beside the arguments of the class that it names.
-SECTION = re.compile(r"surface|objective|data\.coupling|metrics\.\w+")
+SECTION = re.compile(r"surface|objective|data\.coupling|metrics\.\w+|system\.[tr]x_analog")
 # No config file lists the keys below these. What they are passed to checks them.
 OPEN_KEY = re.compile(
     r"(surface|objective|metrics|constraints|models?|checkpoint(_class)?|optimizer|schedule|trainer|"
-    r"data\.(model|coupling|names|layout|where))\b"
+    r"data\.(model|coupling|names|layout|where)|system\.[tr]x_analog)\b"
 )
 
 
@@ -84,6 +84,7 @@ def shipped(command: str, *overrides: str) -> dict[str, Any]:
 def with_sections(config: Any) -> Any:
     """Turn each bare name, as ``surface: lossy``, into a section that has room for arguments."""
     places = [(config, "surface"), (config, "objective"), (config.get("data", {}), "coupling")]
+    places += [(config.get("system", {}), f"{end}_analog") for end in ("tx", "rx")]
     metrics = config.get("metrics")
     if isinstance(metrics, Mapping):
         places += [(metrics, name) for name in metrics]

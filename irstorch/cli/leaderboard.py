@@ -18,7 +18,7 @@ Each task has fixed test channels, which no shipped model was trained or selecte
 `irstorch-leaderboard` wrote this page. The times are those of the machine that it ran on, and include
 simulating the pilots.
 """
-TASKS = ("hong2022", "munich_blocked", "sohrabi2022", "jiang2021", "guo2020", "tracking")
+TASKS = ("hong2022", "sub_connected", "munich_blocked", "sohrabi2022", "jiang2021", "guo2020", "tracking")
 
 
 def main() -> None:

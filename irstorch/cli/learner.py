@@ -9,7 +9,7 @@ from ..numerics import Config, checks
 from ..physics import System
 from .job import CONF, Job, with_sections
 from .lineup import checkpoint_for
-from .sections import build_objective, parsed
+from .sections import build_objective, imports_of, parsed, with_arguments
 
 _FEWEST_TRACKS = 64
 
@@ -49,6 +49,8 @@ def model_config(section: Config) -> dict[str, Any]:
     name = own.pop("name", None)
     if name is None or "_target_" in own:
         return own
+    if "+" in str(name):
+        return with_arguments(config_of(name), own)
     what = "model, since the others have nothing to train,"
     return config_of(checks.choice(what, str(name).replace("-", "_"), WITH_WEIGHTS)) | own
 
@@ -73,7 +75,10 @@ def _default_model(config: dict[str, Any], setting: Setting) -> dict[str, Any]:
             arguments = {k: x for k, x in record["arguments"].items() if k not in ("system", "constraints")}
             if isinstance(arguments.get("objective"), dict) and "class" in arguments["objective"]:
                 del arguments["objective"]  # a user's own must be named again
-            return {"_target_": target_of(record["model"]), **arguments}
+            model = {"_target_": target_of(record["model"]), **arguments}
+            if model["_target_"] != target_of(record["model"]) or imports_of(model):
+                raise ValueError(f"{config['init']} names code to import; state the model with model=")
+            return model
     closed_form = (
         config["objective"].get("name") in ("sum_rate", "proportional_fair") and not setting.constraints
     )

@@ -20,6 +20,7 @@ from ..models import (
     MultiUserRefiner,
     as_shipped,
     config_of,
+    entry_of,
     load_model,
     read_checkpoint,
     shipped_weights,
@@ -28,7 +29,7 @@ from ..models import (
 from ..numerics import Config, checks, copy_with
 from ..physics import HasConstraints, HasObjective, Objective, requirements_of
 from .job import say, shipped, with_sections
-from .sections import build_model, build_objective, parsed
+from .sections import PARTS, build_model, build_objective, imports_of, parsed, with_arguments
 from .settings import build_setting, digests, prepared
 
 _FOR_GROUPS = ["zero_forcing", "wmmse", "multiuser"]
@@ -48,7 +49,7 @@ class Lineup:
         asked = [str(name).replace("-", "_") for name in np.atleast_1d(config["model"])]
         self._named, self._names = named, []
         for name in asked:
-            entry = ENTRIES[checks.choice("model", name, list(ENTRIES))]
+            entry = entry_of(name)
             if named or ((has_paths or not entry.needs_paths) and (entry.groups or not grouped)):
                 self._names.append(name)
         if len(self._names) < len(asked):
@@ -66,7 +67,7 @@ class Lineup:
         models, slots, checkpoints = {}, config["pilots"]["slots"], checkpoints_of(config)
         for name in dict.fromkeys([*self._names, *config["models"], *checkpoints]):
             own = config["models"].get(name, {})
-            if not re.fullmatch(r"[A-Za-z]\w{0,40}", name, re.ASCII) or not isinstance(own, Mapping):
+            if not re.fullmatch(r"[A-Za-z][\w.+]{0,40}", name, re.ASCII) or not isinstance(own, Mapping):
                 raise ValueError(
                     f"models.{name} needs settings, under a name of up to 41 letters, digits or underscores"
                 )
@@ -96,11 +97,11 @@ class Lineup:
         return prepared(models, config)
 
     def _build(self, name: str, own: Config, config: Config) -> nn.Module:
-        if "_target_" in own or name not in ENTRIES:
+        if "_target_" in own or (name not in ENTRIES and "+" not in name):
             return build_model(f"models.{name}", dict(own))
         if name not in WITH_WEIGHTS:
             seed = {"seed": config["seed"]} if name == "random_irs" else {}
-            return build_model(f"models.{name}", config_of(name) | seed | dict(own))
+            return build_model(f"models.{name}", with_arguments(config_of(name) | seed, own))
         model: Any = as_shipped(self._load(checkpoint_for(name, config), None, config))
         for key, value in own.items():
             if key not in (*PILOT_SETTINGS, "objective", "tuning") or not hasattr(model, key):
@@ -119,6 +120,14 @@ class Lineup:
         """Load a checkpoint. Of several offered classes it takes the one whose name it records."""
         record, kind = read_checkpoint(path)["irstorch"], None
         self.weights.append(digest(path))
+        trained = record.get("run", {}).get("config", {}).get("model", {})
+        if trained.get("_target_") in PARTS and (needed := imports_of(trained)):
+            if not needed <= set(np.atleast_1d(offered)):
+                raise ValueError(
+                    f"{path} holds steps of your own, which irstorch does not import by itself: add "
+                    f"'checkpoint_class=[{','.join(sorted(needed))}]'"
+                )
+            return with_training_users(load_model(path, build_model("model", trained)), record, config)
         if isinstance(offered, list):
             alike = [name for name in offered if name.split(".")[-1] == record["class"].split(".")[-1]]
             offered = record["class"] if record["class"] in offered else alike[0] if len(alike) == 1 else None

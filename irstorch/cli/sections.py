@@ -5,6 +5,7 @@ path of the user's own.
 """
 
 import inspect
+import re
 from collections.abc import Mapping
 from functools import partial, update_wrapper
 from typing import Any
@@ -17,6 +18,7 @@ from ..evaluation.batches import checked_metrics
 from ..io import load_coupling, load_states, named_errors
 from ..numerics import Config, checks
 from ..physics import (
+    ARCHITECTURES,
     METRICS,
     OBJECTIVES,
     SURFACES,
@@ -30,6 +32,11 @@ from ..physics import (
     varactor,
 )
 
+# The arguments of built-in models that take a user's function or module.
+PARTS = {
+    "irstorch.TwoStage": ("irs", "beams", "baseband"),
+    "irstorch.UnfoldedRefiner": ("start", "step_rule"),
+}
 _BOUNDS = {"at_least": AtLeast, "at_most": AtMost}
 
 
@@ -74,8 +81,12 @@ def build_function(key: str, section: Any, kinds: Config) -> Any:
 def build_model(key: str, section: dict[str, Any], **sizes: Any) -> nn.Module:
     """Return the model of a ``_target_``. An argument may be a config with a ``_target_`` of its own."""
     kind, arguments = parsed(key, section, {})
+    parts = {}
+    for name, path in imported_parts(section).items():
+        part = parsed(f"{key}.{name}", {"name": path}, {})[0]
+        parts[name] = bound_to(f"{key}.{name}", part, {})() if isinstance(part, type) else part
     with named_errors(f"cannot build {section['_target_']}"):
-        model = bound_to(key, kind, instantiate(arguments, _convert_="all") | sizes)()
+        model = bound_to(key, kind, instantiate(arguments, _convert_="all") | parts | sizes)()
     try:
         inspect.signature(model.forward).bind("channel", "system")
     except (TypeError, AttributeError) as error:
@@ -85,10 +96,44 @@ def build_model(key: str, section: dict[str, Any], **sizes: Any) -> nn.Module:
     return model
 
 
+def imported_parts(section: Config) -> dict[str, str]:
+    """Return the import paths by which a built-in model's config names steps of the user's own."""
+    names = PARTS.get(section.get("_target_", ""), ())
+    return {
+        name: section[name] for name in names if isinstance(section.get(name), str) and "." in section[name]
+    }
+
+
+def imports_of(section: Config) -> set[str]:
+    """Return all that building a model's arguments would import."""
+    targets = re.findall(
+        r"'_target_': (.*?)[,}]", str({key: x for key, x in section.items() if key != "_target_"})
+    )
+    return {*imported_parts(section).values(), *(target.strip("'") for target in targets)}
+
+
+def with_arguments(config: dict[str, Any], own: Config) -> dict[str, Any]:
+    """Return a model's config with the user's settings, among which may be those of a step that it names."""
+    merged = config | dict(own)
+    for name, path in imported_parts(config).items():
+        if isinstance(own.get(name), Mapping):
+            merged[name] = {"_target_": path, **own[name]}
+    return merged
+
+
 def build_surface(section: Any) -> Surface | None:
     return build(
         "surface", section, {"ideal": lambda: None, **SURFACES, "tabulated": _tabulated, "varactor": varactor}
     )
+
+
+def build_analog(key: str, section: Any) -> Any:
+    """Return the name of a built-in architecture, or an instance of the user's own."""
+    kind, arguments = parsed(key, section, {name: name for name in ARCHITECTURES})
+    if isinstance(kind, str):
+        checks.known_keys(arguments, [], f"{key}.")
+        return kind
+    return bound_to(key, kind, arguments)()
 
 
 def build_objective(section: Any) -> Objective:

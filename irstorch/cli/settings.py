@@ -40,7 +40,15 @@ from ..physics import (
     in_standard_form,
 )
 from .job import is_local_multirun, say
-from .sections import build, build_constraints, build_coupling, build_metrics, build_objective, build_surface
+from .sections import (
+    build,
+    build_analog,
+    build_constraints,
+    build_coupling,
+    build_metrics,
+    build_objective,
+    build_surface,
+)
 
 GENERATORS: dict[str, Any] = {
     "synthetic": SalehValenzuela,
@@ -65,6 +73,8 @@ def build_setting(config: Config, chosen: Collection[str] = ()) -> Setting:
         if "system.carrier_hz" in chosen or hardware["carrier_hz"] != DEFAULT_CARRIER_HZ:
             raise ValueError("data.carrier_hz differs from system.carrier_hz; give one of them")
         hardware["carrier_hz"] = data["carrier_hz"]
+    for name in ("tx_analog", "rx_analog"):
+        hardware[name] = build_analog(f"system.{name}", hardware[name])
     system = System(**hardware, surface=build_surface(config["surface"]))
     source, origin = _source(config, system)
     split = data["split"] or ("all" if "path" in data else "test")

@@ -27,6 +27,7 @@ from ..models import (
     ActiveSensing,
     SiteCodebook,
     Tracker,
+    config_of,
     fitted_to,
     load_model,
     read_checkpoint,
@@ -163,10 +164,12 @@ def _teacher(config: dict[str, Any], setting: Setting) -> nn.Module | None:
     if config["teacher"] is None:
         return None
     name = str(config["teacher"]).replace("-", "_")
-    if not Path(config["teacher"]).is_file():
+    if not Path(config["teacher"]).is_file() and "+" not in name:
         checks.choice("teacher, if not a checkpoint,", name, list(ENTRIES))
-    is_unlearned = name in ENTRIES and name not in WITH_WEIGHTS
-    teacher = ENTRIES[name].kind() if is_unlearned else load_model(checkpoint_for(config["teacher"], config))
+    if Path(config["teacher"]).is_file() or name in WITH_WEIGHTS:
+        teacher = load_model(checkpoint_for(config["teacher"], config))
+    else:
+        teacher = build_model("teacher", config_of(name))
     teacher = fitted_to(prepared({"": teacher}, config | {"pilots": {}})[""], setting.source, setting.system)
     try_out(replace(setting, models={"the teacher": teacher}, split="validation"))
     return teacher

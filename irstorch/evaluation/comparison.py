@@ -190,6 +190,9 @@ def compare(
         warmup_frames=source.warmup_frames,
         metrics={column: scores[f"metric {column}"] for column in scoring.metrics},
         metric_units={column: getattr(metric, "unit", "") for column, metric in scoring.metrics.items()},
+        metric_scales={
+            column: getattr(metric, "scale", "linear") for column, metric in scoring.metrics.items()
+        },
     )
 
 

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..channels import Sounder
 from ..models import has_memory, link_for, uses_pilots
-from ..physics import Paths, System
+from ..physics import System
 
 _SCRAMBLE_NEPERS = 2.0  # the spread of the random gains, wide enough to change any choice among beams
 # A search with few decisions can make the same ones by chance, so a short budget is scrambled several times.
@@ -24,31 +23,21 @@ class Knowledge(NamedTuple):
     exact_ti: bool = False
 
 
-class Recorder(Sounder):
-    """A link that keeps each slot's IRS and beams, and that may scramble what it returns."""
+def recording_link(model: Any, channel: Any, system: System, scrambler: torch.Generator | None = None) -> Any:
+    """Return the model's link, which keeps each slot's probe in ``probes`` and may scramble its results."""
+    link = link_for(model, channel, system)
+    link.probes, measure = [], link.measure
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self.probes: list[tuple[Tensor, Tensor, Tensor]] = []
-        self.scrambler: torch.Generator | None = None
-        self.gave_ti = False
-
-    @property
-    def ti(self) -> Paths | None:
-        self.gave_ti = self._ti is not None
-        return self._ti
-
-    @ti.setter
-    def ti(self, paths: Paths | None) -> None:
-        self._ti = paths
-
-    def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
-        self.probes.append((irs, precoder, combiner))
-        result = super().measure(irs, precoder, combiner)
-        if self.scrambler is None:
+    def recorded(irs: Tensor, precoder: Tensor, combiner: Tensor, *more: Any, **named: Any) -> Tensor:
+        link.probes.append((irs, precoder, combiner))
+        result = measure(irs, precoder, combiner, *more, **named)
+        if scrambler is None:
             return result
-        logarithms = torch.randn(result.shape, dtype=result.dtype, generator=self.scrambler, device="cpu")
+        logarithms = torch.randn(result.shape, dtype=result.dtype, generator=scrambler, device="cpu")
         return result * (_SCRAMBLE_NEPERS * logarithms).exp().to(result.device)
+
+    link.measure = recorded
+    return link
 
 
 def knowledge_of(model: Any, example: Any, system: System, has_errors: bool) -> Knowledge:
@@ -60,11 +49,10 @@ def knowledge_of(model: Any, example: Any, system: System, has_errors: bool) -> 
         return Knowledge("estimate" if has_errors else "perfect")
     if not (hasattr(model, "slots") and hasattr(model, "symbols")):
         return Knowledge("adaptive pilots")  # it makes its own link, so nothing less can be said for it
-    plain = link_for(model, example, system, kind=Recorder)
+    plain = recording_link(model, example, system)
 
     def adapts(seed: int) -> bool:
-        scrambled = link_for(model, example, system, kind=Recorder)
-        scrambled.scrambler = torch.Generator().manual_seed(seed)
+        scrambled = recording_link(model, example, system, torch.Generator().manual_seed(seed))
         with torch.random.fork_rng(devices=()), warnings.catch_warnings():
             torch.set_rng_state(state)
             warnings.simplefilter("ignore")  # of drift, for one

@@ -82,6 +82,7 @@ class Comparison(Tabular):
         warmup_frames: The number of first frames of each track that are not scored.
         metrics: For each metric by name, each model's ``[N]`` values.
         metric_units: For each metric by name, its ``unit`` attribute or an empty string.
+        metric_scales: For each metric by name, its ``scale`` attribute or ``"linear"``.
     """
 
     rates: ByModel
@@ -109,6 +110,7 @@ class Comparison(Tabular):
     warmup_frames: int
     metrics: dict[str, ByModel]
     metric_units: dict[str, str]
+    metric_scales: dict[str, str]
     optimum: np.ndarray | None = None
 
     def outcomes(self) -> ByModel:

@@ -1,6 +1,7 @@
 """The files of one point: those that a user asks to save, and the one from which a sweep resumes."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -79,7 +80,9 @@ class Saving:
                 "frame_rates": result.frame_rates,
             } | {f"metric_{number}": own for number, own in enumerate(result.metrics.values(), 1)}
             arrays |= {
-                f"{kind}_{name}": rates for kind, each in kinds.items() for name, rates in each.items()
+                re.sub(r"\W", "_", f"{kind}_{name}"): rates
+                for kind, each in kinds.items()
+                for name, rates in each.items()
             }
             write_archive(folder / f"rates.{self.format}", arrays)
         for name, design in result.designs.items():

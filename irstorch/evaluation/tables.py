@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from html import escape
 from typing import Any
 
@@ -81,31 +81,44 @@ def as_latex(table: pd.DataFrame) -> str:
 
 
 def sweep_as_latex(table: pd.DataFrame, axis_label: str, by_label: str) -> str:
-    """Return a row for each model and a column for each value. A grid has a block for each second value."""
-    quantity = main_quantity(table)
-    largest = table[quantity].abs().replace(math.inf, 0).max() or 1
-    form = ".2e" if largest >= 1e5 else f".{max(2, 2 - math.floor(math.log10(largest)))}f"
+    """Return a row for each model and a column for each value.
+
+    A grid has a block for each second value. The metrics follow below the main quantity.
+    """
+    metrics = [column for column in table if not is_built_in(column)]
     table = table.assign(
-        cell=_intervals(table, quantity, form) + np.where(marked(table, "feasible", False), "†", ""),
-        name=table["model"].map(label_of_model) + remarks(table),
+        _name=table["model"].map(label_of_model) + remarks(table),
         value=table["value"].map(tick_label),
         by_value=table.get("by_value", ""),
-        known=_knowledge(table),
     )
-    values, body = list(table["value"].unique()), []
-    for outer, rows in table.groupby("by_value", sort=False):
-        if by_label:
-            body.append(_spanning(f"{by_label}: {tick_label(outer)}", 1 + len(values)))
-        grid = rows.groupby(["name", "value"])["cell"].first().unstack()
-        body += map(_line, grid.reindex(rows["name"].unique(), columns=values).fillna("--").itertuples())
-    title = capitalised(title_of_column(table, quantity))
+    quantity, values = main_quantity(table), list(table["value"].unique())
+    largest = table[quantity].abs().replace(math.inf, 0).max() or 1
+    form = ".2e" if largest >= 1e5 else f".{max(2, 2 - math.floor(math.log10(largest)))}f"
+
+    def title(column: str) -> str:
+        return " & " + _spanning(capitalised(title_of_column(table, column)), len(values), "c")
+
+    def lines(column: str, form: str) -> Iterator[str]:
+        texts = _intervals(table, column, form) + np.where(marked(table, "feasible", False), "†", "")
+        for outer, rows in table.assign(_cell=texts).groupby("by_value", sort=False):
+            if by_label:
+                yield _spanning(f"{by_label}: {tick_label(outer)}", 1 + len(values))
+            grid = rows.groupby(["_name", "value"])["_cell"].first().unstack()
+            yield from map(
+                _line, grid.reindex(rows["_name"].unique(), columns=values).fillna("--").itertuples()
+            )
+
+    body = list(lines(quantity, form))
+    for metric in metrics:
+        body += ["\\hline\n" + title(metric), *lines(metric, "")]
     label = axis_label if "$" in axis_label else axis_label.translate(_LATEX)
-    header = [" & " + _spanning(title, len(values), "c"), f"{label} & {_line(values)}"]
-    groups = table.groupby("known", sort=False)["name"].unique()
+    groups = table.groupby(_knowledge(table), sort=False)["_name"].unique()
     known = [
         f"CSI of {', '.join(names) if len(groups) > 1 else 'all'}: {csi}" for csi, names in groups.items()
     ]
-    return _tabular(header, body, known + notes(table), 1 + len(values))
+    return _tabular(
+        [title(quantity), f"{label} & {_line(values)}"], body, known + notes(table), 1 + len(values)
+    )
 
 
 def as_csv(table: pd.DataFrame) -> str:
@@ -234,7 +247,7 @@ def _intervals(table: pd.DataFrame, column: str, form: str) -> pd.Series:
 
     def interval(mean: float, half: float) -> str:
         own = form or (".3f" if mean == 0 or abs(mean) >= 0.01 else ".5f")
-        if not form and (abs(mean) >= 1e5 or (0 < abs(mean) < 1e-4 and column != "gain")):
+        if not form and (abs(mean) >= 1e5 or (0 < abs(mean) < 1e-3 and column != "gain")):
             own = ".3e"
         shown = "" if math.isnan(mean) else format(mean, "+" + own if column == "gain" else own)
         return shown if math.isnan(half) else f"{shown} ± {half:{own}}"

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from ..numerics import settings_of, to_complex
 from ..physics import (
+    ARCHITECTURES,
     SURFACES,
+    Analog,
     AnyDesign,
     Design,
     MultiUserDesign,
@@ -26,9 +28,9 @@ from .archive import Archive, json_array, open_archive, write_archive
 from .disk import PathLike
 
 # A file gets the lowest version that can hold it, so that an earlier release refuses only what it would
-# misread: 2 for another surface, squint or any of _LATER_FIELDS, 3 for irs_gain="area", and 4 for an
-# element gain that is capped.
-FORMAT_VERSION = 4
+# misread: 2 for another surface, squint or any of _LATER_FIELDS, 3 for irs_gain="area", 4 for an
+# element gain that is capped, and 5 for an analog architecture that is not fully connected.
+FORMAT_VERSION = 5
 _ELEMENT_ORDER = "index = horizontal * vertical_count + vertical, counted from 0"
 _REAL_FIELDS = (
     "bandwidth_hz",
@@ -40,7 +42,10 @@ _REAL_FIELDS = (
     "irs_spacing",
 )
 _LATER_FIELDS = ("irs_pattern", "irs_spacing")
-_FIELDS = [field.name for field in fields(System) if field.name not in ("surface", "irs_gain", "squint")]
+_ANALOGS = ("tx_analog", "rx_analog")
+_FIELDS = [
+    field.name for field in fields(System) if field.name not in ("surface", "irs_gain", "squint", *_ANALOGS)
+]
 
 
 def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor | None = None) -> None:
@@ -48,7 +53,8 @@ def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor
 
     With quantised phases the file also holds the integer arrays ``irs_code``, ``analog_precoder_code`` and
     ``analog_combiner_code``. A phase is ``2 pi code / 2**bits``, and the code -1 marks an IRS that is
-    switched off. For a :class:`Tabulated` surface, ``irs_state`` holds the state numbers.
+    switched off, or an antenna that a chain does not drive. For a :class:`Tabulated` surface, ``irs_state``
+    holds the state numbers.
 
     Args:
         design: A :class:`Design` or a :class:`MultiUserDesign` of ``B`` samples.
@@ -62,8 +68,13 @@ def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor
     arrays |= {} if system.surface is None else _surface_arrays(system.surface, design.irs, system)
     arrays |= {} if users is None else {"group_size": users}
     arrays |= {name: part.numpy(force=True) for name, part in design._asdict().items()}
-    for name in ("irs", "analog_precoder", "analog_combiner"):
-        if bits := system.irs_bits if name == "irs" else system.analog_bits:
+    grids = {
+        "irs": system.irs_bits,
+        "analog_precoder": system.tx_end.bits,
+        "analog_combiner": system.rx_end.bits,
+    }
+    for name, bits in grids.items():
+        if bits:
             cells = np.angle(arrays[name].astype(complex)) * 2**bits / (2 * math.pi)
             if np.abs(cells - cells.round()).max() > 1e-2:
                 if name == "irs" and system.surface is not None:  # it may count its bits in its own way
@@ -84,13 +95,20 @@ def save_designs(design: AnyDesign, system: System, path: PathLike, rate: Tensor
         arrays |= {"format_version": 4, "system_irs_gain_capped": 1}
     if system.irs_gain == "area":
         arrays |= {"format_version": 3, "system_irs_gain_from_area": 1}
+    if not system.is_fully_connected:
+        names = {name: _analog_name(getattr(system, name)) for name in _ANALOGS}
+        arrays |= {"format_version": 5, "analog_json": json_array(names)}
     if rate is not None:
         arrays["rate"] = rate.numpy(force=True)
     write_archive(path, arrays)
 
 
 def load_designs(
-    path: PathLike, dtype: torch.dtype = torch.float32, surface: Surface | None = None
+    path: PathLike,
+    dtype: torch.dtype = torch.float32,
+    surface: Surface | None = None,
+    tx_analog: Analog | None = None,
+    rx_analog: Analog | None = None,
 ) -> tuple[Any, System]:
     """Read the designs and their system from a file that :func:`save_designs` wrote.
 
@@ -99,12 +117,24 @@ def load_designs(
         dtype: The real precision, ``torch.float32`` or ``torch.float64``.
         surface: An instance of your own surface class, if the designs were made for one. It is needed because
             a file never causes an import.
+        tx_analog: Likewise an instance of your own analog architecture at the TX.
+        rx_analog: The same at the RX.
 
     Returns:
         The pair ``(design, system)``, with a :class:`Design` or a :class:`MultiUserDesign` on the CPU.
     """
     with open_archive(path, "design file", FORMAT_VERSION) as archive:
         settings: dict[str, Any] = {"surface": _surface(archive, surface)}
+        stored = archive.json("analog_json") or dict.fromkeys(_ANALOGS, "fully_connected")
+        for name, given in zip(_ANALOGS, (tx_analog, rx_analog), strict=True):
+            settings[name] = given or stored.get(name)
+            if _analog_name(settings[name]) != stored.get(name) or not (
+                given or settings[name] in ARCHITECTURES
+            ):
+                raise ValueError(
+                    f"these designs have the {name} {stored.get(name)}. If that is your own class, "
+                    f"pass an instance to load_designs as {name}=, and otherwise nothing"
+                )
         for name in _FIELDS:
             if name in ("carrier_hz", *_LATER_FIELDS) and f"system_{name}" not in archive:
                 continue
@@ -123,6 +153,10 @@ def load_designs(
         design = Design(*parts) if users is None else MultiUserDesign(*parts)
         check_shapes(design, system, len(design.irs), users)
         return design, system
+
+
+def _analog_name(analog: str | Analog) -> str:
+    return analog if isinstance(analog, str) else type(analog).__name__
 
 
 def _with_stored_physics(system: System, archive: Archive) -> System:

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ..numerics import eye_like, linalg, power_or_zero
 from ..physics import WATT_DBM, System, amplitudes
-from ..stages import irs_from_phases, nearest_beams
+from ..stages import end_for, irs_from_phases
 
 _MOMENTUM = 0.02  # about fifty batches, which follows the inputs while the probes are still being learned
 _LEAST_SPREAD = 1e-2  # of a feature's mean, so that one which was constant in training stays finite
@@ -86,17 +86,18 @@ def irs_head(outputs: Tensor, system: System) -> Tensor:
     return irs_from_phases(linalg.angle(outputs), system)
 
 
-def beam_head(outputs: Tensor, system: System) -> Tensor:
-    """Convert a network's outputs to constant-modulus analog beams, keeping only their phases.
+def beam_head(outputs: Tensor, system: System, end: str | None = None) -> Tensor:
+    """Project a network's outputs onto the analog beams that the architecture and ``analog_bits`` allow.
 
     Args:
         outputs: ``[..., N, chains]`` unconstrained complex values, for ``N`` antennas.
-        system: The system, whose ``analog_bits`` quantises the phases.
+        system: The system, which gives the architecture and the phase resolution.
+        end: ``"tx"`` or ``"rx"``. It is needed only if the two ends differ and have as many antennas.
 
     Returns:
-        ``[..., N, chains]`` complex entries of modulus ``1 / sqrt(N)``.
+        ``[..., N, chains]`` complex entries. On a fully connected end their modulus is ``1 / sqrt(N)``.
     """
-    return nearest_beams(outputs, system)
+    return end_for(outputs, system, end).project(outputs)
 
 
 def power_head(precoder: Tensor, system: System, analog: Tensor | None = None) -> Tensor:

@@ -9,16 +9,16 @@ from torch import Tensor, nn
 
 from ..channels import Link, Sounder, checked_feedback, checked_slots
 from ..numerics import per_channel, to_real
-from ..physics import System, require_sizes, sizes_of
+from ..physics import End, System, require_sizes, sizes_of
 from ..pilots import checked_result
-from ..stages import beams_from_phases, full_beams, irs_from_phases
+from ..stages import full_beams, irs_from_phases
 
 # Radians for each unit of a trained parameter. Phases must move further than weights, at one learning rate.
 PHASE_SCALE = 8.0
 
 
 class AnalogBeams(nn.Module):
-    """``[count, antennas, chains]`` analog beams with trained phases, on the system's grid.
+    """``[count, antennas, chains]`` analog beams with trained phases, feasible for an end.
 
     An end with a chain for each antenna has nothing to choose, and gets DFT beams.
     """
@@ -28,10 +28,10 @@ class AnalogBeams(nn.Module):
         self.shape, self.is_digital = (count, antennas, chains), antennas == chains
         self.phases = nn.Parameter(random_phases(0 if self.is_digital else count, antennas, chains))
 
-    def forward(self, system: System) -> Tensor:
+    def forward(self, end: End) -> Tensor:
         if self.is_digital:
-            return full_beams(self.shape[1], system, self.phases).expand(self.shape)
-        return beams_from_phases(PHASE_SCALE * self.phases, system)
+            return full_beams(end, self.phases).expand(self.shape)
+        return end.from_phases(PHASE_SCALE * self.phases)
 
 
 class Probes(nn.Module):
@@ -77,7 +77,11 @@ class Probes(nn.Module):
             The ``[T, M]`` IRS patterns, the TX's ``[T, Nt, Nt_RF]`` beams, and the ``[T, Nr, Nr_RF]`` beams
             that every user applies.
         """
-        return irs_from_phases(PHASE_SCALE * self.irs_phases, system), self.tx(system), self.rx(system)
+        return (
+            irs_from_phases(PHASE_SCALE * self.irs_phases, system),
+            self.tx(system.tx_end),
+            self.rx(system.rx_end),
+        )
 
     def forward(self, link: Link) -> Tensor:
         """Measure all ``T`` slots.
@@ -97,7 +101,9 @@ class Probes(nn.Module):
         return _as_gains(link, torch.stack(results, 2))
 
 
-def receive(link: Link, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+def receive(
+    link: Link, irs: Tensor, precoder: Tensor, combiner: Tensor, direction: str | None = None
+) -> Tensor:
     """Measure one pilot slot with a given probe, normalised to the gain of the channel.
 
     The scale depends neither on the pilot power nor on whether the pilots are sent uplink or downlink.
@@ -108,11 +114,12 @@ def receive(link: Link, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tens
         precoder: ``[B, Nt, C]`` analog beams ``F`` of the TX.
         combiner: ``[B, U, Nr, R]`` analog beams ``W`` of the users, or ``[B, 1, Nr, R]`` if they share them.
             A single-user link has ``U = 1``.
+        direction: ``"downlink"`` or ``"uplink"``; by default the link's own.
 
     Returns:
         ``[B, U, K, R, C]`` noisy amplitude gains ``W^H H[k] F``, or their moduli under power feedback.
     """
-    return _as_gains(link, _measured(link, irs, precoder, combiner))
+    return _as_gains(link, _measured(link, irs, precoder, combiner, direction), direction)
 
 
 def snr_amplitude(system: System, like: Tensor) -> Tensor:
@@ -133,19 +140,22 @@ def random_phases(*shape: int) -> Tensor:
     return torch.rand(shape) * (2 * math.pi / PHASE_SCALE)
 
 
-def _measured(link: Any, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
+def _measured(
+    link: Any, irs: Tensor, precoder: Tensor, combiner: Tensor, direction: str | None = None
+) -> Tensor:
     users = getattr(link, "users", None)
     combiner = combiner.expand(-1, users, -1, -1) if users else combiner[:, 0]
     shape = (*combiner.shape[:-2], link.system.subcarriers, combiner.shape[-1], precoder.shape[-1])
     powers = getattr(link, "feedback", "coherent") == "power"
-    result = checked_result(link.measure(irs, precoder, combiner), shape, powers, "a slot").to(irs)
+    named = {} if direction is None else {"direction": direction}
+    result = checked_result(link.measure(irs, precoder, combiner, **named), shape, powers, "a slot").to(irs)
     return result if users else result[:, None]
 
 
-def _as_gains(link: Any, results: Tensor) -> Tensor:
+def _as_gains(link: Any, results: Tensor, direction: str | None = None) -> Tensor:
     """The beams that send share the power: the users' on the uplink, and the TX's on the downlink."""
-    system = link.system
-    if hasattr(link, "users"):
+    system, usual = link.system, "uplink" if hasattr(link, "users") else "downlink"
+    if (direction or getattr(link, "direction", usual)) == "uplink":
         return results / _amplitude(link.uplink_snr_db, system.subcarriers * results.shape[-2], results)
     return results * (results.shape[-1] ** 0.5 / snr_amplitude(system, results))
 

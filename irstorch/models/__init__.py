@@ -15,6 +15,7 @@ from .csi.expert import Expert
 from .csi.fixed_irs import NoIRS, RandomIRS
 from .csi.multi_user import WMMSE, ZeroForcing
 from .csi.single_user import GMD, MO, Subspace
+from .csi.two_stage import TwoStage
 from .migration import migrate_weights
 from .pilot_model import (
     PILOT_SETTINGS,
@@ -38,13 +39,23 @@ from .refiners.multiuser import MultiUserRefiner, closed_form_objective
 from .refiners.residual import ResidualRefiner
 from .refiners.risnet import RISNet
 from .refiners.unfolded import UnfoldedRefiner
-from .registry import ENTRIES, MODELS, NETWORKS, TRAINABLE, WITH_WEIGHTS, config_of, require_pilots, target_of
+from .registry import (
+    ENTRIES,
+    MODELS,
+    NETWORKS,
+    TRAINABLE,
+    WITH_WEIGHTS,
+    config_of,
+    entry_of,
+    require_pilots,
+    target_of,
+)
 from .running import as_realized, design_of, flat_design_for, has_memory
 from .sensing.active import ActiveSensing
 from .sensing.beam_sweep import BeamSweep
 from .sensing.estimators import LMMSE, Estimator, LeastSquares
 from .sensing.greedy import Greedy
-from .sensing.omp import OMP
+from .sensing.pursuit import BayesianPursuit
 from .sensing.site_codebook import SiteCodebook
 from .trackers.neighbours import NeighbourSearch
 from .trackers.tracker import Tracker

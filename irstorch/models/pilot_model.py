@@ -96,12 +96,15 @@ class PilotModel(Model):
         know_ti: Whether the link gives the TX-IRS paths as ``link.ti``. Without them, and without weights
             that have learned them, the beam-training models use up to a third of the slots to find the IRS,
             which fails at low SNR.
-        uplink_snr_db: For multi-user pilots, one user's transmit power over the noise at the TX, in dB.
-            ``None`` uses the downlink's ``power_dbm - noise_dbm``.
+        uplink_snr_db: For uplink pilots, one user's transmit power over the noise at the TX, in dB. ``None``
+            uses the downlink's ``power_dbm - noise_dbm``.
+        simulator: The class that simulates the link: :class:`Sounder`, or your own subclass with its
+            arguments.
     """
 
     feedback, drift_deg, know_ti = "coherent", 0.0, True
     uplink_snr_db: float | None = None
+    simulator: type[Sounder] = Sounder
     _is_random = True
 
     def __init__(self, slots: int = 16, symbols: int = 64) -> None:
@@ -171,6 +174,8 @@ class PilotModel(Model):
             result = method(link, *arguments)
         if link.misread:
             warn(f"{type(self).__name__} never read link.feedback, which is {self.feedback}")
+        if self.uplink_snr_db is not None and link.used and not link.went_up:
+            warn(f"{type(self).__name__} sent no uplink pilots, so uplink_snr_db has no effect")
         return result
 
     def with_pilots(self, **settings: Any) -> Self:
@@ -198,12 +203,15 @@ def pilots_of(model: Any) -> dict[str, Any]:
     return {name: getattr(model, name) for name in PILOT_SETTINGS if hasattr(model, name)}
 
 
-def link_for(model: Any, channel: Any, system: System, kind: type = Sounder) -> Any:
+def link_for(model: Any, channel: Any, system: System) -> Any:
     """Return the simulated link for ``model``. A group of one is a single user, unless it has an uplink."""
     if users_of(channel) == 1 and getattr(model, "uplink_snr_db", None) is None:
         channel = bind(channel, system).everyone
         system = channel.system
-    return kind(channel, system, seed=drawing.seed, **pilots_of(model))
+    link = getattr(model, "simulator", Sounder)(channel, system, seed=drawing.seed, **pilots_of(model))
+    if not isinstance(link, Sounder):
+        raise ValueError(f"{type(model).__name__}.simulator must be a subclass of irstorch.Sounder")
+    return link
 
 
 def input_for(model: nn.Module, truth: Given, estimate: Given) -> Given:

@@ -5,12 +5,14 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+from ..numerics import checks
 from .base import Model
 from .csi.converged import Converged
 from .csi.expert import Expert
 from .csi.fixed_irs import NoIRS, RandomIRS
 from .csi.multi_user import WMMSE, ZeroForcing
 from .csi.single_user import GMD, MO, Subspace
+from .csi.two_stage import STEPS, TwoStage
 from .pilot_model import uses_pilots
 from .pilot_networks.gnn import GNN
 from .pilot_networks.lstm import LSTMSensing
@@ -24,7 +26,7 @@ from .sensing.active import SAFEGUARDS, ActiveSensing
 from .sensing.beam_sweep import BeamSweep
 from .sensing.estimators import LMMSE, LeastSquares
 from .sensing.greedy import Greedy
-from .sensing.omp import OMP
+from .sensing.pursuit import BayesianPursuit
 from .sensing.site_codebook import SiteCodebook
 from .trackers.neighbours import NeighbourSearch
 from .trackers.tracker import Tracker
@@ -66,7 +68,7 @@ ENTRIES = {
     "unfolded": Entry(UnfoldedRefiner, "Unfolded", "#D55E00", "*", shipped=True),
     "converged": Entry(Converged, "Converged", "#0072B2", "p", groups=True),
     "beam_sweep": Entry(BeamSweep, "Beam sweep", "#117733", "<"),
-    "omp": Entry(OMP, "OMP", "#AA4499", ">"),
+    "bayesian_pursuit": Entry(BayesianPursuit, "Bayesian pursuit", "#AA4499", ">"),
     "active": Entry(ActiveSensing, "Active sensing", "#CC3311", "P", groups=True, shipped=True),
     "zero_forcing": Entry(ZeroForcing, "Zero forcing", "#332288", "v", groups=True),
     "wmmse": Entry(WMMSE, "WMMSE", "#44AA99", "^", groups=True),
@@ -130,11 +132,21 @@ NEED_PATHS = tuple(name for name, entry in ENTRIES.items() if entry.needs_paths)
 
 def target_of(name: str) -> str:
     """The import path by which configs and checkpoints name a built-in model."""
-    return f"irstorch.{ENTRIES[name].kind.__name__}"
+    return f"irstorch.{entry_of(name).kind.__name__}"
 
 
 def config_of(name: str) -> dict[str, Any]:
-    return {"_target_": target_of(name), **ENTRIES[name].arguments}
+    return {"_target_": target_of(name), **entry_of(name).arguments}
+
+
+def entry_of(name: str) -> Entry:
+    """Return the entry of a config name, which for a two-stage design is its steps, joined by ``+``."""
+    if "+" not in name:
+        return ENTRIES[checks.choice("model, if not IRS+BEAMS as in aligned+omp,", name, list(ENTRIES))]
+    if name.count("+") >= len(STEPS):
+        raise ValueError(f"a two-stage design is IRS+BEAMS or IRS+BEAMS+BASEBAND, got {name}")
+    steps = dict(zip(STEPS, name.split("+"), strict=False))
+    return Entry(TwoStage, name, "", "", needs_paths=steps["beams"] in ("paths", "omp"), arguments=steps)
 
 
 def require_pilots(models: Iterable[Any]) -> None:

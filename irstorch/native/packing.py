@@ -60,6 +60,11 @@ def call_on(
     return call(kernel, packed(bound), [total.irs, *inputs], outputs, options, reference and of_irs, steps)
 
 
+def has_plain_hardware(system: System) -> bool:
+    """Whether the kernels that turn phases into coefficients and beams know this hardware."""
+    return system.surface is None and system.is_fully_connected
+
+
 def _pack(bound: Any) -> Given:
     system = bound.system
     options = [*system.tx, *system.rx, *system.irs, system.tx_chains, system.rx_chains, system.streams]

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from ..numerics import Best, kernel_for, linalg
 from ..optim.starts import digital_ascent
-from ..optim.steps import ascent, manifold
+from ..optim.steps import ascent
 from ..physics import TotalChannel
-from ..stages import MultiUserPhases, MultiUserPoint, Phases, Point, is_quantized
+from ..stages import MultiUserPhases, MultiUserPoint, Phases, Point, is_quantized, manifold
 from .calls import call, complex_, first, real, without_channel
-from .packing import call_on, packed
+from .packing import call_on, has_plain_hardware, packed
 from .stage_kernels import call_on_group
 
 
@@ -63,7 +63,7 @@ def _search(point: Any, kernel: str, *options: float) -> Best[Any] | None:
         outputs += [complex_(*point.latent.baseband.shape[1:]), real()]
         if found := call_on_group(point, f"group_{kernel}", [], outputs, *options):
             return Best(MultiUserPhases._make([*found[:3], found[3].to(linalg.WIDE)]), found[4])
-    elif type(point) is Point and point.bound.system.surface is None:
+    elif type(point) is Point and has_plain_hardware(point.bound.system):
         found = call(kernel, packed(point.bound), point.latent, [*outputs, real()], options)
         return Best(Phases(*found[:3]), found[3]) if found else None
     return None

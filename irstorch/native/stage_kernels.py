@@ -29,6 +29,7 @@ from ..stages import (
     MultiUserPoint,
     Slope,
     Slopes,
+    align_irs,
     design_for,
     exact_rate,
     phase_slopes,
@@ -40,7 +41,7 @@ from ..stages import (
 )
 from ..stages.analog import factorization
 from .calls import Output, call, complex_, first, real, without_channel
-from .packing import call_on, packed
+from .packing import call_on, has_plain_hardware, packed
 
 _MOST_ROTATED = 16  # past so many rows and columns, an eigensolver is quicker than the kernel's rotations
 
@@ -104,14 +105,19 @@ def _select_beams(total: TotalChannel) -> Any:
 
 @kernel_for(design_for)
 def _steered_design(total: TotalChannel) -> Design | None:
-    parts = total.bound.has_paths and call_on(total, "steered_design", [], _design(total.bound)[1:])
+    serves = total.bound.has_paths and total.bound.system.is_fully_connected
+    parts = serves and call_on(total, "steered_design", [], _design(total.bound)[1:])
     return Design(total.irs, *parts) if parts else None
 
 
 @kernel_for(Expert.design)
-def _expert_design(_: Expert, bound: BoundChannel) -> Design | None:
+def _expert_design(model: Expert, bound: BoundChannel) -> Design | None:
     """Unrounded, the aligned phases form a ramp, which one kernel sums at once."""
-    if not bound.has_paths or (given := packed(bound)) is None:
+    is_unchanged = (model.irs, model.beams, model.baseband) == (align_irs, select_beams, water_filled_design)
+    if (
+        not (is_unchanged and bound.has_paths and bound.system.is_fully_connected)
+        or (given := packed(bound)) is None
+    ):
         return None
     parts = takes_any_phase(bound) and call("aligned_design", given, [], _design(bound))
     return Design(*parts) if parts else _steered_design(reflect_aligned(bound))
@@ -152,7 +158,7 @@ def _slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor, modes: Mo
         rows = (part for end in ends for part in (end.step.mT, end.pull.mT, end.weight.mT[..., :1]))
         return [rate, irs.step, irs.pull, irs.weight[:, :1], *rows]
 
-    if modes is not None or not _fit_the_system(total, beams):
+    if modes is not None or not (total.bound.system.is_fully_connected and _fit_the_system(total, beams)):
         return None
     outputs = [real(), *_slope_rows(total.irs, *beams)]
     found = call_on(total, "point", [*beams, damping], outputs, True, reference=reference)
@@ -187,7 +193,7 @@ def call_on_group(
 ) -> tuple[Tensor, ...] | None:
     """:func:`call` with the point's channel, strategy and setting first."""
     precoding, fair = point.strategy
-    if precoding is not DualUplink or point.bound.system.surface is not None:
+    if precoding is not DualUplink or not has_plain_hardware(point.bound.system):
         return None
     inputs = [*point.latent[:3], point.latent.baseband.to(torch.complex64), *inputs]
     return call(kernel, packed(point.bound), inputs, outputs, (fair, FAIRNESS_FLOOR, *options))

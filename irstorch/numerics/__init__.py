@@ -45,6 +45,7 @@ from .memory import (
     synchronize,
 )
 from .notices import IrstorchWarning, has_warned, warn, warn_once
+from .phasors import grid_distance, quantize
 from .precision import full_precision
 from .settings import Config, Tuning, copy_with, settings_of, with_settings
 from .tracing import cached, constant, derived, overrides, piece_size, times, traced, tracked, transformed

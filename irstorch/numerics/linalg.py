@@ -5,6 +5,7 @@ None of them branches on its data, so all run on the ``meta`` device.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -174,10 +175,12 @@ def orthonormalized(matrix: Tensor) -> Tensor:
     return basis.to(matrix.dtype)
 
 
-def polar(square: Tensor) -> Tensor:
-    """The nearest unitary matrix. Gradients pass straight through."""
-    left, _, right = decompose(torch.linalg.svd, finite(square.detach().resolve_conj()))
-    return left @ right + (square - square.detach())
+def polar(matrix: Tensor) -> Tensor:
+    """The nearest matrix with orthonormal rows or columns. Gradients pass straight through."""
+    left, _, right = decompose(
+        partial(torch.linalg.svd, full_matrices=False), finite(matrix.detach().resolve_conj())
+    )
+    return left @ right + (matrix - matrix.detach())
 
 
 def decompose(solver: Callable[[Tensor], Any], matrices: Tensor) -> tuple[Tensor, ...]:

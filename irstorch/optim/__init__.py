@@ -15,6 +15,5 @@ from .starts.irs_patterns import EVEN_SHARES, PAIRS, share_pairs
 from .starts.zero_forcing import zero_forcing_design
 from .steps.adam import State
 from .steps.ascent import SHORT_MOMENTUM, Damping, ascend, improve
-from .steps.manifold import factor_phases, share_irs
 from .steps.stochastic_wmmse import SampledProblem, stochastic_wmmse
 from .tuning import Numbers, SearchTuning

@@ -141,9 +141,11 @@ def _at_other_snrs(problem: Problem, surrogate: Surrogate, steps: int) -> Iterat
 
 def _discretized(problem: Problem, variables: Variables, steps: int) -> Best[Variables]:
     """Round, and then search the discrete fields in turn with Adam's steps on the others."""
-    discrete, bits, part = problem.discrete_parts(variables), problem.system.analog_bits, max(1, steps // 4)
-    rows, tuning = problem.by_scenario(variables), problem.tuning
-    rows = rows._replace(precoder=toward_grid(rows.precoder, bits), combiner=toward_grid(rows.combiner, bits))
+    discrete, part = problem.discrete_parts(variables), max(1, steps // 4)
+    rows, tuning, (tx, rx) = problem.by_scenario(variables), problem.tuning, problem.system.ends
+    rows = rows._replace(
+        precoder=toward_grid(rows.precoder, tx.bits), combiner=toward_grid(rows.combiner, rx.bits)
+    )
     relaxed = problem.by_instance(rows)._replace(**problem.fixed)
     best = problem.candidate(problem.rounded(relaxed))
     # Beside its states, a surface with more than a phase has settings that are continuous.
@@ -152,7 +154,7 @@ def _discretized(problem: Problem, variables: Variables, steps: int) -> Best[Var
         if "surface" in discrete:
             best = best.after(anneal(problem, best.at if turn else relaxed, 2 * part, weight))
             best = coordinate_search(problem, best.at, min(part, tuning.coordinate_steps), rounding=True)
-        best = best.after(_with_searched_beams(problem, best.at, 2 * part)) if bits else best
+        best = best.after(_with_searched_beams(problem, best.at, 2 * part)) if tx.bits or rx.bits else best
         rest = replace(problem, fixed={name: getattr(best.at, name) for name in (*problem.fixed, *fixed)})
         best = adam(rest, problem.centered(best.at), part, tuning.last_step_scale, rounding=fixed != discrete)
     return best

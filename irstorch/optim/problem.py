@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import Best, cached, linalg
+from ..numerics import Best, cached, linalg, quantize
 from ..physics import (
     AnyDesign,
     Bound,
@@ -36,7 +36,7 @@ from ..physics import (
     values_of,
     working_bytes,
 )
-from ..stages import DualUplink, MultiUserPoint, Phases, Point, Precoding, Strategy, quantize
+from ..stages import DualUplink, MultiUserPoint, Phases, Point, Precoding, Strategy
 from .forward.active import ActiveForwardModel
 from .forward.passive import ForwardModel
 from .forward.variables import Variables, layout_of
@@ -174,17 +174,22 @@ class Problem:
 
     def rounded(self, variables: Variables) -> Variables:
         """Return the nearest variables that the hardware can take. Gradients pass straight through."""
-        surface, bits = variables.surface, self.system.analog_bits
+        surface, (tx, rx) = variables.surface, self.system.ends
         return variables._replace(
             surface=self.surface.rounded(surface.detach(), self.system) + (surface - surface.detach()),
-            precoder=quantize(variables.precoder, bits),
-            combiner=quantize(variables.combiner, bits),
+            precoder=quantize(variables.precoder, tx.bits),
+            combiner=quantize(variables.combiner, rx.bits),
         )
 
     def discrete_parts(self, variables: Variables) -> frozenset[str]:
         """Return the fields that :meth:`rounded` may change."""
         surface = self.surface.rounded(variables.surface, self.system) is not variables.surface
-        return frozenset(["surface"] * surface + ["precoder", "combiner"] * bool(self.system.analog_bits))
+        discrete = {
+            "surface": surface,
+            "precoder": self.system.tx_end.bits,
+            "combiner": self.system.rx_end.bits,
+        }
+        return frozenset(name for name in discrete if discrete[name])
 
     def design(self, variables: Variables) -> AnyDesign:
         """Return the design for each scenario."""

@@ -8,7 +8,7 @@ import torch
 
 from ..numerics import Best, Streams, best_of, cis, ranked
 from ..physics import BoundGroup, ProportionalFair, SumRate, is_plain, radiated_watts, requirements_of
-from ..stages import MultiUserPhases, Point, Whitened, beams_from_phases, water_filled_state
+from ..stages import MultiUserPhases, Point, Whitened, analog_beams, water_filled_state
 from . import multi_user, single_user
 from .driver import for_each_start
 from .forward.variables import Variables
@@ -167,5 +167,5 @@ def _ascended(
 def _with_uplink(point: Point) -> MultiUserPhases:
     """Return one user's phases, with the uplink precoder that has the water-filled rate."""
     system = point.bound.system
-    beams = Whitened.of(point.total, *(beams_from_phases(x, system) for x in point.latent[1:]))
+    beams = Whitened.of(point.total, *analog_beams(point.latent, system))
     return MultiUserPhases(*point.latent, water_filled_state(beams.effective, system.streams))

@@ -1,5 +1,6 @@
 """The system model: hardware, channels, designs and their spectral efficiency."""
 
+from .analog import ARCHITECTURES, Analog, End
 from .bound.binding import (
     Bound,
     ChannelLike,
@@ -12,6 +13,7 @@ from .bound.binding import (
     check_paths,
     require_paths,
     require_system,
+    scaled_links,
     unbound,
 )
 from .bound.chunking import Footprint, in_chunks, working_bytes
@@ -33,11 +35,14 @@ from .design import (
     single_user_design,
 )
 from .feasibility import (
+    TOLERANCE,
     Violation,
+    beam_excess,
+    beam_violations,
     budget_watts,
     can_be_set,
     check_design,
-    phase_shifters,
+    irs_excess,
     radiated_watts,
     surface_violations,
     surface_watts,
@@ -55,6 +60,7 @@ from .objectives.base import (
     rates_of,
     requirements_of,
 )
+from .objectives.bit_errors import BitErrorRate
 from .objectives.built_in import (
     FAIRNESS_FLOOR,
     EnergyEfficiency,
@@ -200,6 +206,7 @@ from .system import (
     System,
     amplitudes,
     has_many_powers,
+    has_subarrays,
     require_band,
     require_sizes,
     sizes_of,

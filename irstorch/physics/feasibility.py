@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import abs2, as_complex_type, linalg, subcarrier_watts, to_complex
+from ..numerics import abs2, as_complex_type, grid_distance, linalg, subcarrier_watts, to_complex
+from .analog import End
 from .bound.binding import Bound, ChannelLike, GroupLike, require_system
 from .bound.chunking import in_chunks
 from .bound.multi_user import BoundGroup
@@ -104,7 +105,7 @@ def check_design(
 ) -> None:
     """Raise an error unless every sample of a design meets the hardware constraints.
 
-    It checks the shapes, finite values, the IRS model, the constant-modulus constraints, the phase resolution
+    It checks the shapes, finite values, the IRS model, the analog architectures, the phase resolution
     and the power budget, with a tolerance of 1e-4. Using less than the budget is allowed, and so is an IRS
     that is off (all zero). Evaluation and training call it for you.
 
@@ -140,8 +141,8 @@ def violations(
     irs, precoder, baseband, combiner, _ = (part.detach() for part in design)
     return [
         *surface_violations(irs, system),
-        *phase_shifters("analog precoder", precoder, system.tx_elements, system.analog_bits),
-        *phase_shifters("analog combiner", combiner, system.rx_elements, system.analog_bits),
+        *beam_violations("analog precoder", precoder, system.tx_end),
+        *beam_violations("analog combiner", combiner, system.rx_end),
         *_power(precoder, baseband, system),
         *_surface_power(design, system, channel),
     ]
@@ -149,26 +150,38 @@ def violations(
 
 def can_be_set(irs: Tensor, precoder: Tensor, combiner: Tensor, system: System) -> Tensor:
     """Whether the surface and the analog beams are feasible, as a flag that stays on the device."""
-
-    def excess(values: Tensor, elements: int, bits: int | None) -> Tensor:
-        values = as_complex_type(values.detach())
-        if values.stride(0) == 0:  # the same for every sample
-            values = values[:1]
-        worst = torch.linalg.vector_norm(abs2(values).mul_(elements).sqrt_().sub_(1), math.inf)
-        if bits is None:
-            return worst
-        step = 2 * math.pi / 2**bits
-        off = _off_grid(values, step).amax()
-        return worst.maximum(off * max(1, 4 * TOLERANCE / step))
-
-    on = (irs != 0).any(1, keepdim=True)
-    found = [excess(x, x.shape[-2], system.analog_bits) for x in (precoder, combiner)]
-    if system.surface is None:
-        found.append(excess(irs.where(on, 1), 1, system.irs_bits))
-    else:
-        own = system.surface.violations(as_complex_type(irs.detach()), system)
-        found += [x.reshape(len(irs), -1).where(on, 0).amax() for x in own.values()]
+    found = [irs_excess(irs, system).amax()]
+    for beams, end in zip((precoder, combiner), system.ends, strict=True):
+        is_shared = beams.stride(0) == 0  # the same for every sample
+        found.append(beam_excess(beams[:1] if is_shared else beams, end).amax())
     return torch.stack(found).amax() <= TOLERANCE
+
+
+def irs_excess(irs: Tensor, system: System) -> Tensor:
+    """Return ``[B]`` values, at most ``TOLERANCE`` where ``[B, M]`` coefficients are feasible or off."""
+    if system.surface is None:
+        found = [beam_excess(*_as_beams(irs, system))]
+    else:
+        found = list(system.surface.violations(as_complex_type(irs.detach()), system).values())
+    return torch.cat([x.reshape(irs.shape[0], -1) for x in found], 1).amax(1).where((irs != 0).any(1), 0)
+
+
+def beam_excess(beams: Tensor, end: End) -> Tensor:
+    """Return a value for each entry of the beams, which is at most ``TOLERANCE`` where it is feasible."""
+    beams = as_complex_type(beams.detach())
+    excess = end.deviations(beams).abs()
+    if end.bits is None:
+        return excess
+    return excess.maximum(grid_distance(beams, end.bits) * (TOLERANCE / _grid_tolerance(end.bits)))
+
+
+def _as_beams(irs: Tensor, system: System) -> tuple[Tensor, End]:
+    """The ideal surface has the constraints of phase shifters before a single antenna."""
+    return irs[:, None], End.of("fully_connected", 1, system.irs_elements, system.irs_bits)
+
+
+def _grid_tolerance(bits: int) -> float:
+    return min(TOLERANCE, math.pi / 2 ** (bits + 1))
 
 
 def surface_violations(irs: Tensor, system: System) -> Iterator[Violation]:
@@ -176,7 +189,7 @@ def surface_violations(irs: Tensor, system: System) -> Iterator[Violation]:
     irs = as_complex_type(irs.detach())
     on = (irs != 0).flatten(1).any(1, keepdim=True)
     if system.surface is None:
-        yield from phase_shifters("IRS", irs.where(on, 1), 1, system.irs_bits)
+        yield from beam_violations("IRS", *_as_beams(irs.where(on, 1), system))
         return
     for constraint, excesses in system.surface.violations(irs, system).items():
         sample, _, excess = _worst(excesses.reshape(len(irs), -1).nan_to_num(math.inf).where(on, 0))
@@ -185,19 +198,23 @@ def surface_violations(irs: Tensor, system: System) -> Iterator[Violation]:
             yield Violation(constraint, sample, excess, detail)
 
 
-def phase_shifters(name: str, values: Tensor, elements: int, bits: int | None) -> Iterator[Violation]:
-    """Yield the violations among ``[B, ...]`` values whose modulus should be ``1 / sqrt(elements)``."""
-    values = as_complex_type(values.detach().flatten(1))
-    ratio = (abs2(values) * elements).sqrt().nan_to_num(math.inf)
-    sample, index, excess = _worst((ratio - 1).abs())
+def beam_violations(name: str, beams: Tensor, end: End) -> Iterator[Violation]:
+    """Yield the violations of an end's architecture and resolution, among ``[B, ..., N, n]`` beams."""
+    beams = as_complex_type(beams.detach())
+    deviations = end.deviations(beams).flatten(1).nan_to_num(math.inf)
+    sample, index, excess = _worst(deviations.abs())
     if excess > TOLERANCE:
-        detail = f"{float(ratio[sample, index]):.5g} times what it must be, off by {100 * excess:.3g}%"
+        detail = f"{100 * excess:.3g}% off what {type(end.analog).__name__} can set"
+        if end.is_fully_connected:
+            ratio = 1 + float(deviations[sample, index])
+            detail = f"{ratio:.5g} times what it must be, off by {100 * excess:.3g}%"
         yield Violation(f"{name} modulus", sample, excess, detail)
-    if bits is not None:
-        step = 2 * math.pi / 2**bits
-        sample, _, excess = _worst(_off_grid(values, step))
-        if excess > min(TOLERANCE, step / 4):
-            yield Violation(f"{name} phase grid", sample, excess, f"{excess:.3g} rad off the {bits}-bit grid")
+    if end.bits is not None:
+        sample, _, excess = _worst(grid_distance(beams, end.bits).flatten(1))
+        if excess > _grid_tolerance(end.bits):
+            yield Violation(
+                f"{name} phase grid", sample, excess, f"{excess:.3g} rad off the {end.bits}-bit grid"
+            )
 
 
 def _power(analog: Tensor, baseband: Tensor, system: System) -> Iterator[Violation]:
@@ -234,10 +251,6 @@ def _surface_power(
     if times > 1 + TOLERANCE:
         detail = f"{times:.5g} times the surface's budget, {10 * math.log10(times):.3g} dB over"
         yield Violation("IRS power", sample, times - 1, detail)
-
-
-def _off_grid(values: Tensor, step: float) -> Tensor:
-    return ((linalg.angle(values) + step / 2).remainder(step) - step / 2).abs()
 
 
 def _worst(excess: Tensor) -> tuple[int, int, float]:

@@ -87,11 +87,16 @@ def user_rates(design: MultiUserDesign, channel: GroupLike | Tracks, system: Sys
 
     def score(rows: slice, group: BoundGroup) -> Tensor:
         check_shapes(design, system, channel.samples, users_of(channel))
-        irs, *parts = _cast(map_tensors(design, itemgetter(rows)), group.everyone)
-        shared, own = map(group.to_each, parts[:2]), (part.flatten(0, 1) for part in parts[2:])
-        return rates_amid_interference(group.by_group(_signal(group.reflect(irs), *shared, *own)))
+        return rates_amid_interference(stream_gains(map_tensors(design, itemgetter(rows)), group))
 
     return in_chunks(score, channel, system)
+
+
+def stream_gains(design: MultiUserDesign, group: BoundGroup) -> Tensor:
+    """Return the ``[B, U, K, Ns, U * Ns]`` gains from all streams to each user's whitened outputs."""
+    irs, *parts = _cast(design, group.everyone)
+    shared, own = map(group.to_each, parts[:2]), (part.flatten(0, 1) for part in parts[2:])
+    return group.by_group(_signal(group.reflect(irs), *shared, *own))
 
 
 def rates_amid_interference(signal: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import Shape, checks, to_real, traced
+from .analog import Analog, End, check_architecture, checked_analog
 
 LIGHT_SPEED = 299_792_458.0
 DEFAULT_CARRIER_HZ = 28e9
@@ -67,6 +68,10 @@ class System:
             ``irs_pattern >= 1``. ``"directivity"`` is that of a lone element at any spacing: ``2 (q + 1)``,
             or 1 without a pattern. ``None`` is the directivity, capped at the limit. Isotropic elements are
             capped only at a spacing under 0.28, and coupled elements are not capped.
+        tx_analog: The transmitter's analog architecture: ``"fully_connected"``, ``"sub_connected"``,
+            ``"digital"``, or an instance of your own subclass of :class:`Analog`. ``"digital"`` sets
+            ``tx_chains`` to ``Nt``, and has no phase shifters.
+        rx_analog: The same for each user.
     """
 
     tx: tuple[int, int] = (8, 8)
@@ -89,6 +94,8 @@ class System:
     irs_pattern: float | None = None
     irs_spacing: tuple[float, float] | None = None
     irs_gain: str | None = None
+    tx_analog: str | Analog = "fully_connected"
+    rx_analog: str | Analog = "fully_connected"
 
     def __post_init__(self, snr_db: float | None) -> None:
         if snr_db is not None:
@@ -96,14 +103,17 @@ class System:
             object.__setattr__(self, "power_dbm", power)
         for name, check in _FIELD_CHECKS.items():
             object.__setattr__(self, name, check(name, getattr(self, name)))
-        for end, chains, elements in (
-            ("tx", self.tx_chains, self.tx_elements),
-            ("rx", self.rx_chains, self.rx_elements),
-        ):
-            if self.streams > chains:
-                raise ValueError(f"streams={self.streams} needs as many RF chains, but {end}_chains={chains}")
-            if chains > elements:
-                raise ValueError(f"{end}_chains={chains} exceeds the {elements} antennas of {end}")
+        for name, end in zip(("tx", "rx"), self.ends, strict=True):
+            if end.is_digital:
+                end = end._replace(chains=end.antennas)
+                object.__setattr__(self, f"{name}_chains", end.chains)
+            if self.streams > end.chains:
+                raise ValueError(
+                    f"streams={self.streams} needs as many RF chains, but {name}_chains={end.chains}"
+                )
+            if end.chains > end.antennas:
+                raise ValueError(f"{name}_chains={end.chains} exceeds the {end.antennas} antennas of {name}")
+            check_architecture(f"{name}_analog", end)
         if self.irs_gain == "area" and (self.irs_pattern or 0) < 1:
             raise ValueError(
                 "irs_gain=area needs an irs_pattern of 1 or more, since the area that a wave meets falls as "
@@ -111,6 +121,23 @@ class System:
             )
         if self.surface is not None:
             check_surface(self.surface, self)
+
+    @property
+    def tx_end(self) -> End:
+        return End.of(self.tx_analog, self.tx_elements, self.tx_chains, self.analog_bits)
+
+    @property
+    def rx_end(self) -> End:
+        return End.of(self.rx_analog, self.rx_elements, self.rx_chains, self.analog_bits)
+
+    @property
+    def ends(self) -> tuple[End, End]:
+        return self.tx_end, self.rx_end
+
+    @property
+    def is_fully_connected(self) -> bool:
+        """Whether both ends have the fully connected architecture."""
+        return self.tx_analog == self.rx_analog == "fully_connected"
 
     @property
     def frequencies_hz(self) -> list[float]:
@@ -236,6 +263,7 @@ _FIELD_CHECKS: dict[str, Callable[[str, Any], object]] = {
     **dict.fromkeys(("tx_chains", "rx_chains", "streams"), checks.integer),
     **dict.fromkeys(("bandwidth_hz", "spacing", "carrier_hz"), checks.positive),
     **dict.fromkeys(("irs_bits", "analog_bits"), _bits),
+    **dict.fromkeys(("tx_analog", "rx_analog"), checked_analog),
     "subcarriers": lambda name, value: checks.integer(name, value, 1, MAX_SUBCARRIERS),
     "noise_dbm": lambda name, value: checks.number(name, value, *DBM_RANGE),
     "power_dbm": _power,
@@ -256,3 +284,8 @@ def tiled_system(system: System, count: int) -> System:
     if not has_many_powers(system):
         return system
     return replace(system, power_dbm=torch.cat([system.power_dbm] * count))  # type: ignore[list-item]
+
+
+def has_subarrays(system: System) -> bool:
+    """Whether an end is neither fully connected nor digital."""
+    return not all(end.is_fully_connected or end.is_digital for end in system.ends)

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..numerics import abs2, linalg, piece_size, power_or_zero, require_memory, to_complex
-from ..physics import Channels, System, as_matrices, single_users
-from ..stages import beams_from_phases, dft_offset, irs_from_phases
+from ..physics import Channels, End, System, as_matrices, single_users
+from ..stages import dft_offset, irs_from_phases
 from .directions import Grid
 from .link.receiver import PilotReceiver
 from .multi_user.uplink import PerUserLink
@@ -57,13 +57,26 @@ class Statistics(NamedTuple):
 
 
 def codebooks(system: System, like: Tensor) -> tuple[Tensor, Tensor]:
-    """``[Nr, Nr]`` and ``[Nt, Nt]``. With one bit the DFT's beams repeat, so Hartley's take their place."""
+    """``[Nr, Nr]`` and ``[Nt, Nt]``. With one bit the DFT's beams repeat, so Hartley's take their place.
 
-    def beams(shape: tuple[int, int]) -> Tensor:
-        waves = Grid.whole(shape, 1, like.new_zeros((), dtype=torch.float64)).responses.T
-        return beams_from_phases(linalg.angle(waves) + dft_offset(system.analog_bits), system)
+    On subarrays, each block of beams gives every chain the next DFT beam of its own antennas.
+    """
+    like = like.new_zeros((), dtype=torch.float64)
 
-    return beams(system.rx), beams(system.tx)
+    def beams(shape: tuple[int, int], end: End) -> Tensor:
+        if end.is_fully_connected or end.is_digital:
+            waves = Grid.whole(shape, 1, like).responses.T
+            return end.from_phases(linalg.angle(waves) + dft_offset(end.bits))
+        wired = end.moduli(like.expand(end.antennas, end.chains)).sign()
+        turns = (
+            torch.arange(math.ceil(end.antennas / end.chains), device=like.device)[:, None, None]
+            * (wired.cumsum(0) - 1)
+            / wired.sum(0)
+        )
+        blocks = end.from_phases(2 * math.pi * turns + dft_offset(end.bits))
+        return blocks.transpose(0, 1).flatten(1)[:, : end.antennas]
+
+    return beams(system.rx, system.rx_end), beams(system.tx, system.tx_end)
 
 
 def sound(receiver: PilotReceiver) -> Iterator[Block]:

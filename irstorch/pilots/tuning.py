@@ -8,7 +8,7 @@ from ..optim import Numbers
 
 @dataclass(frozen=True)
 class SensingTuning(Tuning):
-    """Holds the constants of the posterior in :class:`ActiveSensing` and :class:`OMP`.
+    """Holds the constants of the posterior in :class:`ActiveSensing` and :class:`BayesianPursuit`.
 
     The defaults were chosen by the rate on validation channels. Pass the changed ones as
     ``ActiveSensing(tuning={"clutter_share": 0.05})``. Grid densities are in points for each beamwidth, and a

@@ -144,10 +144,7 @@ class Interface(nn.Module):
     def _measured(self, irs: Tensor, link: Any) -> Channels:
         """Measure the total channel under ``irs`` in one more slot, and return it as a direct link."""
         system = link.system
-        tx, rx = (
-            full_beams(n, system, irs).expand(len(irs), n, n)
-            for n in (system.tx_elements, system.rx_elements)
-        )
+        tx, rx = (full_beams(end, irs).expand(len(irs), -1, -1) for end in system.ends)
         gains = receive(link, irs, tx, rx[:, None])
         tr = torch.linalg.inv(rx[0].mH) @ gains @ torch.linalg.inv(tx[0])
         none = tr.new_zeros(())

@@ -5,8 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..numerics import as_complex_type, cis, constant, full_precision, linalg, power_or_zero
+from ..numerics import as_complex_type, constant, full_precision, linalg, power_or_zero
 from ..physics import (
+    End,
     MultiUserDesign,
     System,
     check_shape,
@@ -15,7 +16,7 @@ from ..physics import (
     with_subcarrier_axis,
 )
 from .analog.factorization import fit_beams
-from .phases import dft_phases, quantize
+from .phases import dft_phases
 
 _TIE_BREAK = 0.01
 
@@ -59,8 +60,8 @@ def design_from_digital(
         combiner = combiner if grouped else combiner[:, None]
         combiner = (combiner[:, :, None] if combiner.ndim == 4 else combiner).to(precoder.dtype)
         check_shape("combiner", combiner, shape)
-    analog, baseband = _factorized(precoder, system.tx_chains, system)
-    receivers = _factorized(combiner.flatten(0, 1), system.rx_chains, system)
+    analog, baseband = _factorized(precoder, system.tx_end)
+    receivers = _factorized(combiner.flatten(0, 1), system.rx_end)
     design = MultiUserDesign(
         irs.to(precoder.dtype), analog, baseband, *(x.unflatten(0, (samples, count)) for x in receivers)
     )
@@ -76,32 +77,30 @@ def dft_offset(bits: int | None) -> float:
     return math.pi / 4 * (bits == 1) + 1e-3 * (bits is not None)
 
 
-def full_beams(antennas: int, system: System, like: Tensor) -> Tensor:
-    """``[N, N]`` DFT beams, on the system's grid. With one bit they would repeat, and are Hartley's.
-
-    The result is shared by all callers, so a design takes a copy.
-    """
-    return _full_beams(antennas, system.analog_bits, like)
+def full_beams(end: End, like: Tensor) -> Tensor:
+    """``[N, N]`` DFT beams for an end with a chain for each antenna. With one bit they are Hartley's."""
+    return end.from_phases(_full_phases(end.antennas, end.bits, like))
 
 
 @constant
-def _full_beams(antennas: int, bits: int | None, like: Tensor) -> Tensor:
-    phases = dft_phases(like.new_empty(antennas, antennas)) + dft_offset(bits)
-    return cis(quantize(phases, bits)) * antennas**-0.5
+def _full_phases(antennas: int, bits: int | None, like: Tensor) -> Tensor:
+    return dft_phases(like.new_empty(antennas, antennas)) + dft_offset(bits)
 
 
-def _factorized(digital: Tensor, chains: int, system: System) -> tuple[Tensor, Tensor]:
+def _factorized(digital: Tensor, end: End) -> tuple[Tensor, Tensor]:
     """``[B, N, chains]`` analog beams and their ``[B, K, chains, S]`` baseband, at the same power."""
-    samples, _, antennas, _ = digital.shape
-    if chains == antennas:
-        analog = full_beams(antennas, system, digital).clone().expand(samples, -1, -1)
-        if system.analog_bits is None:
+    samples = digital.shape[0]
+    if end.is_digital:
+        return end.identity(digital), digital
+    if end.is_fully_connected and end.chains == end.antennas:
+        analog = full_beams(end, digital).clone().expand(samples, -1, -1)
+        if end.bits is None:
             return analog, analog[0].mH @ digital if samples else digital
     else:
         # The fit starts from the strongest column. Equal powers would leave that choice to rounding.
         columns = digital.transpose(1, 2).flatten(2)
         weights = 1 - _TIE_BREAK * linalg.numbers(columns.shape[2], columns.real) / columns.shape[2]
-        analog = fit_beams(columns * weights, chains, system)
+        analog = fit_beams(columns * weights, end)
     baseband = linalg.least_squares(analog[:, None], digital)
     wanted, sent = (linalg.energy(x.flatten(2)) for x in (digital, analog[:, None] @ baseband))
     factor = power_or_zero(wanted, 0.5) * power_or_zero(sent, -0.5)

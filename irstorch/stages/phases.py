@@ -1,29 +1,13 @@
-"""Conversion of phases to coefficients. Only here are constant modulus and phase quantisation imposed."""
+"""Conversion of phases to the coefficients of the IRS and to analog beams."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..numerics import angle, cis, to_real, tracked
-from ..physics import System, feasible
-
-
-def quantize(phases: Tensor, bits: int | None) -> Tensor:
-    """Round phases to the nearest multiple of ``2 pi / 2**bits``, with a straight-through gradient.
-
-    Args:
-        phases: Phases in radians, of any shape.
-        bits: The phase resolution; ``None`` returns ``phases`` unchanged.
-
-    Returns:
-        The quantised phases in radians, in ``[0, 2 pi)``, with the same shape.
-    """
-    if bits is None:
-        return phases
-    step = 2 * math.pi / 2**bits
-    rounded = (phases.detach() / step).round().remainder(2**bits) * step
-    return rounded + (phases - phases.detach()) if tracked(phases) else rounded
+from ..numerics import angle, checks, cis, to_real
+from ..numerics.phasors import phasors
+from ..physics import End, System, feasible
 
 
 def phases_of(values: Tensor) -> Tensor:
@@ -49,38 +33,37 @@ def irs_from_phases(phases: Tensor, system: System) -> Tensor:
     Returns:
         ``[B, M]`` complex coefficients, or the surface's shape, as in ``Design.irs``.
     """
-    return _phasors(phases, system.irs_bits) if system.surface is None else feasible(cis(phases), system)
+    return phasors(phases, system.irs_bits) if system.surface is None else feasible(cis(phases), system)
 
 
-def beams_from_phases(phases: Tensor, system: System) -> Tensor:
-    """Convert phases to constant-modulus analog beams, quantised to ``analog_bits``.
+def beams_from_phases(phases: Tensor, system: System, end: str | None = None) -> Tensor:
+    """Convert phases to analog beams that are feasible for the architecture and for ``analog_bits``.
 
-    With quantised phases, the gradient is a surrogate.
+    With quantised phases, the gradient is a surrogate. A phase without a connection has no effect.
 
     Args:
         phases: ``[B, N, chains]`` radians, for ``N`` antennas.
-        system: The system, which gives the phase resolution.
+        system: The system, which gives the architecture and the phase resolution.
+        end: ``"tx"`` or ``"rx"``. It is needed only if the two ends differ and have as many antennas.
 
     Returns:
-        ``[B, N, chains]`` complex entries of modulus ``1 / sqrt(N)``.
+        ``[B, N, chains]`` complex entries. On a fully connected end their modulus is ``1 / sqrt(N)``.
     """
-    return _phasors(phases, system.analog_bits) * phases.shape[-2] ** -0.5
+    return end_for(phases, system, end).from_phases(phases)
 
 
-def _phasors(phases: Tensor, bits: int | None) -> Tensor:
-    if bits is None:
-        return cis(phases)
-    rounded = cis(quantize(phases.detach(), bits))
-    if not tracked(phases):
-        return rounded
-    # The surrogate gradient runs along the chord between the two nearest grid points, and mostly where
-    # the choice between them is close. A straight-through one never settles: on a grid point the rate's
-    # gradient does not vanish, so it keeps pushing phases that are already right.
-    step = 2 * math.pi / 2**bits
-    cells = phases.detach() / step
-    chord = cis((cells.floor() + 1) * step) - cis(cells.floor() * step)
-    nearness = 0.001 + 10 * (math.pi * cells).sin() ** 64  # about one on average
-    return rounded + chord * (nearness / step * (phases - phases.detach()))
+def end_for(beams: Tensor, system: System, name: str | None) -> End:
+    """Return the end of this name, or else the one that has as many antennas as these beams."""
+    if name is not None:
+        return system.tx_end if checks.choice("end", name, ("tx", "rx")) == "tx" else system.rx_end
+    if system.is_fully_connected:
+        return system.tx_end
+    fitting = [end for end in system.ends if end.antennas == beams.shape[-2]]
+    if not fitting or fitting[0] != fitting[-1]:
+        raise ValueError(
+            f'cannot tell the end of beams for {beams.shape[-2]} antennas; pass end="tx" or end="rx"'
+        )
+    return fitting[0]
 
 
 def dft_phases(like: Tensor) -> Tensor:
@@ -98,8 +81,3 @@ def beam_phases(vectors: Tensor) -> Tensor:
     empty = (vectors == 0).all(-2, keepdim=True)
     phases = angle(vectors)
     return torch.where(empty, dft_phases(vectors), phases - phases[..., :1, :])
-
-
-def nearest_beams(values: Tensor, system: System) -> Tensor:
-    """Return the feasible ``[..., N, chains]`` analog beams with the phases of complex ``values``."""
-    return beams_from_phases(angle(values), system)

@@ -236,7 +236,7 @@ def baselines_for(model: nn.Module, example: Channels, system: System, floors: b
                 "converged",
             ]
         else:
-            names = ["lmmse" if estimates(model) else "omp", "beam_sweep", "converged"]
+            names = ["lmmse" if estimates(model) else "bayesian_pursuit", "beam_sweep", "converged"]
         return {name: with_pilots(MODELS[name](), **pilots_of(model)) for name in names}
     if isinstance(model, GeneralRefiner):
         projected = "multiuser" if isinstance(example, MultiUserChannel) else "unfolded"

@@ -96,7 +96,7 @@ def test_gain_is_paired_even_without_the_expert_and_ignores_the_batch_size(comma
 def test_every_sweep_runs(command, name):
     model = {"pilots": "beam_sweep", "users": "zero_forcing"}.get(name, "expert")
     model, small = {
-        "drift": ("omp", ["pilots.slots=4", "system.power_dbm=50"]),
+        "drift": ("bayesian_pursuit", ["pilots.slots=4", "system.power_dbm=50"]),
         "estimation": ("ls", ["system.irs=[2,2]", "data.users=1", "+models.ls.steps=2"]),
         "coupling": ("subspace", []),
         "sensing": ("general", ["system.irs=[4,4]"]),
@@ -275,7 +275,7 @@ def test_dense_files(command, refusal):
         ("data=rician data.gain_error=0.1", "use nmse"),
         ("data.users=2 model=expert", "serves one user"),
         ("data.users=2 data.weights=[1,2,3]", "for 2 users"),
-        ("model=omp pilots.slots=0", "slots must be"),
+        ("model=bayesian_pursuit pilots.slots=0", "slots must be"),
         ("pilots.slots=4", "none of these models uses pilots"),
         ("figure.style=nature", "default, ieee"),
         ("backend=fast", "auto, native or torch"),
@@ -501,7 +501,13 @@ def test_a_log_becomes_a_channel_and_designs_become_patterns(command, refusal, c
 
 
 def test_the_link_of_the_pilots_can_be_set_and_swept(command, refusal):
-    small = ("model=omp", "data.samples=4", "system.irs=[4,4]", "system.power_dbm=70", "pilots.slots=4")
+    small = (
+        "model=bayesian_pursuit",
+        "data.samples=4",
+        "system.irs=[4,4]",
+        "system.power_dbm=70",
+        "pilots.slots=4",
+    )
     command(
         "evaluate", *small, "sweep.key=pilots.feedback", "sweep.values=[coherent,power]", "output_dir=out"
     )
@@ -550,7 +556,7 @@ def test_a_geometry_follows_the_carrier_and_the_paper_s_model_refuses_another(co
     ("settings", "limit"),
     [
         ("data.users=1000", "256"),
-        ("model=omp pilots.slots=100000", "65,536"),
+        ("model=bayesian_pursuit pilots.slots=100000", "65,536"),
         ("surface=beyond_diagonal surface.group_size=4096 system.irs=[64,64]", "1,024"),
     ],
 )

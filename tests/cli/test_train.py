@@ -372,7 +372,7 @@ def test_training_for_groups_and_for_pilots(command):
     assert "validation/jain" in EventAccumulator("groups/tensorboard/learned").Reload().Tags()["scalars"]
     command("train", "+experiment=pilots", *short, "data=munich", "+model.slots=3", "output_dir=pilots")
     assert [row["model"] for row in results("pilots")] == [
-        "omp",
+        "bayesian_pursuit",
         "beam_sweep",
         "converged",
         "site_codebook",

@@ -107,7 +107,7 @@ def test_the_loss_is_exported_saved_and_loaded():
 
 
 def test_a_graph_gets_fresh_noise_in_training_and_nan_for_a_bad_probe():
-    model = it.OMP(1)
+    model = it.BayesianPursuit(1)
 
     def reading(modulus):
         ones = torch.ones(3, 6, 1, dtype=torch.complex128)

@@ -21,7 +21,9 @@ class Faulty(it.Sounder):
         return result.index_fill(0, torch.tensor([1]), math.nan) if self.used == 3 else result
 
 
-@pytest.mark.parametrize("name", ["active", "omp", "beam_sweep", "ls", "site_codebook", "greedy"])
+@pytest.mark.parametrize(
+    "name", ["active", "bayesian_pursuit", "beam_sweep", "ls", "site_codebook", "greedy"]
+)
 def test_a_nan_reading_is_named_at_the_end_of_the_call(name):
     link = Faulty(sample(), SMALL, 6)
     with pytest.raises(ValueError, match="NaN or an infinity in slot 3 of 6, first for sample 1"):
@@ -36,7 +38,7 @@ def test_a_users_link_on_the_cpu_is_stopped_at_once():
 
     link = Faulty(sample(), SMALL, 6)
     with pytest.raises(ValueError, match="in slot 3 of 6"):
-        build("omp").acquire(Testbed())
+        build("bayesian_pursuit").acquire(Testbed())
     assert link.used == 3
 
 

@@ -198,7 +198,7 @@ def recorded_sizes(name, channel, system):
 
 
 def test_no_irs_sized_matrix_is_formed(name):
-    if name in ("omp", "active", "site_codebook", "ls", "lmmse"):
+    if name in ("bayesian_pursuit", "active", "site_codebook", "ls", "lmmse"):
         pytest.skip("it keeps a table of pairs of directions, or the whole cascade")
     assert max(recorded_sizes(name, sample(1), it.System(irs=(32, 32)))) < 32 * 32 * 64 / 2
 

@@ -72,7 +72,7 @@ def blind(channel, system):
     return stages.design_from_digital(irs, layers.power_head(precoder[:, None], system), system, combiner)
 
 
-@pytest.mark.parametrize("model", [it.OMP, it.BeamSweep, it.Greedy])
+@pytest.mark.parametrize("model", [it.BayesianPursuit, it.BeamSweep, it.Greedy])
 @pytest.mark.parametrize("chains", [1, 2, 4])
 def test_eight_slots_beat_blind_phases_where_the_direct_link_is_strong(model, chains):
     system = it.System((8, 1), (4, 1), (4, 4), chains, chains, chains, power_dbm=50)

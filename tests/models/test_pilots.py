@@ -12,7 +12,7 @@ from irstorch.models.pilot_model import with_pilots
 from irstorch.pilots.link.history import ProbeHistory
 from tests.helpers import SMALL, build, close, rate, sample, scaled
 
-NAMES = ("beam_sweep", "omp", "active")
+NAMES = ("beam_sweep", "bayesian_pursuit", "active")
 
 
 class Bench:
@@ -78,7 +78,7 @@ def test_active_sensing_reaches_its_share_and_beats_both_baselines(setting):
     channel = source.draw("test", torch.arange(128))[0]
     perfect, means = rate(it.Converged(20, 4), channel, system).mean(), []
     for slots, share in shares.items():
-        models = it.pretrained(name), it.OMP(), it.BeamSweep()
+        models = it.pretrained(name), it.BayesianPursuit(), it.BeamSweep()
         active, *baselines = (achieved(model, channel, system, slots).mean() for model in models)
         assert active > max(share * perfect, *baselines, *means)
         means.append(active)
@@ -117,7 +117,7 @@ def test_any_budget_gives_a_valid_design_or_a_clear_error(name):
 
 
 def test_pilots_pass_through_the_true_channel_and_take_their_share():
-    models = {"omp": it.OMP(slots=4, symbols=50).with_pilots(know_ti=False)}
+    models = {"bayesian_pursuit": it.BayesianPursuit(slots=4, symbols=50).with_pilots(know_ti=False)}
     exact, blurred = (
         compare(models, it.SyntheticChannels(angle_error_deg=error), SMALL, 6, coherence_symbols=1000).rows()[
             0
@@ -180,7 +180,7 @@ def test_the_same_probes_give_the_same_design_in_either_precision(power_dbm, mon
 
 @pytest.mark.parametrize(
     ("name", "budgets"),
-    [("beam_sweep", (3, 4, 5, 8, 15, 16, 17, 63, 64)), ("omp", (9, 10, 32, 40, 41, 47, 48))],
+    [("beam_sweep", (3, 4, 5, 8, 15, 16, 17, 63, 64)), ("bayesian_pursuit", (9, 10, 32, 40, 41, 47, 48))],
 )
 @pytest.mark.parametrize("blocked", [False, True])
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from tests.helpers import SMALL, build, close, rate, sample, scaled
 from tests.models.test_pilots import Bench, achieved, impaired
 
 MUNICH = it.System(power_dbm=30)
-PILOTED = ("beam_sweep", "omp", "active", "greedy", "site_codebook")
+PILOTED = ("beam_sweep", "bayesian_pursuit", "active", "greedy", "site_codebook")
 
 
 @cache

@@ -20,7 +20,12 @@ CASES = {
     "multiuser": (lambda **x: it.MultiUserRefiner(1, **x), SMALL, 3, {"pattern_steps": 1}),
     "active": (lambda **x: it.ActiveSensing(6, **x), SMALL, None, {"clutter_share": 0.9}),
     "active group": (lambda **x: it.ActiveSensing(4, **x), SMALL, 2, {"group_steps": 1}),
-    "omp": (lambda **x: it.OMP(6, **x), SMALL, None, {"fine_departure_density": 0.8}),
+    "bayesian_pursuit": (
+        lambda **x: it.BayesianPursuit(6, **x),
+        SMALL,
+        None,
+        {"fine_departure_density": 0.8},
+    ),
     "tracker": (lambda **x: it.Tracker(SISO, particles=64, **x), SISO, None, {"probe_beams": 1}),
 }
 

@@ -27,6 +27,7 @@ from irstorch.optim.starts.irs_patterns import UserPatterns
 from irstorch.optim.starts.zero_forcing import all_users, zero_forcing_phases
 from irstorch.optim.steps import ascent
 from irstorch.optim.steps.ascent import ascend, search_grid
+from irstorch.physics.analog import End
 from irstorch.physics.bound import on_paths
 from irstorch.physics.propagation import hops
 from irstorch.physics.propagation.channel import map_tensors
@@ -165,7 +166,7 @@ def test_stages_agree(seed):
             *(span @ span.mH for span in spans),
             total.mode_gains(system.streams).log1p(),
             *(it.spectral_efficiency(design, bound, system) for design in designs),
-            (1j * fit_phases(target, 3)).exp(),
+            (1j * fit_phases(target, End.of("fully_connected", 6, 3, None))).exp(),
             ascend(stages.Point(bound, map_tensors(random_phases(bound), torch.Tensor.detach)), 2).value,
         )
 
@@ -263,7 +264,7 @@ def test_second_derivatives_and_batched_gradients_agree():
     agree(lambda: [functional.jacobian(score, phases, vectorize=True)], 1e-3)
 
 
-@pytest.mark.parametrize("name", [*MODELS, "omp", "zero_forcing", "multiuser"])
+@pytest.mark.parametrize("name", [*MODELS, "bayesian_pursuit", "zero_forcing", "multiuser"])
 @pytest.mark.parametrize("bits", [None, 2])
 def test_models_agree_on_every_sample(name, bits):
     channel, system = sample(20, dtype=torch.float32), replace(SMALL, irs_bits=bits, analog_bits=bits)
@@ -467,10 +468,12 @@ def test_a_replaced_constant_or_method_turns_the_kernels_off(module, name, value
     monkeypatch.delenv(backends.VARIABLE, raising=False)
     with monkeypatch.context() as patch:
         patch.setattr(module, name, value)
-        fit_phases(torch.randn(2, 6, 2, dtype=torch.cfloat), 2)  # which binds no channel
+        fit_phases(
+            torch.randn(2, 6, 2, dtype=torch.cfloat), End.of("fully_connected", 6, 2, None)
+        )  # which binds no channel
         assert calls == []
         assert f"{name} has been replaced" in guard.in_use("cpu", torch.float32)
-    fit_phases(torch.randn(2, 6, 2, dtype=torch.cfloat), 2)
+    fit_phases(torch.randn(2, 6, 2, dtype=torch.cfloat), End.of("fully_connected", 6, 2, None))
     assert calls == ["fit_phases"]
 
 

@@ -127,7 +127,7 @@ def test_each_constraint_is_checked(name, spoil, message):
         (lambda: replace(SMALL, surface=STAR(coupled=True), irs_bits=1), "quarter turn"),
         (lambda: Active(10, -90, -3), "max_gain_db"),
         (lambda: it.check_design(random_design(SMALL, 2), replace(SMALL, surface=ACTIVE)), "system, channel"),
-        (lambda: it.OMP()(sample(), replace(SMALL, surface=STAR())), "pilots need.*STAR"),
+        (lambda: it.BayesianPursuit()(sample(), replace(SMALL, surface=STAR())), "pilots need.*STAR"),
         (lambda: it.Sounder(sample(), replace(SMALL, surface=ACTIVE)), "pilots need.*Active"),
         (lambda: it.group_users(sample(), 2, sides=[0, 2]), "sides must be 0"),
         (lambda: it.group_users(sample(), 2, sides=[0]), "sides must be real"),

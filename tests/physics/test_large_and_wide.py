@@ -226,7 +226,8 @@ def test_plane_waves_that_were_drawn_for_smaller_arrays_are_refused_and_a_tracer
 
 
 @pytest.mark.parametrize(
-    ("side", "model", "warns"), [(128, it.BeamSweep, True), (16, it.OMP, False), (128, it.Greedy, False)]
+    ("side", "model", "warns"),
+    [(128, it.BeamSweep, True), (16, it.BayesianPursuit, False), (128, it.Greedy, False)],
 )
 def test_pilot_models_say_when_plane_waves_no_longer_fit(side, model, warns):
     link = it.Sounder(drawn(in_sight(), 2, torch.float32), replace(SISO, irs=(side, side)), 4)

@@ -2,13 +2,23 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...numerics import MAX_PATHS, Streams, checks, cis, draws
-from ...physics import LINKS, Channel, Device, Paths, System, map_links, map_tensors
+from ...physics import ANGLES, LINKS, Channel, Device, Paths, System, map_tensors
 from .base import TrackStreams
+
+
+class _Clusters(NamedTuple):
+    """The paths of one link, with the ``[B, L]`` rms of each gain and a mask of the line of sight."""
+
+    paths: Paths
+    rms: Tensor
+    is_los: Tensor
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,12 @@ class SalehValenzuela:
 
     The TX-IRS and IRS-RX links have one line-of-sight (LoS) path each. All other paths are non-line-of-sight
     (NLoS). Paths are sorted by decreasing gain, and path ``q``, counted from 0, has the delay
-    ``q / bandwidth_hz``. Config name: ``data=synthetic``, the default.
+    ``q / bandwidth_hz``.
+
+    With ``rays`` above one, each NLoS path becomes a cluster, as in El Ayach et al. (IEEE TWC 2014). Its rays
+    share its delay and its mean power, have independent Gaussian gains, and deviate from its angles by
+    Laplacian offsets. A LoS path stays one ray. The rays are listed cluster by cluster. Config name:
+    ``data=synthetic``, the default.
 
     Attributes:
         paths: The number of paths, for all links or as (tr, ti, ir); at most 4,096.
@@ -41,6 +56,10 @@ class SalehValenzuela:
         nlos_shadowing_db: The standard deviation of the NLoS shadowing.
         penetration_db: The penetration loss of a wall, added to every path of the direct link.
         bandwidth_hz: Sets the tap spacing, ``1 / bandwidth_hz``. The paper uses the system's bandwidth.
+        rays: The number of rays in each cluster. ``paths * rays`` is at most 4,096.
+        angle_spread_deg: The standard deviation of each angle of a ray about that of its cluster. It acts
+            only
+            with more than one ray.
     """
 
     paths: int | tuple[int, int, int] = 8
@@ -56,6 +75,8 @@ class SalehValenzuela:
     nlos_shadowing_db: float = 8.7
     penetration_db: float = 40.1
     bandwidth_hz: float = 200e6
+    rays: int = 1
+    angle_spread_deg: float = 10.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.paths, int):
@@ -70,6 +91,8 @@ class SalehValenzuela:
             checks.number(name, getattr(self, name), 0)
         for name in ("los_intercept_db", "nlos_intercept_db", "penetration_db"):
             checks.number(name, getattr(self, name))
+        checks.integer("rays", self.rays, 1, MAX_PATHS // max(self._counts))
+        checks.number("angle_spread_deg", self.angle_spread_deg, 0, 180)
         checks.number("angle_range", self.angle_range, 0, 1)
         checks.positive("bandwidth_hz", self.bandwidth_hz)
         shortest = checks.positive("ti_distance_m", self.ti_distance_m[0])
@@ -94,7 +117,7 @@ class SalehValenzuela:
             device: The device of the result; by default that of the generator.
 
         Returns:
-            A :class:`Channel` of ``[B, paths]`` tensors, which is valid for any array size.
+            A :class:`Channel` of ``[B, paths * rays]`` tensors, which is valid for any array size.
         """
         uniforms = draws.generated((checks.integer("samples", samples), *self._shape), generator, device)
         streams = Streams(
@@ -125,23 +148,33 @@ class SalehValenzuela:
         """
         users = streams.first if isinstance(streams, TrackStreams) else streams
         uniforms = users._table(self._shape) if users._table else users.uniform("paths", *self._shape)
-        first = self._channel(uniforms)
-        if not isinstance(streams, TrackStreams):
-            return first.to(dtype=dtype)
-        unfaded = uniforms.clone()
-        unfaded[:, 1:, :, 1] = math.exp(-1)  # the draw that gives a path its mean power
-        means = self._channel(unfaded)
+        clusters = self._clusters(uniforms)
+        if self.rays > 1:
+            links = (self._rays(own, streams, link) for link, own in zip(LINKS, clusters, strict=True))
+        elif isinstance(streams, TrackStreams):
+            links = (_faded(own, streams, link) for link, own in zip(LINKS, clusters, strict=True))
+        else:
+            links = (own.paths for own in clusters)
+        return Channel(*links).to(dtype=dtype)
 
-        def faded(link: str, paths: Paths) -> Paths:
-            own = getattr(means, link)
-            # Both are sorted by power, and a path's delay tells which one it is.
-            size = own.gain.abs().gather(1, own.delay.argsort(1).gather(1, paths.delay.argsort(1).argsort(1)))  # type: ignore[union-attr]
-            gain = streams.held(size) * streams.fading(paths.gain / size, link)
-            return map_tensors(paths, streams.held)._replace(gain=gain)
+    def _rays(self, clusters: _Clusters, streams: Streams, link: str) -> Paths:
+        """Split each NLoS path into rays. A LoS path is its cluster's first ray, and padding follows it."""
+        if isinstance(streams, TrackStreams):
+            clusters = map_tensors(clusters, streams.held)._replace(paths=_faded(clusters, streams, link))
+        paths, shape = clusters.paths, (clusters.rms.shape[1], self.rays)
+        is_los = clusters.is_los[..., None]
+        scattered = clusters.rms[..., None] * streams.complex_normal((link, "rays"), *shape) / self.rays**0.5
+        fields = {"gain": pad(paths.gain[..., None], (0, self.rays - 1)).where(is_los, scattered)}
+        for name in ANGLES:
+            signed = 2 * streams.uniform((link, name), *shape) - 1
+            laplacian = signed.sign() * (-signed.abs()).log1p() / math.sqrt(2)
+            fields[name] = (
+                getattr(paths, name)[..., None] + math.radians(self.angle_spread_deg) * laplacian * ~is_los
+            )
+        rays = map_tensors(paths, lambda x: x.repeat_interleave(self.rays, 1))
+        return rays._replace(**{name: x.flatten(1) for name, x in fields.items()})
 
-        return map_links(first, faded).to(dtype=dtype)
-
-    def _channel(self, uniforms: Tensor) -> Channel:
+    def _clusters(self, uniforms: Tensor) -> list[_Clusters]:
         shortfall, ti, ir = (
             low + (high - low) * uniforms[:, 0, link, :1]
             for link, (low, high) in enumerate((self.tr_shortfall_m, self.ti_distance_m, self.ir_distance_m))
@@ -152,9 +185,9 @@ class SalehValenzuela:
                 zip(self._counts, (ti + ir - shortfall, ti, ir), strict=True)
             )
         )
-        return Channel(*links)
+        return list(links)
 
-    def _link(self, uniforms: Tensor, distance_m: Tensor, direct: bool) -> Paths:
+    def _link(self, uniforms: Tensor, distance_m: Tensor, direct: bool) -> _Clusters:
         uniforms = uniforms.permute(2, 0, 1).contiguous()
         taps = torch.arange(uniforms.shape[2], dtype=uniforms.dtype, device=uniforms.device)
         shadow, decades = math.sqrt(2) * torch.erfinv(2 * uniforms[0] - 1), 10 * distance_m.log10()
@@ -164,10 +197,17 @@ class SalehValenzuela:
         else:
             los_db = self.los_intercept_db + self.los_exponent * decades + self.los_shadowing_db * shadow
             loss_db = torch.where(taps == 0, los_db, loss_db)
-        power = -uniforms[1].log() * (loss_db * (-math.log(10) / 10)).exp() / len(taps)
-        power, order = power.sort(1, descending=True)
+        path_gain = (loss_db * (-math.log(10) / 10)).exp()
+        power, order = (-uniforms[1].log() * path_gain / len(taps)).sort(1, descending=True)
         phase, *angles = uniforms[2:].gather(2, order.expand(5, -1, -1))
         spans = (2 * math.pi * self.angle_range, math.pi * self.angle_range) * 2
         aod_az, aod_zen, aoa_az, aoa_zen = (angle * span for angle, span in zip(angles, spans, strict=True))
         delay = (taps / self.bandwidth_hz).repeat(len(power), 1)
-        return Paths(power.sqrt() * cis(2 * math.pi * phase), aod_az, aod_zen, aoa_az, aoa_zen, delay)
+        paths = Paths(power.sqrt() * cis(2 * math.pi * phase), aod_az, aod_zen, aoa_az, aoa_zen, delay)
+        return _Clusters(paths, (path_gain.gather(1, order) / len(taps)).sqrt(), (order == 0) & (not direct))
+
+
+def _faded(clusters: _Clusters, streams: TrackStreams, link: str) -> Paths:
+    """Return the paths in every frame, each fading about its own mean power."""
+    gain = streams.held(clusters.rms) * streams.fading(clusters.paths.gain / clusters.rms, link)
+    return map_tensors(clusters.paths, streams.held)._replace(gain=gain)

@@ -18,6 +18,7 @@ from ..tables import capitalised, marked, tick_label, title_of_column
 from .lines import Chart, line_figure, pixels, styles_of
 
 RATE_LABEL = "Spectral efficiency (bit/s/Hz)"
+_LOG_RANGE = 1e-8  # of a logarithmic axis, at most. An error rate falls without bound.
 FIGURE_KINDS = ("mean", "cdf", "time")
 _LABELS = {
     "gain": "Paired gain over the expert (bit/s/Hz)",
@@ -67,7 +68,7 @@ def results_figure(
         panels = _mean_panels(
             table,
             axis,
-            first.metric_units,
+            first,
             style,
             x or ("value" if is_sweep else "model"),
             y or (x and "rate"),
@@ -120,10 +121,11 @@ def _time_panel(point: Any, title: str) -> Chart:
 
 
 def _mean_panels(
-    table: pd.DataFrame, axis: Axis, units: Mapping[str, str], style: str | None, x: str, y: str | None
+    table: pd.DataFrame, axis: Axis, point: Any, style: str | None, x: str, y: str | None
 ) -> list[Chart]:
     """Return a panel for each quantity, or in a grid one for each value of the second key."""
     require_columns(table, x, y)
+    units, scales = point.metric_units, point.metric_scales
 
     def label(column: str) -> str:
         if column == "rate" and "jain" not in table:
@@ -131,10 +133,12 @@ def _mean_panels(
         unit = f" ({units[column]})".replace("$", r"\$") if units.get(column) else ""
         return _LABELS.get(column) or capitalised(title_of_column(table, column).replace("_", " ")) + unit
 
-    settings = {"xlabel": label(x)}
+    settings = {"xlabel": label(x)} | ({"xscale": scales[x]} if x in scales else {})
     if x == "value":
         (table, settings), x = axis.placed(table), "place"
-    quantities = [y] if y else _quantities(table)[: 1 if style == "ieee" or "by" in table else None]
+    quantities = (
+        [y] if y else [*_quantities(table), *scales][: 1 if style == "ieee" or "by" in table else None]
+    )
     has_limit = not (y or style == "ieee" or "net_rate" in table) and table["digital_rate"].notna().all()
     panels = []
     for (outer, rows), quantity in product(
@@ -149,7 +153,10 @@ def _mean_panels(
             )  # they would flatten the rest
         if has_limit and quantity in ("rate", "gain"):
             rows = rows.assign(limit=rows["digital_rate"] - rows["rate"] + rows[quantity])
-        panels.append(Chart(rows, x, quantity, settings | {"ylabel": label(quantity), "title": title}))
+        own: dict[str, Any] = {"ylabel": label(quantity), "title": title}
+        if scales.get(quantity) == "log" and (top := rows[quantity].max()) > 0:
+            own |= {"yscale": "log", "ylim": (max(rows[quantity].min() / 2, top * _LOG_RANGE), 2 * top)}
+        panels.append(Chart(rows, x, quantity, settings | own))
     return panels
 
 

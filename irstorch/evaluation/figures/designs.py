@@ -9,7 +9,6 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ...models import link_for
 from ...numerics import abs2, linalg
 from ...physics import (
     Channel,
@@ -22,7 +21,7 @@ from ...physics import (
     surface_of,
 )
 from ...pilots import Grid
-from ..knowledge import Recorder
+from ..knowledge import recording_link
 from .lines import Canvas
 
 
@@ -91,7 +90,7 @@ def probe_figure(model: Any, channel: Channels, system: System) -> Figure:
     Returns:
         A Matplotlib figure.
     """
-    link = link_for(model, channel.take(slice(1)), system, kind=Recorder)
+    link = recording_link(model, channel.take(slice(1)), system)
     design, channel = model.acquire(link), single_users(channel.take(slice(1))).take(slice(1))
     shown = torch.linspace(0, link.used - 1, min(link.used, _MOST_PANELS)).round().long().tolist()
     panels = {f"Slot {slot + 1}": link.probes[slot][:2] for slot in shown}

@@ -1,15 +1,12 @@
 """The analytic design of Hong, Park, Kim and Choi (IEEE TWC 2022)."""
 
-from torch import Tensor
-
 from ...numerics import accelerated
-from ...optim import Projection
-from ...physics import BoundChannel, Design, TotalChannel, require_paths
-from ...stages import reflect_aligned, select_beams, select_projected_beams, water_filled_design
-from ..base import Model
+from ...physics import BoundChannel, Design, require_paths
+from ...stages import align_irs, select_beams, water_filled_design
+from .two_stage import TwoStage
 
 
-class Expert(Model):
+class Expert(TwoStage):
     """Computes the closed-form hybrid design of Hong, Park, Kim and Choi (IEEE TWC 2022).
 
     These are the paper's Algorithms 1 (narrowband) and 2 (OFDM):
@@ -20,29 +17,22 @@ class Expert(Model):
     - The baseband water-fills the effective channel as if the analog beams were orthonormal, and is then
       scaled to the power budget.
 
-    With few-bit phase shifters it rounds its phases. Config name: ``expert``. It needs CSI as paths with
-    angles, and serves one user.
+    With few-bit phase shifters it rounds its phases, and its beams are projected onto any architecture but
+    the fully connected one. Config name: ``expert``. It needs CSI as paths with angles, and serves one user.
     """
 
-    _projection = Projection()
     _native_values_per_phase = 1
+
+    def __init__(self) -> None:
+        super().__init__(
+            # 1. The IRS aligns the strongest pair of paths: irs = M a(departure) conj(a(arrival)).
+            irs=align_irs,
+            # 2. The analog beams are the responses a of the paths with the largest norm(H a), or norm(a^H H).
+            beams=select_beams,
+            # 3. With W_RF^H H F_RF = U S V^H, F_BB = V sqrt(water-filled powers) and W_BB = U.
+            baseband=water_filled_design,
+        )
 
     @accelerated
     def design(self, bound: BoundChannel) -> Design:
-        # 1. The IRS undoes the phases of the strongest pair of paths: irs = M a(departure) conj(a(arrival)).
-        total = reflect_aligned(require_paths(bound, "Expert"))
-        # 2. The analog beams are the responses a of the paths with the largest norm(H a), or norm(a^H H).
-        precoder, combiner = select_projected_beams(total)
-        # 3. With W_RF^H H F_RF = U S V^H, the baseband is F_BB = V sqrt(water-filled powers), and W_BB = U.
-        return water_filled_design(total, precoder, combiner)
-
-    def beams(self, total: TotalChannel) -> tuple[Tensor, Tensor]:
-        """Select the analog beams alone. The refiners use this stage.
-
-        Args:
-            total: The total channel under a chosen IRS, from ``bound.reflect(irs)``.
-
-        Returns:
-            The ``[B, Nt, tx_chains]`` analog precoder and the ``[B, Nr, rx_chains]`` analog combiner.
-        """
-        return select_beams(total)
+        return super().design(require_paths(bound, "Expert"))

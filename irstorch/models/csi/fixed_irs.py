@@ -1,31 +1,22 @@
 """The baselines that do not optimise the IRS: random phases, and no IRS at all."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
-import torch
-from torch import Tensor
-
-from ...channels import current, for_users
-from ...numerics import checks, draws, to_complex
-from ...optim import Projection, for_group
-from ...physics import Bound, BoundChannel, BoundGroup, Design, MultiUserDesign, irs_shape
-from ...stages import design_for, irs_from_phases
-from ..base import Model
+from ...numerics import checks, to_complex
+from ...optim import for_group
+from ...physics import BoundChannel, BoundGroup, Design, MultiUserDesign
+from ...stages import design_for, random_irs
+from .two_stage import TwoStage
 
 
-class FixedIRS(Model):
-    """Beams and baseband for the IRS that :meth:`irs` gives.
+class FixedIRS(TwoStage):
+    """Beams and baseband for an IRS that ignores the channel.
 
     They are the expert's on paths, and those of ``Subspace`` on matrices. For groups, they are optimised.
     """
 
-    def irs(self, bound: Bound) -> Tensor:
-        raise NotImplementedError
-
     def design(self, bound: BoundChannel) -> Design:
-        return design_for(bound.reflect(self.irs(bound)))
+        return design_for(self._total(bound))
 
     def design_group(self, group: BoundGroup) -> MultiUserDesign:
         if group.users == 1:
@@ -47,32 +38,10 @@ class RandomIRS(FixedIRS):
             and with an integer a channel gets the same phases in any batch.
     """
 
-    _projection = Projection(sees_coupling=True, steps=0)
-
     def __init__(self, seed: int | None = None) -> None:
-        super().__init__()
-        self.seed = None if seed is None else checks.integer("seed", seed, 0)
-
-    @property
-    def _is_random(self) -> bool:  # type: ignore[override]
-        return self.seed is not None
-
-    def irs(self, bound: Bound) -> Tensor:
-        return irs_from_phases(2 * math.pi * self._uniforms(bound).to(bound.amplitude.dtype), bound.system)
-
-    def _uniforms(self, bound: Bound) -> Tensor:
-        elements, device = bound.system.irs_elements, bound.amplitude.device
-        if self.seed is None and current(bound.samples) is None:
-            return torch.rand(bound.samples, elements, device=device)
-        group = BoundGroup.of(bound)
-        state = for_users(group.everyone.channel, group.users)[0][:: group.users]
-        counters = draws.mix(state)[:, None] + torch.arange(elements, device=device)
-        return draws.to_uniform(draws.mix(counters, draws.key_of("random_irs", self.seed)))
-
-
-def _switched_off(design_for: Callable[[Bound], Any], bound: Bound) -> Any:
-    design = design_for(bound.ideal())
-    return design._replace(irs=design.irs.new_zeros(bound.samples, *irs_shape(bound.system)))
+        seed = None if seed is None else checks.integer("seed", seed, 0)
+        super().__init__(partial(random_irs, seed=seed), baseband="paper")
+        self._is_random = seed is not None
 
 
 class NoIRS(FixedIRS):
@@ -84,7 +53,5 @@ class NoIRS(FixedIRS):
     Config name: ``no_irs``. It needs CSI, as paths or matrices, and serves one user or a group.
     """
 
-    _projection = staticmethod(_switched_off)
-
-    def irs(self, bound: Bound) -> Tensor:
-        return bound.amplitude.new_zeros(bound.samples, bound.system.irs_elements)
+    def __init__(self) -> None:
+        super().__init__("off", baseband="paper")

@@ -1,23 +1,14 @@
 """The baselines for one user: singular-vector beams, manifold optimisation, and the geometric mean."""
 
-from ...numerics import checks, linalg, water_fill
-from ...optim import Projection, factor_phases, share_irs
+from functools import partial
+
+from ...numerics import checks
 from ...physics import BoundChannel, Design, require_paths
-from ...stages import (
-    beams_from_phases,
-    complete,
-    geometric_mean_design,
-    irs_from_phases,
-    pursue_beams,
-    reflect_aligned,
-    subspace_beams,
-    subspace_phases,
-    whitened_design,
-)
-from ..base import Model
+from ...stages import manifold_irs, mo_altmin_beams
+from .two_stage import TwoStage
 
 
-class Subspace(Model):
+class Subspace(TwoStage):
     """Computes a closed-form design whose analog beams are the phases of the leading singular vectors.
 
     The IRS is that of :class:`Expert`. The baseband whitens the analog beams and then water-fills, which is
@@ -26,14 +17,11 @@ class Subspace(Model):
     Config name: ``subspace``. It needs CSI, as paths or matrices, and serves one user.
     """
 
-    _projection = Projection()
-
-    def design(self, bound: BoundChannel) -> Design:
-        total = reflect_aligned(bound)
-        return whitened_design(total, *subspace_beams(total))
+    def __init__(self) -> None:
+        super().__init__("aligned", "subspace", "whitened")
 
 
-class MO(Model):
+class MO(TwoStage):
     """Computes the manifold-optimisation (MO) design of Wang, Fang, Dai and Li (IEEE TWC 2021).
 
     It shares the IRS among the ``Ns`` strongest pairs of paths, and then factorises the fully digital
@@ -49,25 +37,16 @@ class MO(Model):
             combiner).
     """
 
-    _projection = Projection()
-
     def __init__(self, steps: int = 100) -> None:
-        super().__init__()
-        self.steps = checks.integer("steps", steps)
+        checks.integer("steps", steps)
+        beams = partial(mo_altmin_beams, steps=steps, water_filled=True)
+        super().__init__(partial(manifold_irs, steps=steps), beams, "least_squares")
 
     def design(self, bound: BoundChannel) -> Design:
-        bound = require_paths(bound.detached(), "MO")
-        system = bound.system
-        total = bound.reflect(irs_from_phases(share_irs(bound.planar(), self.steps), system))
-        right, gains, left = total.modes(system.streams)
-        targets, parts = (right * water_fill(gains).sqrt()[..., None, :], left), []
-        for target, start in zip(targets, subspace_phases(total), strict=True):
-            analog = beams_from_phases(factor_phases(target, start, self.steps), system)
-            parts += [analog, linalg.least_squares(analog[:, None], target)]
-        return complete(total, *parts)
+        return super().design(require_paths(bound.detached(), "MO"))
 
 
-class GMD(Model):
+class GMD(TwoStage):
     """Computes the hybrid design that is based on the geometric mean decomposition (GMD).
 
     The reference is Ying, Gao, Lyu, Wu, Wang and Alouini (IEEE Access 2020). The IRS is that of
@@ -79,8 +58,8 @@ class GMD(Model):
     gradient.
     """
 
-    _projection = Projection()
+    def __init__(self) -> None:
+        super().__init__("aligned", "omp", "gmd")
 
     def design(self, bound: BoundChannel) -> Design:
-        total = reflect_aligned(require_paths(bound.detached(), "GMD"))
-        return geometric_mean_design(total, *pursue_beams(total))
+        return super().design(require_paths(bound.detached(), "GMD"))

@@ -13,7 +13,6 @@ from ...layers import (
     UserLayer,
     as_complex,
     as_real,
-    beam_head,
     irs_head,
     power_head,
     receive,
@@ -21,7 +20,7 @@ from ...layers import (
     zero_forcing_head,
 )
 from ...numerics import abs2, checks, linalg, power_or_zero
-from ...physics import MultiUserDesign, System, single_user_design
+from ...physics import End, MultiUserDesign, System, single_user_design
 from ...stages import full_beams
 from ..pilot_model import measures
 from .base import SizedNetwork
@@ -109,7 +108,10 @@ class PilotNetwork(SizedNetwork):
         pilots = received * power_or_zero(abs2(reference), -1) * reference.conj()
         out = self._outputs(pilots, reference, link)
         irs = irs_head(((1 + out["weight"]) * out["pattern"]).sum(1), system)
-        precoder, combiner = self._beams(out["tx"].sum(1), system), self._beams(out["rx"], system)
+        precoder, combiner = (
+            self._beams(out["tx"].sum(1), system.tx_end),
+            self._beams(out["rx"], system.rx_end),
+        )
         effective = self._between(pilots, precoder, combiner, system)
         scale, weights = reference[:, :, 0], _SMALL * out["slot_weights"]
         if self.adaptive:
@@ -155,17 +157,17 @@ class PilotNetwork(SizedNetwork):
             name: x.unflatten(2, shape) for (name, shape), x in zip(self.outputs.items(), pieces, strict=True)
         }
 
-    def _beams(self, outputs: Tensor, system: System) -> Tensor:
+    def _beams(self, outputs: Tensor, end: End) -> Tensor:
         if outputs.shape[-1]:
-            return beam_head(outputs, system)
-        return full_beams(outputs.shape[-2], system, outputs).clone().expand(*outputs.shape[:-1], -1)
+            return end.project(outputs)
+        return full_beams(end, outputs).expand(*outputs.shape[:-1], -1)
 
     def _between(self, pilots: Tensor, precoder: Tensor, combiner: Tensor, system: System) -> Tensor:
         """``[B, U, T, K, R, C]``: the part of the channel between the design's beams that each slot saw."""
         if not self.probes.tx.is_digital:
-            pilots = pilots @ (self.probes.tx(system).mH @ precoder[:, None])[:, None, :, None]
+            pilots = pilots @ (self.probes.tx(system.tx_end).mH @ precoder[:, None])[:, None, :, None]
         if not self.probes.rx.is_digital:
-            pilots = (combiner.mH[:, :, None] @ self.probes.rx(system))[:, :, :, None] @ pilots
+            pilots = (combiner.mH[:, :, None] @ self.probes.rx(system.rx_end))[:, :, :, None] @ pilots
         return pilots
 
 

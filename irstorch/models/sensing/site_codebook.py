@@ -23,7 +23,7 @@ from ...pilots import (
     response,
     whole_grids,
 )
-from ...stages import irs_from_phases, nearest_beams
+from ...stages import irs_from_phases
 from ..pilot_model import measures, pilots_of
 from .site_model import SiteModel
 
@@ -81,7 +81,7 @@ class SiteCodebook(SiteModel):
             )
         irs, rx_beams, _ = self._descend(group, group.left - 1, group.each.weights.flatten())
         irs = irs_from_phases(irs[:: group.each.size], link.system)
-        return measured_design(group, irs, nearest_beams(rx_beams, link.system))
+        return measured_design(group, irs, link.system.rx_end.project(rx_beams))
 
     def _table_values(self, channel: Channels, system: System) -> float:
         """It keeps no posterior, but a few beams' gains in each direction of the fine grid."""

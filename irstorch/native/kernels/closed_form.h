@@ -1,5 +1,5 @@
 // The IRS and analog stages that need no iteration.
-// Mirrors: models/csi/expert.py stages/alignment.py stages/analog/selection.py stages/phases.py
+// Mirrors: models/csi/expert.py models/csi/two_stage.py stages/irs/alignment.py stages/analog/selection.py
 #pragma once
 #include "bound.h"
 

@@ -1,5 +1,5 @@
-// The two searches of optim/steps/manifold.py, which need no channel.
-// Mirrors: optim/steps/manifold.py
+// The two searches of stages/manifold.py, which need no channel.
+// Mirrors: stages/manifold.py
 #pragma once
 #include "exchange.h"
 #include "linalg.h"

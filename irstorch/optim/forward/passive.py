@@ -274,8 +274,8 @@ class ForwardModel:
 
     def _analog(self, variables: Variables) -> tuple[Tensor, Tensor]:
         phases = variables.precoder, by_user(variables.combiner, self._group.users)
-        precoder, combiner = (cis(x) * x.shape[1] ** -0.5 for x in phases)
-        return precoder, combiner
+        tx, rx = (end._replace(bits=None) for end in self._system.ends)  # the searches round the variables
+        return tx.beamformer(phases[0]), rx.beamformer(phases[1])
 
     def _shares(self, variables: Variables, level: Tensor) -> Tensor:
         """Return the ``[B, K]`` shares of each subcarrier's budget."""

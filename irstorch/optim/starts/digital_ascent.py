@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...numerics import accelerated, diagonal, eye_like, linalg, power_or_zero
 from ...physics import BoundChannel, TotalChannel
-from ...stages import Phases, Point, fit_phases
+from ...stages import Phases, Point, fit_phases, subspace_phases
 
 WARM_UP = 2  # steps in which only the precoder moves, so that the IRS's first gradient means something
 
@@ -57,8 +57,10 @@ class WarmStart(NamedTuple):
     def phases(self) -> Phases:
         """Return this IRS, with analog beams that imitate the digital ones."""
         system = self.total.bound.system
-        precoder = fit_phases(self.precoder, system.tx_chains)
-        return Phases(linalg.angle(self.total.irs), precoder, fit_phases(self.combiner, system.rx_chains))
+        if not system.is_fully_connected:
+            return Phases(linalg.angle(self.total.irs), *subspace_phases(self.total.detached()))
+        precoder = fit_phases(self.precoder, system.tx_end)
+        return Phases(linalg.angle(self.total.irs), precoder, fit_phases(self.combiner, system.rx_end))
 
     def point(self, bound: BoundChannel) -> Point:
         """Return those phases, on the grids of ``bound``."""

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ...numerics import best_of, diagonal, linalg, power_or_zero, take_rows, whitener, with_fixed_phases
+from ...physics import End
 from ...stages import (
     MultiUserPhases,
     MultiUserPoint,
-    beams_from_phases,
     dft_phases,
     fit_phases,
     irs_from_phases,
@@ -84,9 +84,9 @@ def zero_forcing_point(problem: Problem, selection: Selection) -> MultiUserPoint
     factors = factors[:, None, :, None] if isinstance(factors, Tensor) else factors
     roots = power_or_zero(shares.unflatten(2, (group.users, -1)) * factors, 0.5)
     use = roots.detach().transpose(1, 2).flatten(0, 1)[:, :, None]
-    precoder = _beams(group.by_group(right * use).permute(0, 3, 1, 2, 4).flatten(2), system.tx_chains)
-    combiner = _beams((left * (use + 1e-3)).transpose(1, 2).flatten(2), system.rx_chains)
-    beams = beams_from_phases(combiner, system)
+    precoder = _beams(group.by_group(right * use).permute(0, 3, 1, 2, 4).flatten(2), system.tx_end)
+    combiner = _beams((left * (use + 1e-3)).transpose(1, 2).flatten(2), system.rx_end)
+    beams = system.rx_end.beamformer(combiner)
     uplink = group.by_group((beams @ whitener(beams)).mH[:, None] @ left).transpose(1, 2)
     combiner, uplink = side_by_side(combiner, group.users), uplink * roots[:, :, :, None]
     point = problem.point(MultiUserPhases(irs, precoder, combiner, uplink))
@@ -107,7 +107,7 @@ def _orthogonality(point: MultiUserPoint) -> Tensor:
     return diagonal(root).square().to(gains.dtype).gather(1, order.argsort(1))
 
 
-def _beams(target: Tensor, chains: int) -> Tensor:
-    if chains < target.shape[1]:
-        return fit_phases(target, chains)
-    return dft_phases(target.new_empty(chains, chains)).expand(len(target), -1, -1)
+def _beams(target: Tensor, end: End) -> Tensor:
+    if end.chains < end.antennas:
+        return fit_phases(target, end)
+    return dft_phases(target.new_empty(end.chains, end.chains)).expand(len(target), -1, -1)

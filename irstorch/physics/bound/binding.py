@@ -199,3 +199,11 @@ def _check_matrices(channel: DenseChannel, system: System) -> None:
 def require_system(system: object) -> None:
     if not isinstance(system, System):
         raise ValueError(f"system must be an irstorch.System, got {type(system).__name__}")
+
+
+def scaled_links(bound: BoundChannel) -> DenseChannel:
+    """Return the ``[B, K, rows, columns]`` links without coupling, scaled to units of SNR."""
+    bound, system = bound.detached().ideal(), bound.system
+    tx, rx = (end.identity(bound.amplitude) for end in system.ends)
+    direct = bound.reflect(tx.new_zeros(bound.samples, system.irs_elements)).received(tx)
+    return DenseChannel(direct, bound.incident(tx), bound.outgoing(rx))

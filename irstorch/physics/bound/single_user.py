@@ -55,7 +55,8 @@ class BoundToSystem(ABC):
         """Return this channel under a system with other phase shifters or another surface.
 
         Args:
-            **hardware: New values of ``irs_bits``, ``analog_bits`` or ``surface``.
+            **hardware: New values of ``irs_bits``, ``analog_bits``, ``surface``, or of the analog
+                architectures and their chains.
         """
 
     def continuous(self) -> Self:

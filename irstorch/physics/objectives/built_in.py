@@ -67,29 +67,45 @@ class MaxMin(RateObjective):
 class EnergyEfficiency(RateObjective):
     """Maximises the energy efficiency, in bit/J.
 
-        bandwidth_hz * sum(weights * rates) / (radiated watts / amplifier + circuit_w + M * element_w)
+        bandwidth_hz * sum(weights * rates) / consumed watts
 
-    The output of an active surface counts as radiated power. A design may use less than the power budget.
+        consumed watts = radiated watts / amplifier + circuit_w + M * element_w
+                         + RF chains * chain_w + phase shifters * shifter_w
+
+    The chains and the phase shifters are those of the transmitter and of every user, as their analog
+    architectures count them. The output of an active surface counts as radiated power. A design may use less
+    than the power budget.
 
     Attributes:
         amplifier: The efficiency of the power amplifiers, above 0 and at most 1.
         circuit_w: The circuit power of the transmitter and the receivers together, in watts.
-        element_w: The power consumption of each IRS element, in watts. It and ``circuit_w`` cannot both be
-            zero.
+        element_w: The power consumption of each IRS element, in watts.
+        chain_w: That of each RF chain. It, ``circuit_w`` and ``element_w`` cannot all be zero.
+        shifter_w: That of each analog phase shifter.
     """
 
     amplifier: float
     circuit_w: float
     element_w: float
+    chain_w: float = 0.0
+    shifter_w: float = 0.0
     unit = "bit/J"
 
     def __post_init__(self) -> None:
         checks.positive("amplifier", checks.number("amplifier", self.amplifier, 0, 1))
-        if checks.number("circuit_w", self.circuit_w, 0) + checks.number("element_w", self.element_w, 0) == 0:
-            raise ValueError("with circuit_w and element_w both zero, it is most efficient to send nothing")
+        checks.number("shifter_w", self.shifter_w, 0)
+        if not sum(
+            checks.number(name, getattr(self, name), 0) for name in ("circuit_w", "element_w", "chain_w")
+        ):
+            raise ValueError(
+                "with circuit_w, element_w and chain_w all zero, it is most efficient to send nothing"
+            )
 
     def of_rates(self, rates: Tensor, weights: Tensor, watts: Tensor, system: System) -> Tensor:
         consumed = watts / self.amplifier + self.circuit_w + system.irs_elements * self.element_w
+        for end, count in ((system.tx_end, 1), (system.rx_end, rates.shape[1])):
+            shifters = end.analog.phase_shifters(end.antennas, end.chains)
+            consumed = consumed + count * (end.chains * self.chain_w + shifters * self.shifter_w)
         return system.bandwidth_hz * (weights * rates).sum(1) / consumed
 
 

@@ -16,6 +16,7 @@ from ..propagation.paths import array_response
 from ..rate import spectral_efficiency, user_rates
 from ..system import WATT_DBM, System, amplitudes, frequency_ratios
 from .base import Requirements, checked_values, name_of, rates_of, requirements_of
+from .bit_errors import BitErrorRate
 
 # Called as metric(design, channel, system), it returns [B] or [B, n] values.
 Metric = Callable[[Any, Any, System], Tensor]
@@ -65,6 +66,7 @@ class BeampatternGain:
 
 METRICS: dict[str, Any] = {
     "beampattern_gain": BeampatternGain,
+    "bit_error_rate": BitErrorRate,
     "rate": spectral_efficiency,
     "user_rates": user_rates,
     "radiated_watts": radiated_watts,
@@ -174,7 +176,9 @@ def requirements_under(objective: Any, constraints: Sequence[Constraint]) -> Req
         return own
     by_rates = own.by_rates and all(of_rates(x.metric) for x in constraints)
     saves_power = own.saves_power or not by_rates or any(x.sign < 0 for x in constraints)
-    built_in = all(of_rates(x.metric) or type(x.metric) is BeampatternGain for x in constraints)
+    built_in = all(
+        of_rates(x.metric) or type(x.metric) in (BeampatternGain, BitErrorRate) for x in constraints
+    )
     return Requirements(by_rates, saves_power, stateless=own.stateless and built_in)
 
 

@@ -121,8 +121,8 @@ def design_from_paths(
     if history.left and measures_beams(history):
         tx_beams = torch.cat([tx_beams, _other_departures(found), *([] if spare is None else [spare])], 2)
     rx_beams = torch.cat([rx_beams, _other_arrivals(found)], 2)
-    precoder = fit_beams(tx_beams, system.tx_chains, system)
-    combiner = fit_beams(rx_beams, system.rx_chains, system)
+    precoder = fit_beams(tx_beams, system.tx_end)
+    combiner = fit_beams(rx_beams, system.rx_end)
     design = whitened_design(total, precoder, combiner)
     if history.left and measures_beams(history):
         return with_measured_baseband(history, design, total.effective(precoder, combiner))

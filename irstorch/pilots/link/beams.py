@@ -10,14 +10,7 @@ from torch.nn.functional import pad
 
 from ...numerics import abs2, cis, eye_like, leading_eigen, linalg, power_or_zero, select, whitener
 from ...physics import Design
-from ...stages import (
-    beams_from_phases,
-    fit_beams,
-    irs_from_phases,
-    nearest_beams,
-    to_budget,
-    water_fill_modes,
-)
+from ...stages import fit_beams, irs_from_phases, to_budget, water_fill_modes
 from .history import ProbeHistory
 
 _FEWEST_SLOTS = 10  # with fewer, the search itself gains more from the last slot
@@ -58,11 +51,13 @@ def or_blind(history: ProbeHistory, design: Design, snr: Tensor) -> Design:
     """Measure random phases in one slot, and return them where they beat the ``[B]`` SNR of ``design``."""
     system, drawn = history.system, history.random_phases
     irs = irs_from_phases(drawn("blind irs", system.irs_elements), system)
-    precoder = beams_from_phases(drawn("blind tx", system.tx_elements, system.streams), system)
-    combiner = beams_from_phases(drawn("blind rx", system.rx_elements, system.rx_chains), system)
-    powers = abs2(history.measure(irs, precoder, combiner)).mean(1).flatten(1)
+    phases = drawn("blind tx", system.tx_elements, system.streams)
+    precoder = system.tx_end.from_phases(
+        torch.cat([phases, linalg.angle(design.analog_precoder[..., system.streams :])], 2)
+    )
+    combiner = system.rx_end.from_phases(drawn("blind rx", system.rx_elements, system.rx_chains))
+    powers = abs2(history.measure(irs, precoder[..., : system.streams], combiner)).mean(1).flatten(1)
     excess = powers.sum(1) - powers.shape[1] - _SIGNIFICANCE * powers.shape[1] ** 0.5
-    precoder = torch.cat([precoder, design.analog_precoder[..., system.streams :]], 2)
     send, receive = (eye_like(x).expand_as(x) for x in (design.baseband_precoder, design.baseband_combiner))
     blind = Design(irs, precoder, to_budget(history.amplitude, precoder, send), combiner, receive)
     return select(excess * (system.streams / system.rx_chains) > snr, blind, design)
@@ -112,7 +107,7 @@ def received_powers(
         rx_beams, tx_beams: ``[B, Nr, R]`` and ``[B, Nt]`` beams. By default the TX aims at the IRS.
     """
     system, beam = history.system, history.feed if tx_beams is None else tx_beams
-    precoder, combiner = (nearest_beams(x, system) for x in (beam[..., None], rx_beams))
+    precoder, combiner = system.tx_end.project(beam[..., None]), system.rx_end.project(rx_beams)
     return abs2(history.measure(irs_from_phases(irs, system), precoder, combiner)).mean(1)[..., 0]
 
 
@@ -144,11 +139,11 @@ def design_from_beams(
     """
     system = history.system
     targets = tx_beams if spare is None else torch.cat([tx_beams, spare], 2)
-    precoder = fit_beams(targets, system.tx_chains, system)
+    precoder = fit_beams(targets, system.tx_end)
     send = linalg.least_squares(precoder, tx_beams)
     send = pad(send, (0, system.streams - send.shape[2]))
     send = to_budget(history.amplitude, precoder, send[:, None].expand(-1, system.subcarriers, -1, -1))
-    combiner = fit_beams(rx_beams, system.rx_chains, system)
+    combiner = fit_beams(rx_beams, system.rx_end)
     blank = send.new_empty(history.samples, system.subcarriers, system.rx_chains, system.streams)
     return with_all_outputs(Design(irs_from_phases(irs, system), precoder, send, combiner, blank), rx_beams)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...channels import Link, warn_of_plane_hypotheses
 from ...numerics import abs2, cis, linalg, select, take_rows, to_complex, warn, whitener
 from ...physics import Paths, frequencies_of, subcarrier_gains
-from ...stages import beams_from_phases, irs_from_phases
+from ...stages import irs_from_phases
 from ..directions import response
 from ..tuning import DEFAULT_SENSING, SensingTuning
 from .receiver import PilotReceiver
@@ -172,8 +172,8 @@ class ProbeHistory(PilotReceiver):
 
     def _send(self, *phases: Tensor) -> None:
         irs = irs_from_phases(phases[0], self.system)
-        sent = beams_from_phases(phases[1][..., None], self.system)
-        combiner = beams_from_phases(phases[2], self.system)
+        sent = self.system.tx_end.from_phases(phases[1][..., None])
+        combiner = self.system.rx_end.from_phases(phases[2])
         received = self.measure(irs, sent, combiner)[..., 0]
         if self.feedback != "power":
             white = whitener(combiner)
@@ -195,7 +195,7 @@ class ProbeHistory(PilotReceiver):
             weights = self._gains.conj() * (self._arrivals.conj() * incident[:, None]).sum(2)
             beam = (weights[:, None] @ self.ti_departures)[:, 0]
             beam = cis(linalg.angle(beam))
-        return beams_from_phases(linalg.angle(beam)[..., None], self.system)[..., 0]
+        return self.system.tx_end.from_phases(linalg.angle(beam)[..., None])[..., 0]
 
 
 def _only(values: Tensor, index: Tensor) -> Tensor:

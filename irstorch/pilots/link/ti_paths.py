@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ...channels import Link
 from ...numerics import abs2, cis, linalg, over_largest, power_or_zero, select, to_complex
 from ...physics import Paths, frequencies_of, map_tensors, patterned
-from ...stages import beams_from_phases, irs_from_phases
+from ...stages import irs_from_phases
 from ..directions import Grid, angles_of, response
 from .receiver import PilotReceiver
 
@@ -138,9 +138,9 @@ def _search(receiver: PilotReceiver) -> tuple[Grid, Tensor]:
         chosen = beams.roll(-slot * system.tx_chains, 0)[: system.tx_chains].T
         few = count * system.tx_chains < system.tx_elements
         phases = drawn(("tx", slot), *chosen.shape) if few else linalg.angle(chosen)
-        precoder = beams_from_phases(phases.expand(receiver.samples, -1, -1), system)
+        precoder = system.tx_end.from_phases(phases.expand(receiver.samples, -1, -1))
         irs = irs_from_phases(drawn(("irs", slot), system.irs_elements), system)
-        combiner = beams_from_phases(drawn(("rx", slot), system.rx_elements, system.rx_chains), system)
+        combiner = system.rx_end.from_phases(drawn(("rx", slot), system.rx_elements, system.rx_chains))
         received, patterns = receiver.measure(irs, precoder, combiner), grid.pattern(precoder.mT)
         if receiver.feedback == "power":
             patterns = patterns.abs().to(received.dtype)

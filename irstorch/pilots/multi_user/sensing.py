@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ...numerics import abs2, best_of, cis, leading_eigen, linalg, take_rows, whitener
 from ...optim import Round, SampledProblem, multistart, stochastic_wmmse
 from ...physics import MultiUserDesign
-from ...stages import nearest_beams, to_budget
+from ...stages import to_budget
 from ..bayes.posterior import Observations, Posterior, clutter_power, strongest_delay
 from ..bayes.probing import Shared, covering_beams, informative_field
 from ..bayes.routes import Prior, Route, has_dense_grid, whole_grids
@@ -77,7 +77,7 @@ def robust_design(
     rx_beams = history.rx_beams[-1].mT
     if _steers(history):
         covering = covering_beams(posterior.route, posterior.arrivals, rx_beams.shape[2])[0]
-        rx_beams = nearest_beams(covering, system)
+        rx_beams = system.rx_end.project(covering)
     tx_white = whitener(history.beams)
     problem, outputs = sampled_problem(history, posterior, rx_beams, tx_white)
     problem = change(problem)

@@ -12,7 +12,7 @@ from ...channels import checked_feedback, require_symbols
 from ...numerics import abs2, checks, linalg, over_largest, power_or_zero, whitener
 from ...optim import Problem, zero_forcing_design
 from ...physics import MultiUserDesign, Paths, bind_direct, check_shape, check_weights, map_tensors, watts
-from ...stages import beams_from_phases, irs_from_phases, to_budget
+from ...stages import irs_from_phases, to_budget
 from ..directions import Grid
 from ..link.history import ProbeHistory
 from ..tuning import SensingTuning
@@ -36,7 +36,8 @@ class PerUserLink:
         self.group, self.size = group, checks.integer("the link's users", group.users)
         self.samples, self.device, self.dtype = group.samples * self.size, group.device, group.dtype
         self.slots, self.symbols = group.slots, checks.integer("the link's symbols", group.symbols)
-        require_symbols(self.symbols, self.size, 1)
+        end = group.system.rx_end  # only a fully connected one may leave chains out
+        require_symbols(self.symbols, self.size, 1 if end.is_fully_connected else end.chains)
         weights = check_weights(group.weights, self.size, group.samples)
         self.weights = weights.detach().to(self.device, self.dtype).expand(group.samples, -1)
         self.ti: Paths | None = group.ti and map_tensors(group.ti, self.to_each)
@@ -90,7 +91,7 @@ class UplinkHistory(ProbeHistory):
         return len(self.received) * variance, variance
 
     def _send(self, *phases: Tensor) -> None:
-        irs, combiner = irs_from_phases(phases[0], self.system), beams_from_phases(phases[2], self.system)
+        irs, combiner = irs_from_phases(phases[0], self.system), self.system.rx_end.from_phases(phases[2])
         received, (share, variance) = self.measure(irs, self.beams, combiner), self.direct_estimate()
         fresh = received - share[:, None, None, None] * self.mean_received
         scale = (1 + variance).rsqrt()[:, None]
@@ -111,8 +112,8 @@ class UplinkHistory(ProbeHistory):
         apart, count = shifts.frequencies.square().sum(1), system.tx_elements
         ties = apart + 1e-3 * torch.arange(count, device=apart.device).to(apart.dtype) / count
         order = (power.round(decimals=3) - 1e-3 * ties + 2 * (apart == 0)).topk(system.tx_chains)
-        return beams_from_phases(
-            linalg.angle(shifts.responses[order.indices] * self.feed[:, None]).mT, system
+        return system.tx_end.from_phases(
+            linalg.angle(shifts.responses[order.indices] * self.feed[:, None]).mT
         )
 
 
@@ -146,7 +147,14 @@ def measured_design(history: UplinkHistory, irs: Tensor, rx_beams: Tensor) -> Mu
     outputs, inputs = tr.shape[2:]
     streams = min(system.streams, outputs)
     digital = replace(
-        system, tx=(inputs, 1), rx=(outputs, 1), rx_chains=outputs, streams=streams, analog_bits=None
+        system,
+        tx=(inputs, 1),
+        rx=(outputs, 1),
+        rx_chains=outputs,
+        streams=streams,
+        analog_bits=None,
+        tx_analog="fully_connected",
+        rx_analog="fully_connected",
     )
     inner = zero_forcing_design(Problem(bind_direct(tr, each.weights, digital).detached())).design()
     send = (inner.analog_precoder[:, None] @ inner.baseband_precoder).unflatten(3, (each.size, -1))

@@ -6,7 +6,7 @@ from torch import Tensor
 from ...channels import Link
 from ...numerics import leading_eigen, linalg, power_or_zero
 from ...physics import Design, System, users_of
-from ...stages import beams_from_phases, full_beams, irs_from_phases
+from ...stages import full_beams, irs_from_phases, to_budget
 from ..link.receiver import PilotReceiver
 
 
@@ -34,8 +34,8 @@ class SteeredLink(PilotReceiver):
                 f"{model} steers the IRS alone, so it needs streams=1 and an RX with a chain for each "
                 "antenna, as in system=single_antenna"
             )
-        self._beam = beams_from_phases(beam.to(link.dtype), system).expand(self.samples, -1, -1)
-        self._combiner = full_beams(system.rx_elements, system, self.scale).expand(self.samples, -1, -1)
+        self._beam = system.tx_end.from_phases(beam.to(link.dtype)).expand(self.samples, -1, -1)
+        self._combiner = full_beams(system.rx_end, self.scale).expand(self.samples, -1, -1)
         self._outputs = system.rx_elements * system.subcarriers
         self.coherent = self.feedback == "coherent" and self._outputs == 1
         self._received: list[Tensor] = []
@@ -59,7 +59,10 @@ class SteeredLink(PilotReceiver):
             weights = torch.zeros_like(received[..., :1]).scatter(2, powers.argmax(2)[..., None, None], 1)
         else:
             weights = leading_eigen(linalg.gram(received.mH), 1)[1].to(received.dtype)
-        first = linalg.eye(system.tx_chains, 1, received).expand(self.samples, system.subcarriers, -1, -1)
         precoder = self._beam.repeat(1, 1, system.tx_chains)
-        send = first * self.amplitude[:, None, None, None]
+        send = linalg.eye(system.tx_chains, 1, received).expand(self.samples, -1, -1)
+        if not system.tx_end.is_fully_connected:
+            precoder = system.tx_end.project(precoder)
+            send = linalg.least_squares(precoder, self._beam)
+        send = to_budget(self.amplitude, precoder, send[:, None].expand(-1, system.subcarriers, -1, -1))
         return Design(irs_from_phases(phases, system), precoder, send, self._combiner.clone(), weights)

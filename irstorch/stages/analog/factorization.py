@@ -4,23 +4,38 @@ import torch
 from torch import Tensor
 
 from ...numerics import accelerated, cis, constant, diagonal, linalg, plus_identity, power_or_zero, take_rows
-from ...physics import System
-from ..phases import beams_from_phases, dft_phases
+from ...physics import End
+from ..phases import dft_phases
 
 POWER_ITERATIONS = 3  # toward the strongest part of the residual, for each chain
 SWEEPS = 2  # of alternating minimisation
 
 
-def fit_phases(target: Tensor, chains: int) -> Tensor:
+def fit_phases(target: Tensor, end: End) -> Tensor:
     """``[B, N, chains]`` phases whose beams span as much of the ``[B, N, n]`` target as they can.
 
     Each chain takes the strongest part of what those before it left. So a chain that no stream needs repairs
     the error that the constant modulus causes in the others.
     """
-    elements = target.shape[1]
+    elements, chains = target.shape[1], end.chains
+    if end.is_digital:
+        return target.real.new_zeros(target.shape[0], elements, chains)
     if target.shape[2] > elements:  # only target @ target^H counts
         target = linalg.root(linalg.gram(target.mH), 1e-10).mH.to(target.dtype)
-    return fit_with_fallback(target, _small_dft_beams(elements, chains, target))
+    fallback = _small_dft_beams(elements, chains, target)
+    if end.is_fully_connected:
+        return fit_with_fallback(target, fallback)
+    # On subarrays, a chain fits only the rows of its own antennas.
+    rest, columns = _unit_rows(target), []
+    for moduli, own in zip(end.moduli(fallback.T).T, fallback, strict=True):
+        beam = _greedy(rest * (moduli > 0), own[None]) * moduli
+        rest = rest - (rest @ beam.mH) * beam
+        columns.append(beam)
+    return linalg.angle(torch.cat(columns, 1)).mT
+
+
+def _unit_rows(target: Tensor) -> Tensor:
+    return target.mT * power_or_zero(linalg.energy(target.flatten(1)), -0.5)[:, None, None]
 
 
 @constant
@@ -31,7 +46,7 @@ def _small_dft_beams(elements: int, chains: int, like: Tensor) -> Tensor:
 @accelerated
 def fit_with_fallback(target: Tensor, fallback: Tensor) -> Tensor:
     """Do :func:`fit_phases`. Where nothing is left to fit, a chain takes its row of ``fallback``."""
-    rows = target.mT * power_or_zero(linalg.energy(target.flatten(1)), -0.5)[:, None, None]
+    rows = _unit_rows(target)
     beams = _sweep(_greedy(rows.contiguous(), fallback), rows)
     phases = linalg.angle(beams).mT
     return phases - phases[:, :1]
@@ -70,6 +85,6 @@ def _sweep(beams: Tensor, rows: Tensor) -> Tensor:
     return beams
 
 
-def fit_beams(target: Tensor, chains: int, system: System) -> Tensor:
+def fit_beams(target: Tensor, end: End) -> Tensor:
     """Return the feasible analog beams with the phases of :func:`fit_phases`."""
-    return beams_from_phases(fit_phases(target, chains), system)
+    return end.beamformer(fit_phases(target, end))

@@ -1,28 +1,43 @@
-"""Analog beams by simultaneous orthogonal matching pursuit, as the GMD baseline uses it."""
+"""Analog beams by simultaneous orthogonal matching pursuit."""
 
 import torch
 from torch import Tensor
 
 from ...numerics import abs2, diagonal, left_product, linalg, power_or_zero
 from ...physics import SteeringAperture, TotalChannel, matrix_of, require_paths
+from .projection import for_any_architecture
 from .selection import steered_beams
 
 
-def pursue_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
-    """Path responses for the leading right singular vectors, then for the MMSE combiner.
+@for_any_architecture
+def omp_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
+    """Choose analog beams among the paths' array responses, by orthogonal matching pursuit (OMP).
+
+    With the leading right singular vectors ``V`` and the responses ``a``, each TX chain takes
+
+        argmax over a of norm(a^H residual),    residual = V - F_RF pinv(F_RF) V
+
+    The RX does the same for the MMSE combiner, in the norm that the received covariance weights. In OFDM the
+    correlations are summed over subcarriers. The beams carry no gradient.
+
+    Reference: El Ayach, Rajagopal, Abu-Surra, Pi and Heath, IEEE TWC 2014, Algorithms 1 and 2.
+
+    Args:
+        total: The result of ``bound.reflect(irs)``, for a ``Channel`` of paths.
 
     Returns:
         The analog precoder and combiner, with zero columns for chains that no path is left for.
     """
-    bound = require_paths(total.bound, "GMD")
+    total = total.detached()
+    bound = require_paths(total.bound, "OMP")
     system, (tx, rx) = bound.system, bound.steering
     target = total.modes(system.streams)[0]
-    precoder = matrix_of(steered_beams(tx, _pursue(tx, target, system.tx_chains), system))
+    precoder = matrix_of(steered_beams(tx, _pursue(tx, target, system.tx_chains), system.tx_end))
     baseband = linalg.least_squares(precoder[:, None], target)
     power = abs2(precoder[:, None] @ baseband).sum((2, 3), keepdim=True)
     signal = total.received(precoder) @ (baseband * power_or_zero(power, -0.5))
     chosen = _pursue(rx, signal, system.rx_chains, weighted=True)
-    return precoder, matrix_of(steered_beams(rx, chosen, system))
+    return precoder, matrix_of(steered_beams(rx, chosen, system.rx_end))
 
 
 def _pursue(aperture: SteeringAperture, target: Tensor, chains: int, weighted: bool = False) -> Tensor:

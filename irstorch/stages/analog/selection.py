@@ -6,10 +6,21 @@ import torch
 from torch import Tensor
 
 from ...numerics import accelerated, padded, take_rows, vector
-from ...physics import Beams, ProjectedBeams, SteeringAperture, System, TotalChannel, matrix_of, require_paths
-from ..phases import beam_phases, beams_from_phases, nearest_beams
+from ...physics import (
+    Beams,
+    End,
+    ProjectedBeams,
+    SteeringAperture,
+    System,
+    TotalChannel,
+    matrix_of,
+    require_paths,
+)
+from ..phases import beam_phases, phases_of
+from .projection import for_any_architecture
 
 
+@for_any_architecture
 @accelerated
 def select_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
     """Select as analog beams the array responses of the paths that carry most power, as the paper does.
@@ -25,24 +36,25 @@ def select_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
             refused.
 
     Returns:
-        The ``[B, Nt, Nt_RF]`` analog precoder and the ``[B, Nr, Nr_RF]`` analog combiner, quantised to
-        ``analog_bits``.
+        The ``[B, Nt, Nt_RF]`` analog precoder and the ``[B, Nr, Nr_RF]`` analog combiner, feasible for
+        the architectures and for ``analog_bits``.
     """
     precoder, combiner = select_projected_beams(total)
     return matrix_of(precoder), matrix_of(combiner)
 
 
 def select_projected_beams(total: TotalChannel) -> tuple[Beams, Beams]:
-    """:func:`select_beams`, in a form that spares the baseband stage some work."""
+    """:func:`select_beams`, in a form that spares the baseband stage some work, on fully connected arrays."""
     bound = require_paths(total.bound, "Beam selection")
     system = bound.system
     (tx, rx), (tx_power, rx_power) = bound.steering, bound.beam_powers(total)
     return (
-        steered_beams(tx, _vote(tx_power, tx.real, system.tx_chains), system),
-        steered_beams(rx, _vote(rx_power, rx.real, system.rx_chains), system),
+        steered_beams(tx, _vote(tx_power, tx.real, system.tx_chains), system.tx_end),
+        steered_beams(rx, _vote(rx_power, rx.real, system.rx_chains), system.rx_end),
     )
 
 
+@for_any_architecture
 def subspace_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
     """Build analog beams from the phases of the channel's leading singular vectors.
 
@@ -53,25 +65,28 @@ def subspace_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
         total: The result of ``bound.reflect(irs)``.
 
     Returns:
-        The ``[B, Nt, Nt_RF]`` analog precoder and the ``[B, Nr, Nr_RF]`` analog combiner, quantised to
-        ``analog_bits``.
+        The ``[B, Nt, Nt_RF]`` analog precoder and the ``[B, Nr, Nr_RF]`` analog combiner, feasible for
+        the architectures and for ``analog_bits``.
     """
-    precoder, combiner = (beams_from_phases(part, total.bound.system) for part in subspace_phases(total))
-    return precoder, combiner
+    system, (precoder, combiner) = total.bound.system, subspace_phases(total)
+    return system.tx_end.from_phases(precoder), system.rx_end.from_phases(combiner)
 
 
 def subspace_phases(total: TotalChannel) -> tuple[Tensor, Tensor]:
     system = total.bound.system
+    if not system.is_fully_connected:
+        precoder, combiner = map(phases_of, subspace_beams(total))
+        return precoder, combiner
     right, left = total.subspaces(system.tx_chains, system.rx_chains)
     return beam_phases(right), beam_phases(left)
 
 
-def steered_beams(aperture: SteeringAperture, chosen: Tensor, system: System) -> Beams:
+def steered_beams(aperture: SteeringAperture, chosen: Tensor, end: End) -> Beams:
     """Beams along the ``[B, chains]`` chosen paths; zero for the index -1."""
     index = chosen.clamp_min(0)
     rows, active = aperture.responses(index), (chosen >= 0)[..., None]
-    if system.analog_bits is not None:
-        return nearest_beams(rows.mT, system) * active.mT
+    if end.bits is not None:
+        return end.project(rows.mT) * active.mT
     scale = active * vector((rows.shape[-1] ** -0.5,), rows)
     return ProjectedBeams((rows * scale).mT, (take_rows(aperture.gram, index) * scale).mH)
 

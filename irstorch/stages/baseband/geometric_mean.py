@@ -11,13 +11,23 @@ from .water_filling import complete
 
 
 def geometric_mean_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Design:
-    """A baseband that gives every stream the same power and the same gain.
+    """Complete a design with a baseband that gives every stream the same power and the same gain.
 
-    The effective channel is taken between orthonormalised beams, so that equal weights are equal powers.
+    It is the geometric mean decomposition ``Q R P^H`` of the effective channel between orthonormalised beams,
+    which carries no gradient. ``R`` is triangular, so the equal gains need successive interference
+    cancellation.
+
+    Args:
+        total: The result of ``bound.reflect(irs)``.
+        precoder: ``[B, Nt, Nt_RF]`` analog precoder.
+        combiner: ``[B, Nr, Nr_RF]`` analog combiner.
+
+    Returns:
+        A ``Design`` that uses the whole power budget.
     """
     tx_white, rx_white = (whitener(beams) * (beams != 0).any(1)[..., None] for beams in (precoder, combiner))
     effective = total.effective(precoder @ tx_white, combiner @ rx_white)
-    left, right = geometric_mean_decomposition(effective, total.bound.system.streams)
+    left, right = geometric_mean_decomposition(effective.detach(), total.bound.system.streams)
     return complete(total, precoder, tx_white[:, None] @ right, combiner, rx_white[:, None] @ left)
 
 

@@ -14,7 +14,7 @@ from ...numerics import (
     with_fixed_phases,
 )
 from ...physics import Beams, Design, TotalChannel, matrix_of
-from ..analog.selection import select_projected_beams, subspace_beams
+from ..analog.selection import select_beams, select_projected_beams, subspace_beams
 from .whitening import Whitened
 
 # Relative to the strongest mode. The precision does not tell the direction of a weaker one.
@@ -65,11 +65,57 @@ def whitened_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> 
     )
 
 
+def equal_power_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Design:
+    """Complete a design as :func:`whitened_design` does, but with the same power on every stream.
+
+    Args:
+        total: The result of ``bound.reflect(irs)``.
+        precoder: ``[B, Nt, Nt_RF]`` analog precoder.
+        combiner: ``[B, Nr, Nr_RF]`` analog combiner.
+
+    Returns:
+        A ``Design`` that uses the whole power budget. Streams beyond the channel's rank get none of it.
+    """
+    beams = Whitened.of(total, precoder, combiner)
+    left, gains, right = linalg.leading_singular(beams.effective, total.bound.system.streams)
+    send = beams.tx_white[:, None] @ (right * linalg.live(gains)[..., None, :])
+    return complete(total, precoder, send, combiner, beams.baseband_combiner(left))
+
+
+def least_squares_design(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> Design:
+    """Complete a design with the baseband that comes nearest to the fully digital beamformers.
+
+        F_BB = pinv(F_RF) V sqrt(water-filled powers),    W_BB = pinv(W_RF) U,    H = U S V^H
+
+    Args:
+        total: The result of ``bound.reflect(irs)``.
+        precoder: ``[B, Nt, Nt_RF]`` analog precoder.
+        combiner: ``[B, Nr, Nr_RF]`` analog combiner.
+
+    Returns:
+        A ``Design`` that uses the whole power budget.
+    """
+    right, left = digital_beamformers(total)
+    send, receive = (
+        linalg.least_squares(precoder[:, None], right),
+        linalg.least_squares(combiner[:, None], left),
+    )
+    return complete(total, precoder, send, combiner, receive)
+
+
+def digital_beamformers(total: TotalChannel) -> tuple[Tensor, Tensor]:
+    """Return the optimal ``[B, K, Nt, Ns]`` precoder at unit power, and its combiner, without a gradient."""
+    right, gains, left = total.detached().modes(total.bound.system.streams)
+    return right * linalg.water_fill(gains).sqrt()[..., None, :], left
+
+
 @accelerated
 def design_for(total: TotalChannel) -> Design:
     """The expert's beams and baseband under any IRS; on matrices, which have no angles, ``Subspace``'s."""
     if not total.bound.has_paths:
         return whitened_design(total, *subspace_beams(total))
+    if not total.bound.system.is_fully_connected:
+        return water_filled_design(total, *select_beams(total))
     return water_filled_design(total, *select_projected_beams(total))
 
 

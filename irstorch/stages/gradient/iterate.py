@@ -89,9 +89,14 @@ class Iterate(ABC, Generic[Setting]):
         return Best(self.latent, self.rate)
 
 
+def analog_beams(phases: Phases, system: System) -> list[Tensor]:
+    """Return the analog precoder and the analog combiner."""
+    return [system.tx_end.beamformer(phases.precoder), system.rx_end.beamformer(phases.combiner)]
+
+
 def phase_bits(system: System) -> tuple[int | None, ...]:
     """Return the resolution of each part of :class:`Phases`."""
-    return system.irs_bits, system.analog_bits, system.analog_bits
+    return system.irs_bits, system.tx_end.bits, system.rx_end.bits
 
 
 def is_quantized(system: System) -> bool:

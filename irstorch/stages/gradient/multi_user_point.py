@@ -3,16 +3,25 @@
 import math
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
-from ...numerics import abs2, accelerated, cached, diagonal, for_each, linalg, over_largest, power_or_zero
-from ...physics import FAIRNESS_FLOOR, BoundGroup, MultiUserDesign, TotalChannel, fair_utility
+from ...numerics import (
+    abs2,
+    accelerated,
+    cached,
+    diagonal,
+    for_each,
+    linalg,
+    over_largest,
+    power_or_zero,
+    quantize,
+)
+from ...physics import FAIRNESS_FLOOR, BoundGroup, End, MultiUserDesign, TotalChannel, fair_utility
 from ..baseband.precoding import DualUplink, Precoding, at_unit_power, group_design
 from ..baseband.whitening import Whitened
-from ..phases import beams_from_phases, irs_from_phases, quantize
+from ..phases import irs_from_phases
 from . import phase_steps
-from .iterate import ERROR_FEEDBACK, Iterate, phase_bits
+from .iterate import ERROR_FEEDBACK, Iterate, Phases, analog_beams, phase_bits
 from .phase_steps import TINY, Slope, Slopes
 
 _LARGEST_CUT = 0.9  # of a user's amplitude in one step. Pushed through zero, it would come out stronger.
@@ -55,8 +64,8 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
 
     @cached
     def beams(self) -> Whitened:
-        analog = self.latent.precoder, by_user(self.latent.combiner, self.bound.users)
-        return Whitened.of(self.total, *(beams_from_phases(x, self.bound.system) for x in analog))
+        phases = Phases(*self.latent[:2], by_user(self.latent.combiner, self.bound.users))
+        return Whitened.of(self.total, *analog_beams(phases, self.bound.system))
 
     @cached
     def precoding(self) -> Precoding:
@@ -118,9 +127,9 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         damping = for_each(damping, self.rate)
         inner, tx_load, rx_load = (x.to(kind) for x in self.precoding.gradients(self.priorities))
         irs, precoder, combiner = beams.pull_back(self.total, inner.transpose(1, 2).flatten(0, 1))[0]
-        tx = self._beam_step(beams.precoder, beams.tx_white, precoder, tx_load, damping)
+        tx = self._beam_step(group.system.tx_end, beams.precoder, beams.tx_white, precoder, tx_load, damping)
         each = rx_load.flatten(0, 1), group.to_each(damping)
-        rx = self._beam_step(beams.combiner, beams.rx_white, combiner, *each)
+        rx = self._beam_step(group.system.rx_end, beams.combiner, beams.rx_white, combiner, *each)
         load = diagonal(tx_load).sum(1, keepdim=True)
         coefficients = group.by_group(self.total.irs)[:, 0]
         # A step to a gradient that lies far off would trade one stream for another.
@@ -137,16 +146,14 @@ class MultiUserPoint(Iterate[MultiUserPhases]):
         return self.bound.weights * power_or_zero(self.bound.weights.sum(1, keepdim=True), -1)
 
     def _beam_step(
-        self, beams: Tensor, white: Tensor, gradient: Tensor, load: Tensor, damping: Tensor
+        self, end: End, beams: Tensor, white: Tensor, gradient: Tensor, load: Tensor, damping: Tensor
     ) -> Slope:
         if beams.shape[1] == beams.shape[2]:  # a chain for each antenna leaves nothing to steer
-            zero = torch.zeros_like(beams)
-            return Slope(zero.real, zero, zero.real)
+            return phase_steps.no_step(beams)
         # The logarithm of a weak stream's gain curves as the square of its gradient.
         top = diagonal(load).amax(1)[:, None, None]
         curvature = white @ load @ white.mH + gradient.mH @ gradient * power_or_zero(top, -1, TINY)
-        bits = self.bound.system.analog_bits
-        return phase_steps.beam_step(beams, gradient, curvature, bits, damping[:, None, None])
+        return phase_steps.beam_step(beams, gradient, curvature, end, damping[:, None, None])
 
 
 def by_user(combiner: Tensor, users: int) -> Tensor:

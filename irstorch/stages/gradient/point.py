@@ -1,64 +1,17 @@
 """The single-user iterate, whose baseband is water-filling and so needs no steps of its own."""
 
-from typing import NamedTuple, Self
+from typing import Self
 
 from torch import Tensor
 
-from ...numerics import accelerated, diagonal, for_each, leading_eigen, linalg, select, tracked
-from ...physics import BoundChannel, Design, TotalChannel, detached, water_filled_rate
+from ...numerics import for_each, linalg, quantize, select, tracked
+from ...physics import BoundChannel, Design, TotalChannel, detached
 from ..analog.selection import subspace_phases
 from ..baseband.water_filling import whitened_design
-from ..baseband.whitening import Whitened
-from ..phases import beams_from_phases, irs_from_phases, quantize
-from . import phase_steps
-from .iterate import Iterate, Phases, phase_bits
+from ..phases import irs_from_phases
+from .iterate import Iterate, Phases, analog_beams, phase_bits
+from .modes import Modes, exact_rate, phase_slopes
 from .phase_steps import Slopes
-
-
-class Modes(NamedTuple):
-    """The channel between the whitened analog beams, with its squared singular values and left vectors."""
-
-    beams: Whitened
-    gains: Tensor
-    left: Tensor
-
-    @classmethod
-    def of(cls, total: TotalChannel, precoder: Tensor, combiner: Tensor) -> "Modes":
-        beams = Whitened.of(total, precoder, combiner)
-        gains, left = leading_eigen(linalg.gram(beams.effective.mH), total.bound.system.streams)
-        return cls(beams, gains.to(total.bound.amplitude.dtype), left.to(beams.effective.dtype))
-
-    def gradients(self, total: TotalChannel) -> tuple[list[Tensor], list[Tensor]]:
-        """Return what ``Point.gradients`` does.
-
-        The baseband is optimal, so its own change adds nothing to first order. With the water-filling shares
-        ``p``, the gradient in the effective channel ``G`` is ``U diag(p / (1 + p gains)) U^H G``.
-        """
-        beams, shares = self.beams, linalg.water_fill(self.gains)
-        weights = (shares / (1 + shares * self.gains))[..., None, :]
-        gradients, loads = beams.pull_back(total, (self.left * weights) @ (self.left.mH @ beams.effective))
-        whites = beams.tx_white, beams.rx_white
-        return gradients, [white @ load @ white.mH for white, load in zip(whites, loads, strict=True)]
-
-
-@accelerated
-def exact_rate(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> tuple[Tensor, Modes | None]:
-    """Return ``[B]`` bit/s/Hz under the best baseband for these beams, and the modes if they were kept."""
-    modes = Modes.of(total, precoder, combiner)
-    return water_filled_rate(modes.gains), modes
-
-
-@accelerated
-def phase_slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor, modes: Modes | None) -> Slopes:
-    """Return the gradients and steps of :func:`exact_rate`, from its ``modes`` if it gave any."""
-    gradients, curvatures = (modes or Modes.of(total, *beams)).gradients(total)
-    precoder, combiner = (
-        phase_steps.beam_step(*arguments, total.bound.system.analog_bits, damping.reshape(-1, 1, 1))
-        for arguments in zip(beams, gradients[1:], curvatures, strict=True)
-    )
-    tx_load, rx_load = (diagonal(c).amax(1, keepdim=True) for c in curvatures)
-    irs = phase_steps.irs_step(total.irs, gradients[0], tx_load + rx_load, damping.reshape(-1, 1))
-    return irs, precoder, combiner
 
 
 class Point(Iterate[Phases]):
@@ -85,7 +38,7 @@ class Point(Iterate[Phases]):
         self.bound, self.latent = bound, phases
         self.phases = Phases(*map(quantize, phases, phase_bits(system)))
         self.total = bound.reflect_constant(irs_from_phases(phases.irs, system)) if total is None else total
-        self._beams = [beams_from_phases(part, system) for part in phases[1:]]
+        self._beams = analog_beams(phases, system)
         self.rate, self._modes = exact_rate(self.total, *self._beams)
 
     @classmethod
@@ -177,4 +130,4 @@ def design_from_phases(bound: BoundChannel, phases: Phases) -> Design:
     """
     system = bound.system
     total = bound.reflect(irs_from_phases(phases.irs, system))
-    return whitened_design(total, *(beams_from_phases(part, system) for part in phases[1:]))
+    return whitened_design(total, *analog_beams(phases, system))

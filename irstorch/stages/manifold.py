@@ -1,12 +1,13 @@
-"""Optimisation over unit-modulus entries, as the MO baseline uses it."""
+"""Optimisation over unit-modulus entries: the IRS of the MO baseline, and a hybrid factorisation."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ...numerics import abs2, accelerated, cis, linalg, per_channel
-from ...physics import BoundChannel
+from ..numerics import abs2, accelerated, cis, linalg, per_channel
+from ..physics import BoundChannel
+from .phases import irs_from_phases
 
 _Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -48,14 +49,29 @@ def riemannian_ascent(start: Tensor, objective: _Objective, steps: int) -> Tenso
     return point
 
 
-def share_irs(bound: BoundChannel, steps: int) -> Tensor:
-    """``[B, M]`` phases that maximise the summed equal-power rate of the Ns strongest path pairs."""
+def manifold_irs(bound: BoundChannel, steps: int = 100) -> Tensor:
+    """Share the IRS among the ``Ns`` strongest pairs of paths, by manifold optimisation.
+
+        maximise sum over s of log(1 + snr_s |pair_s^H irs / M|^2 / Ns)
+
+    It ignores the direct link. On matrices, singular vectors replace the paths. It carries no gradient.
+
+    Reference: Wang, Fang, Dai and Li, IEEE TWC 2021.
+
+    Args:
+        bound: A single-user channel after :func:`irstorch.bind`.
+        steps: The number of Riemannian conjugate-gradient steps.
+
+    Returns:
+        ``[B, M]`` coefficients (or the surface's shape), the nearest that the surface and ``irs_bits`` allow.
+    """
     streams, elements = bound.system.streams, bound.system.irs_elements
-    pairs, snr = bound.strongest_pairs(streams)
+    pairs, snr = bound.detached().planar().strongest_pairs(streams)
     # Each pair starts with its own block of elements. Padding gets none.
     real = (snr > 0).sum(1)[:, None, None].clamp_min(1)
     owner = torch.arange(elements, device=pairs.device) * real // elements
-    return maximize_pair_rates(pairs, snr[..., None] / streams, pairs.gather(1, owner)[:, 0], steps)
+    phases = maximize_pair_rates(pairs, snr[..., None] / streams, pairs.gather(1, owner)[:, 0], steps)
+    return irs_from_phases(phases, bound.system)
 
 
 @accelerated

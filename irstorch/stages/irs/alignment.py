@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..physics import BoundChannel, TotalChannel
-from .phases import irs_from_phases, phases_of
+from ...physics import BoundChannel, TotalChannel
+from ..phases import irs_from_phases, phases_of
 
 
 def align_irs(bound: BoundChannel) -> Tensor:

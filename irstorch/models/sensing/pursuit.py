@@ -30,7 +30,7 @@ _FEWEST_DIRECT_PROBES = 4
 _CLUTTER = {"own": 0.01, "shared": 0.03}
 
 
-class OMP(TableModel):
+class BayesianPursuit(TableModel):
     """Designs from fixed random probes by compressed sensing, with a Bayesian matching pursuit.
 
     It differs from textbook orthogonal matching pursuit (OMP) in these points:
@@ -45,7 +45,7 @@ class OMP(TableModel):
     the test for phase drift are those of :class:`ActiveSensing`, so the two differ only in their probes and
     their prior. The last slot meets the direct link with wide beams, as in :class:`BeamSweep`.
 
-    Config name: ``omp``. It needs pilots only, with any feedback, and serves one user.
+    Config name: ``bayesian_pursuit``. It needs pilots only, with any feedback, and serves one user.
 
     Args:
         slots: The pilot budget, as the largest number of slots (calls of ``link.measure``).

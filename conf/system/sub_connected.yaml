@@ -1,0 +1,6 @@
+defaults:
+  - paper
+  - _self_
+
+tx_analog: sub_connected
+rx_analog: sub_connected

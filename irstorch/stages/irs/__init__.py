@@ -1,0 +1,1 @@
+"""The first step of a two-stage design, which sets the IRS."""
