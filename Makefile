@@ -99,6 +99,7 @@ study: $(READY)
 	$(RUN) -m benchmarks.floor
 	$(RUN) -m benchmarks.learning
 	$(RUN) -m benchmarks.general
+	OMP_NUM_THREADS=1 $(RUN) -m benchmarks.hybrid
 	$(RUN) -m benchmarks.pilots
 	$(RUN) -m benchmarks.group_pilots
 	$(RUN) -m benchmarks.fitting

@@ -217,7 +217,7 @@ def _baseband(stage: Callable[..., Design], total: TotalChannel, *beams: Tensor)
         mix = torch.linalg.solve_ex(linalg.gram(own), own.mH @ chosen).result.to(beams[0].dtype)
         return design[1], design.baseband_precoder @ mix, design[3], design.baseband_combiner @ mix
 
-    if not _fit_the_system(total, beams):
+    if not (total.bound.system.is_fully_connected and _fit_the_system(total, beams)):
         return None
     outputs = _design(total.bound)[1:]
     parts = call_on(total, "baseband", [*beams], outputs, stage is whitened_design, reference=reference)

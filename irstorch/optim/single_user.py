@@ -6,8 +6,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..numerics import Best, Streams, best_of, cis, linalg, ranked
-from ..physics import BoundChannel, TotalChannel
+from ..numerics import Best, Streams, best_of, cis, linalg, ranked, with_fixed_phases
+from ..physics import BoundChannel, TotalChannel, has_subarrays
 from ..stages import (
     Phases,
     Point,
@@ -92,7 +92,29 @@ def local_optima(problem: Problem, steps: int, starts: int) -> list[Best[Phases]
     fitted = for_each_start(problem, survivors, _with_beams, min(steps, tuning.beam_steps))
     subspace = Point.subspace(bound.reflect(cis(fitted[0].irs)))
     phases = [closed_form(bound).latent, fitted[0], subspace.latent, *fitted[1:]]
-    return multistart(problem, phases, Round(_hybrid, min(steps, tuning.hybrid_steps)))
+    rounds = [Round(_hybrid, min(steps, tuning.hybrid_steps))]
+    if has_subarrays(bound.system):  # their optima differ in which subarray serves which stream
+        phases += _subarray_starts(bound, [own.irs for own in fitted], starts)
+        rounds.append(Round(_hybrid, min(steps, tuning.second_steps), tuning.second_starts))
+    return multistart(problem, phases, *rounds)
+
+
+def _subarray_starts(bound: BoundChannel, surfaces: list[Tensor], count: int) -> Iterator[Phases]:
+    """Yield these IRS phases in turn, with a random mix of the channel's modes on each chain."""
+    system = bound.system
+    modes = [bound.reflect(cis(irs)).subspaces(system.streams, system.streams) for irs in surfaces]
+    streams = Streams.numbered(torch.arange(count, device=surfaces[0].device), "subarrays")
+    mixes = [
+        streams.complex_normal(name, system.streams, end.chains)
+        for name, end in zip("tr", system.ends, strict=True)
+    ]
+    for start in range(count):
+        own = start % len(surfaces)
+        beams = (
+            with_fixed_phases(x) @ mix[start].to(x.dtype) ** 3
+            for x, mix in zip(modes[own], mixes, strict=True)
+        )
+        yield Phases(surfaces[own], *map(linalg.angle, beams))
 
 
 def _digital(problem: Problem, irs: Tensor, steps: int) -> Best[Tensor]:

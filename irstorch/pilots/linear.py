@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..numerics import abs2, linalg, piece_size, power_or_zero, require_memory, to_complex
+from ..numerics import abs2, linalg, piece_size, power_or_zero, quantize, require_memory, to_complex
 from ..physics import Channels, End, System, as_matrices, single_users
 from ..stages import dft_offset, irs_from_phases
 from .directions import Grid
@@ -59,7 +59,8 @@ class Statistics(NamedTuple):
 def codebooks(system: System, like: Tensor) -> tuple[Tensor, Tensor]:
     """``[Nr, Nr]`` and ``[Nt, Nt]``. With one bit the DFT's beams repeat, so Hartley's take their place.
 
-    On subarrays, each block of beams gives every chain the next DFT beam of its own antennas.
+    On subarrays, each block of beams gives every chain the next DFT beam of its own antennas. Fixed
+    offsets keep those of overlapping subarrays independent.
     """
     like = like.new_zeros((), dtype=torch.float64)
 
@@ -73,7 +74,8 @@ def codebooks(system: System, like: Tensor) -> tuple[Tensor, Tensor]:
             * (wired.cumsum(0) - 1)
             / wired.sum(0)
         )
-        blocks = end.from_phases(2 * math.pi * turns + dft_offset(end.bits))
+        offsets = quantize(linalg.angle(linalg.chirps(end.antennas, end.chains, wired + 0j)), end.bits)
+        blocks = end.from_phases(2 * math.pi * turns + offsets + dft_offset(end.bits))
         return blocks.transpose(0, 1).flatten(1)[:, : end.antennas]
 
     return beams(system.rx, system.rx_end), beams(system.tx, system.tx_end)

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import irstorch as it
-from tests.helpers import SMALL, close, close_as_vector, rate
+from tests.helpers import SMALL, close, close_as_vector, rate, sample
 
 TINY = it.System(tx=(2, 1), rx=(2, 1), irs=(3, 2), tx_chains=1, rx_chains=1, streams=1, snr_db=0)
 
@@ -113,3 +113,28 @@ def test_the_munich_site_gives_its_published_rate():
     first = it.StoredChannels(channel, block_direct=True).draw("all", torch.arange(400))[0]
     assert channel.samples == 5000
     close(rate(it.Expert(), first, it.System(power_dbm=30)).mean(), 2.85, 0.003)
+
+
+def test_rays_share_their_clusters_power_and_spread_about_its_angles():
+    settings = {"paths": 3, "nlos_shadowing_db": 0.0, "los_shadowing_db": 0.0}
+    plain, rays = sample(4000, **settings), sample(4000, rays=5, angle_spread_deg=7.5, **settings)
+    for before, after in zip(plain, rays, strict=True):
+        close(after.gain.abs().square().sum(1).mean(), before.gain.abs().square().sum(1).mean(), 0.03)
+        assert torch.equal(after.delay, before.delay.repeat_interleave(5, 1))
+    offsets = (rays.tr.aoa_zen - plain.tr.aoa_zen.repeat_interleave(5, 1)).rad2deg()
+    close(torch.stack([offsets.std(), offsets.abs().mean()]), [7.5, 7.5 / 2**0.5], 0.02)
+    assert ((rays.ti.gain != 0).sum(1) == 1 + 2 * 5).all()
+    line_of_sight = rays.ti.gain[:, 1::5] == 0
+    for name in ("gain", "aod_az"):
+        assert torch.equal(
+            getattr(rays.ti, name)[:, ::5][line_of_sight], getattr(plain.ti, name)[line_of_sight]
+        )
+
+
+def test_rays_fade_along_a_track_and_keep_their_angles():
+    model = it.SalehValenzuela(paths=2, rays=3, nlos_shadowing_db=0.0)
+    tracks = it.SyntheticChannels(model, frames=2, correlation=0.6).draw("test", torch.arange(3000))[0]
+    first, second = (tracks.frame(n).tr for n in range(2))
+    assert torch.equal(first.gain, it.SyntheticChannels(model).draw("test", torch.arange(3000))[0].tr.gain)
+    assert torch.equal(first.aod_az, second.aod_az)
+    close((first.gain.conj() * second.gain).sum().real / first.gain.abs().square().sum(), 0.6, 0.05)

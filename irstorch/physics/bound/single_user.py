@@ -408,6 +408,13 @@ class TotalChannel:
             self.bound.rx_aperture.decompress(row_space(reduced.flatten(2).mH, rx_count)[1]),
         )
 
+    def gram_root(self) -> Tensor:
+        # A [B, Nt, n] matrix A with A A^H = sum(H[k]^H H[k]), and no more columns than paths or antennas.
+        reduced = self._reduced().flatten(1, 2)
+        if reduced.shape[1] > reduced.shape[2]:
+            reduced = torch.linalg.qr(reduced, mode="r").R
+        return self.bound.tx_aperture.decompress(reduced.mH)
+
     def _reduced(self) -> Tensor:
         """``H`` between orthonormal bases of the two ends, as ``[B, r, K, t]``."""
         core = self.core.matrix()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...numerics import abs2, diagonal, left_product, linalg, power_or_zero
+from ...numerics import abs2, left_product, linalg, power_or_zero, take_rows
 from ...physics import SteeringAperture, TotalChannel, matrix_of, require_paths
 from .projection import for_any_architecture
 from .selection import steered_beams
@@ -48,21 +48,26 @@ def _pursue(aperture: SteeringAperture, target: Tensor, chains: int, weighted: b
     with the responses is that of ``S`` itself.
     """
     responses = aperture.responses().to(linalg.WIDE)
-    correlation = left_product(responses.conj(), target.to(linalg.WIDE).transpose(1, 2)).transpose(1, 2)
-    gram = linalg.gram(responses.mT)[:, None]
-    if weighted:
-        gram = gram + correlation @ correlation.mH
+    first = left_product(responses.conj(), target.to(linalg.WIDE).transpose(1, 2)).transpose(1, 2)
+    # Pivoted Cholesky of the responses' Gram matrix, of which only the chosen columns are formed.
+    correlation, factor = first, first[..., :0]
+    remaining = responses.shape[2] + (
+        linalg.energy(first) if weighted else first.real.new_zeros(first.shape[:3])
+    )
     free, chosen = aperture.real, []
     for _ in range(chains):
         # A response that lies in the span of those chosen is no candidate.
-        free = free & (diagonal(gram).amin(1) > 1e-7 * responses.shape[2])
-        best = abs2(correlation).sum((1, 3)).masked_fill(~free, -1).argmax(1)
+        free = free & (remaining.amin(1) > 1e-7 * responses.shape[2])
+        best = linalg.energy(correlation).sum(1).masked_fill(~free, -1).argmax(1)
         chosen.append(best.where(free.any(1), -1))
-        free = free.scatter(1, best[:, None], False)
+        free, index = free.scatter(1, best[:, None], False), best[:, None, None, None]
+        column = (responses @ take_rows(responses, best[:, None]).mH).conj()[:, None]
+        if weighted:
+            column = column + first @ first.take_along_dim(index, 2).mH
+        column = column - factor @ factor.take_along_dim(index, 2).mH
+        scale = power_or_zero(column.take_along_dim(index, 2).real, -0.5)
+        column = column * scale
         # One step of Gaussian elimination is the least-squares refit.
-        index = best[:, None, None, None]
-        column = gram.take_along_dim(index, 3)
-        share = column * power_or_zero(column.take_along_dim(index, 2).real, -1)
-        correlation = correlation - share * correlation.take_along_dim(index, 2)
-        gram = gram - share * column.mH
+        correlation = correlation - column * (scale * correlation.take_along_dim(index, 2))
+        factor, remaining = torch.cat([factor, column], 3), remaining - abs2(column[..., 0])
     return torch.stack(chosen, 1)

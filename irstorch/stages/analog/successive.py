@@ -8,16 +8,14 @@ mean over subcarriers. With the other chains ``G`` fixed, the beam ``f`` of one 
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from itertools import product
 
-import torch
 from torch import Tensor
 
-from ...numerics import checks, linalg, row_space, whitener, with_fixed_phases
+from ...numerics import abs2, checks, linalg, row_space, whitener, with_fixed_phases
 from ...numerics.phasors import phasors
 from ...physics import End, TotalChannel
-from ..baseband.water_filling import water_fill_modes
 
 
 def sohrabi_yu_beams(total: TotalChannel, sweeps: int = 8) -> tuple[Tensor, Tensor]:
@@ -61,49 +59,62 @@ def sic_beams(total: TotalChannel) -> tuple[Tensor, Tensor]:
     return _both_ends(total, _cancellation)
 
 
-def _both_ends(total: TotalChannel, method: Callable[[Tensor, Tensor, End], Tensor]) -> tuple[Tensor, Tensor]:
+def _both_ends(total: TotalChannel, method: Callable[[Tensor, End], Tensor]) -> tuple[Tensor, Tensor]:
+    """Apply a method that maps ``A`` as ``[N, n, B]`` to ``[chains, N, B]`` beams.
+
+    With the batch axis last, each of its operations runs over long contiguous rows.
+    """
     total, system = total.detached(), total.bound.system
 
-    def beams(signals: Tensor, end: End) -> Tensor:
-        """Return an end's beams, for the ``[B, K, N, n]`` matrices ``A`` of all subcarriers."""
+    def beams(factor: Tensor, end: End) -> Tensor:
         if end.is_digital:
-            return end.identity(signals)
-        factor = signals.transpose(1, 2).flatten(2).to(linalg.WIDE) / system.subcarriers**0.5
-        if factor.shape[2] > end.antennas:  # only A A^H counts
-            factor = torch.linalg.qr(factor.mH, mode="r").R.mH
-        equal_phases = factor.new_ones(len(factor), end.antennas, end.chains)
-        return end.project(method(factor, equal_phases * end.moduli(equal_phases), end).to(signals.dtype))
+            return end.identity(factor)
+        factor = factor.permute(1, 2, 0).contiguous() / system.subcarriers**0.5
+        return end.project(method(factor, end).permute(2, 1, 0))
 
-    right, gains, _ = total.modes(min(system.tx_elements, system.rx_elements))
-    precoder = beams(right * (gains / system.tx_chains).sqrt()[..., None, :], system.tx_end)
+    precoder = beams(total.gram_root() / system.tx_chains**0.5, system.tx_end)
     received = total.received(precoder @ whitener(precoder))
-    return precoder, beams(received @ water_fill_modes(received, system.streams)[0], system.rx_end)
+    gains, right = (
+        x.unflatten(0, received.shape[:2]) for x in row_space(received.flatten(0, 1), system.streams)
+    )
+    signals = received @ (right * linalg.water_fill(gains).sqrt()[..., None, :])
+    return precoder, beams(signals.transpose(1, 2).flatten(2), system.rx_end)
 
 
-def _remaining(factor: Tensor, others: Tensor) -> Tensor:
-    """Return ``Z``, from ``A`` and the beams ``G`` of the other chains."""
-    return factor @ linalg.noise_whitener(linalg.gram(others.mH @ factor)).mH
+def _subarrays(end: End) -> list[list[int]]:
+    return [own.nonzero()[:, 0].tolist() for own in end.analog.connections(end.antennas, end.chains).T]
 
 
-def _cancellation(factor: Tensor, equal_phases: Tensor, end: End) -> Tensor:
-    beams = torch.zeros_like(equal_phases)
-    for chain, moduli in enumerate(equal_phases.split(1, 2)):
-        block = _remaining(factor, beams) * moduli
-        leading = with_fixed_phases(row_space(block.mH, 1)[1])
-        beams[..., chain, None] = phasors(linalg.angle(leading), end.bits) * moduli
+def _after(factor: Tensor, beam: Tensor) -> Tensor:
+    """Return ``Z`` with one more chain fixed: ``Z (I + b b^H)^(-1/2)``, where ``b = Z^H beam``."""
+    overlap = (factor * beam.conj()[:, None]).sum(0)
+    root = (1 + abs2(overlap).sum(0)).sqrt()
+    return factor.addcmul(
+        (factor * overlap.conj()).sum(1, keepdim=True), overlap / (root * (root + 1)), value=-1
+    )
+
+
+def _cancellation(factor: Tensor, end: End) -> Tensor:
+    beams = factor.new_zeros(end.chains, end.antennas, factor.shape[2])
+    for beam, antennas in zip(beams, _subarrays(end), strict=True):
+        leading = with_fixed_phases(row_space(factor[antennas].permute(2, 1, 0).conj(), 1)[1])
+        beam[antennas] = phasors(linalg.angle(leading[..., 0].T), end.bits) / len(antennas) ** 0.5
+        factor = _after(factor, beam)
     return beams
 
 
-def _coordinate_ascent(factor: Tensor, equal_phases: Tensor, end: End, sweeps: int) -> Tensor:
-    beams = equal_phases.clone()
-    for _, chain in product(range(sweeps), range(end.chains)):
-        beam, beams[..., chain] = beams[..., chain].T.clone(), 0
-        rows = _remaining(factor, beams).transpose(0, 1).contiguous()
-        own, overlap = linalg.energy(rows), (rows.conj() * beam[..., None]).sum(0)
-        for antenna, row in enumerate(rows):
-            pull = (row * overlap).sum(1) - own[antenna] * beam[antenna]
-            moved = phasors(linalg.angle(pull), end.bits) * equal_phases[:, antenna, chain]
-            overlap += row.conj() * (moved - beam[antenna])[:, None]
-            beam[antenna] = moved
-        beams[..., chain] = beam.T
+def _coordinate_ascent(factor: Tensor, end: End, sweeps: int) -> Tensor:
+    beams, subarrays = factor.new_zeros(end.chains, end.antennas, factor.shape[2]), _subarrays(end)
+    for beam, antennas in zip(beams, subarrays, strict=True):
+        beam[antennas] = len(antennas) ** -0.5
+    for _, (chain, antennas) in product(range(sweeps), enumerate(subarrays)):
+        rows, beam = reduce(_after, [*beams[:chain], *beams[chain + 1 :]], factor), beams[chain]
+        conjugates = rows.conj().resolve_conj()
+        overlap = (conjugates * beam[:, None]).sum(0)
+        for antenna in antennas:
+            overlap.addcmul_(conjugates[antenna], beam[antenna], value=-1)
+            pull = (rows[antenna] * overlap).sum(0)
+            best = pull.sgn() if end.bits is None else phasors(linalg.angle(pull), end.bits)
+            beam[antenna] = best / len(antennas) ** 0.5
+            overlap.addcmul_(conjugates[antenna], beam[antenna])
     return beams

@@ -13,7 +13,7 @@ from ...numerics import (
     to_real,
     with_fixed_phases,
 )
-from ...physics import Beams, Design, TotalChannel, matrix_of
+from ...physics import Beams, Design, End, TotalChannel, matrix_of
 from ..analog.selection import select_beams, select_projected_beams, subspace_beams
 from .whitening import Whitened
 
@@ -123,7 +123,7 @@ def complete(
     total: TotalChannel, precoder: Tensor, send: Tensor, combiner: Tensor, receive: Tensor
 ) -> Design:
     """Point idle chains at broadside, and scale the ``[B, K, Nt_RF, Ns]`` baseband to the power budget."""
-    precoder, combiner = _park(precoder), _park(combiner)
+    precoder, combiner = map(_park, (precoder, combiner), total.bound.system.ends)
     return Design(total.irs, precoder, to_budget(total.bound.amplitude, precoder, send), combiner, receive)
 
 
@@ -168,6 +168,9 @@ def water_filled_state(effective: Tensor, streams: int) -> Tensor:
     return (with_fixed_phases(left) * shares.sqrt()).to(effective.dtype)[:, :, None]
 
 
-def _park(beams: Tensor) -> Tensor:
-    """Point each zero column at broadside."""
-    return beams + (beams == 0).all(1, keepdim=True) * linalg.vector((beams.shape[-2] ** -0.5,), beams)
+def _park(beams: Tensor, end: End) -> Tensor:
+    """Point each zero column at broadside, unless the architecture can switch a chain off."""
+    if not end.has_only_phases:
+        return beams
+    moduli = linalg.vector((end.moduli(beams),), beams) if end.is_fully_connected else end.moduli(beams)
+    return beams + (beams == 0).all(1, keepdim=True) * moduli

@@ -73,7 +73,7 @@ def _sweep(irs: Tensor, received: Tensor, incident: Tensor, ir: Tensor, bits: in
     inverse = torch.linalg.inv_ex(linalg.plus_identity(linalg.gram(received))).inverse
     # With the batch axes last, each operation below runs over long contiguous rows.
     inverse, received, incident, ir = (
-        x.to(linalg.WIDE).permute(2, 3, 1, 0).contiguous() for x in (inverse, received, incident, ir.mT)
+        x.to(irs.dtype).permute(2, 3, 1, 0).contiguous() for x in (inverse, received, incident, ir.mT)
     )
     settings = []
     for old, t, r in zip(irs.T, incident, ir, strict=True):
@@ -88,4 +88,4 @@ def _sweep(irs: Tensor, received: Tensor, incident: Tensor, ir: Tensor, bits: in
         inverse -= q[:, None] * (((cross * p).conj() - abs2(d) * c * q.conj()) / ratio)
         received.addcmul_(r[:, None], d * t)
         settings.append(new)
-    return torch.stack(settings, 1).to(irs.dtype)
+    return torch.stack(settings, 1)
