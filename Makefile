@@ -8,6 +8,7 @@ DEV := .venv/.with-dev
 DOCS := .venv/.with-docs
 FIGURES ?= outputs/figures
 SWEEPS := power elements paths angles csi_error ofdm16 ofdm64 bits correlation distance
+OWN_SIZE := pilots drift estimation users efficiency size bandwidth speed coupling sensing architectures bit_errors
 PILOTS := +experiment=pilots
 RECIPE_active := $(PILOTS)
 RECIPE_active_munich := $(PILOTS) data=munich_site data.block_direct=true system.power_dbm=30
@@ -73,8 +74,8 @@ wheel-check: $(DEV)
 # Finished points in $(FIGURES) are kept, so an interrupted run continues. ARGS=overwrite=true starts anew.
 # The published tables leave out the column of times, which belong to the benchmark.
 figures: $(READY)
-	set -e; for sweep in $(SWEEPS) pilots drift estimation users efficiency size bandwidth speed coupling sensing; do \
-	  case $$sweep in pilots|drift|estimation|users|efficiency|size|bandwidth|speed|coupling|sensing) count= ;; *) count=data.samples=10000 ;; esac; \
+	set -e; for sweep in $(SWEEPS) $(OWN_SIZE); do \
+	  case " $(OWN_SIZE) " in *" $$sweep "*) count= ;; *) count=data.samples=10000 ;; esac; \
 	  $(RUN) evaluate.py sweep=$$sweep $$count output_dir=$(FIGURES)/$$sweep $(ARGS); \
 	  cp $(FIGURES)/$$sweep/$$sweep.png $(FIGURES)/$$sweep/$$sweep.pdf docs/figures/; \
 	  cut -d, -f1-8,10- $(FIGURES)/$$sweep/results.csv > docs/figures/$$sweep.csv; \

@@ -17,7 +17,7 @@ dtype: float32          # the real precision: float32 or float64
 backend: auto           # native kernels where they serve; or native, or torch
 surface: ideal          # lossy, tabulated, beyond_diagonal, active, star, or module.Class; surface.FIELD= sets an argument
 objective: sum_rate     # proportional_fair, max_min, energy_efficiency, min_power, or module.name; likewise
-metrics: {}             # further columns: metrics.NAME=beampattern_gain, or module.name; metrics.NAME.FIELD= likewise
+metrics: {}             # further columns: metrics.NAME=beampattern_gain, bit_error_rate, or module.name; metrics.NAME.FIELD= likewise
 constraints: {}         # constraints.NAME.at_least= or .at_most=, for a metric, rate, user_rates or radiated_watts
 checkpoint: null        # a trained model to compare with the rest; a list of them; or {NAME: PATH, ...}
 checkpoint_class: null  # its class, if that is not irstorch's own; for several, a list or {NAME: CLASS, ...}
@@ -65,12 +65,14 @@ hydra:
       Compare beamforming designs on the same channels. Change any setting below with key=value:
 
         model=expert  'model=[expert,mo,converged]'   which designs; a learned one has its shipped weights
+        'model=[aligned+omp,sdr+pe_altmin]'           two-stage designs, as IRS+BEAMS or IRS+BEAMS+BASEBAND
+        system.tx_analog=sub_connected                another analog architecture; or digital
         system.power_dbm=50  'system.irs=[32,32]'     the hardware and the link budget
         data.samples=1000  seed=1                     the size and seed of the test set
         data=munich  or  data=file data.path=PATH     ray-traced channels, or your own
         data=rician system.snr_db=-20                 fading matrices
         data.block_direct=true                        let the IRS carry the link
-        'model=[bayesian_pursuit,active]' pilots.slots=8           designs from pilots
+        'model=[beam_sweep,active]' pilots.slots=8    designs from pilots
         pilots.feedback=power pilots.know_ti=false    a link that reports powers alone
         data=log data.path=PATH model=greedy          a channel fitted to a real surface's readings
         data.users=4 system=single_antenna            several users

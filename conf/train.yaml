@@ -19,7 +19,7 @@ dtype: float32             # the real precision: float32 or float64
 backend: auto              # native kernels where they serve; or native, or torch
 surface: ideal             # lossy, tabulated, beyond_diagonal, active, star, or module.Class; surface.FIELD= sets an argument
 objective: sum_rate        # proportional_fair, max_min, energy_efficiency, min_power, or module.name; likewise
-metrics: {}                # further columns: metrics.NAME=beampattern_gain, or module.name; metrics.NAME.FIELD= likewise
+metrics: {}                # further columns: metrics.NAME=beampattern_gain, bit_error_rate, or module.name; metrics.NAME.FIELD= likewise
 constraints: {}            # constraints.NAME.at_least= or .at_most=, for a metric, rate, user_rates or radiated_watts
 train_power_dbm: [30, 65]  # drawn for each sample; one number; or null for the system's, at which the test runs
 variants: []               # changes to the system that batches take in turn, such as {irs_bits: 1}
@@ -72,6 +72,7 @@ hydra:
         teacher=expert                                imitate another model first
         model=residual  +model.hidden=32              which model, and its arguments
         model._target_=my_module.MyModel              your own nn.Module
+        model=my_module.MyIRS+pe_altmin               a two-stage design with your network as one step
         trainer.max_steps=500  trainer.devices=2      length, and processes under DDP
         data=file data.path=PATH init=unfolded        fine-tune the shipped weights on your channels
         +experiment=csi_error                         train for angle errors of up to 5 degrees

@@ -18,7 +18,7 @@ class Analog:
     entry of a feasible beamformer has the modulus ``1 / sqrt(n)`` on a connection, and is zero elsewhere.
 
     For a network that also switches or scales, override :meth:`project`. Beams are feasible if it leaves them
-    unchanged.
+    unchanged. The searches and the refiners, which move only phases, refuse such an architecture.
     """
 
     def connections(self, antennas: int, chains: int) -> Tensor:
@@ -128,7 +128,14 @@ class End(NamedTuple):
 
     def beamformer(self, phases: Tensor) -> Tensor:
         """Return a design's analog beamformer for these phases. That of a digital end is the identity."""
-        return self.identity(phases) if self.is_digital else self.from_phases(phases)
+        if self.is_digital:
+            return self.identity(phases)
+        if not self.has_only_phases:
+            raise ValueError(
+                f"{type(self.analog).__name__} overrides project, so phases do not determine its beams, "
+                "and the searches and refiners move only phases. Use a two-stage design, as aligned+pe_altmin"
+            )
+        return self.from_phases(phases)
 
     def identity(self, like: Tensor) -> Tensor:
         """Return ``[B, antennas, antennas]`` identity matrices, for the batch of ``like``."""

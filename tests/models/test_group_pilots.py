@@ -216,7 +216,7 @@ def test_groups_run_on_the_meta_device(name):
 def test_models_for_one_user_refuse_groups():
     with pytest.raises(ValueError, match="serves one user"):
         it.BayesianPursuit()(it.group_users(sample(), 2), SMALL)
-    with pytest.raises(ValueError, match="uplink_snr_db is for groups"):
+    with pytest.warns(it.IrstorchWarning, match="uplink_snr_db has no effect"):
         it.BayesianPursuit().with_pilots(uplink_snr_db=100)(sample(), SMALL)
 
 

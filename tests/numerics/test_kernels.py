@@ -492,7 +492,7 @@ def test_an_edited_source_turns_the_kernels_off(tmp_path):
     shutil.copytree(
         ROOT / "irstorch", tmp_path / "irstorch", ignore=shutil.ignore_patterns("data", "weights")
     )
-    with (tmp_path / "irstorch/optim/steps/manifold.py").open("a") as source:
+    with (tmp_path / "irstorch/stages/manifold.py").open("a") as source:
         source.write("# Any change counts, however small its effect on a sample.\n")
     script = (
         "import irstorch as it, torch; channel = it.SalehValenzuela().sample(4)\n"
@@ -504,7 +504,7 @@ def test_an_edited_source_turns_the_kernels_off(tmp_path):
         [sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
-    assert "edited (optim/steps/manifold.py)" in run.stderr
+    assert "edited (stages/manifold.py)" in run.stderr
 
 
 @pytest.mark.slow

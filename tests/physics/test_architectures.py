@@ -50,6 +50,19 @@ SYSTEMS = {
 }
 
 
+SEARCHES = (
+    "residual",
+    "unfolded",
+    "converged",
+    "general",
+    "zero_forcing",
+    "wmmse",
+    "multiuser",
+    "ls",
+    "lmmse",
+)
+
+
 def has_blocks(beams):
     antennas, chains = beams.shape[-2:]
     expected = np.kron(np.eye(chains), np.ones((antennas // chains, 1))) * math.sqrt(chains / antennas)
@@ -61,6 +74,10 @@ def has_blocks(beams):
 @pytest.mark.filterwarnings("ignore::irstorch.IrstorchWarning")
 def test_every_model_keeps_to_the_architecture(name, kind):
     system, channel = SYSTEMS[kind], sample(3, dtype=torch.float32)
+    if kind == "switched" and name in SEARCHES:
+        with pytest.raises(ValueError, match="Switched overrides project"):
+            build(name)(channel, system)
+        return
     with torch.inference_mode():
         design = build(name)(channel, system)
     it.check_design(design, system)

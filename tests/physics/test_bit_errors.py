@@ -53,7 +53,7 @@ def test_other_users_interfere_as_their_symbols_do(qam):
     system, group = replace(SMALL, streams=1, power_dbm=85), it.group_users(sample(3), 3)
     design = it.ZeroForcing()(group, system)
     design = design._replace(
-        baseband_precoder=design.baseband_precoder + 0.7 * design.baseband_precoder.roll(1, 3)
+        baseband_precoder=design.baseband_precoder + 1.1 * design.baseband_precoder.roll(1, 3)
     )
     precoder = (design.analog_precoder[0] @ design.baseband_precoder[0, 0]).numpy()
     combiners = (design.analog_combiner[0] @ design.baseband_combiner[0, :, 0]).numpy()

@@ -136,7 +136,10 @@ class SalehValenzuela:
         return 1 + max(self._counts), len(LINKS), 7
 
     def draw(self, streams: Streams, system: System | None, dtype: torch.dtype) -> Channel:
-        """Draw one channel for each of the streams. Along a track, each path keeps its mean power and fades.
+        """Draw one channel for each of the streams.
+
+        Along a track, the ``q``-th strongest path fades about the ``q``-th largest mean power, and a ray
+        about its own.
 
         Args:
             streams: The random numbers of ``B`` samples.
@@ -152,7 +155,10 @@ class SalehValenzuela:
         if self.rays > 1:
             links = (self._rays(own, streams, link) for link, own in zip(LINKS, clusters, strict=True))
         elif isinstance(streams, TrackStreams):
-            links = (_faded(own, streams, link) for link, own in zip(LINKS, clusters, strict=True))
+            links = (
+                _faded(own.paths, own.rms.sort(1, descending=True).values, streams, link)
+                for link, own in zip(LINKS, clusters, strict=True)
+            )
         else:
             links = (own.paths for own in clusters)
         return Channel(*links).to(dtype=dtype)
@@ -160,7 +166,9 @@ class SalehValenzuela:
     def _rays(self, clusters: _Clusters, streams: Streams, link: str) -> Paths:
         """Split each NLoS path into rays. A LoS path is its cluster's first ray, and padding follows it."""
         if isinstance(streams, TrackStreams):
-            clusters = map_tensors(clusters, streams.held)._replace(paths=_faded(clusters, streams, link))
+            clusters = map_tensors(clusters, streams.held)._replace(
+                paths=_faded(*clusters[:2], streams, link)
+            )
         paths, shape = clusters.paths, (clusters.rms.shape[1], self.rays)
         is_los = clusters.is_los[..., None]
         scattered = clusters.rms[..., None] * streams.complex_normal((link, "rays"), *shape) / self.rays**0.5
@@ -207,7 +215,7 @@ class SalehValenzuela:
         return _Clusters(paths, (path_gain.gather(1, order) / len(taps)).sqrt(), (order == 0) & (not direct))
 
 
-def _faded(clusters: _Clusters, streams: TrackStreams, link: str) -> Paths:
-    """Return the paths in every frame, each fading about its own mean power."""
-    gain = streams.held(clusters.rms) * streams.fading(clusters.paths.gain / clusters.rms, link)
-    return map_tensors(clusters.paths, streams.held)._replace(gain=gain)
+def _faded(paths: Paths, rms: Tensor, streams: TrackStreams, link: str) -> Paths:
+    """Return the paths in every frame, with Gauss-Markov gains of this ``[B, L]`` rms."""
+    gain = streams.held(rms) * streams.fading(paths.gain / rms, link)
+    return map_tensors(paths, streams.held)._replace(gain=gain)

@@ -86,5 +86,10 @@ def _sweep(beams: Tensor, rows: Tensor) -> Tensor:
 
 
 def fit_beams(target: Tensor, end: End) -> Tensor:
-    """Return the feasible analog beams with the phases of :func:`fit_phases`."""
-    return end.beamformer(fit_phases(target, end))
+    """Return feasible beams for a target: those of :func:`fit_phases`, or its projected directions."""
+    if end.has_only_phases or end.is_digital:
+        return end.beamformer(fit_phases(target, end))
+    powers, directions = linalg.row_space(target.mH, end.chains)
+    return end.project(
+        linalg.with_fixed_phases(directions) * power_or_zero(linalg.over_largest(powers, 1), 0.5)[:, None]
+    )
