@@ -50,6 +50,7 @@ plugins:
 
 nav:
   - Home: index.md
+  - choosing.md
   - Tutorials:
       - Reproduce a figure of the paper: tutorials/paper-figure.ipynb
       - Train a network against the expert: tutorials/train-a-network.ipynb
@@ -76,6 +77,7 @@ nav:
       - large-surfaces.md
       - objectives.md
       - models.md
+      - hybrid.md
       - users.md
       - networks.md
       - leaderboard.md

@@ -1,9 +1,11 @@
-"""The tables of docs/hybrid.md: ``python -m benchmarks.hybrid [loops] [subarrays] [bound] [errors]``."""
+"""The tables of docs/hybrid.md: ``python -m benchmarks.hybrid [loops] [subarrays] [bound]``."""
 
 import sys
 import time
+import timeit
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,13 +50,13 @@ def loops(*names: str) -> None:
             if name == "elementwise" and system.subcarriers > 1:  # the loop tries 256 phases for each element
                 system = replace(system, irs=(6, 6), rx=(2, 2), power_dbm=80)
             channel = channels(batch, **model)
-            rate_of(name, channel.take(slice(2)), system)
-            began = time.perf_counter()
             ours = rate_of(name, channel, system)[:count].numpy()
-            between = time.perf_counter()
-            each = numpy_reference.split(channel.take(slice(count)))
+            own_seconds = (
+                min(timeit.repeat(partial(rate_of, name, channel, system), number=1, repeat=2)) / batch
+            )
+            each, began = numpy_reference.split(channel.take(slice(count))), time.perf_counter()
             theirs = np.array([published_loops.rate_of(name, links, system) for links in each])
-            speedups.append((time.perf_counter() - between) / count / ((between - began) / batch))
+            speedups.append((time.perf_counter() - began) / count / own_seconds)
             shares.append(f"{100 * (ours.mean() / theirs.mean() - 1):+.2f}")
         rows.append([f"`{name}`", *shares, " / ".join(f"{x:.0f}" for x in speedups)])
     print_table("Percent above the loop's mean rate", ["Step", *settings, "Times as fast"], rows)
@@ -108,7 +110,7 @@ def subarrays() -> None:
             ]
         )
     print_table(
-        "Percent of a multistart Adam", ["Setting", "Adam (bit/s/Hz)", *models, "Its worst channel"], rows
+        "Percent of a multistart Adam", ["Setting", "Adam (bit/s/Hz)", *models, "`converged` at worst"], rows
     )
 
 
@@ -141,26 +143,11 @@ def bound() -> None:
             ]
         )
     print_table(
-        "Percent of the bound", ["One stream", "Bound (bit/s/Hz)", *models, "Its worst channel"], rows
+        "Percent of the bound", ["One stream", "Bound (bit/s/Hz)", *models, "`converged` at worst"], rows
     )
 
 
-def errors() -> None:
-    channel, rows = channels(2000), []
-    for baseband in ("whitened", "equal_power", "gmd"):
-        cells = []
-        for power_dbm in (60, 70, 80):
-            system = irstorch.System(power_dbm=power_dbm)
-            design = irstorch.TwoStage("aligned", "omp", baseband)(channel, system)
-            rate = irstorch.spectral_efficiency(design, channel, system).mean()
-            cells.append(
-                f"{rate:.2f}; {irstorch.objectives.BitErrorRate(16)(design, channel, system).mean():.1e}"
-            )
-        rows.append([f"`{baseband}`", *cells])
-    print_table("Rate; BER of 16-QAM", ["Baseband", "60 dBm", "70 dBm", "80 dBm"], rows)
-
-
 if __name__ == "__main__":
-    studies: dict[str, Callable[[], None]] = {x.__name__: x for x in (loops, subarrays, bound, errors)}
+    studies: dict[str, Callable[[], None]] = {x.__name__: x for x in (loops, subarrays, bound)}
     for study in sys.argv[1:] or studies:
         studies[study]()

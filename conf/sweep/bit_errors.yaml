@@ -1,5 +1,5 @@
 # @package _global_
-model: [aligned+omp, aligned+omp+equal_power, gmd]
+model: [expert, aligned+omp, aligned+omp+equal_power, gmd]
 
 metrics:
   BER:

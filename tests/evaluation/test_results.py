@@ -154,3 +154,13 @@ def test_the_legend_leaves_the_figure_its_room(style):
     box = figure.legends[0].get_window_extent()
     assert box.height < 0.2 * figure.bbox.height
     assert box.width < figure.bbox.width
+
+
+def test_only_the_fully_digital_curves_are_dashed():
+    models = {"expert": it.Expert(), "no_irs": it.NoIRS()}
+    figure = sweep(models, it.SyntheticChannels(), it.System(), "system.power_dbm", [40, 60], 4).figure()
+    assert [line.get_linestyle() for line in figure.legends[0].get_lines()] == ["-", "-", "--"]
+    assert [line.get_linestyle() for line in figure.axes[1].lines if line.get_label() == "Expert"] == [
+        "-",
+        "--",
+    ]

@@ -148,8 +148,9 @@ def _draw(axes: Axes, panel: Chart, styles: Styles) -> None:
         # Models that share an IRS share one fully digital curve.
         if "limit" in rows and not any(np.array_equal(rows["limit"].round(5), other) for other in limits):
             limits.append(rows["limit"].round(5))
-            line.update(linestyle="--", linewidth=0.8, markersize=3, zorder=1)
-            axes.plot(x, rows["limit"], **line)
+            axes.plot(
+                x, rows["limit"], **line | {"linestyle": "--", "linewidth": 0.8, "markersize": 3, "zorder": 1}
+            )
     axes.set(**panel.settings)
     if pd.api.types.is_integer_dtype(panel.table[panel.x]) and "xticks" not in panel.settings:
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
