@@ -72,7 +72,7 @@ class Model(nn.Module):
         def design(_: slice, bound: Any) -> Any:
             if not bound.samples:
                 return empty_design(system, users_of(channel), bound.amplitude)
-            design_for: Any = self.design_group if isinstance(bound, BoundGroup) else self.design
+            design_for = self.design_group if isinstance(bound, BoundGroup) else self.design
             return design_for(bound) if self._projection is None else self._projection(design_for, bound)
 
         return self._in_chunks(design, channel, system)
@@ -208,7 +208,7 @@ class Optimizing(Model, HasConstraints):
     tuning: SearchTuning
 
     def design_group(self, group: Bound) -> Any:
-        return self.design(group)
+        return self.design(group)  # type: ignore[arg-type]
 
     def _problem(self, bound: Bound) -> Problem:
         objective, constraints = self.stated_problem()

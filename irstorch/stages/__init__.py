@@ -15,10 +15,11 @@ from .analog.alternating import mo_altmin_beams, pe_altmin_beams
 from .analog.factorization import fit_beams, fit_phases
 from .analog.matching_pursuit import omp_beams
 from .analog.projection import feasible_beams
-from .analog.selection import difference_beams, select_beams, subspace_beams, subspace_phases
+from .analog.selection import design_for, difference_beams, select_beams, subspace_beams, subspace_phases
 from .analog.successive import sic_beams, sohrabi_yu_beams
 from .baseband.balancing import Balance
 from .baseband.geometric_mean import geometric_mean_design
+from .baseband.modes import Modes, exact_rate
 from .baseband.precoding import (
     DualUplink,
     Precoding,
@@ -28,7 +29,6 @@ from .baseband.precoding import (
     weighted_water_fill,
 )
 from .baseband.water_filling import (
-    design_for,
     equal_power_design,
     least_squares_design,
     to_budget,
@@ -41,10 +41,9 @@ from .baseband.whitening import Whitened
 from .digital import design_from_digital, dft_offset, full_beams
 from .features import path_features
 from .gradient.iterate import Iterate, Phases, Setting, analog_beams, is_quantized, phase_bits
-from .gradient.modes import Modes, exact_rate, phase_slopes
 from .gradient.multi_user_point import MultiUserPhases, MultiUserPoint, Strategy, by_user, side_by_side
 from .gradient.phase_steps import Slope, Slopes
-from .gradient.point import Point, design_from_phases
+from .gradient.point import Point, design_from_phases, phase_slopes
 from .irs.alignment import align_irs, reflect_aligned, takes_any_phase
 from .irs.elementwise import elementwise_irs
 from .irs.fixed import irs_off, random_irs

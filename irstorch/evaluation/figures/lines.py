@@ -68,6 +68,7 @@ def pixels(figure: Figure) -> np.ndarray:
 
 _SPARE_COLORS = ("#882255", "#6699CC", "#999933", "#661100", "#44AA99", "#555555")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (7, 2)), (0, (2, 1)))
+_LIMIT_LINE: dict[str, Any] = {"linestyle": "--", "linewidth": 0.8, "markersize": 3, "zorder": 1}
 _MOST_MARKERS = 16  # a curve with more points gets few markers, and a band in place of bars
 _TITLE_LETTERS, _LEGEND_LETTERS = 14, 16  # that fit in an inch
 _LEGEND_ROW_INCHES, _LEGEND_SHARE = 0.16, 0.18  # the share is of a figure's height, at most
@@ -148,9 +149,7 @@ def _draw(axes: Axes, panel: Chart, styles: Styles) -> None:
         # Models that share an IRS share one fully digital curve.
         if "limit" in rows and not any(np.array_equal(rows["limit"].round(5), other) for other in limits):
             limits.append(rows["limit"].round(5))
-            axes.plot(
-                x, rows["limit"], **line | {"linestyle": "--", "linewidth": 0.8, "markersize": 3, "zorder": 1}
-            )
+            axes.plot(x, rows["limit"], **line | _LIMIT_LINE)
     axes.set(**panel.settings)
     if pd.api.types.is_integer_dtype(panel.table[panel.x]) and "xticks" not in panel.settings:
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))

@@ -140,7 +140,7 @@ class TwoStage(Model):
             _check_result("beams", own, (total.bound.samples, end.antennas, end.chains))
         return feasible_beams(total, *(own.to(total.irs.dtype) for own in beams))
 
-    def _projection(self, design: Callable[[Bound], Any], bound: Bound) -> Any:  # type: ignore[override]
+    def _projection(self, design: Callable[[Bound], Any], bound: Bound) -> Any:
         if self.irs is irs_off:
             ideal = design(bound.ideal())
             return ideal._replace(irs=ideal.irs.new_zeros(bound.samples, *irs_shape(bound.system)))

@@ -1,5 +1,5 @@
 // The Point of stages/gradient/point.py.
-// Mirrors: stages/gradient/point.py stages/gradient/iterate.py stages/gradient/modes.py
+// Mirrors: stages/gradient/point.py stages/gradient/iterate.py stages/baseband/modes.py
 #pragma once
 #include "slopes.h"
 

@@ -54,8 +54,8 @@ class PerUserLink:
     def by_group(self, each: Tensor) -> Tensor:
         return each.unflatten(0, (-1, self.size))
 
-    def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor) -> Tensor:
-        """With fewer beams than ``system`` has chains, each is stronger by their ratio."""
+    def measure(self, irs: Tensor, precoder: Tensor, combiner: Tensor, direction: object = None) -> Tensor:
+        """Measure in the uplink. With fewer beams than chains, each is stronger by their ratio."""
         result = self.group.measure(irs[:: self.size], precoder[:: self.size], self.by_group(combiner))
         shape = self.group.samples, self.size, self.system.subcarriers, combiner.shape[2], precoder.shape[2]
         check_shape("what the link measured", result, shape)

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ...numerics import Best, best_of, copy_with, linalg, row_space, select, with_fixed_phases
 from ...physics import TOLERANCE, System, TotalChannel, beam_excess, detached
+from ..baseband.modes import exact_rate
 from ..baseband.whitening import Whitened
-from ..gradient.modes import exact_rate
 
 Step = TypeVar("Step", bound=Callable[..., tuple[Tensor, Tensor]])
 

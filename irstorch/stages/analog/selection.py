@@ -8,6 +8,7 @@ from torch import Tensor
 from ...numerics import accelerated, padded, take_rows, vector
 from ...physics import (
     Beams,
+    Design,
     End,
     ProjectedBeams,
     SteeringAperture,
@@ -16,6 +17,7 @@ from ...physics import (
     matrix_of,
     require_paths,
 )
+from ..baseband.water_filling import water_filled_design, whitened_design
 from ..phases import beam_phases, phases_of
 from .projection import for_any_architecture
 
@@ -79,6 +81,16 @@ def subspace_phases(total: TotalChannel) -> tuple[Tensor, Tensor]:
         return precoder, combiner
     right, left = total.subspaces(system.tx_chains, system.rx_chains)
     return beam_phases(right), beam_phases(left)
+
+
+@accelerated
+def design_for(total: TotalChannel) -> Design:
+    """The expert's beams and baseband under any IRS; on matrices, which have no angles, ``Subspace``'s."""
+    if not total.bound.has_paths:
+        return whitened_design(total, *subspace_beams(total))
+    if not total.bound.system.is_fully_connected:
+        return water_filled_design(total, *select_beams(total))
+    return water_filled_design(total, *select_projected_beams(total))
 
 
 def steered_beams(aperture: SteeringAperture, chosen: Tensor, end: End) -> Beams:

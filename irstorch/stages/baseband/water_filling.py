@@ -14,7 +14,6 @@ from ...numerics import (
     with_fixed_phases,
 )
 from ...physics import Beams, Design, End, TotalChannel, matrix_of
-from ..analog.selection import select_beams, select_projected_beams, subspace_beams
 from .whitening import Whitened
 
 # Relative to the strongest mode. The precision does not tell the direction of a weaker one.
@@ -107,16 +106,6 @@ def digital_beamformers(total: TotalChannel) -> tuple[Tensor, Tensor]:
     """Return the optimal ``[B, K, Nt, Ns]`` precoder at unit power, and its combiner, without a gradient."""
     right, gains, left = total.detached().modes(total.bound.system.streams)
     return right * linalg.water_fill(gains).sqrt()[..., None, :], left
-
-
-@accelerated
-def design_for(total: TotalChannel) -> Design:
-    """The expert's beams and baseband under any IRS; on matrices, which have no angles, ``Subspace``'s."""
-    if not total.bound.has_paths:
-        return whitened_design(total, *subspace_beams(total))
-    if not total.bound.system.is_fully_connected:
-        return water_filled_design(total, *select_beams(total))
-    return water_filled_design(total, *select_projected_beams(total))
 
 
 def complete(

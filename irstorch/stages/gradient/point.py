@@ -4,14 +4,28 @@ from typing import Self
 
 from torch import Tensor
 
-from ...numerics import for_each, linalg, quantize, select, tracked
+from ...numerics import accelerated, diagonal, for_each, linalg, quantize, select, tracked
 from ...physics import BoundChannel, Design, TotalChannel, detached
 from ..analog.selection import subspace_phases
+from ..baseband.modes import Modes, exact_rate
 from ..baseband.water_filling import whitened_design
 from ..phases import irs_from_phases
+from . import phase_steps
 from .iterate import Iterate, Phases, analog_beams, phase_bits
-from .modes import Modes, exact_rate, phase_slopes
 from .phase_steps import Slopes
+
+
+@accelerated
+def phase_slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor, modes: Modes | None) -> Slopes:
+    """Return the gradients and steps of :func:`exact_rate`, from its ``modes`` if it gave any."""
+    gradients, curvatures = (modes or Modes.of(total, *beams)).gradients(total)
+    precoder, combiner = (
+        phase_steps.beam_step(*arguments, damping.reshape(-1, 1, 1))
+        for arguments in zip(beams, gradients[1:], curvatures, total.bound.system.ends, strict=True)
+    )
+    tx_load, rx_load = (diagonal(c).amax(1, keepdim=True) for c in curvatures)
+    irs = phase_steps.irs_step(total.irs, gradients[0], tx_load + rx_load, damping.reshape(-1, 1))
+    return irs, precoder, combiner
 
 
 class Point(Iterate[Phases]):

@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...numerics import accelerated, diagonal, leading_eigen, linalg
+from ...numerics import accelerated, leading_eigen, linalg
 from ...physics import TotalChannel, water_filled_rate
-from ..baseband.whitening import Whitened
-from . import phase_steps
-from .phase_steps import Slopes
+from .whitening import Whitened
 
 
 class Modes(NamedTuple):
@@ -42,16 +40,3 @@ def exact_rate(total: TotalChannel, precoder: Tensor, combiner: Tensor) -> tuple
     """Return ``[B]`` bit/s/Hz under the best baseband for these beams, and the modes if they were kept."""
     modes = Modes.of(total, precoder, combiner)
     return water_filled_rate(modes.gains), modes
-
-
-@accelerated
-def phase_slopes(total: TotalChannel, beams: list[Tensor], damping: Tensor, modes: Modes | None) -> Slopes:
-    """Return the gradients and steps of :func:`exact_rate`, from its ``modes`` if it gave any."""
-    gradients, curvatures = (modes or Modes.of(total, *beams)).gradients(total)
-    precoder, combiner = (
-        phase_steps.beam_step(*arguments, damping.reshape(-1, 1, 1))
-        for arguments in zip(beams, gradients[1:], curvatures, total.bound.system.ends, strict=True)
-    )
-    tx_load, rx_load = (diagonal(c).amax(1, keepdim=True) for c in curvatures)
-    irs = phase_steps.irs_step(total.irs, gradients[0], tx_load + rx_load, damping.reshape(-1, 1))
-    return irs, precoder, combiner
