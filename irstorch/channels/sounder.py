@@ -102,8 +102,7 @@ class Link(Protocol):
             precoder: ``[B, Nt, C]`` analog beams, with ``C <= tx_chains``.
             combiner: ``[B, Nr, R]`` analog beams, with ``R <= rx_chains``; ``[B, U, Nr, R]`` for ``U`` users.
             direction: ``"downlink"`` or ``"uplink"``. The built-in models give none, so your own link needs
-                this
-                argument only for a model that does.
+                this argument only for a model that does.
 
         Returns:
             The ``[B, K, R, C]`` received signal; ``[B, U, K, R, C]`` for ``U`` users.

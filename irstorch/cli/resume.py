@@ -17,7 +17,8 @@ MAY_CHANGE = ("trainer", "output_dir", "overwrite", "resume", "backend", "log_ea
 _NOT_COMPARED = (*MAY_CHANGE, "data.path", "benchmark", "schedule.T_max")
 # Keys that name code, and the code that a file may name on its own word.
 _IMPORT = re.compile(
-    r".*\._target_|(surface|objective|metrics\.\w+|system\.[tr]x_analog)\.name|model\.(irs|beams|baseband|start|step_rule)"
+    r".*\._target_|(surface|objective|metrics\.\w+|system\.[tr]x_analog)\.name"
+    r"|model\.(irs|beams|baseband|start|step_rule)"
 )
 _TRUSTED = re.compile(r"\w+|torch\.optim\.(lr_scheduler\.)?[A-Z]\w+")
 

@@ -18,8 +18,7 @@ class Design(NamedTuple):
         irs: ``[B, M]`` reflection coefficients, the diagonal of ``Phi``; unit modulus, or all zero for no
             IRS. Another ``System.surface`` sets its own shape and constraint.
         analog_precoder: ``[B, Nt, Nt_RF]``, ``F_RF``, feasible for ``System.tx_analog``. If that is fully
-            connected,
-            the entries have the modulus ``1 / sqrt(Nt)``.
+            connected, the entries have the modulus ``1 / sqrt(Nt)``.
         baseband_precoder: ``[B, K, Nt_RF, Ns]``, ``F_BB``. The squared Frobenius norm of ``F_RF F_BB[k]`` is
             ``P / K`` watts at full power.
         analog_combiner: ``[B, Nr, Nr_RF]``, ``W_RF``, likewise for ``System.rx_analog``.

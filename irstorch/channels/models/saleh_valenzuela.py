@@ -58,8 +58,7 @@ class SalehValenzuela:
         bandwidth_hz: Sets the tap spacing, ``1 / bandwidth_hz``. The paper uses the system's bandwidth.
         rays: The number of rays in each cluster. ``paths * rays`` is at most 4,096.
         angle_spread_deg: The standard deviation of each angle of a ray about that of its cluster. It acts
-            only
-            with more than one ray.
+            only with more than one ray.
     """
 
     paths: int | tuple[int, int, int] = 8

@@ -92,8 +92,7 @@ class TwoStage(Model):
 
     Args:
         irs: ``"aligned"``, ``"random"``, ``"off"``, ``"manifold"``, ``"elementwise"`` or ``"sdr"``. Your own
-            gets
-            a :class:`BoundChannel`, and returns ``[B, M]`` complex coefficients.
+            gets a :class:`BoundChannel`, and returns ``[B, M]`` complex coefficients.
         beams: ``"paths"``, ``"subspace"``, ``"omp"``, ``"pe_altmin"``, ``"mo_altmin"``, ``"sohrabi_yu"`` or
             ``"sic"``. Your own gets a :class:`TotalChannel`, and returns the ``[B, Nt, Nt_RF]`` analog
             precoder and the ``[B, Nr, Nr_RF]`` analog combiner.

@@ -1,5 +1,5 @@
 // The phases that an ascent moves, and the hardware that they set: see stages/phases.py.
-// Mirrors: stages/phases.py numerics/phasors.py physics/analog.py
+// Mirrors: stages/phases.py numerics/phasors.py physics/analog.py physics/system.py
 #pragma once
 #include "bound.h"
 

@@ -64,8 +64,7 @@ def mo_altmin_beams(
         total: The result of ``bound.reflect(irs)``.
         steps: The number of conjugate-gradient steps at each end.
         water_filled: Weight the columns of ``V`` at the TX by their water-filled amplitudes. In the paper
-            they
-            count equally.
+            they count equally.
 
     Returns:
         The ``[B, Nt, Nt_RF]`` analog precoder and the ``[B, Nr, Nr_RF]`` analog combiner.

@@ -87,8 +87,7 @@ def rate_bound(channel: ChannelLike, system: System) -> Tensor:
 
     Raises:
         ValueError: No bound is known: for several streams, users or subcarriers, for mutual coupling, and for
-            any
-            other surface.
+            any other surface.
     """
     if isinstance(channel, GroupLike | Tracks):
         raise ValueError(
