@@ -109,7 +109,8 @@ def for_group(
     group: BoundGroup, irs: Tensor, steps: int = STEPS, tuning: SearchTuning = DEFAULT_SEARCH
 ) -> MultiUserDesign:
     direct = absorbed(group.detached(), irs.detach()).detached()
-    problem = Problem(direct, SumRate(), fixed={}, precoding=DualUplink)  # torch.compile fails on defaults
+    # torch.compile fails on the defaults of these fields.
+    problem = Problem(direct, SumRate(), fixed={}, precoding=DualUplink, tuning=tuning)
     unused = group.amplitude.new_zeros(group.samples, 1)
     # Two starts, because the best precoder may serve all users or just the strongest.
     selections = [Selection(unused, uniform_power=share) for share in (0.01, 3.0)]

@@ -106,7 +106,8 @@ def test_every_sweep_runs(command, name):
     )
     rows = [row for row in results("out") if row.get("model", model) == model]
     values = [float(row.get("rate") or row["correlation"]) for row in rows]
-    assert len(set(values)) == len({row["value"] for row in rows}) >= 5
+    points = 3 if name == "architectures" else 5  # there are only three
+    assert len(set(values)) == len({row["value"] for row in rows}) >= points
     assert Path(f"out/{name}.pdf").read_bytes()[:4] == b"%PDF"
     if name in ("power", "elements", "ofdm16", "ofdm64", "bits"):
         assert values == sorted(values)

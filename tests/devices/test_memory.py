@@ -12,7 +12,7 @@ from irstorch.benchmark.counting import count
 from irstorch.evaluation.comparison import compare
 from irstorch.models.registry import ENTRIES, MODELS
 from irstorch.numerics import memory as devices
-from irstorch.optim.driver import multistart
+from irstorch.optim import driver
 from irstorch.physics.bound import chunking
 from irstorch.pilots.bayes import posterior_table
 from tests.helpers import SMALL, build, close, rate, sample
@@ -27,7 +27,7 @@ def whole_batches(monkeypatch):
         (posterior_table, "_CACHED_ENTRIES"),
     ):
         monkeypatch.setattr(owner, name, 1 << 50)
-    monkeypatch.setattr(multistart, "_CPU_BATCH_BYTES", 0)
+    monkeypatch.setattr(driver, "_CPU_BATCH_BYTES", 0)
 
 
 def estimate_over_peak(model, source, system):

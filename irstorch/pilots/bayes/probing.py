@@ -18,6 +18,9 @@ _DATA_STEPS = 6
 # For the elements that have no gradient: the weights of their last phases, and of a probe's random start.
 _PROXIMAL_WEIGHT = 0.01
 _RANDOM_WEIGHT = 0.05
+# Of a beam's peak power. At a high SNR the gradient of the logarithm has a pole in each null of the pattern,
+# and the steps would follow rounding errors there.
+_DEEPEST_NULL = 1e-4
 _COVERED = 1e-3  # an arrival with less of its response outside the beams so far is no candidate
 
 
@@ -114,16 +117,19 @@ def data_field(
 def covering_field(
     parts: list[tuple[Grid, Tensor, Tensor]], amplitude: Tensor, start: Tensor, concavity: float = 1.0
 ) -> Tensor:
-    """Raises ``sum(probability * log(1 + concavity * snr * |pattern|^2))``, by projected gradient steps.
+    """Take projected gradient steps on the expected rate.
+
+    That is ``sum(probability * log(1 + concavity * snr * (|pattern|^2 + floor)))``.
 
     Args:
         parts: Grids, each with the ``[B, G]`` probability and SNR of its points.
     """
+    floor = _DEEPEST_NULL * amplitude.sum(-1, keepdim=True).square()
     for _ in range(_DATA_STEPS):
         gradient = torch.zeros_like(start)
         for grid, probability, snr in parts:
             pattern = grid.pattern((amplitude * start)[:, None])[:, 0]
-            weight = probability * snr / (1 + concavity * snr * abs2(pattern))
+            weight = probability * snr / (1 + concavity * snr * (abs2(pattern) + floor))
             gradient = gradient + grid.superpose((weight * pattern)[:, None])[:, 0]
         start = _toward(gradient, start, 0)
     return start
