@@ -196,3 +196,11 @@ def test_a_single_rx_chain_is_steered_too():
     channel = scaled(sample(32, dtype=torch.float32, paths=1), tr=0)
     lost = rate(it.Expert(), channel, system) - achieved(it.BeamSweep(), channel, system, 32)
     assert lost.median() < 1  # a beam that hears all directions would lose log2(16) = 4
+
+
+@pytest.mark.parametrize(("kind", "share"), [(it.BeamSweep, 1.0), (it.BayesianPursuit, 0.95)])
+def test_rounding_errors_do_not_steer_the_beams_at_a_high_snr(kind, share):
+    model, system = kind(slots=5), it.System(power_dbm=100)
+    with it.backend("torch"):
+        single, double = (rate(model, sample(128, dtype=x), system) for x in (torch.float32, torch.float64))
+    assert (single / double - 1).abs().quantile(share) < 2e-3

@@ -71,14 +71,22 @@ class BeamSweep(PilotModel):
         used = order[:, : system.streams]
         shares = linalg.water_fill(snr[:, : used.shape[1]] / link.symbols)
         wanted = take_rows(torch.stack(beams, 1), used).mT * shares.sqrt()[:, None]
-        # The chains that are left point around the winning sectors.
-        around = [w.arrival.beam(w.arrival.split(2)[1]).mT * 0.3 for w in winners]
+        around = [_around(winner.arrival) for winner in winners]
         rx_beams = torch.cat([torch.stack([w.rx_beams for w in winners], 2), *around], 2)
         irs = history.irs_for(winners[0].tx_beams)
         if not kept:
             return design_from_beams(history, irs, wanted, rx_beams)
         arrival = take_rows(rx_beams.mT, used[:, :1]).mT
         return with_direct_link(history, irs, wanted, rx_beams, arrival, snr[:, 0])
+
+
+def _around(sector: Sector) -> Tensor:
+    """Return ``[B, Nr, 4]`` weak targets for the RX chains that are left: beams around the sector.
+
+    They lie symmetrically, so at equal weights rounding errors would choose among them.
+    """
+    beams = sector.beam(sector.split(2)[1]).mT
+    return beams * torch.linspace(0.3, 0.303, beams.shape[2], dtype=beams.real.dtype, device=beams.device)
 
 
 def _search(history: ProbeHistory, via_irs: bool, budget: int) -> _Winner:
