@@ -85,7 +85,7 @@ class Problem:
     fixed: Mapping[str, Any] = field(default_factory=dict)
     precoding: type[Precoding] = DualUplink
     constraints: tuple[Constraint, ...] = ()
-    tuning: SearchTuning = DEFAULT_SEARCH
+    tuning: SearchTuning = field(default_factory=lambda: DEFAULT_SEARCH)  # torch 2.11 cannot trace it bare
 
     def __post_init__(self) -> None:
         if unknown := {*self.shared, *self.fixed} - {*Variables._fields}:
