@@ -14,7 +14,7 @@ models: {}              # models.NAME.FIELD= sets an argument, and models.NAME._
 task: null              # a named benchmark, which fixes the system, the data and the pilots
 seed: 0                 # of the test channels
 dtype: float32          # the real precision: float32 or float64
-backend: auto           # native kernels where they serve; or native, or torch
+backend: auto           # the device's kernels where they serve; or native (C++), triton, or torch
 surface: ideal          # lossy, tabulated, beyond_diagonal, active, star, or module.Class; surface.FIELD= sets an argument
 objective: sum_rate     # proportional_fair, max_min, energy_efficiency, min_power, or module.name; likewise
 metrics: {}             # further columns: metrics.NAME=beampattern_gain, bit_error_rate, or module.name; metrics.NAME.FIELD= likewise

@@ -10,7 +10,7 @@ import sys
 
 from irstorch.native.kernel_files import PACKAGE, VERIFIED, source_digests
 
-PARITY_TESTS = "tests/numerics/test_kernels.py"
+PARITY_TESTS = ["tests/numerics/test_kernels.py", "tests/devices/test_triton.py"]
 
 
 def main() -> int:
@@ -18,7 +18,7 @@ def main() -> int:
     try:
         # The tests must see the kernels run, so the record is written first, and taken back if they fail.
         VERIFIED.write_text(json.dumps(source_digests(), indent=1) + "\n")
-        command = [sys.executable, "-m", "pytest", "-n", "2", "-q", PARITY_TESTS]
+        command = [sys.executable, "-m", "pytest", "-n", "2", "-q", *PARITY_TESTS]
         environment = os.environ | {"IRSTORCH_BACKEND": "native"}
         status = subprocess.run(command, cwd=PACKAGE.parent, env=environment).returncode
     finally:

@@ -7,8 +7,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import DeviceType
+from torch.profiler import ProfilerActivity, profile
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+
+from ..numerics import synchronize
 
 _aten = torch.ops.aten
 # Each of these returns to Python only once the device has finished. The solvers check their convergence.
@@ -44,6 +48,15 @@ def count(work: Callable[[], object], warm_up: bool = True) -> Counts:
         with torch.no_grad(), _Counter() as counter:
             work()
     return counter.counts
+
+
+def count_launches(work: Callable[[], object], device: torch.device) -> int:
+    """Return the kernels and copies that a second call of ``work`` starts on a GPU, under the chosen backend."""
+    work()
+    with torch.no_grad(), profile(activities=[ProfilerActivity.CUDA]) as profiler:
+        work()
+        synchronize(device)
+    return sum(event.device_type == DeviceType.CUDA for event in profiler.events())
 
 
 class _Counter(TorchDispatchMode):

@@ -5,15 +5,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import astuple
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from .. import __version__
+from ..native import backends
 from ..native.guard import in_use
-from ..physics import System
-from .counting import count
+from ..physics import System, bind
+from .counting import count, count_launches
 from .timing import Task, microseconds, print_table
 from .workloads import WORKLOADS, dense_task, design_and_score, loop_task, model_named
 
@@ -53,6 +54,8 @@ def report(names: Sequence[str], device: torch.device, batch: int | None, rounds
         f"\nBoth references run the expert. The peak is {memory}. Rates are of {CHECKED_CHANNELS} channels."
     )
     _print_counts(names, device)
+    if backends.has_triton() and not backends.is_interpreted() and not torch.version.hip:
+        _print_resources(device)
     return checks
 
 
@@ -81,7 +84,24 @@ def _print_counts(names: Sequence[str], device: torch.device) -> None:
     header = ["Work", "Operations", "In float64", "Solvers", "Host reads", "Host copies"]
     counts = {name: astuple(count(task_of(name, COUNTED_CHANNELS, device)[0]))[:5] for name in names}
     rows = [[f"`{name}`", *(f"{x:,}" for x in own)] for name, own in counts.items()]
+    if device.type == "cuda":
+        header.append("Launches with this backend")
+        for name, row in zip(names, rows, strict=True):
+            row.append(f"{count_launches(task_of(name, COUNTED_CHANNELS, device)[0], device):,}")
     print_table("What one call asks of a device, on PyTorch's path", header, rows)
+
+
+def _print_resources(device: torch.device) -> None:
+    major, minor = torch.cuda.get_device_capability(device) if device.type == "cuda" else (9, 0)
+    rows = [[f"`{name}`", *map(str, own)] for name, own in kernel_resources(10 * major + minor).items()]
+    title = f"The Triton kernels in the paper's setting, compiled for compute capability {major}.{minor}"
+    print_table(title, ["Kernel", "Registers a thread", "Spilled bytes a thread"], rows)
+
+
+def kernel_resources(capability: int) -> dict[str, Any]:
+    from ..native.gpu.resources import resources  # which imports Triton
+
+    return resources(bind(WORKLOADS["expert"].channels(COUNTED_CHANNELS, _CPU), System()), capability)
 
 
 def task_of(name: str, batch: int, device: torch.device) -> Task:

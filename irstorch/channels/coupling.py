@@ -22,7 +22,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import checks, diagonal, eye_like, linalg, plus_identity, require, require_memory
+from ..numerics import (
+    checks,
+    diagonal,
+    eye_like,
+    linalg,
+    plus_identity,
+    require,
+    require_memory,
+    traced,
+    tracked,
+)
 from ..physics import (
     AnyChannel,
     Channel,
@@ -42,6 +52,7 @@ Shapes = Sequence[tuple[int, int]]
 _ROUNDING = 0.01  # by which a field solver's largest singular value may pass one
 _NEAR_CARRIER = 0.02  # a matrix for one frequency serves carriers within this fraction of it
 _BYTES_PER_PAIR = 96  # of elements: the impedances, their indices and the factors of a linear solve
+_last_scattering: list[Any] = []  # what it depends on, and the matrices
 
 
 class Coupling:
@@ -129,7 +140,7 @@ class Coupling:
         kind = torch.promote_types(dense.tr.dtype, torch.complex64)
         tr, ti, ir, *between = (with_subcarrier_axis(x).to(kind) for x in dense)
         shapes = shapes or [system.irs]
-        ii = self._for_all(shapes, system).to(tr)
+        ii = self._scattering_like(tr, shapes, system)
         through = eye_like(ii) - ii
         if isinstance(dense, CoupledChannel):
             _require_only_links_between(between[0], shapes)
@@ -139,6 +150,17 @@ class Coupling:
         ti = through @ ti
         links = dense._replace(tr=tr - ir @ ti if self.structural else tr, ti=ti, ir=ir @ through)
         return with_coupling(links, ii.expand(len(tr), -1, -1, -1))
+
+    def _scattering_like(self, like: Tensor, shapes: Shapes, system: System) -> Tensor:
+        """Return :meth:`_for_all` on the device of ``like``, where the last result is kept for the next batch."""
+        if traced() or tracked(getattr(self, "scattering", like)):
+            return self._for_all(shapes, system).to(like)
+        key = self, [*shapes], system.irs_pitch, [*system.frequencies_hz], like.device, like.dtype
+        last = _last_scattering[:]
+        if not last or last[0] != key:
+            with torch.inference_mode(False):  # or autograd could not use it later
+                _last_scattering[:] = last = [key, self._for_all(shapes, system).to(like)]
+        return last[1].clone()
 
     def _for_all(self, shapes: Shapes, system: System) -> Tensor:
         """Return ``[K or 1, M, M]``, with a block for each surface."""
@@ -235,4 +257,4 @@ def _matrices(given: Any) -> Tensor:
         raise ValueError(f"a coupling matrix must be [M, M] or [F, M, M], got {list(matrices.shape)}")
     if not matrices.isfinite().all():
         raise ValueError("the coupling matrix holds a NaN or an infinity")
-    return matrices.reshape(-1, *matrices.shape[-2:])
+    return matrices.reshape(-1, *matrices.shape[-2:]).clone()

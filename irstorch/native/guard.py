@@ -1,4 +1,4 @@
-"""The one place that decides whether a native kernel may stand in for PyTorch's code.
+"""The one place that decides whether a kernel may stand in for PyTorch's code.
 
 A kernel is a second copy of that code, so it runs only while the two are known to agree:
 
@@ -6,7 +6,7 @@ A kernel is a second copy of that code, so it runs only while the two are known 
    which the parity tests passed. This catches any edit.
 2. The functions, classes and constants of those files must be the ones that were imported. This catches one
    that is replaced while the program runs.
-3. Both paths must agree on two small channels. This catches a bad build.
+3. Both paths must agree on two small channels. This catches a bad build, and is done for each GPU.
 """
 
 import threading
@@ -24,39 +24,42 @@ from torch.autograd import forward_ad
 
 from ..numerics import transformed, warn
 from . import backends
+from .backends import NATIVE, TRITON
 from .kernel_files import mirrored_files, unverified_files
 
 # A thread works on up to 16 channels at once. Past this many complex values for each, that would take
 # hundreds of megabytes, and PyTorch's own products are then large enough to be fast.
 MOST_VALUES = 1 << 21
+CPU = torch.device("cpu")
+Compare = Callable[[str, torch.device], str | None]
 
 
 class _Guard:
     """What is known of the agreement between the two paths.
 
     Attributes:
-        fault: Why the kernels cannot be trusted in this process, once that has been looked into.
+        faults: For each kind of kernels and each device that was looked into, why they cannot be trusted.
         replaced: The name that now stands for something else than on import, if any.
         namespaces: Of each mirrored module and class, with a copy as it was on import.
         functions, codes: The functions in those, and their code as it was, which a reload replaces in place.
     """
 
     def __init__(self) -> None:
-        self.compare: Callable[[], str | None] | None = None
+        self.compare: Compare | None = None
         self.edited: list[str] = []
-        self.fault: str | None = None
+        self.faults: dict[tuple[str, torch.device], str | None] = {}
         self.replaced: str | None = None
         self.namespaces: list[tuple[Mapping[str, Any], dict[str, Any]]] = []
         self.functions: list[FunctionType] = []
         self.codes: list[CodeType] = []
-        self.lock, self.compared, self.comparing = threading.RLock(), False, False
+        self.lock, self.comparing = threading.RLock(), False
 
 
 _guard = _Guard()
 _has_looked: ContextVar[bool] = ContextVar("has_looked", default=False)
 
 
-def guard(compare: Callable[[], str | None]) -> None:
+def guard(compare: Compare) -> None:
     """Note the mirrored code as it is on import. ``compare`` names a result in which the paths differ."""
     _guard.compare, _guard.edited = compare, unverified_files()
     for file in () if _guard.edited else mirrored_files():
@@ -70,42 +73,53 @@ def guard(compare: Callable[[], str | None]) -> None:
     _guard.codes = [function.__code__ for function in _guard.functions]
 
 
-def active() -> bool:
+def active(kernels: str = NATIVE, device: torch.device = CPU) -> bool:
     """Whether kernels may run at all. Whatever transforms or traces torch's calls would not see them."""
-    watched = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
-    if watched or transformed() or forward_ad._current_level >= 0 or backends.library() is None:
+    if not backends.is_on(kernels, device):
         return False
-    if (_guard.replaced and _look_for_replacements()) or not _paths_agree():
-        backends.refuse_native(_why_not())
+    watched = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
+    if watched or transformed() or forward_ad._current_level >= 0:
+        return False
+    if (_guard.replaced and _look_for_replacements()) or not _paths_agree(kernels, device):
+        backends.refuse(kernels, _why_not(kernels, device))
         return False
     return True
 
 
-def fit(*tensors: Tensor) -> bool:
-    """Whether these are plain single-precision tensors on the CPU."""
+def turn_off(kernels: str, device: torch.device, fault: str) -> None:
+    """Leave this device to PyTorch from now on, with a warning; or raise, if the kernels were asked for."""
+    _guard.faults[kernels, device] = fault
+    backends.refuse(kernels, fault)
+    warn(f"irstorch runs without its {kernels} kernels, as {fault}")
+
+
+def fit(*tensors: Tensor, device: torch.device = CPU) -> bool:
+    """Whether these are plain single-precision tensors on the device."""
     return all(
         type(x) in (Tensor, nn.Parameter)
-        and x.is_cpu
+        and x.device == device
         and x.dtype in (torch.float32, torch.complex64)
         and torch._C._has_storage(x)
         for x in tensors
     )
 
 
-def serves_channel(tensors: Sequence[Tensor], power: float | Tensor, values: int) -> bool:
+def serves_channel(
+    tensors: Sequence[Tensor], power: float | Tensor, values: int = 0, kernels: str = NATIVE
+) -> bool:
     """Whether the kernels can take a channel. They have no derivative in it, or in the power."""
-    if not fit(*tensors):
+    if any(isinstance(x, Tensor) and x.requires_grad for x in (power, *tensors)):
         return False
-    return not any(isinstance(x, Tensor) and x.requires_grad for x in (power, *tensors)) and serves(values)
+    return fit(*tensors, device=tensors[0].device) and serves(values, kernels, tensors[0].device)
 
 
-def serves(values: int) -> bool:
+def serves(values: int, kernels: str = NATIVE, device: torch.device = CPU) -> bool:
     """Whether a kernel may take new work that holds so many complex values for each channel."""
     if values > MOST_VALUES:
         return False
     if not _has_looked.get():
         _look_for_replacements()
-    return active()
+    return active(kernels, device)
 
 
 @contextmanager
@@ -124,9 +138,13 @@ def watching_once() -> Iterator[None]:
 
 def in_use(device_type: str, dtype: torch.dtype) -> str:
     """In words, for the end of a run."""
-    if device_type != "cpu" or dtype != torch.float32:
+    if dtype != torch.float32:
         return "PyTorch"
-    return f"PyTorch, as {_why_not()}" if backends.library() and not active() else backends.described()
+    device = torch.empty(0, device=device_type).device
+    for kernels in (NATIVE, TRITON):
+        if backends.is_on(kernels, device) and not active(kernels, device):
+            return f"PyTorch, as {_why_not(kernels, device)}"
+    return backends.described(device)
 
 
 def _look_for_replacements() -> bool:
@@ -146,32 +164,32 @@ def _replaced_name(codes: list[CodeType]) -> str:
     return names[0]
 
 
-def _paths_agree() -> bool:
-    if not _guard.compared and _guard.compare is not None:
+def _paths_agree(kernels: str, device: torch.device) -> bool:
+    if (kernels, device) not in _guard.faults and _guard.compare is not None:
         with _guard.lock:  # other threads wait for the verdict, and the comparison itself runs the kernels
-            if not (_guard.compared or _guard.comparing):
+            if not ((kernels, device) in _guard.faults or _guard.comparing):
                 _guard.comparing = True
                 try:
-                    _guard.fault = _fault(_guard.compare)
+                    fault = _fault(_guard.compare, kernels, device)
                 finally:
                     _guard.comparing = False
-                _guard.compared = True
-                if _guard.fault:
-                    warn(f"irstorch runs without its native kernels, as {_guard.fault}")
-    return _guard.fault is None
+                if fault:
+                    turn_off(kernels, device, fault)
+                _guard.faults.setdefault((kernels, device), None)
+    return _guard.faults.get((kernels, device)) is None
 
 
-def _fault(compare: Callable[[], str | None]) -> str | None:
+def _fault(compare: Compare, kernels: str, device: torch.device) -> str | None:
     if _guard.edited:
         return (
             f"the source was edited ({', '.join(_guard.edited[:3])}), and they may differ from PyTorch now; "
             "in a checkout, `make verify-kernels` tests that and turns them on again"
         )
-    result = compare()
+    result = compare(kernels, device)
     return result and f"they differ from PyTorch in {result}, so the build is bad"
 
 
-def _why_not() -> str:
+def _why_not(kernels: str, device: torch.device) -> str:
     if _guard.replaced:
         return f"{_guard.replaced} has been replaced, and the kernels would not follow"
-    return str(_guard.fault)
+    return str(_guard.faults.get((kernels, device)))

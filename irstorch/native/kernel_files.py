@@ -9,6 +9,7 @@ import re
 from pathlib import Path
 
 KERNELS = Path(__file__).resolve().parent / "kernels"
+GPU_KERNELS = KERNELS.parent / "gpu"
 MAIN = KERNELS / "kernels.cpp"
 PACKAGE = KERNELS.parents[1]
 # The digests of the sources on which the parity tests last passed. tools/verify_kernels.py writes it.
@@ -23,14 +24,16 @@ def library_path(instructions: str) -> Path:
 
 
 def mirrored_files() -> list[str]:
-    """The Python files, within the package, that the kernels name in their lines ``// Mirrors:``."""
-    lines = re.findall(rb"^// Mirrors:(.*)", b"\n".join(_sources().values()), re.M)
+    """The Python files, within the package, that the kernels name in their lines ``Mirrors:``."""
+    texts = [*_sources().values(), *map(_read, _gpu_sources())]
+    lines = re.findall(rb"^(?://|#) Mirrors:(.*)", b"\n".join(texts), re.M)
     return sorted(set(b" ".join(lines).decode().split()))
 
 
 def source_digests() -> dict[str, str]:
     """A digest of each kernel and of each file that one mirrors. Line ends do not count."""
     files = [*mirrored_files(), *(f"native/kernels/{name}" for name in sorted(_sources()))]
+    files += [path.relative_to(PACKAGE).as_posix() for path in _gpu_sources()]
     texts = {name: _read(PACKAGE / name).replace(b"\r\n", b"\n") for name in files}
     return {name: hashlib.sha256(text).hexdigest()[:16] for name, text in texts.items()}
 
@@ -53,6 +56,13 @@ def _sources() -> dict[str, bytes]:
             sources[path.name] = text = path.read_bytes()
             waiting += [KERNELS / name.decode() for name in re.findall(rb'^#include "(.+)"', text, re.M)]
     return sources
+
+
+def _gpu_sources() -> list[Path]:
+    return [
+        GPU_KERNELS / f"{name}.py"
+        for name in ("expert", "factorizations", "launches", "paths", "rate", "tiles")
+    ]
 
 
 def _read(path: Path) -> bytes:

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import torch
 from torch import Tensor
 
 from ..numerics import kernel_for, kernels_active, kernels_serve, user_call
 from ..physics import AnyChannel, BoundChannel, BoundGroup, Channel, System, TotalChannel, tensors_of
 from . import guard
+from .backends import NATIVE
 from .calls import Given, Output, call
 
 # On matrices the kernels pay within either limit. Past both, PyTorch's products are as fast.
@@ -17,21 +19,25 @@ _FEW_ANTENNAS = 4
 _FEW_VALUES = 1 << 16
 _packed: WeakKeyDictionary[Any, Given] = WeakKeyDictionary()
 
-kernel_for(kernels_active)(guard.active)
 kernel_for(user_call)(guard.watching_once)
 
 
+@kernel_for(kernels_active)
+def _active(device: torch.device) -> bool | None:
+    return guard.active(NATIVE, device) or None
+
+
 @kernel_for(kernels_serve)
-def _serve(channel: AnyChannel, system: System) -> bool:
+def _serve(channel: AnyChannel, system: System) -> bool | None:
     values = _values(channel, system)
     pays = isinstance(channel, Channel) or system.rx_elements <= _FEW_ANTENNAS or values <= _FEW_VALUES
-    return pays and guard.serves_channel([*tensors_of(channel)], system.power_dbm, values)
+    return (pays and guard.serves_channel([*tensors_of(channel)], system.power_dbm, values)) or None
 
 
 def packed(bound: BoundChannel | BoundGroup) -> Given | None:
     """Return what a kernel reads of ``bound``, or ``None`` if it cannot take it."""
     users = bound.everyone if isinstance(bound, BoundGroup) else bound
-    if not users.suits_kernels:
+    if not (users.suits_kernels and users.amplitude.is_cpu):
         return None
     if (given := _packed.get(bound)) is None and guard.active():
         given = _pack_group(bound) if isinstance(bound, BoundGroup) else _pack(bound)

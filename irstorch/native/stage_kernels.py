@@ -29,7 +29,6 @@ from ..stages import (
     MultiUserPoint,
     Slope,
     Slopes,
-    align_irs,
     design_for,
     exact_rate,
     phase_slopes,
@@ -113,9 +112,8 @@ def _steered_design(total: TotalChannel) -> Design | None:
 @kernel_for(Expert.design)
 def _expert_design(model: Expert, bound: BoundChannel) -> Design | None:
     """Unrounded, the aligned phases form a ramp, which one kernel sums at once."""
-    is_unchanged = (model.irs, model.beams, model.baseband) == (align_irs, select_beams, water_filled_design)
     if (
-        not (is_unchanged and bound.has_paths and bound.system.is_fully_connected)
+        not (model.has_own_steps and bound.has_paths and bound.system.is_fully_connected)
         or (given := packed(bound)) is None
     ):
         return None

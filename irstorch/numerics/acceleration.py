@@ -1,4 +1,4 @@
-"""Declaring that a function may have a native kernel. The kernels attach themselves, from ``native/``."""
+"""Declaring that a function may have a kernel. The kernels attach themselves, from ``native/``."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -38,8 +38,8 @@ def kernel_for(function: Callable[..., Any]) -> Callable[[Kernel], Kernel]:
 
 
 @accelerated
-def kernels_active() -> bool:
-    """Return whether kernels may run at this moment."""
+def kernels_active(device: torch.device) -> bool:
+    """Return whether kernels may run on this device at this moment."""
     return False
 
 

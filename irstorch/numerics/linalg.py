@@ -192,6 +192,18 @@ def decompose(solver: Callable[[Tensor], Any], matrices: Tensor) -> tuple[Tensor
     return tuple((part[0] if len(part) == 1 else torch.cat(part)).unflatten(0, batch) for part in parts)
 
 
+@accelerated
+def eigh(hermitian: Tensor) -> tuple[Tensor, ...]:
+    """The ascending eigenvalues and the eigenvectors of positive semidefinite matrices."""
+    return decompose(torch.linalg.eigh, hermitian)
+
+
+@accelerated
+def eigvalsh(hermitian: Tensor) -> Tensor:
+    """Those eigenvalues alone."""
+    return decompose(torch.linalg.eigvalsh, hermitian)[0]
+
+
 class _Eigh(torch.autograd.Function):
     """``torch.linalg.eigh``, whose derivatives leave out the terms between equal eigenvalues.
 
@@ -203,7 +215,7 @@ class _Eigh(torch.autograd.Function):
 
     @staticmethod
     def forward(hermitian: Tensor) -> tuple[Tensor, ...]:
-        return tuple(x.clone() for x in decompose(torch.linalg.eigh, finite(hermitian)))
+        return tuple(x.clone() for x in eigh(finite(hermitian)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
@@ -245,7 +257,7 @@ def leading_eigen(hermitian: Tensor, count: int) -> tuple[Tensor, Tensor]:
         values, vectors = (_Eigh if torch.compiler.is_compiling() else _EighWithForwardMode).apply(hermitian)
         values = values - values.detach().clamp_max(0)
     else:
-        values, vectors = decompose(torch.linalg.eigh, finite(hermitian))
+        values, vectors = eigh(finite(hermitian))
         values = values.clamp_min(0)
     return values[..., -count:].flip(-1), vectors[..., -count:].flip(-1)
 

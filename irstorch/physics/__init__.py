@@ -204,6 +204,7 @@ from .system import (
     MAX_SUBCARRIERS,
     WATT_DBM,
     System,
+    amplitude,
     amplitudes,
     has_many_powers,
     has_subarrays,

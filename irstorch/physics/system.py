@@ -196,11 +196,16 @@ def watts(dbm: Any) -> Any:
     return 10 ** (dbm / 10 - 3)
 
 
+def amplitude(power_dbm: float, unit_dbm: float, shares: int) -> float:
+    """``sqrt(power / (unit * shares))``."""
+    return 10 ** ((power_dbm - unit_dbm) / 20) / shares**0.5
+
+
 def amplitudes(power_dbm: float | Tensor, unit_dbm: float, shares: int, like: Tensor) -> Tensor:
-    """``[B]`` values ``sqrt(power / (unit * shares))``, with the batch, device and precision of ``like``."""
+    """``[B]`` values of :func:`amplitude`, with the batch, device and precision of ``like``."""
     real, shape = to_real(like.dtype), like.shape[:1]
     if not isinstance(power_dbm, Tensor):
-        return like.new_full(shape, 10 ** ((power_dbm - unit_dbm) / 20) / shares**0.5, dtype=real)
+        return like.new_full(shape, amplitude(power_dbm, unit_dbm, shares), dtype=real)
     level_db = power_dbm.to(like.device, torch.promote_types(power_dbm.dtype, real)) - unit_dbm
     return 10 ** (level_db.expand(shape) / 20).to(real) / shares**0.5
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..channels import ChannelSource, Link, Sounder
 from ..layers import Probes, as_complex, as_real, irs_head, power_head, receive
 from ..models import Model, PilotModel, measures
-from ..numerics import checks, power_or_zero
+from ..numerics import checks, power_or_zero, seeded
 from ..optim import STEPS, design_under
 from ..physics import (
     Bound,
@@ -135,8 +135,7 @@ class Interface(nn.Module):
                 "an agent that sets the IRS alone from pilots leaves the beams to a last slot, which needs "
                 "fully digital arrays, coherent feedback and two slots; or let it set them: precoder=True"
             )
-        with torch.random.fork_rng(devices=()):
-            torch.manual_seed(0)
+        with seeded():
             return Probes(
                 system, pilots["slots"] - self._measures_beams, feedback, False, int(self._measures_beams)
             )

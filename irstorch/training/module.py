@@ -41,6 +41,8 @@ from .data import Batch
 
 _DITHER = 0.1
 _MOST_SKIPS_IN_A_ROW = 50
+# In their fused form, these skip a step by a flag on the device, so that Python need not wait to read it.
+_FUSED_OPTIMIZERS = torch.optim.Adam, torch.optim.AdamW
 
 
 class BeamformingModule(LightningModule):
@@ -123,6 +125,7 @@ class BeamformingModule(LightningModule):
         self._breaches: dict[str, str] = {}
         self._record, self._seed = describe(model, dict(model_arguments or {})), seed
         self._buffers_before: list[Tensor] = []
+        self._unread: list[tuple[int, Tensor]] = []  # steps, and whether each was finite
         self._skips_in_a_row, self._log_each_gradient = 0, log_each_gradient
         self._teacher_steps = checks.integer("teacher_steps", teacher_steps, int(teacher is not None))
         if teacher_steps and teacher is None:
@@ -139,6 +142,10 @@ class BeamformingModule(LightningModule):
             raise ValueError(
                 f"the schedule must follow the steps alone, and {type(schedule).__name__} does not"
             )
+        is_real = not any(parameter.is_complex() for parameter in self.model.parameters())
+        if self.device.type == "cuda" and type(optimizer) in _FUSED_OPTIMIZERS and is_real:
+            for group in optimizer.param_groups:
+                group["fused"] = group["foreach"] is None and group["fused"] is not False
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_fit_start(self) -> None:
@@ -154,6 +161,7 @@ class BeamformingModule(LightningModule):
 
     def on_train_end(self) -> None:
         self._set_dither(0.0)
+        self._report_skips()
 
     def training_step(self, batch: Batch) -> Tensor:
         # Seeded by position, so that a resumed run draws what an unbroken one would.
@@ -166,10 +174,10 @@ class BeamformingModule(LightningModule):
         if not loss.requires_grad:
             raise ValueError(f"the design of {type(self.model).__name__} does not depend on its parameters")
         if tag != "imitation":
-            self.log(
-                f"train/{tag}", loss.detach() * (-1 if tag == "rate" else 1), prog_bar=True, batch_size=1
-            )
-        elif self.logger and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+            value = loss.detach() * (-1 if tag == "rate" else 1)
+            # Lightning reads a value for the progress bar in every step, which would wait for a GPU.
+            self.log(f"train/{tag}", value, prog_bar=loss.is_cpu, batch_size=1)
+        elif self.logger and self._is_logged_step():
             # Lightning's own log would repeat the last value to the end of the run.
             self.logger.log_metrics({"train/imitation": float(loss.detach())}, self.global_step)
         # A non-finite loss gives NaN gradients, which DDP averages, so all ranks skip the step together.
@@ -178,22 +186,21 @@ class BeamformingModule(LightningModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = {name: p.grad for name, p in self.model.named_parameters() if p.grad is not None}
         total = nn.utils.get_total_norm(list(gradients.values()), foreach=True)
-        if total.isfinite():  # the one value that a step reads back from the device
-            self._skips_in_a_row = 0
+        is_finite = total.isfinite()
+        self._unread.append((self.global_step, is_finite))
+        if type(optimizer) in _FUSED_OPTIMIZERS and all(group["fused"] for group in optimizer.param_groups):
+            vars(optimizer)["found_inf"] = (~is_finite).float()
+            self._keep_buffers_if(is_finite)
+            if not self._is_logged_step():
+                return
+        elif not is_finite:
+            optimizer.zero_grad(set_to_none=True)
+            self._keep_buffers_if(is_finite)
+        self._report_skips()
+        if not self._skips_in_a_row:
             each = {name: x.norm() for name, x in gradients.items()} if self._log_each_gradient else {}
             self.log_dict(
                 {f"gradient_norm/{k}": v for k, v in {"total": total, **each}.items()}, batch_size=1
-            )
-            return
-        optimizer.zero_grad(set_to_none=True)
-        with torch.no_grad():
-            for buffer, before in zip(self.model.buffers(), self._buffers_before, strict=True):
-                buffer.copy_(before)
-        self._skips_in_a_row += 1
-        self.print(f"step {self.global_step}: skipped, because the loss or its gradient is not finite")
-        if self._skips_in_a_row >= _MOST_SKIPS_IN_A_ROW:
-            raise ValueError(
-                f"the loss or its gradient was not finite in {self._skips_in_a_row} steps in a row"
             )
 
     def validation_step(self, batch: Batch) -> Tensor:
@@ -259,6 +266,25 @@ class BeamformingModule(LightningModule):
             found.constraint: str(found) for found in violations(design, system, channel)
         } | self._breaches
         return rates.mean() if self.for_rate else -self.loss(design, channel, system), rates
+
+    def _is_logged_step(self) -> bool:
+        return (self.global_step + 1) % (self.trainer.log_every_n_steps or _MOST_SKIPS_IN_A_ROW) == 0  # type: ignore[attr-defined]
+
+    @torch.no_grad()
+    def _keep_buffers_if(self, is_finite: Tensor) -> None:
+        for buffer, before in zip(self.model.buffers(), self._buffers_before, strict=True):
+            buffer.copy_(buffer.where(is_finite, before))
+
+    def _report_skips(self) -> None:
+        unread, self._unread = self._unread, []
+        for step, is_finite in unread:
+            self._skips_in_a_row = 0 if is_finite else self._skips_in_a_row + 1
+            if self._skips_in_a_row:
+                self.print(f"step {step}: skipped, because the loss or its gradient is not finite")
+            if self._skips_in_a_row >= _MOST_SKIPS_IN_A_ROW:
+                raise ValueError(
+                    f"the loss or its gradient was not finite in {self._skips_in_a_row} steps in a row"
+                )
 
     def _set_dither(self, dither: float) -> None:
         for module in self.model.modules():

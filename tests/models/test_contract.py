@@ -172,12 +172,6 @@ def test_runs_on_the_meta_device(name, system):
     assert all(part.is_meta and len(part) == 2 for part in outputs)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-def test_cuda_agrees_with_the_cpu(name):
-    channel = sample()
-    close(rate(build(name).cuda(), channel.to("cuda"), OFDM).cpu(), rate(build(name), channel, OFDM), 1e-4)
-
-
 class Recorder(TorchDispatchMode):
     def __init__(self):
         super().__init__()

@@ -131,9 +131,10 @@ def test_each_kernel_takes_the_arguments_of_its_function():
     functions = [x for x in gc.get_objects() if type(x) is FunctionType and "kernels" in vars(x)]
     assert len(functions) > 25
     for function in functions:
-        (kernel,) = function.kernels
-        ours, theirs = (list(inspect.signature(x).parameters) for x in (function, kernel))
-        assert ours[ours[:1] == ["self"] :] == theirs[ours[:1] == ["self"] :]
+        assert function.kernels
+        for kernel in function.kernels:
+            ours, theirs = (list(inspect.signature(x).parameters) for x in (function, kernel))
+            assert ours[ours[:1] == ["self"] :] == theirs[ours[:1] == ["self"] :]
 
 
 def test_asking_for_missing_kernels_raises(monkeypatch):

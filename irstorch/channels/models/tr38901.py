@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import torch
@@ -150,7 +150,8 @@ class TR38901(ChannelModel):
         seeds, matrices = draws.mix(users.states, link).tolist(), []
         for seed, place, motion in zip(seeds, places, motions, strict=True):
             end, velocity = (irs, _ZEROS) if LINKS[link] == "ti" else ((place, _ZEROS), motion)
-            _config().seed = seed % 2**63
+            for generator in _generators():
+                generator.manual_seed(seed % 2**63)
             model.reset_topology()  # or what it draws would depend on the last sample
             model.set_topology(
                 *(_row(x[0]) for x in (end, start)),
@@ -180,23 +181,32 @@ def _row(values: Any) -> Tensor:
     return torch.tensor([[values]], dtype=torch.float32, device="cpu")
 
 
+@cache
 def _config() -> Any:
     try:
-        from sionna.phy import config
+        # Importing Sionna gives every device's generator a new seed.
+        with torch.random.fork_rng(range(torch.cuda.device_count())):
+            from sionna.phy import config
     except ImportError as error:
         raise ValueError("TR38901 needs the extra irstorch[sionna]: pip install sionna-no-rt") from error
     return config
 
 
+def _generators() -> list[torch.Generator]:
+    """Those from which Sionna draws on the CPU. Its own ``config.seed`` would reset each GPU's too."""
+    return [_config().torch_rng("cpu"), torch.default_generator]
+
+
 @contextmanager
 def _own_random_numbers() -> Iterator[None]:
-    """Seeding Sionna also seeds torch. Both are left as they were."""
-    with torch.random.fork_rng(), torch.inference_mode(False):
-        before = dict(vars(_config()))
-        try:
+    """Leave Sionna's and torch's generators as they were."""
+    states = [(generator, generator.get_state()) for generator in _generators()]
+    try:
+        with torch.inference_mode(False):
             yield
-        finally:
-            vars(_config()).update(before)
+    finally:
+        for generator, state in states:
+            generator.set_state(state)
 
 
 @lru_cache(maxsize=6)

@@ -1,5 +1,7 @@
 """Finding the patterns, the readings and their unit in a log, which is a table or a file of arrays."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections import Counter
@@ -7,15 +9,17 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ...numerics import checks, warn
 from ..archive import Archive
 from .pattern_text import decode, decode_column
 from .tables import NUMBER, listed, number_in, numbers, read_table, require_rows, title_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 PATTERN_VERSION = 1
 # The words that a title may have, the clearest first.
@@ -51,6 +55,8 @@ def log_from_table(
     file: Path, elements: int, states: int, names: dict[str, str], where: Mapping[str, object]
 ) -> Log:
     """Read the log of a board with so many elements and states."""
+    import pandas as pd
+
     pattern_titles = partial(_pattern_titles, elements, names)
     table = read_table(file, pattern_titles, _WANTED, names, partial(_titles_for, elements, states))
     titles, headings = list(table), table.attrs["headings"]

@@ -1,13 +1,18 @@
 """A surface's state numbers as one cell of text: hex digits, or a number for each element."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from ...numerics import require_memory
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMS = ("hex", "bits", "states")
 _SPREADSHEET_DIGITS = 15  # the digits of a number that a spreadsheet keeps

@@ -1,14 +1,15 @@
 """Files of a surface's measured states, under the headings that people and field solvers give them."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from ...numerics import warn
 from ...physics import Tabulated
@@ -16,6 +17,9 @@ from ..archive import open_archive
 from ..disk import ARRAY_SUFFIXES, PathLike, checked_names, existing_file, named_errors
 from .networks import frequencies_in, is_touchstone, states_from_touchstone
 from .tables import listed, number_in, numbers, read_table, require_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _RADIANS = {"rad": 1.0, "radian": 1.0, "radians": 1.0} | dict.fromkeys(
@@ -193,6 +197,8 @@ def _by_state_and_frequency(cells: pd.Series, hertz: Any, values: np.ndarray) ->
     """Return ``[S, F]`` coefficients. Frequencies and numbered states ascend, and named states keep their
     order.
     """
+    import pandas as pd
+
     if (spoilt := cells.str.match("#|$")).any():
         raise ValueError(f"a state is called {cells[spoilt].iloc[0]!r}")
     labels = cells.map(number_in)

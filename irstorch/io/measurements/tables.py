@@ -5,6 +5,8 @@ are in lower case with their words joined by underscores: ``Phase (deg)`` is ``p
 ``attrs["headings"]`` has the heading of each title as it was written.
 """
 
+from __future__ import annotations
+
 import csv
 import math
 import re
@@ -14,10 +16,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import islice, product
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
-from bs4 import UnicodeDammit
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_TABLE_BYTES = 100_000_000  # over a million readings of a 16 x 16 board
 NUMBER = re.compile(r"'?[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
@@ -43,6 +47,8 @@ _CAPTION = re.compile(r"(?=.*[g-wyzG-WYZ])[A-Za-z][A-Za-z _-]*( \d+)?:?[\s,;]*")
 
 def read_text(path: Path) -> str:
     """Return the text of a file in UTF-8, UTF-16 or Windows-1252."""
+    from bs4 import UnicodeDammit
+
     if path.stat().st_size > MAX_TABLE_BYTES:
         raise ValueError(f"it is too large, as the limit is {MAX_TABLE_BYTES / 1e6:.0f} MB; split it")
     text = UnicodeDammit(path.read_bytes(), user_encodings=["utf-8", "windows-1252"]).unicode_markup
@@ -145,6 +151,8 @@ def _table(
     headings: list[str],
     is_no_row: Callable[[str], object],
 ) -> pd.DataFrame:
+    import pandas as pd
+
     titles = [title or f"(column {index})" for index, title in enumerate(titles, 1)]
     if len(set(titles)) < len(titles):
         raise ValueError(f"the column {Counter(titles).most_common(1)[0][0]} is there twice")

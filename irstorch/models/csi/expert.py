@@ -33,6 +33,11 @@ class Expert(TwoStage):
             baseband=water_filled_design,
         )
 
+    @property
+    def has_own_steps(self) -> bool:
+        """Whether none of the paper's three steps has been replaced by another."""
+        return (self.irs, self.beams, self.baseband) == (align_irs, select_beams, water_filled_design)
+
     @accelerated
     def design(self, bound: BoundChannel) -> Design:
         return super().design(require_paths(bound, "Expert"))

@@ -63,12 +63,19 @@ class BoundPaths(BoundChannel):
     def __init__(self, channel: Channel, system: System) -> None:
         real = torch.promote_types(to_real(channel.tr.gain.dtype), torch.float32)
         self.channel = map_links(channel, lambda _, paths: _prepared(paths, real))
-        super().__init__(system, self.channel.tr.gain)
         if type(self) is BoundPaths and kernels_serve(self.channel, system):
-            self.channel = map_tensors(self.channel, lambda x: x.clone(memory_format=torch.contiguous_format))
+            self.bind_copy(self.channel, system)
             self.suits_kernels = True
         else:
+            super().__init__(system, self.channel.tr.gain)
             self._factors = self._make_factors()
+
+    @accelerated
+    def bind_copy(self, channel: Channel, system: System) -> Self:
+        """Hold a copy of the paths, since kernels read them later, when the caller may have changed them."""
+        self.channel = map_tensors(channel, lambda x: x.clone(memory_format=torch.contiguous_format))
+        BoundChannel.__init__(self, system, channel.tr.gain)
+        return self
 
     @property
     def with_pattern(self) -> Channel:

@@ -86,7 +86,7 @@ class BoundChannel(BoundToSystem):
         amplitude: ``[B]``, ``sqrt(P / K)`` with ``P`` in watts. It has the channel's device and real
             precision.
         gain_scale: ``[B]``, the factor ``sqrt(P / (K * noise))``.
-        suits_kernels: Whether the native kernels support this channel. If so, it holds copies of the tensors,
+        suits_kernels: Whether the kernels support this channel. If so, it holds copies of the tensors,
             which the kernels read later.
     """
 
@@ -108,8 +108,8 @@ class BoundChannel(BoundToSystem):
         return None if user_sides(self.channel) is None else self.channel.sides
 
     def has_kernels(self) -> bool:
-        """Return whether the stages can use the native kernels now, in place of PyTorch."""
-        return self.suits_kernels and kernels_active()
+        """Return whether the stages can use kernels now, in place of PyTorch."""
+        return self.suits_kernels and kernels_active(self.amplitude.device)
 
     def reflect(self, irs: Tensor) -> "TotalChannel":
         """Return the end-to-end :class:`TotalChannel` from TX to RX for given IRS coefficients.
@@ -357,7 +357,7 @@ class TotalChannel:
         """
         reduced = self._reduced().transpose(1, 2)
         product = linalg.gram(reduced.mH if reduced.shape[-2] <= reduced.shape[-1] else reduced)
-        values = linalg.decompose(torch.linalg.eigvalsh, linalg.finite(product))[0].flip(-1)[..., :count]
+        values = linalg.eigvalsh(linalg.finite(product)).flip(-1)[..., :count]
         # The last term brings back a NaN that the solver was spared.
         values = values.masked_fill(values < negligible(values), 0) + 0 * product[..., :1, 0].real
         return padded(values, count).to(self.bound.amplitude.dtype)

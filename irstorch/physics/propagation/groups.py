@@ -115,7 +115,8 @@ def group_users(
     first = map_tensors(links, lambda x: x[:, :1].expand_as(x))
     shared = {name: getattr(first, name) for name in ("ti", "ii") if name in links._fields}
     like = first_tensor(channel)
-    values = check_weights(weights, users, groups).to(like.device, to_real(like.dtype))
+    values = check_weights(weights, users, groups)
+    values = values.to(like.device, to_real(like.dtype), non_blocking=values.is_cpu)  # a GPU need not be idle
     groups_of_users = MultiUserChannel(links._replace(**shared), values.expand(groups, users))
     behind = (
         None if sides is None else check_sides(sides, users, groups).to(like.device).expand(groups, users)
