@@ -90,9 +90,9 @@ def eye(rows: int, columns: int, like: Tensor) -> Tensor:
 
 
 @constant
-def vector(values: tuple[float, ...], like: Tensor) -> Tensor:
-    """A few numbers, filled in on the device of ``like``. A copy from the host would wait for a GPU."""
-    return torch.stack([like.new_full((), number) for number in values])
+def vector(values: tuple[Any, ...], like: Tensor) -> Tensor:
+    """A few numbers, or rows of them, on the device of ``like``. A copy from the host would wait for a GPU."""
+    return torch.stack([vector(x, like) if isinstance(x, tuple) else like.new_full((), x) for x in values])
 
 
 def eye_like(matrices: Tensor) -> Tensor:

@@ -279,7 +279,7 @@ def test_dense_files(command, refusal):
         ("model=bayesian_pursuit pilots.slots=0", "slots must be"),
         ("pilots.slots=4", "none of these models uses pilots"),
         ("figure.style=nature", "default, ieee"),
-        ("backend=fast", "auto, native or torch"),
+        ("backend=fast", "auto, native, triton or torch"),
     ],
 )
 def test_mistakes_get_one_line_and_leave_nothing_behind(refusal, overrides, message):

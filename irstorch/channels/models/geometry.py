@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...numerics import MAX_PATHS, Streams, checks, cis
+from ...numerics import MAX_PATHS, Streams, checks, cis, vector
 from ...physics import (
     BACK_FACTOR,
     DEFAULT_CARRIER_HZ,
@@ -188,7 +188,7 @@ class Geometry:
         behind, wavelength = self._behind(user), LIGHT_SPEED / self.carrier_for(system)
 
         def fixed(values: Triple) -> Tensor:
-            return spot.new_tensor(values).expand(len(spot), 3)
+            return vector(tuple(values), spot).expand(len(spot), 3)
 
         turn = fixed(self.rx_orientation_deg) if self.rx_orientation_deg else fixed((360, 0, 0)) * spot[:, 3:]
         tx = fixed(self.tx_position_m), _axes(fixed(self.tx_orientation_deg))
@@ -266,7 +266,7 @@ class Geometry:
     def positions(self, streams: Streams) -> Tensor:
         # [B, 3], the positions in metres of the users of draw().
         spot, moved = streams.uniform("user", 4), self._moved(streams)
-        start = spot.new_tensor(self._center) + spot.new_tensor(self.user_region_m) * (spot[:, :3] - 0.5)
+        start = vector(self._center, spot) + vector(self.user_region_m, spot) * (spot[:, :3] - 0.5)
         return start if moved is None else start + moved
 
     def _moved(self, streams: Streams) -> Tensor | None:
@@ -278,7 +278,7 @@ class Geometry:
         )
 
     def _behind(self, users: Tensor) -> Tensor:
-        depth = (users - users.new_tensor(self.irs_position_m)) @ users.new_tensor(self._panels[0].normal)
+        depth = (users - vector(self.irs_position_m, users)) @ vector(self._panels[0].normal, users)
         return (depth < -1e-9) & (self.surfaces is None)
 
     @property

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...numerics import Streams, checks, cis, to_complex
+from ...numerics import Streams, checks, cis, to_complex, vector
 from ...physics import DenseChannel, System, array_response, kron_rows, real_dtype
 from .base import ChannelModel
 
@@ -53,9 +53,7 @@ class TwoHop(RicianHops):
                 "two-hop channels need a narrowband system with one antenna at each end: system=two_hop"
             )
         azimuth, zenith = (math.pi * streams.uniform("angles", 2, 2)).unbind(1)
-        sight = array_response(
-            system.irs, azimuth * azimuth.new_tensor([0.5, -0.5]), zenith, system.irs_pitch
-        )
+        sight = array_response(system.irs, azimuth * vector((0.5, -0.5), azimuth), zenith, system.irs_pitch)
         hops = self.k_factor**0.5 * streams.steady().complex_normal("gain", 2, 1) * sight
         hops = (hops + streams.complex_normal("scattered", 2, system.irs_elements)) / (
             1 + self.k_factor
@@ -94,8 +92,8 @@ class RicianSite(RicianHops):
                 "these channels need a narrowband system with single-antenna users: system=rician_site"
             )
         place, kind = streams.uniform("user", 3), to_complex(real_dtype(dtype))
-        low, high = place.new_tensor(_CORNERS_M)
-        user, tx = low.lerp(high, place), place.new_tensor([_TX_M])
+        low, high = vector(_CORNERS_M, place)
+        user, tx = low.lerp(high, place), vector((_TX_M,), place)
 
         def sight(shape: tuple[int, int], toward: Tensor, across: int) -> Tensor:
             pitch = system.irs_pitch if across else (system.spacing, system.spacing)
@@ -151,12 +149,12 @@ class FixedSite(RicianHops):
         users = checks.integer("users", streams.users or len(_USERS_M), 1, len(_USERS_M))
         member = torch.arange(len(streams), device=streams.device) % users
         tr = streams.complex_normal("tr", 1, system.tx_elements)
-        irs, user, angles = (tr.real.new_tensor(x) for x in ([_IRS_M], _USERS_M, _USER_ANGLES))
+        irs, user, angles = (vector(x, tr.real) for x in ((_IRS_M,), _USERS_M, _USER_ANGLES))
 
         def sight(
             shape: tuple[int, int], angle: Tensor | float, pitch: float | tuple[float, float]
         ) -> Tensor:
-            azimuth = torch.as_tensor(angle).to(irs).view(-1)
+            azimuth = angle.view(-1) if isinstance(angle, Tensor) else vector((angle,), irs)
             return array_response(shape, azimuth, torch.full_like(azimuth, math.pi / 2), pitch)
 
         def hop(own: Streams, name: str, line: Tensor, end: Tensor) -> Tensor:

@@ -81,9 +81,8 @@ class Rician(ChannelModel):
         count = min(self.taps, system.subcarriers)
         taps = streams.complex_normal((link, "scattered"), count, *map(math.prod, arrays))
         if self.irs_correlation and link != "tr":
-            root = torch.from_numpy(_correlation_root(system.irs, system.irs_pitch, self.irs_correlation)).to(
-                taps
-            )
+            root = torch.from_numpy(_correlation_root(system.irs, system.irs_pitch, self.irs_correlation))
+            root = root.to(taps, non_blocking=True)
             taps = root @ taps if link == "ti" else taps @ root
         return taps if system.subcarriers == 1 else torch.fft.fft(taps, system.subcarriers, 1) / count**0.5
 

@@ -20,8 +20,6 @@ from .paths import ARRIVAL, DEPARTURE, Array, Direction, Links
 from .tiles import Complex
 
 NOTES = tl.constexpr(6)  # floats for each path at each end
-PRECISION = tl.constexpr(__import__("os").environ.get("PREC", "tf32x3"))
-FLAT = tl.constexpr(__import__("os").environ.get("FLAT", "1") == "1")
 _INFINITY = tl.constexpr(float("inf"))
 
 
@@ -134,13 +132,7 @@ def _noted(notes: tl.tensor, end: int, slot: tl.tensor, PATHS: tl.constexpr) -> 
 
 @triton.jit
 def _dot(a: tl.tensor, b: tl.tensor) -> tl.tensor:
-    """On the tensor cores, where three products in TF32 make one in about single precision."""
-    if a.shape[0] == 1 and FLAT:  # or several warps would each compute the whole of it
-        SIZE: tl.constexpr = a.shape[1]
-        product = tl.dot(a.reshape(SIZE, SIZE), b.reshape(SIZE, SIZE), input_precision=PRECISION)[None]
-    else:
-        product = tl.dot(a, b, input_precision=PRECISION)
-    return product
+    return tl.dot(a, b, input_precision="ieee")  # the default is TF32, which keeps three digits
 
 
 @triton.jit
@@ -270,7 +262,9 @@ def baseband(
     """``water_fill_modes`` and ``to_budget``, for each subcarrier of each channel."""
     sample = z.samples(count, BLOCK)
     row, column = z.indices(CHAINS, CHAINS)
-    right, left, gains = orthogonalize(z.load_matrix(effective, sample, tx_chains, rx_chains, CHAINS), 3e-7)
+    right, left, gains = orthogonalize(
+        z.load_matrix(effective, sample, tx_chains, rx_chains, CHAINS), 3e-7, 1e-6
+    )
     place = places(tl.where(column < rx_chains, gains, -1.0), 2)
     order = tl.sum(tl.where(tl.trans(place, 0, 2, 1) == column, row, 0), 1, keep_dims=True)
     right, left, gains = z.take_columns(right, order), z.take_columns(left, order), tl.gather(gains, order, 2)

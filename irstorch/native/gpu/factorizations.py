@@ -21,12 +21,13 @@ def places(keys: tl.tensor, AXIS: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def orthogonalize(x: Complex, EPSILON: tl.constexpr) -> tuple:
+def orthogonalize(x: Complex, EPSILON: tl.constexpr, FLOOR: tl.constexpr) -> tuple:
     """Return ``x V``, whose columns are orthogonal, the unitary ``V``, and the squared singular values.
 
     This is Hestenes's one-sided Jacobi method. Step ``s`` of a sweep rotates all pairs of columns
     ``(c, c ^ s)`` at once. A pair that is orthogonal to ``EPSILON`` stays exactly as it is, so a matrix's
-    result does not depend on how long the others of its tile take.
+    result does not depend on how long the others of its tile take. In that test, the weaker column counts
+    with an energy of at least ``FLOOR``, relative to the largest entry, or noise would be rotated for ever.
     """
     SIZE: tl.constexpr = x.re.shape[2]
     row, column = z.indices(SIZE, SIZE)
@@ -37,23 +38,19 @@ def orthogonalize(x: Complex, EPSILON: tl.constexpr) -> tuple:
     while sweeps_left > 0:
         has_moved = tl.zeros(z.energy(x).shape, tl.int32)
         for step in range(1, SIZE):
-            partner = z.take_columns(x, column ^ step)
-            own, other, overlap = z.energy(x), z.energy(partner), z.inner(partner, x)
-            size = overlap.re * overlap.re + overlap.im * overlap.im
-            needed = (size > EPSILON * EPSILON * own * other) & (
-                tl.minimum(own, other) > 1e-3 * EPSILON * EPSILON
-            )
-            gap, is_first = 0.5 * (own - other), column < (column ^ step)
-            sign = tl.where((gap > 0) | ((gap == 0) & is_first), 1.0, -1.0)
-            tangent = tl.where(
-                needed, sign / tl.where(needed, tl.abs(gap) + tl.sqrt(gap * gap + size), 1.0), 0.0
-            )
+            partner, is_first = z.take_columns(x, column ^ step), column < (column ^ step)
+            # Both columns of a pair do the very same sums, or rounding would give each another rotation.
+            first, second = z.where(is_first, x, partner), z.where(is_first, partner, x)
+            a, b, overlap = z.energy(first), z.energy(second), z.inner(second, first)
+            size, gap = overlap.re * overlap.re + overlap.im * overlap.im, 0.5 * (a - b)
+            needed = size > EPSILON * EPSILON * tl.maximum(a, b) * tl.maximum(tl.minimum(a, b), FLOOR)
+            root = tl.sqrt(gap * gap + size)
+            tangent = tl.where(needed, 1 / (gap + tl.where(gap < 0, -root, root)), 0.0)
             cosine = tl.where(needed, 1 / tl.sqrt(1 + tangent * size * tangent), 1.0)
-            sine = z.scale(overlap, tangent * cosine)
+            sine = z.scale(Complex(tl.where(is_first, overlap.re, -overlap.re), overlap.im), tangent * cosine)
             x = z.add(z.scale(x, cosine), z.multiply(partner, sine))
-            vectors = z.add(
-                z.scale(vectors, cosine), z.multiply(z.take_columns(vectors, column ^ step), sine)
-            )
+            partner = z.take_columns(vectors, column ^ step)
+            vectors = z.add(z.scale(vectors, cosine), z.multiply(partner, sine))
             has_moved |= needed
         sweeps_left = (sweeps_left - 1) * tl.max(has_moved)
     return z.scale(x, top), vectors, z.energy(x) * top * top
@@ -112,7 +109,7 @@ def eigh(
     """
     sample = z.samples(count, BLOCK)
     row, column = z.indices(SIZE, SIZE)
-    _, found, squares = orthogonalize(z.load_matrix(hermitian, sample, size, size, SIZE), 1e-15)
+    _, found, squares = orthogonalize(z.load_matrix(hermitian, sample, size, size, SIZE), 1e-15, 1.0)
     place = size - 1 - places(tl.where(column < size, squares, -1.0), 2)
     tl.store(values + sample * size + place, tl.sqrt(squares), place >= 0)
     z.store(vectors, (sample * size + row) * size + place, found, (row < size) & (place >= 0))

@@ -16,16 +16,16 @@ from .paths import Array, Links
 _STORED_AS = {torch.complex64: torch.int64, torch.complex128: torch.float64}  # Triton has no complex type
 _TOLERANCE = RANK_TOLERANCE[torch.float32]
 _INTERPRETED_VALUES = 1 << 16  # NumPy runs the interpreter, so large tiles take it least time
-# How many entries of a kernel's largest tile each warp of 32 threads holds. These were fastest on an H100.
-WARP_VALUES = {
-    "steer": 256,
-    "baseband": 128,
-    "combiner_basis": 256,
-    "effective_channel": 256,
-    "log_det": 128,
-    "eigh": 256,
+# The fewest and the most entries of its largest tile that a warp of each kernel holds. Below the first, a
+# warp takes several samples, and above the second, a sample takes several warps. Tuned on an H100.
+_WARP_ENTRIES = {
+    "steer": (256, 256),
+    "baseband": (256, 512),
+    "combiner_basis": (256, 256),
+    "effective_channel": (256, 1024),
+    "log_det": (128, 512),
+    "eigh": (32, 256),
 }
-EXTRA: dict = {}
 
 
 class Launch(NamedTuple):
@@ -49,7 +49,8 @@ def expert_design(table: Tensor, bound: BoundPaths, run: Callable[[Launch], None
     paths = max(16, _tile(links.tr + max(links.ti, links.ir)))  # tl.dot needs 16
     notes = table.new_empty(count, 2, expert.NOTES.value, paths)
     tensors = [table, notes, irs, precoder, combiner, effective]
-    run(_launch(expert.steer, paths**2, tensors, count, *setting, paths, chains, system.subcarriers > 1))
+    values = paths**2 * (1 if paths == 16 and system.subcarriers == 1 else 2)  # or registers would spill
+    run(_launch(expert.steer, values, tensors, count, *setting, paths, chains, system.subcarriers > 1))
 
     tensors = [
         table,
@@ -102,14 +103,14 @@ def eigh(hermitian: Tensor, run: Callable[[Launch], None] = run) -> tuple[Tensor
     size, vectors = hermitian.shape[-1], hermitian.new_empty(hermitian.shape)
     values = hermitian.new_empty(hermitian.shape[:-1], dtype=torch.float64)
     tensors, count = [_dense(hermitian), values, vectors], values.numel() // size
-    run(_launch(factorizations.eigh, max(128, _tile(size) ** 2), tensors, count, size, _tile(size)))
+    run(_launch(factorizations.eigh, _tile(size) ** 2, tensors, count, size, _tile(size)))
     return values, vectors
 
 
 def _launch(kernel: Any, values: int, tensors: list[Tensor], count: int, *numbers: Any) -> Launch:
     """Describe ``kernel(*tensors, count, *numbers, BLOCK)``, whose largest tile has ``values`` a sample."""
-    each_warp = WARP_VALUES[kernel.__name__]
-    block, warps = max(1, each_warp // values), min(16, max(1, values // each_warp))
+    fewest, most = _WARP_ENTRIES[kernel.__name__]
+    block, warps = max(1, fewest // values), min(16, max(1, values // most))
     if triton.knobs.runtime.interpret:
         block = min(_tile(count), max(1, _INTERPRETED_VALUES // values))
     pointers = (torch.view_as_real(x).view(_STORED_AS[x.dtype]) if x.is_complex() else x for x in tensors)
@@ -117,7 +118,7 @@ def _launch(kernel: Any, values: int, tensors: list[Tensor], count: int, *number
         kernel,
         -(-count // block),
         (*pointers, count, *numbers, block),
-        {"num_warps": warps} | EXTRA.get(kernel.__name__, {}),
+        {"num_warps": warps},
     )
 
 
