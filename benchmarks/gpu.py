@@ -11,7 +11,7 @@ from irstorch.benchmark.timing import Task, microseconds, print_table
 from irstorch.benchmark.workloads import WORKLOADS, dense_task, design_and_score
 
 GPU = torch.device("cuda")
-ROUNDS = 7
+ROUNDS = 5
 
 
 def under(backend: str, work: Callable[[], object]) -> Callable[[], object]:
@@ -39,7 +39,7 @@ def timed(tasks: dict[str, Task], rounds: int = ROUNDS) -> dict[str, float]:
 @torch.no_grad()
 def expert_by_batch() -> None:
     rows = []
-    for subcarriers, batch in [*((1, 2**n) for n in (0, 6, 10, 14, 16, 18)), (64, 2**12)]:
+    for subcarriers, batch in [*((1, 2**n) for n in (0, 10, 14, 16, 18)), (64, 2**12)]:
         system, channel = it.System(subcarriers=subcarriers), WORKLOADS["expert"].channels(batch, GPU)
         work = partial(design_and_score, it.Expert(), channel, system)
         tasks = {"triton": (under("triton", work), batch), "graph": (graphed(work), batch)}

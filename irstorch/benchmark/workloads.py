@@ -16,6 +16,7 @@ from .timing import Task, microseconds
 _ONE_ANTENNA: dict[str, Any] = {"rx": (1, 1), "rx_chains": 1, "streams": 1}
 _JIANG = System((8, 1), irs=(10, 10), tx_chains=8, power_dbm=20, noise_dbm=-85, **_ONE_ANTENNA)
 _DENSE_BATCHES = 64, 128, 256, 2048, 16384  # channels times subcarriers; a CPU prefers few, and a GPU many
+_TRIAL_BATCHES = 4  # of each size
 
 
 class Workload(NamedTuple):
@@ -68,13 +69,14 @@ def dense_task(system: System, count: int, device: torch.device) -> Task:
     channel = WORKLOADS["expert"].channels(count, device)
     tasks: dict[int, Task] = {}
     for size in sorted({min(count, max(1, n // system.subcarriers)) for n in _DENSE_BATCHES}):
-        work = partial(dense_port.expert_rate, channel, system, size)
+        trial = channel.take(slice(_TRIAL_BATCHES * size))
+        work = partial(dense_port.expert_rate, trial, system, size)
         try:
             work()
         except RuntimeError as error:
             if not (tasks and is_out_of_memory(error)):
                 raise
             break
-        tasks[size] = work, count
+        tasks[size] = work, trial.samples
     times = microseconds(tasks, device, 2, pause=0)
-    return tasks[min(times, key=times.__getitem__)]
+    return partial(dense_port.expert_rate, channel, system, min(times, key=times.__getitem__)), count

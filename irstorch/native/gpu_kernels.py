@@ -1,7 +1,7 @@
 """The Triton kernels of the expert, the rate and the eigensolver, and the calls that they decline.
 
-They read a channel from one float32 table. Its row for a sample holds the amplitude, the gain scale, the
-complex gains, and then one field of ``Paths`` after the other, each for the links tr, ti and ir.
+They read a channel from one float32 table. Its row for a sample holds one field of ``Paths`` after
+the other, each for the links tr, ti and ir, and it ends with the amplitude and the gain scale.
 """
 
 from typing import Any
@@ -60,18 +60,18 @@ def _bind_copy(bound: BoundPaths, channel: Channel, system: System) -> BoundPath
     like, samples = channel.tr.aod_az, channel.samples
     units, power = (WATT_DBM, system.noise_dbm), system.power_dbm
     if isinstance(power, Tensor):
-        head = torch.stack([amplitudes(power, unit, system.subcarriers, like) for unit in units], 1)
+        scales = torch.stack([amplitudes(power, unit, system.subcarriers, like) for unit in units], 1)
     else:
-        head = vector(tuple(amplitude(power, unit, system.subcarriers) for unit in units), like)
-    table, parts = _table(head.expand(samples, 2), channel)
-    fields, gains = iter(parts[4:]), (x.view(torch.complex64) for x in parts[1:4])
+        scales = vector(tuple(amplitude(power, unit, system.subcarriers) for unit in units), like)
+    table, parts = _table(scales.expand(samples, 2), channel)
+    fields, gains = iter(parts[3:]), (x.view(torch.complex64) for x in parts[:3])
     copies = {name: [gain] for name, gain in zip(LINKS, gains, strict=True)}
     for field in range(1, 6):
         for name, paths in zip(LINKS, channel, strict=True):
             copies[name].append(paths[field] if paths[field] is None else next(fields))
     bound.channel = map_links(channel, lambda name, paths: paths._make(copies[name]))
     bound.system, bound.samples = system, samples
-    bound.amplitude, bound.gain_scale = parts[0].unbind(1)
+    bound.amplitude, bound.gain_scale = parts[-1].unbind(1)
     if not has_pattern(system):
         _tables[bound] = table
     return bound
@@ -149,11 +149,11 @@ def _table_of(bound: BoundChannel) -> Tensor | None:
     return _tables[bound]
 
 
-def _table(head: Tensor, channel: Channel) -> tuple[Tensor, tuple[Tensor, ...]]:
+def _table(scales: Tensor, channel: Channel) -> tuple[Tensor, tuple[Tensor, ...]]:
     """Return the table, and a view of each of its parts."""
-    parts = [head, *(torch.view_as_real(paths.gain.resolve_conj()).flatten(1) for paths in channel)]
+    parts = [torch.view_as_real(paths.gain.resolve_conj()).flatten(1) for paths in channel]
     parts += [x for field in range(1, 6) for paths in channel if (x := paths[field]) is not None]
-    if sum(x.shape[1] for x in parts) % 2:  # the rows of complex views must be of even length
-        parts.append(head[:, :1])
+    padding = -(2 + sum(x.shape[1] for x in parts)) % 8  # so that each row begins a sector of 32 bytes
+    parts += [scales[:, :1].expand(-1, padding), scales]
     table = torch.cat(parts, 1)
     return table, table.split([x.shape[1] for x in parts], 1)

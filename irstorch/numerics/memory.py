@@ -47,18 +47,21 @@ _ASSUMED_BYTES = 16 << 30  # of a device that does not tell, such as ``meta``
 _SURELY_FITS = 16 << 20  # for so little, the device is not asked
 
 
-def free_bytes(device: torch.device) -> float:
-    """What tensors may still take on ``device``, with what PyTorch's allocator holds in reserve."""
-    if device.type == "cuda":
-        reserve = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + reserve
-    return memory_bytes() if device.type == "cpu" else _ASSUMED_BYTES
+def free_bytes(device: torch.device, wanted: float = math.inf) -> float:
+    """What tensors may still take on ``device``. It may stop counting once it has found the ``wanted``."""
+    if device.type != "cuda":
+        return memory_bytes() if device.type == "cpu" else _ASSUMED_BYTES
+    free = torch.cuda.mem_get_info(device)[0]
+    if free < wanted:  # the allocator takes longer to tell its reserve than a kernel takes to start
+        free += torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return free
 
 
 def fitting_count(count: int, bytes_each: float, device: torch.device) -> int:
     """How many of ``count`` items to work on at once. It is at least one."""
     if count * bytes_each > _SURELY_FITS:
-        count = int(min(count, _PLANNED_SHARE * free_bytes(device) / bytes_each))
+        free = free_bytes(device, count * bytes_each / _PLANNED_SHARE)
+        count = int(min(count, _PLANNED_SHARE * free / bytes_each))
     return max(1, count)
 
 

@@ -77,7 +77,7 @@ def test_the_largest_estimates_are_close(case):
 @pytest.mark.slow
 def test_a_large_batch_keeps_within_the_free_memory_of_a_device(name, monkeypatch):
     free = {"ls": 8e9, "expert": 1e8}[name]
-    monkeypatch.setattr(devices, "free_bytes", lambda _: free)
+    monkeypatch.setattr(devices, "free_bytes", lambda *_: free)
     channel = it.SalehValenzuela().sample({"ls": 800, "expert": 5000}[name], device="meta")
     assert free / 8 < count(partial(build(name), channel, it.System()), warm_up=False).peak_bytes < free
 

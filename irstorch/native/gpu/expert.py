@@ -291,7 +291,7 @@ def baseband(
         radiated += signal.re * signal.re + signal.im * signal.im
         start += CHAINS
     radiated = tl.sum(tl.sum(radiated, 1, keep_dims=True), 2, keep_dims=True)
-    amplitude = tl.load(table + channel * row_length)
+    amplitude = tl.load(table + (channel + 1) * row_length - 2)
     z.store_matrix(
         send, sample, tx_chains, streams, z.scale(weights, amplitude * z.inverse_root(radiated, 1e-22))
     )

@@ -80,7 +80,8 @@ def design_rate(
     links = setting[0]
     paths, tensors = _tile(max(links.tr, links.ti, links.ir)), [table, irs, precoder, basis, effective]
     values = paths * chains * max(paths, chains)
-    run(_launch(rate.effective_channel, values, tensors, count, *setting, paths, chains))
+    runs = (max(n for n in range(1, 17) if down % n == 0) for _, down in (system.tx, system.rx, system.irs))
+    run(_launch(rate.effective_channel, values, tensors, count, *setting, paths, chains, *runs))
 
     rates = table.new_empty(count, system.subcarriers)
     tensors = [table, effective, coordinates, norms, send, receive, rates]

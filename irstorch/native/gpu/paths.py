@@ -42,7 +42,7 @@ class Direction(NamedTuple):
 
 @triton.jit
 def _field(row: tl.tensor, links: Links, field: int, path: tl.tensor, mask: tl.tensor) -> tl.tensor:
-    return tl.load(row + 2 + field * (links.tr + links.ti + links.ir) + path, mask, 0.0)
+    return tl.load(row + field * (links.tr + links.ti + links.ir) + path, mask, 0.0)
 
 
 @triton.jit
@@ -57,8 +57,8 @@ def direction(
 @triton.jit
 def gain(row: tl.tensor, links: Links, path: tl.tensor, mask: tl.tensor) -> Complex:
     """On the first subcarrier. The links that leave the TX are scaled to units of SNR."""
-    given = Complex(tl.load(row + 2 + 2 * path, mask, 0.0), tl.load(row + 3 + 2 * path, mask, 0.0))
-    return z.scale(given, tl.where(path < links.tr + links.ti, tl.load(row + 1), 1.0))
+    given = Complex(tl.load(row + 2 * path, mask, 0.0), tl.load(row + 2 * path + 1, mask, 0.0))
+    return z.scale(given, tl.where(path < links.tr + links.ti, tl.load(row + links.row_length - 1), 1.0))
 
 
 @triton.jit

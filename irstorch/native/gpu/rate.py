@@ -58,22 +58,21 @@ def _unit_turn(turns: tl.tensor) -> Complex:
 
 @triton.jit
 def _array_sum(
-    pointer: tl.tensor, STEP: tl.constexpr, array: Array, to: Direction, zeros: tl.tensor
+    pointer: tl.tensor, STEP: tl.constexpr, array: Array, to: Direction, zeros: tl.tensor, RUN: tl.constexpr
 ) -> Complex:
     """``sum(weights * conj(response))`` for weights that lie ``STEP`` apart.
 
     That is a polynomial in the two turns of the phase, so Horner's rule gives it without any response.
+    ``RUN`` divides ``array.down``, and so many weights are loaded at once.
     """
     across, down = _unit_turn(zeros - to.across), _unit_turn(zeros - to.down)
-    total, h = Complex(zeros, zeros), array.across + tl.zeros((), tl.int32)
-    while h > 0:
-        h -= 1
-        line, v = Complex(zeros, zeros), tl.cdiv(array.down + tl.zeros((), tl.int32), 8) * 8
-        while v > 0:
-            v -= 8
-            first = pointer + (h * array.down + v) * STEP
-            for n in tl.static_range(7, -1, -1):
-                re, im = z.load(first, n * STEP, v + n < array.down)
+    total, end = Complex(zeros, zeros), array.across * array.down + tl.zeros((), tl.int32)
+    while end > 0:
+        line, start = Complex(zeros, zeros), end - array.down
+        while end > start:
+            end -= RUN
+            for n in tl.static_range(RUN - 1, -1, -1):
+                re, im = z.load(pointer + end * STEP, n * STEP, True)
                 line = Complex(
                     re + line.re * down.re - line.im * down.im, im + line.re * down.im + line.im * down.re
                 )
@@ -84,17 +83,15 @@ def _array_sum(
 @triton.jit
 def _projection(
     beams: tl.tensor,
-    sample: tl.tensor,
     chains: tl.constexpr,
     array: Array,
     to: Direction,
     CHAINS: tl.constexpr,
+    RUN: tl.constexpr,
 ) -> Complex:
     """``A^H beams``, for the responses ``A`` in these directions."""
-    chain = z.indices(1, CHAINS)[1]
     zeros = tl.zeros((to.across.shape[0], to.across.shape[1], CHAINS), tl.float32)
-    first = beams + sample * array.across * array.down * chains + tl.minimum(chain, chains - 1)
-    return _array_sum(first, chains, array, to, zeros)
+    return _array_sum(beams + tl.minimum(z.indices(1, CHAINS)[1], chains - 1), chains, array, to, zeros, RUN)
 
 
 @triton.jit(do_not_specialize=["count", "subcarriers"])
@@ -115,6 +112,9 @@ def effective_channel(
     spacing_hz: float,
     PATHS: tl.constexpr,
     CHAINS: tl.constexpr,
+    TX_RUN: tl.constexpr,
+    RX_RUN: tl.constexpr,
+    IRS_RUN: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """Write the conjugate transpose of ``W^H H[k] F``."""
@@ -126,22 +126,26 @@ def effective_channel(
     outgoing = paths.direction(
         row, links, DEPARTURE, surface, links.tr + links.ti + across, across < links.ir
     )
-    first, zeros = irs + sample * surface.across * surface.down, tl.zeros((BLOCK, PATHS, PATHS), tl.float32)
-    coupling = z.conj(_array_sum(first, 1, surface, paths.difference(outgoing, incoming), zeros))
-    tr_sent = _projection(
-        precoder, sample, tx_chains, tx, paths.direction(row, links, DEPARTURE, tx, path, has_tr), CHAINS
+    irs += sample * surface.across * surface.down
+    between, zeros = paths.difference(outgoing, incoming), tl.zeros((BLOCK, PATHS, PATHS), tl.float32)
+    coupling = z.conj(_array_sum(irs, 1, surface, between, zeros, IRS_RUN))
+
+    precoder += sample * tx.across * tx.down * tx_chains
+    to = paths.direction(row, links, DEPARTURE, tx, path, has_tr)
+    tr_sent = z.multiply(
+        _projection(precoder, tx_chains, tx, to, CHAINS, TX_RUN), paths.gain(row, links, path, has_tr)
     )
-    ti_sent = _projection(
-        precoder, sample, tx_chains, tx, paths.direction(row, links, DEPARTURE, tx, ti, has_ti), CHAINS
+    to = paths.direction(row, links, DEPARTURE, tx, ti, has_ti)
+    ti_sent = z.multiply(
+        _projection(precoder, tx_chains, tx, to, CHAINS, TX_RUN), paths.gain(row, links, ti, has_ti)
     )
-    tr_seen = _projection(
-        combiner, sample, rx_chains, rx, paths.direction(row, links, ARRIVAL, rx, path, has_tr), CHAINS
-    )
-    ir_seen = _projection(
-        combiner, sample, rx_chains, rx, paths.direction(row, links, ARRIVAL, rx, ir, has_ir), CHAINS
-    )
-    tr_sent = z.multiply(tr_sent, paths.gain(row, links, path, has_tr))
-    ti_sent = z.multiply(ti_sent, paths.gain(row, links, ti, has_ti))
+
+    combiner += sample * rx.across * rx.down * rx_chains
+    to = paths.direction(row, links, ARRIVAL, rx, path, has_tr)
+    tr_seen = _projection(combiner, rx_chains, rx, to, CHAINS, RX_RUN)
+    to = paths.direction(row, links, ARRIVAL, rx, ir, has_ir)
+    ir_seen = _projection(combiner, rx_chains, rx, to, CHAINS, RX_RUN)
+
     ir_gain = paths.gain(row, links, ir, has_ir)
     k = 0
     while k < subcarriers:
@@ -184,7 +188,8 @@ def log_det(
     )[0]
     outputs = z.adjoint_product(z.load_matrix(coordinates, channel, rx_chains, rx_chains, CHAINS), weights)
     sent = z.scale(
-        z.load_matrix(send, sample, tx_chains, streams, CHAINS), 1 / tl.load(table + channel * row_length)
+        z.load_matrix(send, sample, tx_chains, streams, CHAINS),
+        1 / tl.load(table + (channel + 1) * row_length - 2),
     )
     signal = z.adjoint_product(z.load_matrix(effective, sample, tx_chains, rx_chains, CHAINS), sent)
     nats = log_det_plus_identity(z.adjoint_product(column_basis(outputs, tolerance), signal))

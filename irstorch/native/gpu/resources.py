@@ -30,9 +30,7 @@ def resources(bound: Any, capability: int) -> dict[str, Resources]:
         name = job.kernel.__name__
         found[f"{name}, size {job.arguments[-3]}" if name == "eigh" else name] = _resources(job, target)
 
-    table = bound.amplitude.new_empty(
-        bound.samples, 2 + 7 * sum(paths.gain.shape[1] for paths in bound.channel)
-    )  # nothing runs, so no value counts
+    table = bound.amplitude.new_empty(bound.samples, 176)  # only its alignment counts, as nothing runs
     launches.design_rate(table, bound, launches.expert_design(table, bound, measure), measure)
     for size in (bound.system.rx_chains, bound.channel.tr.gain.shape[1] + bound.channel.ir.gain.shape[1]):
         launches.eigh(table.new_empty(1, size, size, dtype=torch.complex128), measure)

@@ -109,7 +109,7 @@ class Channel(NamedTuple):
     @property
     def samples(self) -> int:
         """The batch size, B."""
-        return len(self.tr.gain)
+        return self.tr.gain.shape[0]
 
     @property
     def sides(self) -> Tensor:
