@@ -52,8 +52,8 @@ def _serve(channel: AnyChannel, system: System) -> bool | None:
     return _fit_the_tiles(channel, system) and guard.serves_channel(tensors, system.power_dbm, kernels=TRITON)
 
 
-@kernel_for(BoundPaths.bind_copy)
-def _bind_copy(bound: BoundPaths, channel: Channel, system: System) -> BoundPaths | None:
+@kernel_for(BoundPaths.bind_for_kernels)
+def _bind(bound: BoundPaths, channel: Channel, system: System, is_brief: bool) -> BoundPaths | None:
     """The table is the copy, so that binding takes one launch."""
     if not guard.active(TRITON, channel.tr.gain.device):
         return None

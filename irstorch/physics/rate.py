@@ -58,7 +58,10 @@ def spectral_efficiency(
         irs, *beams = _cast(map_tensors(design, itemgetter(rows)), bound)
         return single_user_rate(bound.reflect_constant(irs), *beams)
 
-    return in_chunks(score, channel, system, Footprint(native_per_phase=0))
+    is_recorded = isinstance(design, Design) and any(
+        isinstance(x, Tensor) and x.requires_grad for x in design
+    )
+    return in_chunks(score, channel, system, Footprint(native_per_phase=0, is_brief=not is_recorded))
 
 
 @accelerated

@@ -1,7 +1,7 @@
 """The analytic design of Hong, Park, Kim and Choi (IEEE TWC 2022)."""
 
 from ...numerics import accelerated
-from ...physics import BoundChannel, Design, require_paths
+from ...physics import BoundChannel, Channels, Design, Footprint, System, require_paths
 from ...stages import align_irs, select_beams, water_filled_design
 from .two_stage import TwoStage
 
@@ -41,3 +41,8 @@ class Expert(TwoStage):
     @accelerated
     def design(self, bound: BoundChannel) -> Design:
         return super().design(require_paths(bound, "Expert"))
+
+    def _footprint(self, channel: Channels, system: System) -> Footprint:
+        return (
+            super()._footprint(channel, system)._replace(is_brief=type(self) is Expert and self.has_own_steps)
+        )

@@ -1,5 +1,5 @@
 // A channel as the kernels see it, of paths or of matrices: the counterpart of physics/bound/single_user.py.
-// Mirrors: physics/bound/single_user.py physics/bound/factors.py
+// Mirrors: physics/bound/single_user.py physics/bound/factors.py numerics/acceleration.py
 #pragma once
 #include "matrices.h"
 
@@ -21,20 +21,34 @@ class Aperture {
         return rows_.T();
     }
 
+    const Matrix<Centred>& responses() const {
+        if (!centred_.data) centred_ = centred(shape, directions);
+        return centred_;
+    }
+
+    // Of the centred responses.
+    Matrix<Real> real_gram() const {
+        const auto& all = responses();
+        Matrix<Real> result(paths(), paths());
+        for (int i = 0; i < paths(); ++i)
+            for (int j = i; j < paths(); ++j) result(j, i) = result(i, j) = all[i].inner(all[j], shape);
+        return result;
+    }
+
     const Complexes<Real>& gram() const {
-        if (!gram_.data) {
-            auto turns = turns_of(directions);
-            gram_ = Complexes<Real>(paths(), paths());
-            for (int i = 0; i < paths(); ++i)
-                for (int j = i; j < paths(); ++j)
-                    gram_(j, i) = conj(gram_(i, j) = turns[j].less(turns[i]).summed(shape));
-        }
+        if (!gram_.data)
+            gram_ = tabulate(paths(), paths(), [&, real = real_gram()](int i, int j) {
+                return conj(centred_[i].centre) * centred_[j].centre * real(i, j);
+            });
         return gram_;
     }
 
     template <class E>
     Matrix<E> project(const View<E>& beams) const {
-        return paths() ? basis().H() * beams : copied(beams);
+        if (!paths()) return copied(beams);
+        if constexpr (IS_PLAIN<E>)
+            if (!rows_.data && shape.down > 2) return projected(shape, directions, beams);
+        return basis().H() * beams;
     }
 
     template <class E>
@@ -60,6 +74,7 @@ class Aperture {
 
   private:
     mutable Complexes<Real> rows_, gram_;
+    mutable Matrix<Centred> centred_;
 };
 
 // The IRS enters linearly, through a `coupling`: of each path in with each path out, or for matrices of each
@@ -157,9 +172,27 @@ class Core {
 
     // Under the IRS whose phases advance by `ramp`, for a channel of paths.
     Core(const Bound& bound, const Direction& ramp) : bound_(&bound) {
-        auto leaving =
-            each(turns_of(bound.ir.departure), [by = Turn(ramp)](const Turn& to) { return to.less(by); });
-        coupling_ = overlaps(bound.irs, leaving, turns_of(bound.ti.arrival));
+        auto leaving = each(bound.ir.departure, [&](const Direction& to) {
+            return Centred(bound.irs, {to.across - ramp.across, to.down - ramp.down});
+        });
+        coupling_ = overlaps(bound.irs, leaving, centred(bound.irs, bound.ti.arrival));
+    }
+
+    // G[k] between the centred responses: the gains of the direct paths, and the block of the reflected ones.
+    std::pair<Complexes<T>, Complexes<T>> centred_blocks(int k) const {
+        const Bound& bound = *bound_;
+        const auto &tx = bound.tx.responses(), &rx = bound.rx.responses();
+        const int direct = bound.tr.paths();
+        auto in = tabulate(1, bound.ti.paths(), [&](int, int j) {
+            return gain<false>(bound.ti, k, j) * conj(tx[direct + j].centre);
+        });
+        auto out = tabulate(1, bound.ir.paths(),
+                            [&](int, int m) { return gain<false>(bound.ir, k, m) * rx[direct + m].centre; });
+        return {
+            tabulate(
+                1, direct,
+                [&](int, int l) { return gain<false>(bound.tr, k, l) * rx[l].centre * conj(tx[l].centre); }),
+            tabulate(out.size(), in.size(), [&](int m, int j) { return out[m] * coupling_(m, j) * in[j]; })};
     }
 
     // G[k] * weights

@@ -60,13 +60,19 @@ class Vote {
         auto chosen =
             tabulate(1, end_.chains, [&](int, int n) { return at_place(end_.directions, place, n); });
         auto size = tabulate(1, end_.chains, [&](int, int n) { return at_place(sizes, place, n); });
-        auto rows = Responses(end_.shape, chosen).rows();
-        auto matrix = tabulate(rows.columns, rows.rows, [&](int i, int n) { return rows(n, i) * size[n]; });
+        const Responses sides(end_.shape, chosen);
+        Complexes<Real> matrix(end_.shape.elements(), end_.chains);
+        Complex<Real>* next = matrix.data;
+        for (int h = 0; h < end_.shape.across; ++h)
+            for (int v = 0; v < end_.shape.down; ++v)
+                for (int n = 0; n < end_.chains; ++n)
+                    *next++ = sides.across(n, h) * sides.down(n, v) * size[n];
         if (!bits)
-            return {std::move(matrix),
-                    columns_scaled(overlaps(end_.shape, turns_of(end_.directions), turns_of(chosen)), size)};
-        matrix = tabulate(rows.columns, rows.rows,
-                          [&](int i, int n) { return cis(quantize(angle(rows(n, i)), bits)) * size[n]; });
+            return {
+                std::move(matrix),
+                columns_scaled(overlaps(end_.shape, end_.responses(), centred(end_.shape, chosen)), size)};
+        matrix = tabulate(matrix.rows, matrix.columns,
+                          [&](int i, int n) { return cis(quantize(angle(matrix(i, n)), bits)) * size[n]; });
         return {matrix, end_.project(matrix)};
     }
 
@@ -75,15 +81,28 @@ class Vote {
     Matrix<Real> votes_, pooled_;
 };
 
+// blockdiag(diag(direct), reflected) * gram
+inline Complexes<Real> times_gram(const Complexes<Real>& direct, const View<Complex<Real>>& reflected,
+                                  const Matrix<Real>& gram) {
+    const int count = direct.size();
+    auto rest = by_real(gram.some_rows(count, reflected.columns).T(), reflected.T());
+    return tabulate(count + reflected.rows, gram.columns,
+                    [&](int i, int j) { return i < count ? direct[i] * gram(i, j) : rest(j, i - count); });
+}
+
 inline std::pair<ProjectedBeams, ProjectedBeams> selected_beams(const Bound& bound, const Core<Real>& core) {
     Vote tx(bound.tx), rx(bound.rx);
+    const auto tx_gram = bound.tx.real_gram(), rx_gram = bound.rx.real_gram();
     for (int k = 0; k < bound.subcarriers; ++k) {
-        auto sent = core.apply(k, bound.tx.gram()), received = core.adjoint(k, bound.rx.gram());
-        auto both = bound.rx.gram() * sent;
+        const auto [direct, reflected] = core.centred_blocks(k);
+        auto sent = times_gram(direct, reflected, tx_gram),
+             received = times_gram(direct, reflected.T(), rx_gram);
+        auto both = by_real(rx_gram, sent);
         auto tx_power = zeros<Real>(1, both.columns), rx_power = zeros<Real>(1, both.rows);
         for (int r = 0; r < both.rows; ++r)
             for (int t = 0; t < both.columns; ++t)
-                tx_power[t] += inner(sent(r, t), both(r, t)), rx_power[r] += (received(t, r) * both(r, t)).re;
+                tx_power[t] += inner(sent(r, t), both(r, t)),
+                    rx_power[r] += inner(received(t, r), both(r, t));
         tx.cast(std::move(tx_power)), rx.cast(std::move(rx_power));
     }
     return {tx.beams(bound.analog_bits), rx.beams(bound.analog_bits)};

@@ -108,6 +108,11 @@ class Exchange {
         return buffer.data + std::min(first_ + lane, call_.samples - 1) * buffer.step;
     }
 
+    // From a row to that of the next block, which the same thread is likely to take.
+    std::int64_t next_block(const Buffer& buffer) const {
+        return first_ + 2 * LANES <= call_.samples ? LANES * buffer.step : 0;
+    }
+
     template <class E>
     Matrix<E> load(const Buffer& buffer, int rows, int columns) const {
         require(buffer.length == std::int64_t(rows) * columns * (IS_COMPLEX<E> ? 2 : 1));
@@ -118,21 +123,27 @@ class Exchange {
 
     __attribute__((noinline)) void gather(const Buffer& buffer, Real* target) const {
         const float* rows[LANES];
+        const std::int64_t ahead = next_block(buffer);
         for (int lane = 0; lane < LANES; ++lane) rows[lane] = row(buffer, lane);
         std::int64_t done = 0, length = buffer.length;
         for (Real square[LANES]; done + LANES <= length; done += LANES) {
 #pragma GCC unroll 16
             for (int lane = 0; lane < LANES; ++lane) {
-                __builtin_prefetch(rows[lane] + std::min(done + 64, length - 1));
+                __builtin_prefetch(rows[lane] + done + ahead, 0, 2);
                 std::memcpy(&square[lane], rows[lane] + done, sizeof(Real));
             }
             transpose(square);
 #pragma GCC unroll 16
             for (int n = 0; n < LANES; ++n) target[done + n] = square[n];
         }
-        for (int lane = 0; lane < LANES; ++lane)
-            for (std::int64_t n = done; n < length; ++n)
-                reinterpret_cast<float*>(target + n)[lane] = rows[lane][n];
+        if (done == length) return;
+        Real square[LANES];
+        for (int lane = 0; lane < LANES; ++lane) {
+            __builtin_prefetch(rows[lane] + done + ahead, 0, 2);
+            square[lane] = load_first(rows[lane] + done, int(length - done));
+        }
+        transpose(square);
+        std::copy_n(square, length - done, target + done);
     }
 
     __attribute__((noinline)) void store(const Buffer& buffer, const Real* source,
@@ -140,14 +151,16 @@ class Exchange {
         require(buffer.length == length);
         float* rows[LANES];
         for (int lane = 0; lane < LANES; ++lane) rows[lane] = row(buffer, lane);
-        std::int64_t done = 0;
+        std::int64_t done = 0, ahead = next_block(buffer);
         for (Real square[LANES]; done + LANES <= length; done += LANES) {
 #pragma GCC unroll 16
             for (int n = 0; n < LANES; ++n) square[n] = source[done + n];
             transpose(square);
 #pragma GCC unroll 16
-            for (int lane = 0; lane < LANES; ++lane)
+            for (int lane = 0; lane < LANES; ++lane) {
+                __builtin_prefetch(rows[lane] + done + ahead, 1, 2);
                 std::memcpy(rows[lane] + done, &square[lane], sizeof(Real));
+            }
         }
         for (int lane = 0; lane < LANES; ++lane)
             for (std::int64_t n = done; n < length; ++n)

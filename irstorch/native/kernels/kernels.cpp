@@ -76,10 +76,13 @@ void work(void* shared) noexcept {
     [[maybe_unused]] NoDenormals mode;
     thread_local Tape tape;
     try {
-        for (std::int64_t first;
-             job.status == DONE && (first = job.next.fetch_add(LANES)) < job.call.samples;)
-            if (job.call.gradients) run_block(job.kernel.backward, job.call, first, tape);
-            else run_block(job.kernel.forward, job.call, first, tape);
+        // A thread takes several blocks in a row, so that each can prefetch the next.
+        const std::int64_t samples = job.call.samples;
+        const std::int64_t run = LANES * std::max<std::int64_t>(1, samples / (32 * LANES * job.call.threads));
+        for (std::int64_t start; job.status == DONE && (start = job.next.fetch_add(run)) < samples;)
+            for (std::int64_t first = start; first < std::min(start + run, samples); first += LANES)
+                if (job.call.gradients) run_block(job.kernel.backward, job.call, first, tape);
+                else run_block(job.kernel.forward, job.call, first, tape);
     } catch (const std::bad_alloc&) {
         job.status = OUT_OF_MEMORY;
     } catch (...) {

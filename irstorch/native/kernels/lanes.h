@@ -48,6 +48,17 @@ inline Real sqrt(Real x) {
 #endif
 }
 
+// The first `count` floats, and zeros. It reads no others.
+inline Real load_first(const float* source, int count) {
+#if defined(__AVX512F__)
+    return _mm512_maskz_loadu_ps(__mmask16((1 << count) - 1), source);
+#else
+    Real result{};
+    for (int lane = 0; lane < count; ++lane) result[lane] = source[lane];
+    return result;
+#endif
+}
+
 // Adding this leaves the nearest whole number in the low bits.
 constexpr float ROUNDER = 12582912.0f;
 inline Real nearest(Real x) { return (x + ROUNDER) - ROUNDER; }

@@ -39,37 +39,42 @@ Complexes<Real> ramps(int count, int length, float start, Step step) {
     return result;
 }
 
-// A direction as the turn of the phase from one element to the next.
-struct Turn {
-    Complex<Real> across, down;
+// A response referred to the array's centre. The inner product of two of these is real.
+struct Centred {
+    Complex<Real> across, down;  // the turns of the phase over half a spacing
+    Complex<Real> centre;        // the usual response is this factor times the centred one
 
-    Turn(const Complex<Real>& across, const Complex<Real>& down) : across(across), down(down) {}
-    explicit Turn(const Direction& to) : across(cis(to.across)), down(cis(to.down)) {}
-    Turn less(const Turn& other) const { return {across * conj(other.across), down * conj(other.down)}; }
+    Centred(Shape shape, const Direction& to)
+        : across(cis(to.across * 0.5f)),
+          down(cis(to.down * 0.5f)),
+          centre(
+              cis(to.across * (0.5f * float(shape.across - 1)) + to.down * (0.5f * float(shape.down - 1)))) {}
 
-    // The sum of the response over an array. It doubles a geometric series, which does not cancel near 1.
-    Complex<Real> summed(Shape shape) const {
-        auto series = [](const Complex<Real>& z, int terms) {
-            const Complex<Real> one(splat(1));
-            Complex<Real> sum = one, power = z;
+    // A product of two Dirichlet kernels, sin(n x) / sin(x). Doubling n does not cancel near x = 0.
+    Real inner(const Centred& other, Shape shape) const {
+        auto dirichlet = [](const Complex<Real>& z, int terms) {
+            Real sum = splat(1);
+            Complex<Real> power = z;
             for (int bit = 30 - __builtin_clz(unsigned(terms)); bit >= 0; --bit) {
-                sum = sum + sum * power, power = power * power;
-                if (terms >> bit & 1) sum = sum + power, power = power * z;
+                sum *= 2 * power.re, power = power * power;
+                if (terms >> bit & 1) sum = sum * z.re + power.re, power = power * z;
             }
             return sum;
         };
-        return series(across, shape.across) * series(down, shape.down);
+        return dirichlet(other.across * conj(across), shape.across) *
+               dirichlet(other.down * conj(down), shape.down);
     }
 };
 
-inline Matrix<Turn> turns_of(const Matrix<Direction>& directions) {
-    return each(directions, [](const Direction& to) { return Turn(to); });
+inline Matrix<Centred> centred(Shape shape, const Matrix<Direction>& directions) {
+    return each(directions, [&](const Direction& to) { return Centred(shape, to); });
 }
 
 // conj(rows()) * rows()^T, for the Responses in two sets of directions
-inline Complexes<Real> overlaps(Shape shape, const Matrix<Turn>& left, const Matrix<Turn>& right) {
-    return tabulate(left.size(), right.size(),
-                    [&](int i, int j) { return right[j].less(left[i]).summed(shape); });
+inline Complexes<Real> overlaps(Shape shape, const Matrix<Centred>& left, const Matrix<Centred>& right) {
+    return tabulate(left.size(), right.size(), [&](int i, int j) {
+        return conj(left[i].centre) * right[j].centre * left[i].inner(right[j], shape);
+    });
 }
 
 // The responses of an array in several directions, as the two factors of a Kronecker product.
@@ -113,8 +118,42 @@ struct Responses {
     }
 };
 
-// The linear map from the IRS's coefficients to the coupling of each path in with each path out. Along the
-// vertical side, elements are paired about the centre, which leaves real factors and halves the work.
+// Pair the elements of [elements, n] fields about the centre of the vertical side. Responses then have real
+// factors along that side, which halves a product. The result is [down, across * n]: sums, then differences.
+inline Complexes<Real> fold(Shape shape, const View<Complex<Real>>& fields) {
+    Complexes<Real> folded(shape.down, shape.across * fields.columns);
+    const float sign = fields.conjugated ? -1.f : 1.f;
+    for (int h = 0; h < shape.across; ++h)
+        for (int v = 0, mirror = shape.down - 1; v <= mirror; ++v, --mirror)
+            for (int n = 0, column = h * fields.columns; n < fields.columns; ++n, ++column) {
+                const Complex<Real>&low = fields.stored(h * shape.down + v, n),
+                      &high = fields.stored(h * shape.down + mirror, n);
+                const float share = v == mirror ? 0.5f : 1.f;
+                folded(mirror, column).re = sign * (high.im - low.im),
+                               folded(mirror, column).im = low.re - high.re;
+                folded(v, column).re = share * (low.re + high.re),
+                          folded(v, column).im = sign * share * (low.im + high.im);
+            }
+    return folded;
+}
+
+// conj(rows()) * beams, for the Responses in these directions
+inline Complexes<Real> projected(Shape shape, const Matrix<Direction>& to, const View<Complex<Real>>& beams) {
+    const int even = (shape.down + 1) / 2;
+    auto down = ramps(to.size(), even, -0.5f * float(shape.down - 1), [&](int l) { return -to[l].down; });
+    auto across = ramps(to.size(), shape.across, 0, [&](int l) { return -to[l].across; });
+    auto factors = tabulate(to.size(), shape.down, [&](int l, int v) {
+        return v < even ? down(l, v).re : down(l, shape.down - 1 - v).im;
+    });
+    auto lines = by_real(factors, fold(shape, beams));
+    return tabulate(to.size(), beams.columns, [&](int l, int n) {
+        Complex<Real> sum{};
+        for (int h = 0; h < shape.across; ++h) sum += across(l, h) * lines(l, h * beams.columns + n);
+        return sum * conj(down(l, 0));
+    });
+}
+
+// The linear map from the IRS's coefficients to the coupling of each path in with each path out.
 class PathSurface {
   public:
     PathSurface(Shape shape, const Matrix<Direction>& in, const Matrix<Direction>& out)
@@ -146,13 +185,7 @@ class PathSurface {
 
     // [1, M] to [out, in]
     Complexes<Real> forward(const Complexes<Real>& irs) const {
-        const int last = shape_.down - 1;
-        auto folded = tabulate(shape_.down, shape_.across, [&](int v, int h) {
-            const Complex<Real>&own = irs[h * shape_.down + v], &mirror = irs[h * shape_.down + last - v];
-            return 2 * v == last ? own
-                   : v < even_   ? own + mirror
-                                 : Complex(own.im - mirror.im, mirror.re - own.re);
-        });
+        auto folded = fold(shape_, irs.T());
         Complexes<Real> coupling(out_, in_);
         for (int m = 0; m < out_; ++m) {
             auto columns = by_real(down_.some_rows(m * in_, in_), folded);

@@ -57,6 +57,11 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
     Raises:
         ValueError: The channel's shapes do not fit the system, or it is bound to another ``System``.
     """
+    return bind_for(channel, system, is_brief=False)
+
+
+def bind_for(channel: ChannelLike | GroupLike, system: System, is_brief: bool) -> Bound:
+    """:func:`bind`. The result ``is_brief`` if nothing uses it after the user's call, a backward pass neither."""
     if isinstance(channel, Bound):
         if channel.system is not system:
             raise ValueError("this channel is bound to another System; bind the original channel again")
@@ -70,7 +75,7 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
         return bind(with_user_sides(channel.dense(system), user_sides(channel)), system)
     if isinstance(channel, DenseChannel):
         return _bind_matrices(channel, system)
-    return (BoundWide if is_wide(channel, system) else BoundPaths)(channel, system)
+    return BoundWide(channel, system) if is_wide(channel, system) else BoundPaths(channel, system, is_brief)
 
 
 def _bind_matrices(channel: DenseChannel, system: System) -> BoundDense:

@@ -27,7 +27,7 @@ from ..propagation.groups import Channels, MultiUserChannel, links_of
 from ..surfaces.base import amplifiers_of, irs_shape, is_plain
 from ..surfaces.trial import varies_with_frequency
 from ..system import System, has_many_powers
-from .binding import Bound, ChannelLike, GroupLike, bind, check
+from .binding import Bound, ChannelLike, GroupLike, bind, bind_for, check
 from .far_field import watched
 from .wide import is_wide, wide_values
 
@@ -44,11 +44,13 @@ class Footprint(NamedTuple):
         per_phase: For each phase shifter.
         native_per_phase: The same, if kernels can do all of the work that grows with the paths.
         tables: What it holds besides, such as a posterior or the starts of a search.
+        is_brief: Whether the work is sure to keep nothing of the bound channel, in a graph or elsewhere.
     """
 
     per_phase: int = 2
     native_per_phase: int | None = None
     tables: float = 0
+    is_brief: bool = False
 
 
 def working_bytes(channel: Channels, system: System, per_phase: int = 2) -> int:
@@ -103,9 +105,9 @@ def in_chunks(
 
     def on_piece(rows: slice) -> Result:
         if rows.stop - rows.start == channel.samples:
-            return work(slice(None), bind(channel, system))
+            return work(slice(None), bind_for(channel, system, footprint.is_brief))
         own = replace(system, power_dbm=system.power_dbm[rows]) if has_many_powers(system) else system  # type: ignore[index]
-        return work(rows, bind(channel.take(rows), own))  # type: ignore[union-attr]
+        return work(rows, bind_for(channel.take(rows), own, footprint.is_brief))  # type: ignore[union-attr]
 
     if torch.compiler.is_compiling():
         return work(slice(None), bind(channel, system))

@@ -60,20 +60,21 @@ class BoundPaths(BoundChannel):
     has_paths = True
     channel: Channel
 
-    def __init__(self, channel: Channel, system: System) -> None:
+    def __init__(self, channel: Channel, system: System, is_brief: bool = False) -> None:
         real = torch.promote_types(to_real(channel.tr.gain.dtype), torch.float32)
         self.channel = map_links(channel, lambda _, paths: _prepared(paths, real))
         if type(self) is BoundPaths and kernels_serve(self.channel, system):
-            self.bind_copy(self.channel, system)
+            self.bind_for_kernels(self.channel, system, is_brief)
             self.suits_kernels = True
         else:
             super().__init__(system, self.channel.tr.gain)
             self._factors = self._make_factors()
 
     @accelerated
-    def bind_copy(self, channel: Channel, system: System) -> Self:
-        """Hold a copy of the paths, since kernels read them later, when the caller may have changed them."""
-        self.channel = map_tensors(channel, lambda x: x.clone(memory_format=torch.contiguous_format))
+    def bind_for_kernels(self, channel: Channel, system: System, is_brief: bool) -> Self:
+        """Kernels read the paths later, so hold a copy, unless the caller has no chance to change them."""
+        if not is_brief:
+            self.channel = map_tensors(channel, lambda x: x.clone(memory_format=torch.contiguous_format))
         BoundChannel.__init__(self, system, channel.tr.gain)
         return self
 
