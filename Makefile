@@ -27,7 +27,7 @@ RECIPE_gnn-jiang2021-5 := +model.width=192
 RECIPE_lstm-sohrabi2022-3 := trainer.max_steps=6000
 NETWORKS := $(addprefix weights-,$(basename $(notdir $(wildcard irstorch/weights/*-*.ckpt))))
 
-.PHONY: install evaluate train test test-slow test-paths test-oldest verify-kernels sanitize lint docs wheel-check figures benchmark scaling study leaderboard weights
+.PHONY: install evaluate train test test-slow test-paths test-gpu test-oldest verify-kernels sanitize lint docs wheel-check figures benchmark scaling study leaderboard weights
 
 evaluate: $(READY)
 	$(RUN) evaluate.py $(ARGS)
@@ -47,6 +47,10 @@ test-slow: $(DEV)
 test-paths: $(DEV)
 	IRSTORCH_BACKEND=torch $(RUN) -m pytest -n 2 -q tests/models/test_contract.py
 	IRSTORCH_BACKEND=native $(RUN) -m pytest -n 2 -q tests/numerics/test_kernels.py
+
+# Everything that needs a GPU, with a report in outputs/gpu-report.md.
+test-gpu: $(DEV)
+	$(RUN) -m tools.check_gpu $(ARGS)
 
 test-oldest: $(READY)
 	bash tools/check_oldest.sh

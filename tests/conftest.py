@@ -18,12 +18,13 @@ def seeded():
 
 @pytest.fixture
 def command(monkeypatch, tmp_path, request):
-    """Runs ``evaluate`` or ``train`` in this process, from an empty folder."""
+    """Runs ``evaluate`` or ``train`` on the CPU in this process, from an empty folder."""
     from irstorch.cli import evaluate, train
 
     if not request.node.get_closest_marker("draws"):  # figures take most of a small run's time
         monkeypatch.setattr("irstorch.evaluation.sweeps.SweepResult.save", lambda *_, **__: None)
         monkeypatch.setattr("irstorch.training.dashboard.Dashboard._draw_designs", lambda *_: None)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)  # `make test-gpu` runs them on a GPU
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
 

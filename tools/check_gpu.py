@@ -36,6 +36,9 @@ class Outcome(NamedTuple):
     output: str = ""
 
 
+BENCHMARK = Step("Benchmark", "-m irstorch.cli.benchmark --device cuda --rounds 3")
+
+
 def checks() -> list[Step]:
     workers = f"-n {min(4, max(1, (os.cpu_count() or 1) // 3))}" if find_spec("xdist") else ""
     pytest = f"-m pytest -q --tb=short -p no:cacheprovider {workers} tests/devices"
@@ -82,16 +85,13 @@ def main() -> None:
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor() as pool:
         outcomes = list(pool.map(partial(run, folder=Path(folder)), checks()))
-        # It runs alone, so that the other steps do not slow it.
-        outcomes.append(
-            run(Step("Benchmark", "-m irstorch.cli.benchmark --device cuda --rounds 3"), Path(folder))
-        )
+        outcomes.append(run(BENCHMARK, Path(folder)))  # alone, so that the other steps do not slow it
     path.write_text(report_of(outcomes, time.perf_counter() - began), encoding="utf-8")
     for outcome in outcomes:
         if not outcome.output:
             print(f"{outcome.name}: {outcome.verdict}")
     print(f"The report is in {path}")
-    sys.exit(any(outcome.verdict == "FAILED" for outcome in outcomes))
+    sys.exit(int(any(outcome.verdict == "FAILED" for outcome in outcomes)))
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def count(work: Callable[[], object], warm_up: bool = True) -> Counts:
 
 
 def count_launches(work: Callable[[], object], device: torch.device) -> int:
-    """Return the kernels and copies that a second call of ``work`` starts on a GPU, under the chosen backend."""
+    """Return the kernels and copies that a second call of ``work`` starts on a GPU."""
     work()
     with torch.no_grad(), profile(activities=[ProfilerActivity.CUDA]) as profiler:
         work()

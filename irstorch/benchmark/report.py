@@ -13,7 +13,7 @@ import torch
 from .. import __version__
 from ..native import backends
 from ..native.guard import in_use
-from ..physics import System, bind
+from ..physics import BoundPaths, System
 from .counting import count, count_launches
 from .timing import Task, microseconds, print_table
 from .workloads import WORKLOADS, dense_task, design_and_score, loop_task, model_named
@@ -101,7 +101,7 @@ def _print_resources(device: torch.device) -> None:
 def kernel_resources(capability: int) -> dict[str, Any]:
     from ..native.gpu.resources import resources  # which imports Triton
 
-    return resources(bind(WORKLOADS["expert"].channels(COUNTED_CHANNELS, _CPU), System()), capability)
+    return resources(BoundPaths(WORKLOADS["expert"].channels(COUNTED_CHANNELS, _CPU), System()), capability)
 
 
 def task_of(name: str, batch: int, device: torch.device) -> Task:

@@ -152,7 +152,7 @@ class Coupling:
         return with_coupling(links, ii.expand(len(tr), -1, -1, -1))
 
     def _scattering_like(self, like: Tensor, shapes: Shapes, system: System) -> Tensor:
-        """Return :meth:`_for_all` on the device of ``like``, where the last result is kept for the next batch."""
+        """Return :meth:`_for_all` on the device of ``like``. The last result serves the next batch."""
         if traced() or tracked(getattr(self, "scattering", like)):
             return self._for_all(shapes, system).to(like)
         key = self, [*shapes], system.irs_pitch, [*system.frequencies_hz], like.device, like.dtype

@@ -192,7 +192,7 @@ def _dense(x: Tensor) -> Tensor:
 
 
 def _has_dense_rows(x: Tensor) -> bool:
-    return not (x.is_conj() or x.is_neg()) and x[:1].is_contiguous()
+    return not (x.is_conj() or x.is_neg()) and (x.is_contiguous() or x[:1].is_contiguous())
 
 
 def _buffer(x: Tensor, samples: int) -> _Buffer:

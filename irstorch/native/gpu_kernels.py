@@ -65,10 +65,10 @@ def _bind(bound: BoundPaths, channel: Channel, system: System, is_brief: bool) -
         scales = vector(tuple(amplitude(power, unit, system.subcarriers) for unit in units), like)
     table, parts = _table(scales.expand(samples, 2), channel)
     fields, gains = iter(parts[3:]), (x.view(torch.complex64) for x in parts[:3])
-    copies = {name: [gain] for name, gain in zip(LINKS, gains, strict=True)}
+    copies: dict[str, list[Any]] = {name: [gain] for name, gain in zip(LINKS, gains, strict=True)}
     for field in range(1, 6):
         for name, paths in zip(LINKS, channel, strict=True):
-            copies[name].append(paths[field] if paths[field] is None else next(fields))
+            copies[name].append(None if paths[field] is None else next(fields))
     bound.channel = map_links(channel, lambda name, paths: paths._make(copies[name]))
     bound.system, bound.samples = system, samples
     bound.amplitude, bound.gain_scale = parts[-1].unbind(1)

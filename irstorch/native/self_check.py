@@ -30,7 +30,7 @@ def _disagreement(kernels: str, device: torch.device) -> str | None:
     return next(apart, None)
 
 
-def _small_case(paths: int, *chains: int) -> tuple[Channel, System]:
+def _small_case(paths: int, tx_chains: int, rx_chains: int) -> tuple[Channel, System]:
     """Two channels whose paths come from all around, on arrays that are not square."""
     streams, links = Streams.numbered(torch.arange(2), "kernel check"), []
     for link in range(3):
@@ -39,7 +39,16 @@ def _small_case(paths: int, *chains: int) -> tuple[Channel, System]:
         (aod_az, aoa_az), (aod_zen, aoa_zen) = azimuths, zeniths
         links.append(Paths(size * cis(6 * phase), aod_az, aod_zen, aoa_az, aoa_zen, 1e-8 * delay))
     system = System(
-        (3, 2), (2, 3), (4, 3), *chains, 2, subcarriers=2, spacing=0.45, snr_db=-10, irs_spacing=(0.4, 0.55)
+        (3, 2),
+        (2, 3),
+        (4, 3),
+        tx_chains,
+        rx_chains,
+        2,
+        subcarriers=2,
+        spacing=0.45,
+        snr_db=-10,
+        irs_spacing=(0.4, 0.55),
     )
     return Channel(*links), system
 

@@ -91,7 +91,7 @@ def eye(rows: int, columns: int, like: Tensor) -> Tensor:
 
 @constant
 def vector(values: tuple[Any, ...], like: Tensor) -> Tensor:
-    """A few numbers, or rows of them, on the device of ``like``. A copy from the host would wait for a GPU."""
+    """A few numbers, or rows of them, made on the device of ``like``. A copy would wait for a GPU."""
     return torch.stack([vector(x, like) if isinstance(x, tuple) else like.new_full((), x) for x in values])
 
 

@@ -36,15 +36,19 @@ def test_the_path_loss_and_the_line_of_sight_are_those_of_the_standard():
         assert shares.median() > 0.8
 
 
-def test_a_sample_depends_on_its_number_alone_and_no_generator_is_disturbed():
+def test_a_sample_depends_on_its_number_alone_and_no_generator_is_disturbed(monkeypatch):
     sionna.config.seed = 5
     torch.manual_seed(1)
-    before = torch.get_rng_state()
+    before, sionnas = torch.get_rng_state(), sionna.config.torch_rng("cpu").get_state()
+    # These reach the generator of every GPU.
+    monkeypatch.setattr(type(sionna.config), "_reset_rngs", None)
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", None)
     source = it.SyntheticChannels(it.TR38901(line_of_sight=(None, None, True)), system=SYSTEM)
     both, second = (source.draw("test", torch.tensor(index))[0] for index in ([0, 1], [1]))
     assert all(map(torch.equal, both.take(slice(1, 2)), second))
     assert not torch.allclose(both.ir[0], both.ir[1])
     assert sionna.config.seed == 5
+    assert torch.equal(sionna.config.torch_rng("cpu").get_state(), sionnas)
     assert torch.equal(torch.get_rng_state(), before)
 
 

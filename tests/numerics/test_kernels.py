@@ -553,3 +553,9 @@ def test_a_subclass_of_channel_keeps_its_own_matrices():
             return it.Channel(*scaled(self, tr=0)).dense(system)
 
     assert (rate(it.NoIRS(), Blocked(*sample(dtype=torch.float32)), SMALL) == 0).all()
+
+
+def test_a_batch_that_is_written_past_the_cache_equals_its_parts():
+    channel, system = sample(4101, dtype=torch.float32), it.System()
+    whole, end = it.Expert()(channel, system), it.Expert()(channel.take(slice(-40, None)), system)
+    assert all(torch.equal(x[-40:], y) for x, y in zip(whole, end, strict=True))

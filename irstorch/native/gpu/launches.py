@@ -52,14 +52,8 @@ def expert_design(table: Tensor, bound: BoundPaths, run: Callable[[Launch], None
     values = paths**2 * (1 if paths == 16 and system.subcarriers == 1 else 2)  # or registers would spill
     run(_launch(expert.steer, values, tensors, count, *setting, paths, chains, system.subcarriers > 1))
 
-    tensors = [
-        table,
-        effective,
-        precoder,
-        linalg.chirps(system.rx_chains, system.streams, irs),
-        send,
-        receive,
-    ]
+    chirps = linalg.chirps(system.rx_chains, system.streams, irs)
+    tensors = [table, effective, precoder, chirps, send, receive]
     sizes = links.row_length, system.tx_elements, *_counts(bound), chains
     run(_launch(expert.baseband, chains**3, tensors, count * system.subcarriers, *sizes))
     return Design(irs, precoder, send, combiner, receive)
@@ -85,18 +79,8 @@ def design_rate(
 
     rates = table.new_empty(count, system.subcarriers)
     tensors = [table, effective, coordinates, norms, send, receive, rates]
-    run(
-        _launch(
-            rate.log_det,
-            chains**3,
-            tensors,
-            rates.numel(),
-            links.row_length,
-            *_counts(bound),
-            _TOLERANCE,
-            chains,
-        )
-    )
+    numbers = links.row_length, *_counts(bound), _TOLERANCE, chains
+    run(_launch(rate.log_det, chains**3, tensors, rates.numel(), *numbers))
     return rates.view(count) if system.subcarriers == 1 else rates.mean(1)
 
 
@@ -115,12 +99,7 @@ def _launch(kernel: Any, values: int, tensors: list[Tensor], count: int, *number
     if triton.knobs.runtime.interpret:
         block = min(_tile(count), max(1, _INTERPRETED_VALUES // values))
     pointers = (torch.view_as_real(x).view(_STORED_AS[x.dtype]) if x.is_complex() else x for x in tensors)
-    return Launch(
-        kernel,
-        -(-count // block),
-        (*pointers, count, *numbers, block),
-        {"num_warps": warps},
-    )
+    return Launch(kernel, -(-count // block), (*pointers, count, *numbers, block), {"num_warps": warps})
 
 
 def _tile(size: int) -> int:

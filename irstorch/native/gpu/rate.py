@@ -1,4 +1,4 @@
-"""The rate of any design, in three kernels: the combiner's basis, the effective channel and the determinant."""
+"""The rate of any design: kernels for the combiner's basis, the effective channel and the determinant."""
 
 # Mirrors: physics/rate.py physics/bound/single_user.py physics/bound/factors.py
 

@@ -4,7 +4,7 @@ import re
 import subprocess
 import tempfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import triton
@@ -12,6 +12,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
+from ...physics import BoundPaths
 from . import launches
 
 
@@ -22,8 +23,8 @@ class Resources(NamedTuple):
     stack_bytes: int
 
 
-def resources(bound: Any, capability: int) -> dict[str, Resources]:
-    """Compile the kernels that serve this channel, and the eigensolver at the two sizes that models ask for."""
+def resources(bound: BoundPaths, capability: int) -> dict[str, Resources]:
+    """Compile the kernels that serve this channel, and the eigensolver at the two sizes that it needs."""
     target, found = GPUTarget("cuda", capability, 32), {}
 
     def measure(job: launches.Launch) -> None:

@@ -42,12 +42,13 @@ class Vote {
   public:
     explicit Vote(const Aperture& end) : end_(end), votes_(zeros<Real>(1, end.paths())), pooled_(votes_) {}
 
-    void cast(Matrix<Real> power) {
+    void cast(Matrix<Real> power, bool is_alone) {
         for (int l = 0; l < power.size(); ++l) power[l] = where(end_.real[l], power[l], splat(-INFINITE));
+        pooled_ += power;
+        if (is_alone) return;  // its power alone gives the order
         auto place = places(power.size(), [&](int a, int b) { return power[a] > power[b]; });
         for (int l = 0; l < power.size(); ++l)
             votes_[l] += where((place[l] < end_.chains) & end_.real[l], splat(1), Real{});
-        pooled_ += power;
     }
 
     // With a zero column for a chain that no real path is left for.
@@ -103,7 +104,8 @@ inline std::pair<ProjectedBeams, ProjectedBeams> selected_beams(const Bound& bou
             for (int t = 0; t < both.columns; ++t)
                 tx_power[t] += inner(sent(r, t), both(r, t)),
                     rx_power[r] += inner(received(t, r), both(r, t));
-        tx.cast(std::move(tx_power)), rx.cast(std::move(rx_power));
+        tx.cast(std::move(tx_power), bound.subcarriers == 1),
+            rx.cast(std::move(rx_power), bound.subcarriers == 1);
     }
     return {tx.beams(bound.analog_bits), rx.beams(bound.analog_bits)};
 }

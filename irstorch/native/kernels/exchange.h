@@ -152,12 +152,14 @@ class Exchange {
         float* rows[LANES];
         for (int lane = 0; lane < LANES; ++lane) rows[lane] = row(buffer, lane);
         std::int64_t done = 0, ahead = next_block(buffer);
+        const bool is_large = call_.samples * length >= 1 << 20;  // it would not stay in the cache
         for (Real square[LANES]; done + LANES <= length; done += LANES) {
 #pragma GCC unroll 16
             for (int n = 0; n < LANES; ++n) square[n] = source[done + n];
             transpose(square);
 #pragma GCC unroll 16
             for (int lane = 0; lane < LANES; ++lane) {
+                if (is_large && stream(rows[lane] + done, square[lane])) continue;
                 __builtin_prefetch(rows[lane] + done + ahead, 1, 2);
                 std::memcpy(rows[lane] + done, &square[lane], sizeof(Real));
             }

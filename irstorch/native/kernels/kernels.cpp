@@ -88,6 +88,7 @@ void work(void* shared) noexcept {
     } catch (...) {
         job.status = BAD_CALL;
     }
+    finish_streaming();
     if (job.status != DONE || 3 * sizeof(Real) * tape.size() > KEPT_BYTES) tape = Tape();
     Pool::trim(KEPT_BYTES);
 }

@@ -59,6 +59,23 @@ inline Real load_first(const float* source, int count) {
 #endif
 }
 
+// Write a whole cache line without reading it first, if x is one. finish_streaming() must follow.
+inline bool stream([[maybe_unused]] float* target, [[maybe_unused]] Real x) {
+#if defined(__AVX512F__)
+    if (reinterpret_cast<std::uintptr_t>(target) % sizeof(Real)) return false;
+    _mm512_stream_ps(target, x);
+    return true;
+#else
+    return false;
+#endif
+}
+
+inline void finish_streaming() {
+#if defined(__AVX512F__)
+    _mm_sfence();
+#endif
+}
+
 // Adding this leaves the nearest whole number in the low bits.
 constexpr float ROUNDER = 12582912.0f;
 inline Real nearest(Real x) { return (x + ROUNDER) - ROUNDER; }

@@ -148,7 +148,8 @@ inline Complexes<Real> projected(Shape shape, const Matrix<Direction>& to, const
     auto lines = by_real(factors, fold(shape, beams));
     return tabulate(to.size(), beams.columns, [&](int l, int n) {
         Complex<Real> sum{};
-        for (int h = 0; h < shape.across; ++h) sum += across(l, h) * lines(l, h * beams.columns + n);
+        for (int h = 0; h < shape.across; ++h)
+            AddProduct<false, false>()(sum, across(l, h), lines(l, h * beams.columns + n));
         return sum * conj(down(l, 0));
     });
 }
@@ -192,7 +193,8 @@ class PathSurface {
             for (int j = 0; j < in_; ++j) {
                 const Complex<Real>*from = &in_across_(j, 0), *to = &out_across_(m, 0), *own = &columns(j, 0);
                 Complex<Real> sum{};
-                for (int h = 0; h < shape_.across; ++h) sum += from[h] * conj(to[h]) * own[h];
+                for (int h = 0; h < shape_.across; ++h)
+                    AddProduct<false, false>()(sum, from[h] * conj(to[h]), own[h]);
                 coupling(m, j) = sum;
             }
         }

@@ -61,7 +61,7 @@ def bind(channel: ChannelLike | GroupLike, system: System) -> Bound:
 
 
 def bind_for(channel: ChannelLike | GroupLike, system: System, is_brief: bool) -> Bound:
-    """:func:`bind`. The result ``is_brief`` if nothing uses it after the user's call, a backward pass neither."""
+    """:func:`bind`. The result ``is_brief`` if nothing uses it after the user's call, not even autograd."""
     if isinstance(channel, Bound):
         if channel.system is not system:
             raise ValueError("this channel is bound to another System; bind the original channel again")
@@ -172,15 +172,14 @@ def check_paths(channel: Channel) -> None:
     for name, paths in zip(LINKS, channel, strict=True):
         if not isinstance(paths, Paths):
             raise ValueError(f"channel.{name} must be an irstorch.Paths, got {type(paths).__name__}")
-        for field, part in paths._asdict().items():
+        shape = None
+        for field, part in zip(paths._fields, paths, strict=True):
             if part is None and field == "delay":
                 continue
             if not isinstance(part, Tensor):
                 raise ValueError(f"channel.{name}.{field} must be a tensor, got {type(part).__name__}")
-            if part.shape != (
-                channel.samples,
-                WAVEFRONT_VALUES if field == "wavefront" else paths.gain.shape[-1],
-            ):
+            shape = shape or (channel.samples, paths.gain.shape[-1])
+            if part.shape != ((shape[0], WAVEFRONT_VALUES) if field == "wavefront" else shape):
                 raise ValueError(
                     f"channel.{name}.{field} has shape {list(part.shape)}; every field must be [B, L], with "
                     f"one B for all links (tr.gain is {list(channel.tr.gain.shape)}) and one L for each"
