@@ -53,7 +53,7 @@ def count(work: Callable[[], object], warm_up: bool = True) -> Counts:
 def count_launches(work: Callable[[], object], device: torch.device) -> int:
     """Return the kernels and copies that a second call of ``work`` starts on a GPU."""
     work()
-    with torch.no_grad(), profile(activities=[ProfilerActivity.CUDA]) as profiler:
+    with torch.no_grad(), profile(activities=[ProfilerActivity.CUDA], acc_events=True) as profiler:
         work()
         synchronize(device)
     return sum(event.device_type == DeviceType.CUDA for event in profiler.events())

@@ -71,7 +71,12 @@ def _print_times(
         [
             name if name in (LOOP, DENSE) else f"`{name}`",
             WORKLOADS.get(name, WORKLOADS["expert"]).setting,
-            *(f"{sizes[name]:,}", f"{time:,.1f}", _ratio(times[LOOP] / time), _ratio(times[DENSE] / time)),
+            *(
+                f"{sizes[name]:,}",
+                _rounded(time),
+                _rounded(times[LOOP] / time),
+                _rounded(times[DENSE] / time),
+            ),
             "" if name == LOOP else f"{peaks[name] / 1e6:,.0f}",
             *((f"{checks[name].rate:.3f}", f"{checks[name].difference:.0e}") if name in checks else ("", "")),
         ]
@@ -153,5 +158,5 @@ def _warm_up(work: Callable[[], object], device: torch.device) -> int:
     return torch.cuda.max_memory_allocated(device) - before
 
 
-def _ratio(value: float) -> str:
+def _rounded(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
