@@ -10,6 +10,7 @@ FIGURES ?= outputs/figures
 SWEEPS := power elements paths angles csi_error ofdm16 ofdm64 bits correlation distance
 OWN_SIZE := pilots drift estimation users efficiency size bandwidth speed coupling sensing architectures bit_errors
 PILOTS := +experiment=pilots
+RECIPE_robust := model=robust
 RECIPE_active := $(PILOTS)
 RECIPE_active_munich := $(PILOTS) data=munich_site data.block_direct=true system.power_dbm=30
 RECIPE_site_codebook := $(RECIPE_active_munich) model=site_codebook
@@ -17,11 +18,12 @@ RECIPE_active_rician_site := +experiment=rician_site trainer.max_steps=300 train
 RECIPE_active_tracking := $(PILOTS) model=active_tracking system=tracking data=tracking data.samples=32 validation_samples=16 trainer.val_check_interval=300
 RECIPE_active_two_hop := +experiment=two_hop
 # A network's weights are named NETWORK-TASK-SLOTS. These change its recipe.
-MUNICH := +model.adaptive=true teacher=subspace trainer.max_steps=2400 trainer.val_check_interval=600
+MUNICH := +model.adaptive=true trainer.max_steps=3000 trainer.val_check_interval=500
 RECIPE_pilot_network-munich_blocked-8 := $(MUNICH) data.batch_size=64
 RECIPE_pilot_network-munich_blocked-16 := $(MUNICH) data.batch_size=64
-RECIPE_pilot_network-sohrabi2022-3 := trainer.max_steps=4000 data.batch_size=256
-RECIPE_pilot_network-sohrabi2022-5 := trainer.max_steps=4000 data.batch_size=256
+RECIPE_pilot_network-sohrabi2022-3 := trainer.max_steps=8000 data.batch_size=256
+RECIPE_pilot_network-sohrabi2022-5 := trainer.max_steps=8000 data.batch_size=256
+RECIPE_pilot_network-jiang2021-5 := trainer.max_steps=18000
 RECIPE_gnn-jiang2021-3 := trainer.max_steps=20000
 RECIPE_gnn-jiang2021-5 := +model.width=192
 RECIPE_lstm-sohrabi2022-3 := trainer.max_steps=6000
@@ -102,6 +104,7 @@ scaling: $(READY)
 
 study: $(READY)
 	$(RUN) -m benchmarks.floor
+	$(RUN) -m benchmarks.robust
 	$(RUN) -m benchmarks.learning
 	$(RUN) -m benchmarks.general
 	OMP_NUM_THREADS=1 $(RUN) -m benchmarks.hybrid
@@ -114,12 +117,12 @@ study: $(READY)
 	$(RUN) -m benchmarks.coupling
 	$(RUN) -m benchmarks.groups $(ARGS)
 
-weights: $(addprefix weights-,residual unfolded multiuser general active active_munich active_two_hop active_rician_site active_tracking site_codebook) $(NETWORKS)
+weights: $(addprefix weights-,robust residual unfolded multiuser general active active_munich active_two_hop active_rician_site active_tracking site_codebook) $(NETWORKS)
 
 weights-residual weights-unfolded weights-multiuser weights-general: weights-%: $(READY)
 	OMP_NUM_THREADS=1 $(RUN) -m tools.train_refiners $*
 
-weights-active weights-active_munich weights-active_two_hop weights-active_rician_site weights-active_tracking weights-site_codebook: weights-%: $(READY)
+weights-robust weights-active weights-active_munich weights-active_two_hop weights-active_rician_site weights-active_tracking weights-site_codebook: weights-%: $(READY)
 	OMP_NUM_THREADS=1 $(RUN) train.py $(RECIPE_$*) output_dir=outputs/weights/$* overwrite=true
 	$(RUN) tools/export_weights.py outputs/weights/$*/checkpoints/best.ckpt $*
 

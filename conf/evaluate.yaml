@@ -11,7 +11,7 @@ defaults:
 
 model: ${benchmark.models}   # one name or a list; a learned model's name means its shipped weights
 models: {}              # models.NAME.FIELD= sets an argument, and models.NAME._target_= adds your own class
-task: null              # a named benchmark, which fixes the system, the data and the pilots
+task: null              # a named benchmark, which fixes the system, the data and the pilots; or a YAML file of your own
 seed: 0                 # of the test channels
 dtype: float32          # the real precision: float32 or float64
 backend: auto           # the device's kernels where they serve; or native (C++), triton, or torch
@@ -19,7 +19,8 @@ surface: ideal          # lossy, tabulated, beyond_diagonal, active, star, or mo
 objective: sum_rate     # proportional_fair, max_min, energy_efficiency, min_power, or module.name; likewise
 metrics: {}             # further columns: metrics.NAME=beampattern_gain, bit_error_rate, or module.name; metrics.NAME.FIELD= likewise
 constraints: {}         # constraints.NAME.at_least= or .at_most=, for a metric, rate, user_rates or radiated_watts
-checkpoint: null        # a trained model to compare with the rest; a list of them; or {NAME: PATH, ...}
+baseline: null          # the model that the gain is paired with; null is the expert
+checkpoint: null        # a trained model; a list of them; or {NAME: PATH, ...}, where a list of paths is one row for several seeds
 checkpoint_class: null  # its class, if that is not irstorch's own; for several, a list or {NAME: CLASS, ...}
 output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S-%f}   # where the results go
 overwrite: false        # replace the run that output_dir holds
@@ -83,9 +84,11 @@ hydra:
         data.coupling=dipoles  or  data=two_surfaces  mutual coupling, or two surfaces in series
         constraints.user_rates.at_least=1             a constraint, for converged, general and the table
         checkpoint=PATH                               add a model that you trained
+        'checkpoint.mine=[A,B,C]' baseline=mo         several training seeds as one row; the gain over any model
         task=jiang2021                                a named benchmark, with its published figures
         sweep=power                                   one of the paper's figures
         sweep.key=data.paths 'sweep.values=[2,4,8]'   a sweep of any system or data setting
+        sweep.key=model.steps 'sweep.values=[1,10]'   a sweep of the models' own argument
         figure.style=ieee                             a figure for one column of a paper
         save.designs=true save.format=mat             export the designs
         trainer.devices=2                             share the channels among processes

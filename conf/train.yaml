@@ -22,7 +22,9 @@ objective: sum_rate        # proportional_fair, max_min, energy_efficiency, min_
 metrics: {}                # further columns: metrics.NAME=beampattern_gain, bit_error_rate, or module.name; metrics.NAME.FIELD= likewise
 constraints: {}            # constraints.NAME.at_least= or .at_most=, for a metric, rate, user_rates or radiated_watts
 train_power_dbm: [30, 65]  # drawn for each sample; one number; or null for the system's, at which the test runs
-variants: []               # changes to the system that batches take in turn, such as {irs_bits: 1}
+validation_power_dbm: train   # likewise for validation; train is the same as in training
+variants: []               # changes to the system or the errors that batches take in turn, such as {irs_bits: 1}
+baseline: null             # the model that the closing table's gain is paired with; null is the expert
 validation_samples: 1024   # channels in the validation set
 init: null                 # start from shipped weights, such as unfolded, or from a checkpoint
 teacher: null              # a model to imitate first, such as expert, or a checkpoint
@@ -67,7 +69,8 @@ hydra:
     template: |
       Train a model. Change any setting below with key=value:
 
-        task=jiang2021 pilots.slots=3                 a first run: a network learns to serve three users from pilots
+        (no settings)                                 a first run: a network learns to allow for errors in the angles
+        task=jiang2021 pilots.slots=3                 a network learns to serve three users from pilots
         model=gnn  model=lstm  model=risnet           a published network, sized for any data, system and pilots
         teacher=expert                                imitate another model first
         model=residual  +model.hidden=32              which model, and its arguments
@@ -75,7 +78,7 @@ hydra:
         model=my_module.MyIRS+pe_altmin               a two-stage design with your network as one step
         trainer.max_steps=500  trainer.devices=2      length, and processes under DDP
         data=file data.path=PATH init=unfolded        fine-tune the shipped weights on your channels
-        +experiment=csi_error                         train for angle errors of up to 5 degrees
+        model=robust data.angle_error_deg=5           train and test for other errors
         +experiment=pilots data=file data.path=PATH   learn to find the users of your site from pilots
         +experiment=tracking                          learn to follow moving users, from tracks
         data.users=4 system=single_antenna            train for groups of users

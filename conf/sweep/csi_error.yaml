@@ -1,5 +1,5 @@
 # @package _global_
-model: [expert, random_irs, no_irs, mo, gmd, subspace, residual, unfolded, converged]
+model: [expert, random_irs, no_irs, mo, gmd, subspace, residual, unfolded, converged, robust]
 
 sweep:
   name: csi_error

@@ -14,6 +14,7 @@ from ..evaluation.comparison import require_room
 from ..evaluation.correlation import run_correlation
 from ..evaluation.figures.curves import FIGURE_KINDS, require_columns
 from ..evaluation.figures.lines import STYLES
+from ..evaluation.model_arguments import MODEL_KEY, with_model_arguments
 from ..evaluation.plans import Plan, Setting, make_plan
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import SweepResult, run_in_folder, run_setting
@@ -23,15 +24,11 @@ from ..models import ENTRIES, read_checkpoint
 from ..native.guard import in_use
 from ..numerics import Config, checks
 from .folder import claim
-from .job import Job, flatten, is_first_rank, say, shipped
+from .job import FIXED_BY_A_TASK, Job, flatten, is_first_rank, say, shipped
 from .launch import launch
 from .lineup import Lineup, checkpoints_of
 from .settings import build_setting, digests, hardware_of, try_out
 
-# What a task fixes, and what of that changes no score.
-_TASK_KEY = re.compile(
-    r"(?!data\.batch_size|pilots\.coherence_symbols)(seed|system|data|pilots|surface|objective|constraints|benchmark)\b"
-)
 _SWEEPABLE = re.compile(r"(system|data|pilots|metrics|constraints)\.|surface|objective")
 # What decides no result, so that a run may continue with another value.
 _PRESENTATION = re.compile(
@@ -106,25 +103,29 @@ def _on_each_rank(run: Callable[..., None], fabric: Any) -> None:
 
 def _plan(job: Job, config: dict[str, Any]) -> tuple[Plan, list[str]]:
     """Return every point with its models, and the digests of their weights."""
-    configs = []
+    configs, model_changes = [], []
 
     def build(changes: dict[str, Any]) -> Setting:
+        model_changes.append({key: value for key, value in changes.items() if MODEL_KEY.fullmatch(key)})
+        changes = {key: value for key, value in changes.items() if key not in model_changes[-1]}
         for key in changes:
             if key in job.overridden or not _SWEEPABLE.match(key):
                 raise ValueError(
-                    f"{key} is being swept, so it must belong to the system, the data, the pilots or the "
-                    "problem, and must not be set too; change sweep.values instead"
+                    f"{key} is being swept, so it must belong to the system, the data, the pilots, the "
+                    "problem or a model, and must not be set too; change sweep.values instead"
                 )
         configs.append(job.config(changes))
         return build_setting(configs[-1], {*job.overridden, *changes})
 
     plan = make_plan(build, **config["sweep"]) if _is_sweep(config) else Plan([build({})])
     grouped = any((setting.source.users or 1) > 1 for setting in plan.settings)
-    lineup = Lineup(config, "model" in job.overridden, plan.settings[0].source.has_paths, grouped)
-    settings = [
-        replace(setting, models=lineup.models(own, setting), task=_task_point(own))
-        for setting, own in zip(plan.settings, configs, strict=True)
-    ]
+    lineup = Lineup(
+        config, "model" in job.overridden, all(x.source.has_paths for x in plan.settings), grouped
+    )
+    settings = []
+    for setting, own, changes in zip(plan.settings, configs, model_changes, strict=True):
+        models = with_model_arguments(lineup.models(own, setting), lineup.seeds, changes)
+        settings.append(replace(setting, models=models, seeds=lineup.seeds, task=_task_point(own, changes)))
     everyone = [model for setting in settings for model in setting.models.values()]
     return replace(plan, settings=[setting.unseen_by(everyone) for setting in settings]), lineup.weights
 
@@ -144,7 +145,7 @@ def _task_points(job: Job, config: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _task_point(config: dict[str, Any]) -> TaskPoint | None:
+def _task_point(config: dict[str, Any], model_changes: Config) -> TaskPoint | None:
     """Return where a point lies in its task, and what it changes of the task or of a built-in model."""
     if config["task"] is None:
         return None
@@ -154,8 +155,9 @@ def _task_point(config: dict[str, Any]) -> TaskPoint | None:
         task["key"] and any(value in method["figures"] for method in task["published"])
     ):
         usual[task["key"]] = value
-    changed = [key for key in own | usual if _TASK_KEY.match(key) and own.get(key) != usual.get(key)]
+    changed = [key for key in own | usual if FIXED_BY_A_TASK.match(key) and own.get(key) != usual.get(key)]
     changed += flatten({name: x for name, x in config["models"].items() if name in ENTRIES}, "models.")
+    changed += model_changes
     return TaskPoint(config["task"], task, value, [key.removesuffix(".name") for key in changed])
 
 

@@ -25,6 +25,10 @@ OPEN_KEY = re.compile(
     r"(surface|objective|metrics|constraints|models?|checkpoint(_class)?|optimizer|schedule|trainer|"
     r"data\.(model|coupling|names|layout|where)|system\.[tr]x_analog)\b"
 )
+# What a task fixes, and what of that changes no score.
+FIXED_BY_A_TASK = re.compile(
+    r"(?!data\.batch_size|pilots\.coherence_symbols)(seed|system|data|pilots|surface|objective|constraints|benchmark)\b"
+)
 
 
 class Job(NamedTuple):
@@ -72,13 +76,13 @@ class Job(NamedTuple):
 
 
 @cache
-def _composed(command: str, *overrides: str) -> DictConfig:
+def composed(command: str, *overrides: str) -> DictConfig:
     return hydra.compose(command, list(overrides))
 
 
 def shipped(command: str, *overrides: str) -> dict[str, Any]:
     """Return the config of a command with these choices of groups, and nothing of the user's."""
-    return with_sections(OmegaConf.to_container(_composed(command, *overrides), resolve=True))
+    return with_sections(OmegaConf.to_container(composed(command, *overrides), resolve=True))
 
 
 def with_sections(config: Any) -> Any:

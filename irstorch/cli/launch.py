@@ -25,6 +25,7 @@ from ..io import munich_path, munich_site_path
 from ..native.backends import VARIABLE, backend
 from ..numerics import IrstorchWarning, is_out_of_memory
 from .job import CONF, SECTION, Job, say
+from .own_task import is_task_file, offer_task, register_task
 
 # Hydra's grammar rejects accents and brackets, which paths and headings are free to hold.
 _TEXT_KEY = re.compile(
@@ -56,9 +57,7 @@ def launch(command: str, task: Callable[[Job], None]) -> None:
     parser.add_argument("--help", "-h", action="store_true")
     parser.add_argument("--resolve", action="store_true")
     flags, words = parser.parse_known_args(sys.argv[1:])
-    words = [
-        own for word in words for own in _for_hydra(word, command, "--multirun" in words or "-m" in words)
-    ]
+    is_multirun = "--multirun" in words or "-m" in words
 
     @contextmanager
     def one_line_errors() -> Iterator[None]:
@@ -84,6 +83,7 @@ def launch(command: str, task: Callable[[Job], None]) -> None:
 
     main = hydra.main(str(CONF), command, version_base="1.3")(run)
     with one_line_errors():
+        words = [own for word in words for own in _for_hydra(word, command, is_multirun)]
         _prepare_process()
         if flags.help:
             sys.argv[1:] = ["--help"]
@@ -102,12 +102,20 @@ def _for_hydra(word: str, command: str, multirun: bool) -> list[str]:
     key, equals, value = word.lstrip("+").partition("=")
     if key == "data" and re.fullmatch(r"\w+(\.\w+)*\.[A-Z]\w*", value):
         return ["data=own", f"++data.model._target_={value}"]
+    if key == "task" and is_task_file(value):
+        return [f"task={offer_task(value)}"]
     if key == "experiment":  # whatever its first line says, which a byte-order mark would hide
         return [f"+experiment@_global_={value}"]
     if not equals or not re.fullmatch(r"(?!hydra\.)[\w.]+", key) or (CONF / key).is_dir():
         return [word]
     if _TEXT_KEY.fullmatch(key) and not _NO_PLAIN_TEXT.fullmatch(value) and not (multirun and "," in value):
         value = QuotedString(os.path.expanduser(value), Quote.single).with_quotes()
+    elif _TEXT_KEY.fullmatch(key) and re.fullmatch(r"""\[[^][{}'"]+\]""", value):  # a list of paths
+        paths = (
+            QuotedString(os.path.expanduser(x.strip()), Quote.single).with_quotes()
+            for x in value[1:-1].split(",")
+        )
+        value = f"[{','.join(paths)}]"
     elif key == "data.names":
         value = _INDEXED_NAME.sub(r"'\g<0>'", value)
     elif re.fullmatch(r"\d+e\d", value):  # a count may be written as 1e4
@@ -123,6 +131,7 @@ def _prepare_process() -> None:
         logging.getLogger(name).setLevel(logging.CRITICAL)
     for path in (munich_path, munich_site_path):
         OmegaConf.register_new_resolver(path.__name__, partial(str, path()), replace=True)
+    register_task()
     sys.path.append(os.getcwd())  # for a user's own classes
 
 

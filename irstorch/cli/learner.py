@@ -19,13 +19,19 @@ def chosen_config(job: Job, setting: Setting) -> dict[str, Any]:
     config = job.config()
     model = model_config(config["model"])
     if "_target_" not in model:
-        model = _default_model(config, setting) | model
+        model = (
+            config_of("robust") if _is_first_run(job, config, setting) else _default_model(config, setting)
+        ) | model
     name = next((name for name in TRAINABLE if target_of(name) == model["_target_"]), "")
     defaults = ["train_power_dbm=null"] if config["system"]["snr_db"] is not None else []
     if (CONF / "recipe" / f"{name}.yaml").exists():
         defaults.append(f"recipe={name}")
     elif sizes_for(model, setting.system, {}):
         defaults.append("recipe=network")
+    if name == "robust" and setting.source.errors:  # the user's own errors, and not the recipe's beside them
+        defaults.append(f"data.angle_error_deg={config['data']['angle_error_deg']}")
+    if name == "robust" and (setting.source.frames or config["data"]["source"] == "geometry"):
+        defaults.append("variants=[]")  # tracks take no other errors, and a geometry is drawn for one IRS
     config = job.with_defaults(*(x for x in defaults if x.partition("=")[0] not in job.overridden)).config()
     if "optimizer.half_life_steps" in job.overridden and config["schedule"]["_target_"]:
         raise ValueError("optimizer.half_life_steps needs schedule=halving")
@@ -65,6 +71,25 @@ def sizes_for(model: Config, system: System, pilots: Config) -> dict[str, Any]:
     ):
         return {}
     return {"system": system} | {key: x for key, x in pilots.items() if key in parameters and x is not None}
+
+
+def _is_first_run(job: Job, config: dict[str, Any], setting: Setting) -> bool:
+    """Return whether nothing asks for another model than ``robust``, or for perfect CSI.
+
+    Without errors of the user's, that is so only on the paper's channels, to which its recipe adds them.
+    """
+    source = setting.source
+    has_own_choice = any(
+        (model_config(config["model"]), config["init"], config["task"], config["teacher"], config["variants"])
+    )
+    is_plain = setting.system.surface is None and setting.objective is None and not setting.constraints
+    if has_own_choice or not (is_plain and source.has_paths) or source.users or source.frames:
+        return False
+    is_default_data = (
+        config["data"]["source"] == "synthetic"
+        and not {"data.angle_error_deg", "data.gain_error"} & job.overridden
+    )
+    return bool(source.errors) or is_default_data
 
 
 def _default_model(config: dict[str, Any], setting: Setting) -> dict[str, Any]:

@@ -11,12 +11,14 @@ from torch import nn
 
 from ..channels import record_training_users
 from ..evaluation.plans import Setting
+from ..evaluation.seeds import Seeds, seed_names
 from ..io import PathLike, digest
 from ..models import (
     ENTRIES,
     NETWORKS,
     PILOT_SETTINGS,
     WITH_WEIGHTS,
+    ErrorAware,
     MultiUserRefiner,
     as_shipped,
     config_of,
@@ -43,6 +45,7 @@ class Lineup:
 
     Attributes:
         weights: The digests of the files that the models were given.
+        seeds: The rows that several checkpoints share.
     """
 
     def __init__(self, config: Config, named: bool, has_paths: bool, grouped: bool) -> None:
@@ -56,6 +59,17 @@ class Lineup:
             reason = "as they serve one user" if grouped else "for want of angles"
             say(f"Left out, {reason}: {', '.join(name for name in asked if name not in self._names)}")
             self._names = _FOR_GROUPS + self._names if grouped else self._names
+        self.seeds = seeds_of(config)
+        baseline = config["baseline"] and str(config["baseline"]).replace("-", "_")
+        if baseline and baseline not in (
+            *self._names,
+            *config["models"],
+            *checkpoints_of(config),
+            *self.seeds,
+        ):
+            if "+" not in baseline:
+                checks.choice("baseline, if not one of this run's models,", baseline, list(ENTRIES))
+            self._names.append(baseline)
         self._built: dict[str, nn.Module] = {}
         self.weights: list[str] = []
         torch.manual_seed(config["seed"] % 2**63)
@@ -71,7 +85,7 @@ class Lineup:
                 raise ValueError(
                     f"models.{name} needs settings, under a name of up to 41 letters, digits or underscores"
                 )
-            if name in checkpoints and (own or name in self._names):
+            if (name in checkpoints and (own or name in self._names)) or name in self.seeds:
                 raise ValueError(f"the checkpoint {name} has the name of another model; choose another")
             if name in NETWORKS and not self._named and not own:
                 try:
@@ -97,12 +111,16 @@ class Lineup:
         return prepared(models, config)
 
     def _build(self, name: str, own: Config, config: Config) -> nn.Module:
+        errors = {key: x for key, x in own.items() if key in ("angle_error_deg", "gain_error")}
+        if errors and name in ENTRIES and issubclass(ENTRIES[name].kind, ErrorAware):
+            model: Any = self._build(name, {key: x for key, x in own.items() if key not in errors}, config)
+            return model.with_errors(**errors)
         if "_target_" in own or (name not in ENTRIES and "+" not in name):
             return build_model(f"models.{name}", dict(own))
         if name not in WITH_WEIGHTS:
             seed = {"seed": config["seed"]} if name == "random_irs" else {}
             return build_model(f"models.{name}", with_arguments(config_of(name) | seed, own))
-        model: Any = as_shipped(self._load(checkpoint_for(name, config), None, config))
+        model = as_shipped(self._load(checkpoint_for(name, config), None, config))
         for key, value in own.items():
             if key not in (*PILOT_SETTINGS, "objective", "tuning") or not hasattr(model, key):
                 raise ValueError(
@@ -173,7 +191,24 @@ def checkpoints_of(config: Config) -> dict[str, tuple[Any, Any]]:
     if not isinstance(classes, dict):
         classes = dict.fromkeys(given, classes)
     checks.known_keys(classes, given, "checkpoint_class.")
-    return {name: (path, classes.get(name)) for name, path in given.items()}
+    seeds = seeds_of(config)
+    found: dict[str, tuple[str, str | None]] = {}
+    for row, paths in given.items():
+        each = zip(seeds[row], paths, strict=True) if row in seeds else [(row, paths)]
+        found |= {name: (path, classes.get(row)) for name, path in each}
+    return found
+
+
+def seeds_of(config: Config) -> Seeds:
+    """Return each row that is given a list of checkpoints, with the names under which those run."""
+    given = config["checkpoint"] if isinstance(config["checkpoint"], dict) else {}
+    seeds = {row: seed_names(row, len(paths)) for row, paths in given.items() if isinstance(paths, list)}
+    for row, names in seeds.items():
+        if not names or len(set(map(digest, given[row]))) < len(names) or set(names) & set(given):
+            raise ValueError(
+                f"checkpoint.{row} must list the checkpoints of different runs, under a name of its own"
+            )
+    return seeds
 
 
 def _takes(model: nn.Module, objective: Objective) -> bool:

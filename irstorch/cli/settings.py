@@ -101,6 +101,7 @@ def build_setting(config: Config, chosen: Collection[str] = ()) -> Setting:
         constraints,
         metrics,
         origin=origin,
+        baseline=None if config["baseline"] is None else str(config["baseline"]).replace("-", "_"),
     )
 
 

@@ -21,6 +21,7 @@ from ..evaluation.comparison import count_samples
 from ..evaluation.plans import Plan, Setting
 from ..evaluation.saving import Saving
 from ..evaluation.sweeps import run_in_folder
+from ..evaluation.tasks import TRAINING_OBJECTIVES
 from ..models import (
     ENTRIES,
     WITH_WEIGHTS,
@@ -31,6 +32,7 @@ from ..models import (
     fitted_to,
     load_model,
     read_checkpoint,
+    uses_pilots,
 )
 from ..native.guard import in_use
 from ..numerics import checks
@@ -71,6 +73,8 @@ def train(job: Job) -> None:
     setting, folder = _test_setting(config, job), Path(config["output_dir"])
     source, system, init = setting.source, setting.system, None if config["resume"] else config["init"]
     model = _model(config, setting, init)
+    teacher = _other_model("teacher", config, setting)
+    baseline = None if config["baseline"] == "untrained" else _other_model("baseline", config, setting)
     module = BeamformingModule(
         model,
         system,
@@ -79,9 +83,9 @@ def train(job: Job) -> None:
         model_arguments=parsed("model", config["model"], {})[1]
         | sizes_for(config["model"], system, config["pilots"]),
         seed=config["seed"],
-        objective=build_objective(config["objective"]),
+        objective=setting.objective or TRAINING_OBJECTIVES.get(config["benchmark"]["unit"], "sum_rate"),
         constraints=setting.constraints or None,
-        teacher=_teacher(config, setting),
+        teacher=teacher and fitted_to(teacher, source, system),
         teacher_steps=config["teacher_steps"] or 0,
         log_each_gradient=checks.flag("log_each_gradient", config["log_each_gradient"]),
     )
@@ -91,6 +95,7 @@ def train(job: Job) -> None:
         config["train_power_dbm"],
         config["validation_samples"],
         seed=config["seed"],
+        validation_power_dbm=config["validation_power_dbm"],
     )
     if isinstance(model, Tracker) and (source.frames or 0) - source.delay_frames < 2:
         raise ValueError("Tracker learns from tracks of at least two frames: set data.frames")
@@ -103,7 +108,7 @@ def train(job: Job) -> None:
     if config["resume"]:
         carry_over_best(config["resume"], folder)
     elif init is None:
-        start_probes(model, source, system, config["trainer"]["max_steps"])
+        start_probes(model, source, system)
     try:
         trainer.fit(module, data, ckpt_path=config["resume"])
     except (SystemExit, KeyboardInterrupt):  # Lightning exits with 0 after SIGTERM, which reads as finished
@@ -117,6 +122,7 @@ def train(job: Job) -> None:
         references = {"untrained": _model(config, setting, None)} | (
             {"initial": _model(config, setting, init)} if init else {}
         )
+        references |= {} if baseline is None else {str(setting.baseline): baseline}
         _test(folder, model, references, replace(setting, batch_size=None), device)
         print(f"\nIntervals are 95%. Backend: {in_use(device.type, getattr(torch, config['dtype']))}.")
         print(f"Checkpoints and results are in {folder}\nTo look at the run: tensorboard --logdir {folder}")
@@ -159,20 +165,22 @@ def _model(config: dict[str, Any], setting: Setting, init: Any) -> nn.Module:
     return prepared({"": model.train()}, config)[""]
 
 
-def _teacher(config: dict[str, Any], setting: Setting) -> nn.Module | None:
-    """Return the model to imitate first, which is a built-in one or a checkpoint."""
-    if config["teacher"] is None:
+def _other_model(key: str, config: dict[str, Any], setting: Setting) -> nn.Module | None:
+    """Return the ``teacher`` or the ``baseline``, which is a built-in model or a checkpoint."""
+    if config[key] is None:
         return None
-    name = str(config["teacher"]).replace("-", "_")
-    if not Path(config["teacher"]).is_file() and "+" not in name:
-        checks.choice("teacher, if not a checkpoint,", name, list(ENTRIES))
-    if Path(config["teacher"]).is_file() or name in WITH_WEIGHTS:
-        teacher = load_model(checkpoint_for(config["teacher"], config))
+    name = str(config[key]).replace("-", "_")
+    if not Path(config[key]).is_file() and "+" not in name:
+        checks.choice(f"{key}, if not a checkpoint,", name, list(ENTRIES))
+    if Path(config[key]).is_file() or name in WITH_WEIGHTS:
+        model = load_model(checkpoint_for(config[key], config))
     else:
-        teacher = build_model("teacher", config_of(name))
-    teacher = fitted_to(prepared({"": teacher}, config | {"pilots": {}})[""], setting.source, setting.system)
-    try_out(replace(setting, models={"the teacher": teacher}, split="validation"))
-    return teacher
+        model = build_model(key, config_of(name))
+    model = prepared(
+        {"": model}, config | {"pilots": config["pilots"] if uses_pilots(model) and key == "baseline" else {}}
+    )[""]
+    try_out(replace(setting, models={f"the {key}": model}, split="validation"))
+    return model
 
 
 def _optimisation(config: dict[str, Any]) -> dict[str, Any]:

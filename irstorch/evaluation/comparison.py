@@ -45,6 +45,7 @@ from .batches import Scores, Scoring, joined_scores, rank_and_world, score_batch
 from .held_out import shipped_or_untrained, unseen_by
 from .knowledge import knowledge_of, trained_weights
 from .results import COHERENCE_SYMBOLS, Comparison
+from .seeds import Models, each_seed
 
 _BY_MODEL = ("rates", "digital_rates", "designs", "user_rates", "objectives", "frame_rates")
 _CPU_BATCH_BYTES = 256 << 20
@@ -54,7 +55,7 @@ _LARGEST_CPU_BATCH, _LARGEST_BATCH = 2048, 16384
 
 
 def compare(
-    models: Mapping[str, nn.Module],
+    models: Models,
     source: ChannelSource,
     system: System,
     samples: int | None = None,
@@ -68,6 +69,7 @@ def compare(
     objective: str | Objective | None = None,
     constraints: Sequence[Constraint] = (),
     metrics: Mapping[str, Metric] | None = None,
+    baseline: str | None = None,
 ) -> Comparison:
     """Evaluate several models on the same channels.
 
@@ -82,7 +84,8 @@ def compare(
     take equal shares of the samples, and each gets the whole result.
 
     Args:
-        models: The models by name. Each is an ``nn.Module`` that is called as ``model(channel, system)``.
+        models: The models by name. Each is an ``nn.Module`` that is called as ``model(channel, system)``. A
+            list of them, such as several training seeds, gives one row with the column ``seed_std``.
         source: The channels, as :class:`irstorch.SyntheticChannels` or :class:`irstorch.StoredChannels`.
         system: The arrays, the noise, and one transmit power for all channels.
         samples: The number of channels, groups or tracks, from the start of the split. A generated source
@@ -101,13 +104,17 @@ def compare(
             which one is violated counts as ``unserved``, and the model is then not ``feasible``.
         metrics: Functions ``metric(design, channel, system)`` by name. Each returns ``[B]`` values, and gets
             the columns ``NAME`` and ``NAME_ci95``.
+        baseline: The name of the model that the column ``gain`` is paired with. By default it is the expert.
 
     Returns:
         A :class:`Comparison`, which prints as a table.
     """
-    check_arguments(models, source, system)
+    each, seeds = each_seed(models)
+    check_arguments(each, source, system)
+    if baseline is not None:
+        checks.choice("baseline", baseline, list(models))
     source, device = (
-        unseen_by(models.values(), source.sized_for(system), split),
+        unseen_by(each.values(), source.sized_for(system), split),
         torch.device(device or "cpu"),
     )
     samples = count_samples(source, split, samples, warns=True)
@@ -116,21 +123,21 @@ def compare(
     frames, single = getattr(example[0], "frames", 1), flattened(example[0], system)[0].take(slice(1))
     size = checks.integer(
         "batch_size",
-        choose_batch_size(example[0], system, device, len(models)) if batch_size is None else batch_size,
+        choose_batch_size(example[0], system, device, len(each)) if batch_size is None else batch_size,
     )
-    require_room(len(models), system, samples * frames, keep_designs, source.users)
+    require_room(len(each), system, samples * frames, keep_designs, source.users)
     if surface_of(system).two_sided and (source.users or 1) > 1 and sides_of(single) is None:
         warn("the surface has two sides, and all users are in front; place them with sides= (data.sides)")
-    scoring = Scoring(models.values(), objective, constraints, metrics, keep_designs)
-    models = {name: fitted_to(model, source, system) for name, model in models.items()}
-    with evaluating(models.values(), device), torch.no_grad(), warnings.catch_warnings(action="ignore"):
-        tried = {name: shipped_or_untrained(x, source, system, samples, device) for name, x in models.items()}
-    models = {name: model for name, (model, _) in tried.items()}
+    scoring = Scoring(each.values(), objective, constraints, metrics, keep_designs)
+    each = {name: fitted_to(model, source, system) for name, model in each.items()}
+    with evaluating(each.values(), device), torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        tried = {name: shipped_or_untrained(x, source, system, samples, device) for name, x in each.items()}
+    each = {name: model for name, (model, _) in tried.items()}
     untrained = [name for name, (_, fell_back) in tried.items() if fell_back]
 
     def score(rows: slice) -> Scores:
         return score_batch(
-            models, system, scoring, source, split, torch.arange(rows.start, rows.stop, device=device)
+            each, system, scoring, source, split, torch.arange(rows.start, rows.stop, device=device)
         )
 
     # The shares must not depend on the batch size, which follows each device's free memory.
@@ -138,12 +145,12 @@ def compare(
     first, last = (samples * n // world for n in (rank, rank + 1))
     watch = _watched(source.snapshots(), system, split, samples)
     batches: list[Scores] = []
-    with watch, evaluating(models.values(), device), full_precision(), torch.inference_mode():
-        for model in models.values():  # fails early, and keeps one-off costs out of the timing
+    with watch, evaluating(each.values(), device), full_precision(), torch.inference_mode():
+        for model in each.values():  # fails early, and keeps one-off costs out of the timing
             spectral_efficiency(design_of(model, *example, system), *flattened(example[0], system))
         known = {
             name: knowledge_of(x, single, system, bool(source.errors or source.delay_frames))
-            for name, x in models.items()
+            for name, x in each.items()
         }
         snr_db = median_snr_db(source.snapshots(), system, split, samples, size, device)
         warn_if_absurd(snr_db, system)
@@ -174,19 +181,21 @@ def compare(
         violations={name: "; ".join(map(str, own)) for name, own in scores["violations"].items() if own},
         pilots={name: own.pilot_symbols for name, own in known.items() if own.pilot_symbols},
         snr_db=snr_db,
+        seeds=seeds,
+        baseline=baseline,
         coherence_symbols=coherence_symbols,
         objective_name=label_of(objective) if objective else "",
         unserved_value=unserved_value(objective, single, system, scores["objectives"].values()),
         nmse_db={
             name: float(10 * np.log10(np.divide(*own.sum(0)))) for name, own in scores["errors"].items()
         },
-        has_target=has_target(objective) or any(map(scoring.constraints_for, models.values())),
+        has_target=has_target(objective) or any(map(scoring.constraints_for, each.values())),
         csi={name: own.csi for name, own in known.items()},
         knew_ti=[name for name, own in known.items() if own.exact_ti],
         untrained=untrained,
         left_out=source.left_out,
-        parameters={name: 0 if name in untrained else trained_weights(x) for name, x in models.items()},
-        reduced=[name for name, model in models.items() if getattr(model, "reduced", None) is True],
+        parameters={name: 0 if name in untrained else trained_weights(x) for name, x in each.items()},
+        reduced=[name for name, model in each.items() if getattr(model, "reduced", None) is True],
         warmup_frames=source.warmup_frames,
         metrics={column: scores[f"metric {column}"] for column in scoring.metrics},
         metric_units={column: getattr(metric, "unit", "") for column, metric in scoring.metrics.items()},

@@ -18,7 +18,9 @@ from ..physics import Constraint, Metric, Objective, System, constraints_of, squ
 from .comparison import count_samples
 from .figures.curves import Axis
 from .held_out import unseen_by
+from .model_arguments import MODEL_KEY, with_model_arguments
 from .results import COHERENCE_SYMBOLS
+from .seeds import Models, Seeds, members_of_rows
 from .tasks import TaskPoint
 
 PILOT_KEYS = (*PILOT_SETTINGS, "coherence_symbols")
@@ -64,6 +66,7 @@ _LABELS = {
     "pilots.drift_deg": "Phase drift in a slot (degrees)",
     "pilots.uplink_snr_db": "Uplink SNR (dB)",
     "pilots.coherence_symbols": "Coherence interval (symbols)",
+    "model.steps": "Iterations",
     "surface.group_size": "Elements in a block",
     "surface.floor": "Least reflection amplitude",
     "surface.power_dbm": "Power of the surface (dBm)",
@@ -87,6 +90,16 @@ class Setting:
     metrics: Mapping[str, Metric] | None = None
     task: TaskPoint | None = None
     origin: Any = None  # what a file of its channels records
+    baseline: str | None = None
+    seeds: Seeds = field(default_factory=dict)  # the rows that several of the models share
+
+    def rows(self) -> Models:
+        """Return the models as :func:`compare` takes them."""
+        rows = members_of_rows(list(self.models), self.seeds)
+        return {
+            row: [self.models[x] for x in own] if row in self.seeds else self.models[row]
+            for row, own in rows.items()
+        }
 
     def unseen_by(self, models: Iterable[nn.Module]) -> "Setting":
         """Return the setting without the stored users that any of these models has learned from."""
@@ -104,6 +117,9 @@ class Setting:
 
     def changed(self, changes: Mapping[str, Any]) -> "Setting":
         """The setting with other values for keys as on the command line."""
+        if own_arguments := {key: value for key, value in changes.items() if MODEL_KEY.fullmatch(key)}:
+            rest = self.changed({key: value for key, value in changes.items() if key not in own_arguments})
+            return replace(rest, models=with_model_arguments(rest.models, rest.seeds, own_arguments))
         known = self.keys()
         checks.known_keys(changes, known)
         system, data, pilots, surface, aims = (
@@ -279,7 +295,7 @@ def label_of_key(key: str) -> str:
 
 
 def _short(key: str) -> str:
-    return key.partition(".")[2] or key
+    return key.rpartition(".")[2] if MODEL_KEY.fullmatch(key) else key.partition(".")[2] or key
 
 
 def _line(key: Any, values: Any, which: str) -> tuple[list[str], list[Any]]:

@@ -1,7 +1,7 @@
 """The result of one comparison, and means with their intervals."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from ..physics import jain_index
 from . import tables
 from .figures.curves import Axis, results_figure
-from .statistics import mean_and_ci95
+from .seeds import Seeds, members_of_rows
+from .statistics import mean_and_ci95, spread_of
 
 COHERENCE_SYMBOLS = 10_000
 ByModel = dict[str, np.ndarray]
@@ -83,6 +84,9 @@ class Comparison(Tabular):
         metrics: For each metric by name, each model's ``[N]`` values.
         metric_units: For each metric by name, its ``unit`` attribute or an empty string.
         metric_scales: For each metric by name, its ``scale`` attribute or ``"linear"``.
+        seeds: For each row that was given a list of models, their names in the other attributes:
+            ``NAME_seed1`` and so on.
+        baseline: The row that ``gain`` is paired with, or ``None`` for the expert.
     """
 
     rates: ByModel
@@ -112,6 +116,13 @@ class Comparison(Tabular):
     metric_units: dict[str, str]
     metric_scales: dict[str, str]
     optimum: np.ndarray | None = None
+    seeds: Seeds = field(default_factory=dict)
+    baseline: str | None = None
+
+    def by_row(self, values: ByModel) -> ByModel:
+        # Internal: the values of each row, with its seeds along a new first axis.
+        rows = members_of_rows(list(values), self.seeds)
+        return {row: np.stack([values[name] for name in members]) for row, members in rows.items()}
 
     def outcomes(self) -> ByModel:
         # Internal: each model's [N] objective with the unserved channels counted in, or else its rates.
@@ -124,7 +135,10 @@ class Comparison(Tabular):
         The main keys are below. Rates are in bit/s/Hz.
 
         - ``rate``, ``ci95``: the mean rate, and the half-width of its 95% confidence interval.
-        - ``gain``, ``gain_ci95``: the paired difference from the expert, or NaN without an expert.
+        - ``gain``, ``gain_ci95``: the paired difference from the ``baseline``, which is by default the
+          expert, or NaN without either.
+        - ``seeds``, ``seed_std``: for several seeds, their number, and the standard deviation of their mean
+          rates, or of their objectives if there is one. The intervals count only the channels.
         - ``digital_rate``: the mean fully digital rate under the model's IRS.
         - ``outage``: the 5th percentile of the rate. On tracks it is taken over frames.
         - ``feasible``, ``violation``: whether all designs met the constraints, and the worst violation.
@@ -134,7 +148,10 @@ class Comparison(Tabular):
         - ``min_rate``, ``jain``, ``rate_user_N``: for groups, the means of the smallest user rate, of Jain's
           fairness index and of each user's rate.
         """
-        return [self._row(name, rates) for name, rates in self.rates.items()]
+        return [
+            self._row(name, members)
+            for name, members in members_of_rows(list(self.rates), self.seeds).items()
+        ]
 
     def figure(
         self, style: str | None = None, kind: str = "cdf", *, x: str | None = None, y: str | None = None
@@ -154,45 +171,69 @@ class Comparison(Tabular):
         """
         return results_figure(self.to_pandas(), {"": self}, Axis(), "", style, kind, x, y)
 
-    def _row(self, name: str, rates: np.ndarray) -> dict[str, Any]:
+    def _row(self, name: str, members: list[str]) -> dict[str, Any]:
+        """Seeds are averaged on each channel first, so that the intervals count channels."""
+
+        def mean(values: dict[str, Any]) -> Any:
+            return np.mean([values[member] for member in members], 0)
+
+        rates, first, paired = mean(self.rates), members[0], self._paired_rates()
         rate, ci95 = mean_and_ci95(rates)
-        gain, gain_ci95 = (math.nan, math.nan) if self.expert is None else mean_and_ci95(rates - self.expert)
-        scored = self.frame_rates[name][:, self.warmup_frames :] if self.frame_rates else rates
+        gain, gain_ci95 = (math.nan, math.nan) if paired is None else mean_and_ci95(rates - paired)
+        scored = [
+            self.frame_rates[x][:, self.warmup_frames :] if self.frame_rates else self.rates[x]
+            for x in members
+        ]
+        violations = [self.violations[member] for member in members if member in self.violations]
         row = {
             "model": name,
             "rate": rate,
             "ci95": ci95,
-            "digital_rate": float(self.digital_rates[name].mean()),
+            "digital_rate": float(mean(self.digital_rates).mean()),
             "gain": gain,
             "gain_ci95": gain_ci95,
-            "seconds_per_channel": self.seconds[name],
+            "seconds_per_channel": float(mean(self.seconds)),
             "outage": float(np.quantile(scored, 0.05)),
             "snr_db": self.snr_db,
-            "feasible": name not in self.violations,
-            "violation": self.violations.get(name, ""),
-            "parameters": self.parameters[name],
-            "csi": self.csi[name],
+            "feasible": not violations,
+            "violation": "; ".join(violations),
+            "parameters": max(self.parameters[member] for member in members),
+            "csi": max((self.csi[member] for member in members), key=len),
         }
         for column in ("knew_ti", "untrained", "reduced"):
             if getattr(self, column):
-                row[column] = name in getattr(self, column)
+                row[column] = any(member in getattr(self, column) for member in members)
+        if self.baseline is not None:
+            row["baseline"] = self.baseline
+        if self.seeds:
+            row["seeds"], row["seed_std"] = (
+                len(members),
+                spread_of([self.outcomes()[x].mean() for x in members]),
+            )
         if self.left_out:
             row["left_out"] = self.left_out
         if self.objectives:
-            served = ~np.isnan(self.objectives[name])
-            row["objective"], row["objective_ci95"] = mean_and_ci95(self.outcomes()[name])
+            served = ~np.isnan([self.objectives[member] for member in members])
+            row["objective"], row["objective_ci95"] = mean_and_ci95(mean(self.outcomes()))
             row["objective_name"] = self.objective_name
             if self.has_target or not served.all():
                 row["unserved"] = float(1 - served.mean())
         for column, own in self.metrics.items():
-            row[column], row[f"{column}_ci95"] = mean_and_ci95(own[name])
+            row[column], row[f"{column}_ci95"] = mean_and_ci95(mean(own))
         if self.pilots:
-            row["net_rate"] = rate * max(0, 1 - self.pilots.get(name, 0) / self.coherence_symbols)
-            row["pilot_symbols"] = self.pilots.get(name, 0)
+            symbols = max(self.pilots.get(member, 0) for member in members)
+            row["net_rate"], row["pilot_symbols"] = (
+                rate * max(0, 1 - symbols / self.coherence_symbols),
+                symbols,
+            )
         if self.nmse_db:
-            row["nmse_db"] = self.nmse_db.get(name, math.nan)
-        if (each := self.user_rates.get(name)) is not None:
+            row["nmse_db"] = float(np.mean([self.nmse_db.get(member, math.nan) for member in members]))
+        if first in self.user_rates:
+            each = np.concatenate([self.user_rates[member] for member in members])
             row["min_rate"] = float(each.min(1).mean())
             row["jain"] = float(jain_index(torch.from_numpy(each)).mean())
-            row |= {f"rate_user_{user}": float(mean) for user, mean in enumerate(each.mean(0), 1)}
+            row |= {f"rate_user_{user}": float(own) for user, own in enumerate(each.mean(0), 1)}
         return row
+
+    def _paired_rates(self) -> np.ndarray | None:
+        return self.expert if self.baseline is None else self.by_row(self.rates)[self.baseline].mean(0)

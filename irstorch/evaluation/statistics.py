@@ -1,6 +1,7 @@
 """Means and their intervals."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import stdtrit
@@ -23,3 +24,8 @@ def mean_and_ci95(values: np.ndarray) -> tuple[float, float]:
     count = len(values)
     half = stdtrit(count - 1, 0.975) * values.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan
     return float(values.mean()) if count else math.nan, float(half)
+
+
+def spread_of(means: Sequence[float]) -> float:
+    """Return the sample standard deviation of several seeds' means, or NaN for one."""
+    return float(np.std(means, ddof=1)) if len(means) > 1 else math.nan

@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
-from torch import nn
 
 from ..channels import ChannelSource
 from ..io import PathLike, write_text
@@ -23,6 +22,7 @@ from .figures.lines import save_figure
 from .plans import Plan, Setting, make_plan
 from .results import COHERENCE_SYMBOLS, Comparison, Tabular
 from .saving import Saving, load_point, save_point
+from .seeds import Models, each_seed
 
 
 @dataclass(repr=False)
@@ -124,7 +124,7 @@ class SweepResult(Tabular):
         save_figure(figure, folder / (self.plan.name or "distribution"))
         if self.points[0].frame_rates and kind != "time":
             save_figure(self.figure(style, "time"), folder / "rate_over_time")
-        rates = {} if self.plan.name else self.points[0].rates
+        rates = {} if self.plan.name else self.points[0].by_row(self.points[0].rates)
         write_events(
             folder / "tensorboard" / "results",
             figure,
@@ -135,7 +135,7 @@ class SweepResult(Tabular):
 
 
 def sweep(
-    models: Mapping[str, nn.Module],
+    models: Models,
     source: ChannelSource,
     system: System,
     key: str | Sequence[str],
@@ -155,17 +155,20 @@ def sweep(
     objective: str | Objective | None = None,
     constraints: Sequence[Constraint] = (),
     metrics: Mapping[str, Metric] | None = None,
+    baseline: str | None = None,
 ) -> SweepResult:
     """Run :func:`compare` at each value of a setting, on the same random draws.
 
     It warns if all values give exactly the same results.
 
     Args:
-        models: The models by name. Each is an ``nn.Module`` that is called as ``model(channel, system)``.
+        models: The models by name. Each is an ``nn.Module`` that is called as ``model(channel, system)``, or
+            a list of several training seeds.
         source: The channels, as :class:`irstorch.SyntheticChannels` or :class:`irstorch.StoredChannels`.
         system: The arrays, the noise, and one transmit power for all channels.
         key: The setting as on the command line, such as ``"system.power_dbm"``, ``"data.paths"``,
             ``"surface.floor"`` or ``"pilots.slots"``; or several keys that take the same values.
+            ``"model.steps"`` is that argument of every model that has it, and ``"models.NAME.steps"`` of one.
         values: The values of ``key``.
         samples: The number of channels at each point. By default 1,000 generated channels, or a stored
             source's whole split.
@@ -186,15 +189,28 @@ def sweep(
         constraints: Constraints to check, as in :func:`compare`. The key of the first one's bound is
             ``"constraints.0.bound"``. Models that have a swept constraint get the swept bound too.
         metrics: Further columns, as in :func:`compare`.
+        baseline: The model that ``gain`` is paired with, as in :func:`compare`.
 
     Returns:
         A :class:`SweepResult`, which prints as a table.
     """
-    check_arguments(models, source, system)
+    each, seeds = each_seed(models)
+    check_arguments(each, source, system)
     samples = 1000 if samples is None and source.size(split) is None else samples
     scored = None if objective is None else objective_of(objective)
     problem = scored, checked_constraints(constraints), checked_metrics(metrics)
-    base = Setting(models, system, source, split, samples, batch_size, coherence_symbols, *problem)
+    base = Setting(
+        each,
+        system,
+        source,
+        split,
+        samples,
+        batch_size,
+        coherence_symbols,
+        *problem,
+        baseline=baseline,
+        seeds=seeds,
+    )
     plan = make_plan(base.changed, key, values, by, by_values, name, label, scale)
     result = SweepResult(
         plan,
@@ -247,10 +263,13 @@ def _warn_of_idle_keys(result: SweepResult) -> None:
 
 def run_setting(setting: Setting, device: Device = "cpu", **options: Any) -> Comparison:
     """Compare the models of one point. Under a task with a published optimum, also find ours."""
-    arguments = {name: value for name, value in vars(setting).items() if name not in ("task", "origin")}
+    arguments = {
+        name: value for name, value in vars(setting).items() if name not in ("task", "origin", "seeds")
+    }
+    arguments["models"] = setting.rows()
     result, task = compare(**arguments, device=device, **options), setting.task
     if task and not task.changed and task.benchmark["optimum"] is not None:
-        arguments["models"] = {"converged": Converged()}
+        arguments |= {"models": {"converged": Converged()}, "baseline": None}
         known = result if "converged" in setting.models else compare(**arguments, device=device)
         result.optimum = known.rates["converged"]
     return result

@@ -16,6 +16,7 @@ _OWN_COLUMN = re.compile(
     "model|sweep|value|rate|ci95|digital_rate|gain|seconds_per_channel|outage|snr_db|feasible|violation|"
     "parameters|csi|reduced|objective|objective_name|unserved|net_rate|pilot_symbols|nmse_db|min_rate|jain|by|"
     "by_value|task|task_point|metric|score|quoted|comparable|changed|knew_ti|untrained|left_out|gap|"
+    "baseline|seeds|seed_std|"
     r"rate_user_\d+|.*_ci95"
 )
 _TITLES = {
@@ -103,13 +104,15 @@ def sweep_as_latex(table: pd.DataFrame, axis_label: str, by_label: str) -> str:
         for outer, rows in table.assign(_cell=texts).groupby("by_value", sort=False):
             if by_label:
                 yield _spanning(f"{by_label}: {tick_label(outer)}", 1 + len(values))
+            rows = rows[rows["_cell"] != ""] if column == "seed_std" else rows
             grid = rows.groupby(["_name", "value"])["_cell"].first().unstack()
             yield from map(
                 _line, grid.reindex(rows["_name"].unique(), columns=values).fillna("--").itertuples()
             )
 
     body = list(lines(quantity, form))
-    for metric in metrics:
+    asked = [column for column, mark in (("seed_std", "seeds"), ("gain", "baseline")) if mark in table]
+    for metric in asked + metrics:
         body += ["\\hline\n" + title(metric), *lines(metric, "")]
     label = axis_label if "$" in axis_label else axis_label.translate(_LATEX)
     groups = table.groupby(_knowledge(table), sort=False)["_name"].unique()
@@ -146,10 +149,18 @@ def cells(table: pd.DataFrame) -> pd.DataFrame:
             shown[table[key].iloc[0]] = table[value].map(str)
     if "score" in table:
         form = ".2f" if table["score"].abs().max() >= 10 else ".3f"
-        keys = ["score", "gap", "unserved", "csi", "parameters"]
+        keys = [
+            "score",
+            "seed_std",
+            "gap",
+            *["gain"] * ("baseline" in table),
+            "unserved",
+            "csi",
+            "parameters",
+        ]
     else:
         form, metrics = "", [key for key in table if not is_built_in(key)]
-        keys = ["csi", "objective", "unserved", "rate", *metrics, *_TITLES]
+        keys = ["csi", "objective", "unserved", "rate", "seed_std", *metrics, *_TITLES]
     for key in keys:
         if key == "csi":
             shown["CSI"] = _knowledge(table)
@@ -173,6 +184,10 @@ def notes(table: pd.DataFrame) -> list[str]:
         found.append("† Infeasible: the design breaks a constraint.")
     if "unserved" in table and table["unserved"].any():
         found.append("In the objective, an unserved channel counts as no rate at the whole power budget.")
+    if "seeds" in table:
+        several = table[table["seeds"] > 1].drop_duplicates("model")
+        counts = ", ".join(f"{row.model} is the mean of {row.seeds:.0f}" for row in several.itertuples())
+        found += [f"Seeds: {counts}. The intervals count only the channels."] if counts else []
     if "gap" in table:
         found.append("Gap: how far below perfect CSI on the same test channels, which sets the rank.")
     if "left_out" in table:
@@ -214,6 +229,10 @@ def title_of_column(table: pd.DataFrame, column: str) -> str:
     if column in ("score", "objective"):
         names = table["metric" if column == "score" else "objective_name"].dropna().unique()
         return names[0] if len(names) == 1 else column
+    if column == "gain" and "baseline" in table:
+        return f"gain over {table['baseline'].dropna().iloc[0]}"
+    if column == "seed_std":
+        return "std over seeds"
     if column != "rate":
         return _TITLES.get(column, column)
     if "jain" not in table:
@@ -247,7 +266,7 @@ def _intervals(table: pd.DataFrame, column: str, form: str) -> pd.Series:
 
     def interval(mean: float, half: float) -> str:
         own = form or (".3f" if mean == 0 or abs(mean) >= 0.01 else ".5f")
-        if not form and (abs(mean) >= 1e5 or (0 < abs(mean) < 1e-3 and column != "gain")):
+        if not form and (abs(mean) >= 1e5 or (0 < abs(mean) < 1e-3 and column not in ("gain", "seed_std"))):
             own = ".3e"
         shown = "" if math.isnan(mean) else format(mean, "+" + own if column == "gain" else own)
         return shown if math.isnan(half) else f"{shown} ± {half:{own}}"

@@ -8,23 +8,34 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
+from ..physics import System, spectral_efficiency
 from .results import Comparison
-from .statistics import mean_and_ci95
+from .statistics import mean_and_ci95, spread_of
 
 
 def _mean_gain_db(rates: np.ndarray) -> tuple[float, float]:
     """The task's power equals its noise, so the gain is the SNR, ``2**rate - 1``."""
-    mean, half = mean_and_ci95(np.expm1(rates * math.log(2)))
+    mean, half = mean_and_ci95(np.expm1(rates * math.log(2)).mean(0))
     return (10 * math.log10(mean), 10 * math.log10(1 + half / mean)) if mean > 0 else (-math.inf, math.nan)
 
 
-# By unit: the score with its 95% interval, from ``[N]`` rates in bit/s/Hz.
+# By unit: the score with its 95% interval, from ``[seeds, N]`` rates in bit/s/Hz.
 SCORES = {
-    "bit/s/Hz": mean_and_ci95,
-    "nats": lambda rates: mean_and_ci95(rates * math.log(2)),
+    "bit/s/Hz": lambda rates: mean_and_ci95(rates.mean(0)),
+    "nats": lambda rates: mean_and_ci95(rates.mean(0) * math.log(2)),
     "dB": _mean_gain_db,
 }
+
+
+def snr(design: Any, channel: Any, system: System) -> Tensor:
+    """Return the ``[B]`` linear SNR of one stream."""
+    return (spectral_efficiency(design, channel, system) * math.log(2)).expm1()
+
+
+# By unit: what training maximises in place of the rate, so that it aims at the score.
+TRAINING_OBJECTIVES = {"dB": snr}
 
 
 class TaskPoint(NamedTuple):
@@ -58,8 +69,12 @@ class TaskPoint(NamedTuple):
                 "changed": " ".join(changed),
             } | ({} if best is None else {"gap": best - score})
 
-        best = None if result.optimum is None else score_of(result.optimum)[0]
-        rows = [row | columns(*score_of(result.rates[row["model"]]), best, False) for row in result.rows()]
+        best = None if result.optimum is None else score_of(result.optimum[None])[0]
+        rows, rates = result.rows(), result.by_row(result.rates)
+        for row in rows:
+            row |= columns(*score_of(rates[row["model"]]), best, False)
+            if result.seeds:
+                row["seed_std"] = spread_of([score_of(own[None])[0] for own in rates[row["model"]]])
         for method in task["published"]:
             figure = method["figures"].get(self.value) if task["key"] else method["figures"]
             if figure is not None and not changed:

@@ -1,5 +1,6 @@
 """Building blocks for neural networks that map pilots or CSI to a feasible design."""
 
+from .directions import DirectionHead
 from .equivariant import AcrossUsers, ElementLayer, UserLayer, mean_of_others, mlp
 from .heads import Standardize, as_complex, as_real, beam_head, irs_head, power_head, zero_forcing_head
 from .probes import Probes, receive, snr_amplitude
@@ -14,6 +15,7 @@ from .sites.probe_network import SIDE, ProbeNetwork
 from .sites.statistics import SiteGains, SiteTI
 
 __all__ = [
+    "DirectionHead",
     "ElementLayer",
     "Probes",
     "Standardize",

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..channels import Link, Sounder, checked_feedback, checked_slots
 from ..numerics import per_channel, to_real
+from ..numerics.phasors import phasors
 from ..physics import End, System, require_sizes, sizes_of
 from ..pilots import checked_result
 from ..stages import full_beams, irs_from_phases
@@ -66,6 +67,14 @@ class Probes(nn.Module):
         self.rx = AnalogBeams(slots, system.rx_elements, system.rx_chains)
         self.trained = trained
         self.requires_grad_(trained)
+
+    def patterns(self, system: System) -> Tensor:
+        """Return the ``[T, M]`` patterns of the slots, as an ideal surface would have them.
+
+        Args:
+            system: The system, which gives the phase resolution.
+        """
+        return phasors(PHASE_SCALE * self.irs_phases, system.irs_bits)
 
     def settings(self, system: System) -> tuple[Tensor, Tensor, Tensor]:
         """Compute the probes of all slots, under the system's hardware constraints.

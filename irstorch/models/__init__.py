@@ -14,8 +14,10 @@ from .csi.converged import Converged
 from .csi.expert import Expert
 from .csi.fixed_irs import NoIRS, RandomIRS
 from .csi.multi_user import WMMSE, ZeroForcing
+from .csi.sample_average import SampleAverage
 from .csi.single_user import GMD, MO, Subspace
 from .csi.two_stage import TwoStage
+from .error_aware import ErrorAware, told_of
 from .migration import migrate_weights
 from .pilot_model import (
     PILOT_SETTINGS,
@@ -38,6 +40,7 @@ from .refiners.general import GeneralRefiner
 from .refiners.multiuser import MultiUserRefiner, closed_form_objective
 from .refiners.residual import ResidualRefiner
 from .refiners.risnet import RISNet
+from .refiners.robust import RobustRefiner
 from .refiners.unfolded import UnfoldedRefiner
 from .registry import (
     ENTRIES,

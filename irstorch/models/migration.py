@@ -1,4 +1,4 @@
-"""Migration of the checkpoints of formats 1 and 2.
+"""Migration of the checkpoints of earlier releases.
 
 A migrated model keeps its weights, and runs today's algorithm around them. A part that it lacks starts
 untrained, in which state it takes the unlearned steps.
@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import nn
 
-from ..layers import Sharing, SiteGains, SiteTI
+from ..layers import DirectionHead, Sharing, SiteGains, SiteTI
 from ..numerics import seeded
 from .refiners.multiuser import MultiUserRefiner
 from .sensing.active import SAFEGUARDS, ActiveSensing
@@ -31,7 +31,7 @@ def migrate_arguments(record: dict[str, Any]) -> None:
 
 def migrate_weights(checkpoint: dict[str, Any], model: nn.Module) -> None:
     """Fit the weights of a checkpoint, and the state of its optimiser, to ``model``."""
-    if checkpoint.get("irstorch", {}).get("format_version") not in (1, 2):
+    if checkpoint.get("irstorch", {}).get("format_version") not in (1, 2, 3):
         return
     state = checkpoint["state_dict"]
     added: dict[str, Any] = {}
@@ -49,6 +49,8 @@ def migrate_weights(checkpoint: dict[str, Any], model: nn.Module) -> None:
             with seeded():
                 untrained = Sharing(part.steps) if isinstance(part, Sharing) else type(part)()
             added |= untrained.state_dict(prefix=f"{name}.")
+        if isinstance(part, DirectionHead) and f"{name}.gain" not in state:  # with no gain, it adds nothing
+            added |= {key: 0 * x for key, x in part.state_dict(prefix=f"{name}.").items()}
     checkpoint["state_dict"] = {key: x for key, x in state.items() if key not in gone} | added
 
     # An optimiser knows the parameters by their position.

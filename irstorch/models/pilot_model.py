@@ -45,6 +45,7 @@ from ..physics import (
 )
 from ..pilots import DEFAULT_SENSING, posterior_values
 from .base import Model, with_own_context
+from .error_aware import told_of
 
 Given = TypeVar("Given", bound=tuple[Any, ...])
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -239,7 +240,8 @@ def estimates(model: Any) -> bool:
 
 
 def fitted_to(model: Module, source: Any, system: System) -> Module:
-    """Return ``model``, fitted to the source's training split if it has ``fitted_to``."""
+    """Return ``model`` with what it may know of the source: its errors' size, and its training split."""
+    model = told_of(model, **source.errors.of_paths())
     return model.fitted_to(source, system) if hasattr(model, "fitted_to") else model  # type: ignore[operator]
 
 

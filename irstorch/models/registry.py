@@ -11,6 +11,7 @@ from .csi.converged import Converged
 from .csi.expert import Expert
 from .csi.fixed_irs import NoIRS, RandomIRS
 from .csi.multi_user import WMMSE, ZeroForcing
+from .csi.sample_average import SampleAverage
 from .csi.single_user import GMD, MO, Subspace
 from .csi.two_stage import STEPS, TwoStage
 from .pilot_model import uses_pilots
@@ -21,6 +22,7 @@ from .refiners.general import GeneralRefiner
 from .refiners.multiuser import MultiUserRefiner
 from .refiners.residual import ResidualRefiner
 from .refiners.risnet import RISNet
+from .refiners.robust import RobustRefiner
 from .refiners.unfolded import UnfoldedRefiner
 from .sensing.active import SAFEGUARDS, ActiveSensing
 from .sensing.beam_sweep import BeamSweep
@@ -67,6 +69,8 @@ ENTRIES = {
     "residual": Entry(ResidualRefiner, "Residual", "#E69F00", "D", shipped=True),
     "unfolded": Entry(UnfoldedRefiner, "Unfolded", "#D55E00", "*", shipped=True),
     "converged": Entry(Converged, "Converged", "#0072B2", "p", groups=True),
+    "robust": Entry(RobustRefiner, "Robust, learned", "#DC267F", "X", needs_paths=True, shipped=True),
+    "sample_average": Entry(SampleAverage, "Sample average", "#785EF0", "h", needs_paths=True),
     "beam_sweep": Entry(BeamSweep, "Beam sweep", "#117733", "<"),
     "bayesian_pursuit": Entry(BayesianPursuit, "Bayesian pursuit", "#AA4499", ">"),
     "active": Entry(ActiveSensing, "Active sensing", "#CC3311", "P", groups=True, shipped=True),

@@ -149,6 +149,8 @@ from .propagation.hops import (
     warn_of_excess_gain,
 )
 from .propagation.paths import (
+    ARRIVAL,
+    DEPARTURE,
     WAVEFRONT_VALUES,
     CornerPaths,
     Paths,
@@ -212,5 +214,6 @@ from .system import (
     require_sizes,
     sizes_of,
     squints,
+    tiled_system,
     watts,
 )

@@ -50,6 +50,7 @@ from .irs.fixed import irs_off, random_irs
 from .irs.relaxation import rate_bound, relaxation_values, sdr_irs
 from .manifold import manifold_irs
 from .phases import beams_from_phases, dft_phases, end_for, irs_from_phases, phases_of
+from .widening import IRS_FACTORS, MODE_FACTORS, EndModes, Uncertainty, uncertainty_of, widened_design
 
 __all__ = [
     "Phases",

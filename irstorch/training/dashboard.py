@@ -18,7 +18,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from ..evaluation.batches import Scoring, unserved_value
 from ..evaluation.figures.curves import OVERVIEW, distribution_panel
-from ..evaluation.figures.designs import beam_pattern_figure, phase_map_figure, probe_figure
+from ..evaluation.figures.designs import beam_pattern_figure, irs_beam_figure, phase_map_figure, probe_figure
 from ..evaluation.figures.lines import line_figure, pixels, styles_of
 from ..models import (
     MODELS,
@@ -34,6 +34,7 @@ from ..models import (
     has_memory,
     pilots_of,
     pretrained,
+    told_of,
     uses_pilots,
     with_pilots,
 )
@@ -172,7 +173,7 @@ class Dashboard(Callback):
         self, trainer: Trainer, module: BeamformingModule, batch: Batch, name: str, reference: nn.Module
     ) -> None:
         first, system = [channel.take(slice(1)) for channel in batch[:2]], module.system
-        models = {name: reference, "learned": module.model}
+        models = {name: reference, "learned": told_of(module.model, **batch.errors)}
         designs = {  # on a track, that of its last frame
             key: map_tensors(design_of(model, first[0], first[1], system), lambda x: x[-1:])
             for key, model in models.items()
@@ -187,6 +188,11 @@ class Dashboard(Callback):
             )
         for tag, figure in figures.items():
             _logger(trainer).experiment.add_image(f"design/{tag}", pixels(figure), trainer.global_step)
+        truth, estimate = batch.channel, batch.estimate
+        has_errors = any(batch.errors.values()) and not uses_pilots(module.model)
+        if has_errors and isinstance(truth, Channel) and isinstance(estimate, Channel):
+            figure = irs_beam_figure(models, truth, estimate, system)
+            _logger(trainer).experiment.add_image(f"{OVERVIEW}/irs_beam", pixels(figure), trainer.global_step)
 
     def _writer(self, logger: TensorBoardLogger, name: str) -> SummaryWriter:
         if name not in self._writers:
@@ -206,7 +212,7 @@ def _details(model: nn.Module, batch: Batch, system: System) -> dict[str, Tensor
         rates = user_rates(design(), channel, system)
         each = {f"users/rate_{user}": own for user, own in enumerate(rates.unbind(1), 1)}
         return details | {"validation/min_rate": rates.amin(1), "validation/jain": jain_index(rates), **each}
-    if uses_pilots(model):
+    if uses_pilots(model) or hasattr(model, "with_errors"):  # a limit under perfect CSI would say little
         return details
     details["digital_limit"] = digital_rate(design().irs, channel, system)
     unfolds = isinstance(model, UnfoldedRefiner) and system.surface is None
@@ -250,6 +256,8 @@ def baselines_for(model: nn.Module, example: Channels, system: System, floors: b
                 "converged": Converged(objective=model.objective, constraints=model.constraints),
             }
         return {name: baseline.to(model.control.by_step) for name, baseline in baselines.items()}
+    if hasattr(model, "with_errors") and isinstance(example, Channel):
+        return {name: MODELS[name]() for name in ("expert", "converged", "sample_average")}
     if isinstance(example, MultiUserChannel):
         names = ["zero_forcing", "wmmse"]
     else:

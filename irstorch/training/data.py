@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -28,12 +28,14 @@ class Batch:
         estimate: Their estimates, which a model that needs CSI designs from.
         power_dbm: The ``[B]`` transmit power of each sample in dBm, or ``None`` for the system's.
         states: The int64 numbers that fix each sample's pilot noise, or ``None``.
+        errors: The source's ``angle_error_deg`` and ``gain_error``, for a model that has ``with_errors``.
     """
 
     channel: Channels | Tracks
     estimate: Channels | Tracks
     power_dbm: Tensor | None
     states: Tensor | None = None
+    errors: dict[str, float] = field(default_factory=dict)
 
     def __getitem__(self, index: int | slice) -> Any:
         return (self.channel, self.estimate, self.power_dbm)[index]
@@ -46,9 +48,8 @@ class Batch:
         """
         channel = self.channel.to(device)
         estimate = channel if self.estimate is self.channel else self.estimate.to(device)
-        return Batch(
-            channel, estimate, *(x if x is None else x.to(device) for x in (self.power_dbm, self.states))
-        )
+        power_dbm, states = (x if x is None else x.to(device) for x in (self.power_dbm, self.states))
+        return Batch(channel, estimate, power_dbm, states, self.errors)
 
 
 class ChannelDataModule(LightningDataModule):
@@ -61,7 +62,7 @@ class ChannelDataModule(LightningDataModule):
     Args:
         source: The channels, as :class:`irstorch.SyntheticChannels` or :class:`irstorch.StoredChannels`.
         batch_size: The number of training channels, groups or tracks for each step and rank.
-        power_dbm: The range ``(low, high)`` in dBm from which each training and validation sample draws its
+        power_dbm: The range ``(low, high)`` in dBm from which each training sample draws its
             transmit power uniformly, or one power for all. ``None`` keeps the system's, which the test always
             uses.
         validation_samples: The largest number of validation samples.
@@ -70,6 +71,7 @@ class ChannelDataModule(LightningDataModule):
             device.
         seed: The seed of the training stream, by default the source's. Validation and test keep the source's,
             so that runs with several seeds are judged on the same channels.
+        validation_power_dbm: As ``power_dbm``, for the validation samples. ``"train"`` takes ``power_dbm``.
     """
 
     def __init__(
@@ -81,13 +83,13 @@ class ChannelDataModule(LightningDataModule):
         test_samples: int = 10_000,
         num_workers: int = 0,
         seed: int | None = None,
+        validation_power_dbm: Sequence[float] | float | str | None = "train",
     ) -> None:
         super().__init__()
         self.source, self.batch_size = source, checks.integer("batch_size", batch_size)
-        power_dbm = (power_dbm, power_dbm) if isinstance(power_dbm, int | float) else power_dbm
-        self.power_dbm = (
-            None if power_dbm is None else checks.interval("the power range", power_dbm, -300, 300)
-        )
+        self.power_dbm = _power_range(power_dbm)
+        is_same = isinstance(validation_power_dbm, str) and validation_power_dbm == "train"
+        self.validation_power_dbm = self.power_dbm if is_same else _power_range(validation_power_dbm)
         self.num_workers = checks.integer("num_workers", num_workers, 0)
         self._samples = {
             split: min(checks.integer(f"{split}_samples", count), source.size(split) or count)
@@ -125,10 +127,15 @@ class ChannelDataModule(LightningDataModule):
             split,
             starts,
             size,
-            None if split == "test" else self.power_dbm,
+            {"train": self.power_dbm, "validation": self.validation_power_dbm}.get(split),
             device,
         )
         return DataLoader(batches, batch_size=None, num_workers=self.num_workers)
+
+
+def _power_range(power_dbm: Any) -> tuple[float, float] | None:
+    power_dbm = (power_dbm, power_dbm) if isinstance(power_dbm, int | float) else power_dbm
+    return None if power_dbm is None else checks.interval("the power range", power_dbm, -300, 300)
 
 
 class _Batches(IterableDataset):
@@ -157,4 +164,5 @@ class _Batches(IterableDataset):
                     low
                     + (high - low) * draws.uniforms(self.source.seed, self.split, "power", index, (1,))[:, 0]
                 )
-            yield Batch(*self.source.draw(self.split, index), power, self.source.states(self.split, index))
+            states, errors = self.source.states(self.split, index), self.source.errors.of_paths()
+            yield Batch(*self.source.draw(self.split, index), power, states, errors)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from ..channels import (
     within,
 )
 from ..layers import PhaseUpdate
-from ..models import describe, design_of, has_memory, migrate_weights, uses_pilots
+from ..models import describe, design_of, has_memory, migrate_weights, told_of, uses_pilots
 from ..numerics import abs2, checks, key_of, linalg, power_or_zero, warn
 from ..physics import (
     AnyDesign,
@@ -38,6 +38,7 @@ from ..physics import (
     violations,
 )
 from .data import Batch
+from .variants import Variant, variants_of
 
 _DITHER = 0.1
 _MOST_SKIPS_IN_A_ROW = 50
@@ -63,7 +64,8 @@ class BeamformingModule(LightningModule):
         half_life_steps: The number of steps in which the learning rate halves. It does not depend on the
             run's length, so a run can be extended.
         variants: Changes to fields of ``system`` that batches take in turn, such as
-            ``[{}, {"irs_bits": 1}]``. Validation averages over them.
+            ``[{}, {"irs_bits": 1}]``. With ``angle_error_deg`` or ``gain_error``, the estimate has those
+            errors in place of the source's. Validation averages over the variants.
         model_arguments: The constructor arguments of a model of your own class, as plain values. Checkpoints
             record them, to rebuild the model.
         seed: The seed that, with the step and the rank, fixes the random numbers that the model draws.
@@ -103,11 +105,7 @@ class BeamformingModule(LightningModule):
             raise ValueError(
                 f"{type(model).__name__} has nothing to train; try model=residual or model=unfolded"
             )
-        known = {field.name for field in fields(System)}
-        if not isinstance(variants, Sequence) or not all(
-            isinstance(v, Mapping) and set(v) <= known for v in variants
-        ):
-            raise ValueError(f"variants must be a list of changes to fields of System, got {variants!r}")
+        self._variants = variants_of(system, variants)
         if objective is None:
             objective = model.objective if isinstance(model, HasObjective) else "sum_rate"
         loss = SpectralEfficiencyLoss(
@@ -116,7 +114,6 @@ class BeamformingModule(LightningModule):
         vars(model).pop("is_shipped", None)  # its weights become the user's own
         self.model, self.loss, self.system = model, loss, system
         self.for_rate = requirements_under(*loss.stated_problem()).alpha == 0
-        self._systems = [replace(system, **variant) for variant in variants] or [system]
         self._learning_rate = checks.positive("learning_rate", learning_rate)
         decay = 0.5 ** (1 / checks.positive("half_life_steps", half_life_steps))
         self._optimizer = optimizer or torch.optim.Adam
@@ -167,7 +164,8 @@ class BeamformingModule(LightningModule):
         # Seeded by position, so that a resumed run draws what an unbroken one would.
         torch.manual_seed(key_of(self._seed, self.global_step, self.global_rank) % 2**63)
         self._buffers_before = [buffer.clone() for buffer in self.model.buffers()]
-        system = powered(self._systems[self.global_step % len(self._systems)], batch)
+        variant = self._variants[self.global_step % len(self._variants)]
+        batch, system = variant.of(batch, "train"), powered(variant.system, batch)
         model: Any = self.model
         with fresh_noise() if uses_pilots(model) and not hasattr(model, "training_loss") else nullcontext():
             loss, tag = self._loss(batch, system)
@@ -205,13 +203,15 @@ class BeamformingModule(LightningModule):
 
     def validation_step(self, batch: Batch) -> Tensor:
         # The dashboard reads the result: the [B] rates under ``self.system``, without the variants.
-        distinct = [s for i, s in enumerate(self._systems) if not any(_same(s, t) for t in self._systems[:i])]
-        scores, rates = zip(*(self._score(batch, system) for system in distinct), strict=True)
+        distinct = [x for i, x in enumerate(self._variants) if not any(map(x.equals, self._variants[:i]))]
+        scores, rates = zip(
+            *(self._score(x.of(batch, "validation"), x.system) for x in distinct), strict=True
+        )
         size = batch.channel.samples
         self.log(
             "score", torch.stack(scores).mean(), batch_size=size, logger=False, prog_bar=True, sync_dist=True
         )
-        return rates[0] if _same(distinct[0], self.system) else self._score(batch, self.system)[1]
+        return rates[0] if distinct[0].equals(Variant(self.system)) else self._score(batch, self.system)[1]
 
     def on_validation_epoch_end(self) -> None:
         breaches, self._breaches = self._breaches, {}
@@ -238,7 +238,7 @@ class BeamformingModule(LightningModule):
 
     def _loss(self, batch: Batch, system: System) -> tuple[Tensor, str]:
         """What this step minimises, and the name under which it is logged."""
-        model: Any = self.model
+        model: Any = told_of(self.model, **batch.errors)
         imitating, (truth, estimate) = self.global_step < self._teacher_steps, batch[:2]
         states = batch.states
         if isinstance(truth, Tracks) and not has_memory(
@@ -293,16 +293,12 @@ class BeamformingModule(LightningModule):
 
 
 def design_for_batch(model: nn.Module, batch: Batch, system: System) -> Any:
-    return design_of(model, batch.channel, batch.estimate, system, batch.states)
+    return design_of(told_of(model, **batch.errors), batch.channel, batch.estimate, system, batch.states)
 
 
 def powered(system: System, batch: Batch) -> System:
     """``system`` at the powers that ``batch`` drew."""
     return system if batch.power_dbm is None else replace(system, power_dbm=batch.power_dbm)
-
-
-def _same(a: System, b: System) -> bool:
-    return repr(a) == repr(b)  # a power tensor has no single truth value
 
 
 def imitation_loss(design: AnyDesign, teacher: AnyDesign) -> Tensor:

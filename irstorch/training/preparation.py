@@ -1,18 +1,17 @@
-"""What precedes a run: the check that a batch fits in memory, and the first probes on hybrid arrays.
+"""What precedes a run: the check that a batch fits in memory, and the first probes on hybrid arrays."""
 
-Random analog beams lose the gain of all three arrays. The pilots then have a very low SNR, and the rate has
-no useful gradient in the probes.
-"""
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from ..channels import ChannelSource, Sounder
+from ..channels import ChannelSource
 from ..evaluation.comparison import evaluating
 from ..layers import Probes
-from ..models import design_of, has_memory
+from ..layers.probes import PHASE_SCALE
+from ..models import Subspace, design_of, has_memory
 from ..numerics import linalg, require_memory
-from ..physics import System, flattened, spectral_efficiency
+from ..physics import System, flattened, single_users, spectral_efficiency
 
 _TRIAL_SIZES = (2, 6)
 _ALWAYS_TRIED = 256
@@ -42,29 +41,29 @@ def _kept_bytes(model: nn.Module, source: ChannelSource, system: System, size: i
     return sum(storage.nbytes() for storage in storages.values())
 
 
-_BATCH, _LEARNING_RATE = 64, 0.02
-_MOST_STEPS, _SHARE_OF_THE_RUN = 300, 0.25  # so that a short trial run stays short
-_NOISELESS_SYMBOLS = 10**12
+_USERS = 512  # whose designs give the first probes
 
 
-def start_probes(model: nn.Module, source: ChannelSource, system: System, run_steps: int) -> None:
-    """Steer the trained probes of ``model`` on hybrid arrays towards the users, before a run."""
-    for probes in (x for x in model.modules() if isinstance(x, Probes) and x.trained):
-        if not (probes.tx.is_digital and probes.rx.is_digital):
-            _cover_users(probes, source, system, min(_MOST_STEPS, int(_SHARE_OF_THE_RUN * run_steps)))
+@torch.no_grad()
+def start_probes(model: nn.Module, source: ChannelSource, system: System) -> None:
+    """Point the trained probes of ``model`` on hybrid arrays towards the users, before a run.
 
-
-def _cover_users(probes: Probes, source: ChannelSource, system: System, steps: int) -> None:
-    """Maximise the mean over training users of ``log(sum over slots of power**2)``, without noise.
-
-    The square favours one strong slot over many weak ones, so the slots come to point at different users.
+    Random probes receive too little to learn from. So each pattern and each beam becomes a random mix of
+    those that serve some training users. All slots get the same beams, so that only the IRS tells them apart.
     """
-    optimizer = torch.optim.Adam(probes.parameters(), _LEARNING_RATE)
-    for step in range(steps):
-        channel = source.snapshots().draw("train", step * _BATCH + torch.arange(_BATCH))[0]
-        link = Sounder(channel, system, probes.sizes["slots"], _NOISELESS_SYMBOLS, feedback=probes.feedback)
-        powers = linalg.energy(probes(link).flatten(3)).double()
-        optimizer.zero_grad()
-        (-(powers.square().sum(2) + 1e-100).log().mean()).backward()
-        optimizer.step()
-    optimizer.zero_grad()
+    for probes in (x for x in model.modules() if isinstance(x, Probes) and x.trained):
+        if probes.tx.is_digital and probes.rx.is_digital:
+            continue
+        users = single_users(source.snapshots().draw("train", torch.arange(_USERS // (source.users or 1)))[0])
+        ideal = replace(system, surface=None, irs_bits=None)
+        irs, precoder, send, combiner, receive = Subspace()(users, ideal)
+        probes.irs_phases.copy_(_mixes(irs, len(probes.irs_phases)).T)
+        for beams, analog, baseband in ((probes.tx, precoder, send), (probes.rx, combiner, receive)):
+            if not beams.is_digital:
+                beams.phases.copy_(_mixes((analog @ baseband[:, 0])[..., 0], beams.shape[2]))
+
+
+def _mixes(rows: Tensor, count: int) -> Tensor:
+    """The ``[N, count]`` phases of random sums of ``[B, N]`` rows, in the units of a trained parameter."""
+    rows = linalg.normalized(rows)
+    return linalg.angle(rows.T @ torch.randn(len(rows), count, dtype=rows.dtype)) / PHASE_SCALE

@@ -272,7 +272,7 @@ def test_dense_files(command, refusal):
         ("model=[]", "list of models is empty"),
         ("checkpoint_class=own.Own", "needs checkpoint="),
         ("system.snr_db=3 system.power_dbm=3", "only one of them"),
-        ("data.nmse=0.1", "nmse acts on matrices"),
+        ("data.nmse=0.1 model=expert", "needs path angles"),
         ("data=rician data.gain_error=0.1", "use nmse"),
         ("data.users=2 model=expert", "serves one user"),
         ("data.users=2 data.weights=[1,2,3]", "for 2 users"),

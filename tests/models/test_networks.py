@@ -324,7 +324,7 @@ def test_probes_on_hybrid_arrays_turn_to_the_users_of_a_site():
         )
 
     before = received_db()
-    start_probes(probes, source, system, 120)
+    start_probes(probes, source, system)
     assert received_db() > before + 10
 
 

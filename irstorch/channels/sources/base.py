@@ -19,13 +19,14 @@ from ...physics import (
     Weights,
     check_sides,
     check_weights,
+    for_lone_elements,
     group_frames,
     group_users,
     squints,
     without_direct,
 )
 from ..coupling import Coupling, Shapes
-from .estimation import Errors
+from .estimation import Errors, as_matrices
 
 _TIME = ("frames", "delay_frames", "warmup_frames")
 
@@ -51,7 +52,8 @@ class ChannelSource(ABC):
         gain_error: For paths only. The bound of the uniform relative error of each gain, as in
             :func:`perturb`.
         angle_error_deg: For paths only. The bound of the uniform error of each angle.
-        nmse: For matrices only. The normalised mean squared error of the estimate, linear.
+        nmse: The normalised mean squared error of a white error on each matrix, linear. Paths then become
+            matrices, so only the models that need no angles serve them.
         block_direct: Remove the direct TX-RX link. The other two links do not change.
         users: Make each sample a multi-user group of this size, at most 256.
         weights: ``[U]`` non-negative weights of a group's users, as in :func:`group_users`. It needs
@@ -68,7 +70,8 @@ class ChannelSource(ABC):
             It is applied last, to the true channel and to the estimate.
 
     Attributes:
-        has_paths: Whether :meth:`draw` returns paths. It is false for matrices, and so with ``coupling``.
+        has_paths: Whether :meth:`draw` returns paths. It is false for matrices, and so with ``coupling`` or
+            ``nmse``.
         from_paths: Whether the source builds matrices from paths. They then follow the system's element
             spacing, element pattern and beam squint.
     """
@@ -96,14 +99,14 @@ class ChannelSource(ABC):
     ) -> None:
         if not isinstance(coupling, Coupling | None):
             raise ValueError(f"coupling must be an irstorch.Coupling or DipoleCoupling, got {coupling!r}")
-        self.coupling, self.from_paths = coupling, has_paths and coupling is not None
+        self.errors = Errors(gain_error, angle_error_deg, nmse)
+        self.errors.check(Channel if has_paths else DenseChannel)
+        self.coupling, self.from_paths = coupling, has_paths and (coupling is not None or nmse > 0)
         self.frames = None if frames is None else checks.integer("frames", frames, 1, MAX_FRAMES)
         self.delay_frames = checks.integer("delay_frames", delay_frames, 0)
         self.warmup_frames = checks.integer("warmup_frames", warmup_frames, 0)
         _check_frames(self.frames, self.delay_frames, self.warmup_frames)
-        self.has_paths, self.seed = has_paths and coupling is None, checks.integer("seed", seed, 0)
-        self.errors = Errors(gain_error, angle_error_deg, nmse)
-        self.errors.check(Channel if has_paths else DenseChannel)
+        self.has_paths, self.seed = has_paths and not self.from_paths, checks.integer("seed", seed, 0)
         self.block_direct = checks.flag("block_direct", block_direct)
         self.users = None if users is None else checks.integer("users", users, 1, MAX_USERS)
         for name, given in (("weights", weights), ("sides", sides)):
@@ -140,7 +143,11 @@ class ChannelSource(ABC):
         truth, weights, sides = self._channels(split, members)
         truth = without_direct(truth) if self.block_direct else truth
         numbers = members if self.frames is None else self._frame_numbers(members, self.frames)
-        estimate = self.errors.numbered(truth, self.seed, "test" if split == "all" else split, numbers)
+        system = self.system and (self.system if self.coupling is None else for_lone_elements(self.system))
+        estimate = self.errors.numbered(
+            truth, self.seed, "test" if split == "all" else split, numbers, system
+        )
+        truth = as_matrices(truth, system) if self.errors.nmse else truth
         both: list[Any] = [self._coupled(x) for x in ([truth] if estimate is truth else [truth, estimate])]
         if self.users is not None:
             weights = weights if self.weights is None else self.weights

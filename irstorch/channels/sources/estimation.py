@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,21 +16,21 @@ from ...physics import (
     Channel,
     DenseChannel,
     MultiUserChannel,
+    System,
     first_tensor,
     group_users,
 )
 
-Kind = TypeVar("Kind", Channel, DenseChannel, MultiUserChannel)
-
 
 def perturb(
-    channel: Kind,
+    channel: AnyChannel | MultiUserChannel,
     gain_error: float = 0.0,
     angle_error_deg: float = 0.0,
     generator: torch.Generator | None = None,
     *,
     nmse: float = 0.0,
-) -> Kind:
+    system: System | None = None,
+) -> Any:
     """Add random estimation errors to a channel, to model imperfect CSI.
 
     All errors are independent, except that the users of a group share one estimate of the TX-IRS link. The
@@ -43,26 +43,41 @@ def perturb(
         angle_error_deg: For paths only. Each angle gets an error that is uniform on
             ``[-angle_error_deg, angle_error_deg]``.
         generator: The random number generator; by default PyTorch's global one.
-        nmse: For matrices only. The normalised mean squared error, linear. Each entry gets a complex Gaussian
+        nmse: The normalised mean squared error, linear. Each entry gets a complex Gaussian
             error, whose variance is ``nmse`` times the mean power of the entries of that link in that sample.
             Entries that are zero, as in a blocked link, stay exact, and so does the ``ii`` of a
             :class:`CoupledChannel`.
+        system: For ``nmse`` on paths, the system whose matrices get the error.
 
     Returns:
-        The channel estimate, with the type and the shapes of ``channel``.
+        The channel estimate, with the type and the shapes of ``channel``. Under ``nmse`` it holds matrices.
     """
     if isinstance(channel, MultiUserChannel):
         users: Any = channel.flat()
-        estimate = perturb(users, gain_error, angle_error_deg, generator, nmse=nmse)
-        return group_users(estimate, channel.users, channel.weights)
+        users = perturb(users, gain_error, angle_error_deg, generator, nmse=nmse, system=system)
+        return group_users(users, channel.users, channel.weights)
     if not isinstance(channel, Channel | DenseChannel):
         raise ValueError(f"perturb takes one of irstorch's channels, unbound; got {type(channel).__name__}")
     errors, device = Errors(gain_error, angle_error_deg, nmse), first_tensor(channel).device
     errors.check(type(channel))
+    estimate: Any = channel
+    if isinstance(estimate, Channel):
+        estimate = errors.on_paths(
+            estimate, draws.generated((channel.samples, *errors.shape_for(channel)), generator, device)
+        )
+        if not nmse:
+            return estimate
+    return errors.on_matrices(
+        as_matrices(estimate, system), draws.Streams.seeded(channel.samples, generator, device)
+    )
+
+
+def as_matrices(channel: AnyChannel, system: System | None) -> DenseChannel:
     if isinstance(channel, DenseChannel):
-        return errors.on_matrices(channel, draws.Streams.seeded(channel.samples, generator, device))
-    uniforms = draws.generated((channel.samples, *_draw_shape(channel)), generator, device)
-    return errors.on_paths(channel, uniforms)
+        return channel
+    if system is None:
+        raise ValueError("nmse acts on matrices, so for paths it needs the sizes of the arrays: pass system=")
+    return channel.dense(system)
 
 
 @dataclass(frozen=True)
@@ -87,16 +102,29 @@ class Errors:
                 "gain_error and angle_error_deg act on path gains and angles, which a DenseChannel lacks; "
                 "use nmse (data.nmse on the command line)"
             )
-        if issubclass(kind, Channel) and self.nmse:
-            raise ValueError("nmse acts on matrices; for paths use gain_error and angle_error_deg")
 
-    def numbered(self, channel: AnyChannel, seed: int, split: str, index: Tensor) -> AnyChannel:
+    def of_paths(self) -> dict[str, float]:
+        """Return the arguments of a model's ``with_errors``."""
+        return {"angle_error_deg": self.angle_error_deg, "gain_error": self.gain_error}
+
+    def numbered(
+        self, channel: AnyChannel, seed: int, split: str, index: Tensor, system: System | None = None
+    ) -> AnyChannel:
         """Return the estimates of the channels that a source holds at ``index``."""
-        if not self:
+        if isinstance(channel, Channel) and any(self.of_paths().values()):
+            channel = self.on_paths(
+                channel, draws.uniforms(seed, split, "error", index, self.shape_for(channel))
+            )
+        if not self.nmse:
             return channel
-        if isinstance(channel, DenseChannel):
-            return self.on_matrices(channel, draws.Streams.numbered(index, seed, split, "error"))
-        return self.on_paths(channel, draws.uniforms(seed, split, "error", index, _draw_shape(channel)))
+        return self.on_matrices(
+            as_matrices(channel, system), draws.Streams.numbered(index, seed, split, "error")
+        )
+
+    @staticmethod
+    def shape_for(channel: Iterable[Any]) -> tuple[int, int, int]:
+        """Return the shape of the uniform numbers that :meth:`on_paths` takes for one sample."""
+        return max(paths.gain.shape[1] for paths in channel), len(LINKS), 1 + len(ANGLES)
 
     def on_paths(self, channel: Channel, uniforms: Tensor) -> Channel:
         angle_error, links = math.radians(self.angle_error_deg), {}
@@ -120,7 +148,3 @@ class Errors:
             error = (self.nmse * power).sqrt() * streams.complex_normal(link, *matrix.shape[1:])
             matrices[link] = matrix + error.to(torch.promote_types(matrix.dtype, torch.complex64))
         return channel._replace(**matrices)
-
-
-def _draw_shape(channel: Iterable[Any]) -> tuple[int, int, int]:
-    return max(paths.gain.shape[1] for paths in channel), len(LINKS), 1 + len(ANGLES)

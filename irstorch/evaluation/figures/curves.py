@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from ...numerics import checks
 from ..statistics import mean_and_ci95
-from ..tables import capitalised, marked, tick_label, title_of_column
+from ..tables import capitalised, label_of_model, main_quantity, marked, tick_label, title_of_column
 from .lines import Chart, line_figure, pixels, styles_of
 
 RATE_LABEL = "Spectral efficiency (bit/s/Hz)"
@@ -78,7 +78,7 @@ def results_figure(
         panels = [_time_panel(point, heading) for heading, point in points.items()]
     else:
         panels = [
-            distribution_panel(point.outcomes(), heading, first.objective_name)
+            distribution_panel(point.by_row(point.outcomes()), heading, first.objective_name)
             for heading, point in points.items()
         ]
     if "pilot_symbols" in table:  # among the designs from pilots, say which were given the CSI
@@ -110,8 +110,8 @@ def _time_panel(point: Any, title: str) -> Chart:
         raise ValueError("a figure of the rate over time needs tracks: set data.frames")
     rows = [
         (name, frame, *mean_and_ci95(own))
-        for name, rates in point.frame_rates.items()
-        for frame, own in enumerate(rates.T, 1)
+        for name, rates in point.by_row(point.frame_rates).items()
+        for frame, own in enumerate(rates.mean(0).T, 1)
     ]
     label = f"Frame (scored from {point.warmup_frames + 1} on)" if point.warmup_frames else "Frame"
     table = pd.DataFrame(rows, columns=["model", "frame", "rate", "ci95"])
@@ -130,6 +130,8 @@ def _mean_panels(
     def label(column: str) -> str:
         if column == "rate" and "jain" not in table:
             return RATE_LABEL
+        if column == "gain" and "baseline" in table:
+            return f"Paired gain over {label_of_model(point.baseline)} (bit/s/Hz)".replace("$", r"\$")
         unit = f" ({units[column]})".replace("$", r"\$") if units.get(column) else ""
         return _LABELS.get(column) or capitalised(title_of_column(table, column).replace("_", " ")) + unit
 
@@ -139,7 +141,7 @@ def _mean_panels(
     quantities = (
         [y] if y else [*_quantities(table), *scales][: 1 if style == "ieee" or "by" in table else None]
     )
-    has_limit = not (y or style == "ieee" or "net_rate" in table) and table["digital_rate"].notna().all()
+    has_limit = not (y or "net_rate" in table) and table["digital_rate"].notna().all()
     panels = []
     for (outer, rows), quantity in product(
         table.groupby("by_value", sort=False) if "by" in table else [("", table)], quantities
@@ -149,10 +151,16 @@ def _mean_panels(
         if quantity == "gain" and not y and (rows["gain"] > 0).any() and not ahead.all():
             rows, title = (
                 rows[ahead],
-                "Without the models that never reach the expert",
+                f"Without the models that never reach {point.baseline or 'the expert'}",
             )  # they would flatten the rest
         if has_limit and quantity in ("rate", "gain"):
-            rows = rows.assign(limit=rows["digital_rate"] - rows["rate"] + rows[quantity])
+            limit = rows["digital_rate"] - rows["rate"] + rows[quantity]
+            # One column has room for one such line: the highest.
+            is_highest = rows["model"] == rows.groupby("model")["digital_rate"].mean().idxmax()
+            rows = rows.assign(limit=limit.where(is_highest) if style == "ieee" else limit)
+        is_spread = quantity == main_quantity(table) or (quantity, main_quantity(table)) == ("gain", "rate")
+        if "seed_std" in rows and is_spread:
+            rows = rows.assign(band=rows["seed_std"])
         own: dict[str, Any] = {"ylabel": label(quantity), "title": title}
         if scales.get(quantity) == "log" and (top := rows[quantity].max()) > 0:
             own |= {"yscale": "log", "ylim": (max(rows[quantity].min() / 2, top * _LOG_RANGE), 2 * top)}
@@ -172,7 +180,7 @@ def _quantities(table: pd.DataFrame) -> list[str]:
         return ["rate", "min_rate", "jain"]
     if "net_rate" in table:
         return ["rate", "net_rate"]
-    return ["rate", "gain"] if table["gain"].notna().any() else ["rate"]
+    return ["rate", "gain"] if table["gain"].notna().all() else ["rate"]
 
 
 OVERVIEW = "0_overview"

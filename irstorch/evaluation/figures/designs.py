@@ -9,8 +9,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ...numerics import abs2, linalg
+from ...numerics import abs2, cis, linalg
 from ...physics import (
+    ARRIVAL,
+    DEPARTURE,
     Channel,
     Channels,
     Design,
@@ -73,6 +75,54 @@ def beam_pattern_figure(designs: Mapping[str, Design], system: System) -> Figure
 
 
 _MOST_PANELS, _POINTS = 11, 96
+_BEAMWIDTHS = 4  # that a picture of one beam shows on each side of it
+
+
+def irs_beam_figure(models: Mapping[str, Any], truth: Channel, estimate: Channel, system: System) -> Figure:
+    """Where each model's IRS, designed from the estimate, reflects the true strongest path from the TX.
+
+    Of the half of the batch whose IRS paths are strongest, it shows the channel that the expert misses by the
+    median distance, in beamwidths.
+    """
+
+    def strongest(channel: Channel, link: str, end: slice) -> Tensor:
+        paths = getattr(channel, link)
+        best = getattr(truth, link).gain.abs().argmax(1, keepdim=True)
+        azimuth, zenith = (x.gather(1, best)[:, 0] for x in paths[end])
+        return frequencies_of(azimuth, zenith, system.irs_pitch)
+
+    into, out = strongest(truth, "ti", ARRIVAL), strongest(truth, "ir", DEPARTURE)
+    aim = into + strongest(estimate, "ir", DEPARTURE) - strongest(estimate, "ti", ARRIVAL)
+    counts, pitch = out.new_tensor(system.irs), out.new_tensor(system.irs_pitch)
+    strong = (truth.ti.gain.abs().amax(1) * truth.ir.gain.abs().amax(1)).topk(-(-truth.samples // 2)).indices
+    shown = int(strong[((aim - out) * counts)[strong].norm(dim=1).median(0).indices])
+    offsets = torch.linspace(-_BEAMWIDTHS, _BEAMWIDTHS, _POINTS, device=out.device)[:, None] / counts
+    directions = aim[shown] + offsets
+    across, up = (
+        cis(
+            2
+            * math.pi
+            * (into[shown, side] - directions[:, side, None])
+            * torch.arange(count, device=out.device)
+        )
+        for side, count in enumerate(system.irs)
+    )
+    figure = Canvas(figsize=(3.2 * len(models) + 1.2, 3.6), layout="constrained")
+    panels = figure.subplots(1, len(models), sharey=True, squeeze=False)[0]
+    for axes, (name, model) in zip(panels, models.items(), strict=True):
+        irs = _diagonal(model(estimate.take(slice(shown, shown + 1)), system).irs, False, system)
+        power = abs2(across @ irs.view(system.irs).to(across) @ up.T) / system.irs_elements**2
+        extent = (directions[[0, -1]] / pitch).T.flatten().tolist()
+        levels = 10 * power.clamp_min(1e-6).log10().T.numpy(force=True)
+        image = axes.imshow(levels, extent=tuple(extent), origin="lower", vmin=-25, vmax=0, aspect="auto")
+        axes.plot(
+            *(out[shown] / pitch).tolist(), "ro", markerfacecolor="none", markersize=11, markeredgewidth=2
+        )
+        axes.set(title=name, xlabel="Horizontal direction cosine")
+    panels[0].set_ylabel("Vertical direction cosine")
+    figure.suptitle("The IRS's beam; the ring is the true path to the user", fontsize=10)
+    figure.colorbar(image, ax=panels, label="Reflected power (dB)")
+    return figure
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ import io
 import math
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 from itertools import cycle
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,16 +16,19 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib import font_manager
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from ...io import replacing
 from ...models import ENTRIES
 from ...numerics import checks
 from ..tables import half_widths, label_of_model, marked, remarks
+from .inset import magnify
 
 STYLES = ("default", "ieee")
 
@@ -69,6 +73,8 @@ def pixels(figure: Figure) -> np.ndarray:
 _SPARE_COLORS = ("#882255", "#6699CC", "#999933", "#661100", "#44AA99", "#555555")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (7, 2)), (0, (2, 1)))
 _LIMIT_LINE: dict[str, Any] = {"linestyle": "--", "linewidth": 0.8, "markersize": 3, "zorder": 1}
+_PAPER_LIMIT_LINE: dict[str, Any] = {"color": "0.55", "linewidth": 1.8, "zorder": 1}  # models take the dashes
+_BAND_ALPHA = 0.25
 _MOST_MARKERS = 16  # a curve with more points gets few markers, and a band in place of bars
 _TITLE_LETTERS, _LEGEND_LETTERS = 14, 16  # that fit in an inch
 _LEGEND_ROW_INCHES, _LEGEND_SHARE = 0.16, 0.18  # the share is of a figure's height, at most
@@ -80,7 +86,8 @@ class Chart(NamedTuple):
 
     Attributes:
         table: A row for each point, with the column ``model``. Any interval of ``x`` or ``y`` is drawn.
-        x, y: The columns to draw. Any column ``limit`` is drawn dashed, as the fully digital limit of ``y``.
+        x, y: The columns to draw. Any column ``limit`` is drawn dashed, as the fully digital limit of ``y``,
+            and any column ``band`` is shaded on both sides of ``y``, as the spread over seeds.
         settings: For ``Axes.set``.
     """
 
@@ -118,10 +125,22 @@ def line_figure(panels: Sequence[Chart], styles: Styles, title: str, style: str 
         width, height = figure.get_size_inches() * (columns, rows)
         width = width if style == "ieee" else max(width, 6.4)
         for index, panel in enumerate(panels, 1):
-            _draw(figure.add_subplot(rows, columns, index), panel, styles)
-        handles = [Line2D([], [], **line) for line in styles.values()]
+            axes = figure.add_subplot(rows, columns, index)
+            _draw(axes, panel, styles, style)
+            if style == "ieee":
+                magnify(
+                    axes,
+                    panel.table,
+                    panel.x,
+                    panel.y,
+                    partial(_draw, panel=panel._replace(settings={}), styles=styles, style=style),
+                )
+        handles: list[Artist] = [Line2D([], [], **line) for line in styles.values()]
         if any("limit" in panel.table for panel in panels):
-            handles.append(Line2D([], [], color="0.3", linestyle="--", label="Fully digital"))
+            line = _PAPER_LIMIT_LINE if style == "ieee" else {"color": "0.3", "linestyle": "--"}
+            handles.append(Line2D([], [], **line | {"label": "Fully digital"}))
+        if any("band" in panel.table and panel.table["band"].notna().any() for panel in panels):
+            handles.append(Patch(color="0.3", alpha=_BAND_ALPHA, linewidth=0, label="± 1 std over seeds"))
         longest = max(len(str(handle.get_label())) for handle in handles)
         across = max(1, int(width * _LEGEND_LETTERS / (longest + 8)))
         figure.legend(handles=handles, loc="outside lower center", ncols=across)
@@ -133,7 +152,7 @@ def line_figure(panels: Sequence[Chart], styles: Styles, title: str, style: str 
     return figure
 
 
-def _draw(axes: Axes, panel: Chart, styles: Styles) -> None:
+def _draw(axes: Axes, panel: Chart, styles: Styles, style: str | None) -> None:
     limits: list[np.ndarray] = []
     for index, (name, rows) in enumerate(panel.table.groupby("model", sort=False)):
         line, x, y = styles[str(name)], rows[panel.x], rows[panel.y]
@@ -146,10 +165,13 @@ def _draw(axes: Axes, panel: Chart, styles: Styles) -> None:
             for side, halves in (("yerr", half), ("xerr", half_widths(rows, panel.x))):
                 if halves.notna().any():
                     axes.errorbar(x, y, fmt="none", ecolor=line["color"], elinewidth=0.7, **{side: halves})
+        if "band" in rows and rows["band"].notna().any():
+            band = rows["band"]
+            axes.fill_between(x, y - band, y + band, color=line["color"], alpha=_BAND_ALPHA, linewidth=0)
         # Models that share an IRS share one fully digital curve.
         if "limit" in rows and not any(np.array_equal(rows["limit"].round(5), other) for other in limits):
             limits.append(rows["limit"].round(5))
-            axes.plot(x, rows["limit"], **line | _LIMIT_LINE)
+            axes.plot(x, rows["limit"], **_PAPER_LIMIT_LINE if style == "ieee" else line | _LIMIT_LINE)
     axes.set(**panel.settings)
     if pd.api.types.is_integer_dtype(panel.table[panel.x]) and "xticks" not in panel.settings:
         axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ...channels import Link
 from ...layers import (
+    DirectionHead,
     Probes,
     Standardize,
     UserLayer,
@@ -34,8 +35,9 @@ class PilotNetwork(SizedNetwork):
 
     Each user's pilots are scaled to unit power, and split into their mean over the slots and the differences
     from it. This separates the direct link from the IRS. Layers that are permutation equivariant in the users
-    then give the analog beams, and the IRS as a weighted sum of one pattern for each user. The network also
-    estimates each user's effective channel, and the baseband is regularised zero forcing on that estimate.
+    then give the analog beams, and the IRS as a weighted sum of one pattern for each user. That pattern
+    comes from a :class:`irstorch.layers.DirectionHead`, with a free correction. The network also estimates
+    each user's effective channel, and the baseband is regularised zero forcing on that estimate.
 
     Config name: ``pilot_network``. It needs pilots only, and serves any number of users on fully digital or
     hybrid arrays. Other array sizes, subcarriers, slots or feedback than it was built for raise an error. The
@@ -100,6 +102,7 @@ class PilotNetwork(SizedNetwork):
             "logits": (system.streams,),
         }
         self.head = nn.Linear(width, 2 * sum(map(math.prod, self.outputs.values())))
+        self.directions = DirectionHead(system.irs, width)
 
     @measures
     def acquire(self, link: Link) -> Any:
@@ -150,12 +153,16 @@ class PilotNetwork(SizedNetwork):
         weights = torch.as_tensor(link.weights).to(size) if hasattr(link, "weights") else size.new_ones(())
         weights = weights.expand(size.shape[:2])[..., None]
         share = weights / (weights.mean(1, keepdim=True) + 1e-30) - 1
-        outputs = self.head(self.body(torch.cat([self.scaling(torch.cat(parts, 2)), snr, share], 2)))
+        features = self.body(torch.cat([self.scaling(torch.cat(parts, 2)), snr, share], 2))
         sizes = [math.prod(shape) for shape in self.outputs.values()]
-        pieces = as_complex(outputs, -1).split(sizes, 2)
-        return {
+        pieces = as_complex(self.head(features), -1).split(sizes, 2)
+        out = {
             name: x.unflatten(2, shape) for (name, shape), x in zip(self.outputs.items(), pieces, strict=True)
         }
+        steered = self.directions(
+            features, pilots, self.probes.patterns(link.system), self.feedback == "coherent"
+        )
+        return out | {"pattern": steered + _SMALL * out["pattern"]}
 
     def _beams(self, outputs: Tensor, end: End) -> Tensor:
         if outputs.shape[-1]:
