@@ -77,6 +77,7 @@ nav:
       - large-surfaces.md
       - objectives.md
       - models.md
+      - robust.md
       - hybrid.md
       - users.md
       - networks.md

@@ -1,9 +1,6 @@
 """What the refiners reach, and how much of it is owed to learning: ``make study``."""
 
 import json
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +10,9 @@ import torch
 import irstorch
 from irstorch import System
 from irstorch.benchmark.timing import print_table
-from irstorch.evaluation.comparison import compare
 
 from .baselines import best_baseline
-from .measure import SEED, gain, share
+from .measure import SEED, gain
 
 SAMPLES = 4000
 FRESH = irstorch.SyntheticChannels(seed=SEED)
@@ -69,38 +65,6 @@ def easy_sets() -> None:
     table("Percent of Converged", columns, [rates["converged"].mean() for rates in columns.values()])
 
 
-def angle_errors() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        script = Path(__file__).parent.parent / "train.py"
-        command = [
-            sys.executable,
-            str(script),
-            "model=residual",
-            "+experiment=csi_error",
-            f"output_dir={folder}",
-        ]
-        subprocess.run(command, check=True, capture_output=True)
-        trained = irstorch.load_model(Path(folder, "checkpoints", "best.ckpt"))
-    models = {
-        "converged": irstorch.Converged(),
-        "expert": irstorch.Expert(),
-        "residual, shipped": irstorch.pretrained("residual"),
-        "residual with `hedge`, untrained": irstorch.ResidualRefiner(hedge=True),
-        "residual with `hedge`, trained on the errors": trained,
-    }
-    rates = compare(models, irstorch.SyntheticChannels(seed=SEED, angle_error_deg=5), System(), SAMPLES).rates
-    rows = [
-        [name, f"{r.mean():.3f}", gain(r, rates["converged"]), share(r, rates["converged"])]
-        for name, r in rates.items()
-    ]
-    print_table(
-        "Angle errors of up to 5 degrees, at 40 dBm",
-        ["Model", "bit/s/Hz", "Minus converged", "Percent of converged"],
-        rows,
-    )
-
-
 if __name__ == "__main__":
     hard_sets()
     easy_sets()
-    angle_errors()

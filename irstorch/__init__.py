@@ -113,7 +113,7 @@ from .physics import (
 from .pilots import FilterTuning, SensingTuning
 from .stages import rate_bound
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 _guard_kernels()
 _register_containers()
 

@@ -26,7 +26,7 @@ def build(name):
             model.search_steps = model.arguments["search_steps"] = 1
         return model
     arguments = {"converged": {"steps": 4, "starts": 3}, "mo": {"steps": 8}, "wmmse": {"steps": 4}}
-    arguments |= {"ls": {"steps": 1}, "lmmse": {"steps": 1}}
+    arguments |= {"ls": {"steps": 1}, "lmmse": {"steps": 1}, "sample_average": {"steps": 2}}
     return with_pilots(MODELS[name](**(arguments | {"random_irs": {"seed": 1}}).get(name, {})), slots=5)
 
 

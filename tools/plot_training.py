@@ -26,10 +26,7 @@ if __name__ == "__main__":
         own: dict[str, Any] = (
             {"label": "Learned", "color": "#CC3311", "marker": "o"} if name == "learned" else {"marker": ""}
         )
-        label: dict[str, Any] = {"label": "Converged, perfect CSI"} if name == "converged" else {}
-        axes.plot(
-            *zip(*((point.step, point.value) for point in curves[name]), strict=True), **style | own | label
-        )
+        axes.plot(*zip(*((point.step, point.value) for point in curves[name]), strict=True), **style | own)
     axes.set(xlabel="Training step", ylabel="Validation rate (bit/s/Hz)")
     axes.grid(alpha=0.3)
     axes.legend()

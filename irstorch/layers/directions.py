@@ -18,8 +18,8 @@ class DirectionHead(nn.Module):
     A user whom the pattern ``a`` would serve has the pilots ``y[t] = gain * s[t]``, with ``s[t]`` the overlap
     of ``a`` and the probe of slot ``t``. For each ``a`` of a grid, the matched filter gives the evidence::
 
-        evidence = |s^H y|^2 / (|s|^2 |y|^2),    pattern = sum over a of softmax(sharpness * evidence + bias)
-        a
+        evidence = |s^H y|^2 / (|s|^2 |y|^2)
+        pattern = sum over a of softmax(sharpness * evidence + bias) a
 
     A second evidence leaves out the mean over the slots, which holds any direct link. The features give the
     two sharpnesses and each direction's bias. A linear layer would have to learn every steering pattern by
@@ -49,9 +49,8 @@ class DirectionHead(nn.Module):
                 count.
         """
         across, down = (_steering(count, probes) for count in self.shape)
-        signatures = (across.conj() @ probes.unflatten(1, self.shape) @ down.mH).flatten(1) / probes.shape[
-            1
-        ] ** 0.5
+        overlaps = across.conj() @ probes.unflatten(1, self.shape) @ down.mH
+        signatures = overlaps.flatten(1) / probes.shape[1] ** 0.5
         pilots = pilots.flatten(3)
         if not has_phases:
             signatures, pilots = ((abs2(x) + _FLOOR**2).sqrt() + 0j for x in (signatures, pilots))
@@ -72,9 +71,8 @@ def _evidence(pilots: Tensor, signatures: Tensor) -> Tensor:
     if pilots.shape[3] < pilots.shape[2]:
         return abs2(pilots.mT @ signatures.conj()).sum(2)
     pairs = (signatures[:, None] * signatures.conj()).flatten(0, 1)  # fewer products, for many entries a slot
-    return torch.view_as_real(pilots @ pilots.mH).flatten(2) @ torch.view_as_real(pairs).transpose(
-        1, 2
-    ).flatten(0, 1)
+    products = torch.view_as_real(pilots @ pilots.mH).flatten(2)
+    return products @ torch.view_as_real(pairs).transpose(1, 2).flatten(0, 1)
 
 
 @constant

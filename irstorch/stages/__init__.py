@@ -53,8 +53,10 @@ from .phases import beams_from_phases, dft_phases, end_for, irs_from_phases, pha
 from .widening import IRS_FACTORS, MODE_FACTORS, EndModes, Uncertainty, uncertainty_of, widened_design
 
 __all__ = [
+    "EndModes",
     "Phases",
     "Point",
+    "Uncertainty",
     "align_irs",
     "beams_from_phases",
     "design_from_digital",
@@ -79,7 +81,9 @@ __all__ = [
     "sic_beams",
     "sohrabi_yu_beams",
     "subspace_beams",
+    "uncertainty_of",
     "water_fill",
     "water_filled_design",
     "whitened_design",
+    "widened_design",
 ]

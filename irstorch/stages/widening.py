@@ -19,9 +19,7 @@ from .analog.factorization import fit_beams
 from .baseband.water_filling import complete, water_fill_modes
 from .phases import irs_from_phases, phases_of
 
-IRS_FACTORS = 5  # of the phases x^2, y^2, 2 x y, |x| and |y|
-# Of each mode: its weight, its move to the nearest path, its taper and its phase in x^2, y^2 and 2 x y, and
-# at the RX its two difference beams.
+IRS_FACTORS = 5
 _PARTS = (1, 1, 3, 3, 2)
 MODE_FACTORS = sum(_PARTS)
 _LEAST_USE = 1e-6  # of a mode that no stream needs, so that a spare chain has something to point at
@@ -51,6 +49,9 @@ class Uncertainty(NamedTuple):
     """An estimated channel under one IRS, and how far its errors move each beam.
 
     Attributes:
+        total: The estimate under that IRS.
+        tx: The strongest modes at the TX.
+        rx: Those at the RX.
         irs_spreads: ``[B, 3]``, the entries xx, yy and xy of the square root of the covariance of the
             direction in which the IRS must reflect, in beamwidths.
         core: ``[B, K, n, n]``, the channel between the modes of the two ends.
@@ -64,13 +65,23 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty_of(bound: BoundPaths, irs: Tensor, angle_error_deg: float, gain_error: float) -> Uncertainty:
-    """Describe an estimate with the errors of :func:`irstorch.perturb`, under ``[B, M]`` coefficients."""
+    """Describe an estimate with the errors of :func:`irstorch.perturb`, for :func:`widened_design`.
+
+    Args:
+        bound: The estimate, as bound paths.
+        irs: ``[B, M]`` coefficients that are aligned on it.
+        angle_error_deg: The bound of each angle's error.
+        gain_error: The bound of each gain's relative error.
+
+    Returns:
+        Its strongest modes, and how far the errors move them and the IRS's beam.
+    """
     system, (tr, ti, ir), total = bound.system, bound.with_pattern, bound.reflect_response(irs)
     hops: Any = (
         (paths[end], paths.gain.abs().argmax(1, keepdim=True))
         for paths, end in ((ti, ARRIVAL), (ir, DEPARTURE))
     )
-    into, out = (_covariances(*hop, system.irs, system.irs_pitch)[:, 0] for hop in hops)
+    into, out = (_covariances(angles, path, system.irs, system.irs_pitch)[:, 0] for angles, path in hops)
     irs_spreads = _square_root(into + out) * math.radians(angle_error_deg)
     beams = total.subspaces(*(min(end.chains, 2 * system.streams) for end in system.ends))
     core = total.effective(*beams)
@@ -98,8 +109,12 @@ def widened_design(known: Uncertainty, irs_factors: Tensor, tx_factors: Tensor, 
     """Return a feasible design. Without errors, or with factors of zero, it is one for perfect CSI.
 
     Args:
-        irs_factors: ``[B, IRS_FACTORS]``.
-        tx_factors, rx_factors: ``[B, n, MODE_FACTORS]``.
+        known: The estimate and its errors.
+        irs_factors: ``[B, 5]``, of the IRS's phases in ``x^2``, ``y^2``, ``2 x y``, ``|x|`` and ``|y|``, with
+            ``x`` and ``y`` from -1 to 1 across the surface.
+        tx_factors: ``[B, n, 10]``, for each mode: its weight; its move to the nearest path; its
+            taper, and then its phase, in ``x^2``, ``y^2`` and ``2 x y``; and two that only the RX uses.
+        rx_factors: Likewise. The last two weigh the mode's difference beams.
     """
     system = known.total.bound.system
     right, tx_weights = _shaped(known.tx, tx_factors, system.tx)

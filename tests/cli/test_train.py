@@ -422,7 +422,7 @@ def test_training_runs_on_blocks_amplifiers_and_two_sides(command, problem):
 
 
 def test_a_run_with_an_older_algorithm_resumes_in_its_own_folder(command):
-    command("train", *QUICK, "trainer.max_steps=2", "output_dir=run")
+    command("train", *QUICK, "model=unfolded", "trainer.max_steps=2", "output_dir=run")
     record, last = Path("run/.irstorch-run.json"), "run/checkpoints/last.ckpt"
     claimed, checkpoint = json.loads(record.read_text()), torch.load(last, weights_only=True)
     claimed["identity"]["model.search_steps"] = 0
@@ -486,7 +486,8 @@ def test_a_batch_keeps_its_users_sides_through_ddps_transfer():
 @pytest.mark.parametrize(
     ("settings", "model", "interval"),
     [
-        ("", "UnfoldedRefiner", 100),
+        ("", "RobustRefiner", 100),
+        ("data=munich", "UnfoldedRefiner", 100),
         ("task=jiang2021", "PilotNetwork", 1000),
         ("model=gnn trainer.val_check_interval=7", "GNN", 7),
         ("surface=lossy", "GeneralRefiner", 50),

@@ -19,6 +19,7 @@ DIGITAL = it.System((2, 1), (1, 1), (3, 2), 2, 1, 1, power_dbm=90)
 CASES = {
     "expert": lambda: (it.Expert(), OFDM, None),
     "residual": lambda: (it.pretrained("residual"), SMALL, None),
+    "robust": lambda: (it.pretrained("robust").with_errors(10), SMALL, None),
     "pilot_network": lambda: (it.PilotNetwork(SMALL, 2, width=8, layers=1), SMALL, 2),
     "gnn": lambda: (it.GNN(DIGITAL, 2, width=8), DIGITAL, 2),
     "risnet": lambda: (it.RISNet(1, 2), DIGITAL, 2),

@@ -46,7 +46,8 @@ def test_the_ieee_figure_fits_a_column(result, tmp_path):
     assert figure.get_figwidth() == 3.5
     assert {text.get_fontsize() for text in figure.findobj(Text) if text.get_text()} == {8}
     assert all(tick.is_integer() for tick in figure.axes[0].get_xticks())
-    lines = figure.legends[0].get_lines()
+    *lines, digital = figure.legends[0].get_lines()
+    assert digital.get_label() == "Fully digital"
     assert len({line.get_marker() for line in lines}) == len({line.get_linestyle() for line in lines}) == 3
     content = (tmp_path / "figure.pdf").read_bytes()
     assert b"/FontFile2" in content

@@ -8,6 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import irstorch as it
+from irstorch.models import told_of
 from irstorch.models.registry import LEARNED, MODELS, NEED_PATHS
 from irstorch.physics.bound import chunking
 from tests.helpers import (
@@ -184,7 +185,7 @@ class Recorder(TorchDispatchMode):
 
 
 def recorded_sizes(name, channel, system):
-    model = build(name)
+    model = told_of(build(name), angle_error_deg=5)
     rate(model, channel, system)
     with Recorder() as recorder:
         rate(model, channel, system)

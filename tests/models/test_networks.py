@@ -355,3 +355,13 @@ def test_the_shipped_pilot_network_holds_on_an_independent_generator(slots, targ
     links = normal(groups, 3, 1, 8) * amplitude(users - tx, 32.6, 36.7), ti.repeat(3, 1), ir
     group = it.group_users(it.DenseChannel(*(torch.from_numpy(x).cfloat().flatten(0, 1) for x in links)), 3)
     assert rate(it.pretrained("pilot_network", "jiang2021", slots), group, SITE).mean() > target
+
+
+def test_a_direction_head_finds_the_pattern_that_the_pilots_show():
+    """Untrained, and for a direction between the points of its grid."""
+    across, up = torch.meshgrid(torch.arange(8.0), torch.arange(6.0), indexing="ij")
+    pattern = torch.exp(1j * (0.9 * across - 2.3 * up)).flatten()
+    probes = torch.exp(2j * torch.pi * torch.rand(24, 48))
+    pilots = (0.3 - 1j) * probes @ pattern.conj()
+    found = layers.DirectionHead((8, 6), 4)(torch.zeros(1, 1, 4), pilots[None, None, :, None], probes)
+    assert (found[0, 0].sgn() @ pattern.conj()).abs() > 0.9 * 48

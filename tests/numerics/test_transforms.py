@@ -11,7 +11,7 @@ from irstorch import stages
 from irstorch.evaluation.comparison import compare
 from irstorch.numerics import linalg
 from irstorch.physics.propagation.channel import map_tensors
-from tests.helpers import SMALL, build, close, rate, sample
+from tests.helpers import SMALL, build, close, close_as_vector, rate, sample
 
 FEW_BIT = replace(SMALL, irs_bits=2, analog_bits=2)
 
@@ -41,8 +41,9 @@ def test_stages(stage, system, dtype):
     stack = torch.randn(3, 2, system.irs_elements, dtype=dtype, requires_grad=True)
     (plain,) = torch.autograd.grad(sum(map(score, stack)), stack)
     assert plain.norm() > 0
-    close(torch.autograd.grad(func.vmap(score)(stack).sum(), stack)[0], plain, tolerance)
-    close(func.vmap(func.grad(score))(stack.detach()), plain, tolerance)
+    # Under vmap no kernel runs, so the smallest entries of the gradient round differently.
+    close_as_vector(torch.autograd.grad(func.vmap(score)(stack).sum(), stack)[0], plain, tolerance / 20)
+    close_as_vector(func.vmap(func.grad(score))(stack.detach()), plain, tolerance / 20)
     close(func.jvp(score, (stack[0].detach(),), (plain[0],))[1], plain[0].square().sum(), tolerance)
 
 

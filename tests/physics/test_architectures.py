@@ -51,6 +51,7 @@ SYSTEMS = {
 
 
 SEARCHES = (
+    "sample_average",
     "residual",
     "unfolded",
     "converged",

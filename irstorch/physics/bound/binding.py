@@ -137,7 +137,7 @@ def require_paths(bound: BoundChannel, user: str) -> BoundPaths:
     if not isinstance(bound, BoundPaths):
         raise ValueError(
             f"{user} needs path angles, which a DenseChannel lacks. These models need none: Subspace, "
-            "Converged, RandomIRS, NoIRS and the refiners (model=[subspace,converged,unfolded], for example)"
+            "Converged, RandomIRS, NoIRS and all refiners but robust (model=[subspace,unfolded], for example)"
         )
     return bound
 
