@@ -7,7 +7,7 @@ data:
   angle_error_deg: 10.0
   samples: 1000
 baseline: converged
-train_power_dbm: [30, 62]
+train_power_dbm: [30, 50]
 validation_power_dbm: null
 variants:
   - {}
@@ -16,9 +16,9 @@ variants:
   - {angle_error_deg: 3}
   - {angle_error_deg: 6, irs: [28, 28]}
   - {angle_error_deg: 1, gain_error: 0.9}
-  - {angle_error_deg: 8, irs: [10, 12]}
+  - {angle_error_deg: 7, irs: [10, 12]}
 optimizer:
-  learning_rate: 0.015
+  learning_rate: 0.008
 trainer:
   max_steps: 1400
   val_check_interval: 100

@@ -29,9 +29,9 @@ from ..error_aware import ErrorAware
 from .converged import Converged
 
 # The best factors for ``widened_design`` that are the same on all channels. benchmarks/robust.py tunes them.
-FIXED_IRS = (1.36, -1.12, 2.76, 1.21, -1.17)
-FIXED_TX = (0.31, 0.18, 1.7, 2.27, 2.92, -0.04, -0.05, -0.22, 0.02, 0.02)
-FIXED_RX = (0.28, 0.19, 0.47, 0.54, 0.83, 0.03, 0.03, 0.02, 3.29, 3.01)
+FIXED_IRS = (1.24, -1.0, 2.72, 1.19, -1.13)
+FIXED_TX = (0.44, 0.2, 1.27, 2.26, 2.5, -0.03, 0.03, -0.06, 0.02, 0.02)
+FIXED_RX = (-0.35, -0.23, 0.86, 0.02, -0.19, -0.04, 0.01, 0.11, 2.93, 3.34)
 _PHASE_STEP, _BASEBAND_STEP = 0.12, 0.03  # the first ones of Adam, in radians and for a precoder of norm one
 _FULL_STEPS = 60  # fewer steps are shorter too, since they have less time to average out the noise
 _CONVERGED_STEPS = 100
