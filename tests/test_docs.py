@@ -115,16 +115,14 @@ def test_the_readme_lists_every_page():
 
 def test_the_readme_quotes_the_leaderboard():
     quoted = re.findall(
-        r"^\| (?:`(\w+)`|The GNN).* \| ([\d.]+(?: ± [\d.]+)?) \|$", PAGES[0].read_text("utf-8"), re.M
+        r"^\| `(\w+)`.* \| ([\d,]+) \| ([\d.]+ ± [\d.]+) \|$", PAGES[0].read_text("utf-8"), re.M
     )
     board = (
-        (ROOT / "docs/leaderboard.md")
-        .read_text("utf-8")
-        .partition("## jiang2021")[2]
-        .partition("slots: 5")[0]
+        (ROOT / "docs/leaderboard.md").read_text("utf-8").partition("## csi_error")[2].partition(": 60")[0]
     )
     assert len(quoted) == 4
-    assert all(f"| {name or 'published GNN (quoted)'} | {score} |" in board for name, score in quoted)
+    for name, time, score in quoted:
+        assert re.search(rf"^\| {name} \| {score} \|.* {time} \|$", board, re.M)
 
 
 def test_every_config_key_is_in_the_reference_with_its_meaning():

@@ -41,6 +41,13 @@ def test_a_design_is_feasible_and_has_the_rate_of_the_cpus(name, system, dtype):
     close(rates, rate(build(name), channel, system), 1e-4 if dtype == torch.float64 else 1e-2)
 
 
+@pytest.mark.parametrize("name", ["robust", "sample_average"])
+def test_a_design_for_errors_has_the_rate_of_the_cpus(name):
+    model, channel = build(name).with_errors(10, 0.2), sample(8)
+    expected = rate(model, channel, SMALL)
+    close(rate(model.cuda(), channel.to("cuda"), SMALL).cpu(), expected, 1e-4)
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_awkward_channels_give_finite_rates_and_gradients(name):
     cases = ["no_direct_link", "no_reflection", "all_zero", "identical_angles"]
