@@ -23,7 +23,7 @@ RECIPE_pilot_network-munich_blocked-8 := $(MUNICH) data.batch_size=64
 RECIPE_pilot_network-munich_blocked-16 := $(MUNICH) data.batch_size=64
 RECIPE_pilot_network-sohrabi2022-3 := trainer.max_steps=8000 data.batch_size=256
 RECIPE_pilot_network-sohrabi2022-5 := trainer.max_steps=8000 data.batch_size=256
-RECIPE_pilot_network-jiang2021-5 := trainer.max_steps=18000
+RECIPE_pilot_network-jiang2021-5 := trainer.max_steps=16000 trainer.val_check_interval=2000 data.batch_size=256
 RECIPE_gnn-jiang2021-3 := trainer.max_steps=20000
 RECIPE_gnn-jiang2021-5 := +model.width=192
 RECIPE_lstm-sohrabi2022-3 := trainer.max_steps=6000

@@ -83,7 +83,8 @@ def uncertainty_of(bound: BoundPaths, irs: Tensor, angle_error_deg: float, gain_
     )
     into, out = (_covariances(angles, path, system.irs, system.irs_pitch)[:, 0] for angles, path in hops)
     irs_spreads = _square_root(into + out) * math.radians(angle_error_deg)
-    beams = total.subspaces(*(min(end.chains, 2 * system.streams) for end in system.ends))
+    counts = (min(end.chains, 2 * system.streams) for end in system.ends)
+    beams = [linalg.with_fixed_phases(own) for own in total.subspaces(*counts)]
     core = total.effective(*beams)
 
     def modes_at(side: int, angles: list[Tensor], shape: tuple[int, int]) -> EndModes:

@@ -10,6 +10,7 @@ import torch
 import irstorch as it
 from irstorch.benchmark.counting import count
 from irstorch.evaluation.comparison import compare
+from irstorch.models import told_of
 from irstorch.models.registry import ENTRIES, MODELS
 from irstorch.numerics import memory as devices
 from irstorch.optim import driver
@@ -57,7 +58,7 @@ def test_the_estimates_hold_on_settings_drawn_at_random(name, seed):
     )
     matrices = not entry.needs_paths and draw([False, True])
     source = it.SyntheticChannels(it.Rician(3, 70) if matrices else None, system=system, users=users)
-    model = it.pretrained(name) if name == "risnet" else build(name)
+    model = it.pretrained(name) if name == "risnet" else told_of(build(name), angle_error_deg=5 * seed)
     # A piece is planned for half of the free memory, so it fits while the estimate is above one half.
     assert 0.7 < estimate_over_peak(model, source, system) < 8
 

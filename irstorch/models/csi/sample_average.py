@@ -112,6 +112,8 @@ class SampleAverage(ErrorAware, HasObjective):
         return both.repeat_interleave(bound.samples, 0)
 
     def _table_values(self, channel: Any, system: System) -> float:
+        if not self.errors:
+            return Converged()._table_values(channel, system)
         return 3 * self.scenarios * working_bytes(channel, system) / first_tensor(channel).element_size()
 
 
