@@ -61,7 +61,8 @@ class BoundToSystem(ABC):
 
     def continuous(self) -> Self:
         """Return this channel under a system with continuous (unquantised) phases."""
-        return self.changed(irs_bits=None, analog_bits=None)
+        has_bits = self.system.irs_bits or self.system.analog_bits
+        return self.changed(irs_bits=None, analog_bits=None) if has_bits else self
 
     def ideal(self) -> Self:
         """Return this channel under the ideal IRS, without mutual coupling."""
