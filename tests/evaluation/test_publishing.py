@@ -97,7 +97,7 @@ def test_the_ieee_style_magnifies_close_curves_and_keeps_the_digital_line():
     assert np.ptp(inset.get_ylim()) < np.ptp(axes.get_ylim()) / 10
     highest = table.groupby("value")["digital_rate"].max().to_numpy()
     assert any(
-        np.allclose(line.get_ydata(), highest, 1e-3)
+        np.allclose(line.get_xydata()[:, 1], highest, 1e-3)
         for line in axes.get_lines()
         if len(line.get_ydata()) == 3
     )
