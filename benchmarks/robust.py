@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 import yaml
 from torch import nn
@@ -16,9 +15,12 @@ from torch import nn
 import irstorch as it
 from irstorch.benchmark.timing import microseconds, print_table
 from irstorch.cli.job import CONF
-from irstorch.evaluation import compare, mean_and_ci95
+from irstorch.evaluation import compare
+from irstorch.models import told_of
 from irstorch.stages import IRS_FACTORS, MODE_FACTORS, align_irs, uncertainty_of, widened_design
 from irstorch.training.variants import variants_of
+
+from .measure import gain
 
 PAPER, SAMPLES = it.System(), 1000
 SUBARRAYS: dict[str, Any] = {"tx_analog": "sub_connected", "rx_analog": "sub_connected"}
@@ -65,17 +67,14 @@ def gains_over_converged() -> None:
             )
         rates = compare(models, source, replace(PAPER, **changes), samples, split=split).rates
         reference = rates.pop("converged")
-        percents = (
-            np.multiply(mean_and_ci95(own - reference), 100 / reference.mean()) for own in rates.values()
-        )
-        rows.append(
-            [name, f"{reference.mean():.2f}", *(f"{mean:+.1f} ± {half:.1f}" for mean, half in percents)]
-        )
+        percent = 100 / reference.mean()
+        gains = (gain(percent * own, percent * reference, 1) for own in rates.values())
+        rows.append([name, f"{reference.mean():.2f}", *gains])
         print(rows[-1], file=sys.stderr)
     print_table("Percent above Converged on the estimate", ["Setting", "bit/s/Hz", *list(models)[1:]], rows)
 
     estimate = it.SyntheticChannels(angle_error_deg=10).draw("test", torch.arange(SAMPLES))[1]
-    told = {name: x.with_errors(10) if isinstance(x, it.ErrorAware) else x for name, x in models.items()}
+    told = {name: told_of(x, angle_error_deg=10) for name, x in models.items()}
     tasks = {
         name: (partial(x, estimate, PAPER), SAMPLES)
         for name, x in (told | {"`unfolded`": it.pretrained("unfolded")}).items()

@@ -21,7 +21,7 @@ from .sounder import (
     warn_of_plane_hypotheses,
 )
 from .sources.base import ChannelSource, needs_angles
-from .sources.estimation import Errors, perturb
+from .sources.estimation import PATH_ERRORS, Errors, perturb
 from .sources.stored import (
     StoredChannels,
     distinct_users,

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..channels import record_training_users
+from ..channels import PATH_ERRORS, record_training_users
 from ..evaluation.plans import Setting
 from ..evaluation.seeds import Seeds, seed_names
 from ..io import PathLike, digest
@@ -111,7 +111,7 @@ class Lineup:
         return prepared(models, config)
 
     def _build(self, name: str, own: Config, config: Config) -> nn.Module:
-        errors = {key: x for key, x in own.items() if key in ("angle_error_deg", "gain_error")}
+        errors = {key: x for key, x in own.items() if key in PATH_ERRORS}
         if errors and name in ENTRIES and issubclass(ENTRIES[name].kind, ErrorAware):
             model: Any = self._build(name, {key: x for key, x in own.items() if key not in errors}, config)
             return model.with_errors(**errors)

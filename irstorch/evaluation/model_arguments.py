@@ -7,14 +7,13 @@ from typing import Any
 
 from torch import nn
 
-from ..channels import record_training_users, training_users
+from ..channels import PATH_ERRORS, record_training_users, training_users
 from ..models import UnfoldedRefiner, pilots_of, with_pilots
 from ..numerics import checks, copy_with, seeded, settings_of, with_settings
 from .seeds import Seeds
 
 # For all models that take the argument, or for one of them by name.
 MODEL_KEY = re.compile(r"(?:model|models\.(?P<row>[^.]+))\.(?P<argument>\w+)")
-_ERRORS = ("angle_error_deg", "gain_error")
 
 
 def with_model_arguments(
@@ -35,12 +34,12 @@ def with_model_arguments(
 def _arguments_of(model: nn.Module) -> list[str]:
     parameters = inspect.signature(type(model)).parameters.values()
     own = [x.name for x in parameters if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
-    return [*own, *_ERRORS] if hasattr(model, "errors") and hasattr(model, "with_errors") else own
+    return [*own, *PATH_ERRORS] if hasattr(model, "errors") and hasattr(model, "with_errors") else own
 
 
 def _rebuilt(name: str, model: Any, argument: str, value: Any) -> nn.Module:
     """A trained model keeps its weights, so the argument must leave their shapes as they are."""
-    if argument in _ERRORS and hasattr(model, "with_errors"):
+    if argument in PATH_ERRORS and hasattr(model, "with_errors"):
         return model.with_errors(**model.errors.of_paths() | {argument: value})
     if isinstance(model, UnfoldedRefiner) and argument == "steps":  # it can stop after any of its steps
         return copy_with(

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..channels import Errors
+from ..channels import PATH_ERRORS, Errors
 from ..numerics import draws
 from ..physics import Channel, System, first_tensor
 from .data import Batch
-
-_ERRORS = ("angle_error_deg", "gain_error")
 
 
 class Variant(NamedTuple):
@@ -38,7 +36,7 @@ class Variant(NamedTuple):
 
 
 def variants_of(system: System, changes: Sequence[Mapping[str, Any]]) -> list[Variant]:
-    known = {*(field.name for field in fields(System)), *_ERRORS}
+    known = {*(field.name for field in fields(System)), *PATH_ERRORS}
     if not isinstance(changes, Sequence) or not all(
         isinstance(x, Mapping) and set(x) <= known for x in changes
     ):
@@ -48,7 +46,7 @@ def variants_of(system: System, changes: Sequence[Mapping[str, Any]]) -> list[Va
     variants = []
     for own in changes or [{}]:
         errors = Errors(own.get("gain_error", 0.0), own.get("angle_error_deg", 0.0), 0.0)
-        hardware = {key: value for key, value in own.items() if key not in _ERRORS}
+        hardware = {key: value for key, value in own.items() if key not in PATH_ERRORS}
         variants.append(
             Variant(
                 replace(system, **hardware) if hardware else system,

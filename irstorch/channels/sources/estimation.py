@@ -21,6 +21,8 @@ from ...physics import (
     group_users,
 )
 
+PATH_ERRORS = ("angle_error_deg", "gain_error")  # the arguments of a model's ``with_errors``
+
 
 def perturb(
     channel: AnyChannel | MultiUserChannel,
@@ -104,8 +106,8 @@ class Errors:
             )
 
     def of_paths(self) -> dict[str, float]:
-        """Return the arguments of a model's ``with_errors``."""
-        return {"angle_error_deg": self.angle_error_deg, "gain_error": self.gain_error}
+        """Return the bounds of the errors on paths, by name."""
+        return {name: getattr(self, name) for name in PATH_ERRORS}
 
     def numbered(
         self, channel: AnyChannel, seed: int, split: str, index: Tensor, system: System | None = None
